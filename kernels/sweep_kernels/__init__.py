@@ -1,0 +1,1 @@
+"""Numerics and code generation: expressions in, vectorised Numba kernels out."""

@@ -1,0 +1,85 @@
+"""Exact derivatives of expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from sweep_kernels.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.functions import cos, equal, floor, log, sin
+from sweep_kernels.graph import dependants
+from sweep_kernels.operations import STEPWISE
+
+
+def _chain(node: Expr, position: int, change: Expr) -> Expr:
+    """`change` times the derivative of `node` by its operand at `position`."""
+    if change is ZERO or node.op in STEPWISE:
+        return ZERO
+    a, b = node.args[0], node.args[-1]
+    first = position == 0
+    match node.op:
+        case "add":
+            return change
+        case "sub":
+            return change if first else -change
+        case "neg":
+            return -change
+        case "mul":
+            return change * b if first else a * change
+        case "div":
+            return change * (1 / b) if first else -(change * node * (1 / b))
+        case "pow":
+            return change * (b * a ** (b - 1) if first else where(equal(a, 0), 0, node * log(a)))
+        case "mod":
+            return change if first else -(change * floor(a / b))
+        case "exp":
+            return change * node
+        case "log":
+            return change / a
+        case "log10":
+            return change / (a * math.log(10))
+        case "sqrt":
+            return change * (0.5 / node)
+        case "abs":
+            return where(a < 0, -change, change)
+        case "min" | "max":
+            takes_second = b < a if node.op == "min" else b > a
+            return where(takes_second, 0, change) if first else where(takes_second, change, 0)
+        case "sin":
+            return change * cos(a)
+        case "cos":
+            return -(change * sin(a))
+        case "tan":
+            return change * (1 + node * node)
+        case "tanh":
+            return change * (1 - node * node)
+        case "atan":
+            return change / (1 + a * a)
+        case "where":
+            return ZERO if first else where(a, change, 0) if position == 1 else where(a, 0, change)
+    raise ValueError(f"no derivative for {node.op}")
+
+
+def directional(roots: Sequence[Expr], direction: Mapping[Expr, Operand]) -> list[Expr]:
+    """Rates of change of `roots` when each node in `direction` changes at the rate given."""
+    rates = {node: as_expr(rate) for node, rate in direction.items()}
+    for node in walk(roots, rates):
+        rates[node] = total(_chain(node, i, rates[arg]) for i, arg in enumerate(node.args))
+    return [rates[root] for root in roots]
+
+
+def jacobian(roots: Sequence[Expr], symbols: Sequence[Expr]) -> list[list[Expr]]:
+    """One row for each root. An entry that is zero by structure is `ZERO`."""
+    columns = [directional(roots, {symbol: ONE}) for symbol in symbols]
+    return [[column[row] for column in columns] for row in range(len(roots))]
+
+
+def gradient(root: Expr, symbols: Sequence[Expr]) -> list[Expr]:
+    """All derivatives of one expression for a small multiple of its own cost (reverse mode)."""
+    relevant = dependants([root], symbols)
+    adjoints = {root: ONE}
+    for node in reversed(walk([root], set(symbols))):
+        for position, arg in enumerate(node.args):
+            if arg in relevant:
+                adjoints[arg] = adjoints.get(arg, ZERO) + _chain(node, position, adjoints.get(node, ZERO))
+    return [adjoints.get(symbol, ZERO) for symbol in symbols]

@@ -1,0 +1,1 @@
+"""Parameter sweeps of compartmental epidemic models."""

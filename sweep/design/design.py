@@ -1,0 +1,48 @@
+"""What every design offers: any range of its points, at a cost that follows the range alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Design(Protocol):
+    """Points are numbered in C order over `shape`. A design is pickled to workers."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The varied parameters and initial states, in the model's order."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """One length for each name in a grid, `()` for a single point, and `(samples,)` otherwise."""
+
+    @property
+    def axes(self) -> Mapping[str, NDArray[np.float64]] | None:
+        """A grid's values along each dimension; None for a design over `sample`."""
+
+    @property
+    def log_scaled(self) -> frozenset[str]:
+        """The names that are best drawn on a log axis."""
+
+    @property
+    def carried(self) -> Mapping[str, NDArray[Any]]:
+        """A table's other columns, whole: numbers, or text as objects."""
+
+    @property
+    def alignment(self) -> int:
+        """Chunks should start at multiples of this: the runs in one Saltelli or Morris group."""
+
+    def points(self, start: int, stop: int) -> dict[str, NDArray[np.float64]]: ...
+
+    def extent(self, name: str) -> tuple[float, float]:
+        """Bounds on the values that `name` takes, possibly infinite."""
+
+    def describe(self) -> dict[str, Any]:
+        """Plain JSON that differs whenever the points differ."""

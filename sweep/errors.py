@@ -1,0 +1,63 @@
+"""The errors that users see: what is wrong, where, and how to put it right."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a user wrote something. Any part may be unknown, as for values given in Python."""
+
+    file: str | None = None
+    line: int | None = None
+    key: str | None = None
+    excerpt: str | None = None
+
+    def __str__(self) -> str:
+        line = None if self.line is None else f"line {self.line}"
+        return ", ".join(part for part in (self.file, line, self.key) if part)
+
+
+class SweepError(Exception):
+    """A failure that is explained without a traceback. The command exits with status 1."""
+
+    def __init__(self, cause: str, fix: str | None = None, place: Place | None = None) -> None:
+        super().__init__(cause, fix, place)
+        self.cause = cause
+        self.fix = fix
+        self.place = place or Place()
+
+    def __str__(self) -> str:
+        lines = [f"{self.place}: {self.cause}" if str(self.place) else self.cause]
+        if self.place.excerpt:
+            lines.append(f"    {self.place.excerpt}")
+        if self.fix:
+            lines.append(self.fix)
+        return "\n".join(lines)
+
+
+class InputError(SweepError, ValueError):
+    """A mistake in a model, study, table or argument. The command exits with status 2."""
+
+
+class SweepWarning(UserWarning):
+    """Something that a user should know before trusting a result."""
+
+
+def closest(word: str, known: Iterable[str]) -> str | None:
+    """The known name that `word` most likely misspells."""
+    by_folded = {name.casefold(): name for name in known}
+    matches = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7)
+    return by_folded[matches[0]] if matches else None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A fix for an unknown name: its likely spelling, or else the choices."""
+    names = list(known)
+    if match := closest(word, names):
+        return f"Did you mean '{match}'?"
+    more = ", ..." if len(names) > 30 else ""
+    return f"Choose from: {', '.join(names[:30])}{more}." if names else "Remove it."
