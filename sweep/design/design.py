@@ -41,6 +41,9 @@ class Design(Protocol):
 
     def points(self, start: int, stop: int) -> dict[str, NDArray[np.float64]]: ...
 
+    def at(self, indices: NDArray[np.int64]) -> dict[str, NDArray[np.float64]]:
+        """The points with these numbers, as for a pilot sample."""
+
     def extent(self, name: str) -> tuple[float, float]:
         """Bounds on the values that `name` takes, possibly infinite."""
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-# `Model.inputs()`, with an array of one value per point in place of each varied number.
+# `System.inputs()`, with an array of one value per point in place of each varied number.
 Inputs: TypeAlias = Mapping[str, float | NDArray[np.float64]]
 
 

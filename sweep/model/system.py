@@ -1,4 +1,4 @@
-"""A model as data: what every reader produces and every analysis consumes."""
+"""A model as a system of equations: what every reader produces and every analysis consumes."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Model:
+class System:
     """Definitions and tables are written out: expressions hold only states, parameters and `TIME`."""
 
     name: str
@@ -62,8 +62,8 @@ class Model:
     def states(self) -> tuple[str, ...]:
         return tuple(self.initial)
 
-    def with_values(self, values: Mapping[str, Operand]) -> Model:
-        """This model with parameters or initial states replaced. It checks nothing."""
+    def with_values(self, values: Mapping[str, Operand]) -> System:
+        """This system with parameters or initial states replaced. It checks nothing."""
         parameters = {
             name: dataclasses.replace(parameter, value=as_expr(values.get(name, parameter.value)))
             for name, parameter in self.parameters.items()
