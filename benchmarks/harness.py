@@ -1,0 +1,38 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+RESULTS = Path("out/benchmarks")
+
+
+def use_one_core() -> None:
+    """Pins this process, and the threads that it starts from now on, to one core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest of several runs, after one that pays for compilation."""
+    work()
+    return min(timed(work) for _ in range(repeats))
+
+
+def report(what: str, figure: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
+    """Prints a figure, beside its target if it has one."""
+    verdict = ""
+    if at_least is not None:
+        verdict = f"target >= {at_least:g}: {'met' if figure >= at_least else 'MISSED'}"
+    if at_most is not None:
+        verdict = f"target <= {at_most:g}: {'met' if figure <= at_most else 'MISSED'}"
+    print(f"{what:<76}{figure:>10.4g}  {verdict}", flush=True)

@@ -1,0 +1,43 @@
+"""Reference data and independent truth, shared by the tests."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+MODELS = json.loads((ROOT / "tests/reference/models.json").read_text())["models"]
+LITERATURE = {
+    entry["id"]: entry for entry in json.loads((ROOT / "tests/reference/literature.json").read_text())["models"]
+}
+SCENARIOS = [(model, scenario) for model, entry in MODELS.items() for scenario in entry["scenarios"]]
+
+
+def literature_model(name):
+    """An entry of literature.json as a user would write it: a mapping in the model format."""
+    entry = LITERATURE[name]
+    model = {
+        "name": name,
+        "parameters": dict(entry["parameters"]),
+        "initial": {state: entry["initial_state"][state] for state in entry["states"]},
+        "equations": dict(entry["equations"]),
+    }
+    return model | ({"infected": entry["infected_states"]} if entry["infected_states"] else {})
+
+
+def reference_rates(entry, parameters):
+    """f(t, y) from a reference entry's own equations, read by Python and not by the product."""
+    body = ", ".join(entry["equations"][state] for state in entry["states"])
+    names = {"exp": np.exp, "cos": np.cos, "pi": math.pi, **parameters}
+    rates = eval(f"lambda t, {', '.join(entry['states'])}: [{body}]", names)
+    return lambda t, y: rates(t, *y)
+
+
+def reference_solution(rates, initial, times, rtol=1e-10, atol=1e-30, method="Radau"):
+    """States by time from SciPy, with shape (times, states)."""
+    solution = solve_ivp(rates, (0, times[-1]), initial, method, t_eval=times, rtol=rtol, atol=atol)
+    assert solution.success, solution.message
+    return solution.y.T
