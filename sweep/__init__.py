@@ -1,1 +1,47 @@
 """Parameter sweeps of compartmental epidemic models."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sweep.errors import InputError, SweepError, SweepWarning
+from sweep.version import __version__
+
+if TYPE_CHECKING:
+    from sweep import plot
+    from sweep.sensitivity.analysis import analyse as indices
+    from sweep.store.opening import open_store as open
+    from sweep.study.model import Model
+    from sweep.study.study import Study
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Study",
+    "SweepError",
+    "SweepWarning",
+    "__version__",
+    "indices",
+    "open",
+    "plot",
+]
+
+# Imported on first use, so that `sweep --help` and the workers load no library that they do not need.
+_LAZY = {
+    "Model": ("sweep.study.model", "Model"),
+    "Study": ("sweep.study.study", "Study"),
+    "indices": ("sweep.sensitivity.analysis", "analyse"),
+    "open": ("sweep.store.opening", "open_store"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("sweep.plot")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'sweep' has no attribute '{name}'")
+    module, attribute = _LAZY[name]
+    return getattr(importlib.import_module(module), attribute)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
