@@ -1,0 +1,136 @@
+"""The distribution of a factor, as a map from fractions in (0, 1) to its values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.design.streams import Floats
+
+
+def _special() -> Any:
+    import scipy.special  # uniform factors, the common case, start without it
+
+    return scipy.special
+
+
+def _triangular_cdf(x: float, low: float, mode: float, high: float) -> float:
+    if x <= mode and mode > low:
+        return (x - low) / (high - low) * (x - low) / (mode - low)
+    return 1 - (high - x) / (high - low) * (high - x) / (high - mode)
+
+
+def _triangular_quantile(p: Floats, low: float, mode: float, high: float) -> Floats:
+    peak = (mode - low) / (high - low)
+    return low + (high - low) * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
+
+
+def _uniform_quantile(p: Floats, low: float, high: float) -> Floats:
+    p *= high - low
+    p += low
+    return p
+
+
+@dataclass(frozen=True)
+class Family:
+    """Each function takes the family's arguments last. `quantile` may overwrite its fractions."""
+
+    arguments: tuple[str, ...]
+    support: Callable[..., tuple[float, float]]
+    cdf: Callable[..., float]
+    quantile: Callable[..., Floats]
+
+
+FAMILIES = {
+    "uniform": Family(
+        ("from", "to"),
+        lambda low, high: (low, high),
+        lambda x, low, high: (x - low) / (high - low),
+        _uniform_quantile,
+    ),
+    "loguniform": Family(
+        ("from", "to"),
+        lambda low, high: (low, high),
+        lambda x, low, high: (math.log(x) - math.log(low)) / (math.log(high) - math.log(low)),
+        lambda p, low, high: np.exp(_uniform_quantile(p, math.log(low), math.log(high)), out=p),
+    ),
+    "normal": Family(
+        ("mean", "sd"),
+        lambda mean, sd: (-math.inf, math.inf),
+        lambda x, mean, sd: _special().ndtr((x - mean) / sd),
+        lambda p, mean, sd: mean + sd * _special().ndtri(p),
+    ),
+    "lognormal": Family(
+        ("mean_of_log", "sd_of_log"),
+        lambda mean, sd: (0.0, math.inf),
+        lambda x, mean, sd: _special().ndtr((math.log(x) - mean) / sd),
+        lambda p, mean, sd: np.exp(mean + sd * _special().ndtri(p)),
+    ),
+    "triangular": Family(
+        ("from", "mode", "to"), lambda low, mode, high: (low, high), _triangular_cdf, _triangular_quantile
+    ),
+    "beta": Family(
+        ("alpha", "beta", "from", "to"),
+        lambda a, b, low, high: (low, high),
+        lambda x, a, b, low, high: _special().betainc(a, b, (x - low) / (high - low)),
+        lambda p, a, b, low, high: low + (high - low) * _special().betaincinv(a, b, p),
+    ),
+    "gamma": Family(
+        ("shape", "rate"),
+        lambda shape, rate: (0.0, math.inf),
+        lambda x, shape, rate: _special().gammainc(shape, x * rate),
+        lambda p, shape, rate: _special().gammaincinv(shape, p) / rate,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Distribution:
+    family: str
+    arguments: tuple[float, ...]
+    minimum: float = -math.inf  # these two truncate it
+    maximum: float = math.inf
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        low, high = FAMILIES[self.family].support(*self.arguments)
+        return max(low, self.minimum), min(high, self.maximum)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the ends of its range are as likely as the middle."""
+        return self.family in ("uniform", "loguniform")
+
+    @property
+    def is_log(self) -> bool:
+        return self.family in ("loguniform", "lognormal")
+
+    def kept(self) -> tuple[float, float]:
+        """The fractions of the whole distribution at which truncation cuts it."""
+        return self._cdf(self.minimum), self._cdf(self.maximum)
+
+    def _cdf(self, x: float) -> float:
+        family = FAMILIES[self.family]
+        low, high = family.support(*self.arguments)
+        return 0.0 if x <= low else 1.0 if x >= high else float(family.cdf(x, *self.arguments))
+
+    def quantile(self, fractions: Floats, out: Floats | None = None) -> Floats:
+        """The values at these fractions, which it may overwrite."""
+        if (kept := self.kept()) != (0, 1):
+            fractions = _uniform_quantile(fractions, *kept)
+        if not self.is_flat:
+            np.minimum(fractions, 1 - 2.0**-53, out=fractions)  # rounding up to 1 could give infinity
+        return np.clip(FAMILIES[self.family].quantile(fractions, *self.arguments), *self.extent, out=out)
+
+    def describe(self) -> dict[str, Any]:
+        """As an entry of [vary]."""
+        cuts = {"min": self.minimum, "max": self.maximum}
+        return {
+            "distribution": self.family,
+            **dict(zip(FAMILIES[self.family].arguments, self.arguments, strict=True)),
+            **{key: value for key, value in cuts.items() if math.isfinite(value)},
+        }

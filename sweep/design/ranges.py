@@ -1,0 +1,199 @@
+"""Reads the entries of [vary]: which names vary, and a grid's axis or a range for each."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+import reprlib
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.design.grid import Axis
+from sweep.design.streams import Floats
+from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.text.document import Document
+from sweep.text.limits import MAX_TABLE_ROWS, check_limit
+from sweep.text.names import canonical, suggest_name
+from sweep.text.numbers import number, whole_number
+
+EVERY_PARAMETER = "*"
+IN_MODEL = "a parameter or a state of the model"
+RANGE_KEYS = ("from", "to", "plus_minus", "scale", "points")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a study says about one varied name."""
+
+    study: Document
+    key: str  # as written, or "*"
+    name: str
+    nominal: float
+
+    @property
+    def value(self) -> Any:
+        return self.study.data["vary"][self.key]
+
+    def place(self, *keys: str | int) -> Place:
+        return self.study.place("vary", self.key, *keys)
+
+    def error(self, cause: str, fix: str, *keys: str | int) -> InputError:
+        return InputError(cause, fix, self.place(*keys))
+
+    def check_keys(self, allowed: Iterable[str]) -> None:
+        self.study.check_keys([*allowed, *["except"] * (self.key == EVERY_PARAMETER)], "vary", self.key)
+
+    def number(self, key: str) -> float:
+        if key not in self.value:
+            raise self.error(f"The range of '{self.name}' has no '{key}'.", f"Add {key} = ... to it.")
+        return number(self.value[key], self.place(key))
+
+
+def known_name(word: object, known: Collection[str], what: str, place: Place) -> str:
+    name = canonical(str(word))
+    if name not in known:
+        raise InputError(f"'{name[:100]}' is not {what}.", suggest_name(name, known), place)
+    return name
+
+
+def read_entries(study: Document, nominal: Mapping[str, float], parameters: Sequence[str]) -> list[Entry]:
+    """In the model's order, whatever the order of the keys."""
+    entries: dict[str, Entry] = {}
+    for key in study.table("vary"):
+        if key == EVERY_PARAMETER:
+            continue
+        place = study.place("vary", key)
+        if canonical(str(key)) not in nominal and (stray := study.misplaced("vary", key)):
+            raise stray
+        name = known_name(key, nominal, IN_MODEL, place)
+        if name in entries:
+            raise InputError(f"'{name}' is varied twice, in two spellings.", "Keep one.", place)
+        entries[name] = Entry(study, key, name, nominal[name])
+    if EVERY_PARAMETER in study.table("vary"):
+        others = _covered(study, nominal, [name for name in parameters if name not in entries])
+        entries |= {name: Entry(study, EVERY_PARAMETER, name, nominal[name]) for name in others}
+    return [entries[name] for name in nominal if name in entries]
+
+
+def _covered(study: Document, nominal: Mapping[str, float], parameters: list[str]) -> list[str]:
+    keys = ("vary", EVERY_PARAMETER)
+    if "plus_minus" not in study.table(*keys):
+        cause = '"*" varies every parameter around its own value.'
+        raise InputError(cause, 'Write "*" = { plus_minus = "20%" }.', study.place(*keys))
+    place = study.place(*keys, "except")
+    left_out = {known_name(word, nominal, IN_MODEL, place) for word in study.items(*keys, "except")}
+    names = [name for name in parameters if name not in left_out]
+    if zeros := [name for name in names if nominal[name] == 0]:
+        warnings.warn(
+            f'"*" does not vary {", ".join(zeros)}: a percentage of 0 is 0. '
+            "Give each its own range, or list it under 'except'.",
+            SweepWarning,
+            stacklevel=2,
+        )
+    return [name for name in names if name not in zeros]
+
+
+def read_bounds(entry: Entry, is_log: bool = False) -> tuple[float, float]:
+    name = entry.name
+    low, high = _around(entry) if "plus_minus" in entry.value else (entry.number("from"), entry.number("to"))
+    if low > high:
+        cause = f"The bounds of '{name}' are reversed: from {low:g} to {high:g}."
+        raise entry.error(cause, f"Write from = {high:g}, to = {low:g}.")
+    if low == high:
+        cause = f"The range of '{name}' is empty: both ends are {low:g}."
+        raise entry.error(cause, "Widen it, or fix the value under [set].")
+    if not math.isfinite(high - low):
+        raise entry.error(f"The range of '{name}' is too wide for arithmetic.", "Keep its width below 1e308.")
+    if is_log and low <= 0:
+        cause = f"'{name}' is on a log scale, which cannot start from {low:g}."
+        raise entry.error(cause, "Start from a small positive number, or use a linear scale.")
+    return low, high
+
+
+def _around(entry: Entry) -> tuple[float, float]:
+    if "from" in entry.value or "to" in entry.value:
+        raise entry.error(f"'{entry.name}' has both plus_minus and bounds.", "Keep one of the two.")
+    written = entry.value["plus_minus"]
+    percent = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*%\s*", written) if isinstance(written, str) else None
+    if not percent:
+        cause = f"plus_minus takes a percentage, not {reprlib.repr(written)}."
+        raise entry.error(cause, 'Write it with its sign and in quotes, as in "20%".', "plus_minus")
+    if entry.nominal == 0 or not math.isfinite(entry.nominal):
+        cause = f"'{entry.name}' is {entry.nominal:g}, so a percentage of it gives no range."
+        raise entry.error(cause, "Give it from = ... and to = ... instead.")
+    margin = abs(entry.nominal) * float(percent[1]) / 100
+    return entry.nominal - margin, entry.nominal + margin
+
+
+def read_range(entry: Entry) -> tuple[float, float, bool]:
+    """Its two ends, and whether it is on a log scale."""
+    scale = entry.study.text("vary", entry.key, "scale") or "linear"
+    if scale not in ("linear", "log"):
+        raise entry.error(f"Unknown scale {scale!r}.", suggest(scale, ("linear", "log")), "scale")
+    return *read_bounds(entry, scale == "log"), scale == "log"
+
+
+def read_axis(entry: Entry) -> Axis:
+    if not isinstance(entry.value, Mapping):
+        return Axis.listing(_listed(entry))
+    if "distribution" in entry.value:
+        cause = f"A grid cannot draw '{entry.name}' from a distribution."
+        raise entry.error(cause, 'Add [design] with kind = "lhs" and n = 1000, say, or give a range.')
+    entry.check_keys(RANGE_KEYS)
+    low, high, is_log = read_range(entry)
+    if "points" not in entry.value:
+        fix = 'Add points = 50, say, or sample the range: [design] with kind = "lhs" and n = 1000.'
+        raise entry.error(f"A grid needs the number of points for '{entry.name}'.", fix)
+    points = whole_number(entry.value["points"], entry.place("points"))
+    if points < 2:
+        cause = (
+            f"The range of '{entry.name}' includes both ends, so it needs at least 2 points, not {points}."
+        )
+        raise entry.error(cause, f"For one value, write {entry.name} = [{low:g}].", "points")
+    _check_length(entry, points)
+    axis = Axis.spanning(low, high, points, is_log)
+    if (np.diff(axis.values) <= 0).any():
+        cause = f"The range of '{entry.name}' is too narrow for {points} different numbers."
+        raise entry.error(cause, "Widen it, or ask for fewer points.")
+    return axis
+
+
+def _check_length(entry: Entry, points: int) -> None:
+    fix = 'Use fewer, or a sampled design such as kind = "sobol".'
+    check_limit(points, MAX_TABLE_ROWS, f"values along the axis '{entry.name}'", fix, entry.place())
+
+
+def _listed(entry: Entry) -> Floats:
+    given = entry.value
+    if not (isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1):
+        cause = f"'{entry.name}' needs a flat list of values or a range, not {reprlib.repr(given)}."
+        fix = "Write [0.1, 0.2] or { from = 0.1, to = 0.2, points = 11 }. One fixed value goes under [set]."
+        raise entry.error(cause, fix)
+    if not len(given):
+        raise entry.error(f"The list for '{entry.name}' is empty.", "Give at least one value.")
+    _check_length(entry, len(given))
+    values = _numbers(entry, given)
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < len(values):
+        cause = f"The list for '{entry.name}' holds {distinct[counts.argmax()]:g} more than once."
+        raise entry.error(cause, "Give each value once, with '.' as the decimal point.")
+    return values
+
+
+def _numbers(entry: Entry, given: Any) -> Floats:
+    if not isinstance(given, list | tuple):
+        given = np.asarray(given)
+        if given.dtype.kind in "fiu" and np.isfinite(given).all():
+            return given.astype(np.float64)
+    place = entry.place()
+    return np.array(
+        [
+            number(value, dataclasses.replace(place, key=f"{place.key}[{index + 1}]"))
+            for index, value in enumerate(given)
+        ]
+    )

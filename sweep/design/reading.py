@@ -1,0 +1,162 @@
+"""A study's [vary] and [design] to a design."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from sweep.design.design import Design
+from sweep.design.distributions import Distribution
+from sweep.design.factors import read_distribution
+from sweep.design.grid import Grid
+from sweep.design.grouped import Morris, Saltelli
+from sweep.design.ranges import RANGE_KEYS, Entry, known_name, read_axis, read_entries, read_range
+from sweep.design.sampled import LatinHypercube, Random, Sampled, Sobol
+from sweep.errors import InputError, SweepWarning, suggest
+from sweep.text.document import Document
+from sweep.text.limits import MAX_POINTS, check_limit
+from sweep.text.numbers import whole_number
+
+# The keys of [design] that each kind takes, beside `kind`.
+KINDS = {
+    "grid": (),
+    "random": ("n", "seed"),
+    "lhs": ("n", "seed"),
+    "sobol": ("n", "seed"),
+    "saltelli": ("n", "seed", "groups", "second_order"),
+    "morris": ("n", "seed", "groups", "levels"),
+    "table": ("file", "sheet", "decimal", "rename", "carry"),
+}
+_INDEPENDENT: dict[str, type[Sampled]] = {"random": Random, "lhs": LatinHypercube, "sobol": Sobol}
+_MOST_LEVELS = 1000
+
+
+def read_design(
+    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None = None
+) -> Design:
+    """`nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`."""
+    kind = _kind(study)
+    if kind == "table":
+        from sweep.design.table import read_table  # it brings pandas
+
+        return read_table(study, tuple(nominal), base)
+    entries = read_entries(study, nominal, parameters)
+    design: Design = _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries)
+    if kind in ("sobol", "saltelli"):
+        _warn_unless_power_of_two(design.describe()["n"])
+    return design
+
+
+def varied_names(
+    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None = None
+) -> tuple[str, ...]:
+    with warnings.catch_warnings(action="ignore", category=SweepWarning):
+        return read_design(study, nominal, parameters, base).names
+
+
+def read_ranges(
+    study: Document, nominal: Mapping[str, float], parameters: Sequence[str]
+) -> dict[str, tuple[float, float, bool]]:
+    """The ends of each range, and whether it is on a log scale, for following branches through it."""
+    entries = read_entries(study, nominal, parameters)
+    for entry in entries:
+        if not isinstance(entry.value, Mapping) or "distribution" in entry.value:
+            raise entry.error(f"Branches need a range for '{entry.name}'.", "Write { from = ..., to = ... }.")
+        entry.check_keys(RANGE_KEYS)
+    return {entry.name: read_range(entry) for entry in entries}
+
+
+def _kind(study: Document) -> str:
+    given = study.table("design")
+    study.check_keys(["kind", *dict.fromkeys(key for keys in KINDS.values() for key in keys)], "design")
+    kind = study.text("design", "kind") or ("table" if "file" in given else "grid")
+    if kind not in KINDS:
+        fix = 'Write "lhs".' if "latin" in kind.lower() else suggest(kind, KINDS)
+        raise InputError(f"Unknown kind of design {kind!r}.", fix, study.place("design", "kind"))
+    for key in given:
+        if key != "kind" and key not in KINDS[kind]:
+            takers = ", ".join(other for other, keys in KINDS.items() if key in keys)
+            fix = f"Remove it, or set kind to one that does: {takers}."
+            raise InputError(f"A {kind} design takes no '{key}'.", fix, study.place("design", key))
+    return kind
+
+
+def _grid(study: Document, entries: list[Entry]) -> Grid:
+    axes = {}
+    for entry in entries:
+        axes[entry.name] = read_axis(entry)
+        points = math.prod(len(axis.values) for axis in axes.values())
+        fix = 'Use fewer points along each axis, or a sampled design such as kind = "sobol".'
+        check_limit(points, MAX_POINTS, "points in this grid", fix, study.place("vary"))
+    return Grid(axes)
+
+
+def _sampled(study: Document, kind: str, entries: list[Entry]) -> Sampled:
+    if not entries:
+        fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
+        raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
+    factors = {entry.name: read_distribution(entry) for entry in entries}
+    design = sampled_design(study, kind, factors)
+    check_limit(design.shape[0], MAX_POINTS, "points in this design", "Lower n.", study.place("design", "n"))
+    return design
+
+
+def sampled_design(study: Document, kind: str, factors: Mapping[str, Distribution]) -> Sampled:
+    if study.get("design", "n") is None:
+        raise InputError(f"A {kind} design needs its size.", "Add n = 1024, say.", study.place("design"))
+    n, seed = _count(study, "n", least=1), _count(study, "seed", least=0)
+    if kind == "saltelli":
+        return Saltelli(factors, n, seed, _groups(study, factors), study.flag("design", "second_order"))
+    if kind == "morris":
+        return Morris(factors, n, seed, _groups(study, factors), _levels(study))
+    return _INDEPENDENT[kind](factors, n, seed)
+
+
+def _count(study: Document, key: str, least: int, default: int = 0) -> int:
+    place, written = study.place("design", key), study.get("design", key)
+    value = default if written is None else whole_number(written, place)
+    if value < least:
+        raise InputError(f"{key} is {value}.", f"Make it at least {least}.", place)
+    return value
+
+
+def _levels(study: Document) -> int:
+    levels = _count(study, "levels", least=2, default=4)
+    if levels % 2 or levels > _MOST_LEVELS:
+        fix = f"Give an even number up to {_MOST_LEVELS}, usually 4 to 10: a move spans half of them."
+        raise InputError(f"levels is {levels}.", fix, study.place("design", "levels"))
+    return levels
+
+
+def _groups(study: Document, factors: Mapping[str, Distribution]) -> dict[str, tuple[str, ...]]:
+    """Each stands where its first factor does. A factor in no group is a group of its own."""
+    labels: dict[str, str] = {}
+    for label in study.table("design", "groups"):
+        place = study.place("design", "groups", label)
+        words = study.items("design", "groups", label)
+        members = [known_name(word, factors, "varied", place) for word in words]
+        if not members:
+            raise InputError(f"The group '{label}' is empty.", "List its factors, or remove it.", place)
+        if label in factors and label not in members:
+            raise InputError(f"'{label}' is the name of a factor.", "Give the group another name.", place)
+        for name in members:
+            if labels.setdefault(name, str(label)) != str(label):
+                cause = f"'{name}' is in both the groups '{labels[name]}' and '{label}'."
+                raise InputError(cause, "Keep it in one.", place)
+    groups: dict[str, tuple[str, ...]] = {}
+    for name in factors:
+        label = labels.get(name, name)
+        groups[label] = (*groups.get(label, ()), name)
+    return groups
+
+
+def _warn_unless_power_of_two(n: int) -> None:
+    below = 1 << (n.bit_length() - 1)
+    if n != below:
+        nearest = below if n - below < 2 * below - n else 2 * below
+        message = (
+            f"n = {n} is not a power of two, so Sobol's points lose their balance. The nearest is {nearest}."
+        )
+        warnings.warn(message, SweepWarning, stacklevel=3)

@@ -1,0 +1,105 @@
+"""Designs that draw each factor from its distribution: random, Latin hypercube and Sobol."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.distributions import Distribution
+from sweep.design.sobol_sequence import sobol
+from sweep.design.streams import Floats, Numbers, permuted, stream_key, uniform
+
+_BLOCK = 32768  # points made at once, so that their intermediate arrays stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Sampled(abc.ABC):
+    factors: Mapping[str, Distribution]
+    n: int
+    seed: int
+
+    kind: ClassVar[str]
+    axes: ClassVar[None] = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.factors)
+
+    @property
+    def alignment(self) -> int:
+        return 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n * self.alignment,)
+
+    @property
+    def log_scaled(self) -> frozenset[str]:
+        return frozenset(name for name, factor in self.factors.items() if factor.is_log)
+
+    @property
+    def carried(self) -> Mapping[str, NDArray[Any]]:
+        return {}
+
+    def extent(self, name: str) -> tuple[float, float]:
+        return self.factors[name].extent
+
+    def describe(self) -> dict[str, Any]:
+        vary = {name: factor.describe() for name, factor in self.factors.items()}
+        return {"kind": self.kind, "names": list(self.names), "vary": vary, "n": self.n, "seed": self.seed}
+
+    @abc.abstractmethod
+    def points(self, start: int, stop: int) -> dict[str, Floats]: ...
+
+    @abc.abstractmethod
+    def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]: ...
+
+
+class Independent(Sampled):
+    """Each point is a draw of its own."""
+
+    @abc.abstractmethod
+    def fractions(self, name: str, numbers: Numbers) -> Floats: ...
+
+    def column(self, name: str, start: int, stop: int) -> Floats:
+        values = np.empty(stop - start)
+        for first in range(start, stop, _BLOCK):
+            fractions = self.fractions(name, range(first, min(first + _BLOCK, stop)))
+            self.factors[name].quantile(fractions, out=values[first - start :][: len(fractions)])
+        return values
+
+    def points(self, start: int, stop: int) -> dict[str, Floats]:
+        return {name: self.column(name, start, stop) for name in self.factors}
+
+    def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:
+        numbers = np.asarray(indices, np.int64)
+        return {name: factor.quantile(self.fractions(name, numbers)) for name, factor in self.factors.items()}
+
+
+class Random(Independent):
+    kind = "random"
+
+    def fractions(self, name: str, numbers: Numbers) -> Floats:
+        return uniform(stream_key(self.seed, "random", name), numbers)
+
+
+class LatinHypercube(Independent):
+    kind = "lhs"
+
+    def fractions(self, name: str, numbers: Numbers) -> Floats:
+        fractions = uniform(stream_key(self.seed, "within stratum", name), numbers)
+        fractions += permuted(stream_key(self.seed, "stratum", name), numbers, self.n)
+        fractions *= 1 / self.n
+        return fractions
+
+
+class Sobol(Independent):
+    kind = "sobol"
+
+    def fractions(self, name: str, numbers: Numbers) -> Floats:
+        return sobol(self.seed, self.names.index(name), numbers)
