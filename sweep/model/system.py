@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sweep.errors import Place
 from sweep_kernels.expr import Expr, Operand, as_expr, symbol
-from sweep_kernels.graph import substitute
+from sweep_kernels.functions import interpolate
+from sweep_kernels.graph import substitute, symbols_in
+
+from sweep.errors import Place
 
 # No name in a model can hold a bracket, so these symbols never meet a user's.
 TIME = symbol("(t)")
@@ -20,8 +24,14 @@ def initial_symbol(state: str) -> Expr:
 
 
 @dataclass(frozen=True)
+class Label:
+    unit: str = ""
+    about: str = ""
+
+
+@dataclass(frozen=True)
 class Parameter:
-    value: Expr  # a constant, or an expression of other parameters
+    value: Expr  # a constant, or an expression of other parameters and of initial symbols
     unit: str = ""
     about: str = ""
     minimum: float | None = None
@@ -40,8 +50,30 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Flow:
+    source: str | None  # None: from outside the model
+    target: str | None
+    rate: Expr
+
+
+@dataclass(frozen=True)
+class Table:
+    """A rate that is known at some times."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool = True
+
+    def at(self, time: Expr) -> Expr:
+        return interpolate(time, self.times, self.values, linear=self.linear)
+
+
+@dataclass(frozen=True)
 class System:
-    """Definitions and tables are written out: expressions hold only states, parameters and `TIME`."""
+    """Definitions and tables are written out: expressions hold only states, parameters and `TIME`.
+
+    Any of them may also hold an initial symbol, which after `expand` is an input like any other.
+    """
 
     name: str
     parameters: Mapping[str, Parameter]
@@ -55,8 +87,12 @@ class System:
     events: tuple[Event, ...] = ()
     scenarios: Mapping[str, Mapping[str, Expr]] = field(default_factory=dict)
     time_unit: str = ""
-    document: Mapping[str, Any] = field(default_factory=dict)  # in the model format, as plain JSON
+    document: Mapping[str, Any] = field(default_factory=dict)  # the model as loaded, as plain JSON
     place: Place = Place()
+    flows: tuple[Flow, ...] = ()  # already summed into the equations
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    labels: Mapping[str, Label] = field(default_factory=dict)  # of all that is not a parameter
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -77,16 +113,30 @@ class System:
 
     def inputs(self) -> dict[str, float]:
         """What kernels read: every parameter and initial state that is a plain number, by symbol name."""
-        values = {name: parameter.value for name, parameter in self.parameters.items()} | dict(self.initial)
-        return {self.input_name(name): value.value for name, value in values.items() if value.op == "const"}
+        return {self.input_name(name): v.value for name, v in self.values.items() if v.op == "const"}
 
     def start(self) -> list[Expr]:
         """The initial state, in terms of parameters and inputs."""
-        return [initial_symbol(name) if value.op == "const" else value for name, value in self.initial.items()]
+        return [
+            initial_symbol(name) if value.op == "const" else value for name, value in self.initial.items()
+        ]
 
     def expand(self, expressions: Iterable[Expr]) -> list[Expr]:
-        """Writes derived parameters in terms of the inputs."""
-        derived = {symbol(name): p.value for name, p in self.parameters.items() if p.value.op != "const"}
-        while (deeper := substitute(derived.values(), derived)) != list(derived.values()):
-            derived = dict(zip(derived, deeper, strict=True))
-        return substitute(expressions, derived)
+        """Writes derived parameters and initial states in terms of the inputs."""
+        return substitute(expressions, self._expansions)
+
+    @property
+    def values(self) -> dict[str, Expr]:
+        """Every parameter's value and then every initial state's, by name."""
+        return {name: parameter.value for name, parameter in self.parameters.items()} | dict(self.initial)
+
+    @functools.cached_property
+    def _expansions(self) -> dict[Expr, Expr]:
+        derived = {
+            symbol(self.input_name(n)): value for n, value in self.values.items() if value.op != "const"
+        }
+        uses = {name: [s for s in symbols_in([value]) if s in derived] for name, value in derived.items()}
+        done: dict[Expr, Expr] = {}
+        for name in graphlib.TopologicalSorter(uses).static_order():
+            (done[name],) = substitute([derived[name]], {used: done[used] for used in uses[name]})
+        return done

@@ -1,0 +1,40 @@
+"""Finds a model, wherever and in whichever format it is kept."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sweep.errors import InputError, Place, suggest
+from sweep.model import catalogue
+from sweep.model.reading import read_system
+from sweep.model.system import System
+from sweep.text.document import Document
+
+
+def load_system(
+    source: str | Path | Mapping[str, Any], base: Path | None = None, place: Place | None = None
+) -> System:
+    """A catalogue name, a TOML or SBML file, or a mapping in the model format.
+
+    Paths are relative to `base`, and `place` is where the source was named.
+    """
+    base = base or Path()
+    if isinstance(source, Mapping):
+        return read_system(Document.of(source, place.file if place else None), base)
+    if not isinstance(source, str | os.PathLike):
+        fix = "Give a name from the catalogue, or the path of a .toml or SBML file."
+        raise InputError(f"A model cannot be given as {type(source).__name__}.", fix, place)
+    if source in catalogue.names():
+        return read_system(catalogue.document(str(source)), base)
+    path = base / os.path.expanduser(source)
+    if not path.suffix and not os.path.isfile(path):
+        fix = (
+            f"Did you mean '{source}.toml'?"
+            if os.path.isfile(f"{path}.toml")
+            else suggest(str(source), catalogue.names())
+        )
+        raise InputError(f"There is no model '{source}' in the catalogue, and no such file.", fix, place)
+    return read_system(Document.read(path, place), path.parent, path.stem)

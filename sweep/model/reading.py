@@ -1,0 +1,182 @@
+"""From a document in the model format to a System."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sweep_kernels.expr import Expr
+
+from sweep.errors import InputError, Place
+from sweep.model import infection, tables
+from sweep.model.dates import read_date
+from sweep.model.declarations import Entry, declared, listed_states, records_itself, resolved
+from sweep.model.equations import read_equations, read_flows
+from sweep.model.events import check_events, read_events
+from sweep.model.parsing import check_sizes, make_scope, scope_of
+from sweep.model.system import Parameter, System
+from sweep.model.values import check_clashes, check_range, check_values, read_value, settable
+from sweep.text.document import Document
+from sweep.text.grammar import Scope
+from sweep.text.limits import MAX_MODEL_CHARACTERS, MAX_NAMES, MAX_STATES, check_limit
+from sweep.text.numbers import number
+
+_DESCRIPTION = ("name", "about", "source", "time_unit")
+_DECLARING = {
+    "parameters": ("min", "max"),
+    "initial": (),
+    "tables": tables.KEYS,
+    "definitions": (),
+    "observe": (),
+}
+_WITH_EXPRESSIONS = (*_DECLARING, "equations", "flows", "events", "scenarios", *infection.KEYS)
+KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", *_WITH_EXPRESSIONS)
+
+
+def read_system(document: Document, base: Path, default_name: str = "model") -> System:
+    """Files that the model names are found from `base`."""
+    _check_outline(document)
+    parameters, states, table_entries, definitions, observed = sections = _declarations(document)
+    read_tables = {name: tables.read_table(entry, base) for name, entry in table_entries.items()}
+    rates = {name: table for name, (table, _) in read_tables.items()}
+    named = resolved(observed | definitions, make_scope(parameters, states, rates, {}))
+    scope = make_scope(parameters, states, rates, named)
+    flows = read_flows(document, states, scope)
+    equations = read_equations(document, states, flows, scope)
+    inline = {table_entries[name].keys[-1]: written for name, (_, written) in read_tables.items()}
+    system = System(
+        name=document.text("name") or default_name,
+        parameters={name: _parameter(name, entry, states, scope) for name, entry in parameters.items()},
+        initial={name: read_value(name, entry, states, scope) for name, entry in states.items()},
+        equations={state: rate for state, (rate, _) in equations.items()},
+        observed={name: named[name] for name in observed},
+        signed=listed_states(document, "signed", states),
+        time_unit=document.text("time_unit"),
+        place=Place(document.label),
+        flows=flows,
+        definitions={name: named[name] for name in definitions},
+        tables=rates,
+        labels={name: entry.label for section in sections[:0:-1] for name, entry in section.items()},
+    )
+    check_values(system, lambda name: (parameters.get(name) or states[name]).place)
+    system = dataclasses.replace(system, events=read_events(document, system, scope))
+    check_events(system, lambda index: document.place("events", index))
+    expressions = {**system.values, **named}
+    entries = observed | definitions | states | parameters
+    check_sizes(system, [(value, entries[name].place) for name, value in expressions.items()])
+    check_sizes(system, [*equations.values(), *_event_expressions(system, document)])
+    system = infection.with_infection(system, document, scope)
+    scenarios = _scenarios(document, system)
+    whole = {"name": system.name, **document.data} | ({"tables": inline} if inline else {})
+    return dataclasses.replace(system, scenarios=scenarios, document=_plain(whole))
+
+
+def _check_outline(document: Document) -> None:
+    """All that can be refused before any expression is read."""
+    if "model" in document.data:
+        fix = "Name the model itself here: a catalogue name, or a file with [parameters] and [equations]."
+        raise InputError("This is a study, not a model.", fix, document.place("model"))
+    document.check_keys(KEYS)
+    for key in _DESCRIPTION:
+        document.text(key)
+    for index in range(len(document.items("notes"))):
+        document.text("notes", index)
+    if document.get("start_date") is not None:
+        read_date(document.get("start_date"), document.place("start_date"))
+    whole, fix = document.place(), "Merge compartments or groups, or split the model."
+    check_limit(len(document.table("initial")), MAX_STATES, "states", fix, document.place("initial"))
+    names = sum(len(document.table(key)) for key in (*_DECLARING, "scenarios"))
+    check_limit(names, MAX_NAMES, "names in this model", fix, whole)
+    characters = _characters([document.get(key) for key in _WITH_EXPRESSIONS if key != "tables"])
+    check_limit(characters, MAX_MODEL_CHARACTERS, "characters in this model's expressions", fix, whole)
+
+
+def _characters(items: list[Any]) -> int:
+    count = 0
+    while items and count <= MAX_MODEL_CHARACTERS:
+        item = items.pop()
+        count += len(item) if isinstance(item, str) else 1
+        if isinstance(item, Mapping):
+            items.extend(value for key, value in item.items() if key not in ("about", "unit"))
+        elif isinstance(item, list | tuple):
+            items.extend(item)
+    return count
+
+
+def _declarations(document: Document) -> list[dict[str, Entry]]:
+    sections = {key: declared(document, key, extra_keys) for key, extra_keys in _DECLARING.items()}
+    first: dict[str, str] = {}
+    for key, entries in sections.items():
+        for name, entry in entries.items():
+            if isinstance(entry.value, list) and (misplaced := document.misplaced(*entry.keys)):
+                raise misplaced
+            earlier = first.setdefault(name, key)
+            if earlier != key and not (
+                key == "observe" and earlier != "initial" and records_itself(name, entry)
+            ):
+                cause = f"'{name}' is declared under both [{earlier}] and [{key}]."
+                raise InputError(cause, "Rename or remove one of them.", entry.place)
+    if not (sections["initial"] or sections["observe"] or document.get("equations") or document.get("flows")):
+        fix = "Add [initial] and [equations], or expressions of the parameters under [observe]."
+        raise InputError("This model has nothing to compute.", fix, document.place())
+    return list(sections.values())
+
+
+def _parameter(name: str, entry: Entry, states: Mapping[str, Entry], scope: Scope) -> Parameter:
+    def bound(key: str) -> float | None:
+        written = (
+            entry.document.get(*entry.keys, key)
+            if isinstance(entry.document.get(*entry.keys), Mapping)
+            else None
+        )
+        return (
+            None
+            if written is None
+            else number(written, entry.document.place(*entry.keys, key), infinite=True)
+        )
+
+    value = read_value(name, entry, states, scope)
+    return Parameter(value, entry.label.unit, entry.label.about, bound("min"), bound("max"))
+
+
+def _event_expressions(system: System, document: Document) -> list[tuple[Expr, Place]]:
+    return [
+        (value, document.place("events", index))
+        for index, event in enumerate(system.events)
+        for value in (event.at, event.every, event.until, *event.changes.values())
+        if value is not None
+    ]
+
+
+def _scenarios(document: Document, system: System) -> dict[str, dict[str, Expr]]:
+    scope = scope_of(system)
+    scenarios = {}
+    for scenario in document.table("scenarios"):
+        entries = settable(document, ("scenarios", scenario), system)
+        values = {name: read_value(name, entry, system.initial, scope) for name, entry in entries.items()}
+        places = {name: entry.place for name, entry in entries.items()}
+        check_clashes(system, values, places.__getitem__)
+        for name, value in values.items():
+            if value.op == "const":
+                check_range(system, name, value.value, value.value, places[name], finite=True)
+        scenarios[str(scenario)] = values
+    return scenarios
+
+
+def _plain(value: Any) -> Any:
+    """The same data in the types of JSON."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime.date | np.datetime64):
+        return read_date(value, Place()).isoformat().removesuffix("T00:00:00")
+    value = np.asarray(value).item() if hasattr(value, "shape") else value
+    if isinstance(value, str | int):
+        return value
+    return float(value) if math.isfinite(value) else str(value)

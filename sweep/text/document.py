@@ -1,0 +1,116 @@
+"""A model or a study as a user wrote it, in a file or in Python, with the place of every key."""
+
+from __future__ import annotations
+
+import functools
+import reprlib
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import InputError, Place, suggest
+from sweep.text.decoding import decode, read_bytes
+from sweep.text.limits import MAX_FILE_BYTES
+from sweep.text.locating import Keys, key_lines
+from sweep.text.toml import excerpt, read_toml
+
+
+class Document:
+    """Methods take the path of keys, and of indices into lists, that leads to a value."""
+
+    def __init__(self, data: Mapping[str, Any], label: str | None = None, source: str = "") -> None:
+        self.data = data
+        self.label = label
+        self._source = source
+        self._top_level: Collection[str] = ()
+
+    @classmethod
+    def read(cls, path: str | Path, place: Place | None = None) -> Document:
+        """`place` is where the file was named."""
+        return cls.decoded(read_bytes(Path(path), MAX_FILE_BYTES, place), str(path))
+
+    @classmethod
+    def decoded(cls, content: bytes, label: str) -> Document:
+        data, source = read_toml(decode(content, Place(label)), label)
+        return cls(data, label, source)
+
+    @classmethod
+    def of(cls, mapping: Mapping[str, Any], label: str | None = None) -> Document:
+        return cls(dict(mapping), label)
+
+    @functools.cached_property
+    def _lines(self) -> dict[Keys, int]:
+        return key_lines(self._source)
+
+    @functools.cached_property
+    def _rows(self) -> list[str]:
+        return self._source.split("\n")
+
+    def place(self, *keys: str | int) -> Place:
+        """Where the value stands; for one that is absent, the line of the table that lacks it."""
+        path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)
+        label = excerpt(path.removeprefix(".")) or None
+        for length in range(len(keys), 0, -1):
+            if line := self._lines.get(keys[:length]):
+                return Place(self.label, line, label, excerpt(self._rows[line - 1][:1000]))
+        return Place(self.label, key=label)
+
+    def get(self, *keys: str | int) -> Any:
+        """The value, or None."""
+        value: Any = self.data
+        for key in keys:
+            try:
+                value = value[key]
+            except (KeyError, IndexError, TypeError):
+                return None
+        return value
+
+    def table(self, *keys: str | int) -> Mapping[str, Any]:
+        """The table, or an empty one."""
+        return self._typed(keys, Mapping, {}, "A table", "Write key = value lines under a [heading].")
+
+    def text(self, *keys: str | int) -> str:
+        """The text, or an empty one."""
+        return self._typed(keys, str, "", "Text", "Put it in quotes.")
+
+    def flag(self, *keys: str | int) -> bool:
+        """True or false; false if absent."""
+        return bool(self._typed(keys, bool | np.bool_, False, "true or false", "Write it without quotes."))
+
+    def items(self, *keys: str | int) -> list[Any]:
+        """The list, or an empty one. One text stands for a list of it."""
+        value = self.get(*keys)
+        if isinstance(value, str):
+            return [value]
+        if isinstance(value, np.ndarray):
+            return value.ravel().tolist()
+        return list(
+            self._typed(keys, list | tuple, (), "A list", "Write [a, b], or [[name]] above each table.")
+        )
+
+    def _typed(self, keys: Keys, kind: Any, default: Any, wanted: str, fix: str) -> Any:
+        value = self.get(*keys)
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{wanted} is needed here, not {reprlib.repr(value)}.", fix, self.place(*keys))
+        return default if value is None else value
+
+    def check_keys(self, allowed: Iterable[str], *keys: str | int) -> None:
+        """Refuses any other key in that table. Check the top level first, so that strays from it are known."""
+        names = list(allowed)
+        if not keys:
+            self._top_level = names
+        for key in self.table(*keys):
+            if key not in names:
+                fix = suggest(str(key)[:100], names)
+                raise self.misplaced(*keys, key) or InputError(
+                    f"Unknown key {key!r}.", fix, self.place(*keys, key)
+                )
+
+    def misplaced(self, *keys: str | int) -> InputError | None:
+        """The error for a key that is wrong where it stands, if it belongs at the top level."""
+        if len(keys) < 2 or keys[-1] not in self._top_level:
+            return None
+        cause = f"'{keys[-1]}' is a top-level key, but here it falls under the table [{keys[0]}]."
+        return InputError(cause, "Move it above the first [table] of the file.", self.place(*keys))

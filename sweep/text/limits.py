@@ -1,0 +1,25 @@
+"""Every stated limit on what users bring. Each is far above real use, and is checked before the work."""
+
+from __future__ import annotations
+
+from sweep.errors import InputError, Place
+
+MAX_FILE_BYTES = 5_000_000  # a model or study file
+MAX_SBML_BYTES = 50_000_000
+MAX_STATES = 1_000
+MAX_NAMES = 20_000  # parameters, definitions and all else that a model declares
+MAX_EVENTS = 1_000
+MAX_DEPTH = 100  # brackets, signs and powers inside one another; also tables inside tables
+MAX_EXPRESSION_CHARACTERS = 100_000
+MAX_MODEL_CHARACTERS = 1_000_000  # all of a model's expressions together
+MAX_EXPRESSION_SIZE = 200_000  # operations in one expression, with the names that it uses written out
+MAX_KNOTS = 100_000  # rows of a table of rates over time
+MAX_POINTS = 10**13
+MAX_STEPS = 10**9
+MAX_TABLE_ROWS = 10**7
+
+
+def check_limit(count: float, limit: int, what: str, fix: str, place: Place | None) -> None:
+    """Refuses a `count` of `what` (a plural, such as "states") that is past its limit."""
+    if count > limit:
+        raise InputError(f"There are too many {what}: the limit is {limit:,}.", fix, place)

@@ -1,0 +1,84 @@
+"""Splits the text of an expression into numbers, names and signs, reading pasted symbols for what they mean."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from sweep.errors import InputError, Place
+from sweep.text.limits import MAX_EXPRESSION_CHARACTERS, check_limit
+from sweep.text.names import canonical, continues_name, is_superscript
+
+MINUS_SIGNS = "−–‐‑‒﹣－"
+CURLY_QUOTES = "“”„‟‘’‚‛«»″"
+_PLAIN_SIGNS = str.maketrans(
+    dict.fromkeys(MINUS_SIGNS, "-")
+    | dict.fromkeys("×·⋅∙•∗✕⨯\u2062", "*")
+    | dict.fromkeys("÷∕", "/")
+    | {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "ˆ": "^"}
+)
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number> (?:[0-9]+(?:_[0-9]+)*\.?[0-9]* | \.[0-9]+) (?:[eE][-+]?[0-9]+)? )
+    | (?P<name> (?:math\.)? [A-Za-z_\x80-\U0010ffff] [A-Za-z_0-9\x80-\U0010ffff]* )
+    | (?P<sign> \*\* | [<>=!]= | \S )
+    )""",
+    re.VERBOSE,
+)
+_SIGNS = frozenset(["+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!=", ",", "(", ")", "[", "]", "{", "}"])
+_ADVICE = {
+    "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
+    "=": "Write only the right-hand side of an equation, and '==' to compare.",
+    "&": "Write 'and'.",
+    "|": "Write 'or', or abs(x) for a magnitude.",
+    "!": "Write 'not', or factorial(n).",
+    "?": "Write 'a if condition else b'.",
+    "√": "Write sqrt(x).",
+    ".": "Write '*' to multiply, and a function by its name alone, as in exp(x).",
+    "\\": "Write names without LaTeX, as in beta*S*I/N.",
+    "#": "Put a comment after the closing quote.",
+    "—": "Write '-' to subtract.",
+    "\u2044": "Write a fraction with '/', as in 1/2.",
+} | dict.fromkeys(CURLY_QUOTES, "Curly quotes come from a word processor. Remove them.")
+
+
+class Token(NamedTuple):
+    kind: str  # number, name, sign or end
+    text: str
+
+
+def tokenize(text: str, place: Place) -> list[Token]:
+    fix = "Split it into definitions."
+    check_limit(len(text), MAX_EXPRESSION_CHARACTERS, "characters in this expression", fix, place)
+    plain = text.strip() if text.isascii() else _plain(text, place)
+    tokens = [Token(str(match.lastgroup), match[0].lstrip()) for match in _TOKEN.finditer(plain)]
+    for kind, word in tokens:
+        if kind == "sign" and word not in _SIGNS:
+            raise _stray(word, place)
+    return [*tokens, Token("end", "")]
+
+
+def _plain(text: str, place: Place) -> str:
+    """The same expression with only ASCII outside its names."""
+    if dotted := re.search(r"(?<![\w.])\d+[·⋅∙•](?!10(?:\^|\*\*|[⁻⁺⁰¹²³⁴-⁹]))\d+", text):
+        cause = f"In '{dotted[0]}' the raised dot may be a decimal point or a product."
+        raise InputError(cause, "Write '.' or '*'.", place)
+    pieces = []
+    for raised, run in itertools.groupby(text.translate(_PLAIN_SIGNS), is_superscript):
+        piece = "".join(run)
+        pieces.append(f"**({unicodedata.normalize('NFKC', piece)})" if raised else piece)
+    if stray := re.search("[ªº™]", text):  # raised, but never a power
+        raise _stray(stray[0], place)
+    plain = re.sub(r"\s", " ", canonical("".join(pieces))).translate(_PLAIN_SIGNS)
+    for character in plain:
+        if not (character.isascii() or continues_name(character)):
+            raise _stray(character, place)
+    return plain
+
+
+def _stray(character: str, place: Place) -> InputError:
+    name = unicodedata.name(character, f"U+{ord(character):04X}").lower()
+    fix = _ADVICE.get(character, "Use numbers, names, brackets and + - * / ^.")
+    return InputError(f"{character!r} ({name}) has no meaning in an expression.", fix, place)
