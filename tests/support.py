@@ -11,7 +11,8 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 MODELS = json.loads((ROOT / "tests/reference/models.json").read_text())["models"]
 LITERATURE = {
-    entry["id"]: entry for entry in json.loads((ROOT / "tests/reference/literature.json").read_text())["models"]
+    entry["id"]: entry
+    for entry in json.loads((ROOT / "tests/reference/literature.json").read_text())["models"]
 }
 SCENARIOS = [(model, scenario) for model, entry in MODELS.items() for scenario in entry["scenarios"]]
 

@@ -1,0 +1,63 @@
+"""The folder in which compiled kernels and symbolic results are kept. Everything works without it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def digest(*parts: str | bytes) -> str:
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
+    return hasher.hexdigest()[:32]
+
+
+@functools.cache
+def source_digest(folder: Path) -> str:
+    """Stands for the code in a package, so that no cached result outlives the code that made it."""
+    return digest(*(path.read_bytes() for path in sorted(folder.rglob("*.py"))))
+
+
+def cache_folder(*parts: str) -> Path | None:
+    """The folder, made if need be, or None where it cannot be written."""
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(os.environ.get("EPISWEEP_CACHE") or Path(home, "episweep"), *parts).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def write_atomically(path: Path, text: str) -> None:
+    handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
+    try:
+        with os.fdopen(handle, "w", encoding="utf-8") as file:
+            file.write(text)
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+
+
+def remembered(key: str, build: Callable[[], Any]) -> Any:
+    """What `build` gives, after a trip through JSON. `key` must hold all that it depends on."""
+    folder = cache_folder("symbolic")
+    if folder is None:
+        return json.loads(json.dumps(build()))
+    path = folder / f"{digest(key, source_digest(Path(__file__).parent))}.json"
+    with contextlib.suppress(OSError, ValueError):
+        checksum, text = path.read_text(encoding="utf-8").split("\n", 1)
+        if checksum == digest(text):
+            return json.loads(text)
+    text = json.dumps(build())
+    with contextlib.suppress(OSError):
+        write_atomically(path, f"{digest(text)}\n{text}")
+    return json.loads(text)

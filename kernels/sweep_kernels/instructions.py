@@ -1,0 +1,195 @@
+"""Each operation of a kernel as LLVM instructions on whole vectors."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from sweep_kernels import vector_math
+from sweep_kernels.expr import const, symbol
+from sweep_kernels.graph import evaluate
+
+DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+
+# A Python number, or an LLVM value: an index that all lanes share, a vector, or a mask.
+Value: TypeAlias = Any
+
+# Fused multiply-adds are the only licence: NaN and infinity must survive to be flagged.
+_FLAGS = ("contract",)
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "nearest": "rint", "fma": "fma"}
+
+
+@dataclass(frozen=True)
+class Memory:
+    """`rows` rows that lie `stride` values apart. A table has one value in a row, not one for each lane."""
+
+    start: Value
+    rows: Value
+    stride: Value
+    is_table: bool = False
+
+
+class Instructions:
+    def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
+        self.builder = builder
+        self.lanes = lanes
+        self.vector_type = ir.VectorType(DOUBLE, lanes)
+        self._mask_type = ir.VectorType(ir.IntType(1), lanes)
+        self._bits_type = ir.VectorType(INDEX, lanes)
+        self.operations = self._operations()
+
+    def _operations(self) -> dict[str, Callable[..., Value]]:
+        build, bind = self.builder, functools.partial
+        return {
+            **{op: bind(self._arithmetic, op) for op in ("add", "sub", "mul", "div")},
+            **{op: bind(self._compare, sign) for op, sign in _COMPARISONS.items()},
+            **{op: bind(self._elementwise, name) for op, name in _INTRINSICS.items()},
+            **{op: bind(self._composite, function) for op, function in vector_math.FUNCTIONS.items()},
+            "neg": lambda x: -x if isinstance(x, int | float) else build.fneg(self.vector(x), flags=_FLAGS),
+            "ne": lambda a, b: build.fcmp_unordered("!=", self.vector(a), self.vector(b)),
+            "and": lambda a, b: build.and_(self.mask(a), self.mask(b)),
+            "or": lambda a, b: build.or_(self.mask(a), self.mask(b)),
+            "not": lambda a: build.xor(self.mask(a), self._filled(self._mask_type, 1)),
+            "where": self._where,
+            "two_to": self._two_to,
+            "exponent": self._exponent,
+            "mantissa": self._mantissa,
+            "entry": self.load,
+            "rank": self._rank,
+        }
+
+    def vector(self, value: Value) -> Value:
+        if isinstance(value, int | float):
+            return self._filled(self.vector_type, float(value))
+        if value.type == self._mask_type:
+            return self.builder.select(value, self.vector(1), self.vector(0))
+        return self._spread(self.builder.sitofp(value, DOUBLE)) if value.type == INDEX else value
+
+    def mask(self, value: Value) -> Value:
+        return value if getattr(value, "type", None) == self._mask_type else self.operations["ne"](value, 0)
+
+    def any(self, value: Value) -> Value:
+        bits = self.builder.bitcast(self.mask(value), ir.IntType(self.lanes))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def bound(self, value: Value) -> Value:
+        """A loop's bound: the largest of any lane, with NaN as 0."""
+        if _is_index(value):
+            return _index(value)
+        largest = self.call(f"vector.reduce.fmax.v{self.lanes}f64", DOUBLE, self._held(value, 2.0**53))
+        return self.builder.fptosi(largest, INDEX)
+
+    def load(self, memory: Memory, row: Value) -> Value:
+        if _is_index(row) and not memory.is_table:
+            return self.builder.load(self._row(memory, row), align=8)
+        if _is_index(row):
+            within = self.call("smin.i64", INDEX, _index(row), self.builder.sub(memory.rows, INDEX(1)))
+            within = self.call("smax.i64", INDEX, within, INDEX(0))
+            return self._spread(self.builder.load(self.builder.gep(memory.start, [within])))
+        gathered = self.vector_type(ir.Undefined)
+        for lane, address in enumerate(self._addresses(memory, row)):
+            gathered = self.builder.insert_element(gathered, self.builder.load(address), INT32(lane))
+        return gathered
+
+    def store(self, memory: Memory, row: Value, value: Value) -> None:
+        value = self.vector(value)
+        if _is_index(row):
+            self.builder.store(value, self._row(memory, row), align=8)
+            return
+        for lane, address in enumerate(self._addresses(memory, row)):
+            self.builder.store(self.builder.extract_element(value, INT32(lane)), address)
+
+    def call(self, intrinsic: str, result: ir.Type, *args: Value) -> Value:
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{intrinsic}")
+        return self.builder.call(function, args)
+
+    def _row(self, memory: Memory, row: Value) -> Value:
+        address = self.builder.gep(memory.start, [self.builder.mul(_index(row), memory.stride)])
+        return self.builder.bitcast(address, self.vector_type.as_pointer())
+
+    def _addresses(self, memory: Memory, row: Value) -> list[Value]:
+        build = self.builder
+        rows = build.fptosi(self._held(row, build.sub(memory.rows, INDEX(1))), self._bits_type)
+        offsets = [build.mul(build.extract_element(rows, INT32(i)), memory.stride) for i in range(self.lanes)]
+        if not memory.is_table:
+            offsets = [build.add(offset, INDEX(lane)) for lane, offset in enumerate(offsets)]
+        return [build.gep(memory.start, [offset]) for offset in offsets]
+
+    def _held(self, value: Value, largest: Value) -> Value:
+        value = self._where(self._compare(">", value, 0), value, 0)
+        return self._where(self._compare("<", value, largest), value, largest)
+
+    def _filled(self, vector_type: ir.VectorType, number: float) -> Value:
+        return ir.Constant(vector_type, [vector_type.element(number)] * self.lanes)
+
+    def _spread(self, scalar: Value) -> Value:
+        first = self.builder.insert_element(self.vector_type(ir.Undefined), scalar, INT32(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(INT32, self.lanes)(None))
+
+    def _arithmetic(self, op: str, a: Value, b: Value) -> Value:
+        if op != "div" and _is_index(a) and _is_index(b):
+            return getattr(self.builder, op)(_index(a), _index(b))
+        return getattr(self.builder, f"f{op}")(self.vector(a), self.vector(b), flags=_FLAGS)
+
+    def _compare(self, sign: str, a: Value, b: Value) -> Value:
+        return self.builder.fcmp_ordered(sign, self.vector(a), self.vector(b))
+
+    def _where(self, condition: Value, yes: Value, no: Value) -> Value:
+        both_masks = all(getattr(value, "type", None) == self._mask_type for value in (yes, no))
+        options = (yes, no) if both_masks else (self.vector(yes), self.vector(no))
+        return self.builder.select(self.mask(condition), *options)
+
+    def _elementwise(self, name: str, *args: Value) -> Value:
+        return self.call(f"{name}.v{self.lanes}f64", self.vector_type, *map(self.vector, args))
+
+    def _composite(self, function: Callable[..., Any], *args: Value) -> Value:
+        operands = [const(a) if isinstance(a, int | float) else symbol(str(i)) for i, a in enumerate(args)]
+        values = {str(i): self.vector(arg) for i, arg in enumerate(args)}
+        return evaluate([function(*operands)], values, self.operations, number=float)[0]
+
+    def _bits(self, value: Value) -> Value:
+        return self.builder.bitcast(self.vector(value), self._bits_type)
+
+    def _two_to(self, n: Value) -> Value:
+        # Adding 2^52 leaves the biased exponent in the low bits.
+        biased = self._bits(self._arithmetic("add", n, 2.0**52 + 1023))
+        return self.builder.bitcast(
+            self.builder.shl(biased, self._filled(self._bits_type, 52)), self.vector_type
+        )
+
+    def _exponent(self, x: Value) -> Value:
+        biased = self.builder.lshr(self._bits(x), self._filled(self._bits_type, 52))
+        lifted = self.builder.bitcast(self.builder.or_(biased, self._bits(2.0**52)), self.vector_type)
+        return self._arithmetic("sub", lifted, 2.0**52 + 1023)
+
+    def _mantissa(self, x: Value) -> Value:
+        fraction = self.builder.and_(self._bits(x), self._filled(self._bits_type, 2**52 - 1))
+        return self.builder.bitcast(self.builder.or_(fraction, self._bits(1)), self.vector_type)
+
+    def _rank(self, table: Memory, x: Value) -> Value:
+        """A binary search in every lane at once."""
+        build = self.builder
+        found = cgutils.alloca_once_value(build, self.vector(0))
+        digits = build.sub(INDEX(64), self.call("ctlz.i64", INDEX, table.rows, ir.IntType(1)(0)))
+        with cgutils.for_range(build, digits) as loop:
+            stride = build.shl(INDEX(1), build.sub(build.sub(digits, INDEX(1)), loop.index))
+            trial = self._arithmetic("add", build.load(found), stride)
+            reached = self._compare("<=", self.load(table, self._arithmetic("sub", trial, 1)), x)
+            within = self._compare("<=", trial, table.rows)
+            build.store(build.select(build.and_(reached, within), trial, build.load(found)), found)
+        return build.load(found)
+
+
+def _is_index(value: Value) -> bool:
+    return isinstance(value, int) or getattr(value, "type", None) == INDEX
+
+
+def _index(value: Value) -> Value:
+    return INDEX(value) if isinstance(value, int) else value
