@@ -14,6 +14,7 @@ from sweep.design.grid import Grid
 from sweep.design.grouped import Morris, Saltelli
 from sweep.design.ranges import RANGE_KEYS, Entry, known_name, read_axis, read_entries, read_range
 from sweep.design.sampled import LatinHypercube, Random, Sampled, Sobol
+from sweep.design.table import read_table
 from sweep.errors import InputError, SweepWarning, suggest
 from sweep.text.document import Document
 from sweep.text.limits import MAX_POINTS, check_limit
@@ -39,8 +40,6 @@ def read_design(
     """`nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`."""
     kind = _kind(study)
     if kind == "table":
-        from sweep.design.table import read_table  # it brings pandas
-
         return read_table(study, tuple(nominal), base)
     entries = read_entries(study, nominal, parameters)
     design: Design = _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries)

@@ -1,0 +1,1 @@
+"""Tables as people save them: text, workbooks, Parquet, and pandas and xarray objects."""

@@ -1,0 +1,120 @@
+"""Which columns are the model's names, which nearly are, and which are only carried along."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from sweep.errors import InputError, Place, SweepWarning, closest
+from sweep.text.names import canonical, spelt_out
+from sweep.text.tokens import CURLY_QUOTES
+
+MOST_CARRIED = 100  # each is an array in the store, and a Stan fit may have thousands
+
+
+def tidy(heading: object) -> str:
+    """Without padding or quotes, and with one spelling for letters that look alike."""
+    text = "" if heading is None else " ".join(canonical(str(heading)[:300]).split())
+    return text.strip(f"\"'` {CURLY_QUOTES}")
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\W_]", "", spelt_out(text)).casefold()
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + f" and {len(names) - 12} more" * (len(names) > 12)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The position of each column that is used."""
+
+    varied: dict[str, int]
+    carried: dict[str, int]
+
+
+class Vocabulary:
+    """The names that a table is expected to hold."""
+
+    def __init__(
+        self, names: Sequence[str], rename: Mapping[str, str] | None = None, carry: Collection[str] = ()
+    ) -> None:
+        self.names = names
+        self.rename = dict(rename or {})
+        self.carry = carry
+        self._meanings = {name: name for name in names if name not in carry} | self.rename
+        self._by_bare = {_bare(name): name for name in reversed(names)}
+
+    def meaning(self, heading: str) -> str | None:
+        return self._meanings.get(heading)
+
+    def respelling(self, heading: str) -> str | None:
+        """The name that this is but for case, script, punctuation, a unit, an index or a 0 for the start."""
+        stem = re.split(r"\s*[(\[/]|\.\d", heading)[0]
+        forms = (_bare(heading), _bare(stem), re.sub("^init(ial)?|(0|init(ial)?)$", "", _bare(stem)))
+        return next((self._by_bare[form] for form in forms if form in self._by_bare), None)
+
+    def recognises(self, heading: str) -> bool:
+        return bool(self.meaning(heading) or self.respelling(heading))
+
+    def assign(self, headings: Sequence[str], place: Place) -> Assignment:
+        for heading in (*self.rename, *self.carry):
+            if heading not in headings:
+                cause = f"The table has no column {heading!r}, which [design] names."
+                raise InputError(cause, f"Its columns are {_listed(headings)}.", place)
+        varied = self._varied(headings, place)
+        taken = set(varied.values())
+        others = {position: heading for position, heading in enumerate(headings) if position not in taken}
+        doubts = self._near_misses([h for h in others.values() if h not in self.carry], varied, place)
+        if not varied:
+            raise self.nothing_known(place)
+        return Assignment(varied, self._carried(others, doubts, place))
+
+    def nothing_known(self, place: Place) -> InputError:
+        fix = f"Head each column with one of {_listed(self.names)}, or map your own with [design] rename."
+        return InputError("No column of this table is a parameter or a state of the model.", fix, place)
+
+    def _varied(self, headings: Sequence[str], place: Place) -> dict[str, int]:
+        found: dict[str, int] = {}
+        for position, heading in enumerate(headings):
+            if (name := self.meaning(heading)) and found.setdefault(name, position) != position:
+                cause = f"Columns {found[name] + 1} and {position + 1} both give '{name}'."
+                raise InputError(cause, "Remove one, or give it another heading.", place)
+        return {name: found[name] for name in self.names if name in found}
+
+    def _near_misses(self, headings: Sequence[str], varied: Collection[str], place: Place) -> list[str]:
+        """Refuses a column that was probably meant as a name, and gives a sentence for each that may be."""
+        unset = {_bare(name): name for name in self.names if name not in varied}
+        doubts = []
+        for heading in headings:
+            words = map(_bare, re.split(r"[\W_]+", heading))
+            likely = self.respelling(heading) or unset.get(closest(_bare(heading), unset) or "")
+            # R0 is far more often the reproduction number than the start of R.
+            if likely and likely not in varied and (heading, likely) != ("R0", "R"):
+                cause = f"The column {heading!r} is nearly '{likely}', but would not set it."
+                fix = (
+                    f'To set it, head the column {likely}, or add rename = {{ "{heading}" = "{likely}" }} '
+                    f'to [design]. If it is something else, add carry = ["{heading}"].'
+                )
+                raise InputError(cause, fix, place)
+            if possible := likely or next((unset[word] for word in words if word in unset), None):
+                doubts.append(f"{heading!r} does not set '{possible}'.")
+        return doubts
+
+    def _carried(self, others: Mapping[int, str], doubts: Sequence[str], place: Place) -> dict[str, int]:
+        unasked = [heading for heading in others.values() if heading not in self.carry]
+        too_many = len(unasked) > MOST_CARRIED
+        if unasked:
+            fate = "too many to keep unless [design] carry lists them" if too_many else "only carried along"
+            sentence = f"{place}: these columns are not in the model, and are {fate}: {_listed(unasked)}."
+            warnings.warn(" ".join([sentence, *doubts[:12]]), SweepWarning, stacklevel=2)
+        carried: dict[str, int] = {}
+        for position, heading in others.items():
+            if heading in self.carry or not too_many:
+                while heading in carried or heading in self.names:
+                    heading += "_column"
+                carried[heading] = position
+        return carried

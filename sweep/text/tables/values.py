@@ -1,0 +1,168 @@
+"""The numbers in a table's cells, in either decimal convention. What is ambiguous is refused."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+import reprlib
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.errors import InputError
+from sweep.text.names import INVISIBLE
+from sweep.text.tables.cells import Cells
+from sweep.text.tokens import MINUS_SIGNS
+
+MARKS = {".": "point", ",": "comma"}
+_MISSING = ("", "NA", "N/A", "#N/A", "nan", "NaN", "NULL")
+_PLAIN = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE) | {"’": "'"})
+_NUMERALS = {
+    mark: re.compile(
+        rf"""(?P<whole> [-+]? (?:
+            [1-9][0-9]{{0,2}} (?P<gap>[ '{other}]) [0-9]{{3}} (?:(?P=gap)[0-9]{{3}})*  # in thousands
+            | [0-9]* ))
+        (?: [{mark}] (?P<fraction>[0-9]*) )?
+        (?: [eEdD] (?P<power>[-+]?[0-9]{{1,4}}) )?
+        [ ]? (?P<percent>%)?""",
+        re.VERBOSE,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def reading(cell: object, mark: str) -> float | None:
+    """The finite number in a cell, if `mark` is the decimal sign."""
+    if isinstance(cell, str):
+        spaced = " ".join(cell[:400].translate(_PLAIN).split())
+        # Superscripts and ½ would fall to plain digits, and so change their meaning.
+        text = (
+            spaced
+            if any(unicodedata.category(c) == "No" for c in spaced)
+            else unicodedata.normalize("NFKC", spaced)
+        )
+        value = _quotient(text.removeprefix("=").strip("'\""), mark) if len(cell) <= 400 else None
+    else:
+        value = _plain(cell)
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _plain(cell: object) -> float | None:
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
+        with contextlib.suppress(OverflowError):
+            return float(cell)
+    return None
+
+
+def _quotient(text: str, mark: str) -> float | None:
+    above, slash, below = text.partition("/")
+    numerator, denominator = _numeral(above.strip(), mark), _numeral(below.strip(), mark) if slash else 1
+    return numerator / denominator if numerator is not None and denominator else None
+
+
+def _numeral(text: str, mark: str) -> float | None:
+    found = _NUMERALS[mark].fullmatch(text)
+    if not found or not (found["whole"].lstrip("+-") or found["fraction"]):
+        return None
+    whole = found["whole"].replace(found["gap"] or "_", "")
+    power = int(found["power"] or 0) - 2 * bool(found["percent"])
+    return float(f"{whole}.{found['fraction'] or ''}e{power}")
+
+
+def decimal_mark(cells: Cells, positions: Iterable[int]) -> str | None:
+    """The decimal sign of the first cell in these columns that can be read in only one way."""
+    ambiguous = None
+    for column in (position for position in positions if cells.columns[position].dtype.kind in "TO"):
+        for row, cell in enumerate(cells.columns[column]):
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                marks = [mark for mark in MARKS if reading(cell, mark) is not None]
+                if len(marks) == 1:
+                    return marks[0]
+                # Semicolons come with decimal commas, where 1.234 is a thousand and more.
+                if marks and ("," in cell or cells.separator == ";"):
+                    ambiguous = ambiguous or (cell, cells.place(column, row))
+    if ambiguous:
+        cell, place = ambiguous
+        cause = f"{cell.strip()!r} may be {reading(cell, '.'):g} or {reading(cell, ','):g}."
+        raise InputError(cause, 'Add decimal = "." or decimal = "," to [design].', place)
+    return None
+
+
+def numbers(cells: Cells, column: int, mark: str) -> NDArray[np.float64]:
+    """A column that sets a parameter or a state."""
+    given = cells.columns[column]
+    values = _at_once(given, mark)
+    if values is None:
+        values = np.full(len(given), np.nan)
+    for row in np.flatnonzero(~np.isfinite(values)):
+        if (value := reading(given[row], mark)) is None:
+            raise _not_a_number(cells, column, int(row), mark)
+        values[row] = value
+    return values
+
+
+def _at_once(given: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
+    """The quick way, for columns of plain numbers."""
+    if given.dtype.kind in "fiu":
+        return given.astype(np.float64)
+    if given.dtype.kind != "T" or any(
+        (np.strings.find(given, sign) >= 0).any() for sign in {"_", *MARKS} - {mark}
+    ):
+        return None
+    try:
+        return (given if mark == "." else np.strings.replace(given, mark, ".")).astype(np.float64)
+    except ValueError:
+        return None
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell.strip() in _MISSING if isinstance(cell, str) else cell is None or bool(cell != cell)
+
+
+def _not_a_number(cells: Cells, column: int, row: int, mark: str) -> InputError:
+    cell, place = cells.columns[column][row], cells.place(column, row)
+    shown = reprlib.repr(cell.strip() if isinstance(cell, str) else str(cell))
+    if _is_missing(cell):
+        return InputError("This cell is empty or marked as missing.", "Fill it in, or remove the row.", place)
+    if any(reading(cell, other) is not None for other in MARKS):
+        cause = f"{shown} is not written with a decimal {MARKS[mark]}, as this table is."
+        return InputError(cause, "Use one decimal sign throughout.", place)
+    fix = "Below its heading a column holds finite numbers alone: put '#' before a row of units or notes."
+    return InputError(f"{shown} is not a number.", fix, place)
+
+
+def carried_values(cells: Cells, column: int, mark: str | None) -> NDArray[Any]:
+    """Numbers where nothing is lost by that, and otherwise text."""
+    given = cells.columns[column]
+    with contextlib.suppress(InputError):
+        mark = mark or decimal_mark(cells, [column]) or "."
+        values = _at_once(given, mark)
+        if values is None:
+            values = _with_gaps(given, mark)
+        if values is not None and not _is_code(given, values):
+            return values
+    return np.array(["" if cell is None else str(cell).strip() for cell in given], object)
+
+
+def _with_gaps(given: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
+    values = np.full(len(given), np.nan)
+    for row, cell in enumerate(given):
+        if not _is_missing(cell):
+            if (isinstance(cell, str) and "/" in cell) or (value := reading(cell, mark)) is None:
+                return None  # 3/2024 is likelier a date than a fraction
+            values[row] = value
+    return values
+
+
+def _is_code(given: NDArray[Any], values: NDArray[np.float64]) -> bool:
+    """Whether these are labels made of digits: 007, or too long for a float."""
+    if given.dtype.kind == "f":
+        return False
+    padded = any(isinstance(cell, str) and re.match(r"\s*0[0-9]", cell) for cell in given)
+    return padded or any(str(cell).strip().lstrip("-").isdigit() for cell in given[abs(values) >= 2**53])

@@ -1,0 +1,109 @@
+"""Excel workbooks."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import openpyxl
+
+from sweep.errors import InputError, Place, suggest
+from sweep.text.limits import check_limit
+from sweep.text.tables.cells import MAX_TABLE_BYTES, Cells, check_size
+from sweep.text.tables.headings import Vocabulary
+from sweep.text.tables.rows import (
+    SEARCHED_ROWS,
+    Row,
+    best_rank,
+    check_comment,
+    gather,
+    heading_rank,
+    is_blank,
+    is_comment,
+)
+
+_CELLS_SEARCHED = 200_000
+
+
+def read_workbook(content: bytes, file: str, sheet: str, vocabulary: Vocabulary) -> Cells:
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        check_limit(unpacked, MAX_TABLE_BYTES, "bytes in this workbook", "Save it as Parquet.", Place(file))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
+            return _Workbook(content, file, vocabulary).read(sheet)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
+        cause = f"This file cannot be read as an Excel workbook: {error}."
+        raise InputError(cause, "Save it again as .xlsx or as CSV.", Place(file)) from None
+
+
+class _Workbook:
+    def __init__(self, content: bytes, file: str, vocabulary: Vocabulary) -> None:
+        self.file = file
+        self.vocabulary = vocabulary
+        # Only the second view shows a formula whose value was never saved, which must not pass as a blank.
+        self.values, self.formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only, keep_links=False)
+            for data_only in (True, False)
+        )
+
+    def read(self, title: str) -> Cells:
+        title = self._chosen(title)
+        line, header = self._header(title)[0]
+        source = Place(f"{self.file}, sheet '{title}'", line)
+        return gather(header, self._body(title, header, source), source)
+
+    def _chosen(self, title: str) -> str:
+        titles = [sheet.title for sheet in self.values.worksheets]
+        if title and title not in titles:
+            raise InputError(f"There is no sheet {title!r}.", suggest(title, titles), Place(self.file))
+        shown = [title] if title else [s.title for s in self.values.worksheets if s.sheet_state == "visible"]
+        ranks = {name: self._header(name)[1] for name in shown}
+        if len(tables := [name for name, (has_numbers, _) in ranks.items() if has_numbers]) > 1:
+            cause = f"Several sheets hold points: {', '.join(map(repr, tables))}."
+            raise InputError(cause, f'Add sheet = "{tables[0]}" to [design].', Place(self.file))
+        return max(ranks, key=ranks.__getitem__)
+
+    def _header(self, title: str) -> tuple[Row, tuple[bool, int]]:
+        top, room = [], _CELLS_SEARCHED
+        for line, row in itertools.islice(self._rows(title), SEARCHED_ROWS):
+            if not is_comment(row[0]) or row[0].strip() == "#":
+                top.append((line, row))
+            if (room := room - len(row)) < 0:
+                break
+        pairs = itertools.pairwise([*top, (0, [])])
+        ranks = [heading_rank(row, below[: len(row)], self.vocabulary) for (_, row), (_, below) in pairs]
+        best = best_rank(ranks) or 0
+        return (top[best], ranks[best]) if top else ((1, []), (False, 0))
+
+    def _body(self, title: str, header: list[Any], source: Place) -> Iterator[Row]:
+        for line, row in self._rows(title):
+            if line > (source.line or 0):
+                if is_comment(row[0]):
+                    check_comment(row, header, self.vocabulary, Place(source.file, line))
+                else:
+                    yield line, row
+
+    def _rows(self, title: str) -> Iterator[Row]:
+        """Those that are not blank."""
+        sheets = self.values[title], self.formulas[title]
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
+        widest = 1
+        for line, (values, formulas) in enumerate(zip(*(sheet.values for sheet in sheets), strict=True), 1):
+            check_size(line, widest := max(widest, len(values)), Place(self.file))
+            row = [_shown(value, formula) for value, formula in zip(values, formulas, strict=True)]
+            if not is_blank(row):
+                yield line, row
+
+
+def _shown(value: Any, formula: Any) -> Any:
+    if value is None:
+        return "" if formula is None else "unsaved formula"
+    return value
