@@ -1,0 +1,85 @@
+"""Run a study into a store. Run it again to resume."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import TYPE_CHECKING
+
+from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
+from sweep.errors import InputError, SweepError
+
+if TYPE_CHECKING:
+    from sweep.engine.batch import Batch
+    from sweep.study.planning import Job
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="a study file")
+    parser.add_argument(
+        "-o", "--output", metavar="STORE", help="a folder such as out.zarr, or s3://BUCKET/NAME"
+    )
+    parser.add_argument(
+        "--dry-run", action="store_true", help="estimate memory, disk and time; write nothing"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the store instead of resuming it")
+    parser.add_argument("--part", type=_part, metavar="K/N", help="compute only the Kth of N shares, from 1")
+    parser.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="show the bar (default: in a terminal)"
+    )
+    parser.add_argument(
+        "--workers", type=positive, metavar="N", help="threads here (default: every allowed core)"
+    )
+    add_cluster_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    batch = batch_of(arguments)
+    if arguments.output is None and not arguments.dry_run:
+        raise InputError("The results need a store.", "Add -o out.zarr, say.")
+    if arguments.workers and (batch or arguments.scheduler):
+        raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
+    try:
+        with stopping_on_sigterm():
+            from sweep.study.planning import prepare
+            from sweep.study.study import Study
+
+            job = prepare(Study.load(arguments.study))
+            print(_dry_run(job, arguments, batch) if arguments.dry_run else _run(job, arguments, batch))
+    except KeyboardInterrupt:
+        if arguments.dry_run:
+            raise
+        again = "the same command without --overwrite" if arguments.overwrite else "the same command again"
+        raise SweepError("Stopped. Finished chunks are kept.", f"To go on, run {again}.") from None
+
+
+def _run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
+    from sweep.study import execution
+    from sweep.study.summary import summarise
+
+    options = {name: getattr(arguments, name) for name in ("overwrite", "part", "progress")}
+    with pool_of(arguments.workers, arguments.scheduler, batch) as pool:
+        dataset = execution.execute(job, arguments.output, pool, **options)
+    if dataset.attrs["complete"]:
+        return f"{summarise(dataset)}\n{'store':<11}{arguments.output}"
+    totals, (index, count) = dataset.attrs["summary"], arguments.part
+    return (
+        f"Part {index} of {count} is done. The store has {totals['chunks_done']:,} of its "
+        f"{totals['chunks']:,} chunks, and the last part to end will finish it."
+    )
+
+
+def _dry_run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
+    from sweep.engine.estimate import estimate
+
+    workers, machines = (batch.settings()["cores"], batch.jobs) if batch else (arguments.workers, 1)
+    options = {"overwrite": arguments.overwrite, "part": arguments.part, "machines": machines}
+    with pool_of(workers, arguments.scheduler, None) as pool:
+        return str(estimate(job.plan, arguments.output, pool, **options))
+
+
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not K/N with K from 1 to N, as in 3/8")
+    return int(match[1]), int(match[2])

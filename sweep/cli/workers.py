@@ -1,0 +1,69 @@
+"""The options that say where tasks run, shared by `run` and `bench`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+
+from sweep.engine.batch import SYSTEMS, Batch, submitted
+from sweep.engine.pool import Pool, open_pool
+from sweep.errors import InputError
+
+_JOB_OPTIONS = ("jobs", "cores", "memory", "walltime", "queue", "account", "host")
+
+
+def positive(text: str) -> int:
+    if not text.strip().isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
+    return int(text)
+
+
+def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a dask scheduler's address, or its .json file")
+    where.add_argument("--cluster", choices=SYSTEMS, help="submit dask workers as jobs to this batch system")
+    jobs = parser.add_argument_group("with --cluster", "dask-jobqueue's configuration gives what is left out")
+    jobs.add_argument("--jobs", type=positive, metavar="N", help="jobs to keep going (default: 1)")
+    jobs.add_argument("--cores", type=positive, metavar="N", help="cores of each job")
+    jobs.add_argument("--memory", metavar="SIZE", help="memory of each job, as in 32GB")
+    jobs.add_argument("--walltime", metavar="HH:MM:SS", help="time limit of each job")
+    jobs.add_argument("--queue", metavar="NAME", help="queue or partition")
+    jobs.add_argument("--account", metavar="NAME", help="account to charge")
+    jobs.add_argument(
+        "--host", help="this machine's name or address as jobs reach it (default: its host name)"
+    )
+
+
+def batch_of(arguments: argparse.Namespace) -> Batch | None:
+    given = {name: value for name in _JOB_OPTIONS if (value := getattr(arguments, name)) is not None}
+    if arguments.cluster:
+        return Batch(arguments.cluster, **given)
+    if given:
+        fix = "Add --cluster slurm, say. For threads on this machine, use --workers."
+        raise InputError(f"--{next(iter(given))} describes batch jobs.", fix)
+    return None
+
+
+@contextlib.contextmanager
+def pool_of(workers: int | None, scheduler: str | None, batch: Batch | None) -> Iterator[Pool]:
+    with (
+        submitted(batch) if batch else contextlib.nullcontext(scheduler) as client,
+        open_pool(workers, client) as pool,
+    ):
+        yield pool
+
+
+@contextlib.contextmanager
+def stopping_on_sigterm() -> Iterator[None]:
+    """Makes a batch system's request to end act as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

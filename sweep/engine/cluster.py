@@ -1,0 +1,232 @@
+"""The pool on dask.distributed, whose workers may join, leave and die while it runs."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import itertools
+import pickle
+import queue
+import sys
+import time
+import uuid
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+import cloudpickle
+import distributed
+
+from sweep.engine.memory import available_memory
+from sweep.errors import InputError, SweepError
+from sweep.version import __version__
+
+_WINDOW = 4  # tasks in flight for each thread
+_RECOUNT = 1.0  # seconds between looks at the cluster's size
+_PATIENCE = 5.0  # seconds without a worker before the user is told
+_INLINE_BYTES = 2**17  # a larger payload becomes one task that the others depend on
+_DEATHS = 3  # times that dask may give up on a task because its workers died
+_AGAIN = "Then run the same command again. Finished chunks are kept."
+
+
+@contextlib.contextmanager
+def connected(target: Any) -> Iterator[ClusterPool]:
+    if isinstance(target, distributed.Client):
+        yield ClusterPool(target)
+        return
+    if not (isinstance(target, str) and target or hasattr(target, "scheduler_address")):
+        cause = f"{target!r} is not a dask client, a cluster or a scheduler's address."
+        raise InputError(cause, "An address looks like tcp://HOST:8786.")
+    try:
+        is_file = isinstance(target, str) and target.endswith(".json")
+        client = distributed.Client(
+            **{"scheduler_file" if is_file else "address": target}, set_as_default=False
+        )
+    except ValueError as error:
+        raise InputError(f"Cannot read the address {target!r}: {error}", "Give tcp://HOST:PORT.") from None
+    except OSError:
+        fix = "Start `dask scheduler` there, or correct the address."
+        raise SweepError(f"No dask scheduler answers at {target}.", fix) from None
+    with contextlib.closing(client):
+        yield ClusterPool(client)
+
+
+class ClusterPool:
+    def __init__(self, client: distributed.Client, only: list[str] | None = None) -> None:
+        self.client = client
+        self._only = only  # the addresses of the workers to use, if not all
+
+    @property
+    def threads(self) -> int:
+        return sum(self.workers().values())
+
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker, by address."""
+        with self._explained():
+            return self.client.nthreads(self._only)
+
+    def map(
+        self, function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any = None
+    ) -> Iterator[tuple[Any, Any]]:
+        window = _Window(self.client, self._only, _payload(function, shared), iter(items))
+        try:
+            with self._explained():
+                yield from window.results(self._await_workers)
+        finally:
+            window.cancel()
+
+    def check(self, function: Callable[[Any], None], shared: Any) -> None:
+        self._await_workers()
+        with self._explained():
+            faults = self.client.run(
+                _inspector(), __version__, _payload(function, shared), workers=self._only, on_error="ignore"
+            )
+        if lines := [f"{address} {fault}" for address, fault in sorted(faults.items()) if fault]:
+            raise SweepError(
+                "\n  ".join([f"{len(lines)} of {len(faults)} workers cannot take part:", *lines[:10]]),
+                f"Every worker needs episweep {__version__}, and the store at the same path or address.",
+            )
+
+    def memory(self) -> tuple[int, int]:
+        with self._explained():
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [(one["memory_limit"], one["nthreads"]) for one in workers if one["memory_limit"]]
+        return min(limits, key=lambda limit: limit[0] / limit[1], default=(available_memory(), 1))
+
+    def _await_workers(self) -> int:
+        since: float | None = time.monotonic()
+        while not (threads := self.threads):
+            if since and time.monotonic() - since > _PATIENCE:
+                print("Waiting for workers to join the scheduler.", file=sys.stderr, flush=True)
+                since = None
+            time.sleep(0.1)
+        return threads
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        lost = SweepError("The connection to the dask scheduler is lost.", f"Start it again. {_AGAIN}")
+        if self.client.status != "running":
+            raise lost
+        try:
+            yield
+        except (distributed.comm.CommClosedError, CancelledError) as error:
+            raise lost from error
+        except Exception as error:
+            if self.client.status == "running":
+                raise
+            raise lost from error
+
+
+class _Window:
+    """The tasks in flight. Their number follows the cluster's size, not the study's."""
+
+    def __init__(
+        self, client: distributed.Client, only: list[str] | None, payload: bytes, items: Iterator[Any]
+    ) -> None:
+        self._client, self._only, self._items = client, only, enumerate(items)
+        self._token = uuid.uuid4().hex
+        # Unlike scattered data, a task's result is made again if the workers that hold it die.
+        self._payload = (
+            payload if len(payload) <= _INLINE_BYTES else client.submit(bytes, payload, pure=False)
+        )
+        self._pending: dict[distributed.Future, tuple[int, Any]] = {}
+        self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+        self._deaths: collections.Counter[int] = collections.Counter()
+
+    def results(self, count_threads: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
+        size, counted = 0, -_RECOUNT
+        while True:
+            if time.monotonic() - counted >= _RECOUNT:
+                size, counted = _WINDOW * count_threads(), time.monotonic()
+            # Refilling by halves shares the cost of a submission among several tasks.
+            if len(self._pending) <= size // 2:
+                self._submit(list(itertools.islice(self._items, size - len(self._pending))))
+            if not self._pending:
+                return
+            yield from self._collect()
+
+    def cancel(self) -> None:
+        if self._pending and self._client.status == "running":
+            self._client.cancel(list(self._pending))
+
+    def _submit(self, numbered: list[tuple[int, Any]]) -> None:
+        if not numbered:
+            return
+        futures = self._client.map(
+            _call,
+            [cloudpickle.dumps(item) for _, item in numbered],  # or dask would look for its keys in them
+            key=[f"sweep-{self._token}{number:x}{self._deaths[number]}" for number, _ in numbered],
+            workers=self._only,
+            version=__version__,
+            payload=self._payload,
+        )
+        for future, entry in zip(futures, numbered, strict=True):
+            self._pending[future] = entry
+            future.add_done_callback(self._ended.put)
+
+    def _collect(self) -> Iterator[tuple[Any, Any]]:
+        ended = []
+        with contextlib.suppress(queue.Empty):
+            ended.append(self._ended.get(timeout=_RECOUNT))
+            while True:
+                ended.append(self._ended.get_nowait())
+        for future in [future for future in ended if future.status in ("error", "cancelled")]:
+            ended.remove(future)
+            self._retry(future)
+        for future, result in zip(ended, self._client.gather(ended), strict=True):
+            yield self._pending.pop(future)[1], result
+
+    def _retry(self, future: distributed.Future) -> None:
+        number, item = self._pending.pop(future)
+        try:
+            future.result()
+        except distributed.KilledWorker:
+            self._deaths[number] += 1
+            if self._deaths[number] == _DEATHS:
+                fix = f"Look in the workers' logs; they may need more memory. {_AGAIN}"
+                raise SweepError("Workers died again and again on one task.", fix) from None
+        self._submit([(number, item)])
+
+
+def _payload(function: Callable[..., Any], shared: Any) -> bytes:
+    return zlib.compress(cloudpickle.dumps((function, shared)), 1)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(payload: bytes) -> Any:
+    """Once for each process, so that kernels are loaded once."""
+    return pickle.loads(zlib.decompress(payload))
+
+
+def _call(item: bytes, *, version: str, payload: bytes) -> Any:
+    address = distributed.get_worker().address
+    if version != __version__:  # it joined after the workers were checked
+        cause = f"The worker {address} runs episweep {__version__}, not {version}."
+        raise SweepError(cause, f"Upgrade or stop it. {_AGAIN}")
+    function, shared = _unpacked(payload)
+    try:
+        return function(shared, pickle.loads(item))
+    except SweepError as error:
+        raise type(error)(f"{error.cause} (On the worker {address}.)", error.fix, error.place) from None
+
+
+def _inspector() -> Callable[[str, bytes], str | None]:
+    """A nested function travels by value, so it runs even where this package is missing."""
+
+    def inspect(version: str, payload: bytes) -> str | None:
+        try:
+            from sweep.version import __version__ as installed
+        except ImportError:
+            return "does not have episweep"
+        if installed != version:
+            return f"runs episweep {installed}"
+        try:
+            function, shared = pickle.loads(zlib.decompress(payload))
+            function(shared)
+        except Exception as error:
+            return getattr(error, "cause", repr(error))
+        return None
+
+    return inspect

@@ -1,0 +1,78 @@
+"""A study made ready to run: its points, its calculations, and the size of its chunks."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.design import Design
+from sweep.dynamics.stage import Inputs, Stage
+from sweep.store.layout import Layout
+from sweep.store.schema import Schema, make_schema
+
+PILOT_POINTS = 512
+_FEWEST_POINTS = 2**10
+_MOST_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Plan:
+    design: Design
+    stages: Sequence[Stage]
+    inputs: Mapping[str, float]
+    input_names: Mapping[str, str]  # the key in `inputs` of each varied name
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # plain JSON; a resume compares model and study
+    name_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    chunk: int | None = None
+
+    @cached_property
+    def schema(self) -> Schema:
+        return make_schema(self.design, self.stages, self.name_attrs)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """It follows from the study alone, so that every run and every part agrees."""
+        chunk = self.chunk or default_chunk(math.prod(self.design.shape), self.schema.point_bytes)
+        return Layout.of(self.design.shape, chunk, self.design.alignment)
+
+    @property
+    def result_attrs(self) -> dict[str, Any]:
+        notes = [*self.attrs.get("notes", ()), *(note for stage in self.stages for note in stage.notes)]
+        from_stages = {key: value for stage in self.stages for key, value in stage.attrs.items()}
+        own = {"design": self.design.describe(), "notes": list(dict.fromkeys(notes))}
+        return {**self.attrs, **from_stages, **own}
+
+
+def default_chunk(points: int, point_bytes: int) -> int:
+    """A power of two. Chunks and their number both grow as the square root of the study.
+
+    Small studies then still use every core, and large ones make few files.
+    """
+    balanced = max(2 ** round(math.log2(20 * math.sqrt(points))), _FEWEST_POINTS)
+    return min(balanced, 2 ** max((_MOST_BYTES // point_bytes).bit_length() - 1, 0))
+
+
+def inputs_at(
+    points: Mapping[str, NDArray[np.float64]], inputs: Mapping[str, float], input_names: Mapping[str, str]
+) -> Inputs:
+    return {**inputs, **{input_names[name]: values for name, values in points.items()}}
+
+
+def pilot(design: Design, inputs: Mapping[str, float], input_names: Mapping[str, str]) -> tuple[Inputs, int]:
+    """A fixed scatter of the design's points: one from each of equal stretches."""
+    points = math.prod(design.shape)
+    count = min(points, PILOT_POINTS)
+    edges = [points * index // count for index in range(count + 1)]
+    # Hashed offsets, since even strides would meet the same few columns of a grid.
+    offsets = np.frombuffer(hashlib.shake_128(b"pilot").digest(8 * count), "<u8").tolist()
+    numbers = [
+        low + offset % (high - low) for low, high, offset in zip(edges, edges[1:], offsets, strict=False)
+    ]
+    return inputs_at(design.at(np.array(numbers, np.int64)), inputs, input_names), count

@@ -1,0 +1,65 @@
+"""Where tasks run: on dask's threads in this process, or on a dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
+
+from sweep.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Pool(Protocol):
+    @property
+    def threads(self) -> int:
+        """How many tasks can run at once, just now."""
+
+    def map(
+        self, function: Callable[[Any, Item], Result], items: Iterable[Item], shared: Any = None
+    ) -> Iterator[tuple[Item, Result]]:
+        """Each item with `function(shared, item)`, in any order. A task may run more than once."""
+
+    def check(self, function: Callable[[Any], None], shared: Any) -> None:
+        """Calls `function(shared)` on every other machine's workers, and reports those where it fails."""
+
+    def memory(self) -> tuple[int, int]:
+        """The bytes and the threads of the worker that has the least memory for each thread."""
+
+
+@contextlib.contextmanager
+def open_pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
+    """`client` is a `distributed.Client`, a cluster or a scheduler's address. Without one, threads are used."""
+    if client is None:
+        from sweep.engine.threads import ThreadPool
+
+        with contextlib.closing(ThreadPool(allowed_cores() if workers is None else _count(workers))) as pool:
+            yield pool
+    elif workers is not None:
+        raise InputError(
+            "Both a number of workers and a cluster are given.", "Give one: a cluster has its own."
+        )
+    else:
+        from sweep.engine.cluster import connected
+
+        with connected(client) as cluster:
+            yield cluster
+
+
+def allowed_cores() -> int:
+    """The fewest of those allowed by CPU affinity, a cgroup's quota and Slurm."""
+    from dask.system import cpu_count
+
+    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    return min(cpu_count(), int(granted)) if granted.isdecimal() and int(granted) else cpu_count()
+
+
+def _count(workers: Any) -> int:
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or int(workers) < 1:
+        cause = f"The number of workers must be a whole number from 1, not {workers!r}."
+        raise InputError(cause, "Leave it out to use every core.")
+    return int(workers)

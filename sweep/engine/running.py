@@ -1,0 +1,114 @@
+"""Runs a plan on a pool, into a store or into memory."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.engine.estimate import check_fits, check_fits_in_memory
+from sweep.engine.parts import Part, chunks_of
+from sweep.engine.plan import Plan
+from sweep.engine.pool import Pool
+from sweep.engine.progress import progress_bar
+from sweep.engine.task import Job, Outcome, check_sees_store
+from sweep.engine.threads import ThreadPool
+from sweep.errors import InputError, Place
+from sweep.store import filling
+from sweep.store.files import StorageError, StorePath, files_at
+from sweep.store.opening import open_store
+from sweep.store.root import plain
+from sweep.store.tally import summary
+
+_ROUNDS = 3  # of computing what is missing, in case another process withdrew a chunk meanwhile
+
+
+def run(
+    plan: Plan,
+    store: StorePath | None,
+    pool: Pool,
+    *,
+    overwrite: bool = False,
+    part: Part | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Computes what the store lacks. After one part of several, the result may be unfinished."""
+    if store is None:
+        if part is not None:
+            raise InputError("A part needs a store to write to.", "Name one that all parts share.")
+        return _run_in_memory(plan, pool, progress)
+    fill(plan, store, pool, overwrite=overwrite, part=part, progress=progress)
+    return open_store(store, unfinished=part is not None)
+
+
+def fill(
+    plan: Plan,
+    store: StorePath,
+    pool: Pool,
+    *,
+    overwrite: bool = False,
+    part: Part | None = None,
+    progress: bool | None = None,
+) -> dict[str, float]:
+    """Returns the seconds that tasks spent to compile, compute and write, summed over tasks."""
+    if part is not None and overwrite:
+        fix = "Remove the old store once, before the parts start."
+        raise InputError("Parts cannot overwrite: each would wipe out the work of the others.", fix)
+    files = files_at(store)
+    check_fits(plan, files, pool, overwrite=overwrite, part=part)
+    ledger = filling.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
+    job, mine = Job(plan, ledger.layout, ledger), chunks_of(ledger.layout, part)
+    seconds: dict[str, float] = collections.defaultdict(float)
+    for _ in range(_ROUNDS):
+        if missing := filling.missing_chunks(ledger, mine):
+            pool.check(check_sees_store, ledger)
+            with contextlib.closing(_outcomes(job, pool, missing, mine, progress)) as outcomes:
+                for _, outcome in outcomes:
+                    for phase, spent in outcome.seconds.items():
+                        seconds[phase] += spent
+        if filling.finish(ledger) or part is not None and ledger.marked().issuperset(mine):
+            return seconds
+    raise StorageError(
+        "Chunks that the workers wrote are not in the store.",
+        "Check that all machines share this folder, then run the same command again.",
+        Place(files.location),
+    )
+
+
+def _outcomes(
+    job: Job, pool: Pool, missing: Sequence[int], chunks: Sequence[int], progress: bool | None
+) -> Any:
+    if isinstance(pool, ThreadPool):
+        job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
+    total, left = (
+        sum(stop - start for start, stop in map(job.layout.span, some)) for some in (chunks, missing)
+    )
+    results: Iterator[tuple[int, Outcome]] = pool.map(Job.run, missing, job)
+    with progress_bar(total, total - left, progress) as bar:
+        for chunk, outcome in results:
+            bar.update(outcome.tally["computed"])
+            yield chunk, outcome
+
+
+def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
+    check_fits_in_memory(plan, pool)
+    schema, layout, chunks = plan.schema, plan.layout, range(plan.layout.chunks)
+    arrays = {one.name: np.empty((*one.shape, layout.points), one.dtype) for one in schema.columns}
+    tallies = {}
+    for chunk, outcome in _outcomes(Job(plan, layout, None), pool, chunks, chunks, progress):
+        tallies[chunk] = outcome.tally
+        for name, values in outcome.values.items():
+            arrays[name][..., slice(*layout.span(chunk))] = values
+    variables = {
+        name: (whole.dims, whole.values, plain(whole.attrs)) for name, whole in schema.labels.items()
+    }
+    for column in schema.columns:
+        values = np.moveaxis(arrays[column.name], -1, 0).reshape(layout.shape + column.shape)
+        variables[column.name] = ((*schema.dims, *column.dims), values, plain(column.attrs))
+    attrs = filling.sweep_attrs(schema, layout, plan.result_attrs)
+    attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
+    return xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates)

@@ -1,0 +1,114 @@
+"""The embedded pool: dask's threaded scheduler. Kernels release the GIL, so threads use every core."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any
+
+import dask.local
+
+from sweep.engine.memory import available_memory
+
+_BATCH = 256  # tasks for each thread in one graph; threads idle only at a graph's end
+_WAKE = 0.1  # seconds
+_this_thread = threading.local()
+
+
+def stop_if_asked() -> None:
+    """Lets a long task end early once nobody waits for its result."""
+    if (stop := getattr(_this_thread, "stop", None)) and stop.is_set():
+        raise CancelledError
+
+
+class ThreadPool:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="sweep")
+        self._maps: set[_Map] = set()
+
+    def map(
+        self, function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any = None
+    ) -> Iterator[tuple[Any, Any]]:
+        running = _Map(self._executor, self.threads, functools.partial(function, shared), iter(items))
+        self._maps.add(running)
+        try:
+            yield from running.results()
+        finally:
+            running.stop()
+            self._maps.discard(running)
+
+    def check(self, function: Callable[[Any], None], shared: Any) -> None:
+        function(shared)
+
+    def memory(self) -> tuple[int, int]:
+        return available_memory(), self.threads
+
+    def close(self) -> None:
+        for running in list(self._maps):
+            running.stop()
+        self._executor.shutdown()
+
+
+class _Map:
+    """Schedules from a thread of its own, so that the caller can take results as they come."""
+
+    def __init__(
+        self, executor: ThreadPoolExecutor, threads: int, work: Callable[[Any], Any], items: Iterator[Any]
+    ) -> None:
+        self._executor, self._threads, self._work, self._items = executor, threads, work, items
+        self._outcomes: queue.Queue[Any] = queue.Queue(2 * threads)
+        self._stop = threading.Event()
+        self._scheduler = threading.Thread(target=self._schedule, name="sweep-scheduler", daemon=True)
+        self._scheduler.start()
+
+    def results(self) -> Iterator[tuple[Any, Any]]:
+        while True:
+            try:
+                outcome = self._outcomes.get(timeout=_WAKE)  # a signal may have gone to another thread
+            except queue.Empty:
+                continue
+            if outcome is None:
+                return
+            if isinstance(outcome, BaseException):
+                raise outcome
+            yield outcome
+
+    def stop(self) -> None:
+        """Returns once no task is running."""
+        self._stop.set()
+        self._scheduler.join()
+
+    def _schedule(self) -> None:
+        try:
+            while not self._stop.is_set() and (
+                batch := list(itertools.islice(self._items, _BATCH * self._threads))
+            ):
+                graph = {
+                    ("task", -at): (functools.partial(self._run, item),) for at, item in enumerate(batch)
+                }
+                dask.local.get_async(
+                    self._executor.submit, self._threads, graph, list(graph), chunksize=1, callbacks=()
+                )
+        except BaseException as error:
+            self._hand_over(error)
+        self._hand_over(None)
+
+    def _run(self, item: Any) -> None:
+        _this_thread.stop = self._stop
+        try:
+            stop_if_asked()
+            self._hand_over((item, self._work(item)))
+        except BaseException as error:
+            self._hand_over(error)
+
+    def _hand_over(self, outcome: Any) -> None:
+        while not self._stop.is_set():
+            with contextlib.suppress(queue.Full):
+                return self._outcomes.put(outcome, timeout=_WAKE)
+        return None

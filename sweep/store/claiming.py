@@ -1,0 +1,59 @@
+"""The overwrite rule: nothing is replaced unasked, and nothing at all unless it is one of our stores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from sweep.errors import InputError, Place
+from sweep.store import ledger
+from sweep.store.files import PARTIAL, Files, StorePath, files_at
+from sweep.store.root import METADATA, Root, find_root, new_attrs
+
+_LITTER = (PARTIAL, ".DS_Store")
+REPLACE = "Name another store, or add --overwrite (overwrite=True in Python) to replace this one."
+
+
+def occupant(files: Files) -> Root | None:
+    """The store that is here, or None if the place is free. Anything else is refused."""
+    names = files.names()  # before the root is read, as another run may be creating the store now
+    root = find_root(files)
+    if root is None and not all(name.endswith(_LITTER) for name in names):
+        raise InputError(
+            f"This folder is not an episweep store, or its {METADATA} is damaged, so it is left alone.",
+            "Name another store, or remove the folder yourself.",
+            Place(files.location),
+        )
+    return root
+
+
+def check_free(store: StorePath, *, overwrite: bool) -> None:
+    files = files_at(store)
+    if occupant(files) and not overwrite:
+        raise InputError("There is a store here already.", REPLACE, Place(files.location))
+
+
+def claim(files: Files, root: Root, *, overwrite: bool) -> Root | None:
+    """Starts a store with this root. If one is here and may not be replaced, returns that instead."""
+    present = occupant(files)
+    if present and (overwrite or present.attrs.get("emptying")):
+        _empty(files, present)
+        root.save(files)
+        return None
+    if present is None and files.create(METADATA, root.encode()):
+        return None
+    return present or occupant(files)
+
+
+def write_missing(files: Files, contents: Mapping[str, bytes]) -> None:
+    for (key, data), present in zip(contents.items(), files.read_many(list(contents)), strict=True):
+        if data != present:
+            files.write(key, data)
+
+
+def _empty(files: Files, root: Root) -> None:
+    """Removes the arrays, and keeps whatever else a user has put in the folder."""
+    # If this is cut short, what remains is still ours, and is no result.
+    Root(new_attrs({"emptying": 1}), root.arrays).save(files)
+    files.remove(ledger.IDENTITY)  # stops any run that is still writing here
+    for folder in (ledger.FOLDER, *root.arrays):
+        files.remove_folder(folder)

@@ -1,0 +1,124 @@
+"""The life of a sweep's store: it is started or resumed, filled by tasks, and finished."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sweep.errors import InputError, Place
+from sweep.store.arrays import metadata_in, skeleton_files
+from sweep.store.changes import changes
+from sweep.store.claiming import REPLACE, claim, write_missing
+from sweep.store.files import Files
+from sweep.store.layout import Layout
+from sweep.store.ledger import Ledger
+from sweep.store.root import Root, new_attrs, plain, read_root
+from sweep.store.schema import Schema
+from sweep.store.tally import summary
+from sweep.version import __version__
+
+_CHANGES_SHOWN = 8
+
+
+def sweep_attrs(schema: Schema, layout: Layout, attrs: Mapping[str, Any]) -> dict[str, Any]:
+    chunked = [column.name for column in schema.columns]
+    own = {"varied": schema.varied, "carried": schema.carried, "chunked": chunked}
+    whole = new_attrs({**attrs, **own, "chunk_shape": layout.chunk_shape})
+    labels = {name: plain(one.values) for name, one in schema.labels.items() if name not in schema.carried}
+    decisive = json.dumps([_compared(whole, whole), labels, layout.chunk_shape, __version__], sort_keys=True)
+    return whole | {"identity": hashlib.sha256(decisive.encode()).hexdigest()[:32]}
+
+
+def start(
+    files: Files, schema: Schema, layout: Layout, attrs: Mapping[str, Any], *, overwrite: bool
+) -> Ledger:
+    """Creates the store, or checks that the one here is this study's. That one keeps its own layout."""
+    skeleton = skeleton_files(schema, layout)
+    root = Root(sweep_attrs(schema, layout, attrs), metadata_in(skeleton))
+    if present := claim(files, root, overwrite=overwrite):
+        check_same(files, present, schema, attrs)
+        root = present
+        if root.layout != layout:
+            skeleton = skeleton_files(schema, root.layout)
+    ledger = Ledger.of(files, root)
+    write_missing(files, skeleton | ledger.own_files())
+    return ledger
+
+
+def check_same(files: Files, root: Root, schema: Schema, attrs: Mapping[str, Any]) -> None:
+    place = Place(files.location)
+    if not root.is_sweep:
+        raise InputError("This store holds another kind of result.", REPLACE, place)
+    stored, now = root.attrs, sweep_attrs(schema, root.layout, attrs)
+    before, after = _compared(stored, now), _compared(now, stored)
+    step = {key: (before.pop(key), after.pop(key)) for key in ("method", "dt")}
+    if found := list(itertools.islice(changes(before, after), _CHANGES_SHOWN + 1)):
+        lines = [*found[:_CHANGES_SHOWN], *["and more"] * (len(found) > _CHANGES_SHOWN)]
+        raise InputError("\n  ".join(["This store was made from other inputs:", *lines]), REPLACE, place)
+    if (release := stored["versions"]["episweep"]) != __version__:
+        cause = f"This store was made by episweep {release}, and this is {__version__}."
+        raise InputError(cause, f"Go on with {release}. {REPLACE}", place)
+    if any(old != new for old, new in step.values()):
+        raise _other_step(step["method"], step["dt"], place)
+    if stored["identity"] != now["identity"]:
+        raise InputError("This store has the same states or parameters in another order.", REPLACE, place)
+
+
+def missing_chunks(ledger: Ledger, chunks: Sequence[int]) -> list[int]:
+    """Those still to compute. Any whose files were lost or cut short are withdrawn first."""
+    done, damaged = ledger.survey(chunks)
+    if len(done) < len(chunks):
+        withdraw(ledger.files, damaged)
+    return [chunk for chunk in chunks if chunk not in done]
+
+
+def withdraw(files: Files, chunks: Sequence[int] = ()) -> None:
+    """Marks a store as unfinished, and then removes these chunks."""
+    root = read_root(files)
+    if root.complete:
+        root.attrs["complete"] = 0
+        root.attrs.pop("summary", None)
+        root.save(files)
+    for chunk in chunks:
+        Ledger.of(files, root).discard(chunk)
+
+
+def finish(ledger: Ledger) -> bool:
+    """Marks the store as complete if every chunk is there, whoever wrote it."""
+    ledger.check_present()
+    everything = range(ledger.layout.chunks)
+    if len(ledger.marked()) < len(everything):
+        return False
+    done, damaged = ledger.survey(everything)
+    if len(done) < len(everything):
+        withdraw(ledger.files, damaged)
+        return False
+    ledger.tidy()
+    totals = summary(ledger.layout, (marker["tally"] for marker in done.values()))
+    root = read_root(ledger.files)
+    if not root.complete and root.attrs.get("identity") == ledger.identity:
+        root.attrs |= {"complete": 1, "summary": totals}
+        root.save(ledger.files)
+    ledger.check_present()
+    return True
+
+
+def _compared(attrs: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that decide the values."""
+    compared = {key: attrs.get(key) for key in ("model", "design", "method", "dt")}
+    study = {key: value for key, value in (attrs.get("study") or {}).items() if key != "run"}
+    if attrs.get("dt") == other.get("dt") and isinstance(study.get("solver"), dict):
+        study["solver"] = {key: value for key, value in study["solver"].items() if key != "dt"}
+    return {"study": study} | compared
+
+
+def _other_step(method: tuple[Any, Any], dt: tuple[Any, Any], place: Place) -> InputError:
+    cause = (
+        f"This store was started with method {method[0]} and dt = {dt[0]}, "
+        f"but the pilot on this machine chose {method[1]} and dt = {dt[1]}."
+    )
+    same = f"set dt = {dt[0]!r} under [solver]" if method[0] == method[1] else "run on the first kind of CPU"
+    return InputError(cause, f"To go on, {same}. {REPLACE}", place)

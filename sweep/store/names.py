@@ -1,0 +1,52 @@
+"""The names of a store's arrays. Each is a folder, so no two may differ by case alone."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_INDICES = (
+    "sobol_first",
+    "sobol_total",
+    "sobol_second",
+    "prcc",
+    "morris_mu",
+    "morris_mu_star",
+    "morris_sigma",
+)
+
+# Fixed for format 1: a variable that is added later gives way to a varied name instead.
+RESERVED = (
+    *("sample", "state", "time", "parameter", "branch", "mode", "output", "factor", "special"),
+    *("status", "error", "final", "peak", "peak_time", "trajectory", "R0", "elasticity", "stability"),
+    *("equilibrium", "growth_rate", "equilibrium_kind", "equilibrium_type", "equilibria_complete"),
+    *("eigenvalue", "threshold", "equilibrium_elasticity", "special_kind", "special_value"),
+    *("other_factor", "indices_flagged", "indices_dropped", "indices_note", "prcc_p_value"),
+    *(index + bound for index in _INDICES for bound in ("", "_low", "_high", "_converged")),
+)
+_LONGEST = 60  # characters of up to four bytes, within a file name's 255
+
+
+def stored_name(varied: str, earlier: Iterable[str] = ()) -> str:
+    """The array that holds a varied name or a table's column, given the stored names before it."""
+    safe = re.sub(r"^__+", "_", re.sub(r"\W", "_", varied))[:_LONGEST] or "_"
+    return _distinct(safe, [*RESERVED, *earlier], "_input")
+
+
+def result_name(result: str, inputs: Iterable[str]) -> str:
+    """The array that holds a result, beside the stored names of the inputs."""
+    return _distinct(result, inputs, "_output")
+
+
+def _distinct(name: str, taken: Iterable[str], suffix: str) -> str:
+    folded = {_folded(other) for other in taken}
+    candidate, count = name, 0
+    while _folded(candidate) in folded:
+        count += 1
+        candidate = name + suffix * count if count < 3 else f"{name}{suffix}_{count}"
+    return candidate
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKD", name).casefold()
