@@ -34,3 +34,70 @@ def w1(n: int) -> Workload:
 def w2(n: int) -> Workload:
     """Tuberculosis for 50 years, with its rates varied likewise and its shares fixed. Stiff."""
     return _catalogue("tb_detection", "paper", ("eta", "p"), 50, n)
+
+
+def seasonal_seir() -> dict[str, Any]:
+    """Measles with a yearly cycle of contact, as in Bjornstad's epimdr2. Time is in years."""
+    return {
+        "name": "seasonal_seir",
+        "time_unit": "year",
+        "infected": ["E", "I"],
+        "parameters": {"mu": 0.02, "beta0": 1000, "beta1": 0.2, "sigma": 45.625, "gamma": 73},
+        "initial": {"S": 0.06, "E": 0, "I": 0.001, "R": 0.939},
+        "definitions": {"infection": "beta0*(1 + beta1*cos(2*pi*t))*S*I"},
+        "equations": {
+            "S": "mu*(1 - S) - infection",
+            "E": "infection - (mu + sigma)*E",
+            "I": "sigma*E - (mu + gamma)*I",
+            "R": "gamma*I - mu*R",
+        },
+    }
+
+
+def contact_matrix(groups: int) -> list[list[float]]:
+    """Daily contacts, made up: most are with people of about the same age."""
+    return [[round(0.3 + 4 / (1 + (i - j) ** 2) + 0.02 * i, 3) for j in range(groups)] for i in range(groups)]
+
+
+def age_structured_seir(groups: int = 15) -> dict[str, Any]:
+    """Four states for each age group, with births, ageing, deaths and a full contact matrix."""
+    initial, definitions, equations = {}, {}, {}
+    for i, contacts in enumerate(contact_matrix(groups)):
+        initial |= {f"S{i}": 9990, f"E{i}": 0, f"I{i}": 10, f"R{i}": 0}
+        definitions[f"N{i}"] = f"S{i} + E{i} + I{i} + R{i}"
+        definitions[f"share{i}"] = f"I{i}/N{i}"
+        definitions[f"force{i}"] = f"beta*({' + '.join(f'{c}*share{j}' for j, c in enumerate(contacts))})"
+        changes = {"S": f"-force{i}*S{i}", "E": f"force{i}*S{i} - sigma*E{i}"}
+        changes |= {"I": f"sigma*E{i} - gamma*I{i}", "R": f"gamma*I{i}"}
+        for kind, change in changes.items():
+            inflow = f" + ageing*{kind}{i - 1}" if i else " + births" if kind == "S" else ""
+            equations[f"{kind}{i}"] = f"{change} - (ageing + mu)*{kind}{i}{inflow}"
+    return {
+        "name": "age_structured_seir",
+        "time_unit": "day",
+        "infected": [f"{kind}{i}" for i in range(groups) for kind in "EI"],
+        "parameters": {"beta": 0.03, "sigma": 0.25, "gamma": 0.2, "births": 6, "ageing": 5.5e-4, "mu": 1e-5},
+        "initial": initial,
+        "definitions": definitions,
+        "equations": equations,
+    }
+
+
+def _written(model: dict[str, Any], t_end: float, n: int) -> Workload:
+    return {
+        "model": model,
+        "vary": _around(model["parameters"]),
+        "design": {"kind": "random", "n": n, "seed": 0},
+        "solver": {"t_end": t_end},
+        "record": ["final"],
+    }
+
+
+def seasonal(n: int) -> Workload:
+    """Five years, with every parameter within 0.5 to 1.5 of its value."""
+    return _written(seasonal_seir(), 5, n)
+
+
+def ages(n: int) -> Workload:
+    """The 60 states for a year, with every parameter within 0.5 to 1.5 of its value."""
+    return _written(age_structured_seir(), 365, n)

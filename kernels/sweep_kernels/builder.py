@@ -35,7 +35,7 @@ from numba import njit
 from sweep_kernels.lowering import in_lanes
 
 
-@in_lanes(registers={registers}, flush_subnormals={flush_subnormals})
+@in_lanes({options})
 def block({arguments}):
 {body}
 
@@ -49,11 +49,15 @@ def kernel(frame, count):
 class Builder:
     """`registers` vector registers make up each value: two hide latency, one suits many live values.
 
+    Without `fused` multiply-adds, arithmetic rounds exactly as NumPy's does.
     `title` and the stems of variables appear in the source, so they are never a user's text.
     """
 
-    def __init__(self, title: str, *, registers: int = 1, flush_subnormals: bool = False) -> None:
-        self._settings = {"title": title, "registers": registers, "flush_subnormals": flush_subnormals}
+    def __init__(
+        self, title: str, *, registers: int = 1, flush_subnormals: bool = False, fused: bool = True
+    ) -> None:
+        self._title = title
+        self._options = f"{registers=}, {flush_subnormals=}, {fused=}"
         self._printer = Printer(self._name_leaf)
         self._inputs: list[str] = []
         self._tables: list[str | tuple[float, ...]] = []
@@ -141,7 +145,8 @@ class Builder:
         source = _MODULE.format(
             arguments=", ".join([*arguments, "inputs"]),
             body="\n".join(f"    {line}" for line in [*loads, *self._printer.lines] or ["pass"]),
-            **self._settings,
+            title=self._title,
+            options=self._options,
         )
         return Kernel(source, tuple(self._inputs), tuple(self._tables), tuple(self._scratch), self._outputs)
 

@@ -19,8 +19,6 @@ DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 # A Python number, or an LLVM value: an index that all lanes share, a vector, or a mask.
 Value: TypeAlias = Any
 
-# Fused multiply-adds are the only licence: NaN and infinity must survive to be flagged.
-_FLAGS = ("contract",)
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "nearest": "rint", "fma": "fma"}
 
@@ -36,7 +34,9 @@ class Memory:
 
 
 class Instructions:
-    def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, lanes: int, fused: bool = False) -> None:
+        # Fused multiply-adds are the only licence: NaN and infinity must survive to be flagged.
+        self._flags = ("contract",) if fused else ()
         self.builder = builder
         self.lanes = lanes
         self.vector_type = ir.VectorType(DOUBLE, lanes)
@@ -51,7 +51,9 @@ class Instructions:
             **{op: bind(self._compare, sign) for op, sign in _COMPARISONS.items()},
             **{op: bind(self._elementwise, name) for op, name in _INTRINSICS.items()},
             **{op: bind(self._composite, function) for op, function in vector_math.FUNCTIONS.items()},
-            "neg": lambda x: -x if isinstance(x, int | float) else build.fneg(self.vector(x), flags=_FLAGS),
+            "neg": lambda x: (
+                -x if isinstance(x, int | float) else build.fneg(self.vector(x), flags=self._flags)
+            ),
             "ne": lambda a, b: build.fcmp_unordered("!=", self.vector(a), self.vector(b)),
             "and": lambda a, b: build.and_(self.mask(a), self.mask(b)),
             "or": lambda a, b: build.or_(self.mask(a), self.mask(b)),
@@ -136,7 +138,7 @@ class Instructions:
     def _arithmetic(self, op: str, a: Value, b: Value) -> Value:
         if op != "div" and _is_index(a) and _is_index(b):
             return getattr(self.builder, op)(_index(a), _index(b))
-        return getattr(self.builder, f"f{op}")(self.vector(a), self.vector(b), flags=_FLAGS)
+        return getattr(self.builder, f"f{op}")(self.vector(a), self.vector(b), flags=self._flags)
 
     def _compare(self, sign: str, a: Value, b: Value) -> Value:
         return self.builder.fcmp_ordered(sign, self.vector(a), self.vector(b))

@@ -39,7 +39,7 @@ _OPERATORS: dict[type, str] = {
 _X86_FLUSH_BITS = 0x8040  # MXCSR: flush results to zero, and read subnormal operands as zero
 
 
-def in_lanes(*, registers: int, flush_subnormals: bool) -> Callable[[Any], Any]:
+def in_lanes(*, registers: int, flush_subnormals: bool, fused: bool) -> Callable[[Any], Any]:
     """Makes `block(frame, count)`, which runs the function for `count` points, a vector at a time.
 
     `frame` holds an address, a number of rows and a stride for each argument, and then for each input.
@@ -52,7 +52,7 @@ def in_lanes(*, registers: int, flush_subnormals: bool) -> Callable[[Any], Any]:
             definition = next(node for node in module.body if isinstance(node, ast.FunctionDef))
             frame = context.make_array(signature.args[0])(context, builder, args[0]).data
             name = f"{function.__module__}_lanes"
-            body = _define(builder.module, name, definition, lanes)
+            body = _define(builder.module, name, definition, lanes, fused)
             with _flushing(builder) if flush_subnormals else contextlib.nullcontext():
                 builder.call(body, [frame, args[1]])
             return context.get_dummy_value()
@@ -64,13 +64,15 @@ def in_lanes(*, registers: int, flush_subnormals: bool) -> Callable[[Any], Any]:
     return decorate
 
 
-def _define(module: ir.Module, name: str, definition: ast.FunctionDef, lanes: int) -> ir.Function:
+def _define(
+    module: ir.Module, name: str, definition: ast.FunctionDef, lanes: int, fused: bool
+) -> ir.Function:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), INDEX]), name)
     function.attributes.add("noinline")  # or each of Numba's wrappers would hold a copy
     builder = ir.IRBuilder(function.append_basic_block("entry"))
     frame, count = function.args
     with cgutils.for_range_slice(builder, INDEX(0), count, INDEX(lanes)) as (first, _):
-        _Lowering(Instructions(builder, lanes), definition, frame, first).statements(definition.body)
+        _Lowering(Instructions(builder, lanes, fused), definition, frame, first).statements(definition.body)
     builder.ret_void()
     return function
 

@@ -1,0 +1,1 @@
+"""Integrators of ordinary differential equations, with an estimate of each point's global error."""

@@ -1,0 +1,79 @@
+"""An initial value problem, and the settings that its kernels read at run time."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep_kernels.expr import ZERO, Expr, symbol, table, walk
+from sweep_kernels.functions import entry
+from sweep_kernels.graph import dependants, substitute
+from sweep_kernels.operations import STEPWISE
+
+# The brackets keep these apart from the problem's own inputs.
+TIMES = table("(times)")  # at which values are recorded: rising, and ending with the end of the run
+TIME_COUNT = symbol("(number of times)")
+JUDGED_COUNT = symbol("(number of times judged)")  # the first few, which count towards the error
+FLOORS = table("(floors)")  # for each quantity; NaN for a share of its largest magnitude
+TOLERANCE = symbol("(tolerance)")
+STEP = symbol("(longest step)")  # of a fixed-step method
+LOCAL_TOLERANCE = symbol("(local tolerance)")  # of an adaptive method
+WORK_LIMIT = symbol("(work limit)")  # on adaptive steps and switches together
+
+END = entry(TIMES, TIME_COUNT - 1)
+
+# Below this, a value has lost digits to underflow or soon will.
+TINY = 1e-290
+
+
+@dataclass(frozen=True)
+class Jump:
+    """At `at`, and then after each `every` up to `until`, some states take new values."""
+
+    at: Expr
+    changes: tuple[tuple[Expr, Expr], ...]  # a state and its new value
+    every: Expr | None = None
+    until: Expr | None = None
+    late: bool = False  # whether it follows a value recorded at the same time
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Every symbol but the time and the states is an input. The quantities are states, then `observed`."""
+
+    time: Expr
+    states: tuple[Expr, ...]
+    rates: tuple[Expr, ...]
+    initial: tuple[Expr, ...]
+    observed: tuple[Expr, ...] = ()
+    signed: frozenset[Expr] = frozenset()
+    jumps: tuple[Jump, ...] = ()
+
+    @property
+    def quantities(self) -> tuple[Expr, ...]:
+        return self.states + self.observed
+
+    @property
+    def moving(self) -> list[Expr]:
+        """The states that change between jumps."""
+        return [state for state, rate in zip(self.states, self.rates, strict=True) if rate is not ZERO]
+
+    def at(self, expressions: Sequence[Expr], time: Expr, states: Sequence[Expr]) -> list[Expr]:
+        return substitute(expressions, {self.time: time, **dict(zip(self.states, states, strict=True))})
+
+    def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
+        return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
+
+    def is_smooth(self) -> bool:
+        """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""
+        by_state = dependants(self.rates, self.moving)
+        by_time = dependants(self.rates, [self.time])
+        for node in walk(self.rates):
+            if node in by_state and (node.op in STEPWISE or node.op in ("abs", "min", "max", "mod")):
+                return False
+            if node.op in ("sqrt", "pow") and (node.args[0] in by_state or node.args[0] in by_time):
+                exponent = node.args[-1]
+                if node.op == "sqrt" or exponent.op != "const" or exponent.value % 1:
+                    return False
+        return True

@@ -1,0 +1,172 @@
+"""Adaptive Rosenbrock methods for stiff problems, with an exact Jacobian and a step for each lane.
+
+The form is that of Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7:
+
+    (I/(gamma h) - J) k_i = f(t + node_i h, y + sum a_ij k_j) + sum c_ij k_j / h + d_i h df/dt
+
+The methods are stiffly accurate: the last stage is both the final correction and the error estimate.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep_kernels.calculus import jacobian
+from sweep_kernels.expr import ONE, ZERO, Expr, total, where
+from sweep_kernels.functions import is_finite, larger, smaller, sqrt
+from sweep_kernels.graph import operation_count
+from sweep_kernels.linear import factorise, solving_work
+from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
+from sweep_kernels.ode.run import Run, combine
+from sweep_kernels.ode.solutions import Step
+
+_FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
+_ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
+_ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
+
+
+@dataclass(frozen=True)
+class Rosenbrock:
+    name: str
+    gain: float
+    gamma: float
+    nodes: tuple[float, ...]
+    d: tuple[float, ...]
+    a: tuple[tuple[float, ...], ...]  # for the second stage onwards, as is c
+    c: tuple[tuple[float, ...], ...]
+    first_rise: tuple[float, ...]  # how far the dense output's end slopes lie from the chord's
+    last_rise: tuple[float, ...]
+
+    def step_work(self, problem: Problem) -> int:
+        varying = [problem.time, *problem.moving]
+        slopes = jacobian(problem.rates, problem.states)
+        stages = len(self.nodes)
+        evaluations = operation_count([a for row in slopes for a in row], varying)
+        evaluations += stages * operation_count(problem.rates, varying)
+        return evaluations + solving_work(slopes, stages) + (stages**2 + 10) * len(problem.moving)
+
+    def advance(self, run: Run, problem: Problem, start: Expr, stop: Expr) -> Expr:
+        """The coarse solution chooses each step, and the fine one follows it in two halves."""
+        build, solutions = run.build, run.solutions
+        leader = solutions.coarse or solutions.fine
+        slopes = _derivatives(problem)
+        clock = build.variable("t", start)
+
+        def unfinished() -> Expr:
+            resolvable = clock.get() + 0.25 * run.next_step.get() > clock.get() + TINY
+            return (clock.get() < stop) & resolvable & (run.work.get() < WORK_LIMIT)
+
+        with build.repeat_while(unfinished, WORK_LIMIT):
+            time, wanted, y = clock.get(), run.next_step.get(), leader.states.get()
+            lands = time + 1.05 * wanted >= stop
+            arrival = where(lands, stop, time + wanted)
+            h = arrival - time
+            step, excess = self._step(run, problem, slopes, time, h, y)
+            # An excess of NaN shrinks the step too.
+            proposed = h * smaller(larger(0.9 / sqrt(sqrt(excess)), 0.2), 6)
+            proposed = where(lands & (proposed >= h), larger(proposed, wanted), proposed)
+            run.next_step.set(smaller(proposed, END * (1 / _FEWEST_STEPS)))
+            run.work.set(run.work.get() + 1)
+            with build.when(excess <= 1):
+                leader.accept(problem, time, h, y, step)
+                if solutions.coarse is not None:
+                    self._follow(run, problem, slopes, time, 0.5 * h)
+                solutions.note_range(problem, arrival)
+                clock.set(arrival)
+        return clock.get()
+
+    def _follow(self, run: Run, problem: Problem, slopes: list[list[Expr]], start: Expr, h: Expr) -> None:
+        with run.build.repeat(2) as half:
+            time, y = start + half * h, run.solutions.fine.states.get()
+            run.solutions.fine.accept(problem, time, h, y, self._step(run, problem, slopes, time, h, y)[0])
+
+    def _step(
+        self, run: Run, problem: Problem, slopes: list[list[Expr]], time: Expr, h: Expr, y: list[Expr]
+    ) -> tuple[Step, Expr]:
+        """The step, and its estimated error as a multiple of what is allowed."""
+        build, size = run.build, len(y)
+        flat = problem.at([a for row in slopes for a in row], time, y)
+        rows = [flat[i * (size + 1) : (i + 1) * (size + 1)] for i in range(size)]
+        shift = (1 / self.gamma) * (1 / h)
+        build.comment("Factors of I/(gamma h) - J")
+        factors = factorise(
+            build, [[shift * (i == j) - row[j] for j in range(size)] for i, row in enumerate(rows)]
+        )
+        k: list[list[Expr]] = []
+        for node, d, a, c in zip(self.nodes, self.d, ((), *self.a), ((), *self.c), strict=True):
+            build.comment(f"Stage {len(k) + 1} of {self.name}")
+            stage = combine(y, a, k)
+            right = problem.at(problem.rates, time + node * h, stage)
+            right = combine(right, [d * h], [[row[-1] for row in rows]])
+            right = combine(right, [weight * (1 / h) for weight in c], k)
+            solved = zip(factors.solve(right), problem.rates, strict=True)
+            k.append(build.keep("k", [ZERO if rate is ZERO else value for value, rate in solved]))
+        after = combine(stage, [ONE], k[-1:])
+        chord = [b - a for a, b in zip(y, after, strict=True)]
+        step = Step(after, (combine(chord, self.first_rise, k), combine(chord, self.last_rise, k)))
+        return step, _excess(y, after, k[-1], rows, time, shift)
+
+
+def _derivatives(problem: Problem) -> list[list[Expr]]:
+    """By each state and then by time."""
+    moving = problem.moving
+    by_moving = jacobian(problem.rates, [*moving, problem.time])
+    columns = [moving.index(s) if s in moving else None for s in problem.states] + [-1]
+    rows = [[ZERO if j is None else row[j] for j in columns] for row in by_moving]
+    if problem.is_smooth():
+        return rows
+    # A root has an infinite slope at zero.
+    return [[where(is_finite(a), a, 0) for a in row] for row in rows]
+
+
+def _excess(
+    y: Sequence[Expr],
+    after: Sequence[Expr],
+    errors: Sequence[Expr],
+    rows: list[list[Expr]],
+    time: Expr,
+    shift: Expr,
+) -> Expr:
+    """Errors are relative: a state can fall to 1e-20 and rebound, and when it does follows from its digits."""
+    sizes = [larger(abs(a), abs(b)) for a, b in zip(y, after, strict=True)]
+    absolute = _ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
+    worst = ZERO
+    for i, (error, row) in enumerate(zip(errors, rows, strict=True)):
+        terms = total(abs(slope) * size for slope, size in zip(row, [*sizes, time], strict=True))
+        damping = shift + abs(row[i])
+        allowed = LOCAL_TOLERANCE * (sizes[i] + where(abs(y[i]) > 0, 0, absolute)) + TINY
+        ratio = abs(error) * damping / (allowed * damping + _ROUNDING * terms)
+        worst += ratio * ratio
+    return sqrt(worst)
+
+
+_LAST_A = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_DENSE_2 = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662)
+_DENSE_3 = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
+
+# RODAS, of order 4(3), from the same book. Stiff components can lose an order, hence a gain of 2^3 - 1.
+RODAS4 = Rosenbrock(
+    "rosenbrock",
+    gain=7,
+    gamma=0.25,
+    nodes=(0, 0.386, 0.21, 0.63, 1, 1),
+    d=(0.25, -0.1043, 0.1035, -0.0362, 0, 0),
+    a=(
+        (1.544,),
+        (0.9466785280815826, 0.2557011698983284),
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+        _LAST_A,
+        (*_LAST_A, 1),
+    ),
+    c=(
+        (-5.6688,),
+        (-2.430093356833875, -0.2063599157091915),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+        (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+        (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    ),
+    first_rise=_DENSE_2,
+    last_rise=tuple(-(second + third) for second, third in zip(_DENSE_2, _DENSE_3, strict=True)),
+)

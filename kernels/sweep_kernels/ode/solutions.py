@@ -1,0 +1,152 @@
+"""The solutions that a kernel carries, what it notes along the way, and its verdict on them.
+
+To check a solution, a coarse one takes one step for each two of its steps, from the same start to the
+end of the run. Their gap estimates the global error (Richardson's rule).
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep_kernels.builder import Builder, Variables
+from sweep_kernels.calculus import directional
+from sweep_kernels.expr import INF, NAN, ZERO, Expr, where
+from sweep_kernels.functions import all_of, any_of, entry, equal, is_finite, larger, maximum, smaller
+from sweep_kernels.graph import substitute
+from sweep_kernels.ode.peaks import Peaks, TimedPeaks
+from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Problem
+
+FLOOR_SHARE = 1e-6
+# Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
+# size may meet again by chance, or on the same wrong equilibrium.
+_LARGEST_DRIFT = 0.01
+# An interpolated peak near the end of a step is only of second order in that step.
+_PEAK_GAIN = 3
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step's result. `rises` holds the slopes at its two ends, times its length."""
+
+    states: list[Expr]
+    rises: tuple[list[Expr], list[Expr]]
+
+
+@dataclass(frozen=True)
+class Solution:
+    states: Variables
+    peaks: Peaks | None
+
+    def accept(self, problem: Problem, time: Expr, length: Expr, start: Sequence[Expr], step: Step) -> None:
+        if self.peaks is not None:
+            ends, rises = [], []
+            for moment, states, slopes in zip(
+                (time, time + length), (start, step.states), step.rises, strict=True
+            ):
+                ends.append(problem.at(problem.quantities, moment, states))
+                rises.append([*slopes, *_observed_rises(problem, moment, states, length, slopes)])
+            self.peaks.cross(time, length, ends, rises)
+        self.states.set(step.states)
+
+
+def _observed_rises(
+    problem: Problem, time: Expr, states: Sequence[Expr], length: Expr, slopes: Sequence[Expr]
+) -> list[Expr]:
+    direction = {problem.time: length, **dict(zip(problem.states, slopes, strict=True))}
+    place = {problem.time: time, **dict(zip(problem.states, states, strict=True))}
+    return substitute(directional(problem.observed, direction), place)
+
+
+class Solutions:
+    def __init__(self, build: Builder, problem: Problem, *, checked: bool, peaks: bool) -> None:
+        self._build = build
+        self._problem = problem
+        self._size = size = len(problem.quantities)
+        self._timed_peaks = TimedPeaks(build, size) if peaks else None
+        self.fine = Solution(build.variables("y", problem.initial), self._timed_peaks)
+        self.coarse = None
+        self._values = build.output_array("values")
+        self._lowest = build.variables("lowest", [INF] * size)
+        self._highest = build.variables("highest", [-INF] * size)
+        if checked:
+            self.coarse = Solution(
+                build.variables("coarse", problem.initial), Peaks(build, size) if peaks else None
+            )
+            self._gaps = build.output_array("gaps")
+            self._drift = build.variables("drift", [ZERO] * len(problem.states))
+
+    @property
+    def all(self) -> list[Solution]:
+        return [self.fine] if self.coarse is None else [self.fine, self.coarse]
+
+    def note_range(self, problem: Problem, time: Expr) -> None:
+        states = self.fine.states.get()
+        values = problem.at(problem.quantities, time, states)
+        self._lowest.set(list(map(smaller, values, self._lowest.get())))
+        self._highest.set(list(map(larger, values, self._highest.get())))
+        if self.coarse is not None:
+            gaps = [abs(a - b) for a, b in zip(states, self.coarse.states.get(), strict=True)]
+            self._drift.set(list(map(larger, gaps, self._drift.get())))
+
+    def visit(self, problem: Problem, time: Expr) -> None:
+        """Takes in values that no step led to: at the start, and after a jump or switch."""
+        self.note_range(problem, time)
+        for solution in self.all:
+            if solution.peaks is not None:
+                values = problem.at(problem.quantities, time, solution.states.get())
+                solution.peaks.visit([time] * self._size, values)
+
+    def record(self, row: Expr, time: Expr, reached: Expr) -> None:
+        problem = self._problem
+        self.visit(problem, time)
+        fine, *coarse = (problem.at(problem.quantities, time, s.states.get()) for s in self.all)
+        self._values.write(row * self._size, [where(reached, value, NAN) for value in fine])
+        for values in coarse:
+            self._gaps.write(row * self._size, [abs(a - b) for a, b in zip(fine, values, strict=True)])
+
+    def conclude(self, reached: Expr, gain: float) -> None:
+        """Writes the verdict. `gain` is how many times the gap exceeds the fine solution's error."""
+        build, problem = self._build, self._problem
+        build.comment("The verdict")
+        states, lowest, highest = self.fine.states.get(), self._lowest.get(), self._highest.get()
+        sizes = [larger(larger(high, -low), 0) for low, high in zip(lowest, highest, strict=True)]
+        given = [entry(FLOORS, i) for i in range(self._size)]
+        floors = [where(g >= 0, g, FLOOR_SHARE * size) for g, size in zip(given, sizes, strict=True)]
+        whole = reached & all_of(map(is_finite, states))
+        finite = build.variable("finite", whole)
+        error = build.variable("error", self._drift_error(sizes))
+        with build.repeat(JUDGED_COUNT) as row:
+            values = self._values.read(row * self._size, self._size)
+            finite.set(finite.get() & all_of(map(is_finite, values)))
+            if self.coarse is not None:
+                gaps = self._gaps.read(row * self._size, self._size)
+                error.set(maximum(error.get(), _worst(gaps, values, floors) * (1 / gain)))
+        if self._timed_peaks is not None:
+            heights = self._timed_peaks.heights.get()
+            finite.set(finite.get() & all_of(map(is_finite, heights)))
+            build.output("peak", [where(whole, height, NAN) for height in heights])
+            build.output("peak_time", [where(whole, time, NAN) for time in self._timed_peaks.times()])
+            if self.coarse is not None and self.coarse.peaks is not None:
+                gaps = [abs(a - b) for a, b in zip(heights, self.coarse.peaks.heights.get(), strict=True)]
+                error.set(maximum(error.get(), _worst(gaps, heights, floors) * (1 / min(gain, _PEAK_GAIN))))
+        unsigned = [i for i, state in enumerate(problem.states) if state not in problem.signed]
+        moving = [i for i, rate in enumerate(problem.rates) if rate is not ZERO]
+        recovered = any_of((lowest[i] > 0) & (lowest[i] < TINY) & (states[i] > TINY**0.5) for i in moving)
+        build.output("error", [where(recovered, INF, error.get())])
+        build.output("finite", [finite.get()])
+        build.output("negative", [any_of(lowest[i] < -floors[i] for i in unsigned)])
+        build.output("faded", [any_of((sizes[i] > 0) & (abs(states[i]) < TINY) for i in moving)])
+
+    def _drift_error(self, sizes: Sequence[Expr]) -> Expr:
+        if self.coarse is None:
+            return ZERO
+        drift = self._drift.get()
+        worst = _worst(drift, sizes[: len(drift)], [ZERO] * len(drift))
+        return where(worst > _LARGEST_DRIFT, worst, 0)
+
+
+def _worst(gaps: Sequence[Expr], values: Sequence[Expr], floors: Sequence[Expr]) -> Expr:
+    triples = zip(gaps, values, floors, strict=True)
+    return functools.reduce(maximum, (where(equal(g, 0), 0, g / (abs(v) + f)) for g, v, f in triples), ZERO)

@@ -1,0 +1,160 @@
+"""Finds the times at which rates jump or bend, so that steps can land on them.
+
+Between two switches every condition on time, `floor` and table piece keeps one value, and is frozen
+at it. The rates are then smooth over the whole segment, ends included.
+
+Steps also land on landmarks: each quarter turn of a sine, and the centre of a bell or an S-curve. A
+step could otherwise pass over a smooth pulse, or meet a cycle at one phase only, and see no error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep_kernels.builder import Builder, Variable
+from sweep_kernels.calculus import directional
+from sweep_kernels.expr import INF, ONE, Expr, apply, const, walk, where
+from sweep_kernels.functions import ceil, differ, entry, equal, floor, larger, rank, smaller
+from sweep_kernels.graph import dependants, substitute
+from sweep_kernels.ode.intervals import enclose
+from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
+from sweep_kernels.operations import COMPARISONS
+
+_CENTRED = ("exp", "tanh", "atan", "pow")
+_CYCLIC = ("sin", "cos", "tan")
+
+
+def resolution(time: Expr) -> Expr:
+    """Times closer than this count as one."""
+    return 2.0**-47 * larger(time, 2.0**-12 * END)
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """The segment lasts while `level`, a smooth expression of time, stays within these bounds."""
+
+    level: Expr
+    low: Expr
+    high: Expr
+
+
+class Segment:
+    """Some expressions with their switches frozen as they are just after `start`."""
+
+    def __init__(self, problem: Problem, roots: Sequence[Expr], start: Expr, states: Sequence[Expr]) -> None:
+        self._time = problem.time
+        self._probe = start + resolution(start)
+        self._held = dict(zip(problem.states, states, strict=True))
+        self._cells: list[_Cell] = []
+        timed = dependants(roots, [problem.time])
+        driven = dependants(roots, problem.moving)
+        done: dict[Expr, Expr] = {}
+        for node in walk(roots):
+            args = [done[arg] for arg in node.args]
+            if node.args and node in timed and node not in driven:
+                done[node] = self._frozen(node.op, *args)
+            else:
+                done[node] = apply(node.op, *args) if args else node
+        self.expressions = [done[root] for root in roots]
+
+    @property
+    def can_end(self) -> bool:
+        return bool(self._cells)
+
+    def end(self, build: Builder, latest: Expr, work: Variable) -> Expr:
+        """The next switch or landmark, or else `latest`."""
+        curved = [cell for cell in self._cells if not self._is_straight(cell.level)]
+        for cell in self._cells:
+            if cell not in curved:
+                slope = self._now(self._slope(cell.level))
+                bound = where(slope < 0, cell.low, cell.high)
+                wait = (bound - self._now(cell.level)) / slope
+                latest = smaller(where(wait >= 0, self._probe + wait, INF), latest)
+        return self._march(build, curved, latest, work) if curved else latest
+
+    def _march(self, build: Builder, cells: list[_Cell], latest: Expr, work: Variable) -> Expr:
+        """Advances over stretches in which interval arithmetic proves that nothing switches."""
+        reached = build.variable("reached", self._probe)
+        stride = build.variable("stride", latest - self._probe)
+
+        def unfinished() -> Expr:
+            going = (reached.get() < latest) & (stride.get() > 0.25 * resolution(reached.get()))
+            return going & (work.get() < WORK_LIMIT)
+
+        with build.repeat_while(unfinished, WORK_LIMIT):
+            here = reached.get()
+            there = smaller(here + stride.get(), latest)
+            safe = ONE
+            for cell in cells:
+                low, high = enclose(substitute([cell.level], self._held)[0], self._time, (here, there))
+                undefined = differ(low, low) & differ(high, high)  # in a branch that is not taken
+                safe &= ((cell.low <= low) & (high <= cell.high)) | undefined
+            reached.set(where(safe, there, here))
+            stride.set(stride.get() * where(safe, 2, 0.25))
+            work.set(work.get() + 0.125)
+        return reached.get()
+
+    def _frozen(self, op: str, *args: Expr) -> Expr:
+        a, b = args[0], args[-1]
+        if op in COMPARISONS:
+            return apply(op, self._sign(a - b), 0)
+        match op:
+            case "abs":
+                return where(self._sign(a) < 0, -a, a)
+            case "min" | "max":
+                side = self._sign(a - b if op == "min" else b - a)
+                return where((side < 0) | self._now(differ(a, a)), a, b)
+            case "floor":
+                return self._floor(a)
+            case "mod":
+                return a - b * self._floor(a / b)
+            case "rank":
+                return self._rank(a, b)
+        if op in _CYCLIC:
+            self._floor(a * (2 / math.pi))
+        elif (op in _CENTRED or (op == "mul" and a is b)) and self._is_straight(a):
+            self._sign(a)
+        return apply(op, *args)
+
+    def _sign(self, level: Expr) -> Expr:
+        """A number with the sign that `level` is about to have."""
+        now = self._now(level)
+        sign = where(equal(now, 0), self._now(self._slope(level)), now)
+        self._watch(level, where(sign < 0, -INF, 0), where(sign > 0, INF, 0))
+        return sign
+
+    def _floor(self, level: Expr) -> Expr:
+        now = self._now(level)
+        whole = where(self._now(self._slope(level)) < 0, ceil(now) - 1, floor(now))
+        self._watch(level, whole, whole + 1)
+        return whole
+
+    def _rank(self, knots: Expr, level: Expr) -> Expr:
+        now = self._now(level)
+        piece = rank(knots, now)
+        piece -= (self._now(self._slope(level)) < 0) & equal(entry(knots, piece - 1), now)
+        last = const(len(knots.value))
+        self._watch(
+            level,
+            where(piece > 0, entry(knots, piece - 1), -INF),
+            where(piece < last, entry(knots, piece), INF),
+        )
+        return piece
+
+    def _watch(self, level: Expr, low: Expr, high: Expr) -> None:
+        if self._is_timed(level) and _Cell(level, low, high) not in self._cells:
+            self._cells.append(_Cell(level, low, high))
+
+    def _now(self, level: Expr) -> Expr:
+        return substitute([level], {self._time: self._probe, **self._held})[0]
+
+    def _slope(self, level: Expr) -> Expr:
+        return directional([level], {self._time: ONE})[0]
+
+    def _is_timed(self, level: Expr) -> bool:
+        return level in dependants([level], [self._time])
+
+    def _is_straight(self, level: Expr) -> bool:
+        return not self._is_timed(self._slope(level))

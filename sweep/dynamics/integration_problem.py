@@ -1,0 +1,43 @@
+"""States a model as an initial value problem for the kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from sweep.model.system import TIME, System
+from sweep_kernels.expr import ZERO, Expr, symbol
+from sweep_kernels.graph import substitute
+from sweep_kernels.ode.problem import Jump, Problem
+
+
+def problem_of(system: System) -> Problem:
+    """A parameter that events change becomes a state with no rate, after the model's own states."""
+    changed = [name for name in system.parameters if any(name in event.changes for event in system.events)]
+    held = {symbol(name): symbol(f"{name}(t)") for name in changed}
+    # Parameters derived from a changed one follow it, unless events set them as well.
+    running = system.with_values(dict.fromkeys(changed, 0.0))
+
+    def during(expressions: Iterable[Expr]) -> tuple[Expr, ...]:
+        return tuple(substitute(running.expand(expressions), held))
+
+    def at_start(expression: Expr | None) -> Expr | None:
+        return None if expression is None else system.expand([expression])[0]
+
+    jumps = []
+    for event in system.events:
+        targets = substitute(map(symbol, event.changes), held)
+        changes = tuple(zip(targets, during(event.changes.values()), strict=True))
+        jumps.append(
+            Jump(
+                *system.expand([event.at]), changes, at_start(event.every), at_start(event.until), event.late
+            )
+        )
+    return Problem(
+        time=TIME,
+        states=(*map(symbol, system.states), *held.values()),
+        rates=during(system.equations[state] for state in system.states) + (ZERO,) * len(held),
+        initial=tuple(system.expand([*system.start(), *held])),
+        observed=during(system.observed.values()),
+        signed=frozenset([*map(symbol, system.signed), *held.values()]),
+        jumps=tuple(jumps),
+    )
