@@ -9,6 +9,7 @@ from sweep.version import __version__
 if TYPE_CHECKING:
     from sweep import plot
     from sweep.sensitivity.analysis import analyse as indices
+    from sweep.store.export import export
     from sweep.store.opening import open_store as open
     from sweep.study.model import Model
     from sweep.study.study import Study
@@ -20,6 +21,7 @@ __all__ = [
     "SweepError",
     "SweepWarning",
     "__version__",
+    "export",
     "indices",
     "open",
     "plot",
@@ -29,6 +31,7 @@ __all__ = [
 _LAZY = {
     "Model": ("sweep.study.model", "Model"),
     "Study": ("sweep.study.study", "Study"),
+    "export": ("sweep.store.export", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
     "open": ("sweep.store.opening", "open_store"),
 }

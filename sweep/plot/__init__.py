@@ -1,0 +1,22 @@
+"""Figures of results. Each function takes a dataset or a store, and all but `figure` draw on one axes."""
+
+from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
+from sweep.plot.choice import figure
+from sweep.plot.lines import response
+from sweep.plot.maps import heat_map, stability_map
+from sweep.plot.rankings import elasticities, morris, prcc, sobol
+from sweep.plot.series import trajectories
+
+__all__ = [
+    "bifurcation_curves",
+    "bifurcation_diagram",
+    "elasticities",
+    "figure",
+    "heat_map",
+    "morris",
+    "prcc",
+    "response",
+    "sobol",
+    "stability_map",
+    "trajectories",
+]

@@ -1,0 +1,24 @@
+"""List the models in the catalogue, with their states and scenarios."""
+
+from __future__ import annotations
+
+import argparse
+import textwrap
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command has no options."""
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from sweep.model import catalogue
+
+    indent = max(map(len, catalogue.names())) + 2
+    for name in catalogue.names():
+        model = catalogue.document(name)
+        facts = f"states {' '.join(model.table('initial'))}; scenarios {', '.join(model.table('scenarios'))}"
+        for label, text in ((name, model.text("about")), ("", facts)):
+            print(
+                textwrap.fill(text, 100, initial_indent=label.ljust(indent), subsequent_indent=" " * indent)
+            )
+    print("\n'sweep show NAME' prints a model's source, equations and R0.")

@@ -1,0 +1,89 @@
+"""Marks flagged points. Every point is looked at, so that thinning a large result cannot lose one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from sweep.plot.selection import INTEGRATED
+from sweep.study.blocks import blocks, codes_of
+from sweep.study.summary import FLAGGED
+from sweep.study.tally import run_totals
+
+_MARKERS = {"inaccurate": "^", "negative": "v", "failed": "X", "undetermined": "s"}
+_CELLS = 36  # along each axis; a cell gets one mark however many flagged points it holds
+
+
+def is_flagged(dataset: xr.Dataset) -> NDArray[np.bool_]:
+    codes = codes_of(dataset["status"])
+    return np.isin(dataset["status"].values, [codes[meaning] for meaning in FLAGGED])
+
+
+def trusted_values(dataset: xr.Dataset, array: xr.DataArray) -> NDArray[np.float64]:
+    """The values, with NaN where they are infinite or come from a flagged integration."""
+    values = np.array(array.values, dtype=float)
+    values[np.isinf(values)] = np.nan
+    if array.name in INTEGRATED:
+        values[is_flagged(dataset)] = np.nan
+    return values
+
+
+def mark_flagged(ax: Axes, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
+    """Marks on a map of two varied names, or along the foot of the axes of one. Set the scales first."""
+    flags = [("status", meaning) for meaning in FLAGGED]
+    flags += [("stability", "undetermined")] * ("stability" in dataset)
+    ax.autoscale_view()
+    handles: list[Artist] = []
+    for variable, meaning in flags:
+        if run_totals(dataset).get("counts", {}).get(variable, {}).get(meaning) == 0:
+            continue
+        count, places = _places(ax, dataset[variable], meaning, names)
+        if count:
+            marks = Line2D(
+                places[0],
+                places[1] if len(names) == 2 else np.zeros(places.shape[1]),
+                transform=ax.transData if len(names) == 2 else ax.get_xaxis_transform(),
+                linestyle="none",
+                marker=_MARKERS[meaning],
+                markersize=5,
+                markerfacecolor="black",
+                markeredgecolor="white",
+                markeredgewidth=0.5,
+                clip_on=False,
+                zorder=6,
+                label=f"{meaning} ({count:,})",
+            )
+            handles.append(ax.add_line(marks))
+    return handles
+
+
+def _places(
+    ax: Axes, flags: xr.DataArray, meaning: str, names: Sequence[str]
+) -> tuple[int, NDArray[np.float64]]:
+    """How many points have the flag, and the coordinates of one of them in each cell of the axes."""
+    count, places = 0, np.empty((len(names), 0))
+    for block in blocks(flags):
+        part = flags.isel(block)
+        index = np.nonzero(part.values == codes_of(flags)[meaning])
+        if index[0].size:
+            count += index[0].size
+            found = [part[name].values[index[part.dims.index(part[name].dims[0])]] for name in names]
+            places = np.hstack([places, found])
+            places = places[:, np.unique(_cells(ax, places), return_index=True)[1]]
+    return count, places
+
+
+def _cells(ax: Axes, places: NDArray[np.float64]) -> NDArray[np.int64]:
+    cells = np.zeros(places.shape[1], np.int64)
+    for axis, values in zip((ax.xaxis, ax.yaxis), places, strict=False):
+        scale = axis.get_transform().transform
+        low, high = scale(np.asarray(axis.get_view_interval()))
+        along = np.clip((scale(values) - low) / (high - low) * _CELLS, 0, _CELLS - 1)
+        cells = cells * _CELLS + along.astype(np.int64)
+    return cells

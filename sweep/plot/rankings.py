@@ -1,0 +1,189 @@
+"""Factors ranked by their influence: elasticities, and Sobol, PRCC and Morris indices with their bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from sweep.errors import InputError
+from sweep.plot.labels import R0, slice_text, time_label
+from sweep.plot.selection import (
+    MOST_SAMPLES,
+    Result,
+    Selection,
+    labels_along,
+    opened,
+    points_of,
+    position,
+    recorded,
+    scattered,
+    selected,
+)
+from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, open_frame, plain
+
+MOST_BARS = 24
+_BAR_COLOURS = ("#56B4E9", "#E69F00")
+
+
+@dataclass(frozen=True)
+class _Method:
+    variables: Mapping[str, str]  # with their labels; the factors are ranked by the first
+    axis: str
+    design: str
+
+
+METHODS = {
+    "sobol": _Method({"sobol_total": "total", "sobol_first": "first order"}, "Sobol index", "saltelli"),
+    "prcc": _Method({"prcc": "PRCC"}, "partial rank correlation", "lhs"),
+    "morris": _Method({"morris_mu_star": "\u03bc*", "morris_sigma": "\u03c3"}, "elementary effect", "morris"),
+}
+
+
+@dataclass(frozen=True)
+class _Bars:
+    label: str
+    values: NDArray[np.float64]
+    bounds: Sequence[NDArray[np.float64]] = ()
+    unsettled: NDArray[np.bool_] | None = None
+
+
+def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+    """The elasticity of R0 to each parameter: at one point, or its median and spread over many."""
+    dataset = points_of(result, select)
+    recorded(dataset, "elasticity")
+    values = scattered(dataset[["status", "elasticity"]], MOST_SAMPLES)["elasticity"].values
+    defined = values[np.isfinite(values).all(axis=1)]
+    ax = axes_or_new(ax)
+    ax.set_xlabel(f"elasticity of {R0}")
+    if not defined.size:
+        return _explain(ax, "The elasticities are undefined: R0 is zero, infinite or undefined.")
+    total, notes, handles = dataset["status"].size, [slice_text(dataset)], list[Artist]()
+    bars = _Bars("median", np.median(defined, axis=0), tuple(np.quantile(defined, (0.05, 0.95), axis=0)))
+    drawn, cut = _draw_bars(
+        ax, labels_along(dataset, "parameter"), [bars] if total > 1 else [_Bars("", values[0])]
+    )
+    if total > 1:
+        handles = [*drawn, _whisker("5% to 95%")]
+        notes.append(
+            f"{total:,} points" if len(defined) == total else f"{len(defined):,} of {total:,} points"
+        )
+    legend_beside(ax, handles, "; ".join(filter(None, [*notes, cut])))
+    return ax
+
+
+def sobol(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+    """Total and first-order indices of one output, or the total indices of a trajectory over time."""
+    return index_chart("sobol", result, of, select=select, ax=ax)
+
+
+def prcc(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+    """Partial rank correlations of one output, or of a trajectory over time."""
+    return index_chart("prcc", result, of, select=select, ax=ax)
+
+
+def morris(
+    result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None
+) -> Axes:
+    """The mean size and the spread of the elementary effects on one output, or their size over time."""
+    return index_chart("morris", result, of, select=select, ax=ax)
+
+
+def has_indices(dataset: xr.Dataset, kind: str) -> bool:
+    return next(iter(METHODS[kind].variables)) in dataset.data_vars
+
+
+def index_chart(kind: str, result: Result, of: str | None, *, select: Selection, ax: Axes | None) -> Axes:
+    dataset, method = selected(opened(result), select), METHODS[kind]
+    if not has_indices(dataset, kind):
+        fix = f'Run a study with kind = "{method.design}" under [design] and a [sensitivity] table.'
+        raise InputError(f"This result has no {kind} indices.", fix)
+    of = of or labels_along(dataset, "output")[0]
+    dataset = dataset.isel(output=position(dataset, "output", of))
+    if not of.startswith("trajectory.") and "time" in dataset.coords:
+        dataset = (dataset.isel(time=0) if "time" in dataset.dims else dataset).drop_vars("time")
+    ax = axes_or_new(ax)
+    series = [_bars(dataset, variable, label) for variable, label in method.variables.items()]
+    subject = R0 if of == "R0" else of.replace(".", " ").removeprefix("trajectory ")
+    if np.isnan(series[0].values).all():
+        ax.set_xlabel(plain(f"{method.axis} of {subject}", 40))
+        return _explain(ax, str(dataset["indices_note"].values) or "These indices are undefined.")
+    if "time" in dataset.dims:
+        handles, cut = _draw_over_time(ax, dataset, series[0])
+        ax.set_ylabel(plain(f"{method.axis} of {subject}{f' ({series[0].label})' * (len(series) > 1)}", 30))
+    else:
+        handles, cut = _draw_bars(ax, labels_along(dataset, "factor"), series)
+        handles.append(_whisker("confidence bounds"))
+        ax.set_xlabel(plain(f"{method.axis} of {subject}", 40))
+    flagged = int(dataset["indices_flagged"])
+    notes = [slice_text(dataset), cut, f"{flagged:,} flagged runs left out" * (flagged > 0)]
+    legend_beside(ax, handles, "; ".join(filter(None, notes)))
+    return ax
+
+
+def _bars(dataset: xr.Dataset, variable: str, label: str) -> _Bars:
+    values, low, high, converged = (
+        dataset[variable + end].values for end in ("", "_low", "_high", "_converged")
+    )
+    return _Bars(label, values, (low, high), (converged == 0) & np.isfinite(values))
+
+
+def _ranked(values: NDArray[np.float64], most: int) -> tuple[NDArray[np.intp], str]:
+    """The strongest factors first, and a note if some are left out."""
+    strength = np.nan_to_num(np.abs(values)).reshape(len(values), -1).max(axis=1)
+    order = np.argsort(-strength.round(12), kind="stable")
+    return order[:most], f"the strongest {most} of {order.size}" if order.size > most else ""
+
+
+def _draw_bars(ax: Axes, names: Sequence[str], series: Sequence[_Bars]) -> tuple[list[Artist], str]:
+    order, cut = _ranked(series[0].values, MOST_BARS)
+    height, handles, hatched = 0.76 / len(series), list[Artist](), False
+    for index, (bars, colour) in enumerate(zip(series, _BAR_COLOURS, strict=False)):
+        rows = np.arange(order.size) + (index - (len(series) - 1) / 2) * height
+        patches = ax.barh(rows, bars.values[order], height, color=colour, edgecolor="white", linewidth=0)
+        for row in np.flatnonzero(bars.unsettled[order]) if bars.unsettled is not None else ():
+            patches[row].set_hatch("/////")
+            hatched = True
+        if bars.bounds:
+            ax.hlines(rows, bars.bounds[0][order], bars.bounds[1][order], color="black", linewidth=1)
+        handles.append(Patch(color=colour, label=bars.label))
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set_yticks(range(order.size), [plain(names[index], 24) for index in order], fontsize=SMALL)
+    ax.set_ylim(order.size - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=5)
+    open_frame(ax)
+    key: dict[str, Any] = {"facecolor": "0.6", "edgecolor": "white", "linewidth": 0, "hatch": "/////"}
+    return handles + [Patch(label="not converged", **key)] * hatched, cut
+
+
+def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars) -> tuple[list[Artist], str]:
+    order, cut = _ranked(bars.values, len(LINE_COLOURS))
+    times, names, handles = dataset["time"].values, labels_along(dataset, "factor"), list[Artist]()
+    # In the order of the factors, so that each keeps its colour from one panel to the next.
+    for index, colour in zip(np.sort(order), LINE_COLOURS, strict=False):
+        ax.fill_between(times, bars.bounds[0][index], bars.bounds[1][index], color=colour, alpha=0.2, lw=0)
+        handles += ax.plot(times, bars.values[index], color=colour, label=plain(names[index], 24))
+    ax.set_xlabel(time_label(dataset))
+    open_frame(ax)
+    unsettled = "not all converged" if bars.unsettled is not None and bars.unsettled[order].any() else ""
+    bounds = Patch(color="0.3", alpha=0.2, linewidth=0, label="confidence bounds")
+    return [*handles, bounds], "; ".join(filter(None, [cut, unsettled]))
+
+
+def _whisker(label: str) -> Line2D:
+    return Line2D([], [], color="black", linewidth=1, label=label)
+
+
+def _explain(ax: Axes, reason: str) -> Axes:
+    """Empty axes would pass for indices of zero."""
+    ax.text(0.5, 0.5, plain(reason, 36), ha="center", va="center", fontsize=SMALL, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -1,0 +1,93 @@
+"""Colours, text and legends, shared by every figure."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import patheffects
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+SIZE = (6.8, 4.4)  # inches: the width of a journal's page
+SMALL = 9  # points
+
+# Okabe and Ito's palette for colour-blind readers, with the palest last.
+LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+# Classes that share a map differ in lightness too, so that they also survive printing in grey.
+CLASS_COLOURS = {
+    "not_computed": "#FFFFFF",
+    "disease_free": "#9CCFF0",
+    "stable": "#9CCFF0",
+    "endemic": "#E07B39",
+    "bistable": "#F7EC6B",
+    "unstable": "#5E4B9C",
+    "critical": "#000000",
+    "nonisolated": "#B5B0A8",
+    "undetermined": "#555555",
+    "ok": "#9CCFF0",
+    "rescued": "#5E4B9C",
+    "unchecked": "#B5B0A8",
+    "inaccurate": "#F7EC6B",
+    "negative": "#E07B39",
+    "failed": "#000000",
+}
+MISSING = "#DDDDDD"
+HALO: list[Any] = [patheffects.withStroke(linewidth=2.6, foreground="white")]
+
+_WORDS = {"disease_free": "disease-free", "unstable": "none stable", "nonisolated": "non-isolated"}
+
+
+def new_figure() -> Figure:
+    """Known to pyplot, so that a notebook or `plt.show()` displays it."""
+    from matplotlib import pyplot  # it picks a backend, which the command has no use for
+
+    return pyplot.figure(figsize=SIZE, layout="constrained")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return new_figure().subplots() if ax is None else ax
+
+
+def plain(text: object, width: int | None = None) -> str:
+    """Text that matplotlib draws as it stands: never as mathtext, nor left out for a leading underscore."""
+    words = "\n".join(textwrap.wrap(str(text), width, max_lines=6)) if width else str(text)
+    return ("\u200b" if words.startswith("_") else "") + words.replace("$", r"\$")
+
+
+def in_words(meaning: str) -> str:
+    return _WORDS.get(meaning, meaning.replace("_", " "))
+
+
+def swatch(colour: str, label: str) -> Patch:
+    return Patch(facecolor=colour, edgecolor="0.4", linewidth=0.5, label=label)
+
+
+def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
+    """Outside the axes, where it can hide no data."""
+    _title(ax, title)
+    if handles:
+        where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
+        ax.legend(handles=handles, frameon=False, fontsize=SMALL, handlelength=2.4, **where)
+
+
+def legend_above(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
+    """For axes that have a colour bar beside them. The title goes in the legend, so the two cannot collide."""
+    if not handles:
+        _title(ax, title)
+        return
+    where: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    heading: dict[str, Any] = {"title": plain(title, 70), "title_fontsize": SMALL, "alignment": "left"}
+    ax.legend(handles=handles, frameon=False, fontsize=SMALL, ncols=3, columnspacing=1.2, **where, **heading)
+
+
+def open_frame(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _title(ax: Axes, title: str) -> None:
+    if title:
+        ax.set_title(plain(title, 70), loc="left", fontsize=SMALL)

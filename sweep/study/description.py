@@ -1,0 +1,88 @@
+"""A study as plain JSON, the same however and wherever it was written, for a store's attributes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
+from sweep.errors import InputError, Place
+from sweep.model.system import System
+from sweep.text.document import Document
+from sweep.text.names import canonical
+from sweep.text.numbers import number
+
+_LONGEST_LIST = 10_000  # longer ones are in the store's coordinates, and would bloat its metadata
+_NUMERIC_TABLES = ("set", "vary", "design", "threshold")
+
+
+def describe_study(study: Document, system: System) -> dict[str, Any]:
+    """What the study says of the model and its ranges. No path stays, so it resumes from any folder."""
+    keys = ("scenario", "set", "vary", "observe", "infected", "new_infections", "disease_free")
+    return _sections(study, keys) | {"model": system.name}
+
+
+def describe_sweep(
+    study: Document, system: System, records: Sequence[str], solver: Solver | None, max_equilibria: int | None
+) -> dict[str, Any]:
+    """The whole study with its defaults filled in. `[run]` changes no result, so it is left out."""
+    settings = dataclasses.asdict(solver) if solver and set(records) & set(INTEGRATED_RECORDS) else {}
+    settings["max_equilibria"] = max_equilibria
+    design = dict(study.table("design"))
+    design.setdefault("kind", "table" if "file" in design else "grid")
+    # One table is told from another by its contents, which the design describes.
+    if isinstance(file := design.pop("file", None), str | os.PathLike):
+        design["file"] = PureWindowsPath(file).name  # splits at either kind of slash
+    described = describe_study(study, system) | _sections(study, ("sensitivity", "threshold"))
+    described["design"] = _plain(design, numeric=True)
+    described["record"] = list(records)
+    if solver_table := {key: value for key, value in settings.items() if value not in (None, ())}:
+        described["solver"] = _plain(solver_table)
+    return dict(sorted(described.items()))
+
+
+def _sections(study: Document, keys: Sequence[str]) -> dict[str, Any]:
+    sections = {key: _plain(study.data[key], key in _NUMERIC_TABLES) for key in keys if key in study.data}
+    return {key: value for key, value in sections.items() if value != {}}
+
+
+def _plain(value: Any, numeric: bool = False) -> Any:
+    if isinstance(value, Mapping):
+        items = ((canonical(str(key)), _plain(entry, numeric)) for key, entry in value.items())
+        return dict(sorted(items, key=lambda item: item[0]))
+    if isinstance(value, str):
+        return _number_or_text(value) if numeric else value.strip()
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist(), numeric)
+    if np.iterable(value):
+        return _shortened([_plain(entry, numeric) for entry in value])
+    if value is None or isinstance(value, int):
+        return value
+    return _plain_number(float(value))
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return _plain_number(number(text, Place()))
+    except InputError:
+        return text.strip()
+
+
+def _plain_number(value: float) -> float | int | str:
+    if not math.isfinite(value):
+        return str(value)
+    return int(value) if value.is_integer() and abs(value) <= 2**53 else value
+
+
+def _shortened(entries: list[Any]) -> Any:
+    if len(entries) <= _LONGEST_LIST:
+        return entries
+    return {"length": len(entries), "sha256": hashlib.sha256(json.dumps(entries).encode()).hexdigest()}

@@ -1,0 +1,71 @@
+"""The public face of a model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sweep.model.loading import load_system
+from sweep.model.settings import current_values
+from sweep.model.system import System
+from sweep.model.writing import to_toml
+from sweep.study.display import model_html
+
+
+class Model:
+    """A system of equations with its parameters, initial state and scenarios. Make one with `load`."""
+
+    def __init__(self, system: System) -> None:
+        if not isinstance(system, System):
+            raise TypeError("Make a model with Model.load(name, path or mapping).")
+        self._system = system
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
+        """A catalogue name, a .toml or SBML file, or a mapping with the keys of a model file."""
+        return cls(load_system(Path(source) if isinstance(source, os.PathLike) else source))
+
+    @property
+    def name(self) -> str:
+        return self._system.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._system.states
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return self._system.infected
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._system.scenarios)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter before any scenario."""
+        values = current_values(self._system)
+        return {name: values[name] for name in self._system.parameters}
+
+    @property
+    def initial(self) -> dict[str, float]:
+        """The initial value of each state before any scenario."""
+        values = current_values(self._system)
+        return {name: values[name] for name in self.states}
+
+    def to_toml(self) -> str:
+        """The text of a model file that gives this model."""
+        return to_toml(self._system)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.load, (dict(self._system.document),)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model {self.name}: states {', '.join(self.states)}; {len(self._system.parameters)} parameters>"
+        )
+
+    def _repr_html_(self) -> str:
+        return model_html(self._system)

@@ -1,0 +1,166 @@
+"""Reads a study's `[solver]` and `[run]` tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.solver import METHODS, Solver
+from sweep.errors import InputError, Place, suggest
+from sweep.model.system import System
+from sweep.text import limits
+from sweep.text.document import Document
+from sweep.text.names import canonical
+from sweep.text.numbers import number, whole_number
+
+SOLVER_KEYS = ("t_end", "dt", "method", "tolerance", "check", "times", "floor", "max_steps", "max_equilibria")
+RUN_KEYS = ("chunk",)
+SMALLEST_TOLERANCE = 1e-14
+MAX_TIMES = 1_000_000
+MAX_EQUILIBRIA = 1024
+
+
+def read_solver(study: Document, system: System) -> Solver | None:
+    """The settings of the integration, or None without `t_end`."""
+    table = _table(study, "solver", SOLVER_KEYS)
+    given = [key for key in SOLVER_KEYS if key in table and key != "max_equilibria"]
+    if not given:
+        return None
+    if "t_end" not in table:
+        raise InputError(
+            f"[solver] gives '{given[0]}' but no 't_end', so nothing would be integrated.",
+            "Add the length of the run, such as t_end = 365.",
+            study.place("solver", given[0]),
+        )
+    t_end = number(table["t_end"], study.place("solver", "t_end"))
+    if t_end < 0:
+        fix = "Runs go forward from time 0: give their length."
+        raise InputError(f"t_end is negative ({t_end:g}).", fix, study.place("solver", "t_end"))
+    readers = {
+        "dt": lambda value, place: _step(value, t_end, place),
+        "method": _method,
+        "tolerance": _tolerance,
+        "check": lambda value, place: study.flag("solver", "check"),
+        "times": lambda value, place: _times(study, t_end),
+        "floor": lambda value, place: _floor(study, system),
+        "max_steps": lambda value, place: _count(value, limits.MAX_STEPS, place),
+    }
+    settings: dict[str, Any] = {
+        key: read(table[key], study.place("solver", key)) for key, read in readers.items() if key in table
+    }
+    return Solver(t_end, **settings)
+
+
+def read_max_equilibria(study: Document) -> int | None:
+    value = _table(study, "solver", SOLVER_KEYS).get("max_equilibria")
+    return None if value is None else _count(value, MAX_EQUILIBRIA, study.place("solver", "max_equilibria"))
+
+
+def read_chunk(study: Document) -> int | None:
+    value = _table(study, "run", RUN_KEYS).get("chunk")
+    return None if value is None else _count(value, limits.MAX_POINTS, study.place("run", "chunk"))
+
+
+def _table(study: Document, name: str, keys: tuple[str, ...]) -> Mapping[str, Any]:
+    study.check_keys(keys, name)
+    return study.table(name)
+
+
+def _count(value: Any, most: int, place: Place) -> int:
+    count = whole_number(value, place)
+    if not 1 <= count <= most:
+        raise InputError(f"{count:,} is out of range.", f"Give a whole number from 1 to {most:,}.", place)
+    return count
+
+
+def _step(value: Any, t_end: float, place: Place) -> float:
+    dt = number(value, place)
+    if dt <= 0:
+        cause = f"The step dt is {'zero' if dt == 0 else 'negative'}."
+        raise InputError(cause, "Give a positive step, or leave dt out to have one chosen.", place)
+    if t_end / dt > limits.MAX_STEPS:
+        raise InputError(
+            f"t_end / dt is {t_end / dt:.3g} steps for each point; the limit is {limits.MAX_STEPS:,}.",
+            "Leave dt out: a stiff model is then solved with steps of its own.",
+            place,
+        )
+    return dt
+
+
+def _method(value: Any, place: Place) -> str:
+    method = value.strip().lower() if isinstance(value, str) else None
+    if method is None or method not in METHODS:
+        raise InputError(f"There is no method '{value}'.", suggest(str(value), METHODS), place)
+    return method
+
+
+def _tolerance(value: Any, place: Place) -> float:
+    tolerance = number(value, place)
+    if not SMALLEST_TOLERANCE <= tolerance < 1:
+        fix = f"It is a relative error: give at least {SMALLEST_TOLERANCE:g} and less than 1, such as 1e-6."
+        raise InputError(f"A tolerance of {tolerance:g} cannot be used.", fix, place)
+    return tolerance
+
+
+def _times(study: Document, t_end: float) -> tuple[float, ...]:
+    value, place = study.data["solver"]["times"], study.place("solver", "times")
+    if isinstance(value, Mapping):
+        times = _spaced_times(study, t_end)
+    else:
+        entries = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+        if not 1 <= len(entries) <= MAX_TIMES:
+            raise InputError(f"There are {len(entries):,} times.", f"List 1 to {MAX_TIMES:,}.", place)
+        times = [number(entry, place) for entry in entries]
+    # The last of a computed range may pass t_end by a rounding error.
+    times = [t_end if math.isclose(time, t_end, rel_tol=1e-14) else time for time in times]
+    for time in times:
+        if not 0 <= time <= t_end:
+            fix = "Raise t_end, or remove that time." if time > 0 else "Runs start at time 0."
+            raise InputError(f"The time {time:g} is outside the run, 0 to {t_end:g}.", fix, place)
+    return tuple(sorted(set(times)))
+
+
+def _spaced_times(study: Document, t_end: float) -> list[float]:
+    keys = ("solver", "times")
+    study.check_keys(("from", "to", "points", "scale"), *keys)
+    spec, place = study.data["solver"]["times"], study.place(*keys)
+    if "points" not in spec:
+        fix = f"Write times = {{ from = 0, to = {t_end:g}, points = 101 }}."
+        raise InputError("A range of times needs 'points'.", fix, place)
+    first = number(spec.get("from", 0), study.place(*keys, "from"))
+    last = number(spec.get("to", t_end), study.place(*keys, "to"))
+    points = _count(spec["points"], MAX_TIMES, study.place(*keys, "points"))
+    scale = str(spec.get("scale", "linear"))
+    if scale not in ("linear", "log"):
+        raise InputError(f"There is no scale '{scale}'.", suggest(scale, ("linear", "log")), place)
+    if first > last:
+        raise InputError(f"The times run backwards, from {first:g} to {last:g}.", "Swap the two.", place)
+    if points == 1 and first != last:
+        raise InputError("One point cannot hold both ends of a range.", f"Write times = [{last:g}].", place)
+    if scale == "log" and first <= 0:
+        raise InputError(f"A log scale cannot start at {first:g}.", "Give a positive 'from'.", place)
+    return (np.geomspace if scale == "log" else np.linspace)(first, last, points).tolist()
+
+
+def _floor(study: Document, system: System) -> float | dict[str, float]:
+    value = study.data["solver"]["floor"]
+    if not isinstance(value, Mapping):
+        return _magnitude(value, study.place("solver", "floor"))
+    known, floors = (*system.states, *system.observed), {}
+    for key, entry in value.items():
+        name, place = canonical(key), study.place("solver", "floor", key)
+        if name not in known:
+            raise InputError(f"'{key}' is not a state or an observed name.", suggest(name, known), place)
+        floors[name] = _magnitude(entry, place)
+    return dict(sorted(floors.items()))
+
+
+def _magnitude(value: Any, place: Place) -> float:
+    floor = number(value, place)
+    if floor < 0:
+        fix = "Give the size below which a value no longer matters, such as 1e-6."
+        raise InputError(f"A floor cannot be negative ({floor:g}).", fix, place)
+    return floor

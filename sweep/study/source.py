@@ -1,0 +1,112 @@
+"""A study as it was written, in a file or in Python, with its outline checked and its model loaded."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from sweep.errors import InputError
+from sweep.model.loading import load_system
+from sweep.model.system import System
+from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
+from sweep.text.document import Document
+
+TOP_LEVEL_KEYS = ("model", "scenario", "record", "infected")
+TABLES = (
+    "set",
+    "vary",
+    "design",
+    "solver",
+    "observe",
+    "sensitivity",
+    "threshold",
+    "new_infections",
+    "disease_free",
+    "run",
+)
+_MODEL_TABLES = ("equations", "flows", "initial", "parameters")
+_TABLE_OF_KEY = {
+    **dict.fromkeys(SOLVER_KEYS, "solver"),
+    **dict.fromkeys(RUN_KEYS, "run"),
+    **dict.fromkeys(("kind", "n", "seed", "file"), "design"),
+    "of": "sensitivity",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    document: Document
+    base: Path  # the folder that its relative paths start from
+    system: System  # before the study's scenario and settings
+
+
+def read_source(document: Document, base: Path, system: System | None = None) -> Source:
+    """Checks the outline of a study and loads its model, unless that is given."""
+    _refuse_model_file(document)
+    _refuse_misplaced_tables(document)
+    system = system or _load_model(document, base)
+    _refuse_misplaced_keys(document, system)
+    document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
+    return Source(document, base, system)
+
+
+def _refuse_model_file(document: Document) -> None:
+    if "model" not in document.data and any(key in document.data for key in _MODEL_TABLES):
+        raise InputError(
+            "This is a model file, where a study is needed.",
+            "Write a study file whose 'model' names this file; 'sweep init' writes an example of each.",
+            document.place(),
+        )
+
+
+def _refuse_misplaced_tables(document: Document) -> None:
+    for key in TABLES:
+        if key in document.data and not isinstance(document.data[key], Mapping):
+            kind = ', and then kind = "..."' if key == "design" else ", and then one entry a line"
+            fix = f"Write [{key}] on a line of its own{kind}." if document.place().file else "Give a dict."
+            raise InputError(f"'{key}' must be a table of keys and values.", fix, document.place(key))
+
+
+def _load_model(document: Document, base: Path) -> System:
+    if "model" not in document.data:
+        _refuse_buried(document, "model")
+        document.check_keys((*TOP_LEVEL_KEYS, *TABLES, *_TABLE_OF_KEY))
+        fix = "Begin with model = \"NAME\": a model file, or a name that 'sweep models' lists."
+        raise InputError("The study names no model.", fix, document.place())
+    source, place = document.data["model"], document.place("model")
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise InputError("'model' must be a catalogue name or a path.", "Write it as text, in quotes.", place)
+    return load_system(Path(source) if isinstance(source, os.PathLike) else source, base, place)
+
+
+def _refuse_misplaced_keys(document: Document, system: System) -> None:
+    names = {*system.parameters, *system.states}
+    for key in TOP_LEVEL_KEYS:
+        if key not in names:
+            _refuse_buried(document, key)
+    for key in document.data:
+        if key in TOP_LEVEL_KEYS or key in TABLES:
+            continue
+        if key in _TABLE_OF_KEY:
+            fix = f"Move it under [{_TABLE_OF_KEY[key]}]."
+        elif key in names:
+            fix = "Move it under [set] to fix its value, or under [vary] to sweep it."
+        elif key in ("parameters", "initial"):
+            fix = "A study changes parameters and initial states under [set]."
+        else:
+            continue
+        raise InputError(f"'{key}' does not belong at the top of a study.", fix, document.place(key))
+
+
+def _refuse_buried(document: Document, key: str) -> None:
+    # Any name may be observed, and `infected` is a natural one.
+    for table in TABLES:
+        value = document.data.get(table, {}).get(key)
+        if value is not None and not (table == "observe" and key == "infected" and isinstance(value, str)):
+            raise InputError(
+                f"'{key}' is read as part of [{table}], because it comes after that heading.",
+                "Move it to the top of the file, above the first [table].",
+                document.place(table, key),
+            )

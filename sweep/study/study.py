@@ -1,0 +1,143 @@
+"""The public face of a study: a model, the points to try, and what to record."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweep.engine.pool import open_pool
+from sweep.errors import InputError
+from sweep.model.settings import configure
+from sweep.study.branching import branch
+from sweep.study.display import brief, study_html
+from sweep.study.execution import execute, warn_of_doubts
+from sweep.study.model import Model
+from sweep.study.planning import prepare
+from sweep.study.records import read_record
+from sweep.study.solver import read_chunk, read_solver
+from sweep.study.source import Source, read_source
+from sweep.text.document import Document
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Table = Mapping[str, Any]
+Location = str | os.PathLike[str]
+
+
+class Study:
+    """What a study file says, with the file's keys as keywords and NumPy arrays allowed as values.
+
+    `model` is a catalogue name, a path, a `Model`, or a mapping with the keys of a model file.
+    `table` gives the points themselves: a DataFrame, an xarray Dataset, a dict of columns, or a path.
+    """
+
+    def __init__(
+        self,
+        model: Location | Model | Table,
+        *,
+        scenario: str | None = None,
+        record: Sequence[str] | None = None,
+        set: Table | None = None,
+        vary: Table | None = None,
+        design: Table | None = None,
+        table: Any = None,
+        solver: Table | None = None,
+        observe: Table | None = None,
+        sensitivity: Table | None = None,
+        threshold: Table | None = None,
+        infected: Sequence[str] | None = None,
+        new_infections: Table | None = None,
+        disease_free: Table | None = None,
+        run: Table | None = None,
+    ) -> None:
+        settings = {
+            "scenario": scenario,
+            "record": record,
+            "set": set,
+            "vary": vary,
+            "design": _with_table(design, table),
+            "solver": solver,
+            "observe": observe,
+            "sensitivity": sensitivity,
+            "threshold": threshold,
+            "infected": infected,
+            "new_infections": new_infections,
+            "disease_free": disease_free,
+            "run": run,
+        }
+        system = model._system if isinstance(model, Model) else None
+        document = Document.of({"model": system.name if system else model} | _snapshot(settings))
+        self._source = _checked(read_source(document, Path.cwd(), system))
+
+    @classmethod
+    def load(cls, path: Location) -> Study:
+        """Reads a study file. The paths in it are relative to its folder."""
+        study = cls.__new__(cls)
+        study._source = _checked(read_source(Document.read(Path(path)), Path(path).parent))
+        return study
+
+    @property
+    def model(self) -> Model:
+        """The model as it was loaded, before the study's scenario and settings."""
+        return Model(self._source.system)
+
+    def run(
+        self,
+        store: Location | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        *,
+        overwrite: bool = False,
+        part: tuple[int, int] | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Computes every point, or those that `store` still lacks. Without a store the result is in memory.
+
+        `client` is a dask client or a scheduler's address; otherwise `workers` threads run here, by default
+        one for each core. `part=(k, n)` computes the kth of n shares. `progress` shows or hides the bar.
+        Points that are inaccurate, negative or failed raise a `SweepWarning`.
+        """
+        job = prepare(self)
+        with open_pool(workers, client) as pool:
+            dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
+        warn_of_doubts(dataset)
+        return dataset
+
+    def branch(self, store: Location | None = None, *, overwrite: bool = False) -> xr.Dataset:
+        """Follows every equilibrium along one range, or the bifurcation curves in the plane of two."""
+        return branch(self._source, store, overwrite)
+
+    def __repr__(self) -> str:
+        varied = brief(list(self._source.document.table("vary")))
+        return f"<Study of {self._source.system.name}{f' over {varied}' if varied else ''}>"
+
+    def _repr_html_(self) -> str:
+        return study_html(self._source.system.name, self._source.document.data)
+
+
+def _checked(source: Source) -> Source:
+    """Finds at once the mistakes that need neither the points nor any algebra."""
+    read_record(source.document)
+    read_chunk(source.document)
+    read_solver(source.document, configure(source.system, source.document))
+    return source
+
+
+def _with_table(design: Table | None, table: Any) -> Any:
+    if table is None or not isinstance(design, Mapping | None):
+        return design
+    given = dict(design or {})
+    if given.get("kind", "table") != "table" or "file" in given:
+        raise InputError("Both 'table' and 'design' say where the points come from.", "Give one of them.")
+    return given | {"kind": "table", "file": table}
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that later changes to the caller's objects cannot reach. None stands for a key left out."""
+    if type(value) is dict:
+        return {key: _snapshot(entry) for key, entry in value.items() if entry is not None}
+    return copy.copy(value) if isinstance(value, list) or hasattr(value, "__array__") else value
