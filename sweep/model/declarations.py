@@ -6,8 +6,6 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sweep_kernels.expr import Expr, symbol
-
 from sweep.errors import InputError, Place
 from sweep.model.parsing import in_order, read_expression
 from sweep.model.system import Label
@@ -16,6 +14,7 @@ from sweep.text.grammar import Scope
 from sweep.text.locating import Keys
 from sweep.text.names import canonical, checked_name, spelt_out, suggest_name
 from sweep.text.tokens import tokenize
+from sweep_kernels.expr import Expr, symbol
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from sweep_kernels.expr import ZERO, Expr
-
 from sweep.errors import InputError, Place, closest
 from sweep.model.declarations import Entry, given, not_one_of
 from sweep.model.parsing import read_expression
@@ -15,6 +13,7 @@ from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.names import canonical
 from sweep.text.tokens import MINUS_SIGNS
+from sweep_kernels.expr import ZERO, Expr
 
 _ARROW = re.compile(f"[-{MINUS_SIGNS}]{{1,2}}>|[→⟶]")
 
@@ -54,12 +53,13 @@ def read_equations(
         rates[state] = entry.expression(scope), entry.place
     for state, entry in states.items():
         if state not in rates:
-            fix = f'Add {state} = "..." under [equations], or a flow. If it is constant, move it to [parameters].'
+            fix = f'Add {state} = "..." under [equations], or a flow. A constant belongs under [parameters].'
             raise entry.or_misplaced(InputError(f"The state '{state}' has no equation.", fix, entry.place))
     return {state: rates[state] for state in states}
 
 
 def _equation_entries(document: Document, states: Mapping[str, Entry]) -> dict[str, Entry]:
+    """Tells a misspelt state from one that has no initial value."""
     written = {canonical(str(key)): key for key in document.table("equations")}
     lacking = [state for state in states if state not in written]
     for name, key in written.items():

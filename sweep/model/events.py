@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from sweep_kernels.expr import Expr, const
-from sweep_kernels.graph import evaluate
-
 from sweep.errors import InputError, Place
 from sweep.model.dates import is_date, time_of
 from sweep.model.parsing import read_expression, require_constant
@@ -15,6 +12,8 @@ from sweep.model.values import check_range, names_in, settable
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_EVENTS, check_limit
+from sweep_kernels.expr import Expr, const
+from sweep_kernels.graph import evaluate
 
 
 def read_events(document: Document, system: System, scope: Scope) -> tuple[Event, ...]:
@@ -57,13 +56,8 @@ def _event(document: Document, index: int, system: System, scope: Scope) -> Even
 
 
 def check_events(system: System, place_of: Callable[[int], Place]) -> None:
-    """Refuses schedules that make no sense at the present values, and changes whose reach is unclear."""
+    """Refuses schedules that make no sense at the present values."""
     changed = {name for event in system.events for name in event.changes if name in system.parameters}
-    for name, parameter in system.parameters.items() if changed else ():
-        for source in changed.intersection(names_in(parameter.value)):
-            cause = f"An event sets '{source}', from which the parameter '{name}' is worked out only once."
-            index = next(i for i, event in enumerate(system.events) if source in event.changes)
-            raise InputError(cause, f"Move '{name}' to [definitions], so that it follows.", place_of(index))
     inputs = system.inputs()
     for index, event in enumerate(system.events):
         times = {"at": event.at, "every": event.every, "until": event.until}

@@ -5,14 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 
-from sweep_kernels.expr import ZERO, Expr
-
 from sweep.errors import InputError
 from sweep.model.declarations import given, listed_states
 from sweep.model.parsing import check_sizes, require_constant
 from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
+from sweep_kernels.expr import ZERO, Expr
 
 KEYS = ("infected", "new_infections", "disease_free")
 

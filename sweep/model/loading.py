@@ -10,8 +10,11 @@ from typing import Any
 from sweep.errors import InputError, Place, suggest
 from sweep.model import catalogue
 from sweep.model.reading import read_system
+from sweep.model.sbml.opening import open_sbml
 from sweep.model.system import System
+from sweep.text.decoding import decode, read_bytes
 from sweep.text.document import Document
+from sweep.text.limits import MAX_FILE_BYTES, MAX_SBML_BYTES
 
 
 def load_system(
@@ -37,4 +40,16 @@ def load_system(
             else suggest(str(source), catalogue.names())
         )
         raise InputError(f"There is no model '{source}' in the catalogue, and no such file.", fix, place)
-    return read_system(Document.read(path, place), path.parent, path.stem)
+    return read_system(_read_file(path, place), path.parent, path.stem)
+
+
+def _read_file(path: Path, place: Place | None) -> Document:
+    """The content tells the format, since SBML files go by many endings."""
+    content = read_bytes(path, MAX_FILE_BYTES if path.suffix == ".toml" else MAX_SBML_BYTES, place)
+    text = decode(content, Place(str(path)))
+    if not text.lstrip().startswith("<"):
+        return Document.decoded(content, str(path))
+    sbml = open_sbml(text, str(path))
+    from sweep.model.sbml.translation import translate  # needs libsbml, which open_sbml has found
+
+    return translate(sbml, str(path))

@@ -7,9 +7,6 @@ import graphlib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-from sweep_kernels.expr import ZERO, Expr, const, symbol, walk
-from sweep_kernels.graph import symbols_in
-
 from sweep.errors import InputError, Place
 from sweep.model.system import TIME, System, Table, initial_symbol
 from sweep.text.builtins import CONSTANTS
@@ -17,6 +14,8 @@ from sweep.text.grammar import Scope, parse_tokens
 from sweep.text.limits import MAX_EXPRESSION_SIZE, check_limit
 from sweep.text.numbers import number
 from sweep.text.tokens import tokenize
+from sweep_kernels.expr import ZERO, Expr, const, symbol, walk
+from sweep_kernels.graph import symbols_in
 
 
 def parse(text: object, system: System, place: Place) -> Expr:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sweep_kernels.expr import Expr
 
 from sweep.errors import InputError, Place
 from sweep.model import infection, tables
@@ -25,6 +24,7 @@ from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_MODEL_CHARACTERS, MAX_NAMES, MAX_STATES, check_limit
 from sweep.text.numbers import number
+from sweep_kernels.expr import Expr
 
 _DESCRIPTION = ("name", "about", "source", "time_unit")
 _DECLARING = {
@@ -42,7 +42,7 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     """Files that the model names are found from `base`."""
     _check_outline(document)
     parameters, states, table_entries, definitions, observed = sections = _declarations(document)
-    read_tables = {name: tables.read_table(entry, base) for name, entry in table_entries.items()}
+    read_tables = {name: tables.read_table(name, entry, base) for name, entry in table_entries.items()}
     rates = {name: table for name, (table, _) in read_tables.items()}
     named = resolved(observed | definitions, make_scope(parameters, states, rates, {}))
     scope = make_scope(parameters, states, rates, named)
@@ -121,7 +121,7 @@ def _declarations(document: Document) -> list[dict[str, Entry]]:
             ):
                 cause = f"'{name}' is declared under both [{earlier}] and [{key}]."
                 raise InputError(cause, "Rename or remove one of them.", entry.place)
-    if not (sections["initial"] or sections["observe"] or document.get("equations") or document.get("flows")):
+    if not (first or document.get("equations") or document.get("flows")):
         fix = "Add [initial] and [equations], or expressions of the parameters under [observe]."
         raise InputError("This model has nothing to compute.", fix, document.place())
     return list(sections.values())

@@ -5,8 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 
-from sweep_kernels.expr import ZERO, Expr
-
 from sweep.errors import InputError, Place, suggest
 from sweep.model.declarations import declared, not_one_of, records_itself, resolved
 from sweep.model.events import check_events
@@ -24,6 +22,7 @@ from sweep.model.values import (
     settable,
 )
 from sweep.text.document import Document
+from sweep_kernels.expr import ZERO, Expr
 
 __all__ = ["about", "check_range", "configure", "current_values", "unit_of"]
 

@@ -9,11 +9,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from sweep.errors import Place
 from sweep_kernels.expr import Expr, Operand, as_expr, symbol
 from sweep_kernels.functions import interpolate
 from sweep_kernels.graph import substitute, symbols_in
-
-from sweep.errors import Place
 
 # No name in a model can hold a bracket, so these symbols never meet a user's.
 TIME = symbol("(t)")

@@ -5,9 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
-from sweep_kernels.expr import Expr, symbol
-from sweep_kernels.graph import evaluate, substitute, symbols_in
-
 from sweep.errors import InputError, Place
 from sweep.model.declarations import Entry, given
 from sweep.model.parsing import in_order, require_constant
@@ -15,6 +12,8 @@ from sweep.model.system import System, initial_symbol
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.locating import Keys
+from sweep_kernels.expr import Expr, symbol
+from sweep_kernels.graph import evaluate, substitute, symbols_in
 
 
 def read_value(name: str, entry: Entry, states: Mapping[str, object], scope: Scope) -> Expr:
@@ -78,7 +77,7 @@ def check_values(system: System, place_of: Callable[[str], Place]) -> None:
 def check_range(
     system: System, name: str, low: float, high: float, place: Place, *, finite: bool = False
 ) -> None:
-    """Refuses values from `low` to `high` that reach outside the bounds of a parameter or an initial state."""
+    """Refuses a range that reaches outside the bounds of a parameter or an initial state."""
     if finite and not math.isfinite(low):
         raise InputError(
             f"'{name}' works out as {low}.", "Check the values that it is worked out from.", place

@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep.errors import InputError, Place, suggest
 from sweep.text.decoding import decode, read_bytes
-from sweep.text.limits import MAX_FILE_BYTES
+from sweep.text.limits import MAX_FILE_BYTES, check_limit
 from sweep.text.locating import Keys, key_lines
 from sweep.text.toml import excerpt, read_toml
 
@@ -20,10 +20,19 @@ from sweep.text.toml import excerpt, read_toml
 class Document:
     """Methods take the path of keys, and of indices into lists, that leads to a value."""
 
-    def __init__(self, data: Mapping[str, Any], label: str | None = None, source: str = "") -> None:
+    def __init__(
+        self,
+        data: Mapping[str, Any],
+        label: str | None = None,
+        source: str = "",
+        *,
+        lines: Mapping[Keys, int] | None = None,
+    ) -> None:
+        """Lines are found in the TOML `source`, unless they are given."""
         self.data = data
         self.label = label
         self._source = source
+        self._given_lines = lines
         self._top_level: Collection[str] = ()
 
     @classmethod
@@ -33,6 +42,9 @@ class Document:
 
     @classmethod
     def decoded(cls, content: bytes, label: str) -> Document:
+        check_limit(
+            len(content), MAX_FILE_BYTES, "bytes in this file", "Is it the file that you meant?", Place(label)
+        )
         data, source = read_toml(decode(content, Place(label)), label)
         return cls(data, label, source)
 
@@ -41,8 +53,8 @@ class Document:
         return cls(dict(mapping), label)
 
     @functools.cached_property
-    def _lines(self) -> dict[Keys, int]:
-        return key_lines(self._source)
+    def _lines(self) -> Mapping[Keys, int]:
+        return self._given_lines or key_lines(self._source)
 
     @functools.cached_property
     def _rows(self) -> list[str]:
@@ -54,7 +66,8 @@ class Document:
         label = excerpt(path.removeprefix(".")) or None
         for length in range(len(keys), 0, -1):
             if line := self._lines.get(keys[:length]):
-                return Place(self.label, line, label, excerpt(self._rows[line - 1][:1000]))
+                row = excerpt(self._rows[line - 1][:1000]) if self._source else None
+                return Place(self.label, line, label, row)
         return Place(self.label, key=label)
 
     def get(self, *keys: str | int) -> Any:
@@ -84,8 +97,8 @@ class Document:
         value = self.get(*keys)
         if isinstance(value, str):
             return [value]
-        if isinstance(value, np.ndarray):
-            return value.ravel().tolist()
+        if getattr(value, "ndim", None) == 1:  # NumPy, pandas or xarray
+            return list(np.asarray(value))
         return list(
             self._typed(keys, list | tuple, (), "A list", "Write [a, b], or [[name]] above each table.")
         )
@@ -97,7 +110,7 @@ class Document:
         return default if value is None else value
 
     def check_keys(self, allowed: Iterable[str], *keys: str | int) -> None:
-        """Refuses any other key in that table. Check the top level first, so that strays from it are known."""
+        """Refuses any other key in that table. Check the top level first, so that its strays are known."""
         names = list(allowed)
         if not keys:
             self._top_level = names

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sweep.errors import InputError, Place
 
 MAX_FILE_BYTES = 5_000_000  # a model or study file
-MAX_SBML_BYTES = 50_000_000
+MAX_SBML_BYTES = 20_000_000
 MAX_STATES = 1_000
 MAX_NAMES = 20_000  # parameters, definitions and all else that a model declares
 MAX_EVENTS = 1_000
@@ -14,9 +14,15 @@ MAX_EXPRESSION_CHARACTERS = 100_000
 MAX_MODEL_CHARACTERS = 1_000_000  # all of a model's expressions together
 MAX_EXPRESSION_SIZE = 200_000  # operations in one expression, with the names that it uses written out
 MAX_KNOTS = 100_000  # rows of a table of rates over time
+MAX_XML_ELEMENTS = 500_000
+MAX_XML_DEPTH = 500
+MAX_FORMULA_ELEMENTS = 10_000  # in one formula of an SBML file
+MAX_COMPARISONS = 20  # in the trigger of one SBML event
 MAX_POINTS = 10**13
 MAX_STEPS = 10**9
-MAX_TABLE_ROWS = 10**7
+MAX_TABLE_ROWS = 10**7  # also the values along one axis of a grid
+MAX_TABLE_CELLS = 2 * 10**8
+MAX_TABLE_BYTES = 500_000_000  # a file, or a workbook unpacked
 
 
 def check_limit(count: float, limit: int, what: str, fix: str, place: Place | None) -> None:

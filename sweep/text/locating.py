@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 Keys: TypeAlias = tuple[str | int, ...]
 
-_STRING = r'"(?:[^"\\\n]|\\.)*+"' + r"|'[^'\n]*'"
+STRING = r'"(?:[^"\\\n]|\\.)*+"' + r"|'[^'\n]*'"
 _LONG_STRING = r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}' + r"|'''[\s\S]*?'{3,5}"
-_KEY_PART = re.compile(rf"[ \t]*({_STRING}|[\w-]+)[ \t]*(\.?)")
-_SCALAR = re.compile(rf"{_LONG_STRING}|{_STRING}|[^,\]}}#\n]+")
+_KEY_PART = re.compile(rf"[ \t]*({STRING}|[\w-]+)[ \t]*(\.?)")
+_SCALAR = re.compile(rf"{_LONG_STRING}|{STRING}|[^,\]}}#\n]+")
 _GAP = re.compile(r"(?:[\s,=]|#.*)*+")
 
 

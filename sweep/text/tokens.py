@@ -1,4 +1,4 @@
-"""Splits the text of an expression into numbers, names and signs, reading pasted symbols for what they mean."""
+"""Splits an expression into numbers, names and signs, reading pasted symbols for what they mean."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_SIGNS = frozenset(["+", "-", "*", "/", "**", "^", "<", "<=", ">", ">=", "==", "!=", ",", "(", ")", "[", "]", "{", "}"])
+_SIGNS = {*"+-*/^<>,()[]{}", "**", "<=", ">=", "==", "!="}
 _ADVICE = {
     "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
     "=": "Write only the right-hand side of an equation, and '==' to compare.",

@@ -8,6 +8,7 @@ from typing import Any
 
 from sweep.errors import InputError, Place
 from sweep.text.limits import MAX_DEPTH
+from sweep.text.locating import STRING
 from sweep.text.names import INVISIBLE
 from sweep.text.tokens import CURLY_QUOTES, MINUS_SIGNS
 
@@ -17,33 +18,31 @@ _PASTED = str.maketrans(
     | dict.fromkeys(INVISIBLE)
 )
 # tomllib takes memory by the square of a dotted key's length.
-_LONG_DOTTED_KEY = re.compile(
-    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}"""
-)
+_LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+(?:[\w-]++|{STRING})[ \t]*+){{{MAX_DEPTH}}}")
 
 # A pattern in the failing line, with its strings emptied; then the cause and the fix, which may quote it.
-_MISTAKES = (
-    (f"[{CURLY_QUOTES}]", "Curly quotes ({0}) are not quotes in TOML.", 'Type straight ones (") in a plain text editor.'),
-    (
-        r"(?:^|[\[{,.])\s*(\w*[^\x00-\x7f]\w*)\s*(?:=|\]$)",
+_MISTAKES = {
+    f"[{CURLY_QUOTES}]": ("Curly quotes ({0}) are not quotes in TOML.", 'Type straight ones (").'),
+    r"(?:^|[\[{,.])\s*(\w*[^\x00-\x7f]\w*)\s*(?:=|\]\s*$)": (
         "The key {1} is not ASCII, so TOML needs quotes round it.",
         'Write "{1}".',
     ),
-    (r"^\s*(?:d(\w+)\s*/\s*dt|(\w+)')\s*=", "A derivative cannot be a key.", "Write the state's name alone."),
-    (r"^\s*([\w-]+)\s*:", "TOML joins a key to its value with '=', not ':'.", "Write {1} = ..."),
-    (r"^\s*(?:%|//|;)", "A comment in TOML begins with '#'.", "Put '#' at the start of the line."),
-    (r"^[^=\[\]\",]*$", "This line is not of the form key = value.", "If it is a title or a note, put '#' before it."),
-    (r"=\s*$", "The value is missing.", "Write it after the '=', on the same line."),
-    (r"=\s*-?\d+(?:,\d+)+\s*(?:$|[,}])", "This number has a comma in it.", "Write 0.5 or 10000, with no comma."),
-    (r"[=\[,]\s*-?(?:\.\d|\d+\.(?![\d]))", "TOML needs a digit on each side of a decimal point.", "Write 0.5 or 5.0."),
-    (r"=\s*(?:True|False|TRUE|FALSE)\b", "TOML writes true and false in lower case.", "Change the case."),
-    (r";\s*$", "A line of TOML does not end with ';'.", "Remove it."),
-    (r"=\s*([^\s\"'\[{][^\"'=]*?)\s*$", "Text and formulas need quotes.", 'Write "{1}".'),
-)  # fmt: skip
+    r"^\s*(?:d\w+\s*/\s*dt|\w+')\s*=": ("A derivative cannot be a key.", "Write the state's name alone."),
+    r"^\s*([\w-]+)\s*:": ("TOML joins a key to its value with '=', not ':'.", "Write {1} = ..."),
+    r"^\s*(?:%|//|;)": ("A comment in TOML begins with '#'.", "Put '#' at the start of the line."),
+    r"^[^=\[\]\",]*$": ("This line is not of the form key = value.", "Put '#' before a title or a note."),
+    r"=\s*$": ("The value is missing.", "Write it after the '=', on the same line."),
+    r"=\s*-?\d+(?:,\d+)+\s*(?:$|[,}])": ("This number has a comma in it.", "Write 0.5 or 10000, with none."),
+    r"[=\[,]\s*-?(?:\.\d|\d+\.(?!\d))": ("TOML needs a digit on each side of a point.", "Write 0.5 or 5.0."),
+    r"=\s*(?:True|False|TRUE|FALSE)\b": ("TOML writes true and false in lower case.", "Change the case."),
+    r";\s*$": ("A line of TOML does not end with ';'.", "Remove it."),
+    r"^[^=]*=\s*([^\s\"'\[{][^\"']*?)\s*$": ("Text and formulas need quotes.", 'Write "{1}".'),
+    r"[{,]\s*\w+\s*=\s*([^\s\"'\[{,}]*[*/^][^\"',}]*?)\s*[,}]": ("Formulas need quotes.", 'Write "{1}".'),
+}
 
 
 def read_toml(text: str, file: str) -> tuple[dict[str, Any], str]:
-    """The data, and the text that gave it: pasted spaces and minus signs are mended if they are in the way."""
+    """The data, and the text that gave it, with pasted spaces and minus signs mended if need be."""
     too_deep = InputError(
         f"There are too many tables or lists inside one another: the limit is {MAX_DEPTH}.",
         "Is it the file that you meant?",
@@ -101,7 +100,7 @@ def _diagnosis(message: str, line: str) -> tuple[str, str]:
             "Write paths with '/', and no LaTeX.",
         )
     bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]
-    for pattern, cause, fix in _MISTAKES:
+    for pattern, (cause, fix) in _MISTAKES.items():
         if found := re.search(pattern, bare):
             quoted = [excerpt(part or "") for part in (found[0], *found.groups())]
             return cause.format(*quoted), fix.format(*quoted)

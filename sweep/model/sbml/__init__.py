@@ -1,0 +1,1 @@
+"""Reads SBML, Levels 2 and 3, by translating it into the model format."""
