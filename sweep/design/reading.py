@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from sweep.design.design import Design
 from sweep.design.distributions import Distribution
@@ -55,6 +56,13 @@ def varied_names(
         return read_design(study, nominal, parameters, base).names
 
 
+def described_design(description: Mapping[str, Any]) -> Design:
+    """The sampled design whose `describe` gave this."""
+    settings = {key: value for key, value in description.items() if key not in ("names", "vary")}
+    study = Document.of({"vary": description["vary"], "design": settings})
+    return _sampled(study, _kind(study), read_entries(study, dict.fromkeys(description["names"], 0.0), ()))
+
+
 def read_ranges(
     study: Document, nominal: Mapping[str, float], parameters: Sequence[str]
 ) -> dict[str, tuple[float, float, bool]]:
@@ -97,12 +105,12 @@ def _sampled(study: Document, kind: str, entries: list[Entry]) -> Sampled:
         fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
         raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
     factors = {entry.name: read_distribution(entry) for entry in entries}
-    design = sampled_design(study, kind, factors)
+    design = _drawn(study, kind, factors)
     check_limit(design.shape[0], MAX_POINTS, "points in this design", "Lower n.", study.place("design", "n"))
     return design
 
 
-def sampled_design(study: Document, kind: str, factors: Mapping[str, Distribution]) -> Sampled:
+def _drawn(study: Document, kind: str, factors: Mapping[str, Distribution]) -> Sampled:
     if study.get("design", "n") is None:
         raise InputError(f"A {kind} design needs its size.", "Add n = 1024, say.", study.place("design"))
     n, seed = _count(study, "n", least=1), _count(study, "seed", least=0)

@@ -1,0 +1,1 @@
+"""Global sensitivity indices, reduced from the runs of a finished sweep."""

@@ -1,0 +1,40 @@
+"""An index with its bounds, for every column and factor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.streams import Floats
+from sweep.sensitivity.screening import Screen
+
+FEWEST_TO_CONVERGE = 10  # with fewer samples, narrow bounds are luck
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Each array has the shape (columns, factors), with the factors twice for the second order."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+    converged: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a method gives, before any of it is withheld for flagged or constant outputs."""
+
+    factors: tuple[str, ...]
+    screens: list[Screen]
+    estimates: dict[str, Estimate]
+    others: dict[str, Floats] = field(default_factory=dict)  # without bounds
+
+
+def student(confidence: float, freedom: Floats | float) -> Floats:
+    """How many standard errors the bounds lie from the estimate."""
+    from scipy.special import stdtrit
+
+    return stdtrit(freedom, 0.5 + confidence / 2)

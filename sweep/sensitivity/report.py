@@ -1,0 +1,65 @@
+"""Global indices as text: the factors in order of their influence, and the notes."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# For each method, its title and the indices shown. The first ranks the factors.
+_SHOWN = {
+    "sobol": ("Sobol indices", {"sobol_total": "total", "sobol_first": "first order"}),
+    "prcc": ("PRCC", {"prcc": "PRCC"}),
+    "morris": ("Morris indices", {"morris_mu_star": "mu*", "morris_sigma": "sigma"}),
+}
+
+
+def describe_indices(dataset: xr.Dataset, most: int | None = 8) -> str:
+    """Up to `most` factors for each output. Empty for a result without indices."""
+    if "indices_note" not in dataset:
+        return ""
+    settings = dataset["indices_note"].attrs
+    title, shown = _SHOWN[settings["method"]]
+    names = [name + part for name in shown for part in ("", "_low", "_high", "_converged")]
+    indices = dataset[[*names, "indices_note", *["prcc_p_value"] * ("prcc" in shown)]].compute()
+    lines = [f"{title}, with {100 * settings['confidence']:g}% bounds (? marks one that has not converged)"]
+    for label in indices["output"].values:
+        lines += _section(str(label), indices.sel(output=label), shown, most)
+    return "\n".join(lines)
+
+
+def _section(label: str, indices: xr.Dataset, shown: dict[str, str], most: int | None) -> list[str]:
+    if "time" in indices.dims:
+        indices = indices.isel(time=-1)
+        label += f" at time {indices['time'].item():g}" * label.startswith("trajectory.")
+    sizes = np.abs(indices[next(iter(shown))].values)
+    order = np.argsort(-sizes, kind="stable")[:most] if np.isfinite(sizes).any() else []
+    headings = [label, *shown.values(), *["p"] * ("prcc" in shown)] if len(order) else [label]
+    lines = _aligned([headings, *(_row(indices.isel(factor=position), shown) for position in order)])
+    if 0 < len(order) < len(sizes):
+        lines.append(f"    and {len(sizes) - len(order)} more")
+    return lines + textwrap.wrap(
+        str(indices["indices_note"].item()), 100, initial_indent="    ", subsequent_indent="    "
+    )
+
+
+def _row(factor: xr.Dataset, shown: dict[str, str]) -> list[str]:
+    cells = [f"  {factor['factor'].item()}"]
+    for name in shown:
+        style = " .3g" if name.startswith("morris") else " .3f"
+        value, low, high = (format(factor[name + part].item(), style) for part in ("", "_low", "_high"))
+        mark = " ?" * (not factor[f"{name}_converged"].item())
+        cells.append(
+            " NaN" if np.isnan(factor[name].item()) else f"{value} [{low.strip()}, {high.strip()}]{mark}"
+        )
+    return cells + [f" {factor['prcc_p_value'].item():.2g}"] if "prcc" in shown else cells
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    rows[0][1:] = [f" {heading}" for heading in rows[0][1:]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,106 @@
+"""Reads [sensitivity], and refuses before any work what the design cannot give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep.design.design import Design
+from sweep.dynamics.stage import Stage
+from sweep.errors import InputError, suggest
+from sweep.sensitivity.outputs import VARIABLES, Output, Recorded, split_label
+from sweep.text.document import Document
+from sweep.text.limits import check_limit
+from sweep.text.numbers import number
+
+TABLE = "sensitivity"
+MOST_RANKED = 2**30  # twice a rank fits in 32 bits
+_KINDS = {"sobol": ("saltelli",), "morris": ("morris",), "prcc": ("random", "lhs", "sobol", "table", "grid")}
+_TITLES = {"sobol": "Sobol indices", "morris": "Morris indices", "prcc": "PRCCs"}
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str
+    outputs: tuple[Output, ...]
+    confidence: float = 0.95
+    precision: float = 0.05  # the half-width of the bounds at which an index has converged
+    drop_flagged: bool = False
+
+
+def records_needed(study: Document) -> set[str]:
+    place = study.place(TABLE, "of")
+    return {VARIABLES[split_label(label, place)[0]][0] for label in study.items(TABLE, "of")}
+
+
+def read_request(study: Document, design: Design, stages: Sequence[Stage]) -> Request | None:
+    return None if study.get(TABLE) is None else request_for(study, design, Recorded.by(stages))
+
+
+def request_for(study: Document, design: Design, recorded: Recorded) -> Request:
+    if "second_order" in study.table(TABLE):
+        cause = "Second-order indices need more runs, so they are part of the design."
+        raise InputError(cause, "Move second_order to [design].", study.place(TABLE, "second_order"))
+    study.check_keys(("of", "method", "confidence", "precision", "drop_flagged"), TABLE)
+    method = _method(study, design)
+    _check_size(study, design, method)
+    place = study.place(TABLE, "of")
+    outputs = {
+        output.label: output
+        for label in study.items(TABLE, "of")
+        for output in [recorded.output(label, place)]
+    }
+    if not outputs:
+        raise InputError(
+            "No output is named for the indices.", 'Name some, such as "R0" or "final.I", in of.', place
+        )
+    return Request(
+        method,
+        tuple(outputs.values()),
+        _share(study, "confidence", Request.confidence),
+        _share(study, "precision", Request.precision),
+        study.flag(TABLE, "drop_flagged"),
+    )
+
+
+def _method(study: Document, design: Design) -> str:
+    place = study.place(TABLE, "method")
+    if not design.names:
+        raise InputError(
+            "Global indices need factors, and nothing varies.", "Add ranges under [vary].", place
+        )
+    fitting = next(method for method, kinds in _KINDS.items() if design.kind in kinds)
+    asked = study.text(TABLE, "method").lower()
+    if asked and asked not in _KINDS:
+        raise InputError(f"Unknown method {asked!r}.", suggest(asked, _KINDS), place)
+    if design.kind == "grid" and not asked:
+        fix = 'Add method = "prcc" for PRCC on this grid, or use kind = "saltelli" for Sobol indices.'
+        raise InputError("A grid gives no Sobol or Morris indices.", fix, place)
+    if asked and asked != fitting:
+        needed = "lhs" if asked == "prcc" else _KINDS[asked][0]
+        cause = f"{_TITLES[asked]} cannot be estimated from a {design.kind} design."
+        fix = (
+            f'Use method = "{fitting}" for its {_TITLES[fitting]}, or change the design to kind = "{needed}".'
+        )
+        raise InputError(cause, fix, place)
+    return fitting
+
+
+def _check_size(study: Document, design: Design, method: str) -> None:
+    samples = math.prod(design.shape) // design.alignment
+    least = len(design.names) + 3 if method == "prcc" else 2
+    if samples < least:
+        cause = f"{_TITLES[method]} need at least {least} samples here, and the design has {samples}."
+        raise InputError(cause, "Use more: a few hundred at least.", study.place(TABLE))
+    if method == "prcc":
+        fix = 'Use fewer, or kind = "saltelli", whose memory does not grow.'
+        check_limit(samples, MOST_RANKED, "points to rank for PRCC", fix, study.place(TABLE))
+
+
+def _share(study: Document, key: str, default: float) -> float:
+    written, place = study.get(TABLE, key), study.place(TABLE, key)
+    value = default if written is None else number(written, place)
+    if not 0 < value < 1:
+        raise InputError(f"{key} is {value:g}.", f"Give a number between 0 and 1, such as {default}.", place)
+    return value

@@ -1,0 +1,103 @@
+"""Lays a method's findings out as a dataset, and withholds what must not be believed."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sweep.design.design import Design
+from sweep.sensitivity.estimates import Findings
+from sweep.sensitivity.notes import flagged_note, spread_notes
+from sweep.sensitivity.request import Request
+
+TITLES = {
+    "sobol_first": "first-order Sobol index",
+    "sobol_total": "total Sobol index",
+    "sobol_second": "second-order Sobol index",
+    "prcc": "partial rank correlation coefficient",
+    "prcc_p_value": "two-sided p-value of the partial rank correlation",
+    "morris_mu_star": "mean size of the elementary effects",
+    "morris_sigma": "standard deviation of the elementary effects",
+    "morris_mu": "mean of the elementary effects",
+}
+_CONVERGED = {"flag_values": [0, 1], "flag_meanings": "not_converged converged"}
+
+
+def as_dataset(findings: Findings, request: Request, design: Design) -> xr.Dataset:
+    ends = itertools.accumulate((len(output.columns) for output in request.outputs), initial=0)
+    spans = [range(*pair) for pair in itertools.pairwise(ends)]
+    times = next((output.times for output in request.outputs if output.times is not None), None)
+    # Beside a trajectory, the other outputs are repeated along time.
+    columns = np.array([np.resize(span, len(times)) if times else span[0] for span in spans])
+    variables = {}
+    for name, values, attrs in _arrays(findings, request):
+        dims = ("output", "factor", "other_factor")[: values.ndim]
+        arranged = np.moveaxis(values[columns], 1, -1) if times else values[columns]
+        variables[name] = xr.Variable((*dims, "time") if times else dims, arranged, attrs)
+    factors = np.array(findings.factors, object)
+    coords: dict[str, Any] = {
+        "output": np.array([output.label for output in request.outputs], object),
+        "factor": factors,
+    }
+    coords |= {"other_factor": factors} if "sobol_second" in variables else {}
+    coords |= {"time": np.array(times)} if times else {}
+    return xr.Dataset(variables | _accounts(findings, request, design, spans), coords)
+
+
+def _arrays(findings: Findings, request: Request) -> Iterator[tuple[str, NDArray[Any], dict[str, Any]]]:
+    withheld = np.array(
+        [s.is_constant or (s.flagged > 0 and not request.drop_flagged) for s in findings.screens]
+    )
+    doubted = withheld | np.array([screen.is_within_error for screen in findings.screens])
+    for name, estimate in findings.estimates.items():
+        title = TITLES[name]
+        yield name, _blanked(estimate.value, withheld, np.nan), {"long_name": title}
+        for side, bound in (("low", estimate.low), ("high", estimate.high)):
+            attrs = {"long_name": f"{side}er bound of the {title}", "confidence": request.confidence}
+            yield f"{name}_{side}", _blanked(bound, withheld, np.nan), attrs
+        attrs = {
+            "long_name": f"whether the {title} has converged",
+            "precision": request.precision,
+            **_CONVERGED,
+        }
+        yield f"{name}_converged", _blanked(estimate.converged.astype(np.int8), doubted, 0), attrs
+    for name, values in findings.others.items():
+        yield name, _blanked(values, withheld, np.nan), {"long_name": TITLES[name]}
+
+
+def _blanked(values: NDArray[Any], columns: NDArray[np.bool_], blank: float) -> NDArray[Any]:
+    values = values.copy()
+    values[columns] = blank
+    return values
+
+
+def _accounts(
+    findings: Findings, request: Request, design: Design, spans: list[range]
+) -> dict[str, xr.Variable]:
+    """For each output, what was left out of its indices, and why."""
+    leading = next(iter(findings.estimates.values())).value
+    flagged, dropped, notes = [], [], []
+    for output, span in zip(request.outputs, spans, strict=True):
+        screens = [findings.screens[column] for column in span]
+        worst = max(screens, key=lambda screen: screen.flagged)
+        sentences = [flagged_note(worst, design, request.drop_flagged)] if worst.flagged else []
+        if request.drop_flagged or not worst.flagged:
+            sentences += spread_notes(screens, np.isnan(leading[span]).any(axis=1).tolist(), output.times)
+        flagged.append(worst.flagged)
+        dropped.append(worst.dropped if request.drop_flagged else 0)
+        notes.append(" ".join(sentences))
+    settings = {key: getattr(request, key) for key in ("method", "confidence", "precision")}
+    return {
+        "indices_flagged": xr.Variable("output", np.array(flagged), {"long_name": "flagged runs"}),
+        "indices_dropped": xr.Variable("output", np.array(dropped), {"long_name": "sample groups left out"}),
+        "indices_note": xr.Variable(
+            "output",
+            np.array(notes, object),
+            {"long_name": "note on the indices", **settings, "drop_flagged": int(request.drop_flagged)},
+        ),
+    }

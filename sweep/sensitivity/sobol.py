@@ -1,0 +1,86 @@
+"""Sobol indices, with bounds from their influence functions (the delta method) and no bootstrap.
+
+The first order is that of Saltelli et al. (2010), the total Jansen's (1999), and the second order
+Saltelli's (2002), all about the mean of every run, as in SALib.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.grouped import Saltelli
+from sweep.design.streams import Floats
+from sweep.engine.pool import Pool
+from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings, student
+from sweep.sensitivity.moments import Moments, Q, S, U, products, standardised
+from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.reduction import reduce_groups
+from sweep.sensitivity.request import Request
+from sweep.sensitivity.runs import Runs
+
+# If a few runs carry the whole variance, the bounds themselves cannot be trusted.
+_WORST_VARIANCE_ERROR = 0.1
+
+
+def sobol_indices(
+    runs: Runs, columns: Sequence[Column], design: Saltelli, request: Request, pool: Pool
+) -> Findings:
+    count = len(design.groups)
+    moments, screens = reduce_groups(runs, columns, design.alignment, functools.partial(_sums, count), pool)
+    rows = vars(_ratios(moments, request)).values()
+    estimates = {
+        "sobol_first": Estimate(*(part[:, :count] for part in rows)),
+        "sobol_total": Estimate(*(part[:, count : 2 * count] for part in rows)),
+    }
+    if design.second_order:
+        estimates["sobol_second"] = Estimate(*(_symmetric(part[:, 2 * count :], count) for part in rows))
+    return Findings(tuple(design.groups), screens, estimates)
+
+
+def _sums(count: int, _samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each index is mean(u) over the variance, so it is one row of moments."""
+    centre, scale, flat = standardised(values.T.reshape(1, -1))
+    y = flat.reshape(values.T.shape)
+    a, b = y[0], y[-1]
+    common = np.stack([np.ones(len(a)), (a + b) / 2, (a * a + b * b) / 2])
+    own = _numerators(a, b, y[1 : count + 1], y[count + 1 : -1])
+    sums = np.empty((len(own), 5, 5))
+    sums[:, :U, :U] = products(common, common)
+    sums[:, U:, :U] = products(own, common)
+    sums[:, :U, U:] = sums[:, U:, :U].swapaxes(1, 2)
+    sums[:, U:, U:] = products(own, own)
+    return centre, scale, sums
+
+
+def _numerators(a: Floats, b: Floats, ab: Floats, ba: Floats) -> Floats:
+    """The terms u and v of the first-order indices, the totals, and then each pair."""
+    count = len(ab)
+    left, right = np.triu_indices(len(ba), 1)
+    terms = np.zeros((2 * count + len(left), 2, len(a)))
+    u, v = terms[:, 0], terms[:, 1]
+    change = np.subtract(ab, a, out=v[:count])
+    first = np.multiply(b, change, out=u[:count])
+    u[count : 2 * count] = change * change / 2
+    u[2 * count :] = ba[left] * ab[right] - a * b - first[left] - first[right]
+    v[2 * count :] = ba[left] + ab[right] - a - b - change[left] - change[right]
+    return terms
+
+
+def _ratios(moments: Moments, request: Request) -> Estimate:
+    variance = np.where(moments.variance > 0, moments.variance, np.nan)
+    index = moments.mean(U) / variance
+    error = moments.standard_error({U: 1.0, Q: -index, S: 2 * index * moments.mean(S)}) / variance
+    margin = student(request.confidence, moments.count - 1) * error
+    settled = (moments.count >= FEWEST_TO_CONVERGE) & (moments.variance_error <= _WORST_VARIANCE_ERROR)
+    return Estimate(index, index - margin, index + margin, settled & (margin <= request.precision))
+
+
+def _symmetric(pairs: NDArray[np.generic], count: int) -> NDArray:
+    square = np.full((len(pairs), count, count), np.nan if pairs.dtype.kind == "f" else 0, pairs.dtype)
+    left, right = np.triu_indices(count, 1)
+    square[:, left, right] = square[:, right, left] = pairs
+    return square
