@@ -60,12 +60,7 @@ class ClusterPool:
 
     @property
     def threads(self) -> int:
-        return sum(self.workers().values())
-
-    def workers(self) -> dict[str, int]:
-        """The threads of each worker, by address."""
-        with self._explained():
-            return self.client.nthreads(self._only)
+        return sum(self._workers().values())
 
     def map(
         self, function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any = None
@@ -73,12 +68,12 @@ class ClusterPool:
         window = _Window(self.client, self._only, _payload(function, shared), iter(items))
         try:
             with self._explained():
-                yield from window.results(self._await_workers)
+                yield from window.results(lambda: sum(self._awaited().values()))
         finally:
             window.cancel()
 
     def check(self, function: Callable[[Any], None], shared: Any) -> None:
-        self._await_workers()
+        self._awaited()
         with self._explained():
             faults = self.client.run(
                 _inspector(), __version__, _payload(function, shared), workers=self._only, on_error="ignore"
@@ -95,14 +90,25 @@ class ClusterPool:
         limits = [(one["memory_limit"], one["nthreads"]) for one in workers if one["memory_limit"]]
         return min(limits, key=lambda limit: limit[0] / limit[1], default=(available_memory(), 1))
 
-    def _await_workers(self) -> int:
+    def await_workers(self, threads: int) -> int:
+        return len(self._awaited(threads))
+
+    def narrowed(self, workers: int) -> contextlib.nullcontext[ClusterPool]:
+        return contextlib.nullcontext(ClusterPool(self.client, sorted(self._workers())[:workers]))
+
+    def _workers(self) -> dict[str, int]:
+        """The threads of each worker, by address."""
+        with self._explained():
+            return self.client.nthreads(self._only)
+
+    def _awaited(self, threads: int = 1) -> dict[str, int]:
         since: float | None = time.monotonic()
-        while not (threads := self.threads):
+        while sum((workers := self._workers()).values()) < threads:
             if since and time.monotonic() - since > _PATIENCE:
                 print("Waiting for workers to join the scheduler.", file=sys.stderr, flush=True)
                 since = None
             time.sleep(0.1)
-        return threads
+        return workers
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

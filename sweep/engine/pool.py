@@ -25,7 +25,13 @@ class Pool(Protocol):
         """Each item with `function(shared, item)`, in any order. A task may run more than once."""
 
     def check(self, function: Callable[[Any], None], shared: Any) -> None:
-        """Calls `function(shared)` on every other machine's workers, and reports those where it fails."""
+        """Calls `function(shared)` on every worker, and reports those where it fails."""
+
+    def await_workers(self, threads: int) -> int:
+        """Waits until workers with this many threads have joined, and counts those workers."""
+
+    def narrowed(self, workers: int) -> contextlib.AbstractContextManager[Pool]:
+        """A pool of only some of the workers."""
 
     def memory(self) -> tuple[int, int]:
         """The bytes and the threads of the worker that has the least memory for each thread."""
@@ -33,7 +39,7 @@ class Pool(Protocol):
 
 @contextlib.contextmanager
 def open_pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
-    """`client` is a `distributed.Client`, a cluster or a scheduler's address. Without one, threads are used."""
+    """`client` is a `distributed.Client`, a cluster or a scheduler's address. The default is threads."""
     if client is None:
         from sweep.engine.threads import ThreadPool
 

@@ -46,6 +46,12 @@ class ThreadPool:
     def check(self, function: Callable[[Any], None], shared: Any) -> None:
         function(shared)
 
+    def await_workers(self, threads: int) -> int:
+        return self.threads
+
+    def narrowed(self, workers: int) -> contextlib.closing[ThreadPool]:
+        return contextlib.closing(ThreadPool(workers))
+
     def memory(self) -> tuple[int, int]:
         return available_memory(), self.threads
 

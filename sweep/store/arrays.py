@@ -36,7 +36,7 @@ def whole_files(arrays: Mapping[str, Whole]) -> dict[str, bytes]:
     for name, whole in arrays.items():
         values = whole.values
         is_text = values.dtype == object
-        chunks = Layout.of(tuple(max(length, 1) for length in values.shape), _WHOLE_CHUNK).chunk_shape
+        chunks = Layout.of(values.shape, _WHOLE_CHUNK).chunk_shape
         fill = {"f": math.nan, "c": complex(math.nan, math.nan)}.get(values.dtype.kind)
         options = {"dtype": str if is_text else values.dtype, "fill_value": fill}
         array = _declare(memory, name, whole.dims, whole.attrs, shape=values.shape, chunks=chunks, **options)

@@ -97,7 +97,7 @@ class Bucket:
         except Exception as error:  # botocore, aiohttp and s3fs share no base class
             raise StorageError(
                 f"Cannot {action} the store: {without_secrets(str(error))}",
-                f"Check the bucket, and {_SETTINGS}. Then run the same command again. Finished chunks are kept.",
+                f"Check the bucket, {_SETTINGS}, then run the same command again. Finished chunks are kept.",
                 Place(self.location),
             ) from None
 

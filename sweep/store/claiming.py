@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 from collections.abc import Mapping
 
 from sweep.errors import InputError, Place
 from sweep.store import ledger
-from sweep.store.files import PARTIAL, Files, StorePath, files_at
+from sweep.store.files import PARTIAL, Files, Folder, StorePath, files_at
 from sweep.store.root import METADATA, Root, find_root, new_attrs
 
 _LITTER = (PARTIAL, ".DS_Store")
@@ -42,6 +44,16 @@ def claim(files: Files, root: Root, *, overwrite: bool) -> Root | None:
     if present is None and files.create(METADATA, root.encode()):
         return None
     return present or occupant(files)
+
+
+def remove_store(store: StorePath) -> None:
+    files = files_at(store)
+    if root := find_root(files):
+        _empty(files, root)
+        files.remove(METADATA)
+        if isinstance(files, Folder):
+            with contextlib.suppress(OSError):  # it holds something else too
+                os.rmdir(files.location)
 
 
 def write_missing(files: Files, contents: Mapping[str, bytes]) -> None:

@@ -88,7 +88,8 @@ class Folder:
             for tries_left in (2, 1, 0):
                 try:
                     with _staged(path, pieces) as staged:
-                        return os.replace(staged, path)
+                        os.replace(staged, path)
+                    return
                 except FileNotFoundError:  # a new folder, or another run tidied the staged file away
                     if not tries_left or "/" not in key and not os.path.isdir(self.location):
                         raise

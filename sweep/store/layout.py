@@ -15,6 +15,8 @@ class Layout:
     @classmethod
     def of(cls, shape: tuple[int, ...], chunk: int, alignment: int = 1) -> Layout:
         """Chunks of at most `chunk` points, or of one aligned group if that is larger."""
+        if not all(shape):
+            return cls(shape, (1,) * len(shape))
         if len(shape) == 1:
             return cls(shape, (min(shape[0], max(chunk // alignment, 1) * alignment),))
         lengths: list[int] = []

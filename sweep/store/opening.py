@@ -23,6 +23,11 @@ def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
     An unfinished store is refused unless `unfinished` is true. Its missing points are then
     `not_computed` and NaN.
     """
+    return open_dataset(store, unfinished, chunks={})
+
+
+def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | None) -> xr.Dataset:
+    """With `chunks` None there is no dask graph, for a reader that takes its own slices."""
     files = files_at(store)
     root = read_root(files)
     if root.attrs.get("emptying"):
@@ -35,6 +40,7 @@ def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
         raise _unfinished(files, root)
     dataset = xr.open_zarr(
         _Checked(_zarr_store(files), files.location, root),
+        chunks=chunks,
         consolidated=True,
         zarr_format=3,
         decode_times=False,
