@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ class Distribution:
     minimum: float = -math.inf  # these two truncate it
     maximum: float = math.inf
 
-    @property
+    @cached_property
     def extent(self) -> tuple[float, float]:
         low, high = FAMILIES[self.family].support(*self.arguments)
         return max(low, self.minimum), min(high, self.maximum)
@@ -109,6 +110,7 @@ class Distribution:
     def is_log(self) -> bool:
         return self.family in ("loguniform", "lognormal")
 
+    @cached_property
     def kept(self) -> tuple[float, float]:
         """The fractions of the whole distribution at which truncation cuts it."""
         return self._cdf(self.minimum), self._cdf(self.maximum)
@@ -118,13 +120,14 @@ class Distribution:
         low, high = family.support(*self.arguments)
         return 0.0 if x <= low else 1.0 if x >= high else float(family.cdf(x, *self.arguments))
 
-    def quantile(self, fractions: Floats, out: Floats | None = None) -> Floats:
+    def quantile(self, fractions: Floats) -> Floats:
         """The values at these fractions, which it may overwrite."""
-        if (kept := self.kept()) != (0, 1):
-            fractions = _uniform_quantile(fractions, *kept)
+        if self.kept != (0, 1):
+            fractions = _uniform_quantile(fractions, *self.kept)
         if not self.is_flat:
             np.minimum(fractions, 1 - 2.0**-53, out=fractions)  # rounding up to 1 could give infinity
-        return np.clip(FAMILIES[self.family].quantile(fractions, *self.arguments), *self.extent, out=out)
+        values = FAMILIES[self.family].quantile(fractions, *self.arguments)
+        return values.clip(*self.extent, out=values)
 
     def describe(self) -> dict[str, Any]:
         """As an entry of [vary]."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from sweep.design.distributions import FAMILIES, Distribution
 from sweep.design.ranges import RANGE_KEYS, Entry, read_bounds, read_range
 from sweep.errors import suggest
@@ -18,7 +20,7 @@ _SIGNED = {"normal": ("mean",), "lognormal": ("mean_of_log",), "triangular": ("m
 
 def _lognormal_from_moments(mean: float, sd: float) -> Arguments:
     variance = math.log1p((sd / mean) * (sd / mean))
-    return math.log(mean) - variance / 2, math.sqrt(variance)
+    return (math.log(mean) - variance / 2, math.sqrt(variance)) if variance else ()
 
 
 def _beta_from_moments(mean: float, sd: float, low: float, high: float) -> Arguments:
@@ -105,8 +107,13 @@ def _truncated(entry: Entry, family: str, arguments: Arguments) -> Distribution:
         cause = f"The bounds of '{entry.name}' are reversed or equal: min = {minimum:g}, max = {maximum:g}."
         raise entry.error(cause, "Make min the smaller.")
     distribution = Distribution(family, arguments, minimum, maximum)
-    below, up_to = distribution.kept()
+    below, up_to = distribution.kept
     if not up_to - below >= _LEAST_KEPT:
         cause = f"min and max keep less than a millionth of the {family} distribution of '{entry.name}'."
         raise entry.error(cause, "Check its arguments and their units, or widen the bounds.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        extremes = distribution.quantile(np.array([2.0**-53, 0.5, 1.0]))
+    if not np.isfinite(extremes).all():
+        cause = f"The {family} distribution of '{entry.name}' reaches numbers too large for arithmetic."
+        raise entry.error(cause, "Check its arguments and their units.")
     return distribution

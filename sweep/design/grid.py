@@ -78,5 +78,5 @@ def _along(values: Floats, stride: int, start: int, stop: int) -> Floats:
     if count > period:
         return np.tile(_along(values, stride, start, start + period), -(-count // period))[:count]
     runs = np.arange(start // stride, -(-stop // stride) + 1)
-    lengths = np.diff(np.clip(runs * stride, start, stop))
+    lengths = np.diff(np.clip(runs * stride, start, stop)).astype(np.int64)
     return np.repeat(values[runs[:-1] % len(values)], lengths)

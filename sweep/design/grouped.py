@@ -34,9 +34,18 @@ class Grouped(Sampled):
         first, skipped = divmod(start, self.alignment)
         pairs = self._pairs(range(first, -(-stop // self.alignment)))
         return {
-            name: np.where(switched, second[:, None], base[:, None]).ravel()[skipped:][: stop - start]
+            name: self._runs(base, second, switched).ravel()[skipped:][: stop - start]
             for name, base, second, switched in pairs
         }
+
+    def _runs(self, base: Floats, second: Floats, switched: NDArray[np.bool_]) -> Floats:
+        if switched.ndim == 2:
+            return np.where(switched, second[:, None], base[:, None])
+        # The same runs switch in every group, and repeating is quicker than choosing.
+        runs = np.repeat(base, self.alignment).reshape(-1, self.alignment)
+        for column in np.flatnonzero(switched):
+            runs[:, column] = second
+        return runs
 
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:
         samples, runs = np.divmod(np.asarray(indices, np.int64), self.alignment)

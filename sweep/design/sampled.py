@@ -10,11 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep.design.compiled_streams import FEWEST_POINTS, compiled_column
 from sweep.design.distributions import Distribution
 from sweep.design.sobol_sequence import sobol
-from sweep.design.streams import Floats, Numbers, permuted, stream_key, uniform
-
-_BLOCK = 32768  # points made at once, so that their intermediate arrays stay in the processor's cache
+from sweep.design.streams import Cipher, Floats, Numbers, cipher, stream_key, uniform
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,7 @@ class Independent(Sampled):
     def fractions(self, name: str, numbers: Numbers) -> Floats: ...
 
     def column(self, name: str, start: int, stop: int) -> Floats:
-        values = np.empty(stop - start)
-        for first in range(start, stop, _BLOCK):
-            fractions = self.fractions(name, range(first, min(first + _BLOCK, stop)))
-            self.factors[name].quantile(fractions, out=values[first - start :][: len(fractions)])
-        return values
+        return self.factors[name].quantile(self.fractions(name, range(start, stop)))
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
         return {name: self.column(name, start, stop) for name in self.factors}
@@ -84,18 +79,30 @@ class Independent(Sampled):
 class Random(Independent):
     kind = "random"
 
+    def strata(self, name: str) -> Cipher | None:
+        return None
+
     def fractions(self, name: str, numbers: Numbers) -> Floats:
-        return uniform(stream_key(self.seed, "random", name), numbers)
+        fractions = uniform(stream_key(self.seed, self.kind, name), numbers)
+        if strata := self.strata(name):
+            fractions += strata.permuted(numbers)
+            fractions *= 1 / self.n
+        return fractions
+
+    def column(self, name: str, start: int, stop: int) -> Floats:
+        if self.n < FEWEST_POINTS:
+            return super().column(name, start, stop)
+        key = stream_key(self.seed, self.kind, name)
+        return compiled_column(self.factors[name], key, self.strata(name), start, stop)
 
 
-class LatinHypercube(Independent):
+class LatinHypercube(Random):
+    """One random point in each of n equally likely strata of every factor."""
+
     kind = "lhs"
 
-    def fractions(self, name: str, numbers: Numbers) -> Floats:
-        fractions = uniform(stream_key(self.seed, "within stratum", name), numbers)
-        fractions += permuted(stream_key(self.seed, "stratum", name), numbers, self.n)
-        fractions *= 1 / self.n
-        return fractions
+    def strata(self, name: str) -> Cipher:
+        return cipher(stream_key(self.seed, "strata", name), self.n)
 
 
 class Sobol(Independent):

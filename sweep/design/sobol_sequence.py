@@ -30,8 +30,10 @@ def sobol(seed: int, dimension: int, numbers: Numbers) -> Floats:
 
 
 def _upper_part(tables: NDArray[np.uint64], rows: NDArray[np.int64]) -> NDArray[np.uint64]:
-    digits = np.arange(1, _DIGITS)[:, None]
-    return np.bitwise_xor.reduce(tables[digits, (rows >> (digits - 1) * _DIGIT_BITS) & _DIGIT_MASK])
+    part = tables[1].take(rows & _DIGIT_MASK)
+    for digit in range(1, -(-int(rows.max(initial=0)).bit_length() // _DIGIT_BITS)):
+        part ^= tables[digit + 1].take(rows >> digit * _DIGIT_BITS & _DIGIT_MASK)
+    return part
 
 
 @functools.lru_cache(maxsize=1024)

@@ -5,7 +5,9 @@ These definitions are frozen: a seed gives the same points in every release, on 
 
 from __future__ import annotations
 
+import functools
 import hashlib
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +24,7 @@ def as_array(numbers: Numbers) -> NDArray[np.int64]:
     return np.arange(numbers.start, numbers.stop, dtype=np.int64) if isinstance(numbers, range) else numbers
 
 
+@functools.lru_cache(maxsize=4096)
 def stream_key(seed: int, *labels: str | int) -> int:
     """64 bits that start an independent stream for each use of a seed."""
     text = "\0".join(map(str, (seed, *labels)))
@@ -55,41 +58,46 @@ def uniform(key: int, numbers: Numbers) -> Floats:
     return as_fractions(random_bits(key, numbers))
 
 
-def permuted(key: int, numbers: Numbers, count: int) -> NDArray[np.int64]:
-    """Where a random permutation of range(count) sends these numbers."""
-    places = _feistel(key, as_array(numbers), count)
-    # The cipher's domain is a little larger than `count`: walk its cycles back inside.
-    outside = np.flatnonzero(places >= count)
-    while outside.size:
-        places[outside] = _feistel(key, places[outside], count)
-        outside = outside[places[outside] >= count]
-    return places
+def scatter(size: int, count: int) -> NDArray[np.int64]:
+    """A fixed random choice of up to `size` different numbers below `count`."""
+    return cipher(0, count).permuted(range(min(size, count)))
 
 
-def _feistel(key: int, numbers: NDArray[np.int64], count: int) -> NDArray[np.int64]:
-    """A keyed bijection on whole rows of 2^low_bits numbers (Black and Rogaway 2002)."""
+@functools.lru_cache(maxsize=1024)
+def cipher(key: int, count: int) -> Cipher:
     low_bits = max(1, (count - 1).bit_length() // 2)
-    rows = np.uint32(-(-count >> low_bits))
-    high = (numbers >> low_bits).astype(np.uint32)
-    low = numbers.astype(np.uint32)
-    low &= np.uint32((1 << low_bits) - 1)
     # Narrow halves mix slowly, and small designs can afford more rounds.
-    rounds = 2 if count > 2**16 else 8
-    for low_key, high_key in random_bits(key, range(2 * rounds)).astype(np.uint32).reshape(-1, 2):
-        low ^= _hashed(high, low_key, low_bits)
-        high += _hashed(low, high_key, 31)
-        high -= high // rows * rows  # NumPy vectorises // but not %
-    places = high.astype(np.int64)
-    places <<= low_bits
-    places |= low
-    return places
+    keys = random_bits(key, range(4 if count > 2**16 else 16)).astype(np.uint32)
+    return Cipher(count, low_bits, -(-count >> low_bits), tuple(keys.tolist()))
 
 
-def _hashed(half: NDArray[np.uint32], key: np.uint32, bits: int) -> NDArray[np.uint32]:
-    mixed = half * np.uint32(0x9E3779B1)
-    mixed ^= key
-    mixed *= np.uint32(0x85EBCA6B)
-    mixed ^= mixed >> np.uint32(15)
-    mixed *= np.uint32(0xC2B2AE35)
-    mixed >>= np.uint32(32 - bits)
-    return mixed
+@dataclass(frozen=True)
+class Cipher:
+    """A random permutation of range(count): a Feistel network with cycle walking (Black and Rogaway 2002)."""
+
+    count: int
+    low_bits: int
+    rows: int  # of 2^low_bits numbers each; the last may reach past `count`
+    keys: tuple[int, ...]
+
+    def permuted(self, numbers: Numbers) -> NDArray[np.int64]:
+        places = self._feistel(as_array(numbers))
+        outside = np.flatnonzero(places >= self.count)
+        while outside.size:
+            places[outside] = self._feistel(places[outside])
+            outside = outside[places[outside] >= self.count]
+        return places
+
+    def _feistel(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        high = (numbers >> self.low_bits).astype(np.uint32)
+        low = (numbers & (1 << self.low_bits) - 1).astype(np.uint32)
+        for low_key, high_key in zip(self.keys[::2], self.keys[1::2], strict=True):
+            low ^= _hashed(high, low_key) >> np.uint32(32 - self.low_bits)
+            high += (_hashed(low, high_key) * np.uint64(self.rows) >> np.uint64(32)).astype(np.uint32)
+            high = np.minimum(high, high - np.uint32(self.rows))  # modulo rows, since a negative wraps round
+        return high.astype(np.int64) << self.low_bits | low
+
+
+def _hashed(half: NDArray[np.uint32], key: int) -> NDArray[np.uint32]:
+    mixed = (half * np.uint32(0x9E3779B1) ^ np.uint32(key)) * np.uint32(0x85EBCA6B)
+    return (mixed ^ mixed >> np.uint32(15)) * np.uint32(0xC2B2AE35)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sweep.design.design import Design
-from sweep.design.streams import permuted
+from sweep.design.streams import scatter
 from sweep.sensitivity.runs import FAULTS
 from sweep.sensitivity.screening import MOST_EXAMPLES, Screen
 
@@ -37,7 +37,7 @@ def flagged_note(screen: Screen, design: Design, is_dropped: bool) -> str:
 def _whereabouts(screen: Screen, design: Design) -> str:
     """The ranges of the factors that confine the flagged runs most."""
     flagged, runs = design.at(screen.examples), math.prod(design.shape)
-    others = design.at(permuted(0, range(min(runs, MOST_EXAMPLES)), runs))
+    others = design.at(scatter(MOST_EXAMPLES, runs))
     ranges = {name: (values.min(), values.max()) for name, values in flagged.items()}
     shares = {
         name: np.mean((others[name] >= low) & (others[name] <= high)) for name, (low, high) in ranges.items()
@@ -54,7 +54,7 @@ def _whereabouts(screen: Screen, design: Design) -> str:
 
 
 def spread_notes(
-    screens: Sequence[Screen], has_gaps: Sequence[bool], times: Sequence[float] | None
+    screens: Sequence[Screen], has_gaps: Sequence[np.bool_], times: Sequence[float] | None
 ) -> list[str]:
     """`has_gaps` tells for each column whether an index that should exist could not be estimated."""
     sentences: dict[str, list[int]] = {}

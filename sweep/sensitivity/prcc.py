@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.design import Design
-from sweep.design.streams import Floats, permuted
+from sweep.design.streams import Floats, scatter
 from sweep.engine.pool import Pool
 from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings, student
 from sweep.sensitivity.moments import products
@@ -100,7 +100,7 @@ def ranks(values: NDArray[np.number]) -> Ranks:
 
 
 def _centred(block: Ranks, count: int) -> Floats:
-    return block - (count + 1.0)
+    return np.subtract(block, count + 1, dtype=np.float64)
 
 
 def _rank_products(left: Ranks, right: Ranks) -> Floats:
@@ -162,7 +162,7 @@ class _Regression:
         """
         used, groups = min(self.count, _JACKKNIFE_RUNS), min(self.count, _JACKKNIFE_GROUPS)
         if not self._subsets:
-            chosen = permuted(0, range(used), self.count)
+            chosen = scatter(used, self.count)
             subsets = (np.delete(chosen, slice(group, None, groups)) for group in range(groups))
             self._subsets = [(runs, self.among(runs)) for runs in subsets]
         z = np.arctanh([regression.coefficients(ranks(output[runs])) for runs, regression in self._subsets])

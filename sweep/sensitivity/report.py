@@ -37,7 +37,7 @@ def _section(label: str, indices: xr.Dataset, shown: dict[str, str], most: int |
         indices = indices.isel(time=-1)
         label += f" at time {indices['time'].item():g}" * label.startswith("trajectory.")
     sizes = np.abs(indices[next(iter(shown))].values)
-    order = np.argsort(-sizes, kind="stable")[:most] if np.isfinite(sizes).any() else []
+    order = np.argsort(-sizes, kind="stable")[: most if np.isfinite(sizes).any() else 0]
     headings = [label, *shown.values(), *["p"] * ("prcc" in shown)] if len(order) else [label]
     lines = _aligned([headings, *(_row(indices.isel(factor=position), shown) for position in order)])
     if 0 < len(order) < len(sizes):

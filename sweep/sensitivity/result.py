@@ -87,7 +87,7 @@ def _accounts(
         worst = max(screens, key=lambda screen: screen.flagged)
         sentences = [flagged_note(worst, design, request.drop_flagged)] if worst.flagged else []
         if request.drop_flagged or not worst.flagged:
-            sentences += spread_notes(screens, np.isnan(leading[span]).any(axis=1).tolist(), output.times)
+            sentences += spread_notes(screens, [np.isnan(row).any() for row in leading[span]], output.times)
         flagged.append(worst.flagged)
         dropped.append(worst.dropped if request.drop_flagged else 0)
         notes.append(" ".join(sentences))

@@ -47,7 +47,7 @@ class Runs:
                 piece = self._reader.read(variable, first, last)
                 for row, column in zip(values, columns, strict=True):
                     if column.variable == variable:
-                        row[first - start : last - start] = piece[:, *column.index]
+                        row[first - start : last - start] = np.moveaxis(piece, 0, -1)[column.index]
         status = self._reader.read("status", start, stop)
         integrated = any(column.is_integrated for column in columns)
         errors = self._errors(status, start, stop) if integrated else None

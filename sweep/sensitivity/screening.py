@@ -57,7 +57,7 @@ class Screen:
 def screened(series: Series, width: int) -> tuple[Screen, NDArray[np.bool_] | slice]:
     """With the selection of the sample groups, of `width` runs each, that hold no flagged run."""
     flagged = np.flatnonzero(series.faults)
-    kept = ~series.faults.reshape(-1, width).any(axis=1) if flagged.size else slice(None)
+    kept = series.faults.reshape(-1, width).max(axis=1) == 0 if flagged.size else slice(None)
     values = series.values.reshape(-1, width)[kept]
     low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
     screen = Screen(

@@ -9,10 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from sweep.errors import Place
-from sweep.text.limits import MAX_TABLE_ROWS, check_limit
-
-MAX_TABLE_BYTES = 500_000_000  # a file, or a workbook unpacked
-MAX_TABLE_CELLS = 2 * 10**8
+from sweep.text.limits import MAX_TABLE_CELLS, MAX_TABLE_ROWS, check_limit
 
 
 @dataclass(frozen=True)

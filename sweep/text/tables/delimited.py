@@ -36,8 +36,7 @@ class _Header(NamedTuple):
 
 
 def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
-    # Counting lines is far quicker than reading them. Blank ones may double their number.
-    check_size(text.count("\n") // 2 - SEARCHED_ROWS, 1, Place(file))
+    _check_length(text, Place(file))
     header, below = _find_header(text, file, vocabulary)
     first = _split(below, header.separator)
     has_row_names = len(first) == len(header.cells) + 1 and first[-1].strip()
@@ -45,6 +44,11 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
         header = header._replace(cells=["", *header.cells])  # R's write.table gives them no heading
     rows = _rows(itertools.islice(_lines(text), header.line, None), header, file, vocabulary)
     return gather(header.cells, rows, Place(file, header.line), header.separator)
+
+
+def _check_length(text: str, place: Place) -> None:
+    """Counting lines is far quicker than reading them. The rows are counted exactly later."""
+    check_size(text.count("\n") - text.count("\n\n") - text.count("\n#") - SEARCHED_ROWS, 1, place)
 
 
 def _lines(text: str) -> Iterator[Line]:
@@ -95,6 +99,8 @@ def _rows(lines: Iterator[Line], header: _Header, file: str, vocabulary: Vocabul
 
     def uncommented() -> Iterator[str]:
         for number, text in lines:
+            if text.strip() == "```" and not taken:  # the end of a table that was pasted from Markdown
+                continue
             if "#" in text and not taken and is_comment(text):
                 check_comment(_split(text, separator), header.cells, vocabulary, Place(file, number))
             else:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from sweep.errors import InputError, Place
 from sweep.text.decoding import decode, read_bytes
-from sweep.text.limits import check_limit
-from sweep.text.tables.cells import MAX_TABLE_BYTES, Cells
+from sweep.text.limits import MAX_TABLE_BYTES, check_limit
+from sweep.text.tables.cells import Cells
 from sweep.text.tables.delimited import read_text
 from sweep.text.tables.headings import Vocabulary
 

@@ -41,7 +41,7 @@ def read_object(table: Any, vocabulary: Vocabulary, place: Place) -> Cells:
     except (TypeError, ValueError) as error:
         fix = "Give a file's path, a DataFrame, a Dataset, or a dict of columns that are equally long."
         raise InputError(f"This is not a table: {error}", fix, place) from None
-    check_size(*frame.shape, place)
+    check_size(len(frame), len(frame.columns), place)
     return _cells(frame, place)
 
 
@@ -61,7 +61,7 @@ def _array(column: pd.Series | pd.Index) -> NDArray[Any]:
     values = column.to_numpy()
     if values.dtype.kind in "fiu":
         return values
-    return np.where(pd.isna(column), None, column.astype(object).to_numpy())
+    return np.where(pd.isna(column), np.array(None), column.astype(object).to_numpy())
 
 
 def _as_dataset(array: xr.DataArray, vocabulary: Vocabulary) -> xr.Dataset:
@@ -81,7 +81,7 @@ def _flattened(dataset: xr.Dataset, vocabulary: Vocabulary, place: Place) -> pd.
         raise InputError(f"These have different dimensions: {shapes}.", "Select along the extra ones.", place)
     dims = list(dict.fromkeys(dim for dims in known.values() for dim in dims)) or list(dataset.dims)
     if not dims:
-        return pd.DataFrame({name: [variable.item()] for name, variable in dataset.variables.items()})
+        return pd.DataFrame({name: [variable.values.item()] for name, variable in dataset.variables.items()})
     check_size(math.prod(dataset.sizes[dim] for dim in dims), len(dataset.variables), place)
     larger = [name for name, variable in dataset.variables.items() if not set(variable.dims) <= set(dims)]
     if left_out := [str(name) for name in larger if name in dataset.data_vars]:

@@ -12,6 +12,7 @@ from sweep.text.names import canonical, spelt_out
 from sweep.text.tokens import CURLY_QUOTES
 
 MOST_CARRIED = 100  # each is an array in the store, and a Stan fit may have thousands
+_NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
 
 
 def tidy(heading: object) -> str:
@@ -22,6 +23,11 @@ def tidy(heading: object) -> str:
 
 def _bare(text: str) -> str:
     return re.sub(r"[\W_]", "", spelt_out(text)).casefold()
+
+
+def _mistyped(word: str, by_bare: Mapping[str, str]) -> str | None:
+    match = closest(word, (bare for bare in by_bare if abs(len(bare) - len(word)) <= 1))
+    return by_bare[match] if match else None
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -68,6 +74,9 @@ class Vocabulary:
         varied = self._varied(headings, place)
         taken = set(varied.values())
         others = {position: heading for position, heading in enumerate(headings) if position not in taken}
+        if 0 in taken and others and all(map(_NUMBER.fullmatch, others.values())):
+            fix = "Put the names across the top, with one row for each point."
+            raise InputError("This table seems to have its names down the side.", fix, place)
         doubts = self._near_misses([h for h in others.values() if h not in self.carry], varied, place)
         if not varied:
             raise self.nothing_known(place)
@@ -91,7 +100,7 @@ class Vocabulary:
         doubts = []
         for heading in headings:
             words = map(_bare, re.split(r"[\W_]+", heading))
-            likely = self.respelling(heading) or unset.get(closest(_bare(heading), unset) or "")
+            likely = self.respelling(heading) or _mistyped(_bare(heading), unset)
             # R0 is far more often the reproduction number than the start of R.
             if likely and likely not in varied and (heading, likely) != ("R0", "R"):
                 cause = f"The column {heading!r} is nearly '{likely}', but would not set it."

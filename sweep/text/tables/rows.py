@@ -29,7 +29,7 @@ def is_comment(text: object) -> bool:
     return isinstance(text, str) and text.lstrip()[:1] == "#" and not _SPREADSHEET_ERROR.match(text.lstrip())
 
 
-def is_blank(row: Sequence[Any]) -> bool:
+def is_blank(row: Iterable[Any]) -> bool:
     return all(isinstance(cell, str) and not cell.strip() for cell in row)
 
 

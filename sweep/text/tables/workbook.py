@@ -12,8 +12,8 @@ from typing import Any
 import openpyxl
 
 from sweep.errors import InputError, Place, suggest
-from sweep.text.limits import check_limit
-from sweep.text.tables.cells import MAX_TABLE_BYTES, Cells, check_size
+from sweep.text.limits import MAX_TABLE_BYTES, check_limit
+from sweep.text.tables.cells import Cells, check_size
 from sweep.text.tables.headings import Vocabulary
 from sweep.text.tables.rows import (
     SEARCHED_ROWS,
