@@ -27,6 +27,7 @@ def read_events(document: Document, system: System, scope: Scope) -> tuple[Event
 def _event(document: Document, index: int, system: System, scope: Scope) -> Event:
     keys = ("events", index)
     document.check_keys(("at", "set", "every", "until", "late", "about"), *keys)
+    document.text(*keys, "about")
 
     def moment(key: str) -> Expr | None:
         value, place = document.get(*keys, key), document.place(*keys, key)

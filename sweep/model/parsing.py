@@ -70,7 +70,9 @@ def in_order(uses: Mapping[str, Iterable[str]], place_of: Callable[[str], Place]
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
-        circle = error.args[1][::-1]
+        circle = error.args[1][:0:-1]
+        first = circle.index(next(filter(set(circle).__contains__, uses)))
+        circle = circle[first:] + circle[: first + 1]
         shown = circle if len(circle) <= 12 else [*circle[:10], "...", circle[-1]]
         cause = f"These are defined in a circle: {' -> '.join(shown)}."
         raise InputError(

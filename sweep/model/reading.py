@@ -173,7 +173,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple) or np.ndim(value):
-        return [_plain(item) for item in value]
+        return [_plain(item) for item in value if item is not None]
     if isinstance(value, datetime.date | np.datetime64):
         return read_date(value, Place()).isoformat().removesuffix("T00:00:00")
     value = np.asarray(value).item() if hasattr(value, "shape") else value

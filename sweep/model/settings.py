@@ -14,6 +14,7 @@ from sweep.model.system import Label, System
 from sweep.model.values import (
     check_clashes,
     check_range,
+    check_settable,
     check_values,
     current_values,
     inputs_of,
@@ -46,6 +47,7 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Syst
     entries = settable(study, ("set",), system)
     fixed = {name: read_value(name, entry, system.initial, scope) for name, entry in entries.items()}
     for name in varied:
+        check_settable(system, name, study.place("vary", name))
         if name not in system.parameters and name not in system.initial:
             raise not_one_of(name, system.values, "a parameter or a state", study.place("vary", name))
         if name in fixed:

@@ -23,12 +23,14 @@ from sweep.text.tables.headings import Vocabulary
 _FILE_KEYS = ("file", "time_column", "column", "decimal")
 KEYS = ("times", "values", "interpolation", "day_first", *_FILE_KEYS)
 _TIME_HEADINGS = ("t", "time", "date", "day", "week", "month", "year")
+_CALENDAR_FROM = 1800
 
 
 def read_table(name: str, entry: Entry, base: Path) -> tuple[Table, dict[str, Any]]:
     """The table, and how to write it in a model that needs no other file."""
     written = dict(entry.document.table(*entry.keys))
     linear = _choice(entry, "interpolation", ("linear", "step")) != "step"
+    entry.document.flag(*entry.keys, "day_first")
     for key in ("times", "values") if "file" in written else _FILE_KEYS:
         if key in written:
             fix = "Give either `times` and `values`, or a `file`."
@@ -82,6 +84,10 @@ def _from_file(name: str, entry: Entry, base: Path) -> tuple[tuple[float, ...], 
         numbers = _each(_date_reader(entry), list(times), time_place)
     else:
         numbers = tuple(cell_values.numbers(cells, time_column, mark).tolist())
+        if numbers[0] >= _CALENDAR_FROM and not named[0]:
+            cause = f"The times begin at {numbers[0]:.10g}, like years or dates as numbers, but a run starts at 0."
+            fix = "Write dates as 2020-03-15, or count from 0. If they are right, name their time_column."
+            raise InputError(cause, fix, time_place(0))
     return _rising(numbers, time_place), tuple(cell_values.numbers(cells, column, mark).tolist())
 
 
@@ -93,6 +99,7 @@ def _columns(name: str, entry: Entry, cells: Cells) -> tuple[int, int]:
         raise InputError("This table needs a row of headings and a row of values.", fix, cells.source)
     time, value = (_choice(entry, key, headings) for key in ("time_column", "column"))
     values = [i for i, heading in enumerate(headings) if heading == (value or name)]
+    values = values or [i for i, heading in enumerate(headings) if heading.casefold() == name.casefold()]
     if time:
         times = [i for i, heading in enumerate(headings) if heading == time]
     else:

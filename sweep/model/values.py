@@ -12,6 +12,7 @@ from sweep.model.system import System, initial_symbol
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.locating import Keys
+from sweep.text.names import canonical
 from sweep_kernels.expr import Expr, symbol
 from sweep_kernels.graph import evaluate, substitute, symbols_in
 
@@ -26,8 +27,17 @@ def read_value(name: str, entry: Entry, states: Mapping[str, object], scope: Sco
     return require_constant(substitute([value], at_start)[0], states, "An initial value", entry.place)
 
 
+def check_settable(system: System, name: str, place: Place) -> None:
+    worked_out = name in system.definitions or name in system.observed or name in system.tables
+    if worked_out and name not in system.parameters:
+        fix = "Give a value to a parameter or a state that it depends on."
+        raise InputError(f"'{name}' is worked out by the model, so it cannot be given a value.", fix, place)
+
+
 def settable(document: Document, keys: Keys, system: System) -> dict[str, Entry]:
     """The entries of a scenario or of [set]."""
+    for key in document.table(*keys):
+        check_settable(system, canonical(str(key)), document.place(*keys, key))
     return given(document, keys, system.values, "a parameter or a state")
 
 

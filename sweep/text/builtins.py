@@ -30,13 +30,13 @@ def _cosh(x: Expr) -> Expr:
 def _log1p(x: Expr) -> Expr:
     """log(1 + x), corrected for the rounding of the sum (Goldberg 1991, theorem 4)."""
     rounded = 1 + x
-    return where(equal(rounded, 1), x, log(rounded) * (x / (rounded - 1)))
+    correction = where(equal(rounded - 1, x), 1, x / (rounded - 1))
+    return where(equal(rounded, 1), x, log(rounded) * correction)
 
 
-def _asinh(x: Expr) -> Expr:
-    size = abs(x)
-    value = _log1p(size + size * size / (1 + sqrt(1 + size * size)))
-    return where(x < 0, -value, value)
+def _odd(of_size: Callable[[Expr], Expr]) -> Function:
+    """A function with f(-x) = -f(x), from a formula that is accurate for x >= 0."""
+    return Function(lambda x: where(x < 0, -1, 1) * of_size(abs(x)))
 
 
 FUNCTIONS: dict[str, Function] = {
@@ -53,9 +53,9 @@ FUNCTIONS: dict[str, Function] = {
     "acos": Function(lambda x: 2 * apply("atan", sqrt((1 - x) / (1 + x)))),
     "sinh": Function(lambda x: apply("tanh", x) * _cosh(x)),  # no cancellation near 0
     "cosh": Function(_cosh),
-    "asinh": Function(_asinh),
+    "asinh": _odd(lambda x: _log1p(x + x * x / (1 + sqrt(1 + x * x)))),
     "acosh": Function(lambda x: log(x + sqrt(x - 1) * sqrt(x + 1))),
-    "atanh": Function(lambda x: _log1p(2 * x / (1 - x)) / 2),
+    "atanh": _odd(lambda x: _log1p(2 * x / (1 - x)) / 2),
 }
 
 CONSTANTS: dict[str, Expr] = {"pi": const(math.pi), "π": const(math.pi), "inf": INF, "nan": NAN}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -154,16 +153,12 @@ def _check_simultaneous(
 ) -> None:
     """Events at one time run in turn, each seeing what the others did. SBML may ask for the values before."""
     times = substitute([firing.at for _, firing in firings], constants)
-    for (time, (earlier, done)), (other_time, (event, firing)) in itertools.combinations(
-        zip(times, firings, strict=True), 2
-    ):
-        if (
-            time is other_time
-            and done.late == firing.late
-            and event is not earlier
-            and event.reads_when_triggered
-        ):
-            for used in symbols_in(substitute(event.assignments.values(), definitions)):
-                if used.value in done.changes:
-                    what = f"Simultaneous events of which one reads what another sets (here '{used.value}')"
-                    raise unsupported(what, "Merge them into one event.", event.place)
+    set_by: dict[tuple[Expr, bool, str], Triggered] = {}
+    for time, (event, firing) in zip(times, firings, strict=True):
+        read = substitute(event.assignments.values(), definitions) if event.reads_when_triggered else []
+        for used in symbols_in(read):
+            if set_by.get((time, firing.late, used.value), event) is not event:
+                what = f"Simultaneous events of which one reads what another sets (here '{used.value}')"
+                raise unsupported(what, "Merge them into one event.", event.place)
+        for name in firing.changes:
+            set_by.setdefault((time, firing.late, name), event)

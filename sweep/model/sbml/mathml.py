@@ -132,7 +132,7 @@ class Formulas:
         self.written_out = 0
         defined = {item.getId(): item for item in model.getListOfFunctionDefinitions() if item.getBody()}
         calls = {
-            name: [node.getName() for node in _operands_first(item.getBody()) if node.isUserFunction()]
+            name: [node.getName() or "" for node in _operands_first(item.getBody()) if node.isUserFunction()]
             for name, item in defined.items()
         }
         for name in filter(defined.__contains__, in_order(calls, lambda name: place_of(defined[name]))):
@@ -154,7 +154,7 @@ class Formulas:
         return values[0]
 
     def _node(self, node: Any, operands: list[Expr], local: Mapping[str, Expr], place: Place) -> Expr:
-        kind, name = node.getType(), node.getName() or node.getOperatorName()
+        kind, name = node.getType(), node.getName() or node.getOperatorName() or ""
         if kind == libsbml.AST_REAL_E and math.isfinite(
             node.getMantissa()
         ):  # libsbml's product would round twice

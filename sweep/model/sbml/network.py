@@ -34,7 +34,7 @@ class Network:
         self.rates: dict[str, Expr] = {}  # from rate rules
         self.production: dict[str, Expr] = {}  # net amount per time from reactions
         self._declare()
-        self.formulas = Formulas(model, set(self.elements), self.place_of)
+        self.formulas = Formulas(model, dict.fromkeys(self.elements), self.place_of)
         self._read_values()
         self._read_rules()
         for reaction in model.getListOfReactions():
