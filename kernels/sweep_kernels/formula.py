@@ -1,0 +1,183 @@
+"""Straight-line expressions over many points: run by NumPy at first, and compiled once they are hot.
+
+Both ways give the same bits, so a result never shows which one ran. That holds because only correctly
+rounded operations are compiled, unfused. NumPy does the others, such as `exp`, between kernels.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep_kernels.builder import Builder
+from sweep_kernels.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
+from sweep_kernels.graph import dependants, substitute, symbols_in
+from sweep_kernels.kernel import Floats, Kernel
+from sweep_kernels.operations import CONDITIONS, NUMPY
+
+Values: TypeAlias = Mapping[str, Any]  # by symbol name: one number, or one for each point
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+
+_CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
+_CALL_COST = 1000  # of one NumPy call, in points
+_HOT = 100_000  # points that NumPy runs in the time that compiling takes
+_LARGEST_COMPILED = 40_000  # operations; compiling slows down faster than they grow
+
+_eager = contextvars.ContextVar("eager", default=False)
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Compiles each formula that is called within."""
+    token = _eager.set(True)
+    try:
+        yield
+    finally:
+        _eager.reset(token)
+
+
+def unknowns(stem: str, count: int) -> list[Expr]:
+    """Symbols for values that one formula passes to another. No name in a model holds a bracket."""
+    return [symbol(f"({stem} {i})") for i in range(count)]
+
+
+def named(symbols: Sequence[Expr], rows: Any) -> dict[str, Any]:
+    return {item.value: row for item, row in zip(symbols, rows, strict=True)}
+
+
+def select(values: Values, points: Indices | slice) -> dict[str, Any]:
+    """The values of some of the points."""
+    return {name: value[points] if getattr(value, "ndim", 0) else value for name, value in values.items()}
+
+
+class Formula:
+    """Named lists of expressions. Calling it gives each as an array of shape (rows, count)."""
+
+    def __init__(self, **outputs: Sequence[Operand]) -> None:
+        roots = _without_whole_powers([as_expr(value) for values in outputs.values() for value in values])
+        self._layers: list[tuple[_Program, dict[Expr, Expr]]] = []
+        while innermost := _innermost_inexact(roots):
+            results = dict(
+                zip(innermost, unknowns(f"layer {len(self._layers)}", len(innermost)), strict=True)
+            )
+            operands = [arg for node in innermost for arg in node.args if arg.op not in ("const", "table")]
+            self._layers.append((_Program({"operands": operands}), results))
+            roots = substitute(roots, results)
+        rest = iter(roots)
+        self._last = _Program({name: [next(rest) for _ in values] for name, values in outputs.items()})
+
+    def __call__(self, values: Values, count: int) -> dict[str, Floats]:
+        with np.errstate(all="ignore"):
+            for program, results in self._layers:
+                operands = iter(program(values, count)["operands"])
+                values = dict(values)
+                for node, result in results.items():
+                    args = (
+                        arg.value if arg.op in ("const", "table") else next(operands) for arg in node.args
+                    )
+                    values[result.value] = NUMPY[node.op](*args)
+            return self._last(values, count)
+
+
+def _without_whole_powers(roots: list[Expr]) -> list[Expr]:
+    done: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = tuple(done[arg] for arg in node.args)
+        if node.op == "pow" and args[1].op == "const" and args[1].value in range(-8, 9):
+            product = functools.reduce(Expr.__mul__, [args[0]] * abs(int(args[1].value)))
+            done[node] = product if args[1].value > 0 else 1 / product
+        else:
+            done[node] = node if args == node.args else apply(node.op, *args)
+    return [done[root] for root in roots]
+
+
+def _innermost_inexact(roots: Sequence[Expr]) -> list[Expr]:
+    inexact = [node for node in walk(roots) if node.args and node.op not in _CORRECTLY_ROUNDED]
+    above = dependants(roots, inexact) if inexact else set()
+    return [node for node in inexact if not any(arg in above for arg in node.args)]
+
+
+class _Program:
+    def __init__(self, outputs: dict[str, list[Expr]]) -> None:
+        self._outputs = outputs
+        self._roots = [root for roots in outputs.values() for root in roots]
+        self._nodes = walk(self._roots)
+        self._points_run = 0
+
+    def __call__(self, values: Values, count: int) -> dict[str, Floats]:
+        self._points_run += _HOT if _eager.get() else count + _CALL_COST
+        if self._points_run >= _HOT and self._is_worth_compiling:
+            return self._kernel(values, count)
+        return self._interpret(values, count)
+
+    @functools.cached_property
+    def _is_worth_compiling(self) -> bool:
+        operations = sum(bool(node.args) for node in self._nodes)
+        return 4 < operations <= _LARGEST_COMPILED and bool(symbols_in(self._roots))
+
+    @functools.cached_property
+    def _kernel(self) -> Kernel:
+        build = Builder("A formula", fused=False)
+        for name, roots in self._outputs.items():
+            build.output(name, roots)
+        return build.finish()
+
+    @functools.cached_property
+    def _tape(self) -> tuple[list[tuple[Any, list[int], list[int], int]], list[int]]:
+        """Each step's function, operands, operands that are then spent, and result; and the roots."""
+        slot = {node: i for i, node in enumerate(self._nodes)}
+        last_use = {arg: node for node in self._nodes for arg in node.args} | dict.fromkeys(self._roots)
+        steps = [
+            (
+                NUMPY[node.op],
+                [slot[arg] for arg in node.args],
+                [slot[arg] for arg in node.args if last_use[arg] is node],
+                slot[node],
+            )
+            for node in self._nodes
+            if node.args
+        ]
+        return steps, [slot[root] for root in self._roots]
+
+    def _interpret(self, values: Values, count: int) -> dict[str, Floats]:
+        steps, roots = self._tape
+        slots = [values[node.value] if node.op == "symbol" else node.value for node in self._nodes]
+        for function, operands, spent, result in steps:
+            slots[result] = function(*[slots[i] for i in operands])
+            for i in spent:
+                slots[i] = None
+        rows = np.empty((len(roots), count))
+        for row, root in zip(rows, roots, strict=True):
+            row[:] = slots[root]
+        ends = np.cumsum([len(roots) for roots in self._outputs.values()])
+        return dict(zip(self._outputs, np.split(rows, ends[:-1]), strict=True))
+
+
+class MatrixFormula:
+    """Named matrices of expressions. Calling it gives each as an array of shape (count, rows, columns)."""
+
+    def __init__(self, **matrices: Sequence[Sequence[Expr]]) -> None:
+        self._shapes = {name: (len(rows), len(rows[0]) if rows else 0) for name, rows in matrices.items()}
+        flat = {name: [entry for row in rows for entry in row] for name, rows in matrices.items()}
+        self._filled = {
+            name: np.flatnonzero([x is not ZERO for x in entries]) for name, entries in flat.items()
+        }
+        self._formula = Formula(
+            **{name: [x for x in entries if x is not ZERO] for name, entries in flat.items()}
+        )
+
+    def __call__(self, values: Values, count: int) -> dict[str, Floats]:
+        stacks = {}
+        for name, entries in self._formula(values, count).items():
+            rows, columns = self._shapes[name]
+            stack = np.zeros((count, rows * columns))
+            stack[:, self._filled[name]] = entries.T
+            stacks[name] = stack.reshape(count, rows, columns)
+        return stacks

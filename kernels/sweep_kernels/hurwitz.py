@@ -1,0 +1,63 @@
+"""Whether all eigenvalues of a matrix of expressions lie in the left half-plane, without finding them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+from sweep_kernels.blocks import irreducible_blocks, pattern, submatrix
+from sweep_kernels.expr import ONE, ZERO, Expr
+from sweep_kernels.functions import all_of, any_of
+from sweep_kernels.linear import Matrix
+from sweep_kernels.rounding import Rounding
+
+_LARGEST_BLOCK = 8
+
+
+def characteristic_polynomial(matrix: Matrix) -> list[Expr]:
+    """The coefficients of det(sI - matrix), highest first, by minors: no division, and zeros are free."""
+    size = len(matrix)
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> list[Expr]:
+        """Of the last rows and these columns, with the constant term first."""
+        row = size - len(columns)
+        result = [ZERO] * (len(columns) + 1) if columns else [ONE]
+        for position, column in enumerate(columns):
+            if column == row or matrix[row][column] is not ZERO:
+                for power, value in enumerate(minor(columns[:position] + columns[position + 1 :])):
+                    signed = -value if position % 2 else value
+                    result[power] = result[power] - matrix[row][column] * signed
+                    if column == row:
+                        result[power + 1] = result[power + 1] + signed
+        return result
+
+    return minor(tuple(range(size)))[::-1]
+
+
+def routh_column(coefficients: list[Expr]) -> list[Expr]:
+    """The first column of Routh's array, below its leading 1: the ratios of the Hurwitz determinants."""
+    upper, lower, column = coefficients[0::2], coefficients[1::2], []
+    while lower:
+        column.append(lower[0])
+        ratio = upper[0] / lower[0]
+        pairs = itertools.zip_longest(upper[1:], lower[1:], fillvalue=ZERO)
+        upper, lower = lower, [above - ratio * below for above, below in pairs]
+    return column
+
+
+def stability_tests(matrix: Matrix, rounding: Rounding) -> tuple[Expr, Expr]:
+    """Conditions for surely stable and for surely unstable. Where neither holds, find the eigenvalues."""
+    stable, unstable = [], []
+    for block in irreducible_blocks(pattern(matrix)):
+        if len(block) > _LARGEST_BLOCK:
+            stable.append(ZERO)
+            continue
+        coefficients = characteristic_polynomial(submatrix(matrix, block))
+        unstable += map(rounding.is_negative, coefficients[1:])
+        so_far = ONE
+        for entry in routh_column(coefficients):
+            unstable.append(so_far & rounding.is_negative(entry))
+            so_far = so_far & rounding.is_positive(entry)
+        stable.append(so_far)
+    return all_of(stable), any_of(unstable)

@@ -1,0 +1,62 @@
+"""Stacks of matrices through LAPACK: eigenvalues with their uncertainty, and inverses that never raise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep_kernels.kernel import Floats
+from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF
+
+# Relative to the matrix. A real part beyond this keeps its sign even in a defective pair.
+_CLEAR = 1e-6
+
+
+def eigenvalues(
+    matrices: Floats, errors: Floats, blocks: Sequence[Sequence[int]]
+) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
+    """Largest real part first, or NaN; and whether rounding could change the sign of each real part.
+
+    `errors` bounds the error of each entry. Working block by block keeps a slow mode apart from fast ones.
+    """
+    values = np.full(matrices.shape[:2], complex(np.nan, np.nan))
+    doubtful = np.zeros(values.shape, dtype=bool)
+    finite = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
+    for block in blocks:
+        part = np.ix_(finite, block, block)
+        values[np.ix_(finite, block)], doubtful[np.ix_(finite, block)] = _of_block(
+            matrices[part], errors[part]
+        )
+    order = np.lexsort((-values.imag, -values.real), axis=1)
+    return np.take_along_axis(values, order, axis=1), np.take_along_axis(doubtful, order, axis=1)
+
+
+def _of_block(matrices: Floats, errors: Floats) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
+    if matrices.shape[1] == 1:
+        return matrices[:, 0].astype(complex), ~(np.abs(matrices[:, 0]) > SAFETY * errors[:, 0])
+    values = np.linalg.eigvals(matrices).astype(complex)
+    # These two do not depend on the units of the states, as a norm would.
+    scale = np.sqrt((np.abs(matrices) * np.abs(matrices).swapaxes(1, 2)).sum(axis=(1, 2)))
+    scale = np.maximum(scale, np.abs(values).max(axis=1))[:, None]
+    margin = np.maximum(_CLEAR * scale, SAFETY * np.trace(errors, axis1=1, axis2=2)[:, None])
+    doubtful = ~(np.abs(values.real) > margin)
+    near = np.flatnonzero(doubtful.any(axis=1))
+    values[near], right = np.linalg.eig(matrices[near])
+    left = np.abs(inverses(right.astype(complex)))
+    shifts = ((left @ errors[near]) * np.abs(right).swapaxes(1, 2)).sum(axis=2)
+    shifts += UNIT_ROUNDOFF * (
+        scale[near] + ((left @ np.abs(matrices[near])) * np.abs(right).swapaxes(1, 2)).sum(axis=2)
+    )
+    doubtful[near] = ~(np.abs(values[near].real) > np.fmin(SAFETY * shifts, margin[near]))
+    return values, doubtful
+
+
+def inverses(matrices: NDArray[np.inexact]) -> NDArray[np.inexact]:
+    """NaN for a matrix that is singular or not finite."""
+    usable = np.isfinite(matrices).all(axis=(1, 2))
+    usable[usable] = np.isfinite(np.linalg.slogdet(matrices[usable]).logabsdet)
+    result = np.full_like(matrices, np.nan)
+    result[usable] = np.linalg.inv(matrices[usable])
+    return result

@@ -1,0 +1,121 @@
+"""A model's equations in terms of its inputs alone, as R0 and the equilibria need them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from sweep.model.system import TIME, System
+from sweep_kernels.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
+from sweep_kernels.graph import substitute, symbols_in
+from sweep_kernels.identities import Identities
+from sweep_kernels.operations import COMPARISONS
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Hashable, so that whatever is derived from it is derived once."""
+
+    states: tuple[Expr, ...]
+    rates: tuple[Expr, ...]
+    start: tuple[Expr, ...]
+    infected: tuple[Expr, ...] = ()
+    signed: frozenset[Expr] = frozenset()
+    observed: tuple[Expr, ...] = ()
+    new_infections: tuple[Expr, ...] = ()  # for each infected state, if the model gives them
+    disease_free: tuple[Expr, ...] = ()  # for each state, if the model gives it
+    # What an elasticity differentiates by: a parameter, or for a derived one a factor on it that equals 1.
+    handles: tuple[Expr, ...] = ()
+    scales: frozenset[Expr] = frozenset()
+    negative: frozenset[Expr] = frozenset()  # parameters; the others count as positive
+
+    def replaced(self, replacements: Mapping[Expr, Operand]) -> Equations:
+        if not replacements:
+            return self
+        fields = ("rates", "start", "observed", "new_infections", "disease_free")
+        changed = {name: tuple(substitute(getattr(self, name), replacements)) for name in fields}
+        return dataclasses.replace(self, **changed)  # type: ignore[arg-type]
+
+    def unscaled(self, expressions: Iterable[Expr]) -> list[Expr]:
+        return substitute(expressions, dict.fromkeys(self.scales, ONE))
+
+    @property
+    def plain(self) -> Equations:
+        """Without the factors on derived parameters."""
+        return dataclasses.replace(
+            self.replaced(dict.fromkeys(self.scales, ONE)), handles=(), scales=frozenset()
+        )
+
+    @property
+    def uninfected(self) -> tuple[Expr, ...]:
+        return tuple(state for state in self.states if state not in self.infected)
+
+    @property
+    def has_time(self) -> bool:
+        return TIME in symbols_in([*self.rates, *self.new_infections])
+
+    def rates_of(self, states: Iterable[Expr]) -> list[Expr]:
+        return [self.rates[self.states.index(state)] for state in states]
+
+    def without_infection(self, expressions: Iterable[Expr]) -> list[Expr]:
+        return self.at_zero(expressions, self.infected)
+
+    def at_zero(self, expressions: Iterable[Expr], states: Iterable[Expr]) -> list[Expr]:
+        """With these states at 0 and the others positive, so that min(I, capacity) becomes 0."""
+        roots, done = list(expressions), dict.fromkeys(states, ZERO)
+        positive: set[Expr] = set()
+        unsure = {*self.signed, *self.negative, TIME}
+        for node in walk(roots, done):
+            args = [done[arg] for arg in node.args]
+            known = _beside_zero(node.op, args, positive) if args else node
+            done[node] = value = apply(node.op, *args) if known is None else known
+            if _is_positive(value, positive, unsure):
+                positive.add(value)
+        return [done[root] for root in roots]
+
+
+def equations_of(system: System) -> Equations:
+    derived = {name: p.value for name, p in system.parameters.items() if p.value.op != "const"}
+    scales = {name: symbol(f"(scale of {name})") for name in derived}
+    scaled = system.with_values({name: scales[name] * value for name, value in derived.items()})
+
+    def listed(table: Mapping[str, Expr] | None, names: Sequence[str]) -> tuple[Expr, ...]:
+        return () if table is None else tuple(scaled.expand(table.get(name, ZERO) for name in names))
+
+    # SBML declares every state signed. An epidemic's states are counts all the same.
+    all_counts = system.infected and set(system.signed) == set(system.states)
+    return Equations(
+        states=tuple(map(symbol, system.states)),
+        rates=listed(system.equations, system.states),
+        start=tuple(scaled.expand(system.start())),
+        infected=tuple(map(symbol, system.infected)),
+        signed=frozenset(() if all_counts else map(symbol, set(system.signed) - set(system.infected))),
+        observed=listed(system.observed, list(system.observed)),
+        new_infections=listed(system.new_infections, system.infected),
+        disease_free=listed(system.disease_free, system.states),
+        handles=tuple(scales.get(name, symbol(name)) for name in system.parameters),
+        scales=frozenset(scales.values()),
+    )
+
+
+def _is_positive(node: Expr, positive: set[Expr], unsure: Collection[Expr]) -> bool:
+    if not node.args:
+        return node not in unsure if node.op == "symbol" else node.op == "const" and node.value > 0
+    keeps_sign = node.op in ("add", "mul", "div", "sqrt", "min", "max") and positive.issuperset(node.args)
+    return keeps_sign or node.op == "exp" or (node.op == "pow" and node.args[0] in positive)
+
+
+def _beside_zero(op: str, args: list[Expr], positive: set[Expr]) -> Expr | None:
+    """The value of a comparison, minimum or power of 0 and something positive."""
+    if len(args) != 2 or ZERO not in args or not positive.intersection(args):
+        return None
+    if op in COMPARISONS or op == "min" or (op == "pow" and args[0] is ZERO):
+        return apply(op, *(arg if arg is ZERO else ONE for arg in args))
+    return None
+
+
+def divides_by_zero(expressions: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> bool:
+    """Substitution folds 0/0 to 0, so ask this first."""
+    denominators = [node.args[1] for node in walk(expressions) if node.op == "div"]
+    return any(map(Identities().vanishes, substitute(denominators, replacements)))

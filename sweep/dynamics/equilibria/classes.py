@@ -1,0 +1,83 @@
+"""The names that a result gives to a point's stability, and to each of its equilibria."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.dynamics.equilibria.found import Findings, Verdict
+from sweep_kernels.formula import Flags
+from sweep_kernels.kernel import Floats
+
+CRITICAL_R0_GAP = 1e-8
+_REAL_ENOUGH = 1e-6  # a double eigenvalue splits into a complex pair this close to the real axis
+
+
+class Stability(enum.IntEnum):
+    NOT_COMPUTED = 0
+    DISEASE_FREE = 1
+    ENDEMIC = 2
+    STABLE = 3
+    BISTABLE = 4
+    UNSTABLE = 5
+    CRITICAL = 6
+    NONISOLATED = 7
+    UNDETERMINED = 8
+
+
+class Kind(enum.IntEnum):
+    NONE = 0
+    DISEASE_FREE = 1
+    ENDEMIC = 2
+
+
+class Type(enum.IntEnum):
+    NONE = 0
+    STABLE_NODE = 1
+    STABLE_FOCUS = 2
+    UNSTABLE_NODE = 3
+    UNSTABLE_FOCUS = 4
+    SADDLE = 5
+    NONHYPERBOLIC = 6
+
+
+def stability_classes(findings: Findings, is_endemic: Flags | None, R0: Floats) -> NDArray[np.int8]:
+    """`is_endemic` runs over the equilibria, and is None for a model without infected states."""
+    found, count = findings.equilibria, len(R0)
+    is_stable = found.verdicts == Verdict.STABLE
+    stable = found.count(is_stable, count)
+    classes = np.full(
+        count, Stability.STABLE if is_endemic is None else Stability.DISEASE_FREE, dtype=np.int8
+    )
+    if is_endemic is not None:
+        classes[found.points[is_stable & is_endemic]] = Stability.ENDEMIC
+    # The last that applies wins.
+    for where, name in (
+        (stable == 0, Stability.UNSTABLE),
+        (findings.unfinished, Stability.UNDETERMINED),
+        (found.points[found.verdicts == Verdict.UNKNOWN], Stability.UNDETERMINED),
+        (stable > 1, Stability.BISTABLE),
+        (found.points[found.verdicts == Verdict.CRITICAL], Stability.CRITICAL),
+        (findings.nonisolated, Stability.NONISOLATED),
+        (np.abs(R0 - 1) <= CRITICAL_R0_GAP, Stability.CRITICAL),
+    ):
+        classes[where] = name
+    return classes
+
+
+def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArray[np.int8]:
+    """From eigenvalues over (equilibrium, mode), and whether the sign of each real part is in doubt."""
+    turns = (np.abs(values.imag) > _REAL_ENOUGH * np.abs(values)).any(axis=1)
+    conditions = [
+        ~(np.abs(values.real) > 0).all(axis=1) | doubtful.any(axis=1),
+        (values.real < 0).all(axis=1),
+        (values.real > 0).all(axis=1),
+    ]
+    choices = [
+        Type.NONHYPERBOLIC,
+        np.where(turns, Type.STABLE_FOCUS, Type.STABLE_NODE),
+        np.where(turns, Type.UNSTABLE_FOCUS, Type.UNSTABLE_NODE),
+    ]
+    return np.select(conditions, choices, Type.SADDLE).astype(np.int8)

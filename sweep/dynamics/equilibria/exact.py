@@ -1,0 +1,181 @@
+"""All equilibria of a rational model from the roots of polynomials, each judged by Routh and Hurwitz.
+
+Every sign is tested against a bound on its rounding error. A point where one is in doubt is not certain.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.conservation import reduced_jacobian
+from sweep.dynamics.equations import Equations
+from sweep.dynamics.equilibria.found import Equilibria, Verdict, joined
+from sweep.dynamics.equilibria.rational import RationalForm, rational_form
+from sweep.dynamics.regimes import Regime
+from sweep_kernels.cache import remembered
+from sweep_kernels.elimination import Family, Reduction, Step, reduce_system
+from sweep_kernels.expr import ZERO, Expr, symbol, total, where
+from sweep_kernels.formula import Flags, Formula, Indices, Values, select
+from sweep_kernels.functions import all_of, any_of, larger
+from sweep_kernels.graph import substitute
+from sweep_kernels.hurwitz import stability_tests
+from sweep_kernels.polynomials import Polynomial, TooHard, as_expression, variable
+from sweep_kernels.roots import positive_roots
+from sweep_kernels.rounding import UNIT_ROUNDOFF, Rounding
+
+_ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
+
+
+def exact_solver(equations: Equations, regime: Regime) -> ExactSolver | None:
+    """None if the model is not rational, or its algebra is too large."""
+    try:
+        form = rational_form(equations, regime)
+    except TooHard:
+        return None
+    problem = (form.equations, form.denominators, form.signed)
+    stored = remembered(repr((vars(form.ring), problem)), lambda: _reduced(form))
+    return None if stored is None else ExactSolver(equations, form, _restored(stored))
+
+
+def _reduced(form: RationalForm) -> dict[str, Any] | None:
+    try:
+        return dataclasses.asdict(reduce_system(form.ring, form.equations, form.denominators, form.signed))
+    except TooHard:
+        return None
+
+
+def _restored(stored: dict[str, Any]) -> Reduction:
+    def polynomials(items: list[dict[str, int]]) -> list[Polynomial]:
+        return [{int(monomial): value for monomial, value in item.items()} for item in items]
+
+    families = [
+        Family(
+            tuple(family["signs"]),
+            family["last"],
+            polynomials(family["coefficients"]),
+            [Step(unknown, *polynomials(fraction)) for unknown, *fraction in family["steps"]],
+            family["most"],
+        )
+        for family in stored["families"]
+    ]
+    return Reduction(families, polynomials(stored["nonzero"]))
+
+
+class ExactSolver:
+    def __init__(self, equations: Equations, form: RationalForm, reduction: Reduction) -> None:
+        self._equations = equations
+        self._form = form
+        self._reduction = reduction
+        self.most = sum(family.most for family in reduction.families)
+
+    @functools.cached_property
+    def _assumptions(self) -> Formula:
+        algebra = _Algebra(self._form)
+        conditions = [algebra.of_parameters(p) for p in self._reduction.nonzero]
+        rounding = algebra.rounding()
+        # The regime has already told the sign of each plain parameter.
+        atoms = [rounding.is_positive(atom) if atom.args else atom > 0 for atom in self._form.atoms]
+        return Formula(hold=[all_of([*atoms, *map(rounding.is_nonzero, conditions)])])
+
+    @functools.cached_property
+    def _families(self) -> list[tuple[Formula | None, Formula]]:
+        return [(self._polynomial(family), self._judgement(family)) for family in self._reduction.families]
+
+    def _polynomial(self, family: Family) -> Formula | None:
+        if family.last is None:
+            return None
+        algebra = _Algebra(self._form)
+        coefficients = [algebra.of_parameters(p) for p in family.coefficients]
+        return Formula(coefficients=coefficients, errors=list(map(algebra.rounding().error, coefficients)))
+
+    def _judgement(self, family: Family) -> Formula:
+        algebra, sizes = _Algebra(self._form), [ZERO] * len(family.signs)
+        if family.last is not None:
+            sizes[family.last] = _ROOT
+        for unknown, top, bottom in family.steps:
+            sizes[unknown] = algebra.at(top, sizes) / algebra.at(bottom, sizes)
+        states = [
+            sign * size for sign, size, _ in zip(family.signs, sizes, self._equations.states, strict=False)
+        ]
+        present = [size for sign, size in zip(family.signs, sizes, strict=True) if sign]
+        rounding = algebra.rounding({_ROOT: _ROOT_ERROR})
+        at_state = dict(zip(self._equations.states, states, strict=True))
+        matrix = [substitute(row, at_state) for row in reduced_jacobian(self._equations)]
+        stable, unstable = stability_tests(matrix, rounding)
+        verdict = where(stable, Verdict.STABLE, where(unstable, Verdict.UNSTABLE, Verdict.UNKNOWN))
+        otherwise = where(any_of(map(rounding.is_negative, present)), Verdict.ABSENT, Verdict.DOUBTFUL)
+        verdict = where(all_of(map(rounding.is_positive, present)), verdict, otherwise)
+        accuracy = functools.reduce(larger, (rounding.error(size) / size for size in present), ZERO)
+        return Formula(states=states, judged=[verdict, accuracy])
+
+    def solve(self, values: Values, count: int) -> tuple[Equilibria, Flags]:
+        """The equilibria, and for each point whether they are certain to be all."""
+        certain = self._assumptions(values, count)["hold"][0] != 0
+        parts = []
+        for polynomial, judgement in self._families:
+            for points, candidates in _candidates(polynomial, values, certain):
+                result = judgement(candidates, len(points))
+                verdicts = result["judged"][0].astype(np.int8)
+                part = Equilibria(points, result["states"], result["judged"][1], verdicts)
+                if len(points) and verdicts.min() <= Verdict.DOUBTFUL:
+                    certain[points[verdicts == Verdict.DOUBTFUL]] = False
+                    part = part.take(np.flatnonzero(verdicts > Verdict.DOUBTFUL))
+                parts.append(part)
+        return joined(parts, len(self._equations.states)), certain
+
+
+def _candidates(
+    polynomial: Formula | None, values: Values, certain: Flags
+) -> Iterator[tuple[Indices, Values]]:
+    """Points, with their values and one root each. Clears `certain` where a root may be missing."""
+    count = len(certain)
+    if polynomial is None:
+        yield np.arange(count), values
+        return
+    roots = positive_roots(**polynomial(values, count))
+    certain &= roots.certain
+    for root, error in zip(roots.values, roots.errors, strict=True):
+        points = np.flatnonzero(root > 0)
+        with_root = {**values, _ROOT.value: root, _ROOT_ERROR.value: error}
+        if len(points):
+            yield points, with_root if len(points) == count else select(with_root, points)
+
+
+class _Algebra:
+    """Turns polynomials into expressions, and keeps track of their rounding errors."""
+
+    def __init__(self, form: RationalForm) -> None:
+        self._form = form
+        self._errors: dict[Expr, Expr] = {}
+
+    def of_parameters(self, p: Polynomial) -> Expr:
+        """Sums of like sign cannot cancel, so their errors follow from their size."""
+        count, atoms = self._form.ring.unknowns, self._form.atoms
+        sums = []
+        for sign in (1, -1):
+            part = {monomial >> 8 * count: sign * value for monomial, value in p.items() if sign * value > 0}
+            sums.append(as_expression(part, atoms))
+            if sums[-1].args:
+                depth = max(sum(monomial.to_bytes(len(atoms), "little")) for monomial in part)
+                self._errors[sums[-1]] = sums[-1] * ((depth + len(part).bit_length()) * UNIT_ROUNDOFF)
+        return sums[0] - sums[1]
+
+    def at(self, p: Polynomial, sizes: list[Expr]) -> Expr:
+        """With these values of the unknowns."""
+        mask = variable(len(sizes)) - 1
+        groups: dict[int, Polynomial] = defaultdict(dict)
+        for monomial, value in p.items():
+            groups[monomial & mask][monomial & ~mask] = value
+        return total(
+            self.of_parameters(part) * as_expression({key: 1}, sizes) for key, part in groups.items()
+        )
+
+    def rounding(self, more: dict[Expr, Expr] | None = None) -> Rounding:
+        plain = {node: error for node, error in self._errors.items() if node not in self._form.atoms}
+        return Rounding(plain | (more or {}))

@@ -1,0 +1,61 @@
+"""What a reader of R0 and stability must know about how they were reached for this model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from sweep.dynamics.analyst import EQUILIBRIUM_RECORDS, Analyst
+from sweep.dynamics.equations import equations_of
+from sweep.model.system import System
+from sweep_kernels.expr import ZERO
+from sweep_kernels.graph import evaluate, substitute, symbols_in
+from sweep_kernels.rounding import Rounding
+
+
+def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[str]:
+    notes = []
+    if analyst.plain.has_time:
+        return notes
+    if equations_of(system).has_time:
+        notes.append(
+            "The terms in the time t are multiplied by 0 here, so R0 and stability refer to constant rates."
+        )
+    if {"R0", "elasticity", "threshold"}.intersection(records):
+        notes += _on_reproduction(system, analyst)
+    if EQUILIBRIUM_RECORDS.intersection(records):
+        notes += _on_equilibria(analyst)
+    return notes
+
+
+def _on_reproduction(system: System, analyst: Analyst) -> list[str]:
+    plain = analyst.plain
+    if not plain.disease_free:
+        return ["R0 is taken with the whole initial population susceptible."] if analyst.is_closed else []
+    rates = substitute(plain.rates, dict(zip(plain.states, plain.disease_free, strict=True)))
+    errors = evaluate(map(Rounding().error, rates), system.inputs())
+    moving = np.abs(evaluate(rates, system.inputs())) > 1e9 * np.array(errors)
+    if not moving.any():
+        return []
+    names = ", ".join(name for name, moves in zip(system.states, moving, strict=True) if moves)
+    return [
+        f"R0 is taken at the given [disease_free] state, which is not an equilibrium: {names} would change."
+    ]
+
+
+def _on_equilibria(analyst: Analyst) -> list[str]:
+    plain = analyst.plain
+    if analyst.is_closed:
+        used = set(symbols_in(plain.rates))
+        tallies = ", ".join(state.value for state in plain.states if state not in used)
+        # In a model with births, only a running total stands between the user and a class.
+        is_open = any(rate is not ZERO for rate in plain.without_infection(plain.rates))
+        cause = f"Any value of {tallies} is at rest without infection, so the equilibria are not isolated."
+        return [f"{cause} Leave such running totals out to classify the rest."] if tallies and is_open else []
+    if analyst.finder.exact is None:
+        return [
+            "The equilibria of this model come from a numerical search, which is slower and may miss one: "
+            "equilibria_complete is false."
+        ]
+    return []

@@ -1,0 +1,1 @@
+"""The next-generation R0: new infections, the disease-free state, elasticities and thresholds."""

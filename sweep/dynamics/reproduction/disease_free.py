@@ -1,0 +1,159 @@
+"""The equations that hold without infection, and their equilibrium where it has a closed form."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import defaultdict
+from dataclasses import dataclass
+
+from sweep.dynamics.conservation import conservation_laws, scaled_balances
+from sweep.dynamics.equations import Equations, divides_by_zero
+from sweep.dynamics.ledger import Entry, ledger_of
+from sweep.errors import InputError
+from sweep_kernels.calculus import jacobian
+from sweep_kernels.expr import ZERO, Expr, total
+from sweep_kernels.graph import substitute, symbols_in
+from sweep_kernels.identities import Identities, dot
+from sweep_kernels.terms import CONSTANT, expand
+
+GIVE_IT = "Add a [disease_free] table with the value of each uninfected state."
+
+
+@dataclass(frozen=True)
+class Rest:
+    """A model without its infected states."""
+
+    scaled: Equations
+    plain: Equations
+    is_closed: bool  # where an epidemic ends depends on where it began, even with the totals fixed
+    solution: tuple[Expr, ...] | None  # for each uninfected state, unless it must be found point by point
+
+
+@functools.lru_cache(maxsize=64)
+def rest_of(scaled: Equations, plain: Equations) -> Rest:
+    """`plain` decides the structure; it may have parameters replaced by those that they equal."""
+    _require_disease_free(plain)
+    laws = conservation_laws(plain)
+    is_closed = len(conservation_laws(_healthy(plain, {}))) > len(laws) or _only_drains(plain)
+    homes = _homes(plain) if is_closed else {}
+
+    def healthy(equations: Equations) -> Equations:
+        if not is_closed:
+            totals = {plain.states[law.dependent]: dot(law.weights, equations.start) for law in laws}
+            return _healthy(equations, totals)
+        start = list(zip(equations.states, equations.start, strict=True))
+        pooled = {
+            home: total(x for state, x in start if homes.get(state, state) is home) for home in plain.states
+        }
+        return _healthy(equations, pooled)
+
+    healthy_scaled, healthy_plain = healthy(scaled), healthy(plain)
+    if scaled.disease_free:
+        given = dict(zip(scaled.states, scaled.disease_free, strict=True))
+        solution: tuple[Expr, ...] | None = tuple(given[state] for state in scaled.uninfected)
+    else:
+        solution = _linear_solution(scaled_balances(healthy_scaled, healthy_plain), scaled.uninfected)
+    return Rest(healthy_scaled, healthy_plain, is_closed, solution)
+
+
+def _require_disease_free(equations: Equations) -> None:
+    if divides_by_zero(equations.rates, dict.fromkeys(equations.infected, ZERO)):
+        fix = "Check the list 'infected', or write the rates so that they have a value without infection."
+        raise InputError("The rates divide by zero when the infected states are 0.", fix)
+    identities = Identities()
+    at_rest = equations.without_infection(equations.rates_of(equations.infected))
+    for state, rate in zip(equations.infected, at_rest, strict=True):
+        if not identities.vanishes(rate):
+            raise InputError(
+                f"There is no disease-free state: {state.value} changes even when nobody is infected.",
+                "Check the list 'infected', or fix the rate of imported infection at 0.",
+            )
+    for law in conservation_laws(equations):
+        if (state := equations.states[law.dependent]) in equations.infected:
+            cause = (
+                f"There is no disease-free state: a total of infected states with {state.value} is constant."
+            )
+            raise InputError(cause, "Check the list 'infected'.")
+
+
+def _only_drains(equations: Equations) -> bool:
+    """As in SI: nobody ever enters an uninfected state, and only infection takes anybody out."""
+    healthy = equations.uninfected
+    is_still = all(rate is ZERO for rate in equations.without_infection(equations.rates_of(healthy)))
+    entries = [entry for entry in ledger_of(equations).entries if entry.state in healthy]
+    return bool(entries) and is_still and not any(entry.is_gain for entry in entries)
+
+
+def _healthy(equations: Equations, start: dict[Expr, Expr]) -> Equations:
+    states = equations.uninfected
+    return dataclasses.replace(
+        equations,
+        states=states,
+        infected=(),
+        observed=(),
+        new_infections=(),
+        disease_free=(),
+        rates=tuple(equations.without_infection(equations.rates_of(states))),
+        start=tuple(start.get(state, ZERO) for state in states),
+    )
+
+
+def _linear_solution(residuals: list[Expr], states: tuple[Expr, ...]) -> tuple[Expr, ...] | None:
+    singles = [frozenset({(state, 1)}) for state in states]
+    terms = expand(residuals, states)
+    if any(rate.keys() - {CONSTANT, *singles} for rate in terms):
+        return None
+    rows = [[*(-rate.get(single, ZERO) for single in singles), rate.get(CONSTANT, ZERO)] for rate in terms]
+    reduced = Identities().echelon(rows, range(len(states)))
+    if len(reduced) < len(states):
+        raise InputError("Without infection, the population never comes to rest.", GIVE_IT)
+    return tuple(reduced[i][-1] for i in range(len(states)))
+
+
+def healthy_jacobian(rest: Rest) -> list[list[Expr]]:
+    """At the closed-form solution."""
+    values = dict(zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True))
+    return [substitute(row, values) for row in jacobian(rest.plain.rates, rest.plain.states)]
+
+
+def _homes(equations: Equations) -> dict[Expr, Expr]:
+    """For each state that people reach through infection, the susceptible state that they came from."""
+    upstream = _flows_into(equations)
+    ancestry = {state: _ancestors(state, upstream) for state in equations.states}
+    infected = set(equations.infected)
+    susceptible = {source for state in infected for source in upstream[state]} - infected
+    naive = {state for state in susceptible if infected.isdisjoint(ancestry[state])}
+    homes = {}
+    for state, ancestors in ancestry.items():
+        # With waning immunity nobody is naive, and any susceptible state will do.
+        choices = naive if naive.intersection(ancestors) else susceptible
+        if not infected.isdisjoint(ancestors) and choices.intersection(ancestors):
+            homes[state] = next(ancestor for ancestor in ancestors if ancestor in choices)
+    return homes
+
+
+def _flows_into(equations: Equations) -> dict[Expr, list[Expr]]:
+    ledger, used = ledger_of(equations), set(symbols_in(equations.rates))
+    rank = {state: (state not in used, i) for i, state in enumerate(equations.states)}
+
+    def is_tally(gain: Entry) -> bool:
+        """A running count of cases repeats a gain that some real state has."""
+        twins = (other for other in ledger.alike(gain) if other.is_gain and other.rate >= gain.rate)
+        return gain.state not in used and any(rank[twin.state] < rank[gain.state] for twin in twins)
+
+    upstream: dict[Expr, list[Expr]] = defaultdict(list)
+    for gain in ledger.entries:
+        if gain.is_gain and not is_tally(gain):
+            upstream[gain.state] += [loss.state for loss in ledger.origins(gain)]
+    return defaultdict(
+        list, {state: sorted(sources, key=rank.__getitem__) for state, sources in upstream.items()}
+    )
+
+
+def _ancestors(state: Expr, upstream: dict[Expr, list[Expr]]) -> list[Expr]:
+    """The state itself, and then those that feed it, nearest first."""
+    found = [state]
+    for known in found:
+        found += [source for source in dict.fromkeys(upstream[known]) if source not in found]
+    return found

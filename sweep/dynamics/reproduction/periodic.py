@@ -1,0 +1,149 @@
+"""R0 under periodic rates (Bacaer and Guernaoui, 2006; Wang and Zhao, 2008).
+
+It is the spectral radius of the operator that takes one period's new infections to the next generation's.
+The operator is collocated in time, with more nodes until the radius settles.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.dynamics.analyst import analyst_of
+from sweep.dynamics.equations import Equations, equations_of
+from sweep.dynamics.next_generation import linearised
+from sweep.dynamics.regimes import Regime, specialised, split_by_regime, typical_regime
+from sweep.dynamics.reproduction.disease_free import rest_of
+from sweep.dynamics.reproduction.new_infections import new_infections
+from sweep.dynamics.reproduction.number import DiseaseFree
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
+from sweep_kernels.blocks import entries, pattern
+from sweep_kernels.calculus import directional
+from sweep_kernels.expr import ONE, Expr, walk
+from sweep_kernels.formula import Formula, MatrixFormula, Values, named, select
+from sweep_kernels.graph import symbols_in
+from sweep_kernels.kernel import Floats
+from sweep_kernels.spectrum import inverses
+
+_NODES = (15, 31, 63, 127, 255)
+_MOST_UNKNOWNS = 2048
+_AGREEMENT = 1e-8
+_MOST_HARMONICS = 24
+
+
+@dataclass(frozen=True)
+class Periodic:
+    equations: Equations
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        """NaN where the frequencies share no period, or the radius does not settle."""
+        numbers = np.full(count, np.nan)
+        for regime, points, part, size in split_by_regime(self.equations, values, count):
+            if not specialised(self.equations, regime)[1].has_time:
+                numbers[points] = analyst_of(self.equations, regime).reproduction_numbers(part, size)["R0"]
+            elif isinstance(operator := _operator_of(self.equations, regime), _Operator):
+                numbers[points] = operator.radius(part, size)
+        return numbers
+
+
+def periodic_of(system: System, varied: Collection[str]) -> Periodic:
+    """Raises InputError if the model has no such R0."""
+    if system.events:
+        raise InputError(
+            "R0_periodic does not cover models with events.", "Record 'final' or 'peak' instead."
+        )
+    equations = equations_of(system)
+    if isinstance(
+        error := _operator_of(equations, typical_regime(equations, system.inputs(), varied)), InputError
+    ):
+        raise error
+    return Periodic(equations)
+
+
+@functools.lru_cache(maxsize=64)
+def _operator_of(equations: Equations, regime: Regime) -> _Operator | InputError:
+    try:
+        return _Operator(specialised(equations, regime)[1], regime)
+    except InputError as error:
+        return error
+
+
+class _Operator:
+    def __init__(self, plain: Equations, regime: Regime) -> None:
+        if TIME in symbols_in(plain.without_infection(plain.rates)):
+            cause = "R0_periodic needs a disease-free state that stays still, and here the time t moves it."
+            raise InputError(cause, "Keep t to the terms that hold an infected state, or record 'final'.")
+        self._states = plain.states
+        self._disease_free = DiseaseFree(plain, rest_of(plain, plain), regime)
+        F, V = linearised(plain, new_infections(plain))
+        self._begins = np.flatnonzero(pattern(F).any(axis=1))
+        self._matrices = MatrixFormula(F=F, V=V)
+        self._size = len(F)
+        self._frequencies = Formula(frequencies=_frequencies(entries(F) + entries(V)) or [ONE])
+
+    def radius(self, values: Values, count: int) -> Floats:
+        periods = _common_period(self._frequencies(values, count)["frequencies"])
+        values = {**values, **named(self._states, self._disease_free(values, count))}
+        numbers, previous = np.full((2, count), np.nan)
+        waiting = np.flatnonzero(np.isfinite(periods))
+        for nodes in (n for n in _NODES if n * self._size <= _MOST_UNKNOWNS):
+            estimate = np.full(count, np.nan)
+            batch = max(1, (1 << 21) // (nodes * self._size) ** 2)
+            for first in range(0, len(waiting), batch):
+                points = waiting[first : first + batch]
+                estimate[points] = self._collocated(values, points, periods[points], nodes)
+            settled = np.abs(estimate - previous) <= _AGREEMENT * estimate
+            numbers[settled], previous, waiting = estimate[settled], estimate, waiting[~settled[waiting]]
+        return numbers
+
+    def _collocated(self, values: Values, points: np.ndarray, periods: Floats, nodes: int) -> Floats:
+        """The radius of F (d/dt + V)^-1 on trigonometric polynomials."""
+        count, size = len(points), self._size
+        times = np.outer(periods, np.arange(nodes) / nodes).ravel()
+        matrices = self._matrices(select(values, points.repeat(nodes)) | {TIME.value: times}, count * nodes)
+        F, V = (matrices[name].reshape(count, nodes, size, size) for name in "FV")
+        gaps = np.subtract.outer(np.arange(nodes), np.arange(nodes))
+        derivative = np.where(gaps == 0, 0, math.pi * (-1.0) ** gaps / np.sin(math.pi * gaps / nodes))
+        leaving = np.kron(derivative, np.eye(size)) / periods[:, None, None]
+        leaving.reshape(count, nodes, size, nodes, size)[:, range(nodes), :, range(nodes)] += V.swapaxes(0, 1)
+        stays = inverses(leaving).reshape(count, nodes, size, nodes, size)[..., self._begins]
+        width = nodes * len(self._begins)
+        K = (F[:, :, self._begins] @ stays.reshape(count, nodes, size, width)).reshape(count, width, width)
+        usable = np.isfinite(K).all(axis=(1, 2)) & (F >= 0).all(axis=(1, 2, 3))
+        usable[usable] = (np.linalg.eigvals(V[usable].mean(axis=1)).real > 0).all(axis=1)
+        radii = np.full(count, np.nan)
+        radii[usable] = np.linalg.eigvals(K[usable]).real.max(axis=1, initial=0)
+        return radii
+
+
+def _frequencies(roots: list[Expr]) -> list[Expr]:
+    """Of each sine and cosine of the time. Raises if the time appears in any other way."""
+    waves = [node for node in walk(roots) if node.op in ("sin", "cos") and TIME in symbols_in([node])]
+    rates = directional([wave.args[0] for wave in waves], {TIME: ONE})
+    phases = walk(wave.args[0] for wave in waves)
+    is_linear = all(
+        node.op in ("add", "sub", "mul", "div", "neg") or TIME not in symbols_in([node]) or not node.args
+        for node in phases
+    )
+    if TIME in walk(roots, set(waves)) or TIME in symbols_in(rates) or not is_linear:
+        cause = "R0_periodic needs the time to enter only through sin and cos of a steady phase."
+        raise InputError(cause, "Write the forcing as in 1 + a*cos(2*pi*t/365), or record 'final'.")
+    return rates
+
+
+def _common_period(frequencies: Floats) -> Floats:
+    """The shortest that all the frequencies fit into, over points; or NaN."""
+    sizes = np.abs(frequencies)
+    slowest = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    slowest[slowest == np.inf] = 1
+    periods = np.full(len(slowest), np.nan)
+    for turns in range(_MOST_HARMONICS, 0, -1):
+        cycles = sizes / slowest * turns
+        fits = (np.abs(cycles - np.round(cycles)) < 1e-9).all(axis=0)
+        periods[fits] = 2 * math.pi * turns / slowest[fits]
+    return periods
