@@ -69,6 +69,7 @@ def _define(
 ) -> ir.Function:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), INDEX]), name)
     function.attributes.add("noinline")  # or each of Numba's wrappers would hold a copy
+    function.attributes.alignstack = 64  # or every spilled register would straddle two cache lines
     builder = ir.IRBuilder(function.append_basic_block("entry"))
     frame, count = function.args
     with cgutils.for_range_slice(builder, INDEX(0), count, INDEX(lanes)) as (first, _):

@@ -73,7 +73,7 @@ class Printer:
         block = self._blocks.pop()
         for node in block.nodes:
             self._known.pop(node, None)
-        if block.lines:
+        if any(not line.startswith("#") for line in block.lines):
             self._blocks[-1].lines += [header, *(f"    {line}" for line in block.lines)]
 
     def texts(self, roots: Sequence[Expr]) -> list[str]:

@@ -14,11 +14,12 @@ from sweep.dynamics.integration_problem import problem_of
 from sweep.dynamics.solver import Solver
 from sweep.dynamics.stage import STATUS, Inputs, Quantity, Status
 from sweep.model.system import System
-from sweep_kernels.ode.choosing import Choice, choose
-from sweep_kernels.ode.explicit import RK4
+from sweep_kernels.ode.choosing import cheapest_stepping, sufficient_stepping
+from sweep_kernels.ode.explicit import Stepping
 from sweep_kernels.ode.integrator import integrator
 from sweep_kernels.ode.rosenbrock import RODAS4
 from sweep_kernels.ode.solving import Outcome, Task, select
+from sweep_kernels.ode.tableaux import DOP853, RK4
 
 _ERROR = Quantity("error", "estimated relative error of the worst recorded value")
 _RECORDED = {
@@ -34,7 +35,7 @@ _RECORDED = {
 @dataclass(frozen=True)
 class IntegrationStage:
     task: Task
-    choice: Choice
+    stepping: Stepping | None  # None for the adaptive method alone
     rescues: bool
     rows: tuple[int, ...]  # of the task's quantities, those that users see
     quantities: Sequence[Quantity]
@@ -43,17 +44,23 @@ class IntegrationStage:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {"method": (self.choice.method or RODAS4).name, "dt": self.choice.step}
+        if self.stepping is None:
+            return {"method": RODAS4.name, "dt": None}
+        return {
+            "method": self.stepping.method.name,
+            "dt": self.stepping.step,
+            "lead_in": self.stepping.lead_in,
+        }
 
     def compile(self) -> None:
-        self.task.kernel(self.choice.method or RODAS4).compile()
+        self.task.kernel(RODAS4 if self.stepping is None else self.stepping.method).compile()
 
     def compute(self, inputs: Inputs, count: int) -> dict[str, NDArray[Any]]:
         status = np.full(count, Status.OK, dtype=np.int8)
-        if self.choice.method is None or self.choice.step is None:
+        if self.stepping is None:
             outcome = self.task.solve_adaptive(inputs, count)
         else:
-            outcome = self.task.solve_fixed(self.choice.method, self.choice.step, inputs, count)
+            outcome = self.task.solve_fixed(self.stepping, inputs, count)
             # A step that is too long can overshoot below zero, so those points are redone too.
             doubted = np.flatnonzero(outcome.failed | outcome.inaccurate | outcome.negative)
             if self.rescues and doubted.size:
@@ -105,7 +112,7 @@ def integration_stage(
     )
     return IntegrationStage(
         task,
-        _choice(task, solver, pilot, pilot_count),
+        _stepping(task, solver, pilot, pilot_count),
         rescues=solver.method == "auto",
         rows=rows,
         quantities=[
@@ -118,12 +125,15 @@ def integration_stage(
     )
 
 
-def _choice(task: Task, solver: Solver, pilot: Inputs, pilot_count: int) -> Choice:
+def _stepping(task: Task, solver: Solver, pilot: Inputs, pilot_count: int) -> Stepping | None:
     if solver.method == RODAS4.name:
-        return Choice(None, None)
-    if solver.dt is not None:
-        return Choice(RK4, solver.dt)
-    return choose(task, [RK4], pilot, pilot_count, or_adaptive=solver.method == "auto")
+        return None
+    method = DOP853 if solver.method == DOP853.name else RK4
+    if solver.dt is not None or solver.t_end == 0:
+        return Stepping(method, solver.dt or 1.0)
+    if solver.method == "auto":
+        return cheapest_stepping(task, pilot, pilot_count)
+    return sufficient_stepping(task, method, pilot, pilot_count)
 
 
 def kernel_source(system: System) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-METHODS = ("auto", "rk4", "rosenbrock")
+METHODS = ("auto", "rk4", "dop853", "rosenbrock")
 INTEGRATED_RECORDS = ("final", "peak", "trajectory")
 
 

@@ -1,103 +1,116 @@
-"""Picks the method and step that make a study cheapest, from a pilot sample and operation counts."""
+"""Picks a method and step from a pilot sample. Costs are operation counts, so every run agrees."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.ode.explicit import RungeKutta
+from sweep_kernels.kernel import Floats
+from sweep_kernels.ode.explicit import RungeKutta, Stepping
 from sweep_kernels.ode.rosenbrock import RODAS4
 from sweep_kernels.ode.solving import Task, select
+from sweep_kernels.ode.tableaux import DOP853, RK4
 
 _FEWEST_STEPS = 32
 _MOST_STEPS = 2**20
-_REFINEMENTS = 3  # bisections of each doubling
+_BISECTIONS = 3  # of each doubling
+_MARGIN_WITHOUT_RESCUE = 1.25  # for points that are harder than any in the pilot
 _USUAL_ADAPTIVE_STEPS = 150
 _ADAPTIVE_OVERHEAD = 1.5  # lanes wait for the slowest, and stages for one another
-_MARGIN_WITHOUT_RESCUE = 1.25  # for the points that are harder than any in the pilot
+# Short of these, the eighth-order kernel cannot repay its compilation.
+_FEWEST_POINTS_FOR_HIGH_ORDER = 64
+_FEWEST_STEPS_FOR_HIGH_ORDER = 96
 
 
-@dataclass(frozen=True)
-class Choice:
-    """A fixed-step method with its step, or neither for the adaptive method."""
+def sufficient_stepping(task: Task, method: RungeKutta, inputs: Mapping[str, Any], count: int) -> Stepping:
+    """The longest step at which every point passes, of those that can."""
+    pilot = _Pilot(task, inputs, count)
+    needed = pilot.steps_needed(method, lambda steps: True)
+    return pilot.stepping(method, _with_margin(needed[np.isfinite(needed)].max(initial=_FEWEST_STEPS)))
 
-    method: RungeKutta | None
-    step: float | None
+
+def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Stepping | None:
+    """The least work, counting the rescue of points that fail. None sends all to the adaptive method."""
+    pilot = _Pilot(task, inputs, count)
+    work, stepping = pilot.cheapest(RK4, math.inf)
+    # Peaks are interpolated to fourth order, and a kink lowers every method's order.
+    suits_high_order = count >= _FEWEST_POINTS_FOR_HIGH_ORDER and not task.peaks and task.problem.is_smooth()
+    if suits_high_order and work > _FEWEST_STEPS_FOR_HIGH_ORDER * pilot.step_work(DOP853):
+        work, stepping = min((work, stepping), pilot.cheapest(DOP853, work), key=lambda option: option[0])
+    return stepping
+
+
+def _with_margin(steps: float) -> float:
+    return 2.0 * math.ceil(steps * _MARGIN_WITHOUT_RESCUE / 2)
 
 
 class _Pilot:
+    """All work is for one point, with the check on."""
+
     def __init__(self, task: Task, inputs: Mapping[str, Any], count: int) -> None:
+        self._can_rescue = task.checked
         self._task = dataclasses.replace(task, checked=True)
         self._inputs = inputs
-        self.count = count
-        self.adaptive_step_work = 3 * _ADAPTIVE_OVERHEAD * RODAS4.step_work(task.problem)
+        self._count = count
+        self._adaptive_steps: Floats | None = None
+        self._adaptive_step_work = 3 * _ADAPTIVE_OVERHEAD * (RODAS4.step_work(task.problem) + 1)
 
-    @functools.cached_property
-    def adaptive_work(self) -> NDArray[np.float64]:
-        return (
-            self._task.solve_adaptive(self._inputs, self.count).outputs["work"][0] * self.adaptive_step_work
-        )
+    def step_work(self, method: RungeKutta) -> float:
+        return 1.5 * (method.step_work(self._task.problem) + 1)
 
-    def passes(self, method: RungeKutta, steps: int, points: NDArray[np.intp]) -> NDArray[np.bool_]:
-        step = self._task.times[-1] / steps
-        outcome = self._task.solve_fixed(method, step, select(self._inputs, points), points.size)
-        return ~(outcome.failed | outcome.inaccurate)
+    def stepping(self, method: RungeKutta, steps: float) -> Stepping:
+        return Stepping.graded(method, float(self._task.times[-1] / steps))
 
-    def steps_needed(self, method: RungeKutta, step_work: float, *, or_adaptive: bool) -> NDArray[np.float64]:
-        """For each point, or infinity where no affordable number passes."""
-        needed = np.full(self.count, np.inf)
+    def cheapest(self, method: RungeKutta, work_to_beat: float) -> tuple[float, Stepping | None]:
+        step_work = self.step_work(method)
+
+        def is_worthwhile(steps: int) -> bool:
+            # The adaptive kernel is compiled and tried only once fixed steps begin to look dear.
+            if self._adaptive_steps is None and steps * step_work > self._rescue_work().mean():
+                self._adaptive_steps = self._task.solve_adaptive(self._inputs, self._count).outputs["work"][0]
+            return steps / 2 * step_work < min(work_to_beat, self._rescue_work().mean())
+
+        needed = self.steps_needed(method, is_worthwhile)
+        rescue = self._rescue_work()
+        if self._can_rescue:
+            candidates = np.unique(needed[np.isfinite(needed)]).tolist()
+        else:
+            candidates = [_with_margin(needed.max())] if np.isfinite(needed).all() else []
+        options: list[tuple[float, Stepping | None]] = [
+            (steps * step_work + rescue[needed > steps].sum() / self._count, self.stepping(method, steps))
+            for steps in candidates
+        ]
+        if self._adaptive_steps is not None or not options:
+            options.append((float(rescue.mean()), None))
+        return min(options, key=lambda option: option[0])
+
+    def steps_needed(self, method: RungeKutta, is_worthwhile: Callable[[int], bool]) -> Floats:
+        """For each point, or infinity where no worthwhile number passes."""
+        needed = np.full(self._count, np.inf)
         steps = _FEWEST_STEPS
-        while steps <= _MOST_STEPS and (pending := np.flatnonzero(np.isinf(needed))).size:
-            # The adaptive kernel is compiled only once fixed steps begin to look dear.
-            dear = or_adaptive and steps * step_work > _USUAL_ADAPTIVE_STEPS * self.adaptive_step_work
-            if dear and steps / 2 * step_work * self.count > self.adaptive_work.sum():
-                break
-            self._refine(method, needed, pending[self.passes(method, steps, pending)], steps)
+        while steps <= _MOST_STEPS and np.isinf(needed).any() and is_worthwhile(steps):
+            passed = self._passing(method, steps, np.flatnonzero(np.isinf(needed)))
+            needed[passed] = steps
+            for level in range(2, _BISECTIONS + 2 if steps > _FEWEST_STEPS else 0):
+                for enough in np.unique(needed[passed]):
+                    fewer = int(enough) - (steps >> level)
+                    needed[self._passing(method, fewer, passed[needed[passed] == enough])] = fewer
             steps *= 2
         return needed
 
-    def _refine(
-        self, method: RungeKutta, needed: NDArray[np.float64], points: NDArray[np.intp], steps: int
-    ) -> None:
-        needed[points] = steps
-        for level in range(1, _REFINEMENTS + 1 if steps > _FEWEST_STEPS else 0):
-            for enough in np.unique(needed[points]):
-                group = points[needed[points] == enough]
-                fewer = int(enough) - (steps >> level + 1)
-                needed[group[self.passes(method, fewer, group)]] = fewer
+    def _passing(self, method: RungeKutta, steps: int, points: NDArray[np.intp]) -> NDArray[np.intp]:
+        outcome = self._task.solve_fixed(
+            self.stepping(method, steps), select(self._inputs, points), points.size
+        )
+        return points[~(outcome.failed | outcome.inaccurate)]
 
-    def rescue_work(self) -> NDArray[np.float64]:
-        if "adaptive_work" in vars(self):
-            return self.adaptive_work
-        return np.full(self.count, _USUAL_ADAPTIVE_STEPS * self.adaptive_step_work)
-
-
-def choose(
-    task: Task, methods: Sequence[RungeKutta], inputs: Mapping[str, Any], count: int, *, or_adaptive: bool
-) -> Choice:
-    """With `or_adaptive`, hard points may be left to the adaptive method, or all points go to it."""
-    end = task.times[-1]
-    if end == 0:
-        return Choice(methods[0], 1.0)
-    pilot = _Pilot(task, inputs, count)
-    step_work = {method: 1.5 * method.step_work(task.problem) + 1 for method in methods}
-    needs = {m: pilot.steps_needed(m, step_work[m], or_adaptive=or_adaptive) for m in methods}
-    rescue = pilot.rescue_work()
-    options = [(float(rescue.mean()), Choice(None, None))] if "adaptive_work" in vars(pilot) else []
-    for method, needed in needs.items():
-        reachable = np.unique(needed[np.isfinite(needed)])
-        if or_adaptive and task.checked:
-            for steps in reachable:
-                work = steps * step_work[method] + rescue[needed > steps].sum() / count
-                options.append((work, Choice(method, float(end / steps))))
-        elif reachable.size and (not or_adaptive or np.isfinite(needed).all()):
-            steps = 2 * np.ceil(reachable[-1] * _MARGIN_WITHOUT_RESCUE / 2)
-            options.append((steps * step_work[method], Choice(method, float(end / steps))))
-    fallback = Choice(None, None) if or_adaptive else Choice(methods[0], end / _FEWEST_STEPS)
-    return min(options, key=lambda option: option[0])[1] if options else fallback
+    def _rescue_work(self) -> Floats:
+        steps = self._adaptive_steps
+        return self._adaptive_step_work * (
+            np.full(self._count, _USUAL_ADAPTIVE_STEPS) if steps is None else steps
+        )

@@ -129,7 +129,7 @@ def _excess(
     time: Expr,
     shift: Expr,
 ) -> Expr:
-    """Errors are relative: a state can fall to 1e-20 and rebound, and when it does follows from its digits."""
+    """Errors are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide."""
     sizes = [larger(abs(a), abs(b)) for a, b in zip(y, after, strict=True)]
     absolute = _ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
     worst = ZERO

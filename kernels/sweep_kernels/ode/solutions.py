@@ -21,7 +21,7 @@ from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Problem
 FLOOR_SHARE = 1e-6
 # Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
-_LARGEST_DRIFT = 0.01
+_LARGEST_DRIFT = 0.05
 # An interpolated peak near the end of a step is only of second order in that step.
 _PEAK_GAIN = 3
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.kernel import Floats, Kernel
 from sweep_kernels.ode import problem as settings
+from sweep_kernels.ode.explicit import Stepping
 from sweep_kernels.ode.integrator import integrator
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.regrowth import regrowth
@@ -76,8 +77,9 @@ class Task:
         with _writing:
             return _kernel(self.problem, method, self.checked, self.peaks)
 
-    def solve_fixed(self, method: Method, step: float, inputs: Mapping[str, Any], count: int) -> Outcome:
-        outcome = self._run(method, {**inputs, settings.STEP.value: step}, count)
+    def solve_fixed(self, stepping: Stepping, inputs: Mapping[str, Any], count: int) -> Outcome:
+        steps = {settings.STEP.value: stepping.step, settings.LEAD_IN.value: stepping.lead_in}
+        outcome = self._run(stepping.method, {**inputs, **steps}, count)
         self._doubt_faded(outcome, inputs)
         return outcome
 

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from integrating import integrate, model, trusted
+from scipy.integrate import quad
+
+pytestmark = pytest.mark.parametrize("method", ["rk4", "rosenbrock"])
+
+
+def area(rate, method, values=None, t_end=100, **more):
+    """The integral of a rate, in steps of up to 5."""
+    source = model({"x": rate}, {"x": 0}, dict.fromkeys(values or (), 1), signed=["x"], **more)
+    result = integrate(source, values, t_end=t_end, dt=5, method=method)
+    assert trusted(result)
+    return result.final[:, 0]
+
+
+def test_steps_land_on_a_swept_pulse_that_is_shorter_than_a_step(method):
+    rng = np.random.default_rng(0)
+    start, width = np.append(rng.uniform(0, 99, 30), [0, 50, -1, 100, 200]), np.full(35, 1e-3)
+    found = area("t if t >= start and t < start + width else 0", method, {"start": start, "width": width})
+    np.testing.assert_allclose(
+        found, np.where((start >= 0) & (start < 100), (start + 5e-4) * 1e-3, 0), rtol=1e-9
+    )
+
+
+def test_periodic_pulses(method):
+    period = np.array([0.1, 1 / 3, 7, 33.3, 150])
+    pulses = np.ceil(100 / period - 1e-9)
+    np.testing.assert_allclose(
+        area("1 if mod(t, p) < 0.01 else 0", method, {"p": period}), 0.01 * pulses, rtol=1e-9
+    )
+
+
+def test_kinks_and_stairs(method):
+    rate = "abs(t - 30.5) + max(0, 1 - t/7) + min(t, 41) + floor(3.5 - t/10)"
+    expected = (30.5**2 + 69.5**2) / 2 + 3.5 + (41**2 / 2 + 41 * 59) + (15 - 35 + 10 * sum(range(-6, 3)))
+    assert area(rate, method)[0] == pytest.approx(expected, rel=1e-12)
+
+
+def test_conditions_that_are_curved_in_time(method):
+    level = np.array([0, 0.5, 0.999999, 2])
+    rate = "(1 if cos(2*pi*t/10) > level else 0) + (1 if t**2 - 80*t + 1600 < 1e-4 + level else 0)"
+    expected = 100 * np.arccos(np.minimum(level, 1)) / np.pi + 2 * np.sqrt(1e-4 + level)
+    np.testing.assert_allclose(area(rate, method, {"level": level}), expected, rtol=1e-8)
+
+
+def test_a_curved_condition_that_is_exactly_zero(method):
+    assert area("1 if a*sin(t) >= 0 else 0", method, {"a": [0]})[0] == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    ("rate", "truth"),
+    [
+        ("exp(-((t - 43.3)/0.01)**2)", 0.01 * np.sqrt(np.pi)),
+        ("tanh((t - 43.3)/0.001) - tanh((t - 43.4)/0.001)", 0.2),
+        ("1 + cos(2*pi*t/2.5)", 100),
+        (
+            "exp(50*(cos(2*pi*t/25) - 1))",
+            4 * quad(lambda t: np.exp(50 * (np.cos(2 * np.pi * t / 25) - 1)), 0, 25)[0],
+        ),
+    ],
+)
+def test_a_smooth_pulse_or_cycle_between_steps_is_never_missed_in_silence(method, rate, truth):
+    source = model({"x": rate}, {"x": 1})
+    result = integrate(source, t_end=100, dt=5, method="auto" if method == "rk4" else method)
+    assert trusted(result)
+    assert result.final[0, 0] == pytest.approx(1 + truth, rel=3e-4)
+
+
+def test_a_rate_interpolated_from_a_table(method):
+    rng = np.random.default_rng(1)
+    times, values = np.sort(rng.uniform(10, 90, 40)), rng.uniform(0, 2, 40)
+    tables = {"rate": {"times": times.tolist(), "values": values.tolist()}}
+    expected = np.trapezoid(values, times) + values[0] * times[0] + values[-1] * (100 - times[-1])
+    assert area("rate", method, tables=tables)[0] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_condition_on_a_state(method):
+    capped = model({"x": "x if x < cap else 1"}, {"x": 1}, {"cap": 5})
+    cap = np.linspace(2, 50, 60)
+    result = integrate(capped, {"cap": cap}, t_end=5, method="auto" if method == "rk4" else method)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[:, 0], cap + 5 - np.log(cap), rtol=3e-4)
+
+
+def test_events_change_states_and_parameters_at_swept_times(method):
+    events = [{"at": "day", "set": {"x": "0.3*x", "half_life": "x"}}]
+    source = model({"x": "-log(2)/half_life*x"}, {"x": 8}, {"day": 1, "half_life": 10}, events=events)
+    day = np.array([0, 3.7, 10, 20, 25, -1])
+    result = integrate(source, {"day": day}, t_end=20, method=method, tolerance=1e-9)
+    before = 8 * 2 ** (-day / 10)
+    assert trusted(result)
+    np.testing.assert_allclose(
+        result.final[:, 0],
+        np.where((day >= 0) & (day <= 20), 0.3 * before * 2 ** ((day - 20) / before), 2),
+        rtol=1e-8,
+    )
+
+
+def test_repeated_events_and_values_recorded_at_them(method):
+    events = [{"at": "first", "every": "gap", "until": 0.7, "set": {"x": "x + 1"}}]
+    source = model({"x": "0"}, {"x": 0}, {"first": 0, "gap": 1}, events=events)
+    values = {"first": [0, 0.1, -0.25, 0], "gap": [0.1, 0.3, 0.2, 0]}
+    result = integrate(source, values, ["trajectory"], t_end=1, times=(0, 0.3, 0.7, 1), method=method)
+    assert result.trajectory[:3, :, 0].tolist() == [[1, 4, 8, 8], [0, 1, 3, 3], [0, 1, 3, 3]]
+    assert result.status == ["ok", "ok", "ok", "failed"]

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from integrating import integrate, model, trusted
+
+pytestmark = pytest.mark.parametrize("method", ["auto", "rosenbrock"])
+
+CHAIN = model(
+    {"a": "-k*a", "b": "k*a - b", "c": "b"},
+    {"a": 1, "b": 0, "c": 0},
+    {"k": 2},
+    observe={"scaled": "t*a", "sum": "a + b + c"},
+)
+
+
+def test_peaks_between_steps_match_closed_forms(method):
+    k = np.geomspace(1.5, 300, 40)
+    result = integrate(CHAIN, {"k": k}, ["peak"], t_end=5, method=method, tolerance=1e-7)
+    assert trusted(result)
+    np.testing.assert_allclose(result.peak[:, 1], k ** (-1 / (k - 1)), rtol=2e-7)
+    np.testing.assert_allclose(result.peak_time[:, 1], np.log(k) / (k - 1), rtol=1e-4)
+    np.testing.assert_allclose(result.peak[:, 3], 1 / (k * np.e), rtol=2e-7)
+    np.testing.assert_allclose(result.peak_time[:, 3], 1 / k, rtol=1e-4)
+
+
+def test_peaks_at_the_ends_and_on_plateaus(method):
+    short, long = (integrate(CHAIN, record=["peak"], t_end=t_end, method=method) for t_end in (3, 60))
+    assert short.peak_time[0, [0, 2]].tolist() == [0, pytest.approx(3)]
+    assert np.isnan(long.peak_time[0]).tolist() == [False, False, True, False, True]
+    np.testing.assert_allclose(long.peak[0, [2, 4]], 1, rtol=1e-6)
+
+
+def test_peaks_at_a_switch_an_event_and_a_short_plateau(method):
+    source = model(
+        {"x": "1 if t < 3.3 else -1", "y": "1", "z": "1 if t < 2 else 0 if t < 2.5 else -0.1"},
+        {"x": 5, "y": 0, "z": 0},
+        events=[{"at": 7.7, "set": {"y": 0}}],
+        observe={"blip": "y if t > 1 and t < 1.001 else 0"},
+    )
+    result = integrate(source, record=["peak"], t_end=10, method=method)
+    np.testing.assert_allclose(result.peak[0], [8.3, 7.7, 2, 1.001], rtol=1e-12)
+    np.testing.assert_allclose(result.peak_time[0], [3.3, 7.7, np.nan, 1.001], rtol=1e-12)
+
+
+def test_trajectories_between_steps_and_at_both_ends(method):
+    times = np.array([0, 0.013, 0.5, 1.234567, 3])
+    result = integrate(
+        CHAIN, record=["trajectory", "final"], t_end=3, times=tuple(times), dt=0.05, method=method
+    )
+    np.testing.assert_allclose(result.trajectory[0, :, 3], times * np.exp(-2 * times), rtol=1e-4)
+    assert result.trajectory[0, -1].tolist() == result.final[0].tolist()

@@ -1,0 +1,85 @@
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+
+import pytest
+from integrating import model
+
+from sweep.dynamics.integration_problem import problem_of
+from sweep.model.loading import load_system
+from sweep_kernels.cache import remembered
+from sweep_kernels.compiling import compile_afresh
+from sweep_kernels.ode.integrator import integrator
+from sweep_kernels.ode.tableaux import RK4
+from sweep_kernels.target import vector_width
+
+PROGRAM = """
+import json
+from sweep_kernels.builder import Builder
+from sweep_kernels.expr import apply, symbol
+build = Builder("Cached")
+x = symbol("x")
+build.output("y", [apply("exp", x) * apply("cos", x) + apply("mod", x, 0.3)])
+kernel = build.finish()
+value = kernel({"x": 1.0}, 1)["y"][0, 0]
+print(json.dumps([value, bool(kernel.compile().function.stats.cache_hits), kernel.compile().lanes]))
+"""
+VALUE = pytest.approx(1.4686939399158851 + 0.1, rel=1e-15)
+
+
+def start(cache, **environment):
+    environment = os.environ | {"EPISWEEP_CACHE": str(cache)} | environment
+    return subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE)
+
+
+def finish(process):
+    output = process.communicate()[0]
+    assert process.returncode == 0
+    return json.loads(output)
+
+
+def test_a_cold_cache_is_built_once_and_a_damaged_one_again(tmp_path):
+    results = [finish(process) for process in [start(tmp_path) for _ in range(4)]]
+    assert [result[0] for result in results] == [VALUE] * 4
+    assert sorted(result[1] for result in results) == [False, True, True, True]
+    (binary,) = tmp_path.rglob("*.nbc")
+    content = binary.read_bytes()
+    flipped = content[:2000] + bytes([content[2000] ^ 1]) + content[2001:]
+    for damaged in (content[: len(content) // 2], flipped):
+        binary.write_bytes(damaged)
+        assert finish(start(tmp_path))[:2] == [VALUE, False]
+    assert finish(start(tmp_path))[:2] == [VALUE, True]
+
+
+def test_kernels_work_without_a_cache_and_on_a_plain_cpu(tmp_path):
+    (tmp_path / "file").touch()
+    assert finish(start(tmp_path / "file" / "cache", NUMBA_CPU_NAME="generic")) == [VALUE, False, 2]
+
+
+def test_a_damaged_symbolic_result_is_worked_out_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("EPISWEEP_CACHE", str(tmp_path))
+    assert remembered("key", lambda: [1]) == [1]
+    assert remembered("key", lambda: [2]) == [1]
+    (path,) = tmp_path.rglob("*.json")
+    path.write_text(path.read_text().replace("[1]", "[7]"))
+    assert remembered("key", lambda: [3]) == [3]
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+@pytest.mark.parametrize(
+    "source", ["cholera_sveirb", model({"x": "exp(-a*x)*cos(x + t) - log(x)*x**a"}, {"x": 1}, {"a": 0.5})]
+)
+def test_the_inner_loop_uses_packed_instructions_alone(source):
+    kernel = integrator(problem_of(load_system(source)), RK4, checked=True, peaks=False)
+    function = compile_afresh(kernel.source).function
+    assembly = function.inspect_asm(function.signatures[0])
+    body = re.search(r"^\w+_lanes:$(.*?)^\.?Lfunc_end", assembly, re.M | re.S)[1]
+    arithmetic = r"^\s+v?(?:fn?m(?:add|sub)\d+|mul|add|sub|div)"
+    loop = max(re.split(r"^\.?LBB\w+:", body, flags=re.M), key=lambda b: len(re.findall(arithmetic, b, re.M)))
+    register = {8: "zmm", 4: "ymm", 2: "xmm"}[vector_width()]
+    assert len(re.findall(rf"{arithmetic}pd\s.*%{register}", loop, re.M)) > 300
+    assert not re.findall(rf"{arithmetic}sd\s", loop, re.M)
+    assert "call" not in loop or vector_width() == 2
