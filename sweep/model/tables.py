@@ -85,7 +85,7 @@ def _from_file(name: str, entry: Entry, base: Path) -> tuple[tuple[float, ...], 
     else:
         numbers = tuple(cell_values.numbers(cells, time_column, mark).tolist())
         if numbers[0] >= _CALENDAR_FROM and not named[0]:
-            cause = f"The times begin at {numbers[0]:.10g}, like years or dates as numbers, but a run starts at 0."
+            cause = f"The times begin at {numbers[0]:.10g}, like years or dates as numbers. Runs start at 0."
             fix = "Write dates as 2020-03-15, or count from 0. If they are right, name their time_column."
             raise InputError(cause, fix, time_place(0))
     return _rising(numbers, time_place), tuple(cell_values.numbers(cells, column, mark).tolist())
