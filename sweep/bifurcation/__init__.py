@@ -1,0 +1,1 @@
+"""Continuation of equilibria in one parameter, and of their bifurcations in two."""

@@ -1,0 +1,106 @@
+"""From a model and one or two ranges to a dataset of branches or curves."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from sweep.bifurcation.branches import Diagram
+from sweep.bifurcation.continuation import Box, End, Path
+from sweep.bifurcation.curves import Plane
+from sweep.bifurcation.datasets import branches_dataset, curves_dataset
+from sweep.bifurcation.field import Array, Field, Range
+from sweep.bifurcation.survey import Survey, Surveyor
+from sweep.dynamics.equilibria.classes import Stability
+from sweep.errors import InputError, SweepWarning
+from sweep.model.system import System
+
+
+def trace(system: System, ranges: Mapping[str, tuple[float, float, bool]]) -> xr.Dataset:
+    """One range or two, each (low, high, is_log), of a name that is an input of `system`."""
+    extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
+    surveyor = Surveyor(system, extents)
+    survey = surveyor.survey(*(_scan(extent, len(extents), len(system.states)) for extent in extents))
+    _check_isolated(system, survey)
+    field = Field(system, extents, survey.samples())
+    box = Box(np.array([extent.low for extent in extents]), np.array([extent.high for extent in extents]))
+    with np.errstate(all="ignore"):
+        dataset, doubts = (_branches if len(extents) == 1 else _curves)(field, surveyor, survey, box)
+    for doubt in doubts:
+        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    if not survey.complete.all():
+        doubts.append(
+            "The search for equilibria is not provably complete for this model, "
+            "so a branch that meets no other may be missing."
+        )
+    return dataset.assign_attrs(notes=doubts)
+
+
+def _branches(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tuple[xr.Dataset, list[str]]:
+    diagram = Diagram(field, 0, box)
+    diagram.add(survey.seeds(field))
+    doubts = list(_unfinished(field, "Branch", [branch.path for branch in diagram.branches]))
+    if lost := diagram.lost:
+        doubts.append(
+            f"A branch is missing: none could be started from {len(lost)} equilibria, such as one at "
+            f"{_where(field, lost[0])}. "
+            "It may be too short to resolve, or its equilibria may not be isolated."
+        )
+    elif not diagram.branches:
+        doubts.append("No non-negative equilibrium was found in this range.")
+    return branches_dataset(field, surveyor, diagram.branches), doubts
+
+
+def _curves(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tuple[xr.Dataset, list[str]]:
+    plane = Plane(field, survey, box)
+    doubts = list(_unfinished(field, "Curve", [curve.path for curve in plane.curves]))
+    if skipped := plane.skipped:
+        doubts.append(
+            f"The {skipped[0].kind} point at {_where(field, skipped[0].point.u)} has no curve, "
+            "because it lies on a kink of the equations or at a repeated eigenvalue."
+        )
+    if places := plane.unexplained:
+        doubts.append(
+            f"The equilibria change with no curve nearby in {len(places)} places, such as "
+            f"{_where(field, places[0])}. One may leave the non-negative region there, or grow without bound."
+        )
+    return curves_dataset(field, surveyor, plane.curves), doubts
+
+
+def _scan(extent: Range, dimensions: int, states: int) -> Array:
+    """Where to look for equilibria. Not at the ends, where a rate of zero can make a model degenerate."""
+    count = {1: (400, 60), 2: (100, 24)}[dimensions][states > 12]
+    values = extent.at(np.linspace(3e-4, 1 - 3e-4, count))
+    if dimensions == 1 and not extent.log and 0 <= extent.low < 0.01 * extent.high:
+        # Much can happen between zero and the first few values.
+        values = np.union1d(values, extent.at(np.geomspace(1e-5, 0.02, count // 10)))
+    return values
+
+
+def _check_isolated(system: System, survey: Survey) -> None:
+    if np.mean(survey.stability == Stability.NONISOLATED) > 0.5:
+        raise InputError(
+            f"The equilibria of '{system.name}' form a continuum, as in a closed SIR, and not branches.",
+            'To find where R0 = 1, use `sweep run` with record = ["threshold"].',
+            system.place,
+        )
+
+
+def _unfinished(field: Field, noun: str, paths: Sequence[Path]) -> Iterator[str]:
+    for index, path in enumerate(paths):
+        for end in (0, -1):
+            if path.ends[end] is End.UNFINISHED:
+                yield (
+                    f"{noun} {index} could not be followed beyond {_where(field, path.points[end].u)}. "
+                    "The equations may jump or be singular there."
+                )
+
+
+def _where(field: Field, u: Array) -> str:
+    values = u[field.states :]
+    return ", ".join(
+        f"{extent.name} = {value:.7g}" for extent, value in zip(field.ranges, values, strict=False)
+    )
