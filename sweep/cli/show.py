@@ -1,0 +1,80 @@
+"""Print a model: its equations, disease-free state and R0, and on request more of its algebra."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sweep.errors import InputError
+
+if TYPE_CHECKING:
+    from sweep.model.system import System
+
+_SECTIONS = {
+    "jacobian": "the Jacobian",
+    "next_generation": "the matrices F and V",
+    "stability": "each equilibrium's Jacobian, characteristic polynomial and Routh-Hurwitz determinants",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a catalogue name, a model file, or a study file")
+    parser.add_argument("--scenario", metavar="NAME", help="take the values of this scenario")
+    parser.add_argument(
+        "--set", metavar="NAME=VALUE", action="append", default=[], help="change a parameter or initial state"
+    )
+    for name, about in _SECTIONS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=f"print {about}")
+    parser.add_argument("--all", action="store_true", help="print all that the model has")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--latex", action="store_true", help="print LaTeX in place of plain text")
+    form.add_argument("--source", action="store_true", help="print the generated RK4 kernel")
+    form.add_argument("--toml", action="store_true", help="print the model as a model file")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    chosen = [name for name in _SECTIONS if getattr(arguments, name)]
+    if (arguments.source or arguments.toml) and (chosen or arguments.all):
+        raise InputError("--source and --toml print nothing else.", "Ask for the rest in another command.")
+    if arguments.toml and (arguments.scenario or arguments.set):
+        raise InputError(
+            "--toml prints the model as it is, with all its scenarios.", "Omit --scenario and --set."
+        )
+    system = _load(arguments)
+    if arguments.toml:
+        from sweep.model.writing import to_toml
+
+        print(to_toml(system), end="")
+    elif arguments.source:
+        from sweep.dynamics.integration import kernel_source
+
+        print(kernel_source(system))
+    else:
+        from sweep.report.sections import report
+
+        for part in report(system, chosen, everything=arguments.all, latex=arguments.latex):
+            print(part)
+
+
+def _load(arguments: argparse.Namespace) -> System:
+    from sweep.model.loading import load_system
+    from sweep.model.settings import configure
+    from sweep.study.source import read_source
+    from sweep.text.document import Document
+
+    path = Path(arguments.model).expanduser()
+    options = {"set": dict(map(_assignment, arguments.set))} if arguments.set else {}
+    options |= {"scenario": arguments.scenario} if arguments.scenario else {}
+    if path.suffix.lower() == ".toml" and path.is_file() and "model" in (study := Document.read(path)).data:
+        system = configure(read_source(study, path.parent).system, study)
+    else:
+        system = load_system(arguments.model)
+    return configure(system, Document.of(options, "the command line"))
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not sign:
+        raise InputError(f"--set got '{text}', which has no value.", "Write it as in --set beta=0.5.")
+    return name.strip(), value

@@ -1,0 +1,1 @@
+"""A model written out for a reader: its equations and the algebra derived from them."""

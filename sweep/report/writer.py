@@ -1,0 +1,90 @@
+"""Turns a model's expressions and values into the words of a report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.analysis import analysis_stage
+from sweep.model.settings import current_values
+from sweep.model.system import TIME, System
+from sweep.model.writing import names_of
+from sweep.report.styles import Latex, Text
+from sweep.report.tidying import Tidier
+from sweep_kernels.blocks import entries
+from sweep_kernels.expr import Expr, symbol
+from sweep_kernels.graph import evaluate, substitute
+from sweep_kernels.linear import Matrix
+
+
+class Writer:
+    def __init__(self, system: System, *, latex: bool) -> None:
+        self.system = system
+        self.style = (Latex if latex else Text)({*system.values, *system.definitions, *system.observed})
+        self.values = current_values(system)
+        self._typed = {value: symbol(name) for value, name in names_of(system).items()}
+        self._names = self._typed | _expanded_names(system, self._typed)
+        typical = self.values | {system.input_name(name): self.values[name] for name in system.states}
+        typical[TIME.value] = 0.0
+        named = zip(self._names.values(), evaluate(self._names, typical), strict=True)
+        self._tidier = Tidier(typical | {name.value: value for name, value in named})
+
+    def written(self, expr: Expr, own: str = "") -> str:
+        """As the model has it, with definitions by name. It is not written as its `own` name."""
+        names = self._typed
+        if names.get(expr) is symbol(own):
+            names = {value: name for value, name in names.items() if value is not expr}
+        return self.style.formula(substitute([expr], names)[0])
+
+    def tidy(self, expr: Expr) -> Expr:
+        return self._tidier(substitute([expr], self._names)[0])
+
+    def tidied(self, expr: Expr) -> str:
+        return self.style.formula(self.tidy(expr))
+
+    def chain(self, name: str, form: Expr | None, value: float) -> list[str]:
+        """name = formula = value, or without the formula where it says nothing more."""
+        forms = [] if form is None or form.op == "const" or np.isinf(value) else [self.tidied(form)]
+        return [self.style.name(name), *forms, self.number(value)]
+
+    def number(self, value: complex | Decimal, digits: int = 10) -> str:
+        if isinstance(value, Decimal):
+            if value and abs(value.adjusted()) > 300:
+                return self.style.number(f"{value:.{digits}g}")
+            value = float(value)
+        real = self.style.number(f"{value.real + 0.0:.{digits}g}")
+        if not value.imag:
+            return real
+        return f"{real} {'+' if value.imag > 0 else '-'} {self.number(abs(value.imag))}i"
+
+    def formulas(self, title: str, labels: Sequence[str], matrix: Matrix) -> str:
+        return self.style.matrix(title, labels, [[self.tidied(entry) for entry in row] for row in matrix])
+
+    def numbers(self, title: str, labels: Sequence[str], matrix: Any) -> str:
+        return self.style.matrix(title, labels, [[self.number(entry, 7) for entry in row] for row in matrix])
+
+    def evaluated(self, expressions: Sequence[Expr], state: Sequence[float] = ()) -> Any:
+        values = self.system.inputs() | dict(zip(self.system.states, state, strict=False))
+        return np.array(evaluate(expressions, values), float)
+
+    def matrix_at(self, matrix: Matrix, state: Sequence[float]) -> Any:
+        return self.evaluated(entries(matrix), state).reshape(len(matrix), len(matrix))
+
+    def compute(self, *records: str) -> dict[str, Any]:
+        """What a study of this one point would record, with names in place of codes."""
+        stage = analysis_stage(self.system, records)
+        results = stage.compute(self.system.inputs(), 1)
+        results |= {
+            each.name: np.array(each.flags)[results[each.name]] for each in stage.quantities if each.flags
+        }
+        return {name: values[0] for name, values in results.items()}
+
+
+def _expanded_names(system: System, typed: dict[Expr, Expr]) -> dict[Expr, Expr]:
+    """The analysis writes derived parameters out. These put their names, and the definitions', back."""
+    derived = [symbol(name) for name, parameter in system.parameters.items() if parameter.value.args]
+    expanded = zip(system.expand([*typed, *derived]), [*typed.values(), *derived], strict=True)
+    return {value: name for value, name in expanded if value.args}
