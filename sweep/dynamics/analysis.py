@@ -76,7 +76,8 @@ def _require(system: System, record: str, varied: Collection[str]) -> None:
         require_infected(system)
     if record == "R0_periodic":
         periodic_of(system, varied)
-        return
+        if _typical_analyst(system, varied).plain.has_time:
+            return
     require_constant_rates(system, varied)
     if record in EQUILIBRIUM_RECORDS:
         return

@@ -7,9 +7,9 @@ from collections.abc import Collection
 import numpy as np
 
 from sweep.dynamics.analyst import EQUILIBRIUM_RECORDS, Analyst
-from sweep.dynamics.equations import equations_of
+from sweep.dynamics.equations import Equations, equations_of
+from sweep.dynamics.ledger import ledger_of
 from sweep.model.system import System
-from sweep_kernels.expr import ZERO
 from sweep_kernels.graph import evaluate, substitute, symbols_in
 from sweep_kernels.rounding import Rounding
 
@@ -32,7 +32,8 @@ def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[
 def _on_reproduction(system: System, analyst: Analyst) -> list[str]:
     plain = analyst.plain
     if not plain.disease_free:
-        return ["R0 is taken with the whole initial population susceptible."] if analyst.is_closed else []
+        pooled = analyst.is_closed and not _is_open(plain)
+        return ["R0 is taken with the whole initial population susceptible."] if pooled else []
     rates = substitute(plain.rates, dict(zip(plain.states, plain.disease_free, strict=True)))
     errors = evaluate(map(Rounding().error, rates), system.inputs())
     moving = np.abs(evaluate(rates, system.inputs())) > 1e9 * np.array(errors)
@@ -44,15 +45,24 @@ def _on_reproduction(system: System, analyst: Analyst) -> list[str]:
     ]
 
 
+def _is_open(plain: Equations) -> bool:
+    """Whether anybody enters an uninfected state other than from another state, as by birth."""
+    ledger = ledger_of(plain)
+    gains = (entry for entry in ledger.entries if entry.is_gain and entry.sources.isdisjoint(plain.infected))
+    return any(gain.state not in plain.infected and not ledger.origins(gain) for gain in gains)
+
+
 def _on_equilibria(analyst: Analyst) -> list[str]:
     plain = analyst.plain
     if analyst.is_closed:
         used = set(symbols_in(plain.rates))
         tallies = ", ".join(state.value for state in plain.states if state not in used)
-        # In a model with births, only a running total stands between the user and a class.
-        is_open = any(rate is not ZERO for rate in plain.without_infection(plain.rates))
         cause = f"Any value of {tallies} is at rest without infection, so the equilibria are not isolated."
-        return [f"{cause} Leave such running totals out to classify the rest."] if tallies and is_open else []
+        return (
+            [f"{cause} Leave such running totals out to classify the rest."]
+            if tallies and _is_open(plain)
+            else []
+        )
     if analyst.finder.exact is None:
         return [
             "The equilibria of this model come from a numerical search, which is slower and may miss one: "

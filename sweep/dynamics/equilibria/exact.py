@@ -21,10 +21,11 @@ from sweep.dynamics.regimes import Regime
 from sweep_kernels.cache import remembered
 from sweep_kernels.elimination import Family, Reduction, Step, reduce_system
 from sweep_kernels.expr import ZERO, Expr, symbol, total, where
-from sweep_kernels.formula import Flags, Formula, Indices, Values, select
+from sweep_kernels.formula import Flags, Formula, Indices, Values, select, unknowns
 from sweep_kernels.functions import all_of, any_of, larger
 from sweep_kernels.graph import substitute
 from sweep_kernels.hurwitz import stability_tests
+from sweep_kernels.identities import Identities
 from sweep_kernels.polynomials import Polynomial, TooHard, as_expression, variable
 from sweep_kernels.roots import positive_roots
 from sweep_kernels.rounding import UNIT_ROUNDOFF, Rounding
@@ -34,13 +35,26 @@ _ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
 
 def exact_solver(equations: Equations, regime: Regime) -> ExactSolver | None:
     """None if the model is not rational, or its algebra is too large."""
-    try:
-        form = rational_form(equations, regime)
-    except TooHard:
-        return None
-    problem = (form.equations, form.denominators, form.signed)
-    stored = remembered(repr((vars(form.ring), problem)), lambda: _reduced(form))
-    return None if stored is None else ExactSolver(equations, form, _restored(stored))
+    for coarse in (False, True):
+        try:
+            form = rational_form(equations, regime, coarse=coarse)
+        except TooHard:
+            return None
+        key = repr((vars(form.ring), form.equations, form.denominators, form.signed))
+        stored = remembered(key, functools.partial(_reduced, form))
+        if stored is not None and _is_generic(form, reduction := _restored(stored)):
+            return ExactSolver(equations, form, reduction)
+    return None
+
+
+def _is_generic(form: RationalForm, reduction: Reduction) -> bool:
+    """False if a relation between the atoms, unknown to the ring, would put every point in doubt."""
+    ends = [family.coefficients[i] for family in reduction.families if family.coefficients for i in (0, -1)]
+    bottoms = [step.bottom for family in reduction.families for step in family.steps]
+    algebra, sizes = _Algebra(form), unknowns("size", form.ring.unknowns)
+    return not any(
+        map(Identities().vanishes, (algebra.at(p, sizes) for p in [*reduction.nonzero, *ends, *bottoms]))
+    )
 
 
 def _reduced(form: RationalForm) -> dict[str, Any] | None:
@@ -153,6 +167,8 @@ class _Algebra:
     def __init__(self, form: RationalForm) -> None:
         self._form = form
         self._errors: dict[Expr, Expr] = {}
+        relative = (Rounding().error(atom) / atom for atom in form.atoms)
+        self._worst_atom = functools.reduce(larger, (error for error in relative if error is not ZERO), ZERO)
 
     def of_parameters(self, p: Polynomial) -> Expr:
         """Sums of like sign cannot cancel, so their errors follow from their size."""
@@ -163,7 +179,8 @@ class _Algebra:
             sums.append(as_expression(part, atoms))
             if sums[-1].args:
                 depth = max(sum(monomial.to_bytes(len(atoms), "little")) for monomial in part)
-                self._errors[sums[-1]] = sums[-1] * ((depth + len(part).bit_length()) * UNIT_ROUNDOFF)
+                own = (depth + len(part).bit_length()) * UNIT_ROUNDOFF
+                self._errors[sums[-1]] = sums[-1] * (own + depth * self._worst_atom)
         return sums[0] - sums[1]
 
     def at(self, p: Polynomial, sizes: list[Expr]) -> Expr:

@@ -11,15 +11,16 @@ from sweep.dynamics.conservation import Law, balances, conservation_laws
 from sweep.dynamics.equations import Equations
 from sweep.dynamics.regimes import Regime, Relation, shares_in
 from sweep_kernels.calculus import gradient
-from sweep_kernels.expr import ONE, ZERO, Expr, walk
+from sweep_kernels.expr import ONE, ZERO, Expr, const, total, walk
 from sweep_kernels.formula import unknowns
 from sweep_kernels.graph import dependants, substitute, symbols_in
-from sweep_kernels.identities import Identities, as_fraction, dot
+from sweep_kernels.identities import Identities, as_fraction
 from sweep_kernels.polynomials import Polynomial, Ring, TooHard, by_powers, negated, plus, variable
-from sweep_kernels.terms import Terms, expand, ordered
+from sweep_kernels.terms import Monomial, Terms, expand, ordered, product
 
-_MOST_UNKNOWNS = 24
-_BUDGET = 2_500_000  # a second or two
+_MOST_STATES = 24
+_HIGHEST_POWER = 30
+_BUDGET = 1_500_000  # about a second
 
 
 @dataclass(frozen=True)
@@ -33,50 +34,41 @@ class RationalForm:
     atoms: list[Expr]  # the ring's parameters, all taken to be positive
 
 
-def rational_form(equations: Equations, regime: Regime) -> RationalForm:
-    """`equations` already has the regime's equalities substituted. Raises TooHard."""
+def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> RationalForm:
+    """`equations` has the regime's equalities put in. Raises TooHard.
+
+    A coarse form makes one parameter of each sum such as gamma + mu. Its algebra is far smaller, but it
+    cannot see what cancels between the equations.
+    """
     states = equations.states
-    if len(states) > _MOST_UNKNOWNS:
+    if len(states) > _MOST_STATES:
         raise TooHard
     residuals, meanings = _residuals(equations, regime)
-    above_one = [fact.parameter for fact in regime if fact.relation is Relation.ABOVE]
-    shares = [share for share in shares_in(equations) if share not in meanings]
+    above_one = {fact.parameter for fact in regime if fact.relation is Relation.ABOVE}
+    below_one = set(shares_in(equations)) - above_one - meanings.keys()
     varying = dependants(residuals, states)
     divisors = [node.args[1] for node in walk(residuals) if node.op == "div" and node.args[1] in varying]
-    lumps = _lumps(residuals, varying, set(shares) - set(above_one))
-    expanded = expand([*residuals, *divisors], symbols_in(residuals), lumps)
-    powers = dict.fromkeys(item for terms in expanded for monomial in terms for item in ordered(monomial))
-    if any(factor in varying and factor not in states and power > 0 for factor, power in powers):
-        raise TooHard
-    inverted = list(dict.fromkeys(factor for factor, power in powers if factor in varying and power < 0))
-    atoms = list(dict.fromkeys(factor for factor, _ in powers if factor not in varying))
-    if not set(inverted) <= {*divisors, *states}:
-        raise TooHard
-
-    count = len(states) + len(inverted)
-    place = {atom: count + i for i, atom in enumerate(atoms)}
-    ranges = [
-        [place[p] for p in atoms if p in shares and (p in above_one) == above] for above in (False, True)
-    ]
-    ring = Ring(count, count + len(atoms), _BUDGET, *ranges)
-    writer = _Writer(ring, {state: i for i, state in enumerate(states)} | place, inverted)
-    polynomials = [writer.polynomial(terms)[0] for terms in expanded[: len(residuals)]]
-    terms_of = {x: {frozenset({(x, 1)}): ONE} for x in states} | dict(
-        zip(divisors, expanded[len(residuals) :], strict=True)
+    expanded = expand(
+        [*residuals, *divisors, *states],
+        symbols_in([*residuals, *states]),
+        _lumps(residuals, varying, below_one),
     )
-    fractions = [writer.polynomial(terms_of[node]) for node in inverted]
-    signed = [i for i, state in enumerate(states) if state in equations.signed]
-    infected = [states.index(state) for state in equations.infected]
-    for index, (bottom, scale) in enumerate(fractions, start=len(states)):
-        top = {0: 1}
-        if not any(index in ring.unknowns_in(other) for other, _ in fractions):
-            polynomials, top = _with_force(ring, polynomials, index, infected)
-        polynomials.append(plus(ring.times(bottom, {variable(index): 1}), negated(ring.times(top, scale))))
-        if ring.sign(top) * ring.sign(bottom) != 1 or set(signed) & set(ring.unknowns_in(top | bottom)):
-            signed.append(index)
-    return RationalForm(
-        ring, polynomials, [bottom for bottom, _ in fractions], signed, substitute(atoms, meanings)
+    if coarse:
+        expanded = [_merged(terms, varying) for terms in expanded]
+    writer = _Writer(expanded, states, varying, below_one, above_one)
+    terms_of = dict(zip([*divisors, *states], expanded[len(residuals) :], strict=True))
+    if not terms_of.keys() >= set(writer.inverted):
+        raise TooHard
+    form = RationalForm(
+        writer.ring,
+        equations=[writer.fraction(terms)[0] for terms in expanded[: len(residuals)]],
+        denominators=[],
+        signed=[i for i, state in enumerate(states) if state in equations.signed],
+        atoms=substitute(writer.atoms, meanings),
     )
+    fractions = [writer.fraction(terms_of[node]) for node in writer.inverted]
+    _add_quotients(form, fractions, [states.index(state) for state in equations.infected])
+    return form
 
 
 def _residuals(equations: Equations, regime: Regime) -> tuple[list[Expr], dict[Expr, Expr]]:
@@ -86,16 +78,20 @@ def _residuals(equations: Equations, regime: Regime) -> tuple[list[Expr], dict[E
     residuals = balances(
         equations, [Law(law.weights, x, law.dependent) for law, x in zip(laws, totals, strict=True)]
     )
+    sums = {law.dependent: residuals[law.dependent] for law in laws}
     # A denominator such as S + I + R may be a conserved total in disguise.
-    on_laws = {states[law.dependent]: states[law.dependent] + residuals[law.dependent] for law in laws}
-    divisors = [node.args[1] for node in walk(residuals) if node.op == "div" and laws]
-    identities, constant = Identities(), {}
-    for divisor, fixed in zip(divisors, substitute(divisors, on_laws), strict=True):
-        if fixed is not divisor and all(map(identities.vanishes, gradient(fixed, states))):
-            constant[divisor] = substitute([fixed], dict.fromkeys(states, ZERO))[0]
+    divisors = [node.args[1] for node in walk(residuals) if node.op == "div"]
+    on_laws = substitute(divisors, {states[i]: states[i] + gap for i, gap in sums.items()})
+    constant = {
+        divisor: substitute([fixed], dict.fromkeys(states, ZERO))[0]
+        for divisor, fixed in zip(divisors, on_laws, strict=True)
+        if fixed is not divisor and all(map(Identities().vanishes, gradient(fixed, states)))
+    }
+    residuals = [sums.get(i, rate) for i, rate in enumerate(substitute(residuals, constant))]
     flipped = {fact.parameter: -fact.parameter for fact in regime if fact.relation is Relation.BELOW}
-    meanings = flipped | {x: dot(law.weights, equations.start) for law, x in zip(laws, totals, strict=True)}
-    return substitute(substitute(residuals, constant), flipped), meanings
+    return substitute(residuals, flipped), flipped | {
+        x: law.total for law, x in zip(laws, totals, strict=True)
+    }
 
 
 def _lumps(residuals: list[Expr], varying: set[Expr], shares: set[Expr]) -> set[Expr]:
@@ -116,33 +112,74 @@ def _lumps(residuals: list[Expr], varying: set[Expr], shares: set[Expr]) -> set[
     return lumps
 
 
-class _Writer:
-    def __init__(self, ring: Ring, index: dict[Expr, int], inverted: list[Expr]) -> None:
-        self._ring = ring
-        self._index = index
-        self._inverse = {node: ring.unknowns - len(inverted) + i for i, node in enumerate(inverted)}
+def _merged(terms: Terms, varying: set[Expr]) -> Terms:
+    """With one term for all the gains that have the same factors in the states, and one for such losses."""
+    groups: dict[tuple[Monomial, float], Terms] = defaultdict(dict)
+    for monomial, coefficient in terms.items():
+        carriers = frozenset(item for item in monomial if item[0] in varying)
+        groups[carriers, math.copysign(1, coefficient.value)][monomial] = coefficient
+    merged: Terms = {}
+    for (carriers, sign), group in groups.items():
+        rate = total(product(monomial - carriers, abs(value)) for monomial, value in group.items())
+        merged |= group if len(group) == 1 else {carriers | {(rate, 1)}: const(sign)}
+    return merged
 
-    def polynomial(self, terms: Terms) -> tuple[Polynomial, Polynomial]:
+
+class _Writer:
+    """Numbers the factors: the states, the inverse of each denominator, and the parameters."""
+
+    def __init__(
+        self, expanded: list[Terms], states: tuple[Expr, ...], varying: set[Expr], *ranges: set[Expr]
+    ) -> None:
+        powers = dict.fromkeys(item for terms in expanded for monomial in terms for item in ordered(monomial))
+        if any(factor in varying and factor not in states and power > 0 for factor, power in powers):
+            raise TooHard
+        self.inverted = list(
+            dict.fromkeys(factor for factor, power in powers if factor in varying and power < 0)
+        )
+        self.atoms = list(dict.fromkeys(factor for factor, _ in powers if factor not in varying))
+        count = len(states) + len(self.inverted)
+        self._index = {x: i for i, x in enumerate(states)} | {x: count + i for i, x in enumerate(self.atoms)}
+        self._inverse = {node: len(states) + i for i, node in enumerate(self.inverted)}
+        below, above = ([self._index[atom] for atom in self.atoms if atom in shares] for shares in ranges)
+        self.ring = Ring(count, count + len(self.atoms), _BUDGET, below, above)
+
+    def fraction(self, terms: Terms) -> tuple[Polynomial, Polynomial]:
         """The terms as a polynomial over a product of parameters."""
-        exact: dict[tuple[int, ...], Fraction] = defaultdict(Fraction)
+        exact: dict[tuple[int, ...], Fraction] = {}
         for monomial, coefficient in terms.items():
-            powers = [0] * self._ring.size
+            powers = [0] * self.ring.size
             for factor, power in monomial:
-                is_inverse = power < 0 and factor in self._inverse
-                powers[(self._inverse if is_inverse else self._index)[factor]] += (
-                    -power if is_inverse else power
-                )
-            if not math.isfinite(coefficient.value) or any(abs(power) > 30 for power in powers):
+                if power < 0 and factor in self._inverse:
+                    powers[self._inverse[factor]] = -power
+                else:
+                    powers[self._index[factor]] = power
+            if not math.isfinite(coefficient.value) or max(map(abs, powers)) > _HIGHEST_POWER:
                 raise TooHard
-            exact[tuple(powers)] += as_fraction(coefficient.value)
+            exact[tuple(powers)] = as_fraction(coefficient.value)
         multiple = math.lcm(*(value.denominator for value in exact.values()))
         lift = sum(variable(i, -min(0, *column)) for i, column in enumerate(zip(*exact, strict=True)))
         packed = {
             sum(map(variable, range(len(powers)), powers)) + lift: value for powers, value in exact.items()
         }
-        return {monomial: int(value * multiple) for monomial, value in packed.items() if value}, {
-            lift: multiple
-        }
+        return {monomial: int(value * multiple) for monomial, value in packed.items()}, {lift: multiple}
+
+
+def _add_quotients(
+    form: RationalForm, fractions: list[tuple[Polynomial, Polynomial]], infected: list[int]
+) -> None:
+    """Adds the equation that defines the unknown of each denominator."""
+    ring = form.ring
+    for index, (bottom, scale) in enumerate(fractions, start=ring.unknowns - len(fractions)):
+        top = {0: 1}
+        if not any(index in ring.unknowns_in(other) for other, _ in fractions):
+            form.equations[:], top = _with_force(ring, form.equations, index, infected)
+        form.equations.append(plus(ring.times(bottom, {variable(index): 1}), negated(ring.times(top, scale))))
+        form.denominators.append(bottom)
+        # A denominator that holds a later quotient inherits a sign that is not yet known.
+        unsure = {*form.signed, *range(index, ring.unknowns)}
+        if ring.sign(top) * ring.sign(bottom) != 1 or unsure.intersection(ring.unknowns_in(top | bottom)):
+            form.signed.append(index)
 
 
 def _with_force(
@@ -150,13 +187,12 @@ def _with_force(
 ) -> tuple[list[Polynomial], Polynomial]:
     """Makes the unknown 1/N into the force of infection I/N, in which the other equations are linear."""
     parts = [by_powers(p, index) for p in polynomials]
-    multipliers = [part[1] for part in parts if len(part) == 2]
     if any(len(part) > 2 for part in parts):
         return polynomials, {0: 1}
     others = sum(variable(i, 255) for i in range(ring.unknowns) if i not in infected)
     groups: dict[tuple[int, int], Polynomial] = defaultdict(dict)
-    for position, p in enumerate(multipliers):
-        for monomial, value in p.items():
+    for position, part in enumerate(parts):
+        for monomial, value in part[1].items() if len(part) == 2 else ():
             groups[position, monomial & others][monomial & ~others] = value
     candidates = [
         *(ring.primitive(p, ring.unknowns) for p in groups.values()),

@@ -38,7 +38,8 @@ class _Reading:
         gains = [entry for entry in self._entries if entry.is_gain]
         new = [gain for gain in gains if self._is_new(gain)]
         receiving = {gain.state for gain in gains if gain in new or self._infected_origins(gain)}
-        shed_into = {gain.state for gain in gains if gain not in new and not self._infected_origins(gain)}
+        unmatched = (gain for gain in gains if gain not in new and not self._infected_origins(gain))
+        shed_into = {gain.state for gain in unmatched if gain.state not in gain.sources}
         for gain in filter(self._is_first_order, gains):
             if gain in new:
                 grows_alone = gain.state in shed_into and gain.state in gain.sources

@@ -1,0 +1,152 @@
+"""The cost of R0 and stability beside LAPACK, and their agreement with it. Run from the repository's root."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import best_time, report, use_one_core
+from benchmarks.workloads import age_structured_seir, contact_matrix
+from sweep.dynamics.analysis import AnalysisStage, analysis_stage
+from sweep.dynamics.equilibria.classes import Stability
+from sweep.model.loading import load_system
+from sweep.model.system import System
+from sweep_kernels.calculus import jacobian
+from sweep_kernels.expr import symbol
+from sweep_kernels.formula import MatrixFormula
+from tests.lapack_classes import lapack_classes, random_parameters
+from tests.support import MODELS
+
+DEFAULT = ("R0", "elasticity", "stability")
+CLASS_NAMES = np.array([code.name.lower() for code in Stability])
+
+
+def _scenario(model: str, scenario: str) -> System:
+    system = load_system(model)
+    return system.with_values(system.scenarios[scenario])
+
+
+def _ready(system: System, records: Sequence[str], varied: dict[str, Any]) -> AnalysisStage:
+    stage = analysis_stage(system, records, varied=list(varied), points=10**6)
+    stage.compile()
+    return stage
+
+
+def _around(system: System, count: int) -> dict[str, Any]:
+    random, values = np.random.default_rng(0), system.inputs()
+    return {name: values[name] * random.uniform(0.5, 1.5, count) for name in system.parameters}
+
+
+def _time_per_point(stage: AnalysisStage, inputs: dict[str, Any], count: int) -> float:
+    """In chunks, as in a run."""
+
+    def work() -> None:
+        for first in range(0, count, 131_072):
+            part = {name: x[first : first + 131_072] if np.ndim(x) else x for name, x in inputs.items()}
+            stage.compute(part, min(131_072, count - first))
+
+    return best_time(work, 3) / count
+
+
+def _time_per_eigvals(system: System, inputs: dict[str, Any], count: int) -> float:
+    """One batched call on the Jacobians of 20,000 of the points, each at its last equilibrium."""
+    every = max(count // 20_000, 1)
+    sample, size = (
+        {name: x[::every] if np.ndim(x) else x for name, x in inputs.items()},
+        len(range(0, count, every)),
+    )
+    found = analysis_stage(system, ["equilibria"]).compute(sample, size)
+    last = found["equilibrium"][np.arange(size), (found["equilibrium_kind"] > 0).sum(axis=1) - 1]
+    slopes = jacobian(system.expand(system.equations.values()), list(map(symbol, system.states)))
+    matrices = MatrixFormula(slopes=slopes)(sample | dict(zip(system.states, last.T, strict=False)), size)[
+        "slopes"
+    ]
+    return best_time(lambda: np.linalg.eigvals(matrices), 3) / size
+
+
+def _cost(what: str, system: System, records: Sequence[str], varied: dict[str, Any], at_most: float) -> Any:
+    count, inputs = len(next(iter(varied.values()))), system.inputs() | varied
+    start = time.perf_counter()
+    stage = _ready(system, records, varied)
+    report(f"{what}: seconds to derive and compile, cold", time.perf_counter() - start, at_most=15)
+    ours = _time_per_point(stage, inputs, count)
+    report(f"{what}: nanoseconds a point", ours * 1e9)
+    report(
+        f"{what}: cost in calls of eigvals", ours / _time_per_eigvals(system, inputs, count), at_most=at_most
+    )
+    return stage.compute(inputs, count)
+
+
+def cholera() -> None:
+    system = _scenario("cholera_sveirb", "case2")
+    _cost("cholera R0, elasticities and class", system, DEFAULT, _around(system, 1 << 19), 0.25)
+
+
+def tb_map() -> None:
+    inflow, reinfection = np.meshgrid(np.linspace(1, 300, 1000), np.geomspace(1e-4, 1, 1000), indexing="ij")
+    varied = {"A": inflow.ravel(), "beta": reinfection.ravel()}
+    classes = _cost("tb_detection map", _scenario("tb_detection", "paper"), DEFAULT, varied, 0.5)["stability"]
+    for name, share in zip(CLASS_NAMES, np.bincount(classes) / len(classes), strict=False):
+        if share:
+            report(f"tb_detection map: share {name}", share)
+
+
+def agreement(count: int = 100_000) -> None:
+    for name, entry in MODELS.items():
+        system, varied = (
+            _scenario(name, next(iter(entry["scenarios"]))),
+            random_parameters(entry, count, seed=0),
+        )
+        codes = _ready(system, ["stability"], varied).compute(system.inputs() | varied, count)["stability"]
+        truth = "nonisolated" if entry["closed"] else lapack_classes(entry, varied)[0]
+        wrong = (CLASS_NAMES[codes] != truth) & (codes != Stability.CRITICAL)
+        report(f"{name}: classes of {count:,} that differ from LAPACK's", wrong.sum(), at_most=0)
+        open_ones = np.isin(codes, [Stability.CRITICAL, Stability.UNDETERMINED])
+        report(f"{name}: per cent critical or undetermined", 100 * open_ones.mean(), at_most=0.1)
+
+
+def ages(count: int = 20_000) -> None:
+    start = time.perf_counter()
+    system = load_system(age_structured_seir())
+    varied = _around(system, count)
+    stage = _ready(system, DEFAULT, varied)
+    report("60 states: seconds to derive and compile, cold", time.perf_counter() - start, at_most=60)
+    few = {name: values[:20] for name, values in varied.items()}
+    report(
+        "60 states: milliseconds a point with the class",
+        1e3 * _time_per_point(stage, system.inputs() | few, 20),
+    )
+    stage, inputs = _ready(system, ["R0", "elasticity"], varied), system.inputs() | varied
+    report(
+        "60 states: microseconds a point for R0 and elasticities", 1e6 * _time_per_point(stage, inputs, count)
+    )
+    truth = [_age_structured_R0(**{name: values[i] for name, values in few.items()}) for i in range(20)]
+    error = np.abs(stage.compute(inputs, count)["R0"][:20] / truth - 1).max()
+    report("60 states: largest relative error of R0", error, at_most=1e-9)
+
+
+def _age_structured_R0(
+    beta: float, sigma: float, gamma: float, births: float, ageing: float, mu: float
+) -> float:
+    contacts = np.array(contact_matrix(15))
+    sizes = (ageing / (ageing + mu)) ** np.arange(15)
+    leaving = (ageing + mu) * np.eye(15) - ageing * np.eye(15, k=-1)
+    infectious = np.linalg.solve(
+        leaving + gamma * np.eye(15), sigma * np.linalg.inv(leaving + sigma * np.eye(15))
+    )
+    return np.abs(np.linalg.eigvals(beta * contacts * np.outer(sizes, 1 / sizes) @ infectious)).max()
+
+
+if __name__ == "__main__":
+    use_one_core()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["EPISWEEP_CACHE"] = cache
+        cholera()
+        tb_map()
+        ages()
+        agreement()
