@@ -25,10 +25,8 @@ _WORKLOAD: dict[str, Any] = {
     "solver": {"t_end": 365, "dt": 1, "method": "rk4", "check": False},
 }
 _POINTS, _POINTS_A_THREAD = 2**22, 2**18
-_COLUMNS = {
-    **{"scaling": "", "workers": ",", "threads": ",", "points": ",", "seconds": ".2f", "efficiency": ".0%"},
-    **dict.fromkeys(("compile", "compute", "write", "scheduling"), ".2f"),
-}
+_COLUMNS = {"scaling": "", "workers": ",", "threads": ",", "points": ",", "efficiency": ".0%"}
+_COLUMNS |= dict.fromkeys(("seconds", "compile", "compute", "write", "scheduling"), ".2f")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

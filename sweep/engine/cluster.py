@@ -6,6 +6,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import os
 import pickle
 import queue
 import sys
@@ -39,8 +40,10 @@ def connected(target: Any) -> Iterator[ClusterPool]:
     if not (isinstance(target, str) and target or hasattr(target, "scheduler_address")):
         cause = f"{target!r} is not a dask client, a cluster or a scheduler's address."
         raise InputError(cause, "An address looks like tcp://HOST:8786.")
+    is_file = isinstance(target, str) and target.endswith(".json")
+    if is_file and not os.path.exists(target):  # dask would wait for it without end
+        raise InputError(f"There is no file {target}.", "Start `dask scheduler --scheduler-file` first.")
     try:
-        is_file = isinstance(target, str) and target.endswith(".json")
         client = distributed.Client(
             **{"scheduler_file" if is_file else "address": target}, set_as_default=False
         )

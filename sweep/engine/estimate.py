@@ -36,7 +36,8 @@ class Estimate:
     chunks_left: int
     files: int
     disk: int  # bytes that the whole store takes at most
-    memory: int  # bytes at the peak, for one process with these threads
+    process_memory: int  # bytes that one process holds before its tasks start
+    task_memory: int  # and that its tasks add at most
     threads: int
     seconds: float  # for the chunks that are left
 
@@ -46,7 +47,7 @@ class Estimate:
             "points": f"{self.points:,}",
             "chunks": f"{self.chunks:,} of up to {self.chunk_points:,} points{left}",
             "disk": f"up to {in_bytes(self.disk)} in {self.files:,} files",
-            "memory": f"about {in_bytes(self.memory)} for each process",
+            "memory": f"about {in_bytes(self.process_memory + self.task_memory)} for each process",
             "time": f"{_duration(self.seconds)} on {self.threads:,} thread{'s' * (self.threads > 1)}",
         }
         return "\n".join(f"{label:<11}{text}" for label, text in rows.items())
@@ -67,7 +68,6 @@ def estimate(
     threads = max(min(machines * pool.threads, left), 1)
     per_chunk = layout.points / layout.chunks * _seconds_a_point(plan)
     per_chunk += _chunk_disk(plan, layout) / _WRITE_RATE + _chunk_files(plan) * _FILE_SECONDS
-    held = psutil.Process().memory_info().rss
     labels = sum(whole.values.nbytes for whole in plan.schema.labels.values())
     fixed_files = 3 + len(plan.schema.columns) + 2 * len(plan.schema.labels)
     return Estimate(
@@ -77,7 +77,8 @@ def estimate(
         chunks_left=left,
         files=layout.chunks * _chunk_files(plan) + fixed_files,
         disk=layout.chunks * _chunk_disk(plan, layout) + labels + 4 * fixed_files * _FILE_BYTES,
-        memory=held + min(pool.memory()[1], threads) * _task_memory(plan, layout),
+        process_memory=psutil.Process().memory_info().rss,
+        task_memory=min(pool.memory()[1], threads) * _task_memory(plan, layout),
         threads=threads,
         seconds=math.ceil(left / threads) * per_chunk,
     )

@@ -96,6 +96,7 @@ def _outcomes(
 
 def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     check_fits_in_memory(plan, pool)
+    pool.check(check_sees_store, None)
     schema, layout, chunks = plan.schema, plan.layout, range(plan.layout.chunks)
     arrays = {one.name: np.empty((*one.shape, layout.points), one.dtype) for one in schema.columns}
     tallies = {}

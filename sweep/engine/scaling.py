@@ -30,7 +30,7 @@ class Trial:
     points: int
     chunks: int
     seconds: float
-    efficiency: float | None  # the points a second of each thread, as a share of those in the first trial
+    efficiency: float | None  # the rate of a thread, as a share of that in the first trial of this scaling
     compile: float
     compute: float
     write: float
@@ -76,7 +76,7 @@ def _trial(
         seconds = time.perf_counter() - began
     shares = {phase: spent[phase] / threads for phase in ("compile", "compute", "write")}
     shares["scheduling"] = seconds - sum(shares.values())
-    rate = plan.layout.points / seconds / threads
-    efficiency = rate / (first.points / first.seconds / first.threads) if first else 1.0
-    size = (workers, threads, plan.layout.points, plan.layout.chunks)
-    return Trial(scaling, *size, seconds, None if scaling == "start-up" else efficiency, **shares)
+    points, chunks = plan.layout.points, plan.layout.chunks
+    rate = points / seconds / threads
+    efficiency = rate / (first.points / first.seconds / first.threads) if first else None
+    return Trial(scaling, workers, threads, points, chunks, seconds, efficiency, **shares)

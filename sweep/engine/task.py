@@ -113,6 +113,6 @@ class Job:
         return {column.name: np.empty((*column.shape, count), column.dtype) for column in self._columns}
 
 
-def check_sees_store(ledger: Ledger) -> None:
-    if not ledger.is_present():
+def check_sees_store(ledger: Ledger | None) -> None:
+    if ledger and not ledger.is_present():
         raise SweepError(f"cannot see the store {ledger.files.location}")

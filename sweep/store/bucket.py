@@ -28,18 +28,10 @@ class Bucket:
                 "A store needs a name in its bucket.", "Use s3://BUCKET/NAME.", Place(self.location)
             )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Bucket, (self.path,)
-
-    @functools.cached_property
+    @property
     def _s3(self) -> Any:
-        try:
-            import s3fs
-        except ImportError:
-            raise SweepError(
-                "Stores on S3 need the package s3fs.", "Install episweep's extra `s3`."
-            ) from None
-        return s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+        settings = [pair for pair in os.environ.items() if pair[0].startswith(("AWS_", "FSSPEC_S3"))]
+        return _connection(os.getpid(), frozenset(settings))
 
     def read(self, key: str) -> bytes | None:
         with self._explained("read"), contextlib.suppress(FileNotFoundError):
@@ -60,10 +52,14 @@ class Bucket:
             self._s3.pipe_file(f"{self.path}/{key}", b"".join(pieces))
 
     def create(self, key: str, data: bytes) -> bool:
-        with self._explained("create"), contextlib.suppress(FileExistsError):
-            self._s3.pipe_file(f"{self.path}/{key}", data, mode="create")
-            return True
-        return False
+        try:
+            with self._explained("create"):
+                self._s3.pipe_file(f"{self.path}/{key}", data, mode="create")
+        except StorageError:  # servers word a lost race in different ways
+            if self.read(key) is None:
+                raise
+            return False
+        return True
 
     def sizes(self, folder: str) -> dict[str, int]:
         return {key: entry["size"] for key, entry in self._list(folder).items() if entry["type"] == "file"}
@@ -100,6 +96,16 @@ class Bucket:
                 f"Check the bucket, {_SETTINGS}, then run the same command again. Finished chunks are kept.",
                 Place(self.location),
             ) from None
+
+
+@functools.cache
+def _connection(process: int, settings: frozenset[tuple[str, str]]) -> Any:
+    """One for each process and environment, from which s3fs takes the settings itself."""
+    try:
+        import s3fs
+    except ImportError:
+        raise SweepError("Stores on S3 need the package s3fs.", "Install episweep's extra `s3`.") from None
+    return s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
 
 
 def without_secrets(text: str) -> str:

@@ -8,10 +8,9 @@ from collections.abc import Mapping
 
 from sweep.errors import InputError, Place
 from sweep.store import ledger
-from sweep.store.files import PARTIAL, Files, Folder, StorePath, files_at
+from sweep.store.files import Files, Folder, StorePath, files_at, is_staged
 from sweep.store.root import METADATA, Root, find_root, new_attrs
 
-_LITTER = (PARTIAL, ".DS_Store")
 REPLACE = "Name another store, or add --overwrite (overwrite=True in Python) to replace this one."
 
 
@@ -19,7 +18,7 @@ def occupant(files: Files) -> Root | None:
     """The store that is here, or None if the place is free. Anything else is refused."""
     names = files.names()  # before the root is read, as another run may be creating the store now
     root = find_root(files)
-    if root is None and not all(name.endswith(_LITTER) for name in names):
+    if root is None and not all(is_staged(name) or name == ".DS_Store" for name in names):
         raise InputError(
             f"This folder is not an episweep store, or its {METADATA} is damaged, so it is left alone.",
             "Name another store, or remove the folder yourself.",

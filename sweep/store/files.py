@@ -15,7 +15,7 @@ from typing import Any, Protocol, TypeAlias
 from sweep.errors import InputError, Place, SweepError
 
 StorePath: TypeAlias = str | os.PathLike[str]
-PARTIAL = ".partial"  # ends the name of a file that is still being written
+_STAGED = re.compile(r"\.[0-9a-f]{32}\.partial$")
 
 
 class StorageError(SweepError):
@@ -68,6 +68,15 @@ def files_at(store: StorePath) -> Files:
     from sweep.store.bucket import Bucket
 
     return Bucket(rest)
+
+
+def staged_name(path: str) -> str:
+    """Where a file is written before it takes its name."""
+    return f"{path}.{uuid.uuid4().hex}.partial"
+
+
+def is_staged(path: str) -> bool:
+    return bool(_STAGED.search(path))
 
 
 class Folder:
@@ -162,7 +171,7 @@ class Folder:
 
 @contextlib.contextmanager
 def _staged(path: str, pieces: Sequence[Any]) -> Iterator[str]:
-    staged = f"{path}.{uuid.uuid4().hex}{PARTIAL}"
+    staged = staged_name(path)
     try:
         with open(staged, "wb") as file:
             file.writelines(pieces)

@@ -12,7 +12,7 @@ from sweep.errors import InputError, Place
 from sweep.store.arrays import metadata_in, skeleton_files
 from sweep.store.changes import changes
 from sweep.store.claiming import REPLACE, claim, write_missing
-from sweep.store.files import Files
+from sweep.store.files import Files, is_staged
 from sweep.store.layout import Layout
 from sweep.store.ledger import Ledger
 from sweep.store.root import Root, new_attrs, plain, read_root
@@ -96,7 +96,7 @@ def finish(ledger: Ledger) -> bool:
     if len(done) < len(everything):
         withdraw(ledger.files, damaged)
         return False
-    ledger.tidy()
+    _tidy(ledger.files)
     totals = summary(ledger.layout, (marker["tally"] for marker in done.values()))
     root = read_root(ledger.files)
     if not root.complete and root.attrs.get("identity") == ledger.identity:
@@ -104,6 +104,13 @@ def finish(ledger: Ledger) -> bool:
         root.save(ledger.files)
     ledger.check_present()
     return True
+
+
+def _tidy(files: Files) -> None:
+    """Removes the half-written files of processes that were killed."""
+    names = files.names()
+    for key in filter(is_staged, [*names, *(key for name in names for key in files.sizes(name))]):
+        files.remove(key)
 
 
 def _compared(attrs: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import Place
 from sweep.store import codec
-from sweep.store.files import PARTIAL, Files, StorageError
+from sweep.store.files import Files, StorageError
 from sweep.store.layout import Layout, chunk_key
 from sweep.store.root import METADATA, Root, to_json
 from sweep.store.tally import Tally
@@ -98,13 +98,6 @@ class Ledger:
             if all(sizes.get(key) == marker["files"][name][0] for name, key in self.keys(chunk).items())
         }
         return done, sorted(marked - done.keys())
-
-    def tidy(self) -> None:
-        """Removes the half-written files of processes that were killed."""
-        listed = [key for folder in (*self.ranks, FOLDER) for key in self.files.sizes(folder)]
-        for key in (*listed, *self.files.names()):
-            if key.endswith(PARTIAL):
-                self.files.remove(key)
 
     def _parsed(self, chunk: int, data: bytes | None) -> Marker | None:
         try:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import asyncio
 from typing import Any
 
 import xarray as xr
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.storage import MemoryStore
 
 from sweep.errors import InputError, Place, SweepError
-from sweep.store.files import Files, Folder, StorePath, files_at
+from sweep.store.files import Files, StorePath, files_at
 from sweep.store.ledger import Ledger
 from sweep.store.reading import sound_chunk
 from sweep.store.root import METADATA, Root, read_root
@@ -39,7 +40,7 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     if not root.complete and not unfinished:
         raise _unfinished(files, root)
     dataset = xr.open_zarr(
-        _Checked(_zarr_store(files), files.location, root),
+        _Checked(files, root),
         chunks=chunks,
         consolidated=True,
         zarr_format=3,
@@ -62,32 +63,31 @@ def _unfinished(files: Files, root: Root) -> SweepError:
     )
 
 
-def _zarr_store(files: Files) -> Store:
-    if isinstance(files, Folder):
-        return LocalStore(files.location, read_only=True)
-    return FsspecStore.from_url(files.location, {"skip_instance_cache": True}, read_only=True)
+class _Checked(MemoryStore):
+    """The root as it was read, and each chunk checked as it is fetched.
 
+    Zarr's own stores read a lost file as NaN, and name neither the file nor a remedy for a damaged one.
+    """
 
-class _Checked(WrapperStore[Store]):
-    """Zarr alone reads a lost file as NaN, and names neither the file nor a remedy for a damaged one."""
+    def __init__(self, files: Files, root: Root) -> None:
+        super().__init__(read_only=True)
+        self._files, self._root, self._complete = files, root.encode(), root.complete
 
-    def __init__(self, store: Store, location: str, root: Root) -> None:
-        super().__init__(store)
-        self._location, self._root, self._complete = location, root.encode(), root.complete
-
-    def _with_store(self, store: Store) -> Any:
-        return self
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Checked) and self.__dask_tokenize__() == other.__dask_tokenize__()
 
     def __dask_tokenize__(self) -> Any:
-        return self._location, self._root
+        return self._files.location, self._root
 
     async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        if key == METADATA:
-            return prototype.buffer.from_bytes(self._root)
-        buffer = await self._store.get(key, prototype, byte_range)
-        is_chunk = key.rpartition("/")[2].split(".")[0] == "c"
-        if is_chunk and byte_range is None and (buffer is not None or self._complete):
-            sound_chunk(self._location, key, None if buffer is None else buffer.to_bytes())
-        return buffer
+        assert byte_range is None, "only shards are read in part"
+        data = self._root if key == METADATA else await asyncio.to_thread(self._fetch, key)
+        return None if data is None else (prototype or default_buffer_prototype()).buffer.from_bytes(data)
+
+    def _fetch(self, key: str) -> bytes | None:
+        if key.rpartition("/")[2].split(".")[0] != "c":
+            return None
+        data = self._files.read(key)
+        return sound_chunk(self._files.location, key, data) if data is not None or self._complete else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import xarray as xr
 
 from sweep.errors import InputError, Place
 from sweep.store.export.selection import select_from
-from sweep.store.files import PARTIAL, StorePath
+from sweep.store.files import StorePath, staged_name
 from sweep.store.opening import open_dataset
 
 _FORMATS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".nc": "netcdf"}
@@ -41,7 +40,7 @@ def export(
     dataset = result if isinstance(result, xr.Dataset) else open_dataset(result, unfinished, chunks=None)
     names = [variables] if isinstance(variables, str) else variables
     selection = select_from(dataset, names, select or {}, every_shape=kind == "netcdf")
-    staged = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    staged = Path(staged_name(str(target)))
     try:
         if kind == "netcdf":
             from sweep.store.export.netcdf import write_netcdf

@@ -103,7 +103,7 @@ class _Picked(_Writer):
         assert block.mask is not None
         down = {dim: part.stop - part.start for dim, part in block.region.items()}
         keep = block.mask.set_dims(down).values
-        added = slice(self._count, self._count + np.count_nonzero(keep))
+        added = slice(self._count, self._count + int(np.count_nonzero(keep)))
         self._count = added.stop
         self._file.resize_dimension(self._along, self._count)
         for name in self.streamed:
