@@ -37,7 +37,13 @@ class Entry:
             raise self.or_misplaced(error) from None
 
     def or_misplaced(self, error: InputError) -> InputError:
-        return self.document.misplaced(*self.keys) or error
+        """Text under a key such as `infected` may as well be a formula with a mistake of its own."""
+        misplaced = self.document.misplaced(*self.keys)
+        if misplaced and isinstance(self.value, str):
+            return InputError(
+                error.cause, f"{error.fix}\nOr else: {misplaced.cause} {misplaced.fix}", error.place
+            )
+        return misplaced or error
 
     def names_used(self) -> list[str]:
         if not isinstance(self.value, str):

@@ -15,10 +15,10 @@ from sweep.errors import InputError, Place
 from sweep.model import infection, tables
 from sweep.model.dates import read_date
 from sweep.model.declarations import Entry, declared, listed_states, records_itself, resolved
-from sweep.model.equations import read_equations, read_flows
+from sweep.model.equations import read_equations
 from sweep.model.events import check_events, read_events
 from sweep.model.parsing import check_sizes, make_scope, scope_of
-from sweep.model.system import Parameter, System
+from sweep.model.system import Parameter, System, Table
 from sweep.model.values import check_clashes, check_range, check_values, read_value, settable
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
@@ -41,16 +41,32 @@ KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", *_WITH_EXPRESSIONS)
 def read_system(document: Document, base: Path, default_name: str = "model") -> System:
     """Files that the model names are found from `base`."""
     _check_outline(document)
-    parameters, states, table_entries, definitions, observed = sections = _declarations(document)
-    read_tables = {name: tables.read_table(name, entry, base) for name, entry in table_entries.items()}
-    rates = {name: table for name, (table, _) in read_tables.items()}
+    sections = _declarations(document)
+    read = {name: tables.read_table(name, entry, base) for name, entry in sections["tables"].items()}
+    system = _core(document, sections, {name: table for name, (table, _) in read.items()})
+    scope = scope_of(system)
+    system = dataclasses.replace(system, events=read_events(document, system, scope))
+    check_sizes(system, _event_expressions(system, document))
+    check_events(system, lambda index: document.place("events", index))
+    system = infection.with_infection(system, document, scope)
+    name = document.text("name") or default_name
+    inline = {"tables": {key: written for key, (_, written) in read.items()}} if read else {}
+    scenarios = _scenarios(document, system, scope)
+    whole = {"name": name} | _plain({**document.data, **inline})
+    return dataclasses.replace(system, name=name, scenarios=scenarios, document=whole)
+
+
+def _core(document: Document, sections: Mapping[str, dict[str, Entry]], rates: Mapping[str, Table]) -> System:
+    """The declared names and the equations, to which all else refers."""
+    parameters, states, definitions, observed = (
+        sections[key] for key in ("parameters", "initial", "definitions", "observe")
+    )
     named = resolved(observed | definitions, make_scope(parameters, states, rates, {}))
     scope = make_scope(parameters, states, rates, named)
-    flows = read_flows(document, states, scope)
-    equations = read_equations(document, states, flows, scope)
-    inline = {table_entries[name].keys[-1]: written for name, (_, written) in read_tables.items()}
+    equations = read_equations(document, states, scope)
+    entries = observed | definitions | sections["tables"] | states | parameters
     system = System(
-        name=document.text("name") or default_name,
+        name="",
         parameters={name: _parameter(name, entry, states, scope) for name, entry in parameters.items()},
         initial={name: read_value(name, entry, states, scope) for name, entry in states.items()},
         equations={state: rate for state, (rate, _) in equations.items()},
@@ -58,22 +74,14 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
         signed=listed_states(document, "signed", states),
         time_unit=document.text("time_unit"),
         place=Place(document.label),
-        flows=flows,
         definitions={name: named[name] for name in definitions},
         tables=rates,
-        labels={name: entry.label for section in sections[:0:-1] for name, entry in section.items()},
+        labels={name: entry.label for name, entry in entries.items() if name not in parameters},
     )
-    check_values(system, lambda name: (parameters.get(name) or states[name]).place)
-    system = dataclasses.replace(system, events=read_events(document, system, scope))
-    check_events(system, lambda index: document.place("events", index))
-    expressions = {**system.values, **named}
-    entries = observed | definitions | states | parameters
-    check_sizes(system, [(value, entries[name].place) for name, value in expressions.items()])
-    check_sizes(system, [*equations.values(), *_event_expressions(system, document)])
-    system = infection.with_infection(system, document, scope)
-    scenarios = _scenarios(document, system)
-    whole = {"name": system.name, **document.data} | ({"tables": inline} if inline else {})
-    return dataclasses.replace(system, scenarios=scenarios, document=_plain(whole))
+    check_values(system, lambda name: entries[name].place)
+    declared_values = [(value, entries[name].place) for name, value in (system.values | named).items()]
+    check_sizes(system, [*declared_values, *equations.values()])
+    return system
 
 
 def _check_outline(document: Document) -> None:
@@ -108,7 +116,7 @@ def _characters(items: list[Any]) -> int:
     return count
 
 
-def _declarations(document: Document) -> list[dict[str, Entry]]:
+def _declarations(document: Document) -> dict[str, dict[str, Entry]]:
     sections = {key: declared(document, key, extra_keys) for key, extra_keys in _DECLARING.items()}
     first: dict[str, str] = {}
     for key, entries in sections.items():
@@ -116,32 +124,26 @@ def _declarations(document: Document) -> list[dict[str, Entry]]:
             if isinstance(entry.value, list) and (misplaced := document.misplaced(*entry.keys)):
                 raise misplaced
             earlier = first.setdefault(name, key)
-            if earlier != key and not (
-                key == "observe" and earlier != "initial" and records_itself(name, entry)
-            ):
+            recorded = key == "observe" and earlier != "initial" and records_itself(name, entry)
+            if earlier != key and not recorded:
                 cause = f"'{name}' is declared under both [{earlier}] and [{key}]."
                 raise InputError(cause, "Rename or remove one of them.", entry.place)
     if not (first or document.get("equations") or document.get("flows")):
         fix = "Add [initial] and [equations], or expressions of the parameters under [observe]."
         raise InputError("This model has nothing to compute.", fix, document.place())
-    return list(sections.values())
+    return sections
 
 
 def _parameter(name: str, entry: Entry, states: Mapping[str, Entry], scope: Scope) -> Parameter:
-    def bound(key: str) -> float | None:
-        written = (
-            entry.document.get(*entry.keys, key)
-            if isinstance(entry.document.get(*entry.keys), Mapping)
-            else None
-        )
-        return (
-            None
-            if written is None
-            else number(written, entry.document.place(*entry.keys, key), infinite=True)
-        )
-
+    document = entry.document
+    written = document.get(*entry.keys)
+    bounds = {
+        key: number(written[key], document.place(*entry.keys, key), infinite=True)
+        for key in ("min", "max")
+        if isinstance(written, Mapping) and written.get(key) is not None
+    }
     value = read_value(name, entry, states, scope)
-    return Parameter(value, entry.label.unit, entry.label.about, bound("min"), bound("max"))
+    return Parameter(value, entry.label.unit, entry.label.about, bounds.get("min"), bounds.get("max"))
 
 
 def _event_expressions(system: System, document: Document) -> list[tuple[Expr, Place]]:
@@ -153,8 +155,7 @@ def _event_expressions(system: System, document: Document) -> list[tuple[Expr, P
     ]
 
 
-def _scenarios(document: Document, system: System) -> dict[str, dict[str, Expr]]:
-    scope = scope_of(system)
+def _scenarios(document: Document, system: System, scope: Scope) -> dict[str, dict[str, Expr]]:
     scenarios = {}
     for scenario in document.table("scenarios"):
         entries = settable(document, ("scenarios", scenario), system)

@@ -64,11 +64,10 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Syst
     check_values(system, place_of)
     present = current_values(system)
     system = system.with_values({name: present[name] for name in varied})
-    check_events(
-        system, lambda index: dataclasses.replace(place_of(""), key=f"event {index + 1} of the model")
-    )
+    place = study.place("set" if entries else "scenario")
+    check_events(system, lambda index: dataclasses.replace(place, key=f"event {index + 1} of the model"))
     expressions = [*system.values.values(), *system.equations.values(), *system.observed.values()]
-    check_sizes(system, [(value, place) for place in [place_of("")] for value in expressions])
+    check_sizes(system, [(value, place) for value in expressions])
     return system
 
 

@@ -49,13 +49,6 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Flow:
-    source: str | None  # None: from outside the model
-    target: str | None
-    rate: Expr
-
-
-@dataclass(frozen=True)
 class Table:
     """A rate that is known at some times."""
 
@@ -88,7 +81,6 @@ class System:
     time_unit: str = ""
     document: Mapping[str, Any] = field(default_factory=dict)  # the model as loaded, as plain JSON
     place: Place = Place()
-    flows: tuple[Flow, ...] = ()  # already summed into the equations
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     tables: Mapping[str, Table] = field(default_factory=dict)
     labels: Mapping[str, Label] = field(default_factory=dict)  # of all that is not a parameter

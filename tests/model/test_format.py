@@ -135,6 +135,7 @@ def test_a_model_needs_no_states_and_takes_numpy_values():
         ("[parameters]", 'flows = ["S -> X: 1"]\n[parameters]', 4, "'X' is not a state"),
         ("[parameters]", 'flows = [\n"S -> E 1"]\n[parameters]', 5, "a colon"),
         ("[parameters]", 'flows = ["S ->: 1"]\n[parameters]', 24, "both an equation and a flow"),
+        ('prevalence = "I/N"', 'infected = "E + i"', 32, "Did you mean 'I'"),
         ('name = "seir"', 'model = "seir"', 1, "a study, not a model"),
     ],
 )
