@@ -18,12 +18,11 @@ from sweep.plot.selection import (
     Result,
     choose_axes,
     cut_to,
-    labels_along,
     main_state,
     opened,
     position,
 )
-from sweep.plot.style import HALO, LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
+from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
 from sweep.study.blocks import codes_of, typed_name
 
 THRESHOLD = f"{R0} = 1"
@@ -33,15 +32,16 @@ CURVE_STYLES: dict[str, Any] = {
     "Hopf": (0, (1, 1.2)),
     "transcritical": (0, (5, 1.5, 1, 1.5)),
 }
+# A name, a marker and its size. Points often coincide, so the smaller markers come later and lie on top.
 _SPECIAL = {
-    "fold": ("fold", "o"),
-    "hopf": ("Hopf", "D"),
-    "transcritical": ("transcritical", "s"),
-    "corner": ("corner", "^"),
-    "bogdanov_takens": ("Bogdanov\u2013Takens", "o"),
-    "cusp": ("cusp", "^"),
-    "bautin": ("Bautin", "D"),
-    "direction_change": ("forward to backward", "s"),
+    "transcritical": ("transcritical", "s", 8),
+    "direction_change": ("forward to backward", "s", 8),
+    "corner": ("corner", "^", 7),
+    "cusp": ("cusp", "^", 7),
+    "hopf": ("Hopf", "D", 6),
+    "bautin": ("Bautin", "D", 6),
+    "fold": ("fold", "o", 5),
+    "bogdanov_takens": ("Bogdanov\u2013Takens", "o", 5),
 }
 _MOST_VALUES = 3  # of one kind of point, in the legend
 
@@ -155,14 +155,14 @@ def _draw_special(
     ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64], y: NDArray[np.float64], name: str = ""
 ) -> list[Artist]:
     """The values go in the legend, since labels beside close points would collide."""
-    kinds, handles = np.array(labels_along(dataset.set_coords("special_kind"), "special_kind")), []
-    for kind, (words, marker) in _SPECIAL.items():
+    kinds, handles = np.array(dataset["special_kind"].values.tolist()), []
+    for kind, (words, marker, size) in _SPECIAL.items():
         if kinds.size and (chosen := kinds == kind).any():
             if name and chosen.sum() <= _MOST_VALUES:
                 words += f"\n{name} = {', '.join(f'{value:.4g}' for value in np.sort(x[chosen]))}"
-            style: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "path_effects": HALO}
+            style: dict[str, Any] = {"color": "black", "markerfacecolor": "white"}
             handles += ax.plot(
-                x[chosen], y[chosen], marker, markersize=6, zorder=5, label=plain(words), **style
+                x[chosen], y[chosen], marker, markersize=size, zorder=5, label=plain(words), **style
             )
     return list(handles)
 

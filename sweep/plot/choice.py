@@ -49,7 +49,9 @@ def figure(
 
 def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **given: Any) -> Figure:
     dataset = opened(result)
-    options = {key: value for key, value in given.items() if isinstance(value, xr.Dataset) or value}
+    options: dict[str, Any] = {
+        key: value for key, value in given.items() if isinstance(value, xr.Dataset) or value
+    }
     subjects = [options["of"]] if isinstance(options.get("of"), str) else list(options.get("of", ()))
     kind = kind or _suitable_kind(dataset, subjects, options)
     if kind not in KINDS:
@@ -111,9 +113,9 @@ def _classes_tell(points: xr.Dataset) -> bool:
 
 def _lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
     is_small = kind == "trajectories" or kind in METHODS
-    columns = 1 if count == 1 or not is_small else 2 if count in (2, 4) or kind in METHODS else 3
+    columns = 1 if count == 1 or not is_small else 2 if count <= 8 or kind in METHODS else 3
     rows = math.ceil(count / columns)
-    height = SIZE[1] if count == 1 else 2.1 if is_small else 3.6
+    height = SIZE[1] if count == 1 else 2.0 if is_small else 3.6
     if kind in METHODS or kind == "elasticities":
         bars = min(dataset.sizes.get("factor" if kind in METHODS else "parameter", 0), MOST_BARS)
         height = max(2.8 if count == 1 else 2.3, 1 + 0.24 * bars)

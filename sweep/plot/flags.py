@@ -17,7 +17,7 @@ from sweep.study.summary import FLAGGED
 from sweep.study.tally import run_totals
 
 _MARKERS = {"inaccurate": "^", "negative": "v", "failed": "X", "undetermined": "s"}
-_CELLS = 36  # along each axis; a cell gets one mark however many flagged points it holds
+_CELLS = 25  # along each axis; a cell gets one mark however many flagged points it holds
 
 
 def is_flagged(dataset: xr.Dataset) -> NDArray[np.bool_]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from sweep.plot.style import plain
 from sweep.study.blocks import typed_name
@@ -60,12 +60,15 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
         if name is None:
             continue
         prefix = "initial " if typed_name(dataset, name) in facts(dataset).get("states", ()) else ""
-        axis.set_label_text(name_label(dataset, typed_name(dataset, name), prefix))
+        axis.set_label_text(
+            name_label(dataset, typed_name(dataset, name), prefix, 56 if axis is ax.xaxis else 46)
+        )
         if is_log(dataset, name):
             set_scale("log")
             tidy_log_ticks(axis, *axis.get_data_interval())
         else:
-            axis.get_major_locator().set_params(nbins=6)  # type: ignore[call-arg]
+            axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 2.5, 5, 10)))
+            axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))  # an offset would meet the legend
 
 
 def tidy_log_ticks(axis: Any, low: float, high: float) -> None:

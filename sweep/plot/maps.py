@@ -169,7 +169,7 @@ def _colour_scale(values: NDArray[np.float64]) -> tuple[Normalize, str, str]:
         return Normalize(low - margin, high + margin), "viridis", "neither"
     if low < -1e-6 * high < 0:
         return CenteredNorm(halfrange=max(-low, high)), "RdBu_r", "neither"
-    if high > 0 and np.quantile(values, 0.5) < high / 30:
+    if high > 0 and np.median(values) < high / 6:
         least = max(float(values[values > 0].min()), high / 10**_MOST_DECADES)
         if least < high / 30:
             return LogNorm(least, high), "viridis", "min" if low < least else "neither"

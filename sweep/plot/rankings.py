@@ -42,9 +42,11 @@ class _Method:
 
 
 METHODS = {
-    "sobol": _Method({"sobol_total": "total", "sobol_first": "first order"}, "Sobol index", "saltelli"),
-    "prcc": _Method({"prcc": "PRCC"}, "partial rank correlation", "lhs"),
-    "morris": _Method({"morris_mu_star": "\u03bc*", "morris_sigma": "\u03c3"}, "elementary effect", "morris"),
+    "sobol": _Method({"sobol_total": "total", "sobol_first": "first order"}, "Sobol index of", "saltelli"),
+    "prcc": _Method({"prcc": "PRCC"}, "partial rank correlation with", "lhs"),
+    "morris": _Method(
+        {"morris_mu_star": "\u03bc*", "morris_sigma": "\u03c3"}, "elementary effect on", "morris"
+    ),
 }
 
 
@@ -107,24 +109,24 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Selection,
         fix = f'Run a study with kind = "{method.design}" under [design] and a [sensitivity] table.'
         raise InputError(f"This result has no {kind} indices.", fix)
     of = of or labels_along(dataset, "output")[0]
-    dataset = dataset.isel(output=position(dataset, "output", of))
-    if not of.startswith("trajectory.") and "time" in dataset.coords:
-        dataset = (dataset.isel(time=0) if "time" in dataset.dims else dataset).drop_vars("time")
+    one = dataset.isel(output=position(dataset, "output", of))
+    if not of.startswith("trajectory.") and "time" in one.coords:
+        one = (one.isel(time=0) if "time" in one.dims else one).drop_vars("time")
     ax = axes_or_new(ax)
-    series = [_bars(dataset, variable, label) for variable, label in method.variables.items()]
-    subject = R0 if of == "R0" else of.replace(".", " ").removeprefix("trajectory ")
+    series = [_bars(one, variable, label) for variable, label in method.variables.items()]
+    label = f"{method.axis} {R0 if of == 'R0' else of.replace('.', ' ').removeprefix('trajectory ')}"
+    ax.set_xlabel(plain(label, 40))
     if np.isnan(series[0].values).all():
-        ax.set_xlabel(plain(f"{method.axis} of {subject}", 40))
-        return _explain(ax, str(dataset["indices_note"].values) or "These indices are undefined.")
-    if "time" in dataset.dims:
-        handles, cut = _draw_over_time(ax, dataset, series[0])
-        ax.set_ylabel(plain(f"{method.axis} of {subject}{f' ({series[0].label})' * (len(series) > 1)}", 30))
+        return _explain(ax, str(one["indices_note"].values) or "These indices are undefined.")
+    if "time" in one.dims:
+        order, cut = _leading_over_time(dataset[next(iter(method.variables))])
+        handles = _draw_over_time(ax, one, series[0], order)
+        ax.set_ylabel(plain(f"{label} ({series[0].label})" if len(series) > 1 else label, 30))
     else:
-        handles, cut = _draw_bars(ax, labels_along(dataset, "factor"), series)
+        handles, cut = _draw_bars(ax, labels_along(one, "factor"), series)
         handles.append(_whisker("confidence bounds"))
-        ax.set_xlabel(plain(f"{method.axis} of {subject}", 40))
-    flagged = int(dataset["indices_flagged"])
-    notes = [slice_text(dataset), cut, f"{flagged:,} flagged runs left out" * (flagged > 0)]
+    flagged = int(one["indices_flagged"])
+    notes = [slice_text(one), cut, f"{flagged:,} flagged runs" * (flagged > 0)]
     legend_beside(ax, handles, "; ".join(filter(None, notes)))
     return ax
 
@@ -164,18 +166,24 @@ def _draw_bars(ax: Axes, names: Sequence[str], series: Sequence[_Bars]) -> tuple
     return handles + [Patch(label="not converged", **key)] * hatched, cut
 
 
-def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars) -> tuple[list[Artist], str]:
-    order, cut = _ranked(bars.values, len(LINE_COLOURS))
+def _leading_over_time(indices: xr.DataArray) -> tuple[NDArray[np.intp], str]:
+    """The same factors for every trajectory, so that each keeps its colour from one panel to the next."""
+    over_time = [label.startswith("trajectory.") for label in map(str, indices["output"].values)]
+    sizes = np.nan_to_num(np.abs(indices.values[over_time])).mean(axis=2)
+    shares = sizes / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    return _ranked(shares.T, len(LINE_COLOURS))
+
+
+def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars, order: NDArray[np.intp]) -> list[Artist]:
     times, names, handles = dataset["time"].values, labels_along(dataset, "factor"), list[Artist]()
-    # In the order of the factors, so that each keeps its colour from one panel to the next.
-    for index, colour in zip(np.sort(order), LINE_COLOURS, strict=False):
+    for index, colour in zip(order, LINE_COLOURS, strict=False):
         ax.fill_between(times, bars.bounds[0][index], bars.bounds[1][index], color=colour, alpha=0.2, lw=0)
         handles += ax.plot(times, bars.values[index], color=colour, label=plain(names[index], 24))
     ax.set_xlabel(time_label(dataset))
     open_frame(ax)
-    unsettled = "not all converged" if bars.unsettled is not None and bars.unsettled[order].any() else ""
-    bounds = Patch(color="0.3", alpha=0.2, linewidth=0, label="confidence bounds")
-    return [*handles, bounds], "; ".join(filter(None, [cut, unsettled]))
+    unsettled = bars.unsettled is not None and bars.unsettled[order].any()
+    label = "bounds (not converged)" if unsettled else "bounds over time"
+    return [*handles, Patch(color="0.3", alpha=0.2, linewidth=0, label=label)]
 
 
 def _whisker(label: str) -> Line2D:

@@ -60,7 +60,7 @@ def stored_name(dataset: xr.Dataset, name: str, among: Sequence[str], role: str)
 
 
 def choose_axes(dataset: xr.Dataset, wanted: Sequence[str | None]) -> list[str]:
-    """A varied name for each axis: the one asked for, or else those with most values, in the model's order."""
+    """A varied name for each axis: the one asked for, or else those with most values."""
     varied = varied_coordinates(dataset)
     if len(varied) < len(wanted):
         raise InputError(
@@ -97,7 +97,7 @@ def thinned(dataset: xr.Dataset, most_cells: int = MOST_CELLS) -> xr.Dataset:
 
 
 def scattered(dataset: xr.Dataset, most: int) -> xr.Dataset:
-    """Up to `most` points along `sample`. They are random, since a stride could fall in step with a design."""
+    """Up to `most` points along `sample`. Random ones, since a stride could fall in step with a design."""
     dims, shape, total = point_dims(dataset), dataset["status"].shape, dataset["status"].size
     if not dims:
         return dataset.expand_dims("sample")

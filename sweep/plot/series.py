@@ -52,7 +52,7 @@ def trajectories(
     else:
         handles, note = _draw_bands(ax, shown), _coverage(dataset, count)
     _label_time(ax, dataset)
-    ax.set_ylabel(name_label(dataset, names[0], width=30) if len(names) == 1 else "value")
+    ax.set_ylabel(name_label(dataset, names[0], width=22) if len(names) == 1 else "value")
     open_frame(ax)
     legend_beside(ax, handles, "; ".join(filter(None, [slice_text(dataset), note])))
     return ax

@@ -33,7 +33,7 @@ CLASS_COLOURS = {
     "unchecked": "#B5B0A8",
     "inaccurate": "#F7EC6B",
     "negative": "#E07B39",
-    "failed": "#000000",
+    "failed": "#555555",
 }
 MISSING = "#DDDDDD"
 HALO: list[Any] = [patheffects.withStroke(linewidth=2.6, foreground="white")]
@@ -75,7 +75,7 @@ def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
 
 
 def legend_above(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
-    """For axes that have a colour bar beside them. The title goes in the legend, so the two cannot collide."""
+    """For axes with a colour bar beside them. The title goes in the legend, so the two cannot collide."""
     if not handles:
         _title(ax, title)
         return

@@ -74,7 +74,7 @@ def _name_attributes(system: System, name: str) -> dict[str, str]:
 
 
 def labels(system: System) -> dict[str, Any]:
-    """What a figure needs to know of the model, so that a store can be drawn without reading its equations."""
+    """What a figure needs to know of the model, so that drawing a store need not parse its equations."""
     names = (*system.parameters, *system.states, *system.observed)
     described = {name: attributes for name in names if (attributes := _name_attributes(system, name))}
     return {

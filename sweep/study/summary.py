@@ -13,6 +13,7 @@ from sweep.study.blocks import point_dims, typed_name, varied_coordinates
 from sweep.study.tally import count_flags, locate, run_totals
 
 FLAGGED = ("inaccurate", "negative", "failed")
+_FIXED_STEP = ("rk4", "dop853")
 _WIDTH, _INDENT = 100, 11
 _MOST_NAMES = 3
 _MOST_VALUES = 16
@@ -28,7 +29,7 @@ _ADVICE = {
     "undetermined": "The search for equilibria could not finish. Raise [solver] max_equilibria, or look for "
     "parameters that are zero or extreme there.",
 }
-_RK4_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
+_FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
 _INACCURATE_ADVICE = (
     "They miss the tolerance even with adaptive steps. Under [solver], raise 'floor' if the smallest "
     "values do not matter, raise max_steps, or shorten t_end if the solution is chaotic."
@@ -38,7 +39,8 @@ _INACCURATE_ADVICE = (
 def summarise(dataset: xr.Dataset) -> str:
     """A few lines on a run, finished or not."""
     statuses = count_flags(dataset, "status")
-    lines = [_heading(dataset), *_solver_lines(dataset), *_flag_lines(dataset, "status", statuses)]
+    heading = textwrap.fill(_heading(dataset), _WIDTH, subsequent_indent=" " * _INDENT, max_lines=3)
+    lines = [heading, *_solver_lines(dataset), *_flag_lines(dataset, "status", statuses)]
     if "stability" in dataset:
         classes = count_flags(dataset, "stability")
         classes.pop("not_computed", None)
@@ -103,13 +105,13 @@ def _flag_lines(dataset: xr.Dataset, variable: str, counts: Mapping[str, int]) -
 def _advice(dataset: xr.Dataset, variable: str, meaning: str) -> str:
     advice = _ADVICE.get(meaning, "")
     solver = dataset.attrs["study"].get("solver", {})
-    never_rescued = solver.get("method") == "rk4"
+    never_rescued = solver.get("method") in _FIXED_STEP
     if meaning == "inaccurate":
-        advice = _RK4_ADVICE if never_rescued else _INACCURATE_ADVICE
+        advice = _FIXED_STEP_ADVICE if never_rescued else _INACCURATE_ADVICE
     elif meaning in FLAGGED and not solver.get("check", True):
         advice = f"The step may be too long: remove check = false. Otherwise: {advice}"
     elif meaning in FLAGGED and never_rescued:
-        advice = f"The step may be too long. {_RK4_ADVICE} Otherwise: {advice}"
+        advice = f"The step may be too long. {_FIXED_STEP_ADVICE} Otherwise: {advice}"
     if meaning in (*FLAGGED, "undetermined"):
         return f"{_whereabouts(dataset, variable, meaning)}{advice}"
     return advice
@@ -139,7 +141,11 @@ def _range_text(dataset: xr.Dataset, name: str) -> str:
 
 def _incomplete_text(dataset: xr.Dataset) -> str:
     count = run_totals(dataset)["counts"].get("equilibria_complete", {}).get("false")
-    return f"not proven to be all found at {_points(count)}; see equilibria_complete" if count else ""
+    if not count or (
+        count == run_totals(dataset)["computed"] and "equilibria_complete" in str(dataset.attrs["notes"])
+    ):
+        return ""
+    return f"not proven to be all found at {_points(count)}; see equilibria_complete"
 
 
 def _single_point_lines(dataset: xr.Dataset) -> list[str]:

@@ -12,6 +12,8 @@ from sweep.study.blocks import blocks, codes_of, varied_coordinates
 
 Interval = tuple[float, float]
 
+_ENOUGH_SAMPLES = 10_000
+
 
 def count_flags(dataset: xr.Dataset, variable: str) -> dict[str, int]:
     """How many points have each meaning, leaving out those that none has."""
@@ -47,5 +49,5 @@ def locate(dataset: xr.Dataset, variable: str, meaning: str) -> dict[str, tuple[
 
 
 def _share_within(coordinate: xr.DataArray, low: float, high: float) -> float:
-    values = coordinate.isel(next(blocks(coordinate))).values  # enough of a sampled design to judge by
+    values = (coordinate[:_ENOUGH_SAMPLES] if coordinate.dims == ("sample",) else coordinate).values
     return float(np.mean((low <= values) & (values <= high)))

@@ -1,0 +1,194 @@
+"""A study file and its Python twin."""
+
+import json
+import pickle
+import shutil
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sweep
+from sweep.study.planning import make_plan
+
+DECAY = {
+    "name": "decay",
+    "parameters": {"k": 1.0, "c": 0.0},
+    "initial": {"x": 1},
+    "equations": {"x": "-k*x - c"},
+}
+FILE = """
+model = "decay.toml"
+record = ["trajectory", "final"]
+[set]
+x = "2e0"
+[vary]
+c = [0, -1]
+k = { from = 0.5, to = 2, points = 4 }
+[solver]
+t_end = 2
+times = { from = 0, to = 2, points = 3 }
+[observe]
+twice = "2*x"
+half = "x/2"
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "project"
+    folder.mkdir()
+    (folder / "decay.toml").write_text(sweep.Model.load(DECAY).to_toml())
+    (folder / "study.toml").write_text(FILE)
+    return folder
+
+
+def test_a_file_gives_the_closed_form(folder):
+    result = sweep.Study.load(folder / "study.toml").run()
+    assert result["trajectory"].dims == ("k", "c", "time", "state")
+    assert list(result["state"].values) == ["x", "half", "twice"]
+    k, c, t = result["k"], result["c"], result["time"]
+    truth = (2 + c / k) * np.exp(-k * t) - c / k
+    np.testing.assert_allclose(
+        result["trajectory"].sel(state="x"), truth.transpose("k", "c", "time"), rtol=2e-4
+    )
+
+
+def test_python_in_another_order_is_the_same_study(folder):
+    twin = sweep.Study(
+        sweep.Model.load(folder / "decay.toml"),
+        observe={"half": "x/2", "twice": "2*x"},
+        solver={"times": np.array([2, 0, 1]), "t_end": np.float32(2), "method": "auto", "dt": None},
+        vary={"k": {"points": np.int64(4), "to": 2.0, "from": "1/2"}, "c": np.array([0.0, -1.0])},
+        set={"x": 2.0},
+        design={"kind": "grid"},
+        record=("final", "trajectory"),
+    )
+    ours, theirs = twin.run(), sweep.Study.load(folder / "study.toml").run()
+    xr.testing.assert_identical(ours, theirs)
+    assert json.dumps(ours.attrs["study"], allow_nan=False) == json.dumps(theirs.attrs["study"])
+
+
+def test_a_store_holds_no_path_and_resumes_from_another_folder(folder, tmp_path):
+    (folder / "points.csv").write_text("k\n" + "\n".join(map(str, range(1, 5))))
+    text = """model = '{0}/decay.toml'
+        design.file = '{0}/points.csv'
+        record = ['final']
+        solver.t_end = 1
+        run.chunk = 2"""
+    (folder / "study.toml").write_text(text.format(folder))
+    half = sweep.Study.load(folder / "study.toml").run(folder / "out.zarr", part=(1, 2))
+    assert int((half["status"] == 0).sum()) == 2
+    assert "project" not in (folder / "out.zarr/zarr.json").read_text()
+    moved = shutil.move(folder, tmp_path / "moved")
+    (moved / "study.toml").write_text(text.format("."))
+    whole = sweep.Study.load(moved / "study.toml").run(moved / "out.zarr")
+    np.testing.assert_allclose(whole["final"].sel(state="x"), np.exp(-np.arange(1, 5)), rtol=2e-4)
+
+
+def test_a_changed_setting_is_not_resumed(tmp_path):
+    sweep.Study(DECAY, record=["final"], solver={"t_end": 1}).run(tmp_path / "out.zarr")
+    with pytest.raises(sweep.InputError, match="t_end was 1 and is now 2"):
+        sweep.Study(DECAY, record=["final"], solver={"t_end": 2}).run(tmp_path / "out.zarr")
+
+
+def test_a_data_frame_gives_the_points_as_it_was_when_the_study_was_made():
+    draws = pd.DataFrame({"k": [1.0, 2.0, 3.0]})
+    study = sweep.Study(DECAY, table=draws, record=["final"], solver={"t_end": 1})
+    draws.loc[0, "k"] = 9
+    np.testing.assert_allclose(study.run()["final"].sel(state="x"), np.exp([-1, -2, -3]), rtol=2e-4)
+    with pytest.raises(sweep.InputError, match="Both 'table' and 'design'"):
+        sweep.Study(DECAY, table=draws, design={"kind": "lhs"})
+
+
+def test_a_long_list_is_described_by_its_hash():
+    def described(last):
+        values = np.append(np.arange(20_000.0), last)
+        return make_plan(sweep.Study(DECAY, vary={"k": values}, record="final", solver={"t_end": 0})).attrs[
+            "study"
+        ]
+
+    assert len(json.dumps(described(3e4))) < 1000
+    assert described(3e4) != described(4e4)
+
+
+@pytest.mark.parametrize(
+    ("model", "solver", "record"),
+    [
+        ("seir", {"t_end": 1}, ["final", "R0", "elasticity", "stability"]),
+        ("seir", None, ["R0", "elasticity", "stability"]),
+        (DECAY, {"t_end": 1}, ["final", "stability"]),
+        (DECAY | {"equations": {"x": "-k*x*cos(t)"}}, {"t_end": 1}, ["final"]),
+    ],
+)
+def test_the_default_record_is_what_the_model_can_have(model, solver, record):
+    attrs = make_plan(sweep.Study(model, solver=solver)).attrs
+    assert attrs["study"]["record"] == record
+    assert any("Not recorded: stability" in note for note in attrs["notes"]) == ("stability" not in record)
+
+
+def test_flagged_points_raise_a_warning_that_says_where_they_are():
+    study = sweep.Study(DECAY, vary={"c": [0, 0.1, 5, 6]}, record=["final"], solver={"t_end": 1})
+    with pytest.warns(
+        sweep.SweepWarning, match="2 of 4 points have the status 'negative'. Found at c 5 to 6"
+    ) as seen:
+        study.run()
+    assert seen[0].filename == __file__
+
+
+def test_a_clean_run_raises_no_warning():
+    with warnings.catch_warnings(action="error"):
+        result = sweep.Study("seir", vary={"gamma": [0.1, 0.2]}, solver={"t_end": 1}).run()
+    assert (result["status"] == 1).all()
+
+
+def test_indices_are_the_same_in_memory_and_in_a_store(tmp_path):
+    study = sweep.Study(
+        DECAY,
+        vary={"k": {"from": 1, "to": 2}, "x": {"from": 1, "to": 2}},
+        design={"kind": "saltelli", "n": 64},
+        record=["final"],
+        solver={"t_end": 1},
+        sensitivity={"of": ["final.x"]},
+    )
+    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+        xr.testing.assert_allclose(
+            study.run()["sobol_total"], study.run(tmp_path / "out.zarr")["sobol_total"]
+        )
+
+
+def test_one_study_serves_both_run_and_branch(tmp_path):
+    sis = {
+        "infected": ["I"],
+        "parameters": {"beta": 1, "gamma": 0.5},
+        "initial": {"S": 0.9, "I": 0.1},
+        "equations": {"S": "gamma*I - beta*S*I", "I": "beta*S*I - gamma*I"},
+    }
+    study = sweep.Study(sis, vary={"beta": {"from": 0.1, "to": 1, "points": 5}}, set={"gamma": 0.25})
+    np.testing.assert_allclose(study.branch(tmp_path / "out.zarr")["special_value"], [0.25])
+    np.testing.assert_allclose(study.run()["R0"], np.linspace(0.4, 4, 5))
+    with pytest.raises(sweep.InputError, match="already"):
+        study.branch(tmp_path / "out.zarr")
+    with pytest.raises(sweep.InputError, match="one range or two"):
+        sweep.Study(sis).branch()
+
+
+def test_a_model_describes_itself_and_survives_pickling():
+    model = pickle.loads(pickle.dumps(sweep.Model.load(DECAY)))
+    assert (model.name, model.states, model.parameters, model.initial) == (
+        "decay",
+        ("x",),
+        {"k": 1, "c": 0},
+        {"x": 1},
+    )
+
+
+def test_notebook_display_escapes_text_and_shortens_lists():
+    model = sweep.Model.load(DECAY | {"parameters": {"k": {"value": 1, "about": "<b>rate</b>"}, "c": 0}})
+    assert "&lt;b&gt;rate" in model._repr_html_()
+    assert "-k*x - c" in model._repr_html_()
+    study = sweep.Study(model, vary={"k": np.arange(5000.0)})
+    assert "0, ..., 4999 (5,000 values)" in study._repr_html_()
+    assert repr(study) == "<Study of decay over k>"
