@@ -1,0 +1,1 @@
+"""Five papers, reproduced through the public interface. Run `python -m experiments`."""
