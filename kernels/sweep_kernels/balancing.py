@@ -83,8 +83,8 @@ class Balancer:
                 moved.append(x * (eighth + sqrt(1 + eighth * eighth)) ** 8)
                 strayed = strayed | (moved[-1] * _WIDEST < SCALE)
             strayed = strayed | ~(abs(moved[-1]) < SCALE * _WIDEST)
-        is_solved = (self._residual <= _LAST_RESIDUAL) & ~strayed
-        return Formula(moved=moved, outcome=[length, is_solved, strayed | (length <= _LAST_STEP)])
+        is_solved = (self._residual <= _LAST_RESIDUAL) & (length <= _LAST_STEP) & ~strayed
+        return Formula(moved=moved, outcome=[length, is_solved, is_solved | strayed | (length <= _DAMPING)])
 
     def solve(self, values: Values, starts: Floats) -> tuple[Floats, Floats]:
         """From each column of `starts`, a solution or NaN; and the relative length of the last step."""

@@ -28,7 +28,7 @@ Indices: TypeAlias = NDArray[np.intp]
 _CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
 _CALL_COST = 1000  # of one NumPy call, in points
 _HOT = 100_000  # points that NumPy runs in the time that compiling takes
-_LARGEST_COMPILED = 40_000  # operations; compiling slows down faster than they grow
+_LARGEST_COMPILED = 8000  # operations; compiling slows down faster than they grow
 
 _eager = contextvars.ContextVar("eager", default=False)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from sweep_kernels.calculus import directional
 from sweep_kernels.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.functions import equal
 from sweep_kernels.operations import STEPWISE
 
 UNIT_ROUNDOFF = 2.0**-53
@@ -55,4 +56,6 @@ def _propagated(node: Expr, errors: list[Expr]) -> Expr:
             return where(a, errors[1], errors[2])
     inherited = dict(zip(node.args, errors, strict=True))
     slopes = {arg: directional([node], dict.fromkeys(inherited, ZERO) | {arg: ONE})[0] for arg in inherited}
-    return total(abs(slopes[arg]) * error for arg, error in inherited.items()) + 4 * abs(node)
+    # An exact operand passes on no error, even where the slope is infinite, as for the square root of 0.
+    passed = (where(equal(error, 0), 0, abs(slopes[arg]) * error) for arg, error in inherited.items())
+    return total(passed) + 4 * abs(node)

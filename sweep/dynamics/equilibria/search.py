@@ -16,7 +16,8 @@ from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict, joine
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
 from sweep_kernels.balancing import SCALE, Balancer
 from sweep_kernels.expr import ZERO, Expr, total, where
-from sweep_kernels.formula import Flags, Formula, Values, select
+from sweep_kernels.formula import Flags, Formula, Values, named, select
+from sweep_kernels.functions import all_of
 from sweep_kernels.kernel import Floats
 from sweep_kernels.terms import Terms, expand, product
 
@@ -33,6 +34,7 @@ class Search:
         self._near = neighbourhood
         size = total(map(abs, equations.start))
         self._scale = Formula(scale=[where(size > 0, size, 1)])
+        self._resolution = _resolution(equations)
         supports, self._has_all_faces = _supports(equations)
         self._faces = [_Face(equations, support) for support in supports]
 
@@ -45,7 +47,10 @@ class Search:
         found = self._near.polished(values, joined(parts, len(self._equations.states)))
         modes = self._near.modes(values, found)
         found = found._replace(verdicts=modes.verdicts)
-        nonisolated |= _spread_out(found.take(np.flatnonzero(modes.doubtful.any(axis=1))), count)
+        neutral = found.take(np.flatnonzero(modes.doubtful.any(axis=1)))
+        at_neutral = select(values, neutral.points) | named(self._equations.states, neutral.states)
+        is_resolved = self._resolution(at_neutral, len(neutral.points))["is_resolved"][0]
+        nonisolated |= _spread_out(neutral.take(np.flatnonzero(is_resolved)), count)
         unfinished = self._lacks_one(values, count, found, modes) | (not self._has_all_faces)
         return Findings(found, np.zeros(count, dtype=bool), nonisolated, unfinished)
 
@@ -59,6 +64,16 @@ class Search:
         return (
             found.count(counted & ~is_odd, count) - found.count(counted & is_odd, count) != 1
         ) & ~is_degenerate
+
+
+def _resolution(equations: Equations) -> Formula:
+    """Where rounding swamps a term of a rate, many states seem to be equilibria."""
+    tests = []
+    for rate in expand(equations.rates, equations.states):
+        sizes = [abs(product(*term)) for term in rate.items()]
+        floor = 1e-12 * total(sizes)
+        tests += [(size <= 0) | (size > floor) for size in sizes]
+    return Formula(is_resolved=[all_of(tests)])
 
 
 def _spread_out(neutral: Equilibria, count: int) -> Flags:
