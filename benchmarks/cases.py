@@ -20,6 +20,7 @@ from sweep_kernels.expr import Expr, symbol, walk
 from sweep_kernels.graph import dependants, evaluate, substitute
 from sweep_kernels.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
+from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.solutions import FLOOR_SHARE
 from sweep_kernels.regrouping import equal_forms, regroup
 
@@ -60,6 +61,17 @@ class Equations:
         return scope["rates"]
 
 
+def for_peers(problem: Problem, rates: Sequence[Expr], inputs: dict[str, Any], count: int) -> Equations:
+    changing = dependants(rates, [problem.time, *problem.states])
+    operands = (arg for node in walk(rates) if node in changing for arg in node.args)
+    fixed = list(dict.fromkeys(arg for arg in operands if arg not in changing and arg.op != "const"))
+    names = {problem.time: symbol("t")}
+    for letter, nodes in (("y", problem.states), ("c", fixed)):
+        names |= {node: symbol(f"{letter}{i}") for i, node in enumerate(nodes)}
+    constants = [np.broadcast_to(value, count) for value in evaluate(fixed, inputs)]
+    return Equations(substitute(rates, names), np.array(constants))
+
+
 class Case:
     def __init__(self, workload: Workload, *, judged: int = 256, stiff: bool = False) -> None:
         system = load_system(workload["model"])
@@ -88,7 +100,7 @@ class Case:
     def fixed_stage(self, method: RungeKutta, steps: int) -> IntegrationStage:
         """What a study without `dt` or a check runs, had its pilot settled on this many steps."""
         stage = self.stage(dt=self.t_end, method=method.name, check=False)
-        return dataclasses.replace(stage, stepping=Stepping.graded(method, self.t_end / steps))
+        return dataclasses.replace(stage, stepping=Stepping.tapered(method, self.t_end / steps))
 
     @functools.cached_property
     def equations(self) -> Equations:
@@ -99,15 +111,7 @@ class Case:
         return [self._for_peers(rates) for rates in forms]
 
     def _for_peers(self, rates: Sequence[Expr]) -> Equations:
-        problem = self.problem
-        changing = dependants(rates, [problem.time, *problem.states])
-        operands = (arg for node in walk(rates) if node in changing for arg in node.args)
-        fixed = list(dict.fromkeys(arg for arg in operands if arg not in changing and arg.op != "const"))
-        names = {problem.time: symbol("t")}
-        for letter, nodes in (("y", problem.states), ("c", fixed)):
-            names |= {node: symbol(f"{letter}{i}") for i, node in enumerate(nodes)}
-        constants = [np.broadcast_to(value, self.count) for value in evaluate(fixed, self.inputs)]
-        return Equations(substitute(rates, names), np.array(constants))
+        return for_peers(self.problem, rates, self.inputs, self.count)
 
     @functools.cached_property
     def _reference(self) -> tuple[Floats, Floats]:

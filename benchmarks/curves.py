@@ -3,28 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from benchmarks.cases import Case
-from benchmarks.harness import best_time, timed
+from benchmarks.harness import timed
+from sweep.dynamics.integration import IntegrationStage
 from sweep_kernels.kernel import Floats
 
 # Integrates the first `count` points of a case, and gives final values by point.
 Run: TypeAlias = Callable[[int], Floats]
 
 _SECONDS_PER_TIMING = 0.04
+_LONGEST_TRIAL = 1.0  # seconds for the judged points, past which tighter settings are not tried
 
 
-def seconds_per_point(case: Case, run: Run, repeats: int = 5) -> float:
+def ours(case: Case, stage: IntegrationStage) -> Run:
+    return lambda count: stage.compute(case.first(count), count)["final"]
+
+
+def _points_to_time(case: Case, run: Run) -> int:
     run(case.judged)
-    guess = timed(lambda: run(case.judged)) / case.judged
-    doublings = max(0, math.ceil(math.log2(_SECONDS_PER_TIMING / guess / case.judged)))
-    count = min(case.count, case.judged << doublings)
-    return best_time(lambda: run(count), repeats if guess * count < 0.2 else 2) / count
+    doublings = math.ceil(math.log2(_SECONDS_PER_TIMING / timed(lambda: run(case.judged))))
+    count = min(case.count, case.judged << max(0, doublings))
+    run(count)
+    return count
+
+
+def seconds_in_turns(case: Case, runs: Sequence[Run], repeats: int = 15) -> list[float]:
+    """The least time a point of each run. They take turns, so that a slow spell falls on all alike."""
+    counts = [_points_to_time(case, run) for run in runs]
+    turns = [
+        [timed(partial(run, n)) / n for run, n in zip(runs, counts, strict=True)] for _ in range(repeats)
+    ]
+    return np.min(turns, axis=0).tolist()
+
+
+def seconds_per_point(case: Case, run: Run) -> float:
+    return seconds_in_turns(case, [run], repeats=3)[0]
 
 
 def fastest(case: Case, candidates: Iterable[tuple[object, Run]]) -> object:
@@ -48,7 +69,7 @@ class Curve:
 
     def seconds_at(self, error: float) -> float:
         """Interpolated between settings, the same way for every solver; infinite if out of reach."""
-        errors, seconds = np.log(self.front()).T
+        errors, seconds = np.log(self.front() or [(math.inf, math.inf)]).T
         return float(np.exp(np.interp(np.log(error), errors, seconds, left=np.inf)))
 
 
@@ -56,14 +77,15 @@ def trace(name: str, case: Case, runs: Iterable[Callable[[], Run]], down_to: flo
     """Goes through ever tighter settings until the error is below `down_to`."""
     curve = Curve(name)
     for prepare in runs:
-        prepared: list[Run] = []
-        first_call = timed(lambda: prepared.append(prepare()) or prepared[0](case.judged))  # noqa: B023
-        run = prepared[0]
-        error, seconds = case.error(run(case.judged)), seconds_per_point(case, run)
-        curve.compile_seconds = max(curve.compile_seconds, first_call - seconds * case.judged)
-        if error < 0.1:
-            curve.points.append((error, seconds))
-        if error < down_to:
+        start = time.perf_counter()
+        run = prepare()
+        finals = run(case.judged)
+        first_call = time.perf_counter() - start
+        seconds = timed(partial(run, case.judged))
+        curve.compile_seconds = max(curve.compile_seconds, first_call - seconds)
+        if (error := case.error(finals)) < 0.1:
+            curve.points.append((error, seconds_per_point(case, run)))
+        if error < down_to or seconds > _LONGEST_TRIAL:
             break
     return curve
 

@@ -13,6 +13,8 @@ from benchmarks.curves import Run, fastest
 from sweep_kernels.kernel import Floats
 from sweep_kernels.target import vector_width
 
+_MOST_UNROLLED = 20  # states; past this, heyoka takes minutes to compile each tolerance unless it is compact
+
 
 def _prepare(case: Case, tolerance: float, equations: Equations, batch: int) -> Run:
     y = [heyoka.make_vars(f"y{i}") for i in range(len(case.initial))]
@@ -20,7 +22,12 @@ def _prepare(case: Case, tolerance: float, equations: Equations, batch: int) -> 
     system = list(zip(y, equations.function(heyoka)(heyoka.time, y, c), strict=True))
     start = np.repeat(case.initial[:, None], batch, axis=1)
     solver = heyoka.taylor_adaptive_batch(
-        system, start, tol=tolerance, fast_math=True, force_avx512=vector_width() == 8
+        system,
+        start,
+        tol=tolerance,
+        compact_mode=len(y) > _MOST_UNROLLED,
+        fast_math=True,
+        force_avx512=vector_width() == 8,
     )
     state, parameters = solver.state, solver.pars
     batches = np.ascontiguousarray(equations.constants.reshape(len(c), -1, batch).swapaxes(0, 1))

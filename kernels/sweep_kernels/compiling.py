@@ -109,4 +109,4 @@ def _execute(source: str, filename: str) -> types.ModuleType:
 
 def _finished(module: types.ModuleType) -> Compiled:
     module.kernel.disable_compile()
-    return Compiled(module.kernel, module.block.lanes)
+    return Compiled(module.kernel, module.block.lanes if hasattr(module, "block") else 1)

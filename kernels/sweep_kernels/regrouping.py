@@ -29,6 +29,40 @@ def equal_forms(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[list[Exp
     return [list(roots), *(_Regrouping(roots, varying, nested).result() for nested in (False, True))]
 
 
+def add_scaled(
+    bases: Sequence[Expr], weight: Expr, roots: Sequence[Expr], varying: Sequence[Expr]
+) -> list[Expr]:
+    """Each base plus `weight` times its root, with the weight moved into the terms' coefficients."""
+    changing = dependants(roots, varying)
+    uses = Counter(itertools.chain(roots, *(node.args for node in walk(roots))))
+
+    def is_sum(node: Expr) -> bool:
+        return node.op in ("add", "sub", "neg") and node in changing and uses[node] == 1
+
+    def scaled_terms(node: Expr, scale: Expr) -> list[Expr]:
+        terms, pending = [], [(node, scale)]
+        while pending:
+            node, scale = pending.pop()
+            if is_sum(node):
+                last = (node.args[-1], scale if node.op == "add" else -scale)
+                pending += [last, *((arg, scale) for arg in node.args[:-1])]
+            else:
+                terms.append(scaled(node, scale))
+        return terms
+
+    def scaled(node: Expr, scale: Expr) -> Expr:
+        if node.op == "mul" and node in changing and uses[node] == 1:
+            for factor, other in (node.args, node.args[::-1]):
+                if factor not in changing:
+                    return scale * factor * other
+            for factor, other in (node.args, node.args[::-1]):
+                if is_sum(factor) and any(arg not in changing for arg in factor.args):
+                    return other * total(scaled_terms(factor, scale))
+        return scale * node
+
+    return [total([base, *scaled_terms(root, weight)]) for base, root in zip(bases, roots, strict=True)]
+
+
 def fused_count(roots: Sequence[Expr], varying: Sequence[Expr]) -> int:
     """The work inside the loop, where a product that only feeds a sum is free."""
     inside = [node for node in walk(roots) if node.args]

@@ -49,7 +49,7 @@ class IntegrationStage:
         return {
             "method": self.stepping.method.name,
             "dt": self.stepping.step,
-            "lead_in": self.stepping.lead_in,
+            "taper": self.stepping.taper,
         }
 
     def compile(self) -> None:

@@ -14,6 +14,7 @@ def problem_of(system: System) -> Problem:
     """A parameter that events change becomes a state with no rate, after the model's own states."""
     changed = [name for name in system.parameters if any(name in event.changes for event in system.events)]
     held = {symbol(name): symbol(f"{name}(t)") for name in changed}
+    # Parameters derived from a changed one follow it, unless events set them as well.
     running = system.with_values(dict.fromkeys(changed, 0.0))
 
     def during(expressions: Iterable[Expr]) -> tuple[Expr, ...]:

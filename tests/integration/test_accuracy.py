@@ -152,3 +152,19 @@ def test_roots_and_conditions_on_states_are_not_smooth():
 
     assert smooth("x**2*cos(t) + (1 if t > 3 else 0)")
     assert not any(map(smooth, ["sqrt(x)", "x**0.7", "min(x, 2)", "1 if x > t else 0", "t**0.5"]))
+
+
+def test_the_measured_order_of_dop853_is_eight():
+    forced = model({"x": "(1 + t*t)*x*(1 - x)"}, {"x": 0.01})
+    steps = 2 / np.array([8, 12, 16, 24])
+    finals = [integrate(forced, t_end=2, dt=dt, method="dop853", check=False).final[0, 0] for dt in steps]
+    errors = abs(np.array(finals) - logistic(2 + 8 / 3))
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(8, abs=0.5)
+
+
+def test_auto_moves_to_the_higher_order_at_a_tight_tolerance():
+    r = np.linspace(0.5, 1, 100)
+    loose, tight = (integrate(LOGISTIC, {"r": r}, t_end=10, tolerance=tol) for tol in (1e-4, 1e-12))
+    assert (loose.method, tight.method) == ("rk4", "dop853")
+    assert trusted(tight)
+    np.testing.assert_allclose(tight.final[:, 0], logistic(10, r), rtol=1e-12)

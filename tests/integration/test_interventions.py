@@ -85,7 +85,9 @@ def test_a_condition_on_a_state(method):
 
 def test_events_change_states_and_parameters_at_swept_times(method):
     events = [{"at": "day", "set": {"x": "0.3*x", "half_life": "x"}}]
-    source = model({"x": "-log(2)/half_life*x"}, {"x": 8}, {"day": 1, "half_life": 10}, events=events)
+    source = model(
+        {"x": "-k*x"}, {"x": 8}, {"day": 1, "half_life": 10, "k": "log(2)/half_life"}, events=events
+    )
     day = np.array([0, 3.7, 10, 20, 25, -1])
     result = integrate(source, {"day": day}, t_end=20, method=method, tolerance=1e-9)
     before = 8 * 2 ** (-day / 10)

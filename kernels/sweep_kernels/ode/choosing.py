@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
+from sweep_kernels.ode.integrator import regrouped
 from sweep_kernels.ode.rosenbrock import RODAS4
 from sweep_kernels.ode.solving import Task, select
 from sweep_kernels.ode.tableaux import DOP853, RK4
@@ -55,16 +56,17 @@ class _Pilot:
     def __init__(self, task: Task, inputs: Mapping[str, Any], count: int) -> None:
         self._can_rescue = task.checked
         self._task = dataclasses.replace(task, checked=True)
+        self._problem = regrouped(task.problem)
         self._inputs = inputs
         self._count = count
         self._adaptive_steps: Floats | None = None
-        self._adaptive_step_work = 3 * _ADAPTIVE_OVERHEAD * (RODAS4.step_work(task.problem) + 1)
+        self._adaptive_step_work = 3 * _ADAPTIVE_OVERHEAD * (RODAS4.step_work(self._problem) + 1)
 
     def step_work(self, method: RungeKutta) -> float:
-        return 1.5 * (method.step_work(self._task.problem) + 1)
+        return 1.5 * (method.step_work(self._problem) + 1)
 
     def stepping(self, method: RungeKutta, steps: float) -> Stepping:
-        return Stepping.graded(method, float(self._task.times[-1] / steps))
+        return Stepping.tapered(method, float(self._task.times[-1] / steps))
 
     def cheapest(self, method: RungeKutta, work_to_beat: float) -> tuple[float, Stepping | None]:
         step_work = self.step_work(method)

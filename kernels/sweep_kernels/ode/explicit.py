@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from contextlib import nullcontext
 from dataclasses import dataclass
 
-from sweep_kernels.expr import Expr, where
-from sweep_kernels.functions import ceil, larger, smaller
-from sweep_kernels.graph import operation_count
-from sweep_kernels.ode.problem import LEAD_IN, STEP, Problem
+from sweep_kernels.expr import ZERO, Expr, symbol, where
+from sweep_kernels.functions import ceil, equal, larger, smaller
+from sweep_kernels.graph import substitute
+from sweep_kernels.ode.problem import END, STEP, TAPER, Problem
 from sweep_kernels.ode.run import Run, combine
 from sweep_kernels.ode.solutions import Solution, Step
+from sweep_kernels.regrouping import add_scaled, fused_count
+
+_H = symbol("(h)")
 
 
 @dataclass(frozen=True)
@@ -22,15 +25,17 @@ class RungeKutta:
     b: tuple[float, ...]
 
     def step_work(self, problem: Problem) -> int:
-        rates = operation_count(problem.rates, [problem.time, *problem.moving])
-        weights = sum(weight != 0 for row in (*self.a, self.b) for weight in row)
-        return len(self.b) * rates + weights * len(problem.moving)
+        return _work(problem, _cheapest_step(self, problem))
 
     def advance(self, run: Run, problem: Problem, start: Expr, stop: Expr) -> Expr:
-        turn = smaller(larger(LEAD_IN, start), stop)
-        with run.build.repeat(2) as past_lead_in:
-            span = where(past_lead_in, turn, start), where(past_lead_in, stop, turn)
-            self._cover(run, problem, *span, longest=where(past_lead_in, STEP, 0.5 * STEP))
+        """Steps are halved within `TAPER` of either end of the run."""
+        first = smaller(larger(TAPER, start), stop)
+        second = smaller(larger(END - TAPER, first), stop)
+        with run.build.repeat(3) as piece:
+            middle = equal(piece, 1)
+            begin = where(piece < 1, start, where(middle, first, second))
+            end = where(piece < 1, first, where(middle, second, stop))
+            self._cover(run, problem, begin, end, longest=where(middle, STEP, 0.5 * STEP))
         return stop
 
     def _cover(self, run: Run, problem: Problem, start: Expr, stop: Expr, *, longest: Expr) -> None:
@@ -50,28 +55,78 @@ class RungeKutta:
             solutions.note_range(problem, time + stride)
 
     def _step(self, run: Run, problem: Problem, solution: Solution, time: Expr, h: Expr) -> None:
-        y = solution.states.get()
-        slopes: list[Sequence[Expr]] = []
-        after = y
-        for row, share in zip(((), *self.a), self.b, strict=True):
-            run.build.comment(f"Stage {len(slopes) + 1} of {self.name}")
-            stage = run.build.keep("stage", combine(y, [h * weight for weight in row], slopes))
-            slopes.append(run.build.keep("k", problem.at(problem.rates, time + sum(row) * h, stage)))
-            # Summing as the stages go frees their registers early.
-            after = run.build.keep("sum", combine(after, [h * share], slopes[-1:]))
-        last = problem.at(problem.rates, time + h, after)
-        solution.accept(problem, time, h, y, Step(after, ([h * k for k in slopes[0]], [h * k for k in last])))
+        y, size = solution.states.get(), len(problem.states)
+        place = {_H: h, problem.time: time, **dict(zip(problem.states, y, strict=True))}
+        values = substitute([value for stage in _cheapest_step(self, problem) for value in stage], place)
+        for i in range(len(self.b)):
+            run.build.comment(f"Stage {i + 1} of {self.name}")
+            after = run.build.keep("stage", values[i * size : (i + 1) * size])
+        ends = problem.at(problem.rates, time, y), problem.at(problem.rates, time + h, after)
+        solution.accept(
+            problem, time, h, y, Step(after, ([h * k for k in ends[0]], [h * k for k in ends[1]]))
+        )
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """A method with its longest step, which is halved up to the time `lead_in`."""
+    """A method with its longest step, which is halved within `taper` of either end of the run."""
 
     method: RungeKutta
     step: float
-    lead_in: float = 0.0
+    taper: float = 0.0
 
     @classmethod
-    def graded(cls, method: RungeKutta, step: float) -> Stepping:
-        """A run starts with its fastest transients: four half steps there can cut the error tenfold."""
-        return cls(method, step, lead_in=2 * step)
+    def tapered(cls, method: RungeKutta, step: float) -> Stepping:
+        """A run starts with its fastest transients, and fast modes remember only the last few steps.
+
+        So four half steps at each end can cut the error tenfold or more.
+        """
+        return cls(method, step, taper=2 * step)
+
+
+def _work(problem: Problem, stages: list[list[Expr]]) -> int:
+    return fused_count(stages[-1], [problem.time, *problem.moving])
+
+
+@functools.lru_cache(maxsize=16)
+def _cheapest_step(method: RungeKutta, problem: Problem) -> list[list[Expr]]:
+    """The states that each stage leads to, the last being the step's result, for a step of `_H`."""
+    forms = [_through_slopes(method, problem)]
+    if not any(any(row[:-1]) for row in method.a):
+        forms.append(_through_states(method, problem))
+    return min(forms, key=lambda stages: _work(problem, stages))
+
+
+def _through_slopes(method: RungeKutta, problem: Problem) -> list[list[Expr]]:
+    stages, slopes = [list(problem.states)], []
+    for before, row in zip(((), *method.a), (*method.a, method.b), strict=True):
+        slopes.append(problem.at(problem.rates, problem.time + sum(before) * _H, stages[-1]))
+        stages.append(combine(problem.states, [_H * weight for weight in row], slopes))
+    return stages[1:]
+
+
+def _through_states(method: RungeKutta, problem: Problem) -> list[list[Expr]]:
+    """Where each stage needs only the last slope, no slope need be formed (as in Shu and Osher, 1988).
+
+    The step goes into the rates' coefficients, and the result is put together from the stages.
+    """
+    y, stages = problem.states, [list(problem.states)]
+    bases = [symbol(f"(base {i})") for i in range(len(y))]
+
+    def euler(base: tuple[Expr, ...] | list[Expr], weight: float, node: float) -> list[Expr]:
+        moved = add_scaled(bases, _H * weight, problem.rates, [problem.time, *problem.moving])
+        place = dict(zip([*bases, *y], [*base, *stages[-1]], strict=True))
+        return substitute(moved, {problem.time: problem.time + node * _H, **place})
+
+    nodes = [sum(row) for row in ((), *method.a)]
+    for row, node in zip(method.a, nodes, strict=False):
+        stages.append(euler(y, row[-1], node))
+    shares = [share / row[-1] for share, row in zip(method.b, method.a, strict=False)]
+    # In this order, RK4's sum is exactly zero for a state that does not move.
+    terms = sorted(zip([share / shares[0] for share in shares], stages[1:], strict=True), key=lambda t: t[0])
+    weights, vectors = zip(*terms, strict=True)
+    change = combine([ZERO] * len(y), [*weights, -sum(weights)], [*vectors, y])
+    base = [
+        s if rate is ZERO else s + shares[0] * c for s, c, rate in zip(y, change, problem.rates, strict=True)
+    ]
+    return [*stages[1:], euler(base, method.b[-1], nodes[-1])]

@@ -53,14 +53,17 @@ def integrator(problem: Problem, method: Method, *, checked: bool, peaks: bool) 
     return build.finish()
 
 
+def regrouped(problem: Problem) -> Problem:
+    return problem.replace(regroup(problem.rates, [problem.time, *problem.moving]), problem.observed)
+
+
 def _segment(problem: Problem, peaks: bool, start: Expr, states: tuple[Expr, ...] | list[Expr]) -> Segment:
     # Only a peak needs the observed expressions to be smooth between recorded times.
     return Segment(problem, problem.rates + (problem.observed if peaks else ()), start, states)
 
 
 def _cover(run: Run, problem: Problem, method: Method, clock: Variable, stop: Expr) -> None:
-    rates = regroup(problem.rates, [problem.time, *problem.moving])
-    reached = method.advance(run, problem.replace(rates, problem.observed), clock.get(), stop)
+    reached = method.advance(run, regrouped(problem), clock.get(), stop)
     clock.set(where(reached >= stop, stop, NAN))
 
 

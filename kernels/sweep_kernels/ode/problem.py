@@ -18,7 +18,7 @@ JUDGED_COUNT = symbol("(number of times judged)")  # the first few, which count 
 FLOORS = table("(floors)")  # for each quantity; NaN for a share of its largest magnitude
 TOLERANCE = symbol("(tolerance)")
 STEP = symbol("(longest step)")  # of a fixed-step method
-LEAD_IN = symbol("(lead-in)")  # the time up to which such a method takes half steps
+TAPER = symbol("(taper)")  # within this time of either end of the run, such a method takes half steps
 LOCAL_TOLERANCE = symbol("(local tolerance)")  # of an adaptive method
 WORK_LIMIT = symbol("(work limit)")  # on adaptive steps and switches together
 

@@ -78,7 +78,7 @@ class Task:
             return _kernel(self.problem, method, self.checked, self.peaks)
 
     def solve_fixed(self, stepping: Stepping, inputs: Mapping[str, Any], count: int) -> Outcome:
-        steps = {settings.STEP.value: stepping.step, settings.LEAD_IN.value: stepping.lead_in}
+        steps = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
         outcome = self._run(stepping.method, {**inputs, **steps}, count)
         self._doubt_faded(outcome, inputs)
         return outcome

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BENCH := .venv-bench/bin
+
+.PHONY: demo test lint experiments bench
+
+demo: .venv/installed
+	$(BIN)/sweep run examples/cholera_map.toml -o out/cholera.zarr
+	$(BIN)/sweep plot out/cholera.zarr -o out/cholera.png
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+experiments: .venv/installed
+	$(BIN)/python -m experiments
+
+bench: .venv-bench/installed
+	$(BENCH)/python -m benchmarks
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@
+
+# The peers get an environment of their own, so that they never constrain our dependencies.
+.venv-bench/installed: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	$(BENCH)/pip install --quiet --only-binary heyoka -e . -r benchmarks/requirements.txt
+	touch $@
