@@ -52,7 +52,7 @@ def cost_of_the_check(case: Case) -> None:
 
 
 def cost_of_subnormal_numbers() -> None:
-    """Two epidemics that die out in the same steps. One is too small to be a normal number for half of them."""
+    """Two epidemics that die out in the same steps. One is subnormal for half of them."""
     workload = workloads.w1(2**13)
     workload["vary"] |= {"beta": {"from": 1e-4, "to": 2e-4}}
     normal, decayed = Case(workload), Case(workload)
@@ -71,7 +71,7 @@ def cost_of_subnormal_numbers() -> None:
 
 
 def multiply_adds_a_second() -> float:
-    """Independent chains of fused multiply-adds, enough to fill the pipelines and few enough for registers."""
+    """Independent chains: enough to fill the pipelines, and few enough to stay in registers."""
     chains, rounds = (24 if vector_width() == 8 else 12), 10**6
     build = Builder("Multiply-adds alone.")
     values = build.variables("x", [symbol("b") + i for i in range(chains)])

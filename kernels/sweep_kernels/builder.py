@@ -139,8 +139,8 @@ class Builder:
             self._printer.close(header)
 
     def finish(self) -> Kernel:
-        arrays = {"table": self._tables, "scratch": self._scratch, "out": self._outputs}
-        arguments = [f"{kind}{i}" for kind, items in arrays.items() for i in range(len(items))]
+        counts = {"table": len(self._tables), "scratch": len(self._scratch), "out": len(self._outputs)}
+        arguments = [f"{kind}{i}" for kind, count in counts.items() for i in range(count)]
         loads = [f"p{i} = inputs[{i}]" for i in range(len(self._inputs))]
         source = _MODULE.format(
             arguments=", ".join([*arguments, "inputs"]),

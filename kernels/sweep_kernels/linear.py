@@ -75,10 +75,9 @@ class LoopedLU:
         self._vector = build.scratch(n)
         with build.repeat(n * n) as k:
             factors.write(k, [0], masked=False)
-        for i, row in enumerate(matrix):
-            for j, value in enumerate(row):
-                if value is not ZERO:
-                    factors.write(i * n + j, [value], masked=False)
+        for place, value in enumerate(value for row in matrix for value in row):
+            if value is not ZERO:
+                factors.write(place, [value], masked=False)
         with build.repeat(n) as k:
             inverse = 1 / factors[k * n + k]
             factors.write(k * n + k, [inverse], masked=False)

@@ -57,7 +57,7 @@ def in_lanes(*, registers: int, flush_subnormals: bool, fused: bool) -> Callable
                 builder.call(body, [frame, args[1]])
             return context.get_dummy_value()
 
-        block = intrinsic(lambda typing_context, frame, count: (types.void(frame, count), generate))
+        block: Any = intrinsic(lambda typing_context, frame, count: (types.void(frame, count), generate))
         block.lanes = lanes
         return block
 

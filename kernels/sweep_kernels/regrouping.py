@@ -135,8 +135,10 @@ class _Regrouping:
         return next(iter(terms.items())) if len(terms) == 1 else ((node,), ONE)
 
     def _build(self, node: Expr, terms: Terms) -> Expr:
+        if not node.args or () in terms and len(terms) == 1:
+            return terms.get((), node)
         if list(terms) == [(node,)]:
-            return apply(node.op, *map(self._built.__getitem__, node.args)) if node.args else node
+            return apply(node.op, *map(self._built.__getitem__, node.args))
         return _nest(terms, self._product) if self._nested else _sum(terms, self._product)
 
     def _product(self, atoms: Atoms) -> Expr:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from sweep_kernels.ode.rosenbrock import RODAS4
 from sweep_kernels.ode.solving import Outcome, Task, select
 from sweep_kernels.ode.tableaux import DOP853, RK4
 
+_FIXED_STEP = {method.name: method for method in (RK4, DOP853)}
 _ERROR = Quantity("error", "estimated relative error of the worst recorded value")
 _RECORDED = {
     "final": [Quantity("final", "value at the end of the run", ("state",))],
@@ -51,6 +53,12 @@ class IntegrationStage:
             "dt": self.stepping.step,
             "taper": self.stepping.taper,
         }
+
+    def following(self, attrs: Mapping[str, Any]) -> IntegrationStage:
+        """With the steps that a store records: another CPU's rounding could tip the pilot to others."""
+        method = _FIXED_STEP.get(attrs["method"])
+        stepping = None if method is None else Stepping(method, attrs["dt"], attrs["taper"])
+        return dataclasses.replace(self, stepping=stepping)
 
     def compile(self) -> None:
         self.task.kernel(RODAS4 if self.stepping is None else self.stepping.method).compile()
@@ -128,7 +136,7 @@ def integration_stage(
 def _stepping(task: Task, solver: Solver, pilot: Inputs, pilot_count: int) -> Stepping | None:
     if solver.method == RODAS4.name:
         return None
-    method = DOP853 if solver.method == DOP853.name else RK4
+    method = _FIXED_STEP.get(solver.method, RK4)
     if solver.dt is not None or solver.t_end == 0:
         return Stepping(method, solver.dt or 1.0)
     if solver.method == "auto":

@@ -20,18 +20,15 @@ def problem_of(system: System) -> Problem:
     def during(expressions: Iterable[Expr]) -> tuple[Expr, ...]:
         return tuple(substitute(running.expand(expressions), held))
 
-    def at_start(expression: Expr | None) -> Expr | None:
-        return None if expression is None else system.expand([expression])[0]
+    def at_start(expression: Expr) -> Expr:
+        return system.expand([expression])[0]
 
     jumps = []
     for event in system.events:
         targets = substitute(map(symbol, event.changes), held)
         changes = tuple(zip(targets, during(event.changes.values()), strict=True))
-        jumps.append(
-            Jump(
-                *system.expand([event.at]), changes, at_start(event.every), at_start(event.until), event.late
-            )
-        )
+        every, until = (None if time is None else at_start(time) for time in (event.every, event.until))
+        jumps.append(Jump(at_start(event.at), changes, every, until, event.late))
     return Problem(
         time=TIME,
         states=(*map(symbol, system.states), *held.values()),

@@ -155,10 +155,10 @@ def test_roots_and_conditions_on_states_are_not_smooth():
 
 
 def test_the_measured_order_of_dop853_is_eight():
-    forced = model({"x": "(1 + t*t)*x*(1 - x)"}, {"x": 0.01})
-    steps = 2 / np.array([8, 12, 16, 24])
-    finals = [integrate(forced, t_end=2, dt=dt, method="dop853", check=False).final[0, 0] for dt in steps]
-    errors = abs(np.array(finals) - logistic(2 + 8 / 3))
+    spin = model({"x": "-t*y*(x*x + y*y)", "y": "t*x*(x*x + y*y)"}, {"x": 1, "y": 0}, signed=["x", "y"])
+    steps = 3 / np.array([16, 24, 32, 48])
+    finals = [integrate(spin, t_end=3, dt=dt, method="dop853", check=False).final[0] for dt in steps]
+    errors = np.linalg.norm(np.array(finals) - [np.cos(4.5), np.sin(4.5)], axis=1)
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(8, abs=0.5)
 
 

@@ -73,6 +73,8 @@ def test_a_rate_interpolated_from_a_table(method):
     tables = {"rate": {"times": times.tolist(), "values": values.tolist()}}
     expected = np.trapezoid(values, times) + values[0] * times[0] + values[-1] * (100 - times[-1])
     assert area("rate", method, tables=tables)[0] == pytest.approx(expected, rel=1e-12)
+    chosen = integrate(model({"x": "rate*x/50"}, {"x": 1}, tables=tables), t_end=100)
+    assert chosen.final[0, 0] == pytest.approx(np.exp(expected / 50), rel=1e-4)
 
 
 def test_a_condition_on_a_state(method):

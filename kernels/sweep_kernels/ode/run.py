@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,7 +21,7 @@ class Run:
     lanes_differ: bool  # whether a segment's ends can differ from lane to lane
 
 
-class Method(Protocol):
+class Method(Hashable, Protocol):
     @property
     def name(self) -> str: ...
 
