@@ -4,75 +4,73 @@ from __future__ import annotations
 
 import argparse
 import json
-import multiprocessing.pool
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import Radau
+from scipy.sparse import bsr_array
 
 import sweep
-from benchmarks.cases import Equations, for_peers
+from benchmarks.cases import for_peers
 from benchmarks.harness import report
 from sweep.dynamics.integration_problem import problem_of
 from sweep.dynamics.stage import Status
 from sweep.model.loading import load_system
 from sweep_kernels.calculus import jacobian
 from sweep_kernels.kernel import Floats
+from sweep_kernels.ode.problem import Problem
 
 _REFERENCE = Path(__file__).parent.parent / "tests/reference/models.json"
 _TOLERANCE = 1e-4
+# Radau takes all points as one system, which is far quicker. Its norm is a mean over them, so one
+# state may be off by a hundred times this in a step.
+_REFERENCE_TOLERANCE = 1e-10
 
 
-def _radau(job: tuple[Equations, list[float], float]) -> Floats:
-    """Final values and largest magnitudes for some points. `equations` holds the rates, then the Jacobian."""
-    equations, initial, t_end = job
-    size = len(initial)
-    rates = Equations(equations.rates[:size], equations.constants).function(np)
-    slopes = Equations(equations.rates[size:], equations.constants).function(np)
-    results = []
-    for c in equations.constants.T.tolist():
-        path = solve_ivp(
-            lambda t, y, c: rates(t, y.tolist(), c),
-            (0, t_end),
-            initial,
-            "Radau",
-            jac=lambda t, y, c: np.reshape(slopes(t, y.tolist(), c), (size, size)),
-            args=(c,),
-            rtol=1e-8,
-            atol=1e-30,
-            first_step=1e-9 * t_end,
+def radau(problem: Problem, inputs: dict[str, Any], initial: Floats, t_end: float) -> tuple[Floats, Floats]:
+    """Final values and largest magnitudes, shaped like `initial`: (point, state)."""
+    count, size = initial.shape
+
+    def by_point(expressions: Any) -> Any:
+        equations = for_peers(problem, expressions, inputs, count)
+        function = equations.function(np)
+        return lambda t, y: np.stack(
+            np.broadcast_arrays(*function(t, y.reshape(count, size).T, equations.constants)), 1
         )
-        if not path.success:
-            raise RuntimeError(path.message)
-        results.append([path.y[:, -1], abs(path.y).max(axis=1)])
-    return np.array(results)
+
+    rates = by_point(problem.rates)
+    slopes = by_point([slope for row in jacobian(problem.rates, problem.states) for slope in row])
+    solver = Radau(
+        lambda t, y: rates(t, y).ravel(),
+        0,
+        initial.ravel(),
+        t_end,
+        jac=lambda t, y: bsr_array(
+            (slopes(t, y).reshape(count, size, size), np.arange(count), np.arange(count + 1))
+        ),
+        rtol=_REFERENCE_TOLERANCE,
+        atol=1e-30,
+        first_step=1e-9 * t_end,
+    )
+    largest = abs(solver.y)
+    while solver.status == "running":
+        if message := solver.step():
+            raise RuntimeError(message)
+        largest = np.maximum(largest, abs(solver.y))
+    return solver.y.reshape(count, size), largest.reshape(count, size)
 
 
-def check(name: str, entry: dict, count: int, pool: multiprocessing.pool.Pool) -> None:
+def check(name: str, entry: dict[str, Any], count: int) -> None:
     scenario = next(iter(entry["scenarios"].values()))
     values, t_end = scenario["parameters"], scenario["computed"]["trajectory"]["times"][-1]
-    timed = [
-        p for p, about in entry["parameters"].items() if entry["time_unit"] in about["unit"] and values[p]
-    ]
-    dataset = sweep.Study(
-        model=name,
-        vary={p: {"from": values[p] / 10, "to": values[p] * 10, "scale": "log"} for p in timed},
-        design={"kind": "random", "n": count, "seed": 1},
-        solver={"t_end": t_end},
-        record=["final"],
-    ).run()
+    timed = [p for p, about in entry["parameters"].items() if entry["time_unit"] in about["unit"]]
+    rng = np.random.default_rng(1)
+    points = {p: values[p] * 10 ** rng.uniform(-1, 1, count) for p in timed}
+    dataset = sweep.Study(name, table=points, solver={"t_end": t_end}, record=["final"]).run()
     system = load_system(name).with_values(values)
-    problem = problem_of(system)
-    inputs = system.inputs() | {
-        dataset[c].attrs.get("name", c): dataset[c].values
-        for c in dataset.coords
-        if dataset[c].dims == ("sample",)
-    }
-    slopes = [slope for row in jacobian(problem.rates, problem.states) for slope in row]
-    equations = for_peers(problem, [*problem.rates, *slopes], inputs, count)
-    parts = np.array_split(equations.constants, min(count, 40), axis=1)
-    jobs = [(Equations(equations.rates, part), scenario["initial"], t_end) for part in parts]
-    truth, largest = np.concatenate(pool.map(_radau, jobs)).swapaxes(0, 1)
+    initial = np.tile(np.array(scenario["initial"], dtype=float), (count, 1))
+    truth, largest = radau(problem_of(system), system.inputs() | points, initial, t_end)
     final = dataset["final"].sel(state=entry["states"]).values
     trusted = np.isin(dataset["status"], [Status.OK, Status.RESCUED])
     error = (abs(final - truth) / (abs(final) + 1e-6 * largest))[trusted].max()
@@ -84,9 +82,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=2000)
     count = parser.parse_args().points
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for name, entry in json.loads(_REFERENCE.read_text())["models"].items():
-            check(name, entry, count, pool)
+    for name, entry in json.loads(_REFERENCE.read_text())["models"].items():
+        check(name, entry, count)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from sweep_kernels.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
 from sweep_kernels.ode.integrator import regrouped
 from sweep_kernels.ode.rosenbrock import RODAS4
-from sweep_kernels.ode.solving import Task, select
+from sweep_kernels.ode.solving import Outcome, Task, select
 from sweep_kernels.ode.tableaux import DOP853, RK4
 
 _FEWEST_STEPS = 32
 _MOST_STEPS = 2**20
+_MOST_VALUES = 2**22
 _BISECTIONS = 3  # of each doubling
 _MARGIN_WITHOUT_RESCUE = 1.25  # for points that are harder than any in the pilot
 _USUAL_ADAPTIVE_STEPS = 150
@@ -74,7 +76,7 @@ class _Pilot:
         def is_worthwhile(steps: int) -> bool:
             # The adaptive kernel is compiled and tried only once fixed steps begin to look dear.
             if self._adaptive_steps is None and steps * step_work > self._rescue_work().mean():
-                self._adaptive_steps = self._task.solve_adaptive(self._inputs, self._count).outputs["work"][0]
+                self._adaptive_steps = self._try_adaptive()
             return steps / 2 * step_work < min(work_to_beat, self._rescue_work().mean())
 
         needed = self.steps_needed(method, is_worthwhile)
@@ -106,10 +108,19 @@ class _Pilot:
         return needed
 
     def _passing(self, method: RungeKutta, steps: int, points: NDArray[np.intp]) -> NDArray[np.intp]:
-        outcome = self._task.solve_fixed(
-            self.stepping(method, steps), select(self._inputs, points), points.size
-        )
-        return points[~(outcome.failed | outcome.inaccurate)]
+        solve = functools.partial(self._task.solve_fixed, self.stepping(method, steps))
+        passed = [~(outcome.failed | outcome.inaccurate) for outcome in self._outcomes(solve, points)]
+        return points[np.concatenate(passed)]
+
+    def _try_adaptive(self) -> Floats:
+        outcomes = self._outcomes(self._task.solve_adaptive, np.arange(self._count))
+        return np.concatenate([outcome.outputs["work"][0].copy() for outcome in outcomes])
+
+    def _outcomes(self, solve: Callable[[Any, int], Outcome], points: NDArray[np.intp]) -> Iterator[Outcome]:
+        """A few points at a time, since long trajectories of the whole pilot might not fit in memory."""
+        values = points.size * len(self._task.times) * len(self._problem.quantities)
+        for part in np.array_split(points, min(values // _MOST_VALUES + 1, points.size)):
+            yield solve(select(self._inputs, part), part.size)
 
     def _rescue_work(self) -> Floats:
         steps = self._adaptive_steps
