@@ -40,10 +40,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"episweep {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        try:
-            module = importlib.import_module(f"sweep.cli.{name}")
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
+        module = importlib.import_module(f"sweep.cli.{name}")
         about = (module.__doc__ or "").splitlines()[0]
         command = subparsers.add_parser(name, help=about, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,11 +10,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from sweep.plot.style import plain
+from sweep.plot.style import plain, tied
 from sweep.study.blocks import typed_name
 
 R0 = "R\u2080"
 _LABEL_WIDTH = 46
+_CHARACTERS_PER_INCH = 12.5
 
 
 def facts(dataset: xr.Dataset) -> Mapping[str, Any]:
@@ -24,8 +26,17 @@ def facts(dataset: xr.Dataset) -> Mapping[str, Any]:
 def name_label(dataset: xr.Dataset, name: str, prefix: str = "", width: int = _LABEL_WIDTH) -> str:
     """Such as "beta: transmission rate (1/day)", for a parameter, a state or an observed name."""
     described = facts(dataset).get("names", {}).get(name, {})
-    meaning = f": {described['long_name']}" if "long_name" in described else ""
+    meaning = (
+        f": {textwrap.shorten(described['long_name'], 80, placeholder='...')}"
+        if "long_name" in described
+        else ""
+    )
     return plain(f"{prefix}{name}{meaning}{_bracketed(described.get('units'))}", width)
+
+
+def shared_unit_label(dataset: xr.Dataset, names: Iterable[str]) -> str:
+    units = {facts(dataset).get("names", {}).get(name, {}).get("units") for name in names}
+    return plain(f"value{_bracketed(units.pop() if len(units) == 1 else None)}")
 
 
 def time_label(dataset: xr.Dataset, words: str = "time") -> str:
@@ -60,9 +71,7 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
         if name is None:
             continue
         prefix = "initial " if typed_name(dataset, name) in facts(dataset).get("states", ()) else ""
-        axis.set_label_text(
-            name_label(dataset, typed_name(dataset, name), prefix, 56 if axis is ax.xaxis else 46)
-        )
+        axis.set_label_text(name_label(dataset, typed_name(dataset, name), prefix, room_along(ax, axis)))
         if is_log(dataset, name):
             set_scale("log")
             tidy_log_ticks(axis, *axis.get_data_interval())
@@ -75,21 +84,27 @@ def tidy_log_ticks(axis: Any, low: float, high: float) -> None:
     """Over few decades, matplotlib labels one tick, or so many that they collide."""
     if low > 0 and high / low < 200:
         steps = (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 4, 6, 8)
-        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_locator(LogLocator(subs=steps) if high / low > 3 else MaxNLocator(5))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
 
 
 def values_text(dataset: xr.Dataset, names: Iterable[str]) -> str:
     """Such as "sigma = 0.2, phi = 0.01", for coordinates that have one value here."""
-    return ", ".join(f"{typed_name(dataset, name)} = {float(dataset[name]):.4g}" for name in names)
+    return ", ".join(tied(f"{typed_name(dataset, name)} = {float(dataset[name]):.4g}") for name in names)
 
 
 def slice_text(dataset: xr.Dataset) -> str:
     """The values at which the dimensions that a figure does not show were cut."""
-    cut = [str(name) for name, coordinate in dataset.coords.items() if coordinate.ndim == 0]
-    return values_text(dataset, [name for name in cut if dataset[name].dtype.kind in "fiu"])
+    names = (*dataset.attrs.get("varied", ()), "time", "branch")
+    return values_text(dataset, [name for name in names if name in dataset.coords and not dataset[name].ndim])
+
+
+def room_along(ax: Axes, axis: Any) -> int:
+    """The characters that fit along an axis, less what a legend beside it may take."""
+    dots = 0.8 * ax.bbox.width if axis is ax.xaxis else ax.bbox.height
+    return max(20, int(_CHARACTERS_PER_INCH * dots / ax.figure.dpi))
 
 
 def _bracketed(text: str | None) -> str:
-    return f" ({text})" if text and text != "1" else ""
+    return f" ({tied(text)})" if text and text != "1" else ""

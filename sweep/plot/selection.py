@@ -26,14 +26,21 @@ _LABELLED_DIMS = ("state", "parameter")
 
 
 def opened(result: Result) -> xr.Dataset:
-    return result if isinstance(result, xr.Dataset) else open_store(result)
+    dataset = result if isinstance(result, xr.Dataset) else open_store(result)
+    for dim in (*_LABELLED_DIMS, "output", "factor"):
+        if dim in dataset.coords and dim not in dataset.dims:
+            raise InputError(f"The dimension '{dim}' has been cut away.", "Keep it, and choose with 'of'.")
+    return dataset
 
 
 def points_of(result: Result, select: Selection) -> xr.Dataset:
     """The points of a run that remain after `select`, with no dimension of one value."""
     dataset = opened(result)
     if "status" not in dataset:
-        raise InputError("This picture needs the result of a run, with its 'status'.", "Use 'sweep run'.")
+        raise InputError(
+            "This picture needs the result of a run, with its 'status'.",
+            "Give the whole dataset from 'sweep run'.",
+        )
     dataset = selected(dataset, select)
     return dataset.isel({dim: 0 for dim in point_dims(dataset) if dataset.sizes[dim] == 1})
 

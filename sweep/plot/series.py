@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError
 from sweep.plot.flags import is_flagged
-from sweep.plot.labels import name_label, slice_text, time_label, values_text
+from sweep.plot.labels import name_label, room_along, shared_unit_label, slice_text, time_label, values_text
 from sweep.plot.selection import (
     MOST_SAMPLES,
     Result,
@@ -31,6 +31,7 @@ from sweep.study.summary import FLAGGED
 from sweep.study.tally import count_flags
 
 _BANDS = ((0.05, 0.95, 0.18), (0.25, 0.75, 0.3))  # the two quantiles and the opacity
+_MOST_MARKERS = 15
 _DASHES = ("-", "--", "-.")
 
 
@@ -51,8 +52,15 @@ def trajectories(
         handles, note = _draw_lines(ax, shown, varied_coordinates(dataset)), ""
     else:
         handles, note = _draw_bands(ax, shown), _coverage(dataset, count)
+    if dataset.sizes["time"] <= _MOST_MARKERS:  # the lines between so few times are not the solution
+        for line in ax.lines:
+            line.set(marker="o", markersize=3.5, clip_on=False)
     _label_time(ax, dataset)
-    ax.set_ylabel(name_label(dataset, names[0], width=22) if len(names) == 1 else "value")
+    ax.set_ylabel(
+        name_label(dataset, names[0], width=room_along(ax, ax.yaxis))
+        if len(names) == 1
+        else shared_unit_label(dataset, names)
+    )
     open_frame(ax)
     legend_beside(ax, handles, "; ".join(filter(None, [slice_text(dataset), note])))
     return ax

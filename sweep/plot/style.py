@@ -38,6 +38,7 @@ CLASS_COLOURS = {
 MISSING = "#DDDDDD"
 HALO: list[Any] = [patheffects.withStroke(linewidth=2.6, foreground="white")]
 
+_TIE = "\u00a0"
 _WORDS = {"disease_free": "disease-free", "unstable": "none stable", "nonisolated": "non-isolated"}
 
 
@@ -55,7 +56,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def plain(text: object, width: int | None = None) -> str:
     """Text that matplotlib draws as it stands: never as mathtext, nor left out for a leading underscore."""
     words = "\n".join(textwrap.wrap(str(text), width, max_lines=6)) if width else str(text)
+    words = words.replace(_TIE, " ")
     return ("\u200b" if words.startswith("_") else "") + words.replace("$", r"\$")
+
+
+def tied(text: str) -> str:
+    """Words that `plain` keeps on one line."""
+    return text.replace(" ", _TIE)
 
 
 def in_words(meaning: str) -> str:

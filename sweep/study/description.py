@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import PureWindowsPath
 from typing import Any
@@ -70,10 +72,11 @@ def _plain(value: Any, numeric: bool = False) -> Any:
 
 
 def _number_or_text(text: str) -> Any:
-    try:
-        return _plain_number(number(text, Place()))
-    except InputError:
-        return text.strip()
+    """Text with a name in it stays as it is, since even `pi` may be a parameter."""
+    with contextlib.suppress(InputError):
+        if not re.search(r"[^\W\deE]", text):
+            return _plain_number(number(text, Place()))
+    return text.strip()
 
 
 def _plain_number(value: float) -> float | int | str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -110,9 +111,12 @@ def _times(study: Document, t_end: float) -> tuple[float, ...]:
     if isinstance(value, Mapping):
         times = _spaced_times(study, t_end)
     else:
-        entries = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+        entries = [value] if isinstance(value, str) or not np.iterable(value) else value
+        entries = list(itertools.islice(entries, MAX_TIMES + 1))
         if not 1 <= len(entries) <= MAX_TIMES:
-            raise InputError(f"There are {len(entries):,} times.", f"List 1 to {MAX_TIMES:,}.", place)
+            raise InputError(
+                f"There are {'too many' if entries else 'no'} times.", f"List 1 to {MAX_TIMES:,}.", place
+            )
         times = [number(entry, place) for entry in entries]
     # The last of a computed range may pass t_end by a rounding error.
     times = [t_end if math.isclose(time, t_end, rel_tol=1e-14) else time for time in times]

@@ -49,7 +49,7 @@ def read_source(document: Document, base: Path, system: System | None = None) ->
     system = system or _load_model(document, base)
     _refuse_misplaced_keys(document, system)
     document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
-    return Source(document, base, system)
+    return Source(document, base.absolute(), system)
 
 
 def _refuse_model_file(document: Document) -> None:

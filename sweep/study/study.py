@@ -138,6 +138,6 @@ def _with_table(design: Table | None, table: Any) -> Any:
 
 def _snapshot(value: Any) -> Any:
     """A copy that later changes to the caller's objects cannot reach. None stands for a key left out."""
-    if type(value) is dict:
+    if isinstance(value, dict):
         return {key: _snapshot(entry) for key, entry in value.items() if entry is not None}
     return copy.copy(value) if isinstance(value, list) or hasattr(value, "__array__") else value

@@ -26,6 +26,7 @@ _ADVICE = {
     "failed": "The solution blew up, met 0/0 or ran out of steps. Look for a divisor that reaches zero or "
     "for growth without bound; for a long, fast oscillation raise [solver] max_steps.",
     "critical": "They lie on a bifurcation, to within rounding error.",
+    "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say more.",
     "undetermined": "The search for equilibria could not finish. Raise [solver] max_equilibria, or look for "
     "parameters that are zero or extreme there.",
 }
@@ -140,12 +141,10 @@ def _range_text(dataset: xr.Dataset, name: str) -> str:
 
 
 def _incomplete_text(dataset: xr.Dataset) -> str:
-    count = run_totals(dataset)["counts"].get("equilibria_complete", {}).get("false")
-    if not count or (
-        count == run_totals(dataset)["computed"] and "equilibria_complete" in str(dataset.attrs["notes"])
-    ):
-        return ""
-    return f"not proven to be all found at {_points(count)}; see equilibria_complete"
+    counts = run_totals(dataset)["counts"]
+    unproven = counts.get("equilibria_complete", {}).get("false", 0)
+    unproven -= counts.get("stability", {}).get("nonisolated", 0)  # a continuum is never listed in full
+    return f"not proven to be all found at {_points(unproven)}" if unproven > 0 else ""
 
 
 def _single_point_lines(dataset: xr.Dataset) -> list[str]:

@@ -59,7 +59,7 @@ MISTAKES = [
     (SOLVER + "rtol = 1e-6", 4, "tolerance"),
     (SOLVER + 'check = "no"', 4, "true or false"),
     (SOLVER + "times = [5, 11]", 4, "Raise t_end"),
-    (SOLVER + "times = []", 4, "0 times"),
+    (SOLVER + "times = []", 4, "no times"),
     (SOLVER + "times = { from = 0, to = 10 }", 4, "points"),
     (SOLVER + "times = { from = 9, to = 1, points = 3 }", 4, "backwards"),
     (SOLVER + "times = { from = 0, to = 10, points = 1e12 }", 4, "from 1 to"),

@@ -103,6 +103,12 @@ def test_a_data_frame_gives_the_points_as_it_was_when_the_study_was_made():
         sweep.Study(DECAY, table=draws, design={"kind": "lhs"})
 
 
+def test_a_name_is_never_described_as_a_constant():
+    model = DECAY | {"parameters": {"pi": 1, "k": 1, "c": 0}}
+    study = sweep.Study(model, set={"k": "2*pi", "c": "1e-1/2"}, record="final", solver={"t_end": 0})
+    assert make_plan(study).attrs["study"]["set"] == {"c": 0.05, "k": "2*pi"}
+
+
 def test_a_long_list_is_described_by_its_hash():
     def described(last):
         values = np.append(np.arange(20_000.0), last)
