@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sweep.design.streams import Floats
+from sweep.design.tabulated import tabulated
 
 
 def _special() -> Any:
@@ -78,13 +79,13 @@ FAMILIES = {
         ("alpha", "beta", "from", "to"),
         lambda a, b, low, high: (low, high),
         lambda x, a, b, low, high: _special().betainc(a, b, (x - low) / (high - low)),
-        lambda p, a, b, low, high: low + (high - low) * _special().betaincinv(a, b, p),
+        lambda p, a, b, low, high: low + (high - low) * tabulated(_special().betaincinv, (a, b), p),
     ),
     "gamma": Family(
         ("shape", "rate"),
         lambda shape, rate: (0.0, math.inf),
         lambda x, shape, rate: _special().gammainc(shape, x * rate),
-        lambda p, shape, rate: _special().gammaincinv(shape, p) / rate,
+        lambda p, shape, rate: tabulated(_special().gammaincinv, (shape,), p) / rate,
     ),
 }
 

@@ -87,6 +87,7 @@ def _covered(study: Document, nominal: Mapping[str, float], parameters: list[str
         raise InputError(cause, 'Write "*" = { plus_minus = "20%" }.', study.place(*keys))
     place = study.place(*keys, "except")
     left_out = {known_name(word, nominal, IN_MODEL, place) for word in study.items(*keys, "except")}
+    left_out |= {canonical(str(name)) for name in study.table("set")}
     names = [name for name in parameters if name not in left_out]
     if zeros := [name for name in names if nominal[name] == 0]:
         warnings.warn(

@@ -13,12 +13,21 @@ from sweep.design.distributions import Distribution
 from sweep.design.factors import read_distribution
 from sweep.design.grid import Grid
 from sweep.design.grouped import Morris, Saltelli
-from sweep.design.ranges import RANGE_KEYS, Entry, known_name, read_axis, read_entries, read_range
+from sweep.design.ranges import (
+    EVERY_PARAMETER,
+    RANGE_KEYS,
+    Entry,
+    known_name,
+    read_axis,
+    read_entries,
+    read_range,
+)
 from sweep.design.sampled import LatinHypercube, Random, Sampled, Sobol
-from sweep.design.table import read_table
-from sweep.errors import InputError, SweepWarning, suggest
+from sweep.design.table import Table, read_table
+from sweep.errors import InputError, Place, SweepWarning, suggest
 from sweep.text.document import Document
 from sweep.text.limits import MAX_POINTS, check_limit
+from sweep.text.names import canonical
 from sweep.text.numbers import whole_number
 
 # The keys of [design] that each kind takes, beside `kind`.
@@ -33,6 +42,7 @@ KINDS = {
 }
 _INDEPENDENT: dict[str, type[Sampled]] = {"random": Random, "lhs": LatinHypercube, "sobol": Sobol}
 _MOST_LEVELS = 1000
+_MOST_FACTORS = 10_000  # a Saltelli design takes two of the 21,201 Sobol dimensions for each
 
 
 def read_design(
@@ -49,11 +59,14 @@ def read_design(
     return design
 
 
-def varied_names(
-    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None = None
-) -> tuple[str, ...]:
-    with warnings.catch_warnings(action="ignore", category=SweepWarning):
-        return read_design(study, nominal, parameters, base).names
+def extremes(study: Document, design: Design, name: str) -> list[tuple[float, Place]]:
+    """The least and the greatest value of a varied name, each with the place that gives it."""
+    if isinstance(design, Table):
+        places = design.extreme_cells[name]
+    else:
+        key = next((key for key in study.table("vary") if canonical(str(key)) == name), EVERY_PARAMETER)
+        places = (study.place("vary", key),) * 2
+    return list(zip(design.extent(name), places, strict=True))
 
 
 def described_design(description: Mapping[str, Any]) -> Design:
@@ -104,6 +117,7 @@ def _sampled(study: Document, kind: str, entries: list[Entry]) -> Sampled:
     if not entries:
         fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
         raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
+    check_limit(len(entries), _MOST_FACTORS, "factors", "Fix some under [set].", study.place("vary"))
     factors = {entry.name: read_distribution(entry) for entry in entries}
     design = _drawn(study, kind, factors)
     check_limit(design.shape[0], MAX_POINTS, "points in this design", "Lower n.", study.place("design", "n"))

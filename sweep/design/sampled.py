@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.compiled_streams import FEWEST_POINTS, compiled_column
+from sweep.design.compiled_streams import FEWEST_POINTS, compiled_columns
 from sweep.design.distributions import Distribution
 from sweep.design.sobol_sequence import sobol
 from sweep.design.streams import Cipher, Floats, Numbers, cipher, stream_key, uniform
@@ -65,14 +65,13 @@ class Independent(Sampled):
     @abc.abstractmethod
     def fractions(self, name: str, numbers: Numbers) -> Floats: ...
 
-    def column(self, name: str, start: int, stop: int) -> Floats:
-        return self.factors[name].quantile(self.fractions(name, range(start, stop)))
-
     def points(self, start: int, stop: int) -> dict[str, Floats]:
-        return {name: self.column(name, start, stop) for name in self.factors}
+        return self._values(range(start, stop))
 
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:
-        numbers = np.asarray(indices, np.int64)
+        return self._values(np.asarray(indices, np.int64))
+
+    def _values(self, numbers: Numbers) -> dict[str, Floats]:
         return {name: factor.quantile(self.fractions(name, numbers)) for name, factor in self.factors.items()}
 
 
@@ -83,17 +82,20 @@ class Random(Independent):
         return None
 
     def fractions(self, name: str, numbers: Numbers) -> Floats:
-        fractions = uniform(stream_key(self.seed, self.kind, name), numbers)
+        fractions = uniform(self._key(name), numbers)
         if strata := self.strata(name):
             fractions += strata.permuted(numbers)
             fractions *= 1 / self.n
         return fractions
 
-    def column(self, name: str, start: int, stop: int) -> Floats:
+    def points(self, start: int, stop: int) -> dict[str, Floats]:
         if self.n < FEWEST_POINTS:
-            return super().column(name, start, stop)
-        key = stream_key(self.seed, self.kind, name)
-        return compiled_column(self.factors[name], key, self.strata(name), start, stop)
+            return super().points(start, stop)
+        streams = [(factor, self._key(name), self.strata(name)) for name, factor in self.factors.items()]
+        return dict(zip(self.factors, compiled_columns(streams, start, stop), strict=True))
+
+    def _key(self, name: str) -> int:
+        return stream_key(self.seed, self.kind, name)
 
 
 class LatinHypercube(Random):

@@ -3,13 +3,11 @@
 This file is never imported: `compiled_streams.py` hands its text to the kernels' cache.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 from numba import njit
 from numpy import float64, int64, uint32, uint64
 
-block = SimpleNamespace(lanes=1)  # LLVM picks the width of these loops
 _inlined = njit(inline="always", error_model="numpy")
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from sweep.design.grid import digest
 from sweep.design.ranges import IN_MODEL, known_name
 from sweep.design.streams import Floats
-from sweep.errors import InputError
+from sweep.errors import InputError, Place
 from sweep.text.document import Document
 from sweep.text.tables.cells import Cells
 from sweep.text.tables.files import read_cells
@@ -34,6 +34,7 @@ class Table:
 
     columns: Mapping[str, Floats]
     carried: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    extreme_cells: Mapping[str, tuple[Place, Place]] = field(default_factory=dict)  # least, then greatest
 
     kind: ClassVar[str] = "table"
     axes: ClassVar[None] = None
@@ -84,10 +85,15 @@ def read_table(study: Document, names: Sequence[str], base: Path | None) -> Tabl
     if not len(cells.columns[0]):
         raise InputError("This table has no rows under its headings.", "Add one row a point.", cells.source)
     mark = _stated_mark(study) or decimal_mark(cells, assignment.varied.values())
-    return Table(
-        {name: numbers(cells, column, mark or ".") for name, column in assignment.varied.items()},
-        {name: carried_values(cells, column, mark) for name, column in assignment.carried.items()},
-    )
+    columns, extreme_cells = {}, {}
+    for name, column in assignment.varied.items():
+        values = columns[name] = numbers(cells, column, mark or ".")
+        extreme_cells[name] = (
+            cells.place(column, int(values.argmin())),
+            cells.place(column, int(values.argmax())),
+        )
+    carried = {name: carried_values(cells, column, mark) for name, column in assignment.carried.items()}
+    return Table(columns, carried, extreme_cells)
 
 
 def _named(position: int, heading: str) -> str:

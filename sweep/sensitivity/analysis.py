@@ -47,7 +47,7 @@ def analyse(
     keeps the indices beside its earlier ones unless `save` is false. A dataset is never changed.
     """
     dataset = result if isinstance(result, xr.Dataset) else open_store(result)
-    design = restore_design(dataset)
+    design = restore_design(dataset, is_as_written=dataset is not result)
     given = {
         "of": of,
         "method": method,

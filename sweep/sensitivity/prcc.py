@@ -1,4 +1,4 @@
-"""Partial rank correlation coefficients. Tied values share the mean of their ranks.
+"""Partial rank correlation coefficients.
 
 A rank needs its whole column, so the calling process keeps four bytes for each run and factor.
 """
@@ -7,29 +7,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.design import Design
-from sweep.design.streams import Floats, scatter
 from sweep.engine.pool import Pool
-from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings, student
-from sweep.sensitivity.moments import products
+from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings
 from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.ranking import Ranks, Regression, ranks
 from sweep.sensitivity.reduction import in_order
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.screening import Screen, screened
 from sweep.store.names import stored_name
 
-Ranks: TypeAlias = NDArray[np.uint32]  # twice the rank, counted from 1, so that ties stay whole
-
-_BLOCK = 2**14
 _TASK_VALUES = 2**23
-_JACKKNIFE_RUNS, _JACKKNIFE_GROUPS = 4096, 32
-_NOTHING_LEFT = 1e-12  # of a variance, after regression
 
 
 @dataclass(frozen=True)
@@ -42,7 +35,7 @@ class _Ranked:
 def prcc_indices(
     runs: Runs, columns: Sequence[Column], design: Design, request: Request, pool: Pool
 ) -> Findings:
-    everything = _Regression(_factor_ranks(runs, design, pool))
+    everything = Regression(_factor_ranks(runs, design, pool))
     regression, kept = everything, None
     step = max(_TASK_VALUES // runs.size, 1)
     batches = [columns[first : first + step] for first in range(0, len(columns), step)]
@@ -86,84 +79,3 @@ def _rank_outputs(shared: tuple[Runs, Sequence[Sequence[Column]]], batch: int) -
         screen, kept = screened(series, 1)
         ranked.append(_Ranked(screen, None if isinstance(kept, slice) else kept, ranks(series.values[kept])))
     return ranked
-
-
-def ranks(values: NDArray[np.number]) -> Ranks:
-    order = np.argsort(values)
-    ordered = values[order]
-    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])).astype(np.uint32)
-    del ordered
-    doubled = np.empty(len(values), np.uint32)
-    if len(values):
-        doubled[order] = np.repeat(edges[:-1] + edges[1:] + np.uint32(1), np.diff(edges))
-    return doubled
-
-
-def _centred(block: Ranks, count: int) -> Floats:
-    return np.subtract(block, count + 1, dtype=np.float64)
-
-
-def _rank_products(left: Ranks, right: Ranks) -> Floats:
-    count = left.shape[-1]
-    total = np.zeros((len(left), len(right)))
-    for first in range(0, count, _BLOCK):
-        total += products(*(_centred(side[:, first : first + _BLOCK], count) for side in (left, right)))
-    return total
-
-
-class _Regression:
-    """Of any output's ranks on those of the factors."""
-
-    def __init__(self, factors: Ranks) -> None:
-        self.factors = factors
-        self.count = factors.shape[1]
-        sums = _rank_products(factors, factors)
-        self.varies = sums.diagonal() > 0
-        self.norms = np.sqrt(sums.diagonal()[self.varies])
-        correlation = sums[np.ix_(self.varies, self.varies)] / np.outer(self.norms, self.norms)
-        # Factors in one order cannot be told apart, but the others can still be judged beside them.
-        self.inverse = np.linalg.pinv(correlation, rcond=_NOTHING_LEFT, hermitian=True)
-        self.is_distinct = np.abs((self.inverse @ correlation).diagonal() - 1) < 1e-4
-        self.freedom = self.count - 1 - round(float(np.trace(self.inverse @ correlation)))
-        self._subsets: list[tuple[NDArray[np.int64], _Regression]] = []
-
-    def among(self, runs: NDArray[np.bool_] | NDArray[np.int64]) -> _Regression:
-        return _Regression(np.stack([ranks(factor[runs]) for factor in self.factors]))
-
-    def coefficients(self, output: Ranks) -> Floats:
-        row = output[None]
-        correlation = _rank_products(self.factors, row)[self.varies, 0] / self.norms
-        correlation /= np.sqrt(_rank_products(row, row)[0, 0])
-        slopes = self.inverse @ correlation
-        unexplained = 1 - correlation @ slopes
-        own = slopes / np.sqrt(self.inverse.diagonal())
-        left = own * own + (0 if unexplained < _NOTHING_LEFT else unexplained)
-        result = np.full(len(self.factors), np.nan)
-        result[self.varies] = np.where(self.is_distinct & (left > _NOTHING_LEFT), own / np.sqrt(left), np.nan)
-        return result
-
-    def inference(self, output: Ranks, confidence: float) -> Floats:
-        """The coefficients, their bounds and their p-values."""
-        from scipy.special import stdtr
-
-        if self.freedom < 2:
-            return np.full((4, len(self.factors)), np.nan)
-        value = self.coefficients(output)
-        p_value = 2 * stdtr(self.freedom, -np.abs(value) * np.sqrt(self.freedom / (1 - value * value)))
-        error = np.fmax(self._jackknife(output), 1 / np.sqrt(self.freedom - 1))
-        margin = student(confidence, min(self.freedom, _JACKKNIFE_GROUPS - 1)) * error
-        z = np.arctanh(value)
-        return np.stack([value, np.tanh(z - margin), np.tanh(z + margin), p_value])
-
-    def _jackknife(self, output: Ranks) -> Floats:
-        """The error of Fisher's z, whose usual formula holds only for normal residuals.
-
-        It is measured on a part of the runs, ranked anew each time, and scaled to them all.
-        """
-        used, groups = min(self.count, _JACKKNIFE_RUNS), min(self.count, _JACKKNIFE_GROUPS)
-        if not self._subsets:
-            chosen = scatter(used, self.count)
-            subsets = (np.delete(chosen, slice(group, None, groups)) for group in range(groups))
-            self._subsets = [(runs, self.among(runs)) for runs in subsets]
-        z = np.arctanh([regression.coefficients(ranks(output[runs])) for runs, regression in self._subsets])
-        return np.sqrt(z.var(axis=0) * (groups - 1) * used / self.count)

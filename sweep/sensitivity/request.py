@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep.design.design import Design
 from sweep.dynamics.stage import Stage
-from sweep.errors import InputError, suggest
+from sweep.engine.memory import available_memory
+from sweep.errors import InputError, SweepWarning, suggest
 from sweep.sensitivity.outputs import VARIABLES, Output, Recorded, split_label
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
@@ -16,6 +18,7 @@ from sweep.text.numbers import number
 
 TABLE = "sensitivity"
 MOST_RANKED = 2**30  # twice a rank fits in 32 bits
+_RANKING_BYTES = 55  # for each point, while one column is read and sorted
 _KINDS = {"sobol": ("saltelli",), "morris": ("morris",), "prcc": ("random", "lhs", "sobol", "table", "grid")}
 _TITLES = {"sobol": "Sobol indices", "morris": "Morris indices", "prcc": "PRCCs"}
 
@@ -94,8 +97,12 @@ def _check_size(study: Document, design: Design, method: str) -> None:
         cause = f"{_TITLES[method]} need at least {least} samples here, and the design has {samples}."
         raise InputError(cause, "Use more: a few hundred at least.", study.place(TABLE))
     if method == "prcc":
-        fix = 'Use fewer, or kind = "saltelli", whose memory does not grow.'
+        fix = 'Use fewer points, or kind = "saltelli", whose memory does not grow.'
         check_limit(samples, MOST_RANKED, "points to rank for PRCC", fix, study.place(TABLE))
+        needed = samples * (4 * len(design.names) + _RANKING_BYTES)
+        if needed > available_memory():
+            message = f"PRCC will need at least {needed / 1e9:.3g} GB for its ranks, more than is free. {fix}"
+            warnings.warn(message, SweepWarning, stacklevel=2)
 
 
 def _share(study: Document, key: str, default: float) -> float:

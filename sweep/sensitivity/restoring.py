@@ -2,52 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
 from sweep.design.design import Design
 from sweep.design.grid import Axis, Grid
-from sweep.design.grouped import Grouped
 from sweep.design.reading import described_design
 from sweep.design.table import Table
 from sweep.errors import InputError
+from sweep.store.reading import Reader
 
-_PROBES = 512
 
-
-def restore_design(dataset: xr.Dataset) -> Design:
-    """A selection from a result is a table of its points, unless its sample groups must be whole."""
+def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:
+    """A dataset in a user's hands may be a selection. It is then a table, unless its groups must be whole."""
     if not ("status" in dataset and {"design", "varied"} <= dataset.attrs.keys()):
-        raise InputError(
-            "This is not the result of a sweep.", "Give a store that `sweep run` wrote, or its dataset."
-        )
+        fix = "Give a store that `sweep run` wrote, or its dataset."
+        raise InputError("This is not the result of a sweep.", fix)
     description = dataset.attrs["design"]
-    stored = dict(zip(description["names"], dataset.attrs["varied"], strict=True))
-    if missing := [name for name in stored.values() if name not in dataset.variables]:
+    kind, arrays = description["kind"], dict(zip(description["names"], dataset.attrs["varied"], strict=True))
+    if missing := [array for array in arrays.values() if array not in dataset.variables]:
         raise InputError(f"This selection has lost {', '.join(missing)}.", "Keep every varied name in it.")
-    if description["kind"] == "grid":
-        order = [*dataset["status"].dims, *stored.values()]
-        if [name for name in stored.values() if name in dataset["status"].dims] != order[
-            : dataset["status"].ndim
-        ]:
-            raise InputError("This grid's dimensions are not in their first order.", "Transpose it back.")
-        return Grid({name: Axis.listing(np.ravel(dataset[array])) for name, array in stored.items()})
-    if description["kind"] != "table":
+    if kind == "grid" and dataset["status"].dims == tuple(arrays.values()):
+        return Grid({name: Axis.listing(dataset[array].values) for name, array in arrays.items()})
+    if kind not in ("grid", "table"):
         design = described_design(description)
-        if _matches(design, dataset, stored):
+        if is_as_written or _has_points(dataset, design, arrays):
             return design
-        if isinstance(design, Grouped):
-            cause = f"These runs are not the whole {design.kind} design in its first order."
+        if design.alignment > 1:
+            cause = f"These runs are not the whole {kind} design in its first order."
             raise InputError(cause, "Use the result as it was written, with no selection along 'sample'.")
-    return Table({name: np.ravel(dataset[array]) for name, array in stored.items()})
+    reader = Reader(dataset)
+    return Table({name: reader.read(array, 0, reader.size) for name, array in arrays.items()})
 
 
-def _matches(design: Design, dataset: xr.Dataset, stored: dict[str, str]) -> bool:
+def _has_points(dataset: xr.Dataset, design: Design, arrays: Mapping[str, str]) -> bool:
     if dataset["status"].shape != design.shape:
         return False
-    probes = np.arange(min(_PROBES, design.shape[0]))
-    # An unfinished store has NaN for points that it has not reached.
-    return all(
-        not (np.abs(dataset[stored[name]][: len(probes)].values - values) > 1e-9 * np.abs(values).max()).any()
-        for name, values in design.at(probes).items()
+    reader = Reader(dataset)
+    # Another CPU may round an exponential otherwise, and a point that was not computed is NaN.
+    return not any(
+        (np.abs(reader.read(arrays[name], start, stop) - values) > 1e-12 * np.abs(values).max()).any()
+        for start, stop in reader.chunks()
+        for name, values in design.points(start, stop).items()
     )

@@ -57,8 +57,8 @@ def _arrays(findings: Findings, request: Request) -> Iterator[tuple[str, NDArray
     for name, estimate in findings.estimates.items():
         title = TITLES[name]
         yield name, _blanked(estimate.value, withheld, np.nan), {"long_name": title}
-        for side, bound in (("low", estimate.low), ("high", estimate.high)):
-            attrs = {"long_name": f"{side}er bound of the {title}", "confidence": request.confidence}
+        for side, word, bound in (("low", "lower", estimate.low), ("high", "upper", estimate.high)):
+            attrs = {"long_name": f"{word} bound of the {title}", "confidence": request.confidence}
             yield f"{name}_{side}", _blanked(bound, withheld, np.nan), attrs
         attrs = {
             "long_name": f"whether the {title} has converged",

@@ -7,11 +7,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from sweep.design.reading import described_design, read_design
 from sweep.design.sobol_sequence import direction_numbers
 from sweep.design.streams import cipher, random_bits
+from sweep.design.tabulated import tabulated
 from sweep.text.document import Document
 
 NOMINAL = {"a": 1.0, "b": 2.0, "c": 3.0, "S": 100.0}
@@ -188,6 +189,17 @@ def test_a_mean_and_sd_are_those_of_the_values(entry):
     assert (values.mean(), values.std()) == pytest.approx((0.3, 0.1), rel=2e-3)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_tabulated_quantiles_match_the_exact_ones_for_any_shape():
+    generator = np.random.default_rng(0)
+    fractions = special.expit(generator.uniform(-14, 14, 500))
+    for a, b in 10 ** generator.uniform(-3, 5, (40, 2)):
+        for quantile, shape in ((special.gammaincinv, (a,)), (special.betaincinv, (a, b))):
+            np.testing.assert_allclose(
+                tabulated(quantile, shape, fractions), quantile(*shape, fractions), 1e-10
+            )
+
+
 def test_saltelli_groups_take_their_factors_from_b_together():
     design = design_of(CUBE, kind="saltelli", n=8, groups={"ends": ["c", "a"]}, second_order=True)
     assert (list(design.groups), design.alignment) == (["ends", "b"], 6)
@@ -231,6 +243,7 @@ def test_small_designs_import_nothing_heavy():
     script = """
 import sys
 from sweep.design.reading import read_design
+from sweep.design.tabulated import tabulated
 from sweep.text.document import Document
 for design in [{}] + [{"kind": kind, "n": 64} for kind in ("lhs", "sobol", "saltelli", "morris")]:
     study = Document.of({"vary": {"a": {"from": 0, "to": 1, "points": 9}}, "design": design})

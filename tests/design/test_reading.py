@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sweep.design.reading import read_design, read_ranges
+from sweep.design.reading import extremes, read_design, read_ranges
 from sweep.errors import InputError, SweepWarning
 from sweep.text.document import Document
 
@@ -31,6 +31,14 @@ def test_plus_minus_covers_every_parameter_that_has_no_entry_of_its_own():
         "beta": [0.25, 0.5, 0.75],
         "μ": [1, 2],
     }
+
+
+def test_plus_minus_leaves_what_is_set_and_answers_for_the_rest():
+    text = '[set]\ngamma = 1\n[vary]\n"*" = { plus_minus = "50%", points = 2 }\n"µ" = [3, 1]'
+    study = Document.decoded(text.encode(), "study.toml")
+    design = read_design(study, NOMINAL, PARAMETERS)
+    found = {name: [(value, at.line) for value, at in extremes(study, design, name)] for name in design.names}
+    assert found == {"beta": [(0.25, 4), (0.75, 4)], "μ": [(1, 5), (3, 5)]}
 
 
 def test_the_order_of_keys_changes_nothing():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from sweep.design.reading import read_design
+from sweep.design.reading import extremes, read_design
 from sweep.errors import InputError, SweepWarning
 from sweep.text.document import Document
 
@@ -188,6 +188,11 @@ def test_a_near_miss_is_refused_until_it_is_settled(saved, heading, name):
 def test_mistakes_are_named_with_their_row_and_column(saved, text, message):
     with pytest.raises(InputError, match=f"(?s)points.csv.*{message}"):
         table(saved(text))
+
+
+def test_a_value_out_of_bounds_can_be_traced_to_its_line(saved):
+    found = extremes(Document.of({}), table(saved("# draws\nbeta\n1\n7\n\n-2\n")), "beta")
+    assert [(value, place.line) for value, place in found] == [(-2, 6), (7, 4)]
 
 
 def test_a_path_is_relative_to_the_study(saved):
