@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import re
 import shlex
 import shutil
 import socket
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +26,7 @@ SYSTEMS = {
     "htcondor": "HTCondorCluster",
 }
 _PLAIN_WORD = re.compile(r"[\w.:,@+-]+", re.ASCII)  # these settings become lines of a shell script
+_LOOK_SECONDS = 0.2
 _NO_DASHBOARD = "127.0.0.1:0"  # dask serves HTTP even with its dashboard off
 
 
@@ -68,6 +71,7 @@ class Batch:
         return given | {
             "python": configured.get("python") or shlex.quote(sys.executable),
             "worker_extra_args": [*quiet, *(configured.get("worker-extra-args") or ())],
+            "silence_logs": "critical",  # dask logs the loss of a worker as an error, though the run goes on
             "scheduler_options": self._scheduler_options(configured),
         }
 
@@ -102,15 +106,57 @@ def submitted(batch: Batch) -> Iterator[Any]:
         raise SweepError(f"There is no `{command}` on this machine.", "Run this where you submit jobs.")
     with contextlib.ExitStack() as stack:
         try:
-            cluster = stack.enter_context(kind(**settings))
-            cluster.scale(jobs=batch.jobs)
-            cluster.sync(cluster._correct_state)  # or a refusal by the batch system would only be logged
+            cluster = stack.enter_context(kind(job_cls=_closable(kind.job_cls), **settings))
+            cluster.sync(_submit, cluster, batch.jobs)
         except (RuntimeError, ValueError, OSError) as error:
             reason = str(error).rpartition("stderr:")[2].strip()
             fix = "Check the jobs' settings against the limits of the queue."
             raise SweepError(f"Cannot start jobs on {batch.system}: {reason}", fix) from None
-        cluster.adapt(minimum_jobs=batch.jobs, maximum_jobs=batch.jobs)
+        keeping = asyncio.run_coroutine_threadsafe(
+            _keep_going(cluster, batch.jobs), cluster.loop.asyncio_loop
+        )
+        stack.callback(keeping.cancel)
         yield cluster
+
+
+async def _submit(cluster: Any, jobs: int) -> None:
+    """`scale` alone would only log a refusal by the batch system."""
+    while len(cluster.worker_spec) < jobs:
+        cluster.worker_spec.update(cluster.new_worker_spec())
+    await cluster
+
+
+async def _keep_going(cluster: Any, jobs: int) -> None:
+    """Replaces each job whose workers have all gone. Dask does so only for jobs of one process."""
+    from dask import config, utils
+
+    grace = utils.parse_timedelta(config.get("distributed.deploy.lost-worker-timeout"))
+    last_seen: dict[str, float] = {}
+    while True:
+        await asyncio.sleep(_LOOK_SECONDS)
+        names = [str(worker.name) for worker in cluster.scheduler.workers.values()]
+        alive = {*names, *(name.rpartition("-")[0] for name in names)}  # JOB, or JOB-N for its Nth process
+        last_seen |= dict.fromkeys(alive & cluster.worker_spec.keys(), time.monotonic())
+        for job in [job for job, seen in last_seen.items() if time.monotonic() - seen > grace]:
+            del last_seen[job]
+            try:
+                await cluster.scale_down([job])
+                await _submit(cluster, jobs)
+            except RuntimeError as error:
+                print(f"A job ended and could not be replaced. {error}", file=sys.stderr)
+
+
+def _closable(job_class: type) -> type:
+    from distributed.core import Status
+
+    class Job(job_class):
+        """Without this status, a cluster whose job was refused hangs as it closes."""
+
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed
+
+    return Job
 
 
 def _check_memory(text: str) -> None:

@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.design import Design
 from sweep.dynamics.stage import Inputs, Stage
+from sweep.errors import InputError
+from sweep.store.changes import changes
+from sweep.store.claiming import REPLACE
 from sweep.store.layout import Layout
+from sweep.store.root import plain
 from sweep.store.schema import Schema, make_schema
 
 PILOT_POINTS = 512
 _FEWEST_POINTS = 2**10
 _MOST_BYTES = 2**26
+
+
+@runtime_checkable
+class Piloted(Protocol):
+    """A stage whose settings come from a pilot, which another CPU's rounding could sway."""
+
+    def following(self, attrs: Mapping[str, Any]) -> Stage:
+        """This stage with the settings that a store has recorded."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,22 @@ class Plan:
         from_stages = {key: value for stage in self.stages for key, value in stage.attrs.items()}
         own = {"design": self.design.describe(), "notes": list(dict.fromkeys(notes))}
         return {**self.attrs, **from_stages, **own}
+
+    def following(self, attrs: Mapping[str, Any]) -> Plan:
+        """With the step of a store of the same study, so that results of two steps are never mixed."""
+        stages = []
+        for stage in self.stages:
+            if _differences(stage, attrs) and isinstance(stage, Piloted):
+                stage = stage.following(attrs)
+            if found := _differences(stage, attrs):
+                cause = f"This store was started with another step: {'; '.join(found)}."
+                raise InputError(cause, f"Go on with the kind of CPU that started it. {REPLACE}")
+            stages.append(stage)
+        return dataclasses.replace(self, stages=stages)
+
+
+def _differences(stage: Stage, attrs: Mapping[str, Any]) -> list[str]:
+    return list(changes({key: attrs.get(key) for key in stage.attrs}, plain(stage.attrs)))
 
 
 def default_chunk(points: int, point_bytes: int) -> int:

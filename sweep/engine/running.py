@@ -20,6 +20,7 @@ from sweep.engine.threads import ThreadPool
 from sweep.errors import InputError, Place
 from sweep.store import filling
 from sweep.store.files import StorageError, StorePath, files_at
+from sweep.store.ledger import Ledger
 from sweep.store.opening import open_store
 from sweep.store.root import plain
 from sweep.store.tally import summary
@@ -60,8 +61,9 @@ def fill(
         raise InputError("Parts cannot overwrite: each would wipe out the work of the others.", fix)
     files = files_at(store)
     check_fits(plan, files, pool, overwrite=overwrite, part=part)
-    ledger = filling.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
-    job, mine = Job(plan, ledger.layout, ledger), chunks_of(ledger.layout, part)
+    root = filling.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
+    ledger = Ledger.of(files, root)
+    job, mine = Job(plan.following(root.attrs), ledger.layout, ledger), chunks_of(ledger.layout, part)
     seconds: dict[str, float] = collections.defaultdict(float)
     for _ in range(_ROUNDS):
         if missing := filling.missing_chunks(ledger, mine):

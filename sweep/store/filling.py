@@ -28,13 +28,12 @@ def sweep_attrs(schema: Schema, layout: Layout, attrs: Mapping[str, Any]) -> dic
     own = {"varied": schema.varied, "carried": schema.carried, "chunked": chunked}
     whole = new_attrs({**attrs, **own, "chunk_shape": layout.chunk_shape})
     labels = {name: plain(one.values) for name, one in schema.labels.items() if name not in schema.carried}
-    decisive = json.dumps([_compared(whole, whole), labels, layout.chunk_shape, __version__], sort_keys=True)
-    return whole | {"identity": hashlib.sha256(decisive.encode()).hexdigest()[:32]}
+    # First what a resume must share with the store, and then what a pilot chose, which it takes over.
+    inputs = _digest([_compared(whole), labels, layout.chunk_shape, __version__])
+    return whole | {"identity": f"{inputs}-{_digest(plain(attrs))}"}
 
 
-def start(
-    files: Files, schema: Schema, layout: Layout, attrs: Mapping[str, Any], *, overwrite: bool
-) -> Ledger:
+def start(files: Files, schema: Schema, layout: Layout, attrs: Mapping[str, Any], *, overwrite: bool) -> Root:
     """Creates the store, or checks that the one here is this study's. That one keeps its own layout."""
     skeleton = skeleton_files(schema, layout)
     root = Root(sweep_attrs(schema, layout, attrs), metadata_in(skeleton))
@@ -43,9 +42,8 @@ def start(
         root = present
         if root.layout != layout:
             skeleton = skeleton_files(schema, root.layout)
-    ledger = Ledger.of(files, root)
-    write_missing(files, skeleton | ledger.own_files())
-    return ledger
+    write_missing(files, skeleton | Ledger.of(files, root).own_files())
+    return root
 
 
 def check_same(files: Files, root: Root, schema: Schema, attrs: Mapping[str, Any]) -> None:
@@ -53,17 +51,13 @@ def check_same(files: Files, root: Root, schema: Schema, attrs: Mapping[str, Any
     if not root.is_sweep:
         raise InputError("This store holds another kind of result.", REPLACE, place)
     stored, now = root.attrs, sweep_attrs(schema, root.layout, attrs)
-    before, after = _compared(stored, now), _compared(now, stored)
-    step = {key: (before.pop(key), after.pop(key)) for key in ("method", "dt")}
-    if found := list(itertools.islice(changes(before, after), _CHANGES_SHOWN + 1)):
+    if found := list(itertools.islice(changes(_compared(stored), _compared(now)), _CHANGES_SHOWN + 1)):
         lines = [*found[:_CHANGES_SHOWN], *["and more"] * (len(found) > _CHANGES_SHOWN)]
         raise InputError("\n  ".join(["This store was made from other inputs:", *lines]), REPLACE, place)
     if (release := stored["versions"]["episweep"]) != __version__:
         cause = f"This store was made by episweep {release}, and this is {__version__}."
         raise InputError(cause, f"Go on with {release}. {REPLACE}", place)
-    if any(old != new for old, new in step.values()):
-        raise _other_step(step["method"], step["dt"], place)
-    if stored["identity"] != now["identity"]:
+    if stored["identity"].partition("-")[0] != now["identity"].partition("-")[0]:
         raise InputError("This store has the same states or parameters in another order.", REPLACE, place)
 
 
@@ -113,19 +107,9 @@ def _tidy(files: Files) -> None:
         files.remove(key)
 
 
-def _compared(attrs: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes that decide the values."""
-    compared = {key: attrs.get(key) for key in ("model", "design", "method", "dt")}
-    study = {key: value for key, value in (attrs.get("study") or {}).items() if key != "run"}
-    if attrs.get("dt") == other.get("dt") and isinstance(study.get("solver"), dict):
-        study["solver"] = {key: value for key, value in study["solver"].items() if key != "dt"}
-    return {"study": study} | compared
+def _compared(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: attrs.get(key) for key in ("study", "model", "design")}
 
 
-def _other_step(method: tuple[Any, Any], dt: tuple[Any, Any], place: Place) -> InputError:
-    cause = (
-        f"This store was started with method {method[0]} and dt = {dt[0]}, "
-        f"but the pilot on this machine chose {method[1]} and dt = {dt[1]}."
-    )
-    same = f"set dt = {dt[0]!r} under [solver]" if method[0] == method[1] else "run on the first kind of CPU"
-    return InputError(cause, f"To go on, {same}. {REPLACE}", place)
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]

@@ -54,6 +54,8 @@ def test_the_command_the_pool_and_the_bench_on_two_workers(cluster, client, undi
     assert contents("out.zarr") == undisturbed
     xr.testing.assert_identical(run_toy(None, client=client), run_toy(None))
 
+    assert sweep.open("out.zarr").status.sum().compute(scheduler=client) == 10_000
+
     large = np.random.default_rng(0).random(10**5)
     items = iter(range(10**6))
     with open_pool(client=client) as pool:

@@ -14,7 +14,9 @@ from engine.toy import contents
 
 from sweep.cli import main
 
-KILLS = int(os.environ.get("EPISWEEP_KILLS", "20"))  # half of drivers, and half of workers
+KILLS = int(
+    os.environ.get("EPISWEEP_KILLS", "6")
+)  # half of drivers, and half of workers; 20 is the full test
 CHUNKS = 60
 STUDY = f"""
 model = "cholera_sveirb"

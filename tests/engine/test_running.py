@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import shutil
@@ -11,11 +12,14 @@ import pytest
 import xarray as xr
 from engine.toy import GRID, NOMINAL, SAMPLE, Toy, contents, logged, run_toy, toy_plan
 
+import sweep
 from sweep.engine.plan import default_chunk, pilot
 from sweep.engine.pool import allowed_cores, open_pool
 from sweep.engine.progress import progress_bar
+from sweep.engine.running import run
 from sweep.errors import InputError, SweepError
 from sweep.store.opening import open_store
+from sweep.study.planning import prepare
 
 LINE = {"vary": {"b": [1, 2, 3], "r0": [5]}}
 
@@ -102,7 +106,7 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, options):
         ({"study": GRID | {"set": {"r0": 2}}}, "study.set.r0 was absent and is now 2"),
         ({"study": {"vary": GRID["vary"] | {"b": [1, 2]}}}, r"study.vary.b was .* and is now \[1, 2\]"),
         ({"model": {"name": "other"}}, 'model.name was "toy" and is now "other"'),
-        ({"toy": {"dt": 0.25}}, "set dt = 0.5 under"),
+        ({"toy": {"dt": 0.25}}, "another step: dt was 0.5 and is now 0.25"),
     ],
 )
 def test_a_changed_study_is_refused_with_what_changed_unless_it_may_overwrite(tmp_path, change, message):
@@ -117,9 +121,19 @@ def test_a_changed_study_is_refused_with_what_changed_unless_it_may_overwrite(tm
     assert contents(store) == contents(tmp_path / "fresh.zarr")
 
 
-def test_a_run_goes_on_once_the_stores_step_is_pinned(tmp_path):
-    run_toy(tmp_path / "out.zarr", GRID | {"solver": {"t_end": 3}}, part=(1, 2))
-    assert run_toy(tmp_path / "out.zarr", GRID | {"solver": {"t_end": 3, "dt": 0.5}}).attrs["complete"]
+def test_a_run_takes_over_the_step_that_another_machines_pilot_chose(tmp_path):
+    study = sweep.Study(
+        model="seir", vary={"beta": np.linspace(0.2, 0.6, 8)}, solver={"t_end": 50}, record=["final"]
+    )
+    here = dataclasses.replace(prepare(study).plan, chunk=2)
+    (stage,) = here.stages
+    stepping = dataclasses.replace(stage.stepping, step=stage.stepping.step / 2)
+    elsewhere = dataclasses.replace(here, stages=[dataclasses.replace(stage, stepping=stepping)])
+    with open_pool() as pool:
+        run(elsewhere, tmp_path / "alone.zarr", pool)
+        run(elsewhere, tmp_path / "out.zarr", pool, part=(1, 2))
+        assert run(here, tmp_path / "out.zarr", pool).attrs["dt"] == stepping.step
+    assert contents(tmp_path / "out.zarr") == contents(tmp_path / "alone.zarr")
 
 
 @pytest.mark.filterwarnings("ignore:.*carried along")

@@ -20,7 +20,7 @@ def beside(tmp_path_factory):
 
 
 def ask(beside, *command):
-    return subprocess.run([*beside, *command], env=environment(), capture_output=True, text=True, timeout=200)
+    return subprocess.run([*beside, *command], env=environment(), capture_output=True, text=True, timeout=120)
 
 
 def test_the_manuals_job_array(beside, undisturbed):
@@ -39,13 +39,13 @@ def test_the_manuals_batch_jobs(beside, undisturbed):
 
 
 def test_a_cancelled_job_is_replaced(beside, undisturbed):
-    Path("study.toml").write_text(Path("study.toml").read_text() + "[run]\nchunk = 25")
-    command = shlex.split(documented("clusters.md", "--cluster slurm").replace("--jobs 2", "--jobs 1"))
+    Path("study.toml").write_text(Path("study.toml").read_text() + "[run]\nchunk = 10")
+    command = [*shlex.split(documented("clusters.md", "--cluster slurm")), "--jobs", "1", "--cores", "2"]
     variables = environment(DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT="1s")
     with started([*beside, *command], env=variables) as driver:
         wait_for(Path("out.zarr/done-chunks/0").exists)
         assert ask(beside, "scancel", "--me").returncode == 0
-        assert driver.wait(120) == 0
+        assert driver.wait(100) == 0
     assert len(list(Path().glob("slurm-*.out"))) == 2
 
 
@@ -59,6 +59,7 @@ def test_other_systems_take_their_settings_from_dasks_configuration():
     with dask.config.set({f"jobqueue.pbs.{key}": value for key, value in configured.items()}):
         settings = Batch("pbs", walltime="02:00:00", host="127.0.0.1").settings()
         assert settings.pop("scheduler_options")["host"] == "127.0.0.1"
+        del settings["silence_logs"]
         script = dask_jobqueue.pbs.PBSJob("tcp://127.0.0.1:1", **settings).job_script()
     for words in ("-q regular", "ncpus=32", "walltime=02:00:00", "module load python", "--nworkers 4"):
         assert words in script
