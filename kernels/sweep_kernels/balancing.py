@@ -81,7 +81,7 @@ class Balancer:
                 # Near enough to exp(step), and made of operations that a formula compiles.
                 eighth = step * shrink * 0.125
                 moved.append(x * (eighth + sqrt(1 + eighth * eighth)) ** 8)
-                strayed = strayed | (moved[-1] * _WIDEST < SCALE)
+                strayed = strayed | (abs(moved[-1]) * _WIDEST < SCALE)
             strayed = strayed | ~(abs(moved[-1]) < SCALE * _WIDEST)
         is_solved = (self._residual <= _LAST_RESIDUAL) & (length <= _LAST_STEP) & ~strayed
         return Formula(moved=moved, outcome=[length, is_solved, is_solved | strayed | (length <= _DAMPING)])

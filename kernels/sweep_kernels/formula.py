@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -28,14 +29,14 @@ Indices: TypeAlias = NDArray[np.intp]
 _CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
 _CALL_COST = 1000  # of one NumPy call, in points
 _HOT = 100_000  # points that NumPy runs in the time that compiling takes
-_LARGEST_COMPILED = 8000  # operations; compiling slows down faster than they grow
+_QUICKLY_COMPILED, _LARGEST_COMPILED = 5000, 40_000  # operations
 
 _eager = contextvars.ContextVar("eager", default=False)
 
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Compiles each formula that is called within."""
+    """Compiles each formula that is called within, unless it is very large."""
     token = _eager.set(True)
     try:
         yield
@@ -109,18 +110,14 @@ class _Program:
         self._outputs = outputs
         self._roots = [root for roots in outputs.values() for root in roots]
         self._nodes = walk(self._roots)
-        self._points_run = 0
+        operations = sum(bool(node.args) for node in self._nodes)
+        is_worth_compiling = 4 < operations <= _LARGEST_COMPILED and symbols_in(self._roots)
+        # Compiling slows down faster than the operations grow.
+        self._points_to_go = _HOT * max(1, operations / _QUICKLY_COMPILED) if is_worth_compiling else math.inf
 
     def __call__(self, values: Values, count: int) -> dict[str, Floats]:
-        self._points_run += _HOT if _eager.get() else count + _CALL_COST
-        if self._points_run >= _HOT and self._is_worth_compiling:
-            return self._kernel(values, count)
-        return self._interpret(values, count)
-
-    @functools.cached_property
-    def _is_worth_compiling(self) -> bool:
-        operations = sum(bool(node.args) for node in self._nodes)
-        return 4 < operations <= _LARGEST_COMPILED and bool(symbols_in(self._roots))
+        self._points_to_go -= _HOT if _eager.get() else count + _CALL_COST
+        return self._kernel(values, count) if self._points_to_go <= 0 else self._interpret(values, count)
 
     @functools.cached_property
     def _kernel(self) -> Kernel:

@@ -14,7 +14,7 @@ from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.equilibria.classes import Kind, Stability, Type
 from sweep.dynamics.next_generation import require_infected
 from sweep.dynamics.regimes import require_constant_rates, split_by_regime, typical_regime
-from sweep.dynamics.remarks import remarks
+from sweep.dynamics.remarks import meaning_of_R0, remarks
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.periodic import Periodic, periodic_of
 from sweep.dynamics.reproduction.threshold import Threshold, read_threshold
@@ -134,6 +134,8 @@ def analysis_stage(
         "mode": list(range(len(system.states))),
     }
     quantities = {item.name: item for name, items in _QUANTITIES.items() if name in records for item in items}
+    if "R0" in records:
+        quantities["R0"] = dataclasses.replace(quantities["R0"], attrs=meaning_of_R0(analyst))
     if threshold and "threshold" in records:
         quantities["threshold"] = _threshold_quantity(system, threshold)
     return AnalysisStage(

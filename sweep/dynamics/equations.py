@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from sweep.model.system import TIME, System
@@ -65,14 +65,30 @@ class Equations:
         """With these states at 0 and the others positive, so that min(I, capacity) becomes 0."""
         roots, done = list(expressions), dict.fromkeys(states, ZERO)
         positive: set[Expr] = set()
-        unsure = {*self.signed, *self.negative, TIME}
         for node in walk(roots, done):
             args = [done[arg] for arg in node.args]
             known = _beside_zero(node.op, args, positive) if args else node
             done[node] = value = apply(node.op, *args) if known is None else known
-            if _is_positive(value, positive, unsure):
+            if self._is_positive(value, positive):
                 positive.add(value)
         return [done[root] for root in roots]
+
+    def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
+        """Those whose form shows them to be positive wherever the states are."""
+        positive: set[Expr] = set()
+        for node in walk(expressions):
+            if self._is_positive(node, positive):
+                positive.add(node)
+        return positive
+
+    def _is_positive(self, node: Expr, positive: set[Expr]) -> bool:
+        if node.op == "symbol":
+            return node is not TIME and node not in self.signed and node not in self.negative
+        if node.op in ("add", "mul", "div", "sqrt", "min", "max"):
+            return positive.issuperset(node.args)
+        if node.op == "pow":
+            return node.args[0] in positive
+        return node.op == "exp" or (node.op == "const" and node.value > 0)
 
 
 def equations_of(system: System) -> Equations:
@@ -97,13 +113,6 @@ def equations_of(system: System) -> Equations:
         handles=tuple(scales.get(name, symbol(name)) for name in system.parameters),
         scales=frozenset(scales.values()),
     )
-
-
-def _is_positive(node: Expr, positive: set[Expr], unsure: Collection[Expr]) -> bool:
-    if not node.args:
-        return node not in unsure if node.op == "symbol" else node.op == "const" and node.value > 0
-    keeps_sign = node.op in ("add", "mul", "div", "sqrt", "min", "max") and positive.issuperset(node.args)
-    return keeps_sign or node.op == "exp" or (node.op == "pow" and node.args[0] in positive)
 
 
 def _beside_zero(op: str, args: list[Expr], positive: set[Expr]) -> Expr | None:

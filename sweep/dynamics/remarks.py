@@ -29,11 +29,16 @@ def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[
     return notes
 
 
+def meaning_of_R0(analyst: Analyst) -> dict[str, str]:
+    """Attributes for the variable."""
+    is_pooled = analyst.is_closed and not analyst.plain.disease_free and not _is_open(analyst.plain)
+    return {"comment": "taken with the whole initial population susceptible"} if is_pooled else {}
+
+
 def _on_reproduction(system: System, analyst: Analyst) -> list[str]:
     plain = analyst.plain
     if not plain.disease_free:
-        pooled = analyst.is_closed and not _is_open(plain)
-        return ["R0 is taken with the whole initial population susceptible."] if pooled else []
+        return []
     rates = substitute(plain.rates, dict(zip(plain.states, plain.disease_free, strict=True)))
     errors = evaluate(map(Rounding().error, rates), system.inputs())
     moving = np.abs(evaluate(rates, system.inputs())) > 1e9 * np.array(errors)

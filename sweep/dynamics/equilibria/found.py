@@ -43,6 +43,26 @@ def joined(parts: Sequence[Equilibria], size: int) -> Equilibria:
     return Equilibria(*(np.concatenate(arrays, axis=-1) for arrays in zip(empty, *parts, strict=True)))
 
 
+def distinct(found: Equilibria, may_cross_zero: Flags) -> Equilibria:
+    """Of each group that agree within their accuracy, the most accurate one."""
+    found, kept = found.take(np.lexsort((found.accuracy, found.points))), []
+    while len(found.points):
+        is_first = np.diff(found.points, prepend=-1) != 0
+        firsts = np.flatnonzero(is_first)
+        kept.append(found.take(firsts))
+        gaps = np.abs(found.states - found.states[:, firsts[np.cumsum(is_first) - 1]])
+        found = found.take(
+            np.flatnonzero((gaps > found.accuracy * units(found.states, may_cross_zero)).any(axis=0))
+        )
+    return joined(kept, len(found.states))
+
+
+def units(states: Floats, may_cross_zero: Flags) -> Floats:
+    """What each state's error is relative to: its own size, or the largest if it can be 0 by chance."""
+    sizes = np.abs(states)
+    return np.where(may_cross_zero[:, None], sizes.max(axis=0, initial=0), sizes)
+
+
 class Findings(NamedTuple):
     """The flags run over the points."""
 

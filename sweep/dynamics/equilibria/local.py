@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sweep.dynamics.conservation import balances, conservation_laws, reduced_jacobian, scaled_balances
 from sweep.dynamics.equations import Equations
-from sweep.dynamics.equilibria.found import Equilibria, Verdict
+from sweep.dynamics.equilibria.found import Equilibria, Verdict, units
 from sweep.model.system import TIME
 from sweep_kernels.blocks import irreducible_blocks, pattern
 from sweep_kernels.calculus import jacobian
@@ -24,7 +24,7 @@ from sweep_kernels.spectrum import eigenvalues, inverses
 
 _ACCURACY = symbol("(accuracy)")
 _GOOD_ENOUGH = 1e-12
-_DOUBLE_ROOT_ACCURACY = 1e-7
+_MOST_STEPS = 6
 
 
 class Modes(NamedTuple):
@@ -58,26 +58,34 @@ class Neighbourhood:
         return MatrixFormula(slopes=slopes, residuals=[[value, rounding.error(value)] for value in residuals])
 
     def polished(self, values: Values, found: Equilibria) -> Equilibria:
-        """With a Newton step on the full equations for those that have lost digits. Zeros stay exact."""
+        """With Newton's method on the full equations for those that have lost digits. Zeros stay exact."""
         rough = np.flatnonzero(found.accuracy > _GOOD_ENOUGH)
-        if not len(rough):
-            return found
-        part = found.take(rough)
-        result, sizes = self._newton(*self._at(values, part)), np.abs(part.states.T)
-        both = (sizes > 0)[:, :, None] & (sizes > 0)[:, None, :]
-        inverse = inverses(np.where(both, result["slopes"], np.eye(sizes.shape[1]))) * both
-        step = (inverse @ result["residuals"][:, :, :1])[:, :, 0]
-        noise = (np.abs(inverse) @ result["residuals"][:, :, 1:])[:, :, 0]
-        signed = np.array([state in self._equations.signed for state in self._equations.states])
-        units = np.where(signed, sizes.max(axis=1, keepdims=True), sizes) + np.finfo(float).tiny
-        length, accuracy = (np.abs(step) / units).max(axis=1), (noise / units).max(axis=1) + UNIT_ROUNDOFF
-        better = (length <= SAFETY * part.accuracy) & (accuracy < part.accuracy)
-        states, accuracies = found.states.copy(), found.accuracy.copy()
-        states[:, rough[better]] -= step[better].T
-        accuracies[rough[better]] = np.minimum(accuracy + length**2 / _DOUBLE_ROOT_ACCURACY, part.accuracy)[
-            better
-        ]
-        return found._replace(states=states, accuracy=accuracies)
+        if len(rough):
+            found = found._replace(states=found.states.copy(), accuracy=found.accuracy.copy())
+        for _ in range(_MOST_STEPS):
+            if not len(rough):
+                break
+            step, length, noise = self._newton_step(values, found.take(rough))
+            # A step beyond the known error is heading for another equilibrium.
+            helps = (length < np.minimum(SAFETY * found.accuracy[rough], 0.5)) & (
+                noise < found.accuracy[rough]
+            )
+            rough, length, noise = rough[helps], length[helps], noise[helps]
+            found.states[:, rough] -= step[:, helps]
+            found.accuracy[rough] = noise + length
+            rough = rough[length > np.maximum(noise, _GOOD_ENOUGH)]
+        return found
+
+    def _newton_step(self, values: Values, found: Equilibria) -> tuple[Floats, Floats, Floats]:
+        """The step, its relative length, and the relative length that rounding alone could cause."""
+        result, present = self._newton(*self._at(values, found)), found.states.T != 0
+        both = present[:, :, None] & present[:, None, :]
+        inverse = inverses(np.where(both, result["slopes"], np.eye(present.shape[1]))) * both
+        step = (inverse @ result["residuals"][:, :, :1])[:, :, 0].T
+        noise = (np.abs(inverse) @ result["residuals"][:, :, 1:])[:, :, 0].T
+        is_signed = np.array([state in self._equations.signed for state in self._equations.states])
+        sizes = units(found.states, is_signed) + np.finfo(float).tiny
+        return step, (np.abs(step) / sizes).max(axis=0), (noise / sizes).max(axis=0) + UNIT_ROUNDOFF
 
     @functools.cached_property
     def _jacobian(self) -> tuple[MatrixFormula, list[list[int]]]:

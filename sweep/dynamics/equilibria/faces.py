@@ -1,0 +1,137 @@
+"""The faces of the orthant that can hold an equilibrium, and Newton's method from many starts on one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from sweep.dynamics.conservation import conservation_laws
+from sweep.dynamics.equations import Equations, divides_by_zero
+from sweep.dynamics.equilibria.found import Equilibria, Verdict, distinct, joined
+from sweep_kernels.balancing import SCALE, Balancer
+from sweep_kernels.expr import ZERO, Expr
+from sweep_kernels.formula import Flags, Indices, Values, select
+from sweep_kernels.graph import symbols_in
+from sweep_kernels.kernel import Floats
+from sweep_kernels.terms import Terms, expand, product
+
+_MOST_FACES = 64
+_NUMBERS_AT_ONCE = 1 << 18
+_SAME = 1e-9  # relative
+# Decades below the size of the population at which the infected states start.
+_LADDER = (0.5, 3, 1.5, 6, -2, 0, 4.5, -4)
+
+
+def supports(equations: Equations) -> tuple[list[frozenset[Expr]], bool]:
+    """The sets of states that can be nonzero while the rest stay 0, and whether those are all."""
+    rates = expand(equations.rates, symbols_in(equations.rates))
+    factors = list({factor for rate in rates for monomial in rate for factor, _ in monomial})
+    positive, everything = equations.positive_nodes(factors), frozenset(equations.states)
+
+    @functools.cache
+    def signs(support: frozenset[Expr]) -> dict[Expr, set[float]]:
+        """Of the terms that remain in each rate, with 0 for a term that may have either."""
+        values = equations.at_zero(factors, everything - support)
+        dead = {factor for factor, value in zip(factors, values, strict=True) if value is ZERO}
+        return {
+            state: {
+                np.sign(coefficient.value) * all(factor in positive for factor, _ in monomial)
+                for monomial, coefficient in rate.items()
+                if not any(factor in dead and power > 0 for factor, power in monomial)
+            }
+            for state, rate in zip(equations.states, rates, strict=True)
+        }
+
+    def closure(support: frozenset[Expr]) -> frozenset[Expr]:
+        while fed := {state for state, terms in signs(support).items() if terms} - support:
+            support |= fed
+        return support
+
+    def can_balance(support: frozenset[Expr]) -> bool:
+        return not any(terms in ({1}, {-1}) for terms in signs(support).values())
+
+    found = [closure(frozenset())]
+    for support in found:
+        for state in equations.states:
+            larger = closure(support | {state})
+            if larger not in found and can_balance(larger) and len(found) <= _MOST_FACES:
+                found.append(larger)
+    chosen = dict.fromkeys([*found, closure(frozenset(equations.uninfected)), everything])
+    defined = (s for s in chosen if not divides_by_zero(equations.rates, dict.fromkeys(everything - s, ZERO)))
+    return list(filter(can_balance, defined)), len(found) <= _MOST_FACES
+
+
+class Face:
+    """Each state keeps the sign that it starts with, but for those that are `free` to pass through 0."""
+
+    def __init__(self, equations: Equations, support: frozenset[Expr], free: frozenset[Expr]) -> None:
+        self._size = len(equations.states)
+        self._rows = [i for i, state in enumerate(equations.states) if state in support]
+        states = tuple(equations.states[i] for i in self._rows)
+        rates = tuple(equations.at_zero(equations.rates_of(states), set(equations.states) - support))
+        laws, terms = conservation_laws(equations), expand(rates, states)
+        sums = [[law.total, *(-law.weights[i] * equations.states[i] for i in self._rows)] for law in laws]
+        self._balancer = Balancer(
+            [*([product(*t) for t in rate.items()] for rate in terms), *sums], states, free
+        )
+        binding = sum(any(law.weights[i] is not ZERO for i in self._rows) for law in laws)
+        alone = dataclasses.replace(equations, states=states, rates=rates, start=states)
+        self.is_continuum = len(conservation_laws(alone)) > binding
+        is_infected, is_signed, self._is_free = (
+            np.array([state in group for state in states], dtype=bool)
+            for group in (equations.infected, equations.signed, free)
+        )
+        self._starts = _starts(is_infected, is_signed, _start_count(terms))
+
+    def solve(self, values: Values, count: int) -> Equilibria:
+        tries = self._starts.shape[1]
+        batch = max(1, _NUMBERS_AT_ONCE // (tries * max(len(self._rows), len(self._rows) ** 2 // 16, 1)))
+        parts = []
+        for first in range(0, count, batch):
+            points = np.arange(first, min(first + batch, count)).repeat(tries)
+            starts = np.tile(self._starts, len(points) // tries) * values[SCALE.value][points]
+            found = self._with_saddles(values, distinct(self._from(values, points, starts), self._is_free))
+            states = np.zeros((self._size, len(found.points)))
+            states[self._rows] = found.states
+            parts.append(found._replace(states=states))
+        return joined(parts, self._size)
+
+    def _with_saddles(self, values: Values, found: Equilibria) -> Equilibria:
+        """Between two attractors lies a saddle, whose basin for Newton's method may be narrow."""
+        found = found.take(np.lexsort((*found.states, found.points)))
+        pairs = np.flatnonzero(found.points[1:] == found.points[:-1])
+        if not len(pairs) or self.is_continuum:
+            return found
+        a, b = found.states[:, pairs], found.states[:, pairs + 1]
+        middles = np.where(a * b > 0, np.sign(a) * np.sqrt(a * b), (a + b) / 2)
+        more = self._from(values, found.points[pairs], middles)
+        return distinct(joined([found, more], len(self._rows)), self._is_free)
+
+    def _from(self, values: Values, points: Indices, starts: Floats) -> Equilibria:
+        states, last_steps = self._balancer.solve(select(values, points), starts)
+        is_zero = self._is_free[:, None] & (np.abs(states) < 1e-14 * values[SCALE.value][points])
+        verdicts = np.full(len(points), Verdict.UNKNOWN, dtype=np.int8)
+        tried = Equilibria(points, np.where(is_zero, 0, states), 4 * last_steps + _SAME, verdicts)
+        return tried.take(np.flatnonzero(np.isfinite(last_steps)))
+
+
+def _start_count(terms: list[Terms]) -> int:
+    powers = [list(monomial) for rate in terms for monomial in rate]
+    if all(len(items) <= 1 and all(x.op == "symbol" and n == 1 for x, n in items) for items in powers):
+        return 2  # linear
+    return 6 if len(terms) > 14 else 20
+
+
+def _starts(is_infected: Flags, is_signed: Flags, count: int) -> Floats:
+    """Multiples of the population's size: a ladder of prevalence, and then an even scatter of all states."""
+    size = len(is_infected)
+    total = count * 2 ** min(is_signed.sum(), 2)
+    primes = [n for n in range(2, 20 + 16 * size) if all(n % k for k in range(2, int(n**0.5) + 1))]
+    scatter = np.outer(np.sqrt(primes[: 2 * size]), np.arange(1, total + 1)) % 1
+    decades = 6 * scatter[:size] - 3.5
+    rungs = min(count, len(_LADDER))
+    decades[:, :rungs] = -0.3 - np.outer(is_infected if is_infected.any() else np.ones(size), _LADDER[:rungs])
+    is_negative = is_signed[:, None] & (scatter[size:] < 0.5) & (np.arange(total) >= count)
+    return np.where(is_negative, -1, 1) * 10**decades
