@@ -63,7 +63,7 @@ def _execute(arguments: argparse.Namespace) -> int:
         # The reader has gone, as with `| head`. Python would complain again as it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILURE
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+    except (FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
         return _fail(_explain(error), BAD_INPUT)
     except OSError as error:
         return _fail(_explain(error), FAILURE)

@@ -120,8 +120,9 @@ def _traced(result: Result, kind: str) -> xr.Dataset:
 
 
 def _differences(points: xr.Dataset, curves: xr.Dataset, axes: list[str]) -> list[str]:
-    if points.attrs.get("study", {}).get("model") != curves.attrs.get("study", {}).get("model"):
-        return ["their model"]
+    one, other = points.attrs.get("model", {}), curves.attrs.get("model", {})
+    if any(one.get(key) != other.get(key) for key in ("equations", "flows", "definitions")):
+        return ["their equations"]
     cut = {typed_name(points, str(name)): at for name, at in points.coords.items() if at.ndim == 0}
     ours, theirs = facts(points).get("values", {}) | cut, facts(curves).get("values", {})
     shared = [name for name in ours if name in theirs and name not in axes]

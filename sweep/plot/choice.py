@@ -15,7 +15,16 @@ from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.lines import CLASSES, response
 from sweep.plot.maps import class_map, heat_map
 from sweep.plot.rankings import METHODS, MOST_BARS, elasticities, has_indices, index_chart
-from sweep.plot.selection import Result, Selection, labels_along, opened, points_of, thinned
+from sweep.plot.selection import (
+    HEADLINE,
+    INTEGRATED,
+    Result,
+    Selection,
+    labels_along,
+    opened,
+    points_of,
+    thinned,
+)
 from sweep.plot.series import state_names, trajectories
 from sweep.plot.style import SIZE, SMALL, new_figure
 from sweep.study.blocks import codes_of, point_dims, varied_coordinates
@@ -100,7 +109,7 @@ def _default_subjects(dataset: xr.Dataset, kind: str, select: Selection) -> Sequ
         return labels_along(dataset, "state" if kind == "trajectories" else "output") or [None]
     if kind not in ("map", "response") or "stability" not in dataset:
         return [None]
-    if not dataset.data_vars.keys() & {"R0", "threshold", "final", "peak", "trajectory"}:
+    if not dataset.data_vars.keys() & {*HEADLINE, *INTEGRATED}:
         return ["stability"]
     return ["stability" if kind == "map" and _classes_tell(points_of(dataset, select)) else None]
 

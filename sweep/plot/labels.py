@@ -76,7 +76,7 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
             set_scale("log")
             tidy_log_ticks(axis, *axis.get_data_interval())
         else:
-            axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 2.5, 5, 10)))
+            axis.set_major_locator(MaxNLocator(6, steps=(1, 2, 2.5, 5, 10)))
             axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))  # an offset would meet the legend
 
 

@@ -20,6 +20,7 @@ Result: TypeAlias = xr.Dataset | str | os.PathLike[str]
 Selection: TypeAlias = Mapping[str, Any] | None
 
 INTEGRATED = ("final", "peak", "peak_time", "trajectory")
+HEADLINE = ("R0", "R0_periodic", "threshold")
 MOST_CELLS = 1500  # along one side of a map: more than a page has dots
 MOST_SAMPLES = 20_000
 _LABELLED_DIMS = ("state", "parameter")
@@ -124,11 +125,7 @@ def recorded(dataset: xr.Dataset, variable: str) -> xr.DataArray:
 
 def full_name(dataset: xr.Dataset, of: str | None) -> str:
     """A quantity as "variable.label". A state alone means its final value; nothing means the likeliest."""
-    of = (
-        canonical(of)
-        if of
-        else next((name for name in ("R0", "threshold") if name in dataset.data_vars), None)
-    )
+    of = canonical(of) if of else next((name for name in HEADLINE if name in dataset.data_vars), None)
     if of is not None and (of in dataset.data_vars or of not in labels_along(dataset, "state")):
         return of
     for variable in ("final", "peak", "trajectory", "equilibrium"):

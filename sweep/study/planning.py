@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from sweep.design.design import Design
-from sweep.design.reading import read_design
+from sweep.design.reading import extremes, read_design
 from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
 from sweep.dynamics.integration import integration_stage
 from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
@@ -45,7 +45,8 @@ def _job(source: Source) -> Job:
     design = read_design(study, *nominal_values(source), source.base)
     system = configure(source.system, study, design.names)
     for name in design.names:
-        check_range(system, name, *design.extent(name), study.place("vary", name))
+        for value, place in extremes(study, design, name):
+            check_range(system, name, value, value, place)
     solver, max_equilibria, chunk = read_solver(study, system), read_max_equilibria(study), read_chunk(study)
     records, notes = choose_records(study, system, solver, design.names)
     input_names = {name: system.input_name(name) for name in design.names}

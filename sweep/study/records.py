@@ -92,8 +92,8 @@ def _defaults(
         _require("threshold", study, "threshold", refuse, solver)
         records.add("threshold")
     left_out: dict[str, list[str]] = {}
-    # A model that is not an epidemic has no R0 to miss.
-    for record in _DEFAULT_ANALYSES if system.infected else ("stability",):
+    # A model that is not an epidemic has no R0 to miss, and one without states no equilibria.
+    for record in _DEFAULT_ANALYSES if system.infected else ("stability",) if system.states else ():
         if error := refuse(record):
             left_out.setdefault(f"{error.cause} {error.fix or ''}".strip(), []).append(record)
         else:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.engine.pool import open_pool
 from sweep.errors import InputError
+from sweep.model import catalogue
 from sweep.model.settings import configure
 from sweep.study.branching import branch
 from sweep.study.display import brief, study_html
@@ -76,6 +77,9 @@ class Study:
     @classmethod
     def load(cls, path: Location) -> Study:
         """Reads a study file. The paths in it are relative to its folder."""
+        if str(path) in catalogue.names() and not Path(path).is_file():
+            fix = f"Write a study file that begins with model = \"{path}\"; 'sweep init' writes an example."
+            raise InputError(f"'{path}' is a model, where a study is needed.", fix)
         study = cls.__new__(cls)
         study._source = _checked(read_source(Document.read(Path(path)), Path(path).parent))
         return study

@@ -46,6 +46,8 @@ def test_curves_follow_the_axes_of_the_map(results, x):
 def test_curves_for_other_values_are_not_drawn_in_silence(results):
     with pytest.warns(sweep.SweepWarning, match="differ in tau"):
         plot.stability_map(results["cube"], curves=results["curves"])
+    with pytest.warns(sweep.SweepWarning, match="differ in their equations"):
+        plot.stability_map(results["map"], curves=results["curves"].assign_attrs(model={"flows": []}))
 
 
 @pytest.mark.parametrize(("select", "tau"), [(None, 0.21), ({"tau": "0.38"}, 0.4)])

@@ -108,6 +108,7 @@ def test_models_lists_the_catalogue(sweep):
         ("", "usage: sweep"),
         ("runn study.toml", "Did you mean 'run'"),
         ("run missing.toml -o out.zarr", "no file 'missing.toml'"),
+        ("run sir -o out.zarr", "is a model, where a study is needed"),
         ("run . -o out.zarr", "Cannot read"),
         ("info missing.zarr", "missing.zarr"),
         ("info .", "store"),

@@ -83,6 +83,12 @@ def test_a_mistake_is_placed_and_explained(tmp_path, text, line, words):
     assert caught.value.fix
 
 
+def test_a_table_value_out_of_bounds_is_placed_in_the_table(tmp_path):
+    (tmp_path / "points.csv").write_text("gamma\n0.1\n-0.2\n")
+    with pytest.raises(sweep.InputError, match=r"points\.csv, line 3"):
+        plan_of(tmp_path, HEAD + '[design]\nfile = "points.csv"')
+
+
 def test_a_model_file_is_not_taken_for_a_study(tmp_path):
     with pytest.raises(sweep.InputError, match="model file, where a study is needed"):
         plan_of(tmp_path, sweep.Model.load("sir").to_toml())
