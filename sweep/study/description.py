@@ -40,6 +40,8 @@ def describe_sweep(
     settings["max_equilibria"] = max_equilibria
     design = dict(study.table("design"))
     design.setdefault("kind", "table" if "file" in design else "grid")
+    if "n" in design:
+        design.setdefault("seed", 0)
     # One table is told from another by its contents, which the design describes.
     if isinstance(file := design.pop("file", None), str | os.PathLike):
         design["file"] = PureWindowsPath(file).name  # splits at either kind of slash

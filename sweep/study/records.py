@@ -94,10 +94,13 @@ def _defaults(
     left_out: dict[str, list[str]] = {}
     # A model that is not an epidemic has no R0 to miss, and one without states no equilibria.
     for record in _DEFAULT_ANALYSES if system.infected else ("stability",) if system.states else ():
-        if error := refuse(record):
-            left_out.setdefault(f"{error.cause} {error.fix or ''}".strip(), []).append(record)
-        else:
+        error = refuse(record)
+        if error is None:
             records.add(record)
+        elif "[new_infections]" in (error.fix or ""):  # the model can have an R0, once the user says which
+            raise InputError(error.cause, f"{error.fix} Or give a 'record' without R0.", error.place)
+        else:
+            left_out.setdefault(f"{error.cause} {error.fix or ''}".strip(), []).append(record)
     return records, [f"Not recorded: {', '.join(names)}. {why}" for why, names in left_out.items()]
 
 

@@ -135,6 +135,13 @@ def test_the_default_record_is_what_the_model_can_have(model, solver, record):
     assert any("Not recorded: stability" in note for note in attrs["notes"]) == ("stability" not in record)
 
 
+def test_an_ambiguous_r0_is_asked_about_and_not_dropped():
+    model = DECAY | {"infected": ["x"], "initial": {"s": 1, "x": 1}}
+    model["equations"] = {"s": "1 - s", "x": "(k - c + 1)*x*s - exp(x) + 1"}
+    with pytest.raises(sweep.InputError, match=r"Add a \[new_infections\] table"):
+        sweep.Study(model, solver={"t_end": 1}).run()
+
+
 def test_flagged_points_raise_a_warning_that_says_where_they_are():
     study = sweep.Study(DECAY, vary={"c": [0, 0.1, 5, 6]}, record=["final"], solver={"t_end": 1})
     with pytest.warns(
