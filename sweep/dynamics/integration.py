@@ -148,5 +148,7 @@ def kernel_source(system: System) -> str:
     """The RK4 kernel, after a legend that ties its inputs to the model's names."""
     kernel = integrator(problem_of(system), RK4, checked=False, peaks=False)
     legend = [f"# p{i} = {name!r}" for i, name in enumerate(kernel.inputs)]
-    legend += [f"# State {i} is {name!r}" for i, name in enumerate(system.states)]
+    legend += [f"# table{i} = {name!r}" for i, name in enumerate(kernel.tables) if isinstance(name, str)]
+    legend += [f"# out{i} = {name!r}" for i, name in enumerate(kernel.outputs)]
+    legend += [f"# y_1_{i} = {name!r}" for i, name in enumerate(system.states)]
     return "\n".join([*legend, "", kernel.source])

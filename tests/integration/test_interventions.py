@@ -77,12 +77,14 @@ def test_a_rate_interpolated_from_a_table(method):
     assert chosen.final[0, 0] == pytest.approx(np.exp(expected / 50), rel=1e-4)
 
 
-def test_a_condition_on_a_state(method):
-    capped = model({"x": "x if x < cap else 1"}, {"x": 1}, {"cap": 5})
-    cap = np.linspace(2, 50, 60)
-    result = integrate(capped, {"cap": cap}, t_end=5, method="auto" if method == "rk4" else method)
-    assert trusted(result)
-    np.testing.assert_allclose(result.final[:, 0], cap + 5 - np.log(cap), rtol=3e-4)
+@pytest.mark.parametrize("dt", [None, 0.01, 0.5])
+def test_a_jump_or_kink_at_a_level_of_a_state(method, dt):
+    cap = np.random.default_rng(2).uniform(2, 50, 2000)
+    for rate, later in (("x if x < cap else 1", 1), ("min(x, cap)", cap)):
+        capped = model({"x": rate}, {"x": 1}, {"cap": 5})
+        result = integrate(capped, {"cap": cap}, t_end=5, dt=dt, method="auto" if method == "rk4" else method)
+        assert trusted(result)
+        np.testing.assert_allclose(result.final[:, 0], cap + later * (5 - np.log(cap)), rtol=3e-4)
 
 
 def test_events_change_states_and_parameters_at_swept_times(method):

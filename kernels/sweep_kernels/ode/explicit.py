@@ -46,13 +46,13 @@ class RungeKutta:
         strides = ceil((stop - start) / (parts * longest) * (1 - 1e-12))
         count, stride = build.keep("h", [where(build.active, strides, 0), (stop - start) / strides])
         with build.repeat(count) as i, build.only(i < count) if run.lanes_differ else nullcontext():
-            time = start + i * stride
+            time, before = start + i * stride, solutions.fine.states.get()
             for part in range(parts):
                 self._step(run, problem, solutions.fine, time + part / parts * stride, stride * (1 / parts))
             if solutions.coarse is not None:
                 build.comment("The check: one step across the last two")
                 self._step(run, problem, solutions.coarse, time, stride)
-            solutions.note_range(problem, time + stride)
+            solutions.finish_stride(problem, time, stride, before)
 
     def _step(self, run: Run, problem: Problem, solution: Solution, time: Expr, h: Expr) -> None:
         y, size = solution.states.get(), len(problem.states)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.expr import ZERO, Expr, symbol, table, walk
-from sweep_kernels.functions import entry
+from sweep_kernels.functions import entry, floor
 from sweep_kernels.graph import dependants, substitute
 from sweep_kernels.operations import STEPWISE
 
@@ -66,15 +66,23 @@ class Problem:
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
         return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
 
+    def regimes(self) -> list[Expr]:
+        """Values that change just when the states carry the rates over a jump or a kink."""
+        by_state, found = dependants(self.rates, self.moving), []
+        for node in (node for node in walk(self.rates) if node in by_state):
+            if node.op in STEPWISE:
+                found.append(node)
+            elif node.op in ("abs", "min", "max"):
+                found.append(node.args[0] < (ZERO if node.op == "abs" else node.args[1]))
+            elif node.op == "mod":
+                found.append(floor(node.args[0] / node.args[1]))
+        return found
+
     def is_smooth(self) -> bool:
         """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""
-        by_state = dependants(self.rates, self.moving)
-        by_time = dependants(self.rates, [self.time])
-        for node in walk(self.rates):
-            if node in by_state and (node.op in STEPWISE or node.op in ("abs", "min", "max", "mod")):
-                return False
-            if node.op in ("sqrt", "pow") and (node.args[0] in by_state or node.args[0] in by_time):
-                exponent = node.args[-1]
-                if node.op == "sqrt" or exponent.op != "const" or exponent.value % 1:
-                    return False
-        return True
+        varying = dependants(self.rates, [self.time, *self.moving])
+        powers = (node for node in varying if node.op in ("sqrt", "pow") and node.args[0] in varying)
+        whole = (
+            node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0 for node in powers
+        )
+        return all(whole) and not self.regimes()

@@ -70,10 +70,11 @@ class Rosenbrock:
             run.next_step.set(smaller(proposed, END * (1 / _FEWEST_STEPS)))
             run.work.set(run.work.get() + 1)
             with build.when(excess <= 1):
+                before = solutions.fine.states.get()
                 leader.accept(problem, time, h, y, step)
                 if solutions.coarse is not None:
                     self._follow(run, problem, slopes, time, 0.5 * h)
-                solutions.note_range(problem, arrival)
+                solutions.finish_stride(problem, time, h, before)
                 clock.set(arrival)
         return clock.get()
 

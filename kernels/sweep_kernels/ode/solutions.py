@@ -9,14 +9,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from sweep_kernels.builder import Builder, Variables
 from sweep_kernels.calculus import directional
 from sweep_kernels.expr import INF, NAN, ZERO, Expr, where
-from sweep_kernels.functions import all_of, any_of, entry, equal, is_finite, larger, maximum, smaller
+from sweep_kernels.functions import all_of, any_of, differ, entry, equal, is_finite, larger, maximum, smaller
 from sweep_kernels.graph import substitute
 from sweep_kernels.ode.peaks import Peaks, TimedPeaks
 from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Problem
+
+Moment: TypeAlias = tuple[Expr, Sequence[Expr]]  # a time, and the states then
 
 FLOOR_SHARE = 1e-6
 # Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
@@ -59,6 +62,27 @@ def _observed_rises(
     return substitute(directional(problem.observed, direction), place)
 
 
+def _push_over_switch(
+    build: Builder, problem: Problem, coarse: Variables, start: Moment, stop: Moment
+) -> None:
+    """Over a jump or kink in the rates, both solutions often make the same error, and so show none.
+
+    The coarse one is therefore pushed by more than that error, and the equations carry the doubt forward.
+    """
+
+    def differs_from_stop(moment: Moment) -> Expr:
+        return any_of(
+            map(differ, problem.at(problem.regimes(), *moment), problem.at(problem.regimes(), *stop))
+        )
+
+    with build.when(differs_from_stop(start)):
+        rates = zip(problem.at(problem.rates, *start), problem.at(problem.rates, *stop), strict=True)
+        push = [(stop[0] - start[0]) * (last - first) for first, last in rates]
+        # A push back over the switch would be undone.
+        backwards = differs_from_stop((stop[0], list(map(Expr.__add__, stop[1], push))))
+        coarse.set([state + where(backwards, -by, by) for state, by in zip(coarse.get(), push, strict=True)])
+
+
 class Solutions:
     def __init__(self, build: Builder, problem: Problem, *, checked: bool, peaks: bool) -> None:
         self._build = build
@@ -81,7 +105,7 @@ class Solutions:
     def all(self) -> list[Solution]:
         return [self.fine] if self.coarse is None else [self.fine, self.coarse]
 
-    def note_range(self, problem: Problem, time: Expr) -> None:
+    def _note_range(self, problem: Problem, time: Expr) -> None:
         states = self.fine.states.get()
         values = problem.at(problem.quantities, time, states)
         self._lowest.set(list(map(smaller, values, self._lowest.get())))
@@ -90,9 +114,21 @@ class Solutions:
             gaps = [abs(a - b) for a, b in zip(states, self.coarse.states.get(), strict=True)]
             self._drift.set(list(map(larger, gaps, self._drift.get())))
 
+    def finish_stride(self, problem: Problem, time: Expr, length: Expr, start: Sequence[Expr]) -> None:
+        """Called once both solutions are through a stride, which the fine one began at `start`."""
+        if self.coarse is not None and problem.regimes():
+            _push_over_switch(
+                self._build,
+                problem,
+                self.coarse.states,
+                (time, start),
+                (time + length, self.fine.states.get()),
+            )
+        self._note_range(problem, time + length)
+
     def visit(self, problem: Problem, time: Expr) -> None:
         """Takes in values that no step led to: at the start, and after a jump or switch."""
-        self.note_range(problem, time)
+        self._note_range(problem, time)
         for solution in self.all:
             if solution.peaks is not None:
                 values = problem.at(problem.quantities, time, solution.states.get())

@@ -90,9 +90,9 @@ class Task:
         tightening = {**inputs, settings.LOCAL_TOLERANCE.value: local}
         outcome = self._run(RODAS4, tightening, count)
         work = outcome.outputs["work"][0].copy()
-        for _ in range(_PASSES - 1 if self.checked else 0):
+        for retries in range(_PASSES - 1 if self.checked else 0):
             affordable = (outcome.outputs["work"][0] < self.work_limit / 2) & (local > _LOCAL_TOLERANCES[0])
-            again = np.flatnonzero((outcome.inaccurate | outcome.failed) & affordable)
+            again = np.flatnonzero(np.where(outcome.failed, retries == 0, outcome.inaccurate) & affordable)
             if not again.size:
                 break
             with np.errstate(all="ignore"):
