@@ -70,8 +70,13 @@ def directional(roots: Sequence[Expr], direction: Mapping[Expr, Operand]) -> lis
 
 def jacobian(roots: Sequence[Expr], symbols: Sequence[Expr]) -> list[list[Expr]]:
     """One row for each root. An entry that is zero by structure is `ZERO`."""
-    columns = [directional(roots, {symbol: ONE}) for symbol in symbols]
-    return [[column[row] for column in columns] for row in range(len(roots))]
+    slopes = {symbol: {symbol: ONE} for symbol in symbols}
+    for node in walk(roots, slopes):
+        own = slopes[node] = {}
+        for position, arg in enumerate(node.args):
+            for symbol, change in slopes[arg].items():
+                own[symbol] = own.get(symbol, ZERO) + _chain(node, position, change)
+    return [[slopes[root].get(symbol, ZERO) for symbol in symbols] for root in roots]
 
 
 def gradient(root: Expr, symbols: Sequence[Expr]) -> list[Expr]:
