@@ -26,6 +26,7 @@ from sweep_kernels.polynomials import (
 _WORK_PER_ATTEMPT = 400_000
 _MOST_TERMS = 4000
 _HIGHEST_DEGREE = 12
+_LARGEST_NUMBER = 10**120  # its square is still a float
 _LARGEST_FACTOR = 80  # terms; a longer factor of known sign is seldom met again
 
 
@@ -56,11 +57,14 @@ class Reduction:
         self.nonzero.extend(p for p in other.nonzero if p not in self.nonzero)
 
     @property
-    def terms(self) -> int:
-        steps = [p for family in self.families for step in family.steps for p in (step.top, step.bottom)]
-        return sum(
-            map(len, [*steps, *self.nonzero, *(p for family in self.families for p in family.coefficients)])
-        )
+    def polynomials(self) -> list[Polynomial]:
+        steps = (p for family in self.families for step in family.steps for p in (step.top, step.bottom))
+        return [*steps, *self.nonzero, *(p for family in self.families for p in family.coefficients)]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The degrees of the final polynomials, and then the number of terms."""
+        return sum(len(family.coefficients) for family in self.families), sum(map(len, self.polynomials))
 
 
 class _Pivot(NamedTuple):
@@ -87,7 +91,8 @@ def reduce_system(
     result = Reduction()
     for signs, on_face, known in _faces(ring, list(equations), list(nonzero), signed, ()):
         result.extend(_best_reduction(ring, signs, on_face, known))
-    if result.terms > _MOST_TERMS:
+    numbers = [value for p in result.polynomials for value in p.values()]
+    if len(numbers) > _MOST_TERMS or any(abs(value) > _LARGEST_NUMBER for value in numbers):
         raise TooHard
     return result
 
@@ -142,7 +147,7 @@ def _best_reduction(
             break
     if not attempts:
         raise TooHard
-    return min(attempts, key=lambda r: (sum(len(family.coefficients) for family in r.families), r.terms))
+    return min(attempts, key=lambda reduction: reduction.size)
 
 
 class _Elimination:

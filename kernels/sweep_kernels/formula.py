@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.builder import Builder
 from sweep_kernels.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
-from sweep_kernels.graph import dependants, substitute, symbols_in
+from sweep_kernels.graph import substitute, symbols_in
 from sweep_kernels.kernel import Floats, Kernel
 from sweep_kernels.operations import CONDITIONS, NUMPY
 
@@ -27,7 +27,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 
 _CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
-_CALL_COST = 1000  # of one NumPy call, in points
+_CALL_COST = 250  # of one NumPy call, in points
 _HOT = 100_000  # points that NumPy runs in the time that compiling takes
 _QUICKLY_COMPILED, _LARGEST_COMPILED = 5000, 40_000  # operations
 
@@ -100,9 +100,14 @@ def _without_whole_powers(roots: list[Expr]) -> list[Expr]:
 
 
 def _innermost_inexact(roots: Sequence[Expr]) -> list[Expr]:
-    inexact = [node for node in walk(roots) if node.args and node.op not in _CORRECTLY_ROUNDED]
-    above = dependants(roots, inexact) if inexact else set()
-    return [node for node in inexact if not any(arg in above for arg in node.args)]
+    innermost, above = [], set()
+    for node in walk(roots):
+        if any(arg in above for arg in node.args):
+            above.add(node)
+        elif node.args and node.op not in _CORRECTLY_ROUNDED:
+            above.add(node)
+            innermost.append(node)
+    return innermost
 
 
 class _Program:

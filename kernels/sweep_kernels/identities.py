@@ -10,10 +10,12 @@ import hashlib
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from typing import TypeAlias
 
 from sweep_kernels.expr import ONE, ZERO, Expr, const, total, walk
 
 _PRIME = 2**127 - 1
+_Entry: TypeAlias = tuple[Expr, int]  # with its residue
 
 
 def as_fraction(value: float) -> Fraction:
@@ -43,40 +45,44 @@ class Identities:
 
     def tidy(self, root: Expr) -> Expr:
         """The expression, or the simple fraction that it always equals."""
-        if not root.args:
-            return root
-        high, low, before, denominator = _PRIME, self.fingerprint(root), 0, 1
-        while low >= 2**24:  # Euclid's algorithm, stopped early, finds a small fraction with this residue
-            quotient = high // low
-            high, low = low, high - quotient * low
-            before, denominator = denominator, before - quotient * denominator
-        return const(low / denominator) if abs(denominator) < 2**24 else root
+        return _simplest(root, self.fingerprint(root)) if root.args else root
 
-    def echelon(self, rows: Iterable[Sequence[Expr]], columns: Iterable[int]) -> dict[int, list[Expr]]:
-        """Reduced rows by the column of their leading 1. Pivots are sought in `columns`, in that order."""
-        waiting = {i: [self.tidy(entry) for entry in row] for i, row in enumerate(rows)}
-        reduced: dict[int, list[Expr]] = {}
+    def echelon(self, rows: Iterable[Sequence[Expr]], columns: Iterable[int]) -> dict[int, dict[int, Expr]]:
+        """Reduced rows by the column of their leading 1, each without its zeros.
+
+        Pivots are sought in `columns`, in that order. Residues are carried beside the expressions, since
+        plain numbers fold in floating point, where 0.1 + 0.2 - 0.3 is not 0.
+        """
+        waiting = {
+            i: {
+                j: (x, residue)
+                for j, x in enumerate(row)
+                if x is not ZERO and (residue := self.fingerprint(x))
+            }
+            for i, row in enumerate(rows)
+        }
+        reduced: dict[int, dict[int, _Entry]] = {}
         for column in columns:
-            fill = {i: len(row) - row.count(ZERO) for i, row in waiting.items() if row[column] is not ZERO}
-            if not fill:
+            usable = [i for i, row in waiting.items() if column in row]
+            if not usable:
                 continue
             # The diagonal is the sound choice for the M-matrices of compartments.
-            chosen = waiting.pop(column if column in fill else min(fill, key=fill.__getitem__))
-            pivot_row = [self.tidy(entry / chosen[column]) for entry in chosen]
+            chosen = waiting.pop(column if column in usable else min(usable, key=lambda i: len(waiting[i])))
+            pivot, inverse = chosen[column][0], pow(chosen[column][1], -1, _PRIME)
+            scaled = {j: _entry(x / pivot, residue * inverse) for j, (x, residue) in chosen.items()}
             for row in [*waiting.values(), *reduced.values()]:
-                if (multiple := row[column]) is not ZERO:
-                    for j, entry in enumerate(pivot_row):
-                        if entry is not ZERO:
-                            row[j] = self.tidy(row[j] - multiple * entry)
-            reduced[column] = pivot_row
-        return reduced
+                if column in row:
+                    _subtract(row, row[column], scaled)
+            reduced[column] = scaled
+        return {column: {j: x for j, (x, _) in row.items()} for column, row in reduced.items()}
 
     def null_vectors(self, rows: Iterable[Sequence[Expr]], order: Sequence[int]) -> dict[int, list[Expr]]:
         """A basis of the null space. Each vector has a 1 at its key, which comes as late in `order` as it can."""
         reduced = self.echelon(rows, order)
         return {
             free: [
-                -reduced[j][free] if j in reduced else ONE if j == free else ZERO for j in range(len(order))
+                -reduced[j].get(free, ZERO) if j in reduced else ONE if j == free else ZERO
+                for j in range(len(order))
             ]
             for free in order
             if free not in reduced
@@ -89,6 +95,27 @@ class Identities:
             for row in rows
             for entry, top in zip(row, rows[0], strict=True)
         ) and bool(rows[0][0])
+
+
+def _simplest(root: Expr, residue: int) -> Expr:
+    high, low, before, denominator = _PRIME, residue, 0, 1
+    while low >= 2**24:  # Euclid's algorithm, stopped early, finds a small fraction with this residue
+        quotient = high // low
+        high, low = low, high - quotient * low
+        before, denominator = denominator, before - quotient * denominator
+    return const(low / denominator) if abs(denominator) < 2**24 else root
+
+
+def _entry(value: Expr, residue: int) -> _Entry:
+    return _simplest(value, residue % _PRIME), residue % _PRIME
+
+
+def _subtract(row: dict[int, _Entry], multiple: _Entry, other: dict[int, _Entry]) -> None:
+    for j, (value, residue) in other.items():
+        before = row.pop(j, (ZERO, 0))
+        after = _entry(before[0] - multiple[0] * value, before[1] - multiple[1] * residue)
+        if after[1]:
+            row[j] = after
 
 
 def _residue(node: Expr, args: list[int]) -> int:

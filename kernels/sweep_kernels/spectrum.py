@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,22 +39,30 @@ def _of_block(matrices: Floats, errors: Floats) -> tuple[NDArray[np.complex128],
         return matrices[:, 0].astype(complex), ~(np.abs(matrices[:, 0]) > SAFETY * errors[:, 0])
     values = np.linalg.eigvals(matrices).astype(complex)
     # These two do not depend on the units of the states, as a norm would.
-    scale = np.sqrt((np.abs(matrices) * np.abs(matrices).swapaxes(1, 2)).sum(axis=(1, 2)))
-    scale = np.maximum(scale, np.abs(values).max(axis=1))[:, None]
-    margin = np.maximum(_CLEAR * scale, SAFETY * np.trace(errors, axis1=1, axis2=2)[:, None])
+    sizes = np.abs(matrices)
+    scale = np.maximum(np.sqrt((sizes * sizes.swapaxes(1, 2)).max(axis=(1, 2))), np.abs(values).max(axis=1))[
+        :, None
+    ]
+    margin = np.maximum(_CLEAR * scale, SAFETY * np.diagonal(errors, 0, 1, 2).max(axis=1)[:, None])
     doubtful = ~(np.abs(values.real) > margin)
     near = np.flatnonzero(doubtful.any(axis=1))
     values[near], right = np.linalg.eig(matrices[near])
     left = np.abs(inverses(right.astype(complex)))
-    shifts = ((left @ errors[near]) * np.abs(right).swapaxes(1, 2)).sum(axis=2)
-    shifts += UNIT_ROUNDOFF * (
-        scale[near] + ((left @ np.abs(matrices[near])) * np.abs(right).swapaxes(1, 2)).sum(axis=2)
-    )
+    changes = products(products(left, errors[near] + UNIT_ROUNDOFF * sizes[near]), np.abs(right))
+    shifts = np.diagonal(changes, 0, 1, 2) + matrices.shape[1] * UNIT_ROUNDOFF * scale[near]
     doubtful[near] = ~(np.abs(values[near].real) > np.fmin(SAFETY * shifts, margin[near]))
     return values, doubtful
 
 
-def inverses(matrices: NDArray[np.inexact]) -> NDArray[np.inexact]:
+def products(left: Floats, right: Floats) -> Floats:
+    """Unlike `left @ right`, it sums in an order that does not follow the size or the layout of the stack."""
+    result = np.zeros((len(left), left.shape[1], right.shape[2]))
+    for k in range(left.shape[2]):
+        result += left[:, :, k, None] * right[:, None, k, :]
+    return result
+
+
+def inverses(matrices: NDArray[Any]) -> NDArray[Any]:
     """NaN for a matrix that is singular or not finite."""
     usable = np.isfinite(matrices).all(axis=(1, 2))
     usable[usable] = np.isfinite(np.linalg.slogdet(matrices[usable]).logabsdet)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
@@ -16,13 +17,14 @@ Monomial: TypeAlias = frozenset[tuple[Expr, int]]
 Terms: TypeAlias = dict[Monomial, Expr]  # with coefficients that are free of the variables
 
 CONSTANT: Monomial = frozenset()
-_MOST_TERMS = 5000  # a product that would give more stays a factor
+_MOST_TERMS, _HIGHEST_POWER = 5000, 30  # a product that would give more stays a factor
 
 
 def expand(roots: Sequence[Expr], variables: Iterable[Expr], whole: Collection[Expr] = ()) -> list[Terms]:
     """Each root as terms in `variables`. The nodes in `whole` stay factors."""
     varying = dependants(roots, variables)
-    identities, by_fingerprint = Identities(), {}  # type: ignore[var-annotated]
+    identities = Identities()
+    by_fingerprint: dict[int, Expr] = {}
     done: dict[Expr, Terms] = {}
 
     def factor(node: Expr, power: int) -> Terms:
@@ -64,14 +66,21 @@ def _sum(*parts: Iterable[tuple[Monomial, Expr]]) -> Terms:
     terms: Terms = {}
     for part in parts:
         for monomial, value in part:
-            terms[monomial] = terms[monomial] + value if monomial in terms else value
+            terms[monomial] = _added(terms[monomial], value) if monomial in terms else value
     return {monomial: value for monomial, value in terms.items() if value is not ZERO}
+
+
+def _added(a: Expr, b: Expr) -> Expr:
+    """0.1 + 0.2 - 0.3 leaves no term."""
+    cancel = a.op == b.op == "const" and abs(a.value + b.value) <= 4 * math.ulp(a.value) < math.inf
+    return ZERO if cancel else a + b
 
 
 def _product(left: Terms, right: Terms) -> Terms | None:
     if len(left) * len(right) > _MOST_TERMS:
         return None
-    return _sum((_times(a, b), x * y) for a, x in left.items() for b, y in right.items())
+    terms = _sum((_times(a, b), x * y) for a, x in left.items() for b, y in right.items())
+    return None if any(abs(power) > _HIGHEST_POWER for m in terms for _, power in m) else terms
 
 
 def _times(left: Monomial, right: Monomial) -> Monomial:

@@ -102,8 +102,7 @@ def _require(system: System, record: str, varied: Collection[str]) -> None:
 
 
 def _typical_analyst(system: System, varied: Collection[str]) -> Analyst:
-    equations = equations_of(system)
-    return analyst_of(equations, typical_regime(equations, system.inputs(), varied))
+    return analyst_of(equations_of(system), typical_regime(system, varied))
 
 
 def analysis_stage(

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep.dynamics.equations import Equations
-from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import ZERO, Expr, total
 from sweep_kernels.identities import Identities, dot
 from sweep_kernels.terms import expand
@@ -55,7 +54,7 @@ def reduced_jacobian(equations: Equations) -> list[list[Expr]]:
     """The Jacobian with the conserved totals held fixed, in terms of all the states."""
     laws, identities = conservation_laws(equations), Identities()
     free = sorted(set(range(len(equations.states))) - {law.dependent for law in laws})
-    rows = jacobian([equations.rates[i] for i in free], equations.states)
+    rows = equations.slopes([equations.rates[i] for i in free], equations.states)
     return [
         [identities.tidy(row[j] - total(row[law.dependent] * law.weights[j] for law in laws)) for j in free]
         for row in rows

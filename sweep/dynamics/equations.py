@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from sweep.model.system import TIME, System
+from sweep_kernels.blocks import entries
+from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
 from sweep_kernels.graph import substitute, symbols_in
 from sweep_kernels.identities import Identities
@@ -72,6 +74,14 @@ class Equations:
             if self._is_positive(value, positive):
                 positive.add(value)
         return [done[root] for root in roots]
+
+    def slopes(self, expressions: Sequence[Expr], states: Sequence[Expr]) -> list[list[Expr]]:
+        """The Jacobian. At a corner such as max(0, I), it is taken on the side where the states can be."""
+        flat = entries(jacobian(expressions, states))
+        tests = [node for node in walk(flat) if node.op in ("lt", "le")]
+        inside = substitute(tests, {x: x + 1e-150 for x in self.states if x not in self.signed})
+        flat = substitute(flat, dict(zip(tests, inside, strict=True))) if tests else flat
+        return [flat[i * len(states) : (i + 1) * len(states)] for i in range(len(expressions))]
 
     def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
         """Those whose form shows them to be positive wherever the states are."""

@@ -13,7 +13,6 @@ from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep_kernels.blocks import entries, irreducible_blocks, pattern, submatrix
-from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import INF, ONE, ZERO, Expr, total
 from sweep_kernels.functions import maximum
 from sweep_kernels.graph import substitute
@@ -56,7 +55,7 @@ def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGene
         state = tuple(at_rest.get(item, ZERO) for item in equations.states)
         radii = [cycle.radius for cycle in cycles(*placed(F, V, at_rest))]
         radius = None if None in radii else functools.reduce(maximum, radii or [ZERO])
-    transitions, inferred = transitions_beside(equations, new), not equations.new_infections
+    transitions, inferred = transitions_beside(equations, new), system.new_infections is None
     return NextGeneration(equations.infected, new, transitions, inferred, F, V, state, radius)
 
 
@@ -76,7 +75,7 @@ def transitions_beside(equations: Equations, new: tuple[Expr, ...]) -> tuple[Exp
 def linearised(equations: Equations, new: tuple[Expr, ...]) -> tuple[Matrix, Matrix]:
     """F and V."""
     identities = Identities()
-    both = jacobian([*new, *transitions_beside(equations, new)], equations.infected)
+    both = equations.slopes([*new, *transitions_beside(equations, new)], equations.infected)
     flat = iter(equations.without_infection(entries(both)))
     rows = [[identities.tidy(next(flat)) for _ in row] for row in both]
     return rows[: len(new)], rows[len(new) :]

@@ -6,6 +6,7 @@ Each such regime gets formulas of its own, and a point's regime follows from tha
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -17,8 +18,9 @@ import numpy as np
 from sweep.dynamics.conservation import conservation_laws
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
+from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.errors import InputError
-from sweep.model.system import System
+from sweep.model.system import TIME, System
 from sweep_kernels.expr import ONE, ZERO, Expr, walk
 from sweep_kernels.formula import Indices, Values, select
 from sweep_kernels.graph import symbols_in
@@ -54,8 +56,8 @@ def shares_in(equations: Equations) -> list[Expr]:
 @functools.lru_cache(maxsize=64)
 def possible_facts(equations: Equations) -> Regime:
     plain = equations.plain
-    used = set(symbols_in([*plain.rates, *plain.new_infections]))
-    parameters = [handle for handle in equations.handles if handle in used]
+    used = symbols_in([*plain.rates, *plain.new_infections])
+    parameters = [item for item in used if item not in plain.states and item is not TIME]
     shares = [share for share in shares_in(plain) if share in parameters]
     return (
         *(Fact(p, relation, ZERO) for p in parameters for relation in (Relation.EQUAL, Relation.BELOW)),
@@ -80,10 +82,11 @@ def _balancing_pairs(equations: Equations) -> list[tuple[Expr, Expr]]:
     return [(a, b) for a, b in pairs if len(conservation_laws(healthy.replaced({a: b}))) > count]
 
 
-def typical_regime(equations: Equations, values: Values, varied: Collection[str]) -> Regime:
+def typical_regime(system: System, varied: Collection[str]) -> Regime:
     """The regime of most points, if the varied names take ordinary values."""
-    fixed = (fact for fact in possible_facts(equations) if fact.parameter.value not in varied)
-    return tuple(fact for fact in fixed if fact.other.value not in varied and fact.holds(values))
+    values, unfixed = system.inputs(), set(map(system.input_name, varied))
+    facts = (fact for fact in possible_facts(equations_of(system)) if fact.holds(values))
+    return tuple(fact for fact in facts if unfixed.isdisjoint([fact.parameter.value, fact.other.value]))
 
 
 def split_by_regime(
@@ -114,6 +117,10 @@ def equalities(regime: Regime) -> dict[Expr, Expr]:
 @functools.lru_cache(maxsize=256)
 def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equations]:
     """The equations to differentiate, which lose only the parameters that are 0; and the plain ones."""
+    if equations.infected:
+        # Read from the whole model, since a parameter of 0 may hide the very term that is sought.
+        with contextlib.suppress(InputError):
+            equations = dataclasses.replace(equations, new_infections=new_infections(equations))
     negative = frozenset(fact.parameter for fact in regime if fact.relation is Relation.BELOW)
     known = equalities(regime)
     zeros = {parameter: value for parameter, value in known.items() if value is ZERO}
@@ -130,7 +137,7 @@ def require_constant_rates(system: System, varied: Collection[str]) -> None:
             system.place,
         )
     equations = equations_of(system)
-    _, plain = specialised(equations, typical_regime(equations, system.inputs(), varied))
+    _, plain = specialised(equations, typical_regime(system, varied))
     if plain.has_time:
         switches = [p for p in equations.handles if not plain.replaced({p: ZERO}).has_time]
         # The last is the likeliest amplitude: the rate that it modulates is declared before it.
@@ -146,7 +153,7 @@ def autonomous(system: System, varied: Collection[str]) -> Equations:
     """The plain equations, with only those fixed values put in that change their structure."""
     require_constant_rates(system, varied)
     equations = equations_of(system)
-    regime = typical_regime(equations, system.inputs(), varied)
+    regime = typical_regime(system, varied)
     whole = _structure(specialised(equations, regime)[1]) if regime else None
     for fact in regime:
         fewer = tuple(other for other in regime if other is not fact)

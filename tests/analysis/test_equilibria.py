@@ -33,8 +33,10 @@ from sweep_kernels.graph import evaluate
 def disguised(source):
     """The same equations, but not rational to look at, so that they go to the search."""
     mapping = dict(load_system(source).document)
-    state, rate = next(iter(mapping["equations"].items()))
-    return mapping | {"equations": mapping["equations"] | {state: f"({rate})*exp(1e-300*{state})"}}
+    factor = f"exp(1e-300*{next(iter(mapping['initial']))})"
+    return mapping | {
+        "equations": {state: f"({rate})*{factor}" for state, rate in mapping["equations"].items()}
+    }
 
 
 @pytest.mark.parametrize("searched", [False, True])
@@ -62,9 +64,9 @@ def test_a_sign_within_rounding_is_critical():
 
 
 def test_each_strain_alone_and_both_together():
-    result = analyse(STRAINS, "equilibria", "stability", s=4)
+    result = analyse(STRAINS, "equilibria", "stability", s=6)
     # From the per-head growth rates, which are linear in the states.
-    both = np.linalg.solve([[5e-4, 0, -16e-4], [4e-4, 16e-4, 0], [0.01, 0.11, 0.21]], [0.11, 0.21, 10])
+    both = np.linalg.solve([[5e-4, 0, -24e-4], [4e-4, 24e-4, 0], [0.01, 0.11, 0.21]], [0.11, 0.21, 10])
     expected = [[1000, 0, 0], [525, 0, 4.75 / 0.21], both, [220, 7.8 / 0.11, 0]]
     assert listed(result) == pytest.approx(np.array(expected), rel=1e-12, abs=0)
     assert [name.startswith("stable") for name in result["equilibrium_type"]] == [False, False, True, False]
@@ -98,6 +100,24 @@ def test_a_constant_population_keeps_its_initial_total():
     assert result["equilibrium_elasticity"][0, :, 0] == pytest.approx(
         [0, np.nan, np.nan, np.nan], nan_ok=True
     )
+
+
+def test_totals_are_found_among_plain_numbers_and_with_weights():
+    numbers = model(
+        "I",
+        {},
+        {"S": 0.9, "I": 0.1, "R": 0},
+        S="0.1*I + 0.7*R - 0.6*S*I",
+        I="0.6*S*I - 0.3*I",
+        R="0.2*I - 0.7*R",
+    )
+    result = analyse(numbers, "stability", "equilibria")
+    assert (result["stability"], result["equilibria_complete"]) == ("endemic", True)
+    assert result["equilibrium"][1] == pytest.approx([0.5, 3.5 / 9, 1 / 9])
+    vessels = model(
+        "", {"a": 2, "b": 6}, {"x": 1, "y": 5, "still": 7}, x="(y - x)/a", y="(x - y)/b", still="0"
+    )
+    assert listed(analyse(vessels, "equilibria")) == pytest.approx(np.array([[4, 4, 7]]))
 
 
 def test_steady_system_removes_the_total():

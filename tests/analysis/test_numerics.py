@@ -24,7 +24,7 @@ def test_a_formula_gives_the_same_bits_compiled_or_not():
     outputs = [
         x * y + x / y - sqrt(abs(x)),
         where(x < y, exp(x * y + 1) * y + x, x**3),
-        maximum(exp(exp(x)), y**0.3),
+        maximum(exp(exp(x) * y + 1), y**0.3),
     ]
     values = dict(zip("xy", np.random.default_rng(0).normal(size=(2, 999)), strict=True))
     interpreted = Formula(out=outputs)(values, 999)["out"]

@@ -61,6 +61,7 @@ CLOSED_FORMS = {
     "vertical": (VERTICAL, lambda b, k, p, e, g: (k + p * b) * e / ((e + b) * (g + b))),
     "logistic host": (LOGISTIC, lambda r, K, b, g: b * K / g),
     "limited treatment": (sir(extra="- r*min(I, beds)", parameters={"r": 0.4, "beds": 2}), lambda L, mu, b, g, r, beds: b * L / mu / (g + mu + r)),
+    "guarded": (sir("max(0, (b - cut)*S*I)", parameters={"cut": 0.01}), lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu)),
     "expanded protection": (sir("(b - cut)*S*I", parameters={"cut": 0.01}), lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu)),
 }  # fmt: skip
 

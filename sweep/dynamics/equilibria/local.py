@@ -20,7 +20,7 @@ from sweep_kernels.formula import Flags, Formula, MatrixFormula, Values, named, 
 from sweep_kernels.graph import substitute
 from sweep_kernels.kernel import Floats
 from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
-from sweep_kernels.spectrum import eigenvalues, inverses
+from sweep_kernels.spectrum import eigenvalues, inverses, products
 
 _ACCURACY = symbol("(accuracy)")
 _GOOD_ENOUGH = 1e-12
@@ -81,8 +81,8 @@ class Neighbourhood:
         result, present = self._newton(*self._at(values, found)), found.states.T != 0
         both = present[:, :, None] & present[:, None, :]
         inverse = inverses(np.where(both, result["slopes"], np.eye(present.shape[1]))) * both
-        step = (inverse @ result["residuals"][:, :, :1])[:, :, 0].T
-        noise = (np.abs(inverse) @ result["residuals"][:, :, 1:])[:, :, 0].T
+        step = products(inverse, result["residuals"][:, :, :1])[:, :, 0].T
+        noise = products(np.abs(inverse), result["residuals"][:, :, 1:])[:, :, 0].T
         is_signed = np.array([state in self._equations.signed for state in self._equations.states])
         sizes = units(found.states, is_signed) + np.finfo(float).tiny
         return step, (np.abs(step) / sizes).max(axis=0), (noise / sizes).max(axis=0) + UNIT_ROUNDOFF
@@ -100,7 +100,7 @@ class Neighbourhood:
 
     @functools.cached_property
     def _full_jacobian(self) -> MatrixFormula:
-        return MatrixFormula(slopes=jacobian(self._equations.rates, self._equations.states))
+        return MatrixFormula(slopes=self._equations.slopes(self._equations.rates, self._equations.states))
 
     def resists_invasion(self, values: Values, found: Equilibria) -> Flags:
         """Whether the states that are 0 at an equilibrium would stay small."""
@@ -145,7 +145,8 @@ class Response:
     def __call__(self, values: Values, states: Floats) -> Floats:
         """Over (equilibrium, state or observed expression, parameter)."""
         parts = self._formula({**values, **named(self._states, states)}, states.shape[1])
-        moves = -inverses(parts["slopes"]) @ parts["forcing"]
+        moves = -products(inverses(parts["slopes"]), parts["forcing"])
         if not parts["observed_slopes"].size:
             return moves
-        return np.concatenate([moves, parts["observed_slopes"] @ moves + parts["observed_forcing"]], axis=1)
+        observed = products(parts["observed_slopes"], moves) + parts["observed_forcing"]
+        return np.concatenate([moves, observed], axis=1)

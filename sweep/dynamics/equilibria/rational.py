@@ -19,7 +19,6 @@ from sweep_kernels.polynomials import Polynomial, Ring, TooHard, by_powers, nega
 from sweep_kernels.terms import Monomial, Terms, expand, ordered, product
 
 _MOST_STATES = 24
-_HIGHEST_POWER = 30
 _BUDGET = 1_500_000  # about a second
 
 
@@ -154,7 +153,7 @@ class _Writer:
                     powers[self._inverse[factor]] = -power
                 else:
                     powers[self._index[factor]] = power
-            if not math.isfinite(coefficient.value) or max(map(abs, powers)) > _HIGHEST_POWER:
+            if not math.isfinite(coefficient.value):
                 raise TooHard
             exact[tuple(powers)] = as_fraction(coefficient.value)
         multiple = math.lcm(*(value.denominator for value in exact.values()))

@@ -108,7 +108,7 @@ def _linear_solution(residuals: list[Expr], states: tuple[Expr, ...]) -> tuple[E
     reduced = Identities().echelon(rows, range(len(states)))
     if len(reduced) < len(states):
         raise InputError("Without infection, the population never comes to rest.", GIVE_IT)
-    return tuple(reduced[i][-1] for i in range(len(states)))
+    return tuple(reduced[i].get(len(states), ZERO) for i in range(len(states)))
 
 
 def healthy_jacobian(rest: Rest) -> list[list[Expr]]:

@@ -28,7 +28,7 @@ from sweep_kernels.expr import ONE, Expr, walk
 from sweep_kernels.formula import Formula, MatrixFormula, Values, named, select
 from sweep_kernels.graph import symbols_in
 from sweep_kernels.kernel import Floats
-from sweep_kernels.spectrum import inverses
+from sweep_kernels.spectrum import inverses, products
 
 _NODES = (15, 31, 63, 127, 255)
 _MOST_UNKNOWNS = 2048
@@ -58,9 +58,7 @@ def periodic_of(system: System, varied: Collection[str]) -> Periodic:
             "R0_periodic does not cover models with events.", "Record 'final' or 'peak' instead."
         )
     equations = equations_of(system)
-    if isinstance(
-        error := _operator_of(equations, typical_regime(equations, system.inputs(), varied)), InputError
-    ):
+    if isinstance(error := _operator_of(equations, typical_regime(system, varied)), InputError):
         raise error
     return Periodic(equations)
 
@@ -113,7 +111,9 @@ class _Operator:
         leaving.reshape(count, nodes, size, nodes, size)[:, range(nodes), :, range(nodes)] += V.swapaxes(0, 1)
         stays = inverses(leaving).reshape(count, nodes, size, nodes, size)[..., self._begins]
         width = nodes * len(self._begins)
-        K = (F[:, :, self._begins] @ stays.reshape(count, nodes, size, width)).reshape(count, width, width)
+        K = products(
+            F[:, :, self._begins].reshape(count * nodes, -1, size), stays.reshape(-1, size, width)
+        ).reshape(count, width, width)
         usable = np.isfinite(K).all(axis=(1, 2)) & (F >= 0).all(axis=(1, 2, 3))
         usable[usable] = (np.linalg.eigvals(V[usable].mean(axis=1)).real > 0).all(axis=1)
         radii = np.full(count, np.nan)
