@@ -82,7 +82,7 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
 
 def tidy_log_ticks(axis: Any, low: float, high: float) -> None:
     """Over few decades, matplotlib labels one tick, or so many that they collide."""
-    if low > 0 and high / low < 200:
+    if low > 0 and high / low < 80:
         steps = (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 4, 6, 8)
         axis.set_major_locator(LogLocator(subs=steps) if high / low > 3 else MaxNLocator(5))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))

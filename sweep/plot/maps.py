@@ -104,7 +104,7 @@ def heat_map(
     bar.set_label(quantity_label(cut, of))
     if isinstance(norm, LogNorm):
         tidy_log_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
-    handles = _overlay(ax, plane) + [swatch(MISSING, "no finite value")] * bool(np.isnan(values).any())
+    handles = _overlay(ax, plane) + [swatch(MISSING, "no usable value")] * bool(np.isnan(values).any())
     legend_above(ax, handles, _title(plane, cut))
     return ax
 
