@@ -6,11 +6,13 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from sweep.model.system import TIME, System
 from sweep_kernels.blocks import entries
 from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
-from sweep_kernels.graph import substitute, symbols_in
+from sweep_kernels.graph import evaluate, substitute, symbols_in
 from sweep_kernels.identities import Identities
 from sweep_kernels.operations import COMPARISONS
 
@@ -109,20 +111,38 @@ def equations_of(system: System) -> Equations:
     def listed(table: Mapping[str, Expr] | None, names: Sequence[str]) -> tuple[Expr, ...]:
         return () if table is None else tuple(scaled.expand(table.get(name, ZERO) for name in names))
 
-    # SBML declares every state signed. An epidemic's states are counts all the same.
-    all_counts = system.infected and set(system.signed) == set(system.states)
     return Equations(
         states=tuple(map(symbol, system.states)),
         rates=listed(system.equations, system.states),
         start=tuple(scaled.expand(system.start())),
         infected=tuple(map(symbol, system.infected)),
-        signed=frozenset(() if all_counts else map(symbol, set(system.signed) - set(system.infected))),
+        signed=frozenset(map(symbol, _really_signed(system))),
         observed=listed(system.observed, list(system.observed)),
         new_infections=listed(system.new_infections, system.infected),
         disease_free=listed(system.disease_free, system.states),
         handles=tuple(scales.get(name, symbol(name)) for name in system.parameters),
         scales=frozenset(scales.values()),
     )
+
+
+def _really_signed(system: System) -> set[str]:
+    """SBML declares every state signed. They are counts all the same in an epidemic, or if none can pass 0."""
+    is_blanket = len(system.signed) == len(system.states) > 1
+    if is_blanket and (system.infected or _stays_non_negative(system)):
+        return set()
+    return set(system.signed) - set(system.infected)
+
+
+def _stays_non_negative(system: System) -> bool:
+    """Whether the start is not negative, nor any rate where its state is 0, on a fixed scatter of states."""
+    size, tries = len(system.states), 32
+    spread = np.outer(np.sqrt(np.arange(size + 1) + 0.3), np.arange(1, size * tries + 1)) % 1
+    time, *states = 10 ** (12 * spread - 6)
+    is_zero = np.eye(size, dtype=bool).repeat(tries, axis=1)
+    values = system.inputs() | {TIME.value: time} | dict(zip(system.states, states * ~is_zero, strict=True))
+    rates = evaluate(system.expand(system.equations[name] for name in system.states), values)
+    falls = (np.broadcast_to(rate, time.shape)[zero] < 0 for rate, zero in zip(rates, is_zero, strict=True))
+    return min(evaluate(system.expand(system.start()), values)) >= 0 and not any(map(np.any, falls))
 
 
 def _beside_zero(op: str, args: list[Expr], positive: set[Expr]) -> Expr | None:

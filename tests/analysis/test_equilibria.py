@@ -154,6 +154,12 @@ def test_models_without_infected_states():
     assert analyse(model("", {"a": 1}, {"x": 1}, x="a + x"), "stability")["stability"] == "unstable"
 
 
+def test_states_that_are_all_declared_signed_but_cannot_pass_zero_are_counts():
+    imported = LOGISTIC | {"infected": [], "signed": ["S", "I"]}
+    assert listed(analyse(imported, "equilibria", K=100)) == pytest.approx(np.array([[0, 0], [100, 0]]))
+    assert len(listed(analyse(imported | {"signed": ["I"]}, "equilibria", K=100))) == 3
+
+
 def test_imported_infection_has_equilibria_but_no_disease_free_one():
     imported = model("I", {"i": 0.1}, {"I": 0}, I="i + I*(1 - I) - I/2")
     result = analyse(imported, "equilibria", "stability")
