@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +57,7 @@ ANALYSIS_RECORDS = tuple(_QUANTITIES)
 _UNPROVEN_BRANCHES = 8
 _WORTH_COMPILING = 100_000  # points
 _NUMBERS_AT_ONCE = 1 << 22
+_LARGEST_BATCH = 32_768  # beyond this, arrays fall out of the CPU's cache
 
 
 def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> InputError | None:
@@ -186,7 +188,11 @@ class AnalysisStage:
             item.name: np.moveaxis(np.empty((*shapes[item.name], count), item.dtype), -1, 0)
             for item in self.quantities
         }
-        batch = min(max(_NUMBERS_AT_ONCE // len(self.equations.states) ** 2, 256), 32768)
+        size = len(self.equations.states)
+        working = size * (8 if EQUILIBRIUM_RECORDS.isdisjoint(self.records) else 2 * size)
+        batch = min(
+            max(_NUMBERS_AT_ONCE // (working + sum(map(math.prod, shapes.values()))), 64), _LARGEST_BATCH
+        )
         with np.errstate(all="ignore"):
             for first in range(0, count, batch):
                 span = slice(first, min(first + batch, count))

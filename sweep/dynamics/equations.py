@@ -56,6 +56,12 @@ class Equations:
         return tuple(state for state in self.states if state not in self.infected)
 
     @property
+    def tallies(self) -> tuple[Expr, ...]:
+        """The states that no rate depends on."""
+        used = set(symbols_in(self.rates))
+        return tuple(state for state in self.states if state not in used)
+
+    @property
     def has_time(self) -> bool:
         return TIME in symbols_in([*self.rates, *self.new_infections])
 

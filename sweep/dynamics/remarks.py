@@ -10,7 +10,7 @@ from sweep.dynamics.analyst import EQUILIBRIUM_RECORDS, Analyst
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
 from sweep.model.system import System
-from sweep_kernels.graph import evaluate, substitute, symbols_in
+from sweep_kernels.graph import evaluate, substitute
 from sweep_kernels.rounding import Rounding
 
 
@@ -58,19 +58,20 @@ def _is_open(plain: Equations) -> bool:
 
 
 def _on_equilibria(analyst: Analyst) -> list[str]:
-    plain = analyst.plain
-    if analyst.is_closed:
-        used = set(symbols_in(plain.rates))
-        tallies = ", ".join(state.value for state in plain.states if state not in used)
-        cause = f"Any value of {tallies} is at rest without infection, so the equilibria are not isolated."
-        return (
-            [f"{cause} Leave such running totals out to classify the rest."]
-            if tallies and _is_open(plain)
-            else []
+    plain, notes = analyst.plain, []
+    counting = [
+        x.value
+        for x, rate in zip(plain.tallies, plain.rates_of(plain.tallies), strict=True)
+        if rate is not ZERO
+    ]
+    if counting and plain.infected and _is_open(plain):
+        notes.append(
+            f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, so "
+            "there is no isolated equilibrium. Leave it out to have the other states classified."
         )
-    if analyst.finder.exact is None:
-        return [
+    if not analyst.is_closed and analyst.finder.exact is None:
+        notes.append(
             "The equilibria of this model come from a numerical search, which is slower and may miss one: "
             "equilibria_complete is false."
-        ]
-    return []
+        )
+    return notes

@@ -135,7 +135,7 @@ def test_a_running_total_is_named_as_the_cause_of_a_continuum():
     rates = LOGISTIC["equations"] | {"S": "r - S/K - b*S*I", "C": "b*S*I"}
     result = analyse(LOGISTIC | {"initial": {"S": 1, "I": 1, "C": 0}, "equations": rates}, "stability")
     assert result["stability"] == "nonisolated"
-    assert "Any value of C" in result["notes"]
+    assert "No rate depends on C" in result["notes"]
 
 
 def test_models_without_infected_states():

@@ -117,6 +117,12 @@ def test_a_count_of_cases_is_not_part_of_the_population():
     assert analyse(counted, "R0")["R0"] == pytest.approx(0.05 * 12 / 0.2)
 
 
+def test_a_count_of_deaths_that_grows_for_ever_has_no_bearing_on_R0():
+    mapping = sir() | {"initial": {"D": 0, "S": 9, "I": 1}}
+    mapping["equations"]["D"] = "mu*(S + I)"
+    assert analyse(mapping, "R0")["R0"] == pytest.approx(2)
+
+
 def test_each_point_gets_the_disease_free_state_of_its_own_regime():
     result = analyse(
         BIRTHS_AND_DEATHS | {"parameters": {"beta": 0.5, "gamma": 0.1, "nu": "mu", "mu": 0.01}},

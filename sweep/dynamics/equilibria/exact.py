@@ -28,7 +28,7 @@ from sweep_kernels.hurwitz import stability_tests
 from sweep_kernels.identities import Identities
 from sweep_kernels.polynomials import Polynomial, TooHard, as_expression, variable
 from sweep_kernels.roots import positive_roots
-from sweep_kernels.rounding import UNIT_ROUNDOFF, Rounding
+from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
 _ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
 
@@ -93,8 +93,8 @@ class ExactSolver:
         algebra = _Algebra(self._form)
         conditions = [algebra.of_parameters(p) for p in self._reduction.nonzero]
         rounding = algebra.rounding()
-        # The regime has already told the sign of each plain parameter.
-        atoms = [rounding.is_positive(atom) if atom.args else atom > 0 for atom in self._form.atoms]
+        atoms = [rounding.is_positive(atom) for atom in self._form.atoms]
+        atoms += [share < 1 for share in self._form.shares]
         return Formula(hold=[all_of([*atoms, *map(rounding.is_nonzero, conditions)])])
 
     @functools.cached_property
@@ -114,19 +114,33 @@ class ExactSolver:
             sizes[family.last] = _ROOT
         for unknown, top, bottom in family.steps:
             sizes[unknown] = algebra.at(top, sizes) / algebra.at(bottom, sizes)
-        states = [
-            sign * size for sign, size, _ in zip(family.signs, sizes, self._equations.states, strict=False)
-        ]
-        present = [size for sign, size in zip(family.signs, sizes, strict=True) if sign]
         rounding = algebra.rounding({_ROOT: _ROOT_ERROR})
-        at_state = dict(zip(self._equations.states, states, strict=True))
-        matrix = [substitute(row, at_state) for row in reduced_jacobian(self._equations)]
+        present = [size for sign, size in zip(family.signs, sizes, strict=True) if sign]
+        states = [sign * size for sign, size in zip(family.signs, sizes, strict=True)][
+            : len(self._equations.states)
+        ]
+        otherwise = where(any_of(map(rounding.is_negative, present)), Verdict.ABSENT, Verdict.DOUBTFUL)
+        verdict = where(
+            all_of(map(rounding.is_positive, present)), self._verdict(states, rounding), otherwise
+        )
+        accuracy = functools.reduce(larger, (rounding.error(size) / size for size in present), UNIT_ROUNDOFF)
+        return Formula(states=states, judged=[verdict, accuracy])
+
+    def _verdict(self, states: list[Expr], of_states: Rounding) -> Expr:
+        """The states go in last, since a state that is a plain number would lose its error in folding."""
+        values = dict(zip(self._equations.states, states, strict=True))
+        zeros = {x: value for x, value in values.items() if value is ZERO}
+        rounding = Rounding(
+            {x: of_states.error(value) + UNIT_ROUNDOFF * abs(x) for x, value in values.items()}
+        )
+        matrix = [substitute(row, zeros) for row in reduced_jacobian(self._equations)]
         stable, unstable = stability_tests(matrix, rounding)
         verdict = where(stable, Verdict.STABLE, where(unstable, Verdict.UNSTABLE, Verdict.UNKNOWN))
-        otherwise = where(any_of(map(rounding.is_negative, present)), Verdict.ABSENT, Verdict.DOUBTFUL)
-        verdict = where(all_of(map(rounding.is_positive, present)), verdict, otherwise)
-        accuracy = functools.reduce(larger, (rounding.error(size) / size for size in present), ZERO)
-        return Formula(states=states, judged=[verdict, accuracy])
+        # Elimination loses no solution, but it can gain one.
+        rests = (
+            abs(rate) <= SAFETY * rounding.error(rate) for rate in substitute(self._equations.rates, zeros)
+        )
+        return substitute([where(all_of(rests), verdict, Verdict.DOUBTFUL)], values)[0]
 
     def solve(self, values: Values, count: int) -> tuple[Equilibria, Flags]:
         """The equilibria, and for each point whether they are certain to be all."""

@@ -31,6 +31,7 @@ class RationalForm:
     denominators: list[Polynomial]
     signed: list[int]
     atoms: list[Expr]  # the ring's parameters, all taken to be positive
+    shares: list[Expr]  # those taken to be below 1
 
 
 def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> RationalForm:
@@ -64,6 +65,7 @@ def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> Rati
         denominators=[],
         signed=[i for i, state in enumerate(states) if state in equations.signed],
         atoms=substitute(writer.atoms, meanings),
+        shares=[atom for atom in writer.atoms if atom in below_one],
     )
     fractions = [writer.fraction(terms_of[node]) for node in writer.inverted]
     _add_quotients(form, fractions, [states.index(state) for state in equations.infected])

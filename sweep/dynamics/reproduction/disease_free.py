@@ -13,7 +13,7 @@ from sweep.dynamics.ledger import Entry, ledger_of
 from sweep.errors import InputError
 from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import ZERO, Expr, total
-from sweep_kernels.graph import substitute, symbols_in
+from sweep_kernels.graph import substitute
 from sweep_kernels.identities import Identities, dot
 from sweep_kernels.terms import CONSTANT, expand
 
@@ -53,7 +53,7 @@ def rest_of(scaled: Equations, plain: Equations) -> Rest:
         given = dict(zip(scaled.states, scaled.disease_free, strict=True))
         solution: tuple[Expr, ...] | None = tuple(given[state] for state in scaled.uninfected)
     else:
-        solution = _linear_solution(scaled_balances(healthy_scaled, healthy_plain), scaled.uninfected)
+        solution = _linear_solution(scaled_balances(healthy_scaled, healthy_plain), plain)
     return Rest(healthy_scaled, healthy_plain, is_closed, solution)
 
 
@@ -99,16 +99,18 @@ def _healthy(equations: Equations, start: dict[Expr, Expr]) -> Equations:
     )
 
 
-def _linear_solution(residuals: list[Expr], states: tuple[Expr, ...]) -> tuple[Expr, ...] | None:
+def _linear_solution(residuals: list[Expr], equations: Equations) -> tuple[Expr, ...] | None:
+    states = equations.uninfected
     singles = [frozenset({(state, 1)}) for state in states]
     terms = expand(residuals, states)
     if any(rate.keys() - {CONSTANT, *singles} for rate in terms):
         return None
     rows = [[*(-rate.get(single, ZERO) for single in singles), rate.get(CONSTANT, ZERO)] for rate in terms]
     reduced = Identities().echelon(rows, range(len(states)))
-    if len(reduced) < len(states):
+    # A running total, of all deaths say, may grow for ever without bearing on R0.
+    if any(i not in reduced and state not in equations.tallies for i, state in enumerate(states)):
         raise InputError("Without infection, the population never comes to rest.", GIVE_IT)
-    return tuple(reduced[i].get(len(states), ZERO) for i in range(len(states)))
+    return tuple(reduced.get(i, {}).get(len(states), ZERO) for i in range(len(states)))
 
 
 def healthy_jacobian(rest: Rest) -> list[list[Expr]]:
@@ -134,13 +136,13 @@ def _homes(equations: Equations) -> dict[Expr, Expr]:
 
 
 def _flows_into(equations: Equations) -> dict[Expr, list[Expr]]:
-    ledger, used = ledger_of(equations), set(symbols_in(equations.rates))
-    rank = {state: (state not in used, i) for i, state in enumerate(equations.states)}
+    ledger, tallies = ledger_of(equations), equations.tallies
+    rank = {state: (state in tallies, i) for i, state in enumerate(equations.states)}
 
     def is_tally(gain: Entry) -> bool:
         """A running count of cases repeats a gain that some real state has."""
         twins = (other for other in ledger.alike(gain) if other.is_gain and other.rate >= gain.rate)
-        return gain.state not in used and any(rank[twin.state] < rank[gain.state] for twin in twins)
+        return gain.state in tallies and any(rank[twin.state] < rank[gain.state] for twin in twins)
 
     upstream: dict[Expr, list[Expr]] = defaultdict(list)
     for gain in ledger.entries:
