@@ -14,6 +14,7 @@ from sweep.bifurcation.problems import Critical, Crossing, Equilibria
 from sweep.bifurcation.special import Kind, Search, Special, polish
 
 MAX_BRANCHES = 200
+_PROBE = 0.1
 _CLEARANCE = 0.01  # this far from a branch point, the sign of the critical eigenvalue is certain
 
 
@@ -113,17 +114,18 @@ class Diagram:
         """A point of the other branch on each side of a branch point."""
         if (form := exchange(self.field, face, crossing.u, self.parameter, crossing.tangent)) is None:
             return []
-        tangent = form.other_branch / np.max(np.abs(form.other_branch) / self.field.scale(crossing.u))
-        seeds = [u for heading in (tangent, -tangent) if (u := self._probe(crossing.u, heading)) is not None]
-        if form.invades and not seeds and self._is_inside(crossing.u + 0.03 * tangent):
-            self.lost.append(crossing.u)
-        return seeds
+        for _ in range(5):
+            tangent = form.other_branch / np.max(np.abs(form.other_branch) / self.field.scale(crossing.u))
+            headings = [x for x in (tangent, -tangent) if self._is_inside(crossing.u + _PROBE * x)]
+            seeds = [u for heading in headings if (u := self._probe(crossing.u, heading)) is not None]
+            if seeds or not (headings and form.invades):
+                return seeds
+            self.field.look_closer([i for i in face if form.right[i]])  # it is shorter than a step
+        self.lost.append(crossing.u)
+        return []
 
     def _probe(self, origin: Array, heading: Array) -> Array | None:
-        for length in (0.2, 0.03, 0.003):
-            guess = origin + length * heading
-            problem = Equilibria(self.field, self.field.face_at(guess), [self.parameter])
-            found = solve(problem, problem.position(guess), length, heading)
-            if found is not None and self._is_inside(found.u):
-                return found.u
-        return None
+        guess = origin + _PROBE * heading
+        problem = Equilibria(self.field, self.field.face_at(guess), [self.parameter])
+        found = solve(problem, problem.position(guess), _PROBE / 3, heading)
+        return found.u if found is not None and self._is_inside(found.u) else None

@@ -102,14 +102,17 @@ def _solve_linear(matrix: Array, right: Array) -> Array | None:
 
 
 def tangent_at(problem: Equilibria, u: Array) -> Array | None:
-    """The direction in which the residuals stay as they are."""
+    """The direction in which the residuals stay as they are, if there is just one."""
     scale = problem.scale(u)
     matrix = (problem.linearise(u)[1] * scale)[:, problem.moving]
     if not np.isfinite(matrix).all():
         return None
     rows = np.abs(matrix).max(axis=1, keepdims=True, initial=1e-300)
     tangent = np.zeros(u.size)
-    tangent[problem.moving] = np.linalg.svd(matrix / rows)[2][-1]
+    _, sizes, directions = np.linalg.svd(matrix / rows)
+    if sizes.size and sizes[-1] < 1e-14:
+        return None
+    tangent[problem.moving] = directions[-1]
     longest = np.abs(tangent[: problem.field.size]).max()
     return tangent * scale / longest if longest > 0 else None
 

@@ -86,6 +86,11 @@ class Field:
         steps = [extent.step(value) for extent, value in zip(self.ranges, u[self.states :], strict=False)]
         return np.concatenate([STATE_STEP * np.maximum(np.abs(u[: self.states]), self._small), steps])
 
+    def look_closer(self, states: list[int]) -> None:
+        """Shortens the steps of these states near zero."""
+        self._small[states] *= 0.03
+        self._lowest[[self.kept[i] for i in states]] *= 0.03
+
     def distance(self, u: Array, other: Array) -> float:
         return float(np.max(np.abs(u[: self.size] - other[: self.size]) / self.scale(u)))
 
@@ -117,6 +122,9 @@ class Field:
         state = self.full(u)
         state[(state >= self._lowest) & (state < 0) & np.isfinite(self._lowest)] = 0
         return np.concatenate([state, self._observed(state, u[self.states : self.size])])
+
+    def is_signed(self, state: int) -> bool:
+        return bool(np.isinf(self._lowest[self.kept[state]]))
 
     def is_admissible(self, u: Array) -> bool:
         return bool(np.all(self.full(u) >= self._lowest))
@@ -184,5 +192,5 @@ def _sizes(samples: Array) -> tuple[Array, float]:
     small = []
     for column in sizes.T:
         present = column[column > max(1e-13 * column.max(initial=0), 1e-16 * largest)]
-        small.append(0.03 * (np.quantile(present, 0.1) if present.size else largest))
+        small.append(0.03 * (np.quantile(present, 0.1) if present.size else 1e-3 * largest))
     return np.array(small), largest

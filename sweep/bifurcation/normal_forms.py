@@ -64,8 +64,8 @@ def exchange(field: Field, face: Face, u: Array, parameter: int, heading: Array)
     null[:n], drift[column] = right, 1
     bordered = np.block([[slopes[:, :n], right[:, None]], [left[None], np.zeros((1, 1))]])
     drift[:n] = _refined_solution(bordered, np.append(-slopes[:, column], 0))[:n]
-    a, mixed, c = null @ hessian @ null, null @ hessian @ drift, drift @ hessian @ drift
-    a = _unless_noise(a, np.abs(null) @ np.abs(hessian) @ np.abs(null))
+    a, mixed, c = (float(x @ hessian @ y) for x, y in ((null, null), (null, drift), (drift, drift)))
+    a = _unless_noise(a, float(np.abs(null) @ np.abs(hessian) @ np.abs(null)))
     if not mixed**2 - a * c > 0:
         return None
     b = np.copysign(np.sqrt(mixed**2 - a * c), (null @ hessian @ heading[: field.size]) * heading[column])

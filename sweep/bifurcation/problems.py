@@ -144,7 +144,7 @@ class Crossing(Equilibria):
         return float(np.abs(self.field.hessian(u, self._weights(u)) * np.outer(scale, scale)).max())
 
     def is_closed(self, u: Array) -> bool:
-        return abs(self._weights(u) @ self.field.linearise(u)[0]) <= 1e-10 * self._curvature(u)
+        return abs(float(self._weights(u) @ self.field.linearise(u)[0])) <= 1e-10 * self._curvature(u)
 
     def scale(self, u: Array) -> Array:
         scale = self.field.scale(u)

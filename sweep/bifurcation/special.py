@@ -68,8 +68,9 @@ class Search:
         for i, (a, b) in enumerate(itertools.pairwise(points)):
             for before, after in self._brackets(a, b):
                 around = self._clear_of(before, points[i::-1]), self._clear_of(after, points[i + 1 :])
-                found.append(self._identify(before, after, around))
-                merged.append(found[-1].point)
+                if self._is_reachable(special := self._identify(before, after, around)):
+                    found.append(special)
+                    merged.append(special.point)
             merged.append(b)
         return merged, found
 
@@ -145,6 +146,16 @@ class Search:
             if (u := polish(define(varying), a.u, reach)) is not None:
                 return Special(kind, Point(u[: field.size], step[1].u - step[0].u), (define, u))
         return self._degenerate(a, b, step)
+
+    def _is_reachable(self, special: Special) -> bool:
+        """False if whatever is born there has negative states, as for the lesser modes of an infection."""
+        absent = [i for i in self.problem.face if not self.field.is_signed(i)]
+        if not absent or special.definition is None:
+            return True
+        values, vectors = np.linalg.eig(balanced_jacobian(self.field, special.point.u)[0])
+        mode = vectors[:, np.argmin(damping(values) if special.kind is Kind.HOPF else np.abs(values))][absent]
+        mode = mode[np.abs(mode) > 1e-8]
+        return not mode.size or special.kind is not Kind.HOPF and bool(np.all((mode / mode[0]).real > 0))
 
     def _determinant_sign(self, point: Point) -> float:
         present = self.problem.present

@@ -6,6 +6,8 @@ from support import MODELS, reference_rates
 
 from sweep.errors import InputError, SweepWarning
 
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
 
 def model(equations, parameters=None, initial=None, **keys):
     initial = initial or dict.fromkeys(equations, 1)
@@ -60,14 +62,15 @@ def test_two_folds_within_a_step(traced):
     assert_points(dataset, [("fold", 0.5 - 2e-9), ("fold", 0.5 + 2e-9)], 1e-13)
 
 
-def test_a_reproduction_number_that_just_passes_one(traced):
-    infection = "(1 + 1e-4 - (p - 0.537)**2)*S*I"
+@pytest.mark.parametrize(("gap", "high"), [(1e-2, 9), (1e-4, 1)])
+def test_a_reproduction_number_that_just_passes_one(traced, gap, high):
+    infection = f"(1 + {gap**2} - (p - 0.537)**2)*S*I"
     dataset = traced(
-        model({"S": f"1 - S - {infection}", "I": f"{infection} - I"}, infected=["I"]), {"p": (0, 9)}
+        model({"S": f"1 - S - {infection}", "I": f"{infection} - I"}, infected=["I"]), {"p": (0, high)}
     )
-    assert_points(dataset, [("transcritical", 0.527), ("transcritical", 0.547)])
+    assert_points(dataset, [("transcritical", 0.537 - gap), ("transcritical", 0.537 + gap)])
     assert dataset.ends.values.tolist() == [["range", "range"], ["transcritical", "transcritical"]]
-    np.testing.assert_allclose(dataset.special_b, [0.02, -0.02])
+    np.testing.assert_allclose(dataset.special_b, [2 * gap, -2 * gap])
 
 
 def test_a_neutral_saddle_is_no_hopf_point(traced):
@@ -96,6 +99,12 @@ def test_each_strain_invades_the_other(traced):
     dataset = traced(strains, {"p": (0, 5)})
     assert_points(dataset, [("transcritical", value) for value in (1, 2, 7 / 3)])
     assert dataset.sizes["branch"] == 4
+
+
+def test_a_lesser_mode_of_the_infection_is_no_bifurcation(traced):
+    """Two groups that mix: the second eigenvalue crosses at p = 1, along I = -J."""
+    equations = {"I": "p*(2*I + J)*(1 - I) - I", "J": "p*(I + 2*J)*(1 - J) - J"}
+    assert_points(traced(model(equations, infected=["I", "J"]), {"p": (0, 2)}), [("transcritical", 1 / 3)])
 
 
 def test_a_repeated_eigenvalue_is_located_and_gets_no_coefficients(traced):

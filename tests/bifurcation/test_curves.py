@@ -11,6 +11,8 @@ from support import MODELS, reference_rates
 import sweep
 from sweep.cli import main
 
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
 POINTS = int(os.environ.get("EPISWEEP_MAP_POINTS", 200))
 STUDY = f"""
 model = "tb_detection"

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from support import LITERATURE, MODELS, literature_model
 
+pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
+
 # As a user would give them: wide, and with no knowledge of where the points lie.
 RANGES = {"A": (1, 300), "alpha2": (0, 0.01), "beta": (0, 1), "p1": (0, 0.2)}
 DIAGRAMS = list(
