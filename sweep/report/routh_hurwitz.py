@@ -38,9 +38,9 @@ def hurwitz_determinants(polynomial: Sequence[Decimal]) -> list[Decimal]:
 def _determinant(matrix: np.ndarray) -> Decimal:
     result = Decimal(1)
     for k in range(len(matrix)):
-        pivot, *others = [i for i in range(k, len(matrix)) if matrix[i, k]] or [None]
-        if pivot is None:
+        if not (rows := [i for i in range(k, len(matrix)) if matrix[i, k]]):
             return Decimal(0)
+        pivot, *others = rows
         for i in others:
             matrix[i, k:] -= matrix[pivot, k:] * (matrix[i, k] / matrix[pivot, k])
         matrix[[k, pivot]] = matrix[[pivot, k]]

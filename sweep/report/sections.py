@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweep.dynamics.analysis import refusal
-from sweep.dynamics.next_generation import NextGeneration, next_generation
+from sweep.dynamics.next_generation import NextGeneration, cycles, next_generation
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.report.stability import AT_REST, stability
 from sweep.report.writer import Writer
 from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import Expr, symbol
+from sweep_kernels.functions import maximum
 
 
 def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bool) -> Iterator[str]:
@@ -85,9 +87,18 @@ def _reproduction(writer: Writer) -> Iterator[str]:
     forms = split.disease_free or [None] * len(system.states)
     yield style.equations(list(map(writer.chain, system.states, forms, _at_rest(writer, split))))
     yield style.heading("Basic reproduction number")
-    if split.R0 is None:
+    formula = _in_states(split) if split.disease_free is None else split.R0
+    if formula is None:
         yield style.note("It has no closed form here. It is the spectral radius of F times the inverse of V.")
-    yield style.equations([writer.chain("R0", split.R0, writer.compute("R0")["R0"])])
+    elif split.disease_free is None:
+        yield style.note(AT_REST)
+    yield style.equations([writer.chain("R0", formula, writer.compute("R0")["R0"])])
+
+
+def _in_states(split: NextGeneration) -> Expr | None:
+    """R0 in terms of a disease-free state that has no formula of its own."""
+    radii = [cycle.radius for cycle in cycles(split.F, split.V)]
+    return None if not radii or None in radii else functools.reduce(maximum, radii)
 
 
 def _at_rest(writer: Writer, split: NextGeneration) -> Any:

@@ -76,7 +76,8 @@ def _linear_test(writer: Writer, labels: Sequence[str], matrix: Any) -> Iterator
     eigenvalues = np.sort_complex(np.linalg.eigvals(matrix))[::-1]
     polynomial = routh_hurwitz.coefficients(eigenvalues)
     determinants = routh_hurwitz.hurwitz_determinants(polynomial)
-    for word, column in {"a": polynomial[1:], "D": determinants, "eigenvalue": eigenvalues}.items():
+    columns: dict[str, Any] = {"a": polynomial[1:], "D": determinants, "eigenvalue": eigenvalues}
+    for word, column in columns.items():
         numbered = enumerate(column, 1)
         yield style.equations(
             [[style.entry(style.name(word), str(k)), writer.number(x)] for k, x in numbered]

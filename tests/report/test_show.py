@@ -136,6 +136,15 @@ def test_a_host_and_vector_model_with_an_inferred_split(show, model_file):
     ) == pytest.approx((1, 3))
 
 
+def test_R0_in_terms_of_a_disease_free_state_that_is_solved_for(show, model_file):
+    document, entry = literature_model("chitnis2008_malaria"), LITERATURE["chitnis2008_malaria"]
+    truth, text = entry["expected"][0], show(model_file(document))
+    ((formula, number),) = sides(text, "R0")
+    ours = value_of(formula, document, entry["parameters"] | truth["state"])
+    assert (float(number), ours) == pytest.approx((truth["recomputed"],) * 2, rel=1e-9)
+    assert float(sides(text, "Sh")[0][-1]) == pytest.approx(truth["state"]["Sh"], rel=1e-9)
+
+
 def test_a_study_file_supplies_the_scenario_and_the_infected_states(show, model_file):
     plain = {key: value for key, value in literature_model("ross_macdonald").items() if key != "infected"}
     assert "No basic reproduction number" in show(model_file(plain), "--all")
