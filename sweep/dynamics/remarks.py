@@ -10,6 +10,7 @@ from sweep.dynamics.analyst import EQUILIBRIUM_RECORDS, Analyst
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
 from sweep.model.system import System
+from sweep_kernels.expr import ZERO
 from sweep_kernels.graph import evaluate, substitute
 from sweep_kernels.rounding import Rounding
 
