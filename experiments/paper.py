@@ -44,7 +44,7 @@ class Paper:
 
     def compare(self, ours: Mapping[str, Mapping[str, float]]) -> None:
         """Prints published.csv beside our values, which are given by scenario and quantity."""
-        table = pd.read_csv(self.folder / "published.csv", float_precision="round_trip").fillna("")
+        table = pd.read_csv(self.folder / "published.csv").fillna("")
         table["ours"] = [ours[row.scenario][row.quantity] for row in table.itertuples()]
         agrees, explained = (
             abs(table["ours"] - table["printed"]) <= table["tolerance"],
@@ -94,6 +94,13 @@ class Paper:
         names, counts = np.unique(meanings(result["stability"]), return_counts=True)
         rows = zip(names, counts, counts / counts.sum(), strict=True)
         self.table(title, [{"class": name, "points": count, "share": share} for name, count, share in rows])
+
+    def map(self, subject: str, ax: Any, **changes: Any) -> None:
+        """Runs map.toml, and draws its classes under its continued curves."""
+        study = self.study("map", **changes)
+        classes = study.run()
+        self.shares(f"Past the paper: {subject}", classes)
+        sweep.plot.stability_map(classes, curves=study.branch(), ax=ax)
 
     @contextmanager
     def figure(self, name: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:

@@ -24,13 +24,8 @@ def run(paper: Paper) -> None:
             paper.special_points(f"Bifurcations with {words}.", branches)
             sweep.plot.bifurcation_diagram(branches, "I", ax=ax).set_title(words, loc="left")
 
-    study = paper.study("map")
-    classes = study.run()
-    paper.shares(
-        "Past the paper: inflow against reinfection. Where no state is stable, cases oscillate.", classes
-    )
     with paper.figure("map") as ax:
-        sweep.plot.stability_map(classes, curves=study.branch(), ax=ax)
+        paper.map("inflow against reinfection. Where no state is stable, cases oscillate.", ax)
 
 
 def discriminant(p: dict[str, float], found: dict[str, float]) -> float:

@@ -46,8 +46,6 @@ def run(paper: Paper) -> None:
 
     with paper.figure("map", rows=2) as axes:
         for ax, (model, reading) in zip(axes, READINGS.items(), strict=True):
-            study = paper.study("map", model=model)
-            classes = study.run()
-            paper.shares(f"Past the paper: transmission against therapy, if {reading}.", classes)
-            sweep.plot.stability_map(classes, curves=study.branch(), ax=ax).set_title(reading, loc="left")
+            paper.map(f"transmission against therapy, if {reading}.", ax, model=model)
+            ax.set_title(reading, loc="left")
             ax.set_ylabel("r0: therapy rate (1/year)")

@@ -41,13 +41,8 @@ def run(paper: Paper) -> None:
             sweep.plot.trajectories(cases[scenario], ax=ax)
             ax.set_title(f"{scenario}: $R_0$ = {cases[scenario]['R0'].item():.4g}", loc="left")
 
-    study = paper.study("map")
-    classes = study.run()
-    paper.shares(
-        "Past the paper: the third case over the vaccine's leak and the rate of vaccination.", classes
-    )
     with paper.figure("map") as ax:
-        sweep.plot.stability_map(classes, curves=study.branch(), ax=ax)
+        paper.map("the third case over the vaccine's leak and the rate of vaccination.", ax)
 
 
 def characteristic(point: xr.Dataset, kind: str) -> np.ndarray:
