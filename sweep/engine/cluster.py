@@ -6,6 +6,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import math
 import os
 import pickle
 import queue
@@ -20,7 +21,7 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from sweep.engine.memory import available_memory
+from sweep.engine.memory import available_memory, keep_freed_memory
 from sweep.errors import InputError, SweepError
 from sweep.version import __version__
 
@@ -60,10 +61,13 @@ class ClusterPool:
     def __init__(self, client: distributed.Client, only: list[str] | None = None) -> None:
         self.client = client
         self._only = only  # the addresses of the workers to use, if not all
+        self._threads, self._counted_at = 0, -math.inf
 
     @property
     def threads(self) -> int:
-        return sum(self._workers().values())
+        if time.monotonic() - self._counted_at > _RECOUNT:
+            self._workers()
+        return self._threads
 
     def map(
         self, function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any = None
@@ -71,7 +75,7 @@ class ClusterPool:
         window = _Window(self.client, self._only, _payload(function, shared), iter(items))
         try:
             with self._explained():
-                yield from window.results(lambda: sum(self._awaited().values()))
+                yield from window.results(lambda: self.threads or sum(self._awaited().values()))
         finally:
             window.cancel()
 
@@ -102,7 +106,9 @@ class ClusterPool:
     def _workers(self) -> dict[str, int]:
         """The threads of each worker, by address."""
         with self._explained():
-            return self.client.nthreads(self._only)
+            workers = self.client.nthreads(self._only)
+        self._threads, self._counted_at = sum(workers.values()), time.monotonic()
+        return workers
 
     def _awaited(self, threads: int = 1) -> dict[str, int]:
         since: float | None = time.monotonic()
@@ -145,10 +151,8 @@ class _Window:
         self._deaths: collections.Counter[int] = collections.Counter()
 
     def results(self, count_threads: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
-        size, counted = 0, -_RECOUNT
         while True:
-            if time.monotonic() - counted >= _RECOUNT:
-                size, counted = _WINDOW * count_threads(), time.monotonic()
+            size = _WINDOW * count_threads()
             # Refilling by halves shares the cost of a submission among several tasks.
             if len(self._pending) <= size // 2:
                 self._submit(list(itertools.islice(self._items, size - len(self._pending))))
@@ -184,7 +188,13 @@ class _Window:
         for future in [future for future in ended if future.status in ("error", "cancelled")]:
             ended.remove(future)
             self._retry(future)
-        for future, result in zip(ended, self._client.gather(ended), strict=True):
+        try:
+            results = self._client.gather(ended)
+        except distributed.KilledWorker:  # a result was lost with its worker, and so was its repeat
+            for future in ended:
+                self._ended.put(future)
+            return
+        for future, result in zip(ended, results, strict=True):
             yield self._pending.pop(future)[1], result
 
     def _retry(self, future: distributed.Future) -> None:
@@ -206,6 +216,7 @@ def _payload(function: Callable[..., Any], shared: Any) -> bytes:
 @functools.lru_cache(maxsize=2)
 def _unpacked(payload: bytes) -> Any:
     """Once for each process, so that kernels are loaded once."""
+    keep_freed_memory()
     return pickle.loads(zlib.decompress(payload))
 
 

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import collections
-import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sweep.engine.dispatch import outcomes
 from sweep.engine.estimate import check_fits, check_fits_in_memory
 from sweep.engine.parts import Part, chunks_of
 from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool
-from sweep.engine.progress import progress_bar
-from sweep.engine.task import Job, Outcome, check_sees_store
-from sweep.engine.threads import ThreadPool
+from sweep.engine.task import Job
 from sweep.errors import InputError, Place
 from sweep.store import filling
 from sweep.store.files import StorageError, StorePath, files_at
 from sweep.store.ledger import Ledger
-from sweep.store.opening import open_store
+from sweep.store.opening import open_dataset
 from sweep.store.root import plain
 from sweep.store.tally import summary
 
+_SMALL_BYTES = 2**28  # such a result is lazy without dask's arrays, whose import outlasts a small run
 _ROUNDS = 3  # of computing what is missing, in case another process withdrew a chunk meanwhile
 
 
@@ -43,7 +40,8 @@ def run(
             raise InputError("A part needs a store to write to.", "Name one that all parts share.")
         return _run_in_memory(plan, pool, progress)
     fill(plan, store, pool, overwrite=overwrite, part=part, progress=progress)
-    return open_store(store, unfinished=part is not None)
+    is_small = plan.layout.points * plan.schema.point_bytes <= _SMALL_BYTES
+    return open_dataset(store, part is not None, chunks=None if is_small else {})
 
 
 def fill(
@@ -67,11 +65,9 @@ def fill(
     seconds: dict[str, float] = collections.defaultdict(float)
     for _ in range(_ROUNDS):
         if missing := filling.missing_chunks(ledger, mine):
-            pool.check(check_sees_store, ledger)
-            with contextlib.closing(_outcomes(job, pool, missing, mine, progress)) as outcomes:
-                for _, outcome in outcomes:
-                    for phase, spent in outcome.seconds.items():
-                        seconds[phase] += spent
+            for _, outcome in outcomes(job, pool, missing, mine, progress):
+                for phase, spent in outcome.seconds.items():
+                    seconds[phase] += spent
         if filling.finish(ledger) or part is not None and ledger.marked().issuperset(mine):
             return seconds
     raise StorageError(
@@ -81,30 +77,14 @@ def fill(
     )
 
 
-def _outcomes(
-    job: Job, pool: Pool, missing: Sequence[int], chunks: Sequence[int], progress: bool | None
-) -> Any:
-    if isinstance(pool, ThreadPool):
-        job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
-    total, left = (
-        sum(stop - start for start, stop in map(job.layout.span, some)) for some in (chunks, missing)
-    )
-    results: Iterator[tuple[int, Outcome]] = pool.map(Job.run, missing, job)
-    with progress_bar(total, total - left, progress) as bar:
-        for chunk, outcome in results:
-            bar.update(outcome.tally["computed"])
-            yield chunk, outcome
-
-
 def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     check_fits_in_memory(plan, pool)
-    pool.check(check_sees_store, None)
     schema, layout, chunks = plan.schema, plan.layout, range(plan.layout.chunks)
     arrays = {one.name: np.empty((*one.shape, layout.points), one.dtype) for one in schema.columns}
     tallies = {}
-    for chunk, outcome in _outcomes(Job(plan, layout, None), pool, chunks, chunks, progress):
+    for chunk, outcome in outcomes(Job(plan, layout, None), pool, chunks, chunks, progress):
         tallies[chunk] = outcome.tally
-        for name, values in outcome.values.items():
+        for name, values in (outcome.values or {}).items():
             arrays[name][..., slice(*layout.span(chunk))] = values
     variables = {
         name: (whole.dims, whole.values, plain(whole.attrs)) for name, whole in schema.labels.items()

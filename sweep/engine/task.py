@@ -24,9 +24,9 @@ Values: TypeAlias = dict[str, NDArray[Any]]  # by array; points run along the la
 
 # Stages see a chunk tile by tile, which bounds their scratch memory and the wait after Ctrl-C.
 # A point's values do not depend on its neighbours, so a tile's size may follow the clock.
-_FIRST_TILE, _SMALLEST_TILE, _LARGEST_TILE = 1024, 64, 2**15
+_SMALLEST_TILE, _LARGEST_TILE = 2**10, 2**15  # the smallest still fills vectors with the points to rescue
 TILE_BYTES = 2**23
-_TILE_SECONDS = 0.25
+_TILE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Job:
     def __init__(self, plan: Plan, layout: Layout, ledger: Ledger | None) -> None:
         self.plan, self.layout, self.ledger = plan, layout, ledger
         self._columns = plan.schema.columns
-        self._largest_tile = max(min(_LARGEST_TILE, TILE_BYTES // plan.schema.point_bytes), _SMALLEST_TILE)
-        self._tile = min(_FIRST_TILE, self._largest_tile)
+        self._largest_tile = max(min(_LARGEST_TILE, TILE_BYTES // plan.schema.point_bytes), 64)
+        self._tile = min(_SMALLEST_TILE, self._largest_tile)
         self._compiled = False
         self._compiling = threading.Lock()
         self._this_thread = threading.local()
@@ -68,6 +68,7 @@ class Job:
         values = self._compute(start, stop)
         counted = tally(self._columns, values, stop - start)
         computed = time.perf_counter()
+        stop_if_asked()
         if self.ledger:
             self.ledger.record(chunk, values, counted)
         seconds = {"compile": compiled - began, "compute": computed - compiled}

@@ -8,7 +8,7 @@ import itertools
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import dask.local
@@ -16,7 +16,7 @@ import dask.local
 from sweep.engine.memory import available_memory
 
 _BATCH = 256  # tasks for each thread in one graph; threads idle only at a graph's end
-_WAKE = 0.1  # seconds
+_WAKE, _GRACE = 0.1, 2.0  # seconds
 _this_thread = threading.local()
 
 
@@ -29,13 +29,12 @@ def stop_if_asked() -> None:
 class ThreadPool:
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="sweep")
         self._maps: set[_Map] = set()
 
     def map(
         self, function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any = None
     ) -> Iterator[tuple[Any, Any]]:
-        running = _Map(self._executor, self.threads, functools.partial(function, shared), iter(items))
+        running = _Map(self.threads, functools.partial(function, shared), iter(items))
         self._maps.add(running)
         try:
             yield from running.results()
@@ -58,16 +57,18 @@ class ThreadPool:
     def close(self) -> None:
         for running in list(self._maps):
             running.stop()
-        self._executor.shutdown()
 
 
 class _Map:
-    """Schedules from a thread of its own, so that the caller can take results as they come."""
+    """Schedules from a thread of its own, so that the caller can take results as they come.
 
-    def __init__(
-        self, executor: ThreadPoolExecutor, threads: int, work: Callable[[Any], Any], items: Iterator[Any]
-    ) -> None:
-        self._executor, self._threads, self._work, self._items = executor, threads, work, items
+    Its threads are daemons, unlike an executor's, so that a slow kernel cannot hold up an exit.
+    """
+
+    def __init__(self, threads: int, work: Callable[[Any], Any], items: Iterator[Any]) -> None:
+        self._threads, self._work, self._items = threads, work, items
+        self._started = 0
+        self._calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._outcomes: queue.Queue[Any] = queue.Queue(2 * threads)
         self._stop = threading.Event()
         self._scheduler = threading.Thread(target=self._schedule, name="sweep-scheduler", daemon=True)
@@ -86,27 +87,42 @@ class _Map:
             yield outcome
 
     def stop(self) -> None:
-        """Returns once no task is running."""
         self._stop.set()
-        self._scheduler.join()
+        self._scheduler.join(_GRACE)
 
     def _schedule(self) -> None:
         try:
-            while not self._stop.is_set() and (
-                batch := list(itertools.islice(self._items, _BATCH * self._threads))
-            ):
-                graph = {
-                    ("task", -at): (functools.partial(self._run, item),) for at, item in enumerate(batch)
-                }
+            while not self._stop.is_set() and (graph := self._next_graph()):
                 dask.local.get_async(
-                    self._executor.submit, self._threads, graph, list(graph), chunksize=1, callbacks=()
+                    self._submit, self._threads, graph, list(graph), chunksize=1, callbacks=()
                 )
         except BaseException as error:
             self._hand_over(error)
         self._hand_over(None)
+        for _ in range(self._started):
+            self._calls.put(None)
+
+    def _next_graph(self) -> dict[Any, Any]:
+        """Dask starts with the key that sorts last, so these keys keep the items' order."""
+        batch = itertools.islice(self._items, _BATCH * self._threads)
+        return {
+            f"task-{10**9 - at:010}": (functools.partial(self._run, one),) for at, one in enumerate(batch)
+        }
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        if self._started < self._threads:
+            threading.Thread(target=self._serve, name="sweep-worker", daemon=True).start()
+            self._started += 1
+        future: Future[Any] = Future()
+        self._calls.put((future, functools.partial(function, *arguments)))
+        return future
+
+    def _serve(self) -> None:
+        _this_thread.stop = self._stop
+        for future, call in iter(self._calls.get, None):
+            future.set_result(call())
 
     def _run(self, item: Any) -> None:
-        _this_thread.stop = self._stop
         try:
             stop_if_asked()
             self._hand_over((item, self._work(item)))

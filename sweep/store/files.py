@@ -128,6 +128,8 @@ class Folder:
         return sizes
 
     def names(self) -> list[str]:
+        if any(map(os.path.isfile, Path(self.location).parents)):
+            raise InputError("A part of this path is a file.", "Name another store.", Place(self.location))
         if os.path.isfile(self.location):
             raise InputError(
                 "This is a file, and a store is a folder.", "Name another.", Place(self.location)

@@ -27,10 +27,11 @@ def sweep_attrs(schema: Schema, layout: Layout, attrs: Mapping[str, Any]) -> dic
     chunked = [column.name for column in schema.columns]
     own = {"varied": schema.varied, "carried": schema.carried, "chunked": chunked}
     whole = new_attrs({**attrs, **own, "chunk_shape": layout.chunk_shape})
-    labels = {name: plain(one.values) for name, one in schema.labels.items() if name not in schema.carried}
+    inputs = schema.varied + schema.carried  # the design describes their values
+    order = {name: plain(one.values) for name, one in schema.labels.items() if name not in inputs}
     # First what a resume must share with the store, and then what a pilot chose, which it takes over.
-    inputs = _digest([_compared(whole), labels, layout.chunk_shape, __version__])
-    return whole | {"identity": f"{inputs}-{_digest(plain(attrs))}"}
+    shared = _digest([_compared(whole), order, layout.chunk_shape, __version__])
+    return whole | {"identity": f"{shared}-{_digest(plain(attrs))}"}
 
 
 def start(files: Files, schema: Schema, layout: Layout, attrs: Mapping[str, Any], *, overwrite: bool) -> Root:

@@ -13,7 +13,7 @@ from zarr.storage import MemoryStore
 from sweep.errors import InputError, Place, SweepError
 from sweep.store.files import Files, StorePath, files_at
 from sweep.store.ledger import Ledger
-from sweep.store.reading import sound_chunk
+from sweep.store.reading import read_chunk
 from sweep.store.root import METADATA, Root, read_root
 from sweep.store.tally import summary
 
@@ -71,23 +71,22 @@ class _Checked(MemoryStore):
 
     def __init__(self, files: Files, root: Root) -> None:
         super().__init__(read_only=True)
-        self._files, self._root, self._complete = files, root.encode(), root.complete
+        self._files, self._root, self._encoded = files, root, root.encode()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Checked) and self.__dask_tokenize__() == other.__dask_tokenize__()
 
     def __dask_tokenize__(self) -> Any:
-        return self._files.location, self._root
+        return self._files.location, self._encoded
 
     async def get(
         self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        assert byte_range is None, "only shards are read in part"
-        data = self._root if key == METADATA else await asyncio.to_thread(self._fetch, key)
-        return None if data is None else (prototype or default_buffer_prototype()).buffer.from_bytes(data)
+        data = self._encoded if key == METADATA else await asyncio.to_thread(self._fetch, key)
+        found = {} if data is None else {key: default_buffer_prototype().buffer.from_bytes(data)}
+        return await MemoryStore(found).get(key, prototype, byte_range)
 
     def _fetch(self, key: str) -> bytes | None:
-        if key.rpartition("/")[2].split(".")[0] != "c":
-            return None
-        data = self._files.read(key)
-        return sound_chunk(self._files.location, key, data) if data is not None or self._complete else None
+        array, _, name = key.partition("/")
+        is_ours = array in self._root.checked and name.split(".")[0] == "c"
+        return read_chunk(self._files, self._root, key) if is_ours else self._files.read(key)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place, SweepError, suggest
 from sweep.store import codec
-from sweep.store.files import StorePath, files_at
+from sweep.store.files import Files, StorePath, files_at
 from sweep.store.layout import Layout, chunk_key
-from sweep.store.root import read_root
+from sweep.store.ledger import IDENTITY
+from sweep.store.root import Root, read_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,12 +50,17 @@ class Reader:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-def sound_chunk(location: str, key: str, data: bytes | None) -> bytes:
-    if data is None or not codec.is_intact(data):
+def read_chunk(files: Files, root: Root, key: str) -> bytes | None:
+    """None only for a chunk that an unfinished store does not have yet."""
+    data = files.read(key)
+    if root.is_sweep and files.read(IDENTITY) not in (None, root.attrs["identity"].encode()):
+        cause = "Another run has replaced this store since it was opened."
+        raise SweepError(cause, "Open it again.", Place(files.location))
+    if root.complete if data is None else not codec.is_intact(data):
         raise SweepError(
             f"The file {key} is {'missing' if data is None else 'damaged'}.",
             "Run `sweep verify` on the store, then run the study again to repair it.",
-            Place(location),
+            Place(files.location),
         )
     return data
 
@@ -62,25 +68,24 @@ def sound_chunk(location: str, key: str, data: bytes | None) -> bytes:
 class _Stored:
     def __init__(self, store: StorePath) -> None:
         self._files = files_at(store)
-        root = read_root(self._files)
+        self._root = root = read_root(self._files)
         if not (root.is_sweep and root.complete):
             cause = "This store holds no finished sweep."
             raise InputError(cause, "Run the study to its end first.", Place(self._files.location))
         self.layout = root.layout
         self._dims = root.arrays["status"].get("dimension_names") or []
         self.names = list(dict.fromkeys(root.attrs["chunked"] + root.attrs["varied"]))
-        self._arrays = {name: root.arrays[name] for name in self.names}
 
     def chunk(self, name: str, chunk: int) -> NDArray[Any]:
         if name in self._dims:
             return self._axis_values(name, chunk)
-        extra = self._arrays[name]["shape"][len(self._dims) :]
+        extra = self._root.arrays[name]["shape"][len(self._dims) :]
         values = self._decoded(name, self.layout.position(chunk) + (0,) * len(extra))
         return np.moveaxis(values.reshape(*extra, -1), -1, 0)
 
     def _axis_values(self, name: str, chunk: int) -> NDArray[Any]:
         along = self._dims.index(name)
-        (step,) = self._arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
+        (step,) = self._root.arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
         box = self.layout.box(chunk)
         first, last = box[along].start // step, (box[along].stop - 1) // step
         axis = np.concatenate([self._decoded(name, (piece,)) for piece in range(first, last + 1)])
@@ -89,9 +94,9 @@ class _Stored:
         return np.tile(np.repeat(values, math.prod(lengths[along + 1 :])), math.prod(lengths[:along]))
 
     def _decoded(self, name: str, position: tuple[int, ...]) -> NDArray[Any]:
-        key = chunk_key(name, position)
-        data = sound_chunk(self._files.location, key, self._files.read(key))
-        return codec.decode(data, self._arrays[name]["data_type"])
+        data = read_chunk(self._files, self._root, chunk_key(name, position))
+        assert data is not None
+        return codec.decode(data, self._root.arrays[name]["data_type"])
 
 
 class _Held:

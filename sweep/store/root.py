@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
@@ -39,6 +41,16 @@ class Root:
     def layout(self) -> Layout:
         return Layout(tuple(self.arrays["status"]["shape"]), tuple(self.attrs["chunk_shape"]))
 
+    @property
+    def checked(self) -> list[str]:
+        """The arrays that we wrote. Another program may have added some without our checksums."""
+        return [
+            name
+            for name, one in self.arrays.items()
+            if one["codecs"][-1]["name"] == "crc32c"
+            and one["chunk_key_encoding"].get("configuration") == {"separator": "."}
+        ]
+
     def encode(self) -> bytes:
         inline = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(self.arrays.items()))}
         group = {"zarr_format": 3, "node_type": "group", "attributes": self.attrs}
@@ -49,8 +61,12 @@ class Root:
 
 
 def new_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    versions = {"episweep": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
-    return plain({**attrs, "format_version": FORMAT_VERSION, "versions": versions, "complete": 0})
+    return plain({**attrs, "format_version": FORMAT_VERSION, "versions": _versions(), "complete": 0})
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {"episweep": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
 
 
 def find_root(files: Files) -> Root | None:
@@ -66,10 +82,12 @@ def find_root(files: Files) -> Root | None:
             cause = f"This store has format {version}, and this release reads up to {FORMAT_VERSION}."
             raise SweepError(cause, "Upgrade episweep.", Place(files.location))
         arrays = (group.get("consolidated_metadata") or {}).get("metadata") or _listed_arrays(files)
-        root = Root(attrs, {name: one for name, one in arrays.items() if one["node_type"] == "array"})
+        # A name that leads out of the store must never reach the code that empties it.
+        inside = {name: one for name, one in arrays.items() if re.fullmatch(r"\w[^/\\:]*", name)}
+        root = Root(attrs, {name: one for name, one in inside.items() if one["node_type"] == "array"})
     except (ValueError, TypeError, LookupError, AttributeError):
         return None
-    return root if "complete" in attrs and not any(set(name) & set("/\\.") for name in root.arrays) else None
+    return root if "complete" in attrs else None
 
 
 def read_root(files: Files) -> Root:

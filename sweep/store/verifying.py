@@ -80,8 +80,8 @@ def _chunk_faults(ledger: Ledger, chunk: int, marker: Marker | None) -> dict[str
 
 def _array_faults(files: Files, root: Root) -> Iterator[tuple[str, str]]:
     """In all metadata, and in the arrays that were written whole."""
-    for name, metadata in root.arrays.items():
-        key = f"{name}/{METADATA}"
+    for name in root.checked:
+        key, metadata = f"{name}/{METADATA}", root.arrays[name]
         if fault := _metadata_fault(files.read(key), metadata):
             yield key, fault
         if name in root.attrs.get("chunked", ()):

@@ -84,11 +84,11 @@ def test_runs_whose_worker_is_killed_end_with_the_same_bytes(folder, cluster):
             assert contents(store) == contents(folder / "undisturbed")
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_stops_a_long_run_and_says_how_to_go_on(folder, stop):
+@pytest.mark.parametrize(("stop", "step"), [(signal.SIGINT, 0.005), (signal.SIGTERM, 1e-5)])
+def test_a_signal_stops_a_long_run_and_says_how_to_go_on(folder, stop, step):
     study, store = folder / "long.toml", folder / stop.name
-    # Each chunk takes many seconds, so a stop that waited for one would leave it done.
-    study.write_text(STUDY.replace("dt = 1", "dt = 0.005").replace("chunk = 2048", "chunk = 60000"))
+    # Each chunk takes many seconds, and at the finer step one call of the kernel takes minutes.
+    study.write_text(STUDY.replace("dt = 1", f"dt = {step}").replace("chunk = 2048", "chunk = 60000"))
     command = [*SWEEP, "run", study, "-o", store, "--progress"]
     options = {"stderr": subprocess.PIPE, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with started(command, **options) as driver:
@@ -96,8 +96,8 @@ def test_a_signal_stops_a_long_run_and_says_how_to_go_on(folder, stop):
             pass
         time.sleep(0.3)
         driver.send_signal(stop)
+        assert driver.wait(60) == 1
         said = driver.stderr.read()
-        assert driver.wait() == 1
     assert "run the same command again" in said and "Traceback" not in said
     assert chunks_done(store) == 0
 

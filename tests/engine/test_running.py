@@ -123,7 +123,10 @@ def test_a_changed_study_is_refused_with_what_changed_unless_it_may_overwrite(tm
 
 def test_a_run_takes_over_the_step_that_another_machines_pilot_chose(tmp_path):
     study = sweep.Study(
-        model="seir", vary={"beta": np.linspace(0.2, 0.6, 8)}, solver={"t_end": 50}, record=["final"]
+        model="seir",
+        vary={"beta": np.linspace(0.2, 0.6, 8)},
+        solver={"t_end": 50, "method": "rk4"},
+        record=["final"],
     )
     here = dataclasses.replace(prepare(study).plan, chunk=2)
     (stage,) = here.stages
@@ -166,8 +169,8 @@ def test_what_is_not_our_store_is_never_touched(tmp_path, overwrite):
         tmp_path / "z", consolidated=False
     )
     before = contents(tmp_path)
-    for name in ("folder", "folder/thesis.txt", "z"):
-        with pytest.raises(InputError, match="not an episweep store|This is a file"):
+    for name in ("folder", "folder/thesis.txt", "folder/thesis.txt/out", "z"):
+        with pytest.raises(InputError, match="not an episweep store|is a file"):
             run_toy(tmp_path / name, overwrite=overwrite)
     assert contents(tmp_path) == before
 

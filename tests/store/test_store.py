@@ -216,6 +216,31 @@ def test_a_store_still_works_after_zarr_itself_has_added_an_attribute(store):
     assert run_toy(store).attrs["doi"] == "10.0/x"
 
 
+def test_a_variable_that_xarray_adds_is_read_and_is_no_fault(store):
+    with warnings.catch_warnings(action="ignore"):  # zarr warns whenever it consolidates
+        added = xr.Dataset({"mine": ("a", np.arange(9.0))}, attrs=xr.open_zarr(store).attrs)
+        added.to_zarr(store, mode="a")
+    assert open_store(store).mine.values.tolist() == list(range(9))
+    assert main(["verify", store]) == 0
+
+
+def test_an_open_result_never_shows_the_values_of_the_study_that_replaced_it(store):
+    earlier = open_store(store)
+    run_toy(store, model={"name": "other"}, overwrite=True)
+    with pytest.raises(SweepError, match="replaced this store"):
+        earlier.R0.load()
+
+
+def test_overwriting_never_leaves_the_store(store):
+    (store.parent / "thesis").mkdir()
+    root = json.loads((store / "zarr.json").read_text())
+    arrays = root["consolidated_metadata"]["metadata"]
+    arrays |= dict.fromkeys(["../thesis", "..", ""], arrays["R0"])
+    (store / "zarr.json").write_text(json.dumps(root))
+    run_toy(store, overwrite=True)
+    assert (store.parent / "thesis").exists()
+
+
 def test_a_later_format_and_unknown_addresses_are_refused(store):
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"]["format_version"] = 2
