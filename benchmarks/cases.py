@@ -63,7 +63,7 @@ class Equations:
 
 def for_peers(problem: Problem, rates: Sequence[Expr], inputs: dict[str, Any], count: int) -> Equations:
     changing = dependants(rates, [problem.time, *problem.states])
-    operands = (arg for node in walk(rates) if node in changing for arg in node.args)
+    operands = [*(arg for node in walk(rates) if node in changing for arg in node.args), *rates]
     fixed = list(dict.fromkeys(arg for arg in operands if arg not in changing and arg.op != "const"))
     names = {problem.time: symbol("t")}
     for letter, nodes in (("y", problem.states), ("c", fixed)):

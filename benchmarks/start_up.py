@@ -16,7 +16,8 @@ _STUDY = 'model = "{}"\n[vary]\nbeta = {{ from = 0.001, to = 0.3, points = 100 }
 
 
 def _python(program: str, *arguments: str, cache: Path) -> float:
-    environment = os.environ | {"EPISWEEP_CACHE": str(cache)}
+    # An installed package has its bytecode, as the libraries do.
+    environment = os.environ | {"EPISWEEP_CACHE": str(cache), "PYTHONDONTWRITEBYTECODE": ""}
     command = [sys.executable, "-c", program, *arguments]
     return timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
 

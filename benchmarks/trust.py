@@ -25,7 +25,7 @@ _REFERENCE = Path(__file__).parent.parent / "tests/reference/models.json"
 _TOLERANCE = 1e-4
 # Radau takes all points as one system, which is far quicker. Its norm is a mean over them, so one
 # state may be off by a hundred times this in a step.
-_REFERENCE_TOLERANCE = 1e-10
+_REFERENCE_TOLERANCE = 1e-9
 
 
 def radau(problem: Problem, inputs: dict[str, Any], initial: Floats, t_end: float) -> tuple[Floats, Floats]:
@@ -81,9 +81,11 @@ def check(name: str, entry: dict[str, Any], count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=2000)
-    count = parser.parse_args().points
-    for name, entry in json.loads(_REFERENCE.read_text())["models"].items():
-        check(name, entry, count)
+    parser.add_argument("models", nargs="*", help="by default, all")
+    arguments = parser.parse_args()
+    entries = json.loads(_REFERENCE.read_text())["models"]
+    for name in arguments.models or entries:
+        check(name, entries[name], arguments.points)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,33 @@
+"""Runs the benchmarks one after another, each in a process of its own. Nothing else should be running."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+
+from sweep_kernels.target import cpu_features
+
+_ON_ONE_CORE = ("integrators", "against_peers")
+_OTHERS = ("analysis", "sensitivity", "throughput", "start_up")
+
+
+def _run(name: str, **environment: str) -> int:
+    print(f"\n== {name} {environment.get('NUMBA_CPU_NAME', '')}", flush=True)
+    return subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}"], env=os.environ | environment
+    ).returncode
+
+
+def main() -> int:
+    statuses = [_run(name) for name in (*_ON_ONE_CORE, *_OTHERS)]
+    if "avx512f" in cpu_features():
+        statuses += [
+            _run(name, NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="+avx,+avx2,+fma")
+            for name in _ON_ONE_CORE
+        ]
+    return int(any(statuses))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
