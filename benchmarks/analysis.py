@@ -19,7 +19,7 @@ from sweep.model.system import System
 from sweep_kernels.calculus import jacobian
 from sweep_kernels.expr import symbol
 from sweep_kernels.formula import MatrixFormula
-from tests.lapack_classes import lapack_classes, random_parameters
+from tests.lapack_classes import age_structured_R0, lapack_classes, random_parameters
 from tests.support import MODELS
 
 DEFAULT = ("R0", "elasticity", "stability")
@@ -125,21 +125,12 @@ def ages(count: int = 20_000) -> None:
     report(
         "60 states: microseconds a point for R0 and elasticities", 1e6 * _time_per_point(stage, inputs, count)
     )
-    truth = [_age_structured_R0(**{name: values[i] for name, values in few.items()}) for i in range(20)]
+    truth = [
+        age_structured_R0(contact_matrix(15), **{name: values[i] for name, values in few.items()})
+        for i in range(20)
+    ]
     error = np.abs(stage.compute(inputs, count)["R0"][:20] / truth - 1).max()
     report("60 states: largest relative error of R0", error, at_most=1e-9)
-
-
-def _age_structured_R0(
-    beta: float, sigma: float, gamma: float, births: float, ageing: float, mu: float
-) -> float:
-    contacts = np.array(contact_matrix(15))
-    sizes = (ageing / (ageing + mu)) ** np.arange(15)
-    leaving = (ageing + mu) * np.eye(15) - ageing * np.eye(15, k=-1)
-    infectious = np.linalg.solve(
-        leaving + gamma * np.eye(15), sigma * np.linalg.inv(leaving + sigma * np.eye(15))
-    )
-    return np.abs(np.linalg.eigvals(beta * contacts * np.outer(sizes, 1 / sizes) @ infectious)).max()
 
 
 if __name__ == "__main__":

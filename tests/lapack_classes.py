@@ -1,4 +1,4 @@
-"""The stability class of a reference model by LAPACK alone, sharing no code with the product.
+"""Stability classes of the reference models, and an R0, by LAPACK alone, sharing no code with the product.
 
 With its force of infection z fixed, each model is linear in the states. So the equilibria are the
 eigenvectors of a pencil A + zB, and the Jacobian at each comes from a complex step.
@@ -17,7 +17,7 @@ FORCES = [
 
 
 def random_parameters(entry, count, seed):
-    """Each within a factor of 10 of the first scenario; shares, and a parameter that is 0 there, within (0, 1)."""
+    """Each within a factor of 10 of the first scenario; shares, and any that is 0 there, in (0, 1)."""
     random = np.random.default_rng(seed)
     text = " ".join(entry["equations"].values())
     return {
@@ -86,3 +86,14 @@ def lapack_classes(entry, parameters):
     conditions = [stable.sum(axis=0) > 1, stable[0] > 0, stable[1] > 0]
     classes = np.select(conditions, ["bistable", "disease_free", "endemic"], "unstable")
     return classes, sum(np.isfinite(x[:, 0]) for x in found)
+
+
+def age_structured_R0(contacts, beta, sigma, gamma, births, ageing, mu):
+    """Of the benchmarks' model with four states for each age group. The births cancel."""
+    unit = np.eye(len(contacts))
+    sizes = (ageing / (ageing + mu)) ** np.arange(len(unit))
+    leaving = (ageing + mu) * unit - ageing * np.eye(len(unit), k=-1)
+    infectious = np.linalg.solve(leaving + gamma * unit, sigma * np.linalg.inv(leaving + sigma * unit))
+    return np.abs(
+        np.linalg.eigvals(beta * np.array(contacts) * np.outer(sizes, 1 / sizes) @ infectious)
+    ).max()

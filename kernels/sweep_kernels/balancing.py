@@ -106,7 +106,7 @@ class Balancer:
             size, rows = len(self._variables), self._system(values, count)["rows"]
             steps = np.full((count, size), np.nan)
             finite = np.isfinite(rows).all(axis=(1, 2))
-            triangle = np.linalg.qr(rows[finite], mode="r")[:, :size]
+            triangle = np.asarray(np.linalg.qr(rows[finite], mode="r"))[:, :size]
             steps[finite] = np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0]
             values = dict(values) | named(unknowns("step", size), steps.T)
         return self._advance(values, count)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sweep_kernels.formula import Indices
+from sweep_kernels.formula import Flags, Indices
 from sweep_kernels.kernel import Floats
 
 # Takes one argument, or one for each of the numbered functions.
@@ -30,32 +30,28 @@ def first_crossing(functions: Functions, nodes: Sequence[float], count: int, *, 
         for k, node in enumerate(nodes):
             value = functions(node, points)
             zeros[points[value == 0]] = node
-            turns = (
-                (last * value > 0)
-                & (last * before > 0)
-                & (abs(last) * (1 + 1e-9) < np.minimum(abs(value), abs(before)))
-            )
-            crosses = last * value < 0
-            edges = np.isnan(last) != np.isnan(value)
-            for chosen, narrow, low in (
-                (crosses, None, k - 1),
-                (turns, _past_turn, k - 2),
-                (edges, _at_edge, k - 1),
+            for cases, narrow, back, height in (
+                (last * value < 0, None, 1, last),
+                (_turns_back(before, last, value), _past_turn, 2, before),
+                (np.isnan(last) != np.isnan(value), _at_edge, 1, last),
             ):
-                if low < 0 or not chosen.any():
-                    continue
-                part = np.flatnonzero(chosen)
-                ends = np.array([np.full(len(part), nodes[low]), np.full(len(part), node)])
-                heights = np.array([(last if low == k - 1 else before)[part], value[part]])
-                if narrow:
-                    ends, heights = narrow(functions, points[part], ends, heights)
-                found = _refined(functions, points[part], ends, heights, tolerance)
-                zeros[points[part]] = np.fmin(found, zeros[points[part]])
+                if k >= back and len(part := points[cases]):
+                    bracket = (
+                        np.outer([nodes[k - back], node], np.ones(len(part))),
+                        np.array([height, value])[:, cases],
+                    )
+                    bracket = narrow(functions, part, *bracket) if narrow else bracket
+                    zeros[part] = np.fmin(_refined(functions, part, *bracket, tolerance), zeros[part])
             going = np.flatnonzero(np.isnan(zeros[points]))
             points, before, last = points[going], last[going], value[going]
             if not len(points):
                 break
     return zeros
+
+
+def _turns_back(before: Floats, last: Floats, value: Floats) -> Flags:
+    is_nearest = abs(last) * (1 + 1e-9) < np.minimum(abs(value), abs(before))
+    return is_nearest & (last * value > 0) & (last * before > 0)
 
 
 def _past_turn(functions: Functions, points: Indices, ends: Floats, heights: Floats) -> tuple[Floats, Floats]:

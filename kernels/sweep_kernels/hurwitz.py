@@ -48,7 +48,8 @@ def routh_column(coefficients: list[Expr]) -> list[Expr]:
 
 def stability_tests(matrix: Matrix, rounding: Rounding) -> tuple[Expr, Expr]:
     """Conditions for surely stable and for surely unstable. Where neither holds, find the eigenvalues."""
-    stable, unstable = [], []
+    stable: list[Expr] = []
+    unstable: list[Expr] = []
     for block in irreducible_blocks(pattern(matrix)):
         if len(block) > _LARGEST_BLOCK:
             stable.append(ZERO)

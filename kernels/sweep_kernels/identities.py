@@ -77,7 +77,7 @@ class Identities:
         return {column: {j: x for j, (x, _) in row.items()} for column, row in reduced.items()}
 
     def null_vectors(self, rows: Iterable[Sequence[Expr]], order: Sequence[int]) -> dict[int, list[Expr]]:
-        """A basis of the null space. Each vector has a 1 at its key, which comes as late in `order` as it can."""
+        """A basis. Each vector has a 1 at its key, which comes as late in `order` as it can."""
         reduced = self.echelon(rows, order)
         return {
             free: [

@@ -52,7 +52,7 @@ def perron_vectors(matrices: Floats) -> Floats:
 
 @functools.cache
 def _noda_step(size: int) -> Formula:
-    """Inverse iteration, shifted to the Collatz-Wielandt upper bound (Noda, 1971). It converges quadratically."""
+    """Noda's iteration: inverse iteration, shifted to the Collatz-Wielandt upper bound."""
     flat, vector = unknowns("entry", size * size), unknowns("vector", size)
     matrix = [flat[i * size : (i + 1) * size] for i in range(size)]
     ratios = [dot(row, vector) / x for row, x in zip(matrix, vector, strict=True)]

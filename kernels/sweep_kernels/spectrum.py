@@ -25,7 +25,7 @@ def eigenvalues(
     values = np.full(matrices.shape[:2], complex(np.nan, np.nan))
     doubtful = np.zeros(values.shape, dtype=bool)
     finite = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
-    for block in blocks:
+    for block in map(np.array, blocks):
         part = np.ix_(finite, block, block)
         values[np.ix_(finite, block)], doubtful[np.ix_(finite, block)] = _of_block(
             matrices[part], errors[part]

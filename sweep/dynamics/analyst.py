@@ -9,22 +9,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.equations import Equations
+from sweep.dynamics.analysed import BRANCH_RECORDS, EQUILIBRIUM_RECORDS
+from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.equilibria.classes import Kind, Stability, equilibrium_types, stability_classes
 from sweep.dynamics.equilibria.finder import Finder
 from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict
 from sweep.dynamics.equilibria.local import Neighbourhood, Response
-from sweep.dynamics.regimes import Regime, specialised
+from sweep.dynamics.regimes import Regime, specialised, typical_regime
 from sweep.dynamics.reproduction.disease_free import rest_of
 from sweep.dynamics.reproduction.number import DiseaseFree, Reproduction
 from sweep.errors import InputError
-from sweep_kernels.formula import Indices, Values, select
+from sweep.model.system import System
+from sweep_kernels.formula import Flags, Indices, Values, select
 from sweep_kernels.kernel import Floats
 
 Results: TypeAlias = dict[str, NDArray[Any]]
-
-BRANCH_RECORDS = frozenset({"equilibria", "eigenvalues", "equilibrium_elasticity"})
-EQUILIBRIUM_RECORDS = BRANCH_RECORDS | {"stability"}
 
 
 class Analyst:
@@ -91,12 +90,18 @@ class Analyst:
             findings = self._one_of_many(values, count) if BRANCH_RECORDS.intersection(records) else None
         else:
             findings = self.finder(values, count)
-            is_endemic = findings.equilibria.states[self._infected].any(axis=0) if self._infected else None
+            is_endemic = self._is_endemic(findings.equilibria) if self._infected else None
             results["stability"] = stability_classes(findings, is_endemic, results["R0"])
             results["equilibria_complete"] = findings.complete
         if findings and BRANCH_RECORDS.intersection(records):
             results |= self._branches(values, findings, records, branches)
         return results
+
+    def _is_endemic(self, found: Equilibria) -> Flags:
+        is_endemic = np.zeros(len(found.points), dtype=bool)
+        for row in self._infected:
+            is_endemic |= found.states[row] != 0
+        return is_endemic
 
     def resting(self, values: Values, count: int) -> Floats:
         if isinstance(self.disease_free, InputError):
@@ -124,7 +129,7 @@ class Analyst:
     ) -> Results:
         count = len(findings.complete)
         found, numbers = self._in_order(values, count, self._near.polished(values, findings.equilibria))
-        complete = findings.complete & (found.count(numbers >= branches, count) == 0)
+        complete = findings.complete & (found.per_point(numbers >= branches, count) == 0)
         found, numbers = found.take(np.flatnonzero(numbers < branches)), numbers[numbers < branches]
         listed: Results = {"equilibrium": self._near.with_observed(values, found)}
         if "equilibria" in records or "eigenvalues" in records:
@@ -142,11 +147,12 @@ class Analyst:
         modes = self._near.modes(values, found)
         # Each conserved total adds an eigenvalue of exactly 0, which has no bearing on stability.
         padded = np.pad(modes.values, [(0, 0), (0, len(self.plain.states) - modes.values.shape[1])])
-        is_endemic = found.states[self._infected].any(axis=0)
         return {
             "eigenvalue": np.take_along_axis(padded, np.argsort(-padded.real, axis=1, kind="stable"), axis=1),
             "growth_rate": modes.values.real.max(axis=1, initial=-np.inf),
-            "equilibrium_kind": np.where(is_endemic, Kind.ENDEMIC, Kind.DISEASE_FREE).astype(np.int8),
+            "equilibrium_kind": np.where(self._is_endemic(found), Kind.ENDEMIC, Kind.DISEASE_FREE).astype(
+                np.int8
+            ),
             "equilibrium_type": equilibrium_types(*modes),
         }
 
@@ -160,3 +166,7 @@ class Analyst:
 @functools.lru_cache(maxsize=256)
 def analyst_of(equations: Equations, regime: Regime) -> Analyst:
     return Analyst(equations, regime)
+
+
+def typical_analyst(system: System, varied: Collection[str]) -> Analyst:
+    return analyst_of(equations_of(system), typical_regime(system, varied))

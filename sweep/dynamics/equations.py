@@ -132,7 +132,7 @@ def equations_of(system: System) -> Equations:
 
 
 def _really_signed(system: System) -> set[str]:
-    """SBML declares every state signed. They are counts all the same in an epidemic, or if none can pass 0."""
+    """SBML declares every state signed. They are still counts in an epidemic, or if none can pass 0."""
     is_blanket = len(system.signed) == len(system.states) > 1
     if is_blanket and (system.infected or _stays_non_negative(system)):
         return set()

@@ -1,4 +1,4 @@
-"""The next-generation matrix of van den Driessche and Watmough (2002), derived from the equations."""
+"""The next-generation matrix, derived from the equations."""
 
 from __future__ import annotations
 

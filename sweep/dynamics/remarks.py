@@ -6,7 +6,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from sweep.dynamics.analyst import EQUILIBRIUM_RECORDS, Analyst
+from sweep.dynamics.analysed import EQUILIBRIUM_RECORDS
+from sweep.dynamics.analyst import Analyst
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
 from sweep.model.system import System
@@ -16,7 +17,7 @@ from sweep_kernels.rounding import Rounding
 
 
 def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if analyst.plain.has_time:
         return notes
     if equations_of(system).has_time:
@@ -67,8 +68,8 @@ def _on_equilibria(analyst: Analyst) -> list[str]:
     ]
     if counting and plain.infected and _is_open(plain):
         notes.append(
-            f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, so "
-            "there is no isolated equilibrium. Leave it out to have the other states classified."
+            f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, "
+            "so there is no isolated equilibrium. Leave it out to have the other states classified."
         )
     if not analyst.is_closed and analyst.finder.exact is None:
         notes.append(

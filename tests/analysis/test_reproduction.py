@@ -1,10 +1,13 @@
 """R0, its elasticities and thresholds against closed forms; and what is refused."""
 
+import runpy
+
 import numpy as np
 import pytest
 from analysing import BIRTHS_AND_DEATHS, HOST_VECTOR, LOGISTIC, RISK_GROUPS, STRAINS, analyse, model, scenario
+from lapack_classes import age_structured_R0
 from scipy.integrate import solve_ivp
-from support import literature_model
+from support import ROOT, literature_model
 
 from sweep.dynamics.analysis import analysis_stage, read_threshold, refusal
 from sweep.errors import InputError
@@ -55,15 +58,30 @@ DERIVED = model(
     R="g*I",
 )
 CLOSED_FORMS = {
-    "host and vector": (HOST_VECTOR, lambda L, mu, M, m, a, b, c, g, d: np.sqrt(a * a * b * c * M * mu / (L * m * m * (g + mu + d)))),
+    "host and vector": (
+        HOST_VECTOR,
+        lambda L, mu, M, m, a, b, c, g, d: np.sqrt(a * a * b * c * M * mu / (L * m * m * (g + mu + d))),
+    ),
     "strains": (STRAINS, lambda L, mu, b1, b2, g1, g2, s: L / mu * max(b1 / (g1 + mu), b2 / (g2 + mu))),
-    "risk groups": (RISK_GROUPS, lambda b11, b12, b21, b22, g, n: radius([[b11 * n, b12 * n], [b21 * (1 - n), b22 * (1 - n)]]) / g),
+    "risk groups": (
+        RISK_GROUPS,
+        lambda b11, b12, b21, b22, g, n: radius([[b11 * n, b12 * n], [b21 * (1 - n), b22 * (1 - n)]]) / g,
+    ),
     "vertical": (VERTICAL, lambda b, k, p, e, g: (k + p * b) * e / ((e + b) * (g + b))),
     "logistic host": (LOGISTIC, lambda r, K, b, g: b * K / g),
-    "limited treatment": (sir(extra="- r*min(I, beds)", parameters={"r": 0.4, "beds": 2}), lambda L, mu, b, g, r, beds: b * L / mu / (g + mu + r)),
-    "guarded": (sir("max(0, (b - cut)*S*I)", parameters={"cut": 0.01}), lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu)),
-    "expanded protection": (sir("(b - cut)*S*I", parameters={"cut": 0.01}), lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu)),
-}  # fmt: skip
+    "limited treatment": (
+        sir(extra="- r*min(I, beds)", parameters={"r": 0.4, "beds": 2}),
+        lambda L, mu, b, g, r, beds: b * L / mu / (g + mu + r),
+    ),
+    "guarded": (
+        sir("max(0, (b - cut)*S*I)", parameters={"cut": 0.01}),
+        lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu),
+    ),
+    "expanded protection": (
+        sir("(b - cut)*S*I", parameters={"cut": 0.01}),
+        lambda L, mu, b, g, cut: (b - cut) * L / mu / (g + mu),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
@@ -165,15 +183,23 @@ REFUSED = [
     (sir(extra="+ p*L*I", parameters={"p": 0.01}), "R0", "L, p.*may or may not", "new_infections"),
     (sir(extra="+ i", parameters={"i": 0.01}), "R0", "no disease-free state", "imported"),
     (sir() | {"infected": []}, "R0", "which states are infected", "infected ="),
-    (BIRTHS_AND_DEATHS | {"parameters": {"beta": 1, "gamma": 0.1, "nu": 0.02, "mu": 0.01}}, "R0", "no population", "disease_free"),
+    (
+        BIRTHS_AND_DEATHS | {"parameters": {"beta": 1, "gamma": 0.1, "nu": 0.02, "mu": 0.01}},
+        "R0",
+        "no population",
+        "disease_free",
+    ),
     (TWO_RESTS, "R0", "one stable equilibrium", "disease_free"),
     (SEASONAL, "R0", "depend on the time t", "R0_periodic.*beta1 fixed at 0"),
     (SEASONAL, "stability", "depend on the time t", "final"),
     (sir("(b if t < 30 else b/2)*S*I"), "threshold", "depend on the time t", "final"),
     (sir("(b if t < 30 else b/2)*S*I"), "R0_periodic", "only through sin and cos", "cos"),
     (sir("b*(1 + cos(t*t))*S*I"), "R0_periodic", "only through sin and cos", "cos"),
+    (sir("b*(2 if cos(t) > 0.999 else 1)*S*I"), "R0_periodic", "smooth rates", "cos"),
+    (sir("b*S*I - cos(t)"), "R0_periodic", "stays still", "Keep t"),
+    (patches(67, np.eye(67)), "stability", "up to 200 states", "Record 'R0'"),
     (sir(events=[{"at": "3", "set": {"S": "S/2"}}]), "equilibria", "has events", "without"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("mapping", "record", "cause", "fix"), REFUSED)
@@ -211,6 +237,21 @@ def test_periodic_R0_makes_the_floquet_multiplier_one():
 
     monodromy = solve_ivp(flow, (0, 2 * np.pi), np.eye(2).ravel(), "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
     assert radius(monodromy.reshape(2, 2)) == pytest.approx(1, abs=1e-7)
+
+
+def test_sixty_states():
+    workloads = runpy.run_path(str(ROOT / "benchmarks/workloads.py"))
+    contacts = workloads["contact_matrix"](15)
+    result = analyse(
+        workloads["age_structured_seir"](), "R0", "elasticity", beta=[0.03, 0.01], ageing=[5.5e-4, 0.02]
+    )
+    for beta, ageing, number in zip([0.03, 0.01], [5.5e-4, 0.02], result["R0"], strict=True):
+        assert number == pytest.approx(
+            age_structured_R0(contacts, beta, 0.25, 0.2, 6, ageing, 1e-5), rel=1e-12
+        )
+    # R0 is proportional to beta, and does not change with the size of the population or the unit of time.
+    assert result["elasticity"][:, [0, 3]] == pytest.approx(np.array([[1, 0]] * 2), abs=1e-11)
+    assert result["elasticity"].sum(axis=1) == pytest.approx([0, 0], abs=1e-11)
 
 
 def test_critical_vaccination_rate_or_nan():

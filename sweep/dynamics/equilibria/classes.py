@@ -47,7 +47,7 @@ def stability_classes(findings: Findings, is_endemic: Flags | None, R0: Floats) 
     """`is_endemic` runs over the equilibria, and is None for a model without infected states."""
     found, count = findings.equilibria, len(R0)
     is_stable = found.verdicts == Verdict.STABLE
-    stable = found.count(is_stable, count)
+    stable = found.per_point(is_stable, count)
     classes = np.full(
         count, Stability.STABLE if is_endemic is None else Stability.DISEASE_FREE, dtype=np.int8
     )
@@ -76,7 +76,7 @@ def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArra
         (values.real > 0).all(axis=1),
     ]
     choices = [
-        Type.NONHYPERBOLIC,
+        np.array(Type.NONHYPERBOLIC),
         np.where(turns, Type.STABLE_FOCUS, Type.STABLE_NODE),
         np.where(turns, Type.UNSTABLE_FOCUS, Type.UNSTABLE_NODE),
     ]

@@ -123,7 +123,7 @@ class ExactSolver:
         verdict = where(
             all_of(map(rounding.is_positive, present)), self._verdict(states, rounding), otherwise
         )
-        accuracy = functools.reduce(larger, (rounding.error(size) / size for size in present), UNIT_ROUNDOFF)
+        accuracy = functools.reduce(larger, (rounding.error(size) / size for size in present), ZERO)
         return Formula(states=states, judged=[verdict, accuracy])
 
     def _verdict(self, states: list[Expr], of_states: Rounding) -> Expr:

@@ -31,9 +31,9 @@ class Equilibria(NamedTuple):
     verdicts: NDArray[np.int8]
 
     def take(self, chosen: Indices) -> Equilibria:
-        return Equilibria(*(array.take(chosen, axis=-1) for array in self))
+        return self._make(array.take(chosen, axis=-1) for array in self)
 
-    def count(self, chosen: Flags, points: int) -> Indices:
+    def per_point(self, chosen: Flags, points: int) -> Indices:
         """How many of the chosen ones each point has."""
         return np.bincount(self.points[chosen], minlength=points)
 

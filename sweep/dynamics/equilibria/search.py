@@ -69,9 +69,9 @@ class Search:
             return np.bincount(found.points, minlength=count) == 0
         counted = self._near.resists_invasion(values, found)
         is_odd = (modes.values.real > 0).sum(axis=1) % 2 == 1
-        is_degenerate = found.count(found.verdicts == Verdict.CRITICAL, count) > 0
+        is_degenerate = found.per_point(found.verdicts == Verdict.CRITICAL, count) > 0
         return (
-            found.count(counted & ~is_odd, count) - found.count(counted & is_odd, count) != 1
+            found.per_point(counted & ~is_odd, count) - found.per_point(counted & is_odd, count) != 1
         ) & ~is_degenerate
 
 

@@ -56,7 +56,7 @@ class DiseaseFree:
         return Finder(self.rest.plain, self._regime)
 
     def uninfected(self, values: Values, count: int) -> Floats:
-        """Over (state, point). Of several stable equilibria, the one with most populations alive; else NaN."""
+        """Over (state, point). Of several stable ones, that with most populations alive; else NaN."""
         if self.rest.solution is not None:
             return self._formula(values, count)["states"]
         found, _, nonisolated, _ = self._finder(values, count)
@@ -64,7 +64,9 @@ class DiseaseFree:
         alive, most = (found.states != 0).sum(axis=0), np.zeros(count, dtype=np.intp)
         np.maximum.at(most, found.points, alive)
         is_fullest = alive == most[found.points]
-        chosen = found.take(np.flatnonzero(is_fullest & (found.count(is_fullest, count) == 1)[found.points]))
+        chosen = found.take(
+            np.flatnonzero(is_fullest & (found.per_point(is_fullest, count) == 1)[found.points])
+        )
         states = np.full((len(found.states), count), np.nan)
         states[:, chosen.points] = self._finder.near.polished(values, chosen).states
         return states
@@ -113,7 +115,7 @@ class Reproduction:
 
     @functools.cached_property
     def _number(self) -> Expr:
-        """NaN where the theory does not apply: a negative rate or state, or infection that grows by itself."""
+        """NaN where the theory fails: a negative rate or state, or infection that grows by itself."""
         rounding, unscaled = Rounding(), self._scaled.unscaled
         pivots = unscaled(pivot for cycle in self._cycles for pivot in cycle.pivots)
         faults = [*map(rounding.is_negative, self._signs), *(pivot < 0 for pivot in pivots)]

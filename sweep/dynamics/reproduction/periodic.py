@@ -1,4 +1,4 @@
-"""R0 under periodic rates (Bacaer and Guernaoui, 2006; Wang and Zhao, 2008).
+"""R0 under periodic rates.
 
 It is the spectral radius of the operator that takes one period's new infections to the next generation's.
 The operator is collocated in time, with more nodes until the radius settles.
@@ -25,9 +25,10 @@ from sweep.model.system import TIME, System
 from sweep_kernels.blocks import entries, pattern
 from sweep_kernels.calculus import directional
 from sweep_kernels.expr import ONE, Expr, walk
-from sweep_kernels.formula import Formula, MatrixFormula, Values, named, select
-from sweep_kernels.graph import symbols_in
+from sweep_kernels.formula import Formula, Indices, MatrixFormula, Values, named, select
+from sweep_kernels.graph import dependants, symbols_in
 from sweep_kernels.kernel import Floats
+from sweep_kernels.operations import STEPWISE
 from sweep_kernels.spectrum import inverses, products
 
 _NODES = (15, 31, 63, 127, 255)
@@ -99,7 +100,7 @@ class _Operator:
             numbers[settled], previous, waiting = estimate[settled], estimate, waiting[~settled[waiting]]
         return numbers
 
-    def _collocated(self, values: Values, points: np.ndarray, periods: Floats, nodes: int) -> Floats:
+    def _collocated(self, values: Values, points: Indices, periods: Floats, nodes: int) -> Floats:
         """The radius of F (d/dt + V)^-1 on trigonometric polynomials."""
         count, size = len(points), self._size
         times = np.outer(periods, np.arange(nodes) / nodes).ravel()
@@ -114,8 +115,8 @@ class _Operator:
         K = products(
             F[:, :, self._begins].reshape(count * nodes, -1, size), stays.reshape(-1, size, width)
         ).reshape(count, width, width)
-        usable = np.isfinite(K).all(axis=(1, 2)) & (F >= 0).all(axis=(1, 2, 3))
-        usable[usable] = (np.linalg.eigvals(V[usable].mean(axis=1)).real > 0).all(axis=1)
+        usable = np.flatnonzero(np.isfinite(K).all(axis=(1, 2)) & (F >= 0).all(axis=(1, 2, 3)))
+        usable = usable[(np.linalg.eigvals(V[usable].mean(axis=1)).real > 0).all(axis=1)]
         radii = np.full(count, np.nan)
         radii[usable] = np.linalg.eigvals(K[usable]).real.max(axis=1, initial=0)
         return radii
@@ -123,15 +124,14 @@ class _Operator:
 
 def _frequencies(roots: list[Expr]) -> list[Expr]:
     """Of each sine and cosine of the time. Raises if the time appears in any other way."""
-    waves = [node for node in walk(roots) if node.op in ("sin", "cos") and TIME in symbols_in([node])]
-    rates = directional([wave.args[0] for wave in waves], {TIME: ONE})
-    phases = walk(wave.args[0] for wave in waves)
-    is_linear = all(
-        node.op in ("add", "sub", "mul", "div", "neg") or TIME not in symbols_in([node]) or not node.args
-        for node in phases
-    )
-    if TIME in walk(roots, set(waves)) or TIME in symbols_in(rates) or not is_linear:
-        cause = "R0_periodic needs the time to enter only through sin and cos of a steady phase."
+    timed = dependants(roots, [TIME])
+    waves = [node for node in walk(roots) if node.op in ("sin", "cos") and node in timed]
+    phases = [wave.args[0] for wave in waves]
+    rates = directional(phases, {TIME: ONE})
+    # Collocation could step over a short pulse, and would not notice.
+    is_smooth = not any(node.op in STEPWISE | {"abs", "min", "max", "mod"} for node in timed)
+    if TIME in walk(roots, set(waves)) or TIME in symbols_in(rates) or not is_smooth:
+        cause = "R0_periodic needs smooth rates, in which the time enters only through sin and cos."
         raise InputError(cause, "Write the forcing as in 1 + a*cos(2*pi*t/365), or record 'final'.")
     return rates
 

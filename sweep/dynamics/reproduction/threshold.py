@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from sweep.dynamics.analysed import QUANTITIES
+from sweep.dynamics.analyst import analyst_of
+from sweep.dynamics.equations import Equations, equations_of
+from sweep.dynamics.regimes import split_by_regime
+from sweep.dynamics.stage import Quantity
 from sweep.errors import InputError, suggest
+from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.names import canonical
@@ -24,22 +30,24 @@ _EVEN_NODES = 17
 
 @dataclass(frozen=True)
 class Threshold:
-    names: tuple[str, ...]  # the first is solved for, and the others keep their proportions to it
+    equations: Equations  # in which each of the keys is an input
+    keys: tuple[str, ...]  # the first is solved for, and the others keep their proportions to it
     low: float
     high: float
-    system: System  # in which each of the names is an input
+    quantity: Quantity
 
-    def solve(self, reproduction: Callable[[Values, int], Floats], values: Values, count: int) -> Floats:
+    def __call__(self, values: Values, count: int) -> Floats:
         """The lowest value in the range, or NaN."""
-        first, *others = (self.system.input_name(name) for name in self.names)
-        values = {**self.system.inputs(), **values}
-        values |= {name: np.divide(values[name], values[first]) for name in others}
+        first, *others = self.keys
+        ratios = {**values, **{key: np.divide(values[key], values[first]) for key in others}}
 
         def excess(trial: Floats | float, points: Indices) -> Floats:
-            known = select(values, points) if len(points) < count else values
-            with np.errstate(all="ignore"):
-                changed = {first: trial} | {name: known[name] * trial for name in others}
-            return reproduction({**known, **changed}, len(points)) - 1
+            known = select(ratios, points) if len(points) < count else ratios
+            changed = known | {first: trial} | {key: known[key] * trial for key in others}
+            numbers = np.empty(len(points))
+            for regime, rows, part, size in split_by_regime(self.equations, changed, len(points)):
+                numbers[rows] = analyst_of(self.equations, regime).reproduction_numbers(part, size)["R0"]
+            return numbers - 1
 
         return first_crossing(excess, self._nodes(), count, tolerance=1e-7)
 
@@ -64,8 +72,14 @@ def read_threshold(study: Document, system: System) -> Threshold | None:
     if not low < high:
         cause = f"The threshold is sought from {low:g} to {high:g}, which is no range."
         raise InputError(cause, "Make 'from' smaller than 'to'.", study.place("threshold"))
-    derived = [name for name in names if system.input_name(name) not in system.inputs()]
-    return Threshold(names, low, high, system.with_values(dict.fromkeys(derived, 1.0)))
+    equations = equations_of(system.with_values(dict.fromkeys(names, 1.0)))
+    return Threshold(equations, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+
+
+def _quantity(system: System, name: str, *others: str) -> Quantity:
+    about = f"{name} at which R0 = 1" + (f", with {', '.join(others)} in proportion" if others else "")
+    attrs = {"parameter": name} | ({"units": unit} if (unit := unit_of(system, name)) else {})
+    return dataclasses.replace(QUANTITIES["threshold"][0], about=about, attrs=attrs)
 
 
 def _names(study: Document, system: System) -> tuple[str, ...]:
