@@ -36,7 +36,7 @@ _eager = contextvars.ContextVar("eager", default=False)
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Compiles each formula that is called within, unless it is very large."""
+    """Each call within counts as enough work to compile a formula of ordinary size."""
     token = _eager.set(True)
     try:
         yield

@@ -1,5 +1,6 @@
 """All equilibria and their classes: close pairs, boundaries, degenerate points, and the search."""
 
+import dataclasses
 import itertools
 import pickle
 
@@ -25,6 +26,7 @@ from support import MODELS, literature_model
 from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
 from sweep.dynamics.analyst import analyst_of
 from sweep.dynamics.steady import steady_system
+from sweep.errors import Place
 from sweep.model.loading import load_system
 from sweep.text.document import Document
 from sweep_kernels.graph import evaluate
@@ -154,10 +156,13 @@ def test_models_without_infected_states():
     assert analyse(model("", {"a": 1}, {"x": 1}, x="a + x"), "stability")["stability"] == "unstable"
 
 
-def test_states_that_are_all_declared_signed_but_cannot_pass_zero_are_counts():
-    imported = LOGISTIC | {"infected": [], "signed": ["S", "I"]}
+def test_signed_states_are_counts_only_if_imported_and_unable_to_pass_zero():
+    typed = load_system(LOGISTIC | {"infected": [], "signed": ["S", "I"]})
+    imported = dataclasses.replace(typed, place=Place("logistic.xml"))
     assert listed(analyse(imported, "equilibria", K=100)) == pytest.approx(np.array([[0, 0], [100, 0]]))
-    assert len(listed(analyse(imported | {"signed": ["I"]}, "equilibria", K=100))) == 3
+    assert listed(analyse(typed, "equilibria", K=100))[2] == pytest.approx([200, -100])
+    lorenz = dataclasses.replace(load_system(LORENZ), place=Place("lorenz.xml"))
+    assert len(listed(analyse(lorenz, "equilibria"))) == 3
 
 
 def test_imported_infection_has_equilibria_but_no_disease_free_one():
