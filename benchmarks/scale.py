@@ -63,7 +63,7 @@ def cost_of(points: int, parent: str | None) -> Cost:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=10**9, help="a multiple of ten million")
-    parser.add_argument("--folder", help="where the store goes, at 10 bytes a point")
+    parser.add_argument("--folder", help="where the store goes, at 11 bytes a point")
     arguments = parser.parse_args()
     points = arguments.points
     cost_of(SLICE, arguments.folder)  # fills the kernel cache

@@ -22,7 +22,7 @@ RESERVED = (
     *("status", "error", "final", "peak", "peak_time", "trajectory", "R0", "elasticity", "stability"),
     *("equilibrium", "growth_rate", "equilibrium_kind", "equilibrium_type", "equilibria_complete"),
     *("eigenvalue", "threshold", "equilibrium_elasticity", "special_kind", "special_value"),
-    *("other_factor", "indices_flagged", "indices_dropped", "indices_note", "prcc_p_value"),
+    *("R0_periodic", "other_factor", "indices_flagged", "indices_dropped", "indices_note", "prcc_p_value"),
     *(index + bound for index in _INDICES for bound in ("", "_low", "_high", "_converged")),
 )
 _LONGEST = 60  # characters of up to four bytes, within a file name's 255
