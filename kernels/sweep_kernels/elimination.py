@@ -24,6 +24,7 @@ from sweep_kernels.polynomials import (
 )
 
 _WORK_PER_ATTEMPT = 400_000
+_MOST_MOVES = 150  # in an attempt; remainders in different unknowns can undo one another for ever
 _MOST_TERMS = 4000
 _HIGHEST_DEGREE = 12
 _LARGEST_NUMBER = 10**120  # its square is still a float
@@ -158,6 +159,7 @@ class _Elimination:
         self._signs = signs
         self._preference = preference
         self._result = Reduction()
+        self._moves_left = _MOST_MOVES
 
     def run(self, equations: list[Polynomial], nonzero: list[Polynomial]) -> Reduction:
         self._solve(equations, self._learn([], nonzero), [])
@@ -190,8 +192,9 @@ class _Elimination:
 
     def _eliminate(self, equations: list[Polynomial], known: list[Polynomial], steps: list[Step]) -> None:
         ring = self._ring
+        self._moves_left -= 1
         pivot = min(self._pivots(equations, known), key=self._preference, default=None)
-        if pivot is None:
+        if pivot is None or self._moves_left < 0:
             raise TooHard
         index, chosen = pivot.unknown, equations[pivot.equation]
         others = [p for p in equations if p is not chosen]
