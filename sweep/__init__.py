@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.errors import InputError, SweepError, SweepWarning
 from sweep.version import __version__
+from sweep_kernels.collector import collector_paused
 
 if TYPE_CHECKING:
     from sweep import plot
@@ -43,7 +44,8 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'sweep' has no attribute '{name}'")
     module, attribute = _LAZY[name]
-    return getattr(importlib.import_module(module), attribute)
+    with collector_paused():
+        return getattr(importlib.import_module(module), attribute)
 
 
 def __dir__() -> list[str]:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep_kernels.cache import cache_folder, digest, write_atomically
+from sweep_kernels.collector import collector_paused
 
 _SIGNATURE = "void(int64[::1], int64)"
 _LOWERING_FILES = ("lowering.py", "instructions.py", "vector_math.py", "target.py", "expr.py")
@@ -30,7 +31,7 @@ class Compiled:
 
 def compiled(source: str) -> Compiled:
     if source not in _loaded:
-        with _loading:
+        with _loading, collector_paused():
             if source not in _loaded:
                 _loaded[source] = _load(source)
     return _loaded[source]

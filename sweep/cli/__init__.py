@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parse(sys.argv[1:] if argv is None else [str(word) for word in argv])
     except SystemExit as stop:
         return int(stop.code or 0)
+    if argv is None:
+        atexit.register(gc.freeze)  # spares the exit a search for cycles through every library
     _survive_narrow_encodings()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SweepWarning)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
 from sweep.errors import InputError, SweepError
+from sweep_kernels.collector import collector_paused
 
 if TYPE_CHECKING:
     from sweep.engine.batch import Batch
@@ -41,8 +42,9 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
     try:
         with stopping_on_sigterm():
-            from sweep.study.planning import prepare
-            from sweep.study.study import Study
+            with collector_paused():
+                from sweep.study.planning import prepare
+                from sweep.study.study import Study
 
             job = prepare(Study.load(arguments.study))
             print(_dry_run(job, arguments, batch) if arguments.dry_run else _run(job, arguments, batch))
@@ -54,8 +56,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
-    from sweep.study import execution
-    from sweep.study.summary import summarise
+    with collector_paused():
+        from sweep.study import execution
+        from sweep.study.summary import summarise
 
     options = {name: getattr(arguments, name) for name in ("overwrite", "part", "progress")}
     with pool_of(arguments.workers, arguments.scheduler, batch) as pool:
