@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from sweep.engine.memory import available_memory, keep_freed_memory
+from sweep.engine.memory import available_memory
 from sweep.errors import InputError, SweepError
 from sweep.version import __version__
 
@@ -216,7 +216,6 @@ def _payload(function: Callable[..., Any], shared: Any) -> bytes:
 @functools.lru_cache(maxsize=2)
 def _unpacked(payload: bytes) -> Any:
     """Once for each process, so that kernels are loaded once."""
-    keep_freed_memory()
     return pickle.loads(zlib.decompress(payload))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
 import platform
 from collections.abc import Iterator
@@ -21,13 +22,14 @@ def available_memory() -> int:
     return max(min([psutil.virtual_memory().available, *(limit - used for limit in _limits())]), 0)
 
 
+@functools.cache
 def keep_freed_memory() -> None:
-    """Undoes a dask nanny's setting by which glibc hands each freed array straight back to the system.
+    """Stops glibc from handing freed arrays straight back to the system, as it does under a dask nanny.
 
     Faulting those pages in again for every tile costs a fifth of a fast kernel's time. The new
-    thresholds are the ones at which glibc settles by itself.
+    thresholds are the highest that glibc would reach by itself.
     """
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+    if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**26)

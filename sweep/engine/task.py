@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.stage import STATUS, Status
+from sweep.engine.memory import keep_freed_memory
 from sweep.engine.plan import Plan, inputs_at
 from sweep.engine.threads import stop_if_asked
 from sweep.errors import SweepError
@@ -56,6 +57,7 @@ class Job:
     def compile(self) -> None:
         with self._compiling:
             if not self._compiled:
+                keep_freed_memory()
                 for stage in self.plan.stages:
                     stage.compile()
                 self._compiled = True
