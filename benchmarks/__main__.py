@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-from sweep_kernels.target import cpu_features
+from sweep_kernels.codegen.target import cpu_features
 
 _ON_ONE_CORE = ("integrators", "against_peers")
 _OTHERS = ("analysis", "sensitivity", "throughput", "start_up")

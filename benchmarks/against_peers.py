@@ -12,8 +12,8 @@ from benchmarks import workloads
 from benchmarks.cases import Case
 from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, tolerances, trace
 from benchmarks.harness import RESULTS, report, use_one_core
+from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.tableaux import DOP853, RK4
-from sweep_kernels.target import vector_width
 
 _ERRORS = [10.0**-k for k in range(3, 11)]
 

@@ -16,9 +16,9 @@ from sweep.dynamics.analysis import AnalysisStage, analysis_stage
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.model.loading import load_system
 from sweep.model.system import System
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import symbol
-from sweep_kernels.formula import MatrixFormula
+from sweep_kernels.codegen.formula import MatrixFormula
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import symbol
 from tests.lapack_classes import age_structured_R0, lapack_classes, random_parameters
 from tests.support import MODELS
 

@@ -16,13 +16,13 @@ from sweep.dynamics.integration import IntegrationStage, integration_stage
 from sweep.dynamics.integration_problem import problem_of
 from sweep.dynamics.solver import Solver
 from sweep.model.loading import load_system
-from sweep_kernels.expr import Expr, symbol, walk
-from sweep_kernels.graph import dependants, evaluate, substitute
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.solutions import FLOOR_SHARE
-from sweep_kernels.regrouping import equal_forms, regroup
+from sweep_kernels.symbolic.expr import Expr, symbol, walk
+from sweep_kernels.symbolic.graph import dependants, evaluate, substitute
+from sweep_kernels.symbolic.regrouping import equal_forms, regroup
 
 _PILOT = 512
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}

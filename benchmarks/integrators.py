@@ -13,11 +13,11 @@ from benchmarks.curves import Run, ours, seconds_in_turns
 from benchmarks.harness import best_time, report, use_one_core
 from benchmarks.peers import with_numba
 from sweep.dynamics.stage import Status
-from sweep_kernels.builder import Builder
-from sweep_kernels.compiling import compile_afresh
-from sweep_kernels.expr import symbol
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.codegen.compiling import compile_afresh
+from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.tableaux import RK4
-from sweep_kernels.target import vector_width
+from sweep_kernels.symbolic.expr import symbol
 
 _PACKED_ARITHMETIC = re.compile(r"^\s+v(?:fn?m(?:add|sub)\d+|mul|add|sub|div)pd\s", re.MULTILINE)
 

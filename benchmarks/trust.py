@@ -17,9 +17,9 @@ from benchmarks.harness import report
 from sweep.dynamics.integration_problem import problem_of
 from sweep.dynamics.stage import Status
 from sweep.model.loading import load_system
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.problem import Problem
+from sweep_kernels.symbolic.calculus import jacobian
 
 _REFERENCE = Path(__file__).parent.parent / "tests/reference/models.json"
 _TOLERANCE = 1e-4

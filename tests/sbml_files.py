@@ -34,7 +34,9 @@ def species(name, concentration, boundary="false"):
 
 
 def setting(element, attribute="variable", /, **formulas):
-    return "\n".join(f'<{element} {attribute}="{name}">{mathml(f)}</{element}>' for name, f in formulas.items())
+    return "\n".join(
+        f'<{element} {attribute}="{name}">{mathml(f)}</{element}>' for name, f in formulas.items()
+    )
 
 
 def reaction(name, source, target, law, local=""):
@@ -44,7 +46,8 @@ def reaction(name, source, target, law, local=""):
         if end
     )
     local = local and f"<listOfLocalParameters>{local}</listOfLocalParameters>"
-    return f'<reaction id="{name}" reversible="false">{ends}<kineticLaw>{mathml(law)}{local}</kineticLaw></reaction>'
+    kinetics = f"<kineticLaw>{mathml(law)}{local}</kineticLaw>"
+    return f'<reaction id="{name}" reversible="false">{ends}{kinetics}</reaction>'
 
 
 def function(name, formula):

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.cases import Case, Equations
 from benchmarks.curves import Run, fastest
-from sweep_kernels.kernel import Floats
-from sweep_kernels.target import vector_width
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.codegen.target import vector_width
 
 _MOST_UNROLLED = 20  # states; past this, heyoka takes minutes to compile each tolerance unless it is compact
 

@@ -11,8 +11,8 @@ import roadrunner
 
 from benchmarks.cases import Case
 from benchmarks.curves import Run
-from sweep_kernels.graph import evaluate
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.graph import evaluate
 
 _FORMULAS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}
 

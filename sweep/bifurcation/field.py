@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from sweep.dynamics.steady import steady_system
 from sweep.model.system import TIME, System
-from sweep_kernels.calculus import directional, gradient, jacobian
-from sweep_kernels.expr import ZERO, Expr, symbol, total
-from sweep_kernels.graph import substitute
-from sweep_kernels.tape import Tape
+from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.tape import Tape
 
 Array: TypeAlias = NDArray[Any]
 # The free states that are zero all along a branch, as the infected ones are on the disease-free branch.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sweep.design.distributions import Distribution
 from sweep.design.streams import Cipher, Floats
-from sweep_kernels.compiling import compiled
+from sweep_kernels.codegen.compiling import compiled
 
 Stream = tuple[Distribution, int, Cipher | None]  # a factor, its key, and its strata in a Latin hypercube
 

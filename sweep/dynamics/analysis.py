@@ -21,8 +21,8 @@ from sweep.dynamics.reproduction.threshold import Threshold, read_threshold
 from sweep.dynamics.stage import Inputs, Quantity
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.formula import Values, eagerly, select
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Values, eagerly, select
+from sweep_kernels.codegen.kernel import Floats
 
 __all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
 

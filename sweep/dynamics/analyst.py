@@ -20,8 +20,8 @@ from sweep.dynamics.reproduction.disease_free import rest_of
 from sweep.dynamics.reproduction.number import DiseaseFree, Reproduction
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.formula import Flags, Indices, Values, select
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Flags, Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
 
 Results: TypeAlias = dict[str, NDArray[Any]]
 

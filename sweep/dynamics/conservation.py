@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep.dynamics.equations import Equations
-from sweep_kernels.expr import ZERO, Expr, total
-from sweep_kernels.identities import Identities, dot
-from sweep_kernels.terms import expand
+from sweep_kernels.symbolic.expr import ZERO, Expr, total
+from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.terms import expand
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.model.system import TIME, System
-from sweep_kernels.blocks import entries
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
-from sweep_kernels.graph import evaluate, substitute, symbols_in
-from sweep_kernels.identities import Identities
-from sweep_kernels.operations import COMPARISONS
+from sweep_kernels.numerics.blocks import entries
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
+from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
+from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels.symbolic.operations import COMPARISONS
 
 
 @dataclass(frozen=True)

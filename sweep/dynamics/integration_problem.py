@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from sweep.model.system import TIME, System
-from sweep_kernels.expr import ZERO, Expr, symbol
-from sweep_kernels.graph import substitute
 from sweep_kernels.ode.problem import Jump, Problem
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
+from sweep_kernels.symbolic.graph import substitute
 
 
 def problem_of(system: System) -> Problem:

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sweep.dynamics.equations import Equations
-from sweep_kernels.expr import ONE, Expr, walk
-from sweep_kernels.graph import dependants, symbols_in
-from sweep_kernels.terms import Monomial, expand, product
+from sweep_kernels.symbolic.expr import ONE, Expr, walk
+from sweep_kernels.symbolic.graph import dependants, symbols_in
+from sweep_kernels.symbolic.terms import Monomial, expand, product
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from sweep.dynamics.reproduction.disease_free import GIVE_IT, rest_of
 from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.blocks import entries, irreducible_blocks, pattern, submatrix
-from sweep_kernels.expr import INF, ONE, ZERO, Expr, total
-from sweep_kernels.functions import maximum
-from sweep_kernels.graph import substitute
-from sweep_kernels.identities import Identities, dot
-from sweep_kernels.linear import LU, Matrix
-from sweep_kernels.perron import closed_form_radius
-from sweep_kernels.terms import expand, product
+from sweep_kernels.numerics.blocks import entries, irreducible_blocks, pattern, submatrix
+from sweep_kernels.numerics.linear import LU, Matrix
+from sweep_kernels.numerics.perron import closed_form_radius
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, total
+from sweep_kernels.symbolic.functions import maximum
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.terms import expand, product
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.periodic import periodic_of
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.graph import symbols_in
+from sweep_kernels.symbolic.graph import symbols_in
 
 MOST_STATES_FOR_EQUILIBRIA = 200
 

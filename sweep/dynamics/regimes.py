@@ -21,9 +21,9 @@ from sweep.dynamics.ledger import ledger_of
 from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.expr import ONE, ZERO, Expr, walk
-from sweep_kernels.formula import Indices, Values, select
-from sweep_kernels.graph import symbols_in
+from sweep_kernels.codegen.formula import Indices, Values, select
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
+from sweep_kernels.symbolic.graph import symbols_in
 
 
 class Relation(enum.Enum):

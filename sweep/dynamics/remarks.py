@@ -11,9 +11,9 @@ from sweep.dynamics.analyst import Analyst
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
 from sweep.model.system import System
-from sweep_kernels.expr import ZERO
-from sweep_kernels.graph import evaluate, substitute
-from sweep_kernels.rounding import Rounding
+from sweep_kernels.symbolic.expr import ZERO
+from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels.symbolic.rounding import Rounding
 
 
 def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[str]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from sweep.dynamics.conservation import Law, conservation_laws
 from sweep.dynamics.regimes import autonomous
 from sweep.model.system import System
-from sweep_kernels.expr import Expr, total
-from sweep_kernels.graph import substitute
+from sweep_kernels.symbolic.expr import Expr, total
+from sweep_kernels.symbolic.graph import substitute
 
 
 @dataclass(frozen=True)

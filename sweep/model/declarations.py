@@ -14,7 +14,7 @@ from sweep.text.grammar import Scope
 from sweep.text.locating import Keys
 from sweep.text.names import canonical, checked_name, spelt_out, suggest_name
 from sweep.text.tokens import tokenize
-from sweep_kernels.expr import Expr, symbol
+from sweep_kernels.symbolic.expr import Expr, symbol
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.names import canonical
 from sweep.text.tokens import MINUS_SIGNS
-from sweep_kernels.expr import ZERO, Expr
+from sweep_kernels.symbolic.expr import ZERO, Expr
 
 _ARROW = re.compile(f"[-{MINUS_SIGNS}]{{1,2}}>|[→⟶]")
 

@@ -12,8 +12,8 @@ from sweep.model.values import check_range, names_in, settable
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_EVENTS, check_limit
-from sweep_kernels.expr import Expr, const
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.expr import Expr, const
+from sweep_kernels.symbolic.graph import evaluate
 
 
 def read_events(document: Document, system: System, scope: Scope) -> tuple[Event, ...]:

@@ -11,7 +11,7 @@ from sweep.model.parsing import check_sizes, require_constant
 from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
-from sweep_kernels.expr import ZERO, Expr
+from sweep_kernels.symbolic.expr import ZERO, Expr
 
 KEYS = ("infected", "new_infections", "disease_free")
 

@@ -14,8 +14,8 @@ from sweep.text.grammar import Scope, parse_tokens
 from sweep.text.limits import MAX_EXPRESSION_SIZE, check_limit
 from sweep.text.numbers import number
 from sweep.text.tokens import tokenize
-from sweep_kernels.expr import ZERO, Expr, const, symbol, walk
-from sweep_kernels.graph import symbols_in
+from sweep_kernels.symbolic.expr import ZERO, Expr, const, symbol, walk
+from sweep_kernels.symbolic.graph import symbols_in
 
 
 def parse(text: object, system: System, place: Place) -> Expr:

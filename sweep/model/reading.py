@@ -24,7 +24,7 @@ from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_MODEL_CHARACTERS, MAX_NAMES, MAX_STATES, check_limit
 from sweep.text.numbers import number
-from sweep_kernels.expr import Expr
+from sweep_kernels.symbolic.expr import Expr
 
 _DESCRIPTION = ("name", "about", "source", "time_unit")
 _DECLARING = {

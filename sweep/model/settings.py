@@ -23,7 +23,7 @@ from sweep.model.values import (
     settable,
 )
 from sweep.text.document import Document
-from sweep_kernels.expr import ZERO, Expr
+from sweep_kernels.symbolic.expr import ZERO, Expr
 
 __all__ = ["about", "check_range", "configure", "current_values", "unit_of"]
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sweep.errors import Place
-from sweep_kernels.expr import Expr, Operand, as_expr, symbol
-from sweep_kernels.functions import interpolate
-from sweep_kernels.graph import substitute, symbols_in
+from sweep_kernels.symbolic.expr import Expr, Operand, as_expr, symbol
+from sweep_kernels.symbolic.functions import interpolate
+from sweep_kernels.symbolic.graph import substitute, symbols_in
 
 # No name in a model can hold a bracket, so these symbols never meet a user's.
 TIME = symbol("(t)")

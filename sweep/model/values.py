@@ -13,8 +13,8 @@ from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.locating import Keys
 from sweep.text.names import canonical
-from sweep_kernels.expr import Expr, symbol
-from sweep_kernels.graph import evaluate, substitute, symbols_in
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
 
 
 def read_value(name: str, entry: Entry, states: Mapping[str, object], scope: Scope) -> Expr:

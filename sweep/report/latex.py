@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 from sweep.model.system import TIME
-from sweep_kernels.expr import Expr, walk
+from sweep_kernels.symbolic.expr import Expr, walk
 
 _GREEK = frozenset(
     [

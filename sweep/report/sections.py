@@ -12,9 +12,9 @@ from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.report.stability import AT_REST, stability
 from sweep.report.writer import Writer
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import Expr, symbol
-from sweep_kernels.functions import maximum
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.functions import maximum
 
 
 def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bool) -> Iterator[str]:

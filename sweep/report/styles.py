@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from sweep.model.writing import to_text
 from sweep.report import latex
 from sweep.report.tidying import written_size
-from sweep_kernels.expr import Expr
+from sweep_kernels.symbolic.expr import Expr
 
 _WIDTH = 110
 _LONGEST = 2000  # operands and operations; more helps no reader

@@ -12,8 +12,8 @@ from typing import Any
 
 import sympy
 
-from sweep_kernels.expr import ONE, Expr, apply, const, total, walk
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.expr import ONE, Expr, apply, const, total, walk
+from sweep_kernels.symbolic.graph import evaluate
 
 SECONDS_EACH, SECONDS_IN_ALL = 3.0, 12.0
 _LARGEST = 4000

@@ -14,10 +14,10 @@ from sweep.model.system import TIME, System
 from sweep.model.writing import names_of
 from sweep.report.styles import Latex, Text
 from sweep.report.tidying import Tidier
-from sweep_kernels.blocks import entries
-from sweep_kernels.expr import Expr, symbol
-from sweep_kernels.graph import evaluate, substitute
-from sweep_kernels.linear import Matrix
+from sweep_kernels.numerics.blocks import entries
+from sweep_kernels.numerics.linear import Matrix
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.graph import evaluate, substitute
 
 
 class Writer:

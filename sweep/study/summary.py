@@ -27,8 +27,8 @@ _ADVICE = {
     "for growth without bound; for a long, fast oscillation raise [solver] max_steps.",
     "critical": "They lie on a bifurcation, to within rounding error.",
     "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say more.",
-    "undetermined": "The search for equilibria could not finish. Raise [solver] max_equilibria, or look for "
-    "parameters that are zero or extreme there.",
+    "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
+    "extreme there, or for growth without bound.",
 }
 _FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
 _INACCURATE_ADVICE = (

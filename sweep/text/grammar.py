@@ -11,7 +11,7 @@ from sweep.text.builtins import CONSTANTS, FUNCTIONS, Function
 from sweep.text.limits import MAX_DEPTH, check_limit
 from sweep.text.names import spelt_out, suggest_name
 from sweep.text.tokens import Token
-from sweep_kernels.expr import ONE, Expr, apply, const, walk, where
+from sweep_kernels.symbolic.expr import ONE, Expr, apply, const, walk, where
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 BINARY = {

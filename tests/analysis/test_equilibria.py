@@ -29,7 +29,7 @@ from sweep.dynamics.steady import steady_system
 from sweep.errors import Place
 from sweep.model.loading import load_system
 from sweep.text.document import Document
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 
 def disguised(source):

@@ -3,19 +3,19 @@
 import numpy as np
 import pytest
 
-from sweep_kernels.elimination import reduce_system
-from sweep_kernels.expr import symbol, where
-from sweep_kernels.formula import Formula, eagerly, named, unknowns
-from sweep_kernels.functions import exp, maximum, sqrt
-from sweep_kernels.graph import evaluate
-from sweep_kernels.hurwitz import characteristic_polynomial, stability_tests
-from sweep_kernels.identities import Identities
-from sweep_kernels.perron import perron_vectors
-from sweep_kernels.polynomials import Ring, TooHard, variable
-from sweep_kernels.roots import positive_roots
-from sweep_kernels.rounding import Rounding
-from sweep_kernels.spectrum import eigenvalues
-from sweep_kernels.terms import expand, product
+from sweep_kernels.codegen.formula import Formula, eagerly, named, unknowns
+from sweep_kernels.numerics.hurwitz import characteristic_polynomial, stability_tests
+from sweep_kernels.numerics.perron import perron_vectors
+from sweep_kernels.numerics.roots import positive_roots
+from sweep_kernels.numerics.spectrum import eigenvalues
+from sweep_kernels.symbolic.elimination import reduce_system
+from sweep_kernels.symbolic.expr import symbol, where
+from sweep_kernels.symbolic.functions import exp, maximum, sqrt
+from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels.symbolic.polynomials import Ring, TooHard, variable
+from sweep_kernels.symbolic.rounding import Rounding
+from sweep_kernels.symbolic.terms import expand, product
 
 x, y = symbol("x"), symbol("y")
 

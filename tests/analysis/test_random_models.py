@@ -1,4 +1,4 @@
-"""Seeded random models: whatever is reported must be true of the equations, and nothing else may be raised."""
+"""Seeded random models: whatever is reported must be true of the equations, and nothing else is raised."""
 
 import itertools
 import random
@@ -11,7 +11,7 @@ from scipy.optimize import root
 
 from sweep.dynamics.analysis import ANALYSIS_RECORDS, refusal
 from sweep.model.loading import load_system
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 STATES, PARAMETERS = "xyz", "abcd"
 

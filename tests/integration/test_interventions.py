@@ -87,6 +87,17 @@ def test_a_jump_or_kink_at_a_level_of_a_state(method, dt):
         np.testing.assert_allclose(result.final[:, 0], cap + later * (5 - np.log(cap)), rtol=3e-4)
 
 
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7, 1e-10])
+def test_a_flow_that_a_state_turns_on_and_off_meets_any_tolerance(method, tolerance):
+    level = np.random.default_rng(3).uniform(1, 9, 200)
+    rates = {"x": "-x", "y": "1 if level/2 < x and x < level else 0"}
+    source = model(rates, {"x": 10, "y": 0}, {"level": 5})
+    solver = {"method": "auto" if method == "rk4" else method, "tolerance": tolerance}
+    result = integrate(source, {"level": level}, t_end=4, **solver)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[:, 1], np.log(2), rtol=tolerance)
+
+
 def test_events_change_states_and_parameters_at_swept_times(method):
     events = [{"at": "day", "set": {"x": "0.3*x", "half_life": "x"}}]
     source = model(

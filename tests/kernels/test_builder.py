@@ -3,10 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.expr import ZERO, const, symbol, table
-from sweep_kernels.functions import entry, interpolate
-from sweep_kernels.linear import LU, LoopedLU
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.numerics.linear import LU, LoopedLU
+from sweep_kernels.symbolic.expr import ZERO, const, symbol, table
+from sweep_kernels.symbolic.functions import entry, interpolate
 
 X = symbol("x")
 

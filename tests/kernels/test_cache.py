@@ -11,15 +11,15 @@ from integrating import model
 from sweep.dynamics.integration_problem import problem_of
 from sweep.model.loading import load_system
 from sweep_kernels.cache import remembered
-from sweep_kernels.compiling import compile_afresh
+from sweep_kernels.codegen.compiling import compile_afresh
+from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.integrator import integrator
 from sweep_kernels.ode.tableaux import RK4
-from sweep_kernels.target import vector_width
 
 PROGRAM = """
 import json
-from sweep_kernels.builder import Builder
-from sweep_kernels.expr import apply, symbol
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.symbolic.expr import apply, symbol
 build = Builder("Cached")
 x = symbol("x")
 build.output("y", [apply("exp", x) * apply("cos", x) + apply("mod", x, 0.3)])

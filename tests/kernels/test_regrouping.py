@@ -5,10 +5,10 @@ import random
 import numpy as np
 import pytest
 
-from sweep_kernels.expr import apply, const, dump, load, symbol
-from sweep_kernels.graph import evaluate
 from sweep_kernels.ode.intervals import enclose
-from sweep_kernels.regrouping import add_scaled, equal_forms, fused_count, regroup
+from sweep_kernels.symbolic.expr import apply, const, dump, load, symbol
+from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic.regrouping import add_scaled, equal_forms, fused_count, regroup
 
 STATES = [symbol(name) for name in "xyz"]
 PARAMETERS = [symbol(name) for name in "abc"]

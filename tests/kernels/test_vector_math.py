@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.calculus import gradient, jacobian
-from sweep_kernels.expr import apply, symbol
-from sweep_kernels.graph import evaluate
-from sweep_kernels.operations import NUMPY
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.symbolic.calculus import gradient, jacobian
+from sweep_kernels.symbolic.expr import apply, symbol
+from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic.operations import NUMPY
 
 X, Y = symbol("x"), symbol("y")
 SPECIAL = np.array([0, 1, -1, 2, -2, 3, 0.5, -0.5, 0.1, 1e-310, 700, -745, 710, np.inf, -np.inf, np.nan])

@@ -11,7 +11,7 @@ from sweep.model.loading import load_system
 from sweep.model.settings import about, configure, current_values, unit_of
 from sweep.model.writing import to_toml
 from sweep.text.document import Document
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 
 def test_the_catalogue_is_the_eleven_models():

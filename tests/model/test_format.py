@@ -10,7 +10,7 @@ from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import TIME
 from sweep.model.writing import names_of, to_text
 from sweep.text.document import Document
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 SEIR = """name = "seir"
 infected = ["E", "I"]

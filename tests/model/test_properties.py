@@ -14,7 +14,7 @@ from sweep.model.parsing import parse
 from sweep.model.settings import configure
 from sweep.model.writing import to_text, to_toml
 from sweep.text.document import Document
-from sweep_kernels.builder import Builder
+from sweep_kernels.codegen.builder import Builder
 
 NAMES = ("S", "E", "I", "gamma", "β")
 FUNCTIONS = ("exp", "log", "log10", "sqrt", "floor", "sin", "cos", "tan", "tanh")

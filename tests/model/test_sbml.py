@@ -13,7 +13,7 @@ from sweep.model.loading import load_system
 from sweep.model.settings import configure, current_values
 from sweep.model.writing import to_toml
 from sweep.text.document import Document
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.model.system import TIME
 from sweep.model.writing import to_toml
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.graph import evaluate
 
 TIMES = np.array([-1, 0, 5, 10, 15, 20, 99.0])
 LINEAR = [1.5, 1.5, 2, 2.5, 1.375, 0.25, 0.25]

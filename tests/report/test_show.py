@@ -16,9 +16,9 @@ from sweep.cli import main
 from sweep.model.loading import load_system
 from sweep.model.parsing import parse
 from sweep.report import latex, routh_hurwitz, tidying
-from sweep_kernels.expr import const, symbol
-from sweep_kernels.functions import exp
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.expr import const, symbol
+from sweep_kernels.symbolic.functions import exp
+from sweep_kernels.symbolic.graph import evaluate
 
 AWKWARD = {
     "name": "50% of a_b & {c} \\input",

@@ -9,8 +9,8 @@ from sweep.text.builtins import FUNCTIONS
 from sweep.text.grammar import Scope, parse_tokens
 from sweep.text.numbers import number, whole_number
 from sweep.text.tokens import tokenize
-from sweep_kernels.expr import symbol
-from sweep_kernels.graph import evaluate
+from sweep_kernels.symbolic.expr import symbol
+from sweep_kernels.symbolic.graph import evaluate
 
 VALUES = {
     "S": 7.0,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
 from sweep_kernels.ode.integrator import regrouped
 from sweep_kernels.ode.rosenbrock import RODAS4

@@ -6,13 +6,13 @@ import functools
 from contextlib import nullcontext
 from dataclasses import dataclass
 
-from sweep_kernels.expr import ZERO, Expr, symbol, where
-from sweep_kernels.functions import ceil, equal, larger, smaller
-from sweep_kernels.graph import substitute
 from sweep_kernels.ode.problem import END, STEP, TAPER, Problem
 from sweep_kernels.ode.run import Run, combine
 from sweep_kernels.ode.solutions import Solution, Step
-from sweep_kernels.regrouping import add_scaled, fused_count
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, where
+from sweep_kernels.symbolic.functions import ceil, equal, larger, smaller
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.regrouping import add_scaled, fused_count
 
 _H = symbol("(h)")
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from sweep_kernels.builder import Builder, Variable
-from sweep_kernels.expr import NAN, ZERO, Expr, where
-from sweep_kernels.functions import entry
-from sweep_kernels.kernel import Kernel
+from sweep_kernels.codegen.builder import Builder, Variable
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.jumps import Schedule
 from sweep_kernels.ode.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Method, Run
 from sweep_kernels.ode.solutions import Solutions
 from sweep_kernels.ode.switches import Segment, resolution
-from sweep_kernels.regrouping import regroup
+from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import entry
+from sweep_kernels.symbolic.regrouping import regroup
 
 _FIRST_STEP_SHARE = 1e-6
 _MOST_STATES_IN_TWO_REGISTERS = 12

@@ -6,9 +6,9 @@ import functools
 import math
 from typing import TypeAlias
 
-from sweep_kernels.expr import INF, ONE, Expr, apply, walk, where
-from sweep_kernels.functions import cos, floor, larger, smaller
-from sweep_kernels.graph import dependants
+from sweep_kernels.symbolic.expr import INF, ONE, Expr, apply, walk, where
+from sweep_kernels.symbolic.functions import cos, floor, larger, smaller
+from sweep_kernels.symbolic.graph import dependants
 
 Interval: TypeAlias = tuple[Expr, Expr]
 

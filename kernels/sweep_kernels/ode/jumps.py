@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sweep_kernels.builder import Builder, Variables
-from sweep_kernels.expr import INF, ZERO, Expr, where
-from sweep_kernels.functions import all_of, ceil, equal, larger, smaller
+from sweep_kernels.codegen.builder import Builder, Variables
 from sweep_kernels.ode.problem import Jump, Problem
 from sweep_kernels.ode.switches import resolution
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import all_of, ceil, equal, larger, smaller
 
 
 class Schedule:

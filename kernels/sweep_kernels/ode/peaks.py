@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.expr import INF, NAN, Expr, where
-from sweep_kernels.functions import any_of, equal, larger, maximum, smaller, sqrt
+from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.ode.problem import END, TOLERANCE
+from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
+from sweep_kernels.symbolic.functions import any_of, equal, larger, maximum, smaller, sqrt
 
 # A peak has no time if the quantity is within the tolerance of it over this share of the run,
 _LEVEL_SHARE = 1 / 8

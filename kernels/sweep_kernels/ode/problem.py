@@ -5,11 +5,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from sweep_kernels.expr import ZERO, Expr, symbol, table, walk
-from sweep_kernels.functions import entry, floor
-from sweep_kernels.graph import dependants, substitute
-from sweep_kernels.operations import STEPWISE
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, table, walk
+from sweep_kernels.symbolic.functions import any_of, differ, entry, floor
+from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.operations import STEPWISE
+
+Moment: TypeAlias = tuple[Expr, Sequence[Expr]]  # a time, and the states then
 
 # The brackets keep these apart from the problem's own inputs.
 TIMES = table("(times)")  # at which values are recorded: rising, and ending with the end of the run
@@ -77,6 +80,15 @@ class Problem:
             elif node.op == "mod":
                 found.append(floor(node.args[0] / node.args[1]))
         return found
+
+    def crosses(self, start: Moment, stop: Moment) -> Expr:
+        """Whether a jump or a kink lies between the two."""
+        return any_of(map(differ, self.at(self.regimes(), *start), self.at(self.regimes(), *stop)))
+
+    def crossing_errors(self, start: Moment, stop: Moment) -> list[Expr]:
+        """For each state, more than the error of a step that has a jump or a kink inside it."""
+        rates = zip(self.at(self.rates, *start), self.at(self.rates, *stop), strict=True)
+        return [(stop[0] - start[0]) * (last - first) for first, last in rates]
 
     def is_smooth(self) -> bool:
         """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""

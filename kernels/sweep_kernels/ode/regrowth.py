@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import ONE, ZERO, where
-from sweep_kernels.functions import all_of
-from sweep_kernels.graph import substitute
-from sweep_kernels.kernel import Kernel
-from sweep_kernels.linear import factorise
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.codegen.kernel import Kernel
+from sweep_kernels.numerics.linear import factorise
 from sweep_kernels.ode.problem import END, TINY, Problem
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import ONE, ZERO, where
+from sweep_kernels.symbolic.functions import all_of
+from sweep_kernels.symbolic.graph import substitute
 
 _SAFE_GROWTH = -math.log(TINY) - 70  # e-foldings that still leave such a state below 1e-30
 

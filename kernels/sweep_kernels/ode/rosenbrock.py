@@ -13,17 +13,19 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import ONE, ZERO, Expr, total, where
-from sweep_kernels.functions import is_finite, larger, smaller, sqrt
-from sweep_kernels.graph import operation_count
-from sweep_kernels.linear import factorise, solving_work
+from sweep_kernels.numerics.linear import factorise, solving_work
 from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run, combine
 from sweep_kernels.ode.solutions import Step
+from sweep_kernels.ode.switches import resolution
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
+from sweep_kernels.symbolic.functions import is_finite, larger, maximum, smaller, sqrt
+from sweep_kernels.symbolic.graph import operation_count
 
 _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
 _ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
+_CROSSING_SHARE = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
 _ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
 
 
@@ -107,7 +109,14 @@ class Rosenbrock:
         after = combine(stage, [ONE], k[-1:])
         chord = [b - a for a, b in zip(y, after, strict=True)]
         step = Step(after, (combine(chord, self.first_rise, k), combine(chord, self.last_rise, k)))
-        return step, _excess(y, after, k[-1], rows, time, shift)
+        excess = _excess(y, after, k[-1], rows, time, shift)
+        if problem.regimes():
+            # The last stage can miss a jump, so steps close in on it until it is too short to matter.
+            ends = (time, y), (time + h, after)
+            doubt = _excess(y, after, problem.crossing_errors(*ends), rows, time, shift)
+            length = h / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(time))
+            excess = maximum(excess, where(problem.crosses(*ends), smaller(doubt, length), 0))
+        return step, excess
 
 
 def _derivatives(problem: Problem) -> list[list[Expr]]:

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from sweep_kernels.builder import Builder, Variable
-from sweep_kernels.expr import Expr, Operand
+from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.solutions import Solutions
+from sweep_kernels.symbolic.expr import Expr, Operand
 
 
 @dataclass(frozen=True)

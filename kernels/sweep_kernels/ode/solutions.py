@@ -9,17 +9,23 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
-from sweep_kernels.builder import Builder, Variables
-from sweep_kernels.calculus import directional
-from sweep_kernels.expr import INF, NAN, ZERO, Expr, where
-from sweep_kernels.functions import all_of, any_of, differ, entry, equal, is_finite, larger, maximum, smaller
-from sweep_kernels.graph import substitute
+from sweep_kernels.codegen.builder import Builder, Variables
 from sweep_kernels.ode.peaks import Peaks, TimedPeaks
-from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Problem
-
-Moment: TypeAlias = tuple[Expr, Sequence[Expr]]  # a time, and the states then
+from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Moment, Problem
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import (
+    all_of,
+    any_of,
+    entry,
+    equal,
+    is_finite,
+    larger,
+    maximum,
+    smaller,
+)
+from sweep_kernels.symbolic.graph import substitute
 
 FLOOR_SHARE = 1e-6
 # Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
@@ -69,17 +75,10 @@ def _push_over_switch(
 
     The coarse one is therefore pushed by more than that error, and the equations carry the doubt forward.
     """
-
-    def differs_from_stop(moment: Moment) -> Expr:
-        return any_of(
-            map(differ, problem.at(problem.regimes(), *moment), problem.at(problem.regimes(), *stop))
-        )
-
-    with build.when(differs_from_stop(start)):
-        rates = zip(problem.at(problem.rates, *start), problem.at(problem.rates, *stop), strict=True)
-        push = [(stop[0] - start[0]) * (last - first) for first, last in rates]
+    with build.when(problem.crosses(start, stop)):
+        push = problem.crossing_errors(start, stop)
         # A push back over the switch would be undone.
-        backwards = differs_from_stop((stop[0], list(map(Expr.__add__, stop[1], push))))
+        backwards = problem.crosses((stop[0], list(map(Expr.__add__, stop[1], push))), stop)
         coarse.set([state + where(backwards, -by, by) for state, by in zip(coarse.get(), push, strict=True)])
 
 

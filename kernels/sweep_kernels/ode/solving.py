@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.kernel import Floats, Kernel
+from sweep_kernels.codegen.kernel import Floats, Kernel
 from sweep_kernels.ode import problem as settings
 from sweep_kernels.ode.explicit import Stepping
 from sweep_kernels.ode.integrator import integrator

@@ -13,14 +13,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sweep_kernels.builder import Builder, Variable
-from sweep_kernels.calculus import directional
-from sweep_kernels.expr import INF, ONE, Expr, apply, const, walk, where
-from sweep_kernels.functions import ceil, differ, entry, equal, floor, larger, rank, smaller
-from sweep_kernels.graph import dependants, substitute
+from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.ode.intervals import enclose
 from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
-from sweep_kernels.operations import COMPARISONS
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import INF, ONE, Expr, apply, const, walk, where
+from sweep_kernels.symbolic.functions import ceil, differ, entry, equal, floor, larger, rank, smaller
+from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.operations import COMPARISONS
 
 _CENTRED = ("exp", "tanh", "atan", "pow")
 _CYCLIC = ("sin", "cos", "tan")

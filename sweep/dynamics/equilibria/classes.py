@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.equilibria.found import Findings, Verdict
-from sweep_kernels.formula import Flags
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Flags
+from sweep_kernels.codegen.kernel import Floats
 
 CRITICAL_R0_GAP = 1e-8
 _REAL_ENOUGH = 1e-6  # a double eigenvalue splits into a complex pair this close to the real axis

@@ -19,16 +19,16 @@ from sweep.dynamics.equilibria.found import Equilibria, Verdict, joined
 from sweep.dynamics.equilibria.rational import RationalForm, rational_form
 from sweep.dynamics.regimes import Regime
 from sweep_kernels.cache import remembered
-from sweep_kernels.elimination import Family, Reduction, Step, reduce_system
-from sweep_kernels.expr import ZERO, Expr, symbol, total, where
-from sweep_kernels.formula import Flags, Formula, Indices, Values, select, unknowns
-from sweep_kernels.functions import all_of, any_of, larger
-from sweep_kernels.graph import substitute
-from sweep_kernels.hurwitz import stability_tests
-from sweep_kernels.identities import Identities
-from sweep_kernels.polynomials import Polynomial, TooHard, as_expression, variable
-from sweep_kernels.roots import positive_roots
-from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
+from sweep_kernels.codegen.formula import Flags, Formula, Indices, Values, select, unknowns
+from sweep_kernels.numerics.hurwitz import stability_tests
+from sweep_kernels.numerics.roots import positive_roots
+from sweep_kernels.symbolic.elimination import Family, Reduction, Step, reduce_system
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, where
+from sweep_kernels.symbolic.functions import all_of, any_of, larger
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels.symbolic.polynomials import Polynomial, TooHard, as_expression, variable
+from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
 _ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
 

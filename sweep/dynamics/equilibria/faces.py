@@ -10,12 +10,12 @@ import numpy as np
 from sweep.dynamics.conservation import conservation_laws
 from sweep.dynamics.equations import Equations, divides_by_zero
 from sweep.dynamics.equilibria.found import Equilibria, Verdict, distinct, joined
-from sweep_kernels.balancing import SCALE, Balancer
-from sweep_kernels.expr import ZERO, Expr
-from sweep_kernels.formula import Flags, Indices, Values, select
-from sweep_kernels.graph import symbols_in
-from sweep_kernels.kernel import Floats
-from sweep_kernels.terms import Terms, expand, product
+from sweep_kernels.codegen.formula import Flags, Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.balancing import SCALE, Balancer
+from sweep_kernels.symbolic.expr import ZERO, Expr
+from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels.symbolic.terms import Terms, expand, product
 
 _MOST_FACES = 64
 _NUMBERS_AT_ONCE = 1 << 18

@@ -12,7 +12,7 @@ from sweep.dynamics.equilibria.found import Findings, Verdict, joined
 from sweep.dynamics.equilibria.local import Neighbourhood
 from sweep.dynamics.equilibria.search import Search
 from sweep.dynamics.regimes import Regime, equalities
-from sweep_kernels.formula import Values, select
+from sweep_kernels.codegen.formula import Values, select
 
 
 class Finder:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.formula import Flags, Indices
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Flags, Indices
+from sweep_kernels.codegen.kernel import Floats
 
 
 class Verdict(enum.IntEnum):
@@ -31,7 +31,8 @@ class Equilibria(NamedTuple):
     verdicts: NDArray[np.int8]
 
     def take(self, chosen: Indices) -> Equilibria:
-        return self._make(array.take(chosen, axis=-1) for array in self)
+        points, states, accuracy, verdicts = self
+        return Equilibria(points[chosen], states.take(chosen, axis=-1), accuracy[chosen], verdicts[chosen])
 
     def per_point(self, chosen: Flags, points: int) -> Indices:
         """How many of the chosen ones each point has."""

@@ -13,14 +13,14 @@ from sweep.dynamics.conservation import balances, conservation_laws, reduced_jac
 from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.found import Equilibria, Verdict, units
 from sweep.model.system import TIME
-from sweep_kernels.blocks import irreducible_blocks, pattern
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import NAN, ONE, Expr, symbol
-from sweep_kernels.formula import Flags, Formula, MatrixFormula, Values, named, select
-from sweep_kernels.graph import substitute
-from sweep_kernels.kernel import Floats
-from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
-from sweep_kernels.spectrum import eigenvalues, inverses, products
+from sweep_kernels.codegen.formula import Flags, Formula, MatrixFormula, Values, named, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.blocks import irreducible_blocks, pattern
+from sweep_kernels.numerics.spectrum import eigenvalues, inverses, products
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import NAN, ONE, Expr, symbol
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
 _ACCURACY = symbol("(accuracy)")
 _GOOD_ENOUGH = 1e-12

@@ -13,11 +13,11 @@ from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.faces import Face, supports
 from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict, distinct, joined
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
-from sweep_kernels.balancing import SCALE
-from sweep_kernels.expr import total, where
-from sweep_kernels.formula import Flags, Formula, Values, named, select
-from sweep_kernels.functions import all_of
-from sweep_kernels.terms import expand, product
+from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
+from sweep_kernels.numerics.balancing import SCALE
+from sweep_kernels.symbolic.expr import total, where
+from sweep_kernels.symbolic.functions import all_of
+from sweep_kernels.symbolic.terms import expand, product
 
 
 class Search:

@@ -11,11 +11,11 @@ from sweep.dynamics.conservation import conservation_laws, scaled_balances
 from sweep.dynamics.equations import Equations, divides_by_zero
 from sweep.dynamics.ledger import Entry, ledger_of
 from sweep.errors import InputError
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import ZERO, Expr, total
-from sweep_kernels.graph import substitute
-from sweep_kernels.identities import Identities, dot
-from sweep_kernels.terms import CONSTANT, expand
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import ZERO, Expr, total
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.terms import CONSTANT, expand
 
 GIVE_IT = "Add a [disease_free] table with the value of each uninfected state."
 

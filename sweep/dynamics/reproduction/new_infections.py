@@ -7,8 +7,8 @@ import functools
 from sweep.dynamics.equations import Equations
 from sweep.dynamics.ledger import Entry, Ledger, ledger_of
 from sweep.errors import InputError
-from sweep_kernels.expr import ZERO, Expr, total
-from sweep_kernels.graph import symbols_in
+from sweep_kernels.symbolic.expr import ZERO, Expr, total
+from sweep_kernels.symbolic.graph import symbols_in
 
 _FIX = "Add a [new_infections] table that gives, for each infected state, the part of its rate that is new."
 

@@ -16,16 +16,16 @@ from sweep.dynamics.regimes import Regime
 from sweep.dynamics.reproduction.disease_free import GIVE_IT, Rest, healthy_jacobian
 from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.errors import InputError
-from sweep_kernels.blocks import entries, pattern
-from sweep_kernels.calculus import gradient
-from sweep_kernels.expr import INF, NAN, ONE, ZERO, Expr, total, where
-from sweep_kernels.formula import Formula, Values, named, unknowns
-from sweep_kernels.functions import all_of, any_of, maximum
-from sweep_kernels.hurwitz import stability_tests
-from sweep_kernels.identities import dot
-from sweep_kernels.kernel import Floats
-from sweep_kernels.perron import perron_vectors
-from sweep_kernels.rounding import Rounding
+from sweep_kernels.codegen.formula import Formula, Values, named, unknowns
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.blocks import entries, pattern
+from sweep_kernels.numerics.hurwitz import stability_tests
+from sweep_kernels.numerics.perron import perron_vectors
+from sweep_kernels.symbolic.calculus import gradient
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, where
+from sweep_kernels.symbolic.functions import all_of, any_of, maximum
+from sweep_kernels.symbolic.identities import dot
+from sweep_kernels.symbolic.rounding import Rounding
 
 
 class DiseaseFree:

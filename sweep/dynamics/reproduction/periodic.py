@@ -22,14 +22,14 @@ from sweep.dynamics.reproduction.new_infections import new_infections
 from sweep.dynamics.reproduction.number import DiseaseFree
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.blocks import entries, pattern
-from sweep_kernels.calculus import directional
-from sweep_kernels.expr import ONE, Expr, walk
-from sweep_kernels.formula import Formula, Indices, MatrixFormula, Values, named, select
-from sweep_kernels.graph import dependants, symbols_in
-from sweep_kernels.kernel import Floats
-from sweep_kernels.operations import STEPWISE
-from sweep_kernels.spectrum import inverses, products
+from sweep_kernels.codegen.formula import Formula, Indices, MatrixFormula, Values, named, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.blocks import entries, pattern
+from sweep_kernels.numerics.spectrum import inverses, products
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import ONE, Expr, walk
+from sweep_kernels.symbolic.graph import dependants, symbols_in
+from sweep_kernels.symbolic.operations import STEPWISE
 
 _NODES = (15, 31, 63, 127, 255)
 _MOST_UNKNOWNS = 2048

@@ -19,9 +19,9 @@ from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.numbers import number
-from sweep_kernels.crossings import first_crossing
-from sweep_kernels.formula import Indices, Values, select
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.crossings import first_crossing
 
 _DECADES = 15  # either side of 1, where the range is open
 _NODES_PER_DECADE = 2

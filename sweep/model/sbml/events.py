@@ -11,11 +11,11 @@ from sweep.model.sbml.network import Network
 from sweep.model.sbml.opening import unsupported
 from sweep.model.system import TIME, Event
 from sweep.text.limits import MAX_COMPARISONS, MAX_EVENTS, check_limit
-from sweep_kernels.calculus import directional
-from sweep_kernels.expr import ONE, ZERO, Expr, apply, symbol, walk, where
-from sweep_kernels.functions import all_of, differ, equal, maximum
-from sweep_kernels.graph import dependants, substitute, symbols_in
-from sweep_kernels.operations import COMPARISONS, CONDITIONS
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, symbol, walk, where
+from sweep_kernels.symbolic.functions import all_of, differ, equal, maximum
+from sweep_kernels.symbolic.graph import dependants, substitute, symbols_in
+from sweep_kernels.symbolic.operations import COMPARISONS, CONDITIONS
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg")
 

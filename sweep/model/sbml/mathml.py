@@ -17,9 +17,9 @@ from sweep.model.sbml.opening import unsupported
 from sweep.model.system import TIME
 from sweep.text.builtins import FUNCTIONS, Function
 from sweep.text.limits import MAX_EXPRESSION_SIZE, check_limit
-from sweep_kernels.expr import NAN, ONE, ZERO, Expr, apply, const, symbol, total, walk, where
-from sweep_kernels.functions import all_of, any_of, differ, equal, floor, log, sqrt
-from sweep_kernels.graph import substitute
+from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, apply, const, symbol, total, walk, where
+from sweep_kernels.symbolic.functions import all_of, any_of, differ, equal, floor, log, sqrt
+from sweep_kernels.symbolic.graph import substitute
 
 
 def rate_symbol(name: str) -> Expr:

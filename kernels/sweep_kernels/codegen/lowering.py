@@ -19,8 +19,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sweep_kernels.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
-from sweep_kernels.target import architecture, vector_width
+from sweep_kernels.codegen.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
+from sweep_kernels.codegen.target import architecture, vector_width
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",

@@ -11,13 +11,13 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from sweep_kernels.calculus import jacobian
-from sweep_kernels.expr import ONE, ZERO, Expr, const, symbol, total, where
-from sweep_kernels.formula import Formula, MatrixFormula, Values, named, select, unknowns
-from sweep_kernels.functions import larger, log, sqrt
-from sweep_kernels.graph import substitute
-from sweep_kernels.identities import dot
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Formula, MatrixFormula, Values, named, select, unknowns
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol, total, where
+from sweep_kernels.symbolic.functions import larger, log, sqrt
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.identities import dot
 
 SCALE = symbol("(scale)")  # an input: the rough size of the unknowns
 

@@ -6,13 +6,13 @@ import functools
 
 import numpy as np
 
-from sweep_kernels.blocks import pattern
-from sweep_kernels.expr import ONE, Expr, total
-from sweep_kernels.formula import Formula, named, unknowns
-from sweep_kernels.functions import larger, smaller, sqrt
-from sweep_kernels.identities import Identities, dot
-from sweep_kernels.kernel import Floats
-from sweep_kernels.linear import LU, Matrix
+from sweep_kernels.codegen.formula import Formula, named, unknowns
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.blocks import pattern
+from sweep_kernels.numerics.linear import LU, Matrix
+from sweep_kernels.symbolic.expr import ONE, Expr, total
+from sweep_kernels.symbolic.functions import larger, smaller, sqrt
+from sweep_kernels.symbolic.identities import Identities, dot
 
 _LARGEST_UNROLLED = 24
 _MOST_STEPS = 16

@@ -12,8 +12,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from sweep_kernels.expr import MINUS_ONE, ONE, ZERO, Expr, apply, total, walk
-from sweep_kernels.graph import dependants, operation_count
+from sweep_kernels.symbolic.expr import MINUS_ONE, ONE, ZERO, Expr, apply, total, walk
+from sweep_kernels.symbolic.graph import dependants, operation_count
 
 Atoms: TypeAlias = tuple[Expr, ...]
 Terms: TypeAlias = dict[Atoms, Expr]

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.expr import ZERO, Expr
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.symbolic.expr import ZERO, Expr
 
 Matrix: TypeAlias = Sequence[Sequence[Expr]]
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.expr import ZERO, Expr
-from sweep_kernels.linear import Matrix
+from sweep_kernels.numerics.linear import Matrix
+from sweep_kernels.symbolic.expr import ZERO, Expr
 
 
 def pattern(matrix: Matrix) -> NDArray[np.bool_]:

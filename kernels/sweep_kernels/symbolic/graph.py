@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep_kernels.expr import Expr, Operand, apply, as_expr, walk
-from sweep_kernels.operations import NUMPY
+from sweep_kernels.symbolic.expr import Expr, Operand, apply, as_expr, walk
+from sweep_kernels.symbolic.operations import NUMPY
 
 
 def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> list[Expr]:

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
-from sweep_kernels.expr import ZERO, Expr, const
+from sweep_kernels.symbolic.expr import ZERO, Expr, const
 
 # Whole coefficients by monomial. A monomial packs one power into each byte, so that products are sums.
 Polynomial: TypeAlias = dict[int, int]

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sweep_kernels.operations import NUMPY
+from sweep_kernels.symbolic.operations import NUMPY
 
 
 class Expr:

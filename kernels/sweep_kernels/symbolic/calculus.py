@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from sweep_kernels.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
-from sweep_kernels.functions import cos, equal, floor, log, sin
-from sweep_kernels.graph import dependants
-from sweep_kernels.operations import STEPWISE
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.symbolic.functions import cos, equal, floor, log, sin
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.operations import STEPWISE
 
 
 def _chain(node: Expr, position: int, change: Expr) -> Expr:

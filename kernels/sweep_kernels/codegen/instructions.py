@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba.core import cgutils
 
-from sweep_kernels import vector_math
-from sweep_kernels.expr import const, symbol
-from sweep_kernels.graph import evaluate
+from sweep_kernels.codegen import vector_math
+from sweep_kernels.symbolic.expr import const, symbol
+from sweep_kernels.symbolic.graph import evaluate
 
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 

@@ -19,9 +19,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from sweep_kernels.expr import ONE, ZERO, Expr, Operand, as_expr, symbol, where
-from sweep_kernels.kernel import Kernel
-from sweep_kernels.printing import Printer
+from sweep_kernels.codegen.kernel import Kernel
+from sweep_kernels.codegen.printing import Printer
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, symbol, where
 
 _LOCAL = "(local) "
 
@@ -32,7 +32,7 @@ Each name holds a vector, with one lane for each point.
 
 from numba import njit
 
-from sweep_kernels.lowering import in_lanes
+from sweep_kernels.codegen.lowering import in_lanes
 
 
 @in_lanes({options})

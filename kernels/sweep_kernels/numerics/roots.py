@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_kernels.expr import NAN, Expr, symbol, where
-from sweep_kernels.formula import Flags, Formula, named, select, unknowns
-from sweep_kernels.functions import all_of, larger, polynomial, smaller, sqrt
-from sweep_kernels.kernel import Floats
-from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
+from sweep_kernels.codegen.formula import Flags, Formula, named, select, unknowns
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.expr import NAN, Expr, symbol, where
+from sweep_kernels.symbolic.functions import all_of, larger, polynomial, smaller, sqrt
+from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
 _STEPS_PER_PASS = 7
 _MOST_PASSES = 14

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 import itertools
 
-from sweep_kernels.blocks import irreducible_blocks, pattern, submatrix
-from sweep_kernels.expr import ONE, ZERO, Expr
-from sweep_kernels.functions import all_of, any_of
-from sweep_kernels.linear import Matrix
-from sweep_kernels.rounding import Rounding
+from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
+from sweep_kernels.numerics.linear import Matrix
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr
+from sweep_kernels.symbolic.functions import all_of, any_of
+from sweep_kernels.symbolic.rounding import Rounding
 
 _LARGEST_BLOCK = 8
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sweep_kernels.expr import INF, ONE, ZERO, Expr, Operand, apply, as_expr, table, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, as_expr, table, where
 
 exp = functools.partial(apply, "exp")
 log = functools.partial(apply, "log")

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import TypeAlias
 
-from sweep_kernels.expr import ONE, ZERO, Expr, const, total, walk
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, total, walk
 
 _PRIME = 2**127 - 1
 _Entry: TypeAlias = tuple[Expr, int]  # with its residue

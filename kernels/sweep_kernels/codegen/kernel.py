@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.compiling import Compiled, compiled
+from sweep_kernels.codegen.compiling import Compiled, compiled
 
 Floats: TypeAlias = NDArray[np.float64]
 

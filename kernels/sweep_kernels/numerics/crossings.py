@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sweep_kernels.formula import Flags, Indices
-from sweep_kernels.kernel import Floats
+from sweep_kernels.codegen.formula import Flags, Indices
+from sweep_kernels.codegen.kernel import Floats
 
 # Takes one argument, or one for each of the numbered functions.
 Functions: TypeAlias = Callable[[Floats | float, Indices], Floats]
@@ -36,12 +36,11 @@ def first_crossing(functions: Functions, nodes: Sequence[float], count: int, *, 
                 (np.isnan(last) != np.isnan(value), _at_edge, 1, last),
             ):
                 if k >= back and len(part := points[cases]):
-                    bracket = (
-                        np.outer([nodes[k - back], node], np.ones(len(part))),
-                        np.array([height, value])[:, cases],
-                    )
-                    bracket = narrow(functions, part, *bracket) if narrow else bracket
-                    zeros[part] = np.fmin(_refined(functions, part, *bracket, tolerance), zeros[part])
+                    ends = np.outer([nodes[k - back], node], np.ones(len(part)))
+                    heights = np.array([height, value])[:, cases]
+                    if narrow:
+                        ends, heights = narrow(functions, part, ends, heights)
+                    zeros[part] = np.fmin(_refined(functions, part, ends, heights, tolerance), zeros[part])
             going = np.flatnonzero(np.isnan(zeros[points]))
             points, before, last = points[going], last[going], value[going]
             if not len(points):

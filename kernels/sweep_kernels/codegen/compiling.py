@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sweep_kernels.cache import cache_folder, digest, write_atomically
+from sweep_kernels.cache import cache_folder, digest, source_digest, write_atomically
 from sweep_kernels.collector import collector_paused
 
 _SIGNATURE = "void(int64[::1], int64)"
-_LOWERING_FILES = ("lowering.py", "instructions.py", "vector_math.py", "target.py", "expr.py")
+_LOWERING = ("codegen", "symbolic")  # the packages that decide what machine code a source becomes
 _LONGEST_WAIT = 600  # seconds for another process's build, before building without the cache
 
 _loaded: dict[str, Compiled] = {}
@@ -53,10 +53,10 @@ def _load(source: str) -> Compiled:
 
 
 def _key(source: str) -> str:
-    from sweep_kernels.target import describe_target
+    from sweep_kernels.codegen.target import describe_target
 
-    lowering = (Path(__file__).with_name(name).read_bytes() for name in _LOWERING_FILES)
-    return digest(source, describe_target(), *lowering)
+    package = Path(__file__).parent.parent
+    return digest(source, describe_target(), *(source_digest(package / part) for part in _LOWERING))
 
 
 @contextlib.contextmanager

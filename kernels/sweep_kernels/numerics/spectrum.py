@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.kernel import Floats
-from sweep_kernels.rounding import SAFETY, UNIT_ROUNDOFF
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF
 
 # Relative to the matrix. A real part beyond this keeps its sign even in a defective pair.
 _CLEAR = 1e-6

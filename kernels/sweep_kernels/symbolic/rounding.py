@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from sweep_kernels.calculus import directional
-from sweep_kernels.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
-from sweep_kernels.functions import equal
-from sweep_kernels.operations import STEPWISE
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.symbolic.functions import equal
+from sweep_kernels.symbolic.operations import STEPWISE
 
 UNIT_ROUNDOFF = 2.0**-53
 SAFETY = 8  # covers the terms of higher order, and inputs that were rounded from decimals

@@ -7,9 +7,9 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
-from sweep_kernels.expr import MINUS_ONE, ONE, ZERO, Expr, walk
-from sweep_kernels.graph import dependants
-from sweep_kernels.identities import Identities
+from sweep_kernels.symbolic.expr import MINUS_ONE, ONE, ZERO, Expr, walk
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.identities import Identities
 
 # Factors with their whole powers. A factor is a variable, or what cannot be multiplied out: a function of
 # variables, or a sum in a denominator.

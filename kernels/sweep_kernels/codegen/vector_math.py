@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from sweep_kernels.expr import INF, NAN, ONE, Expr, apply, where
-from sweep_kernels.functions import differ, equal, floor, larger, polynomial, smaller, sqrt
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, Expr, apply, where
+from sweep_kernels.symbolic.functions import differ, equal, floor, larger, polynomial, smaller, sqrt
 
 # Each leading part ends in zero bits, so that its product with a whole number is exact.
 _LN2 = (6.93147180369123816490e-01, 1.90821492927058770002e-10)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from sweep_kernels.polynomials import (
+from sweep_kernels.symbolic.polynomials import (
     Polynomial,
     Ring,
     TooHard,

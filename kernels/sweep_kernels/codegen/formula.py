@@ -16,11 +16,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.builder import Builder
-from sweep_kernels.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
-from sweep_kernels.graph import substitute, symbols_in
-from sweep_kernels.kernel import Floats, Kernel
-from sweep_kernels.operations import CONDITIONS, NUMPY
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.symbolic.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
+from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic.operations import CONDITIONS, NUMPY
 
 Values: TypeAlias = Mapping[str, Any]  # by symbol name: one number, or one for each point
 Flags: TypeAlias = NDArray[np.bool_]

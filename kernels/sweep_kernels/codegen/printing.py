@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from sweep_kernels.expr import Expr, walk
+from sweep_kernels.symbolic.expr import Expr, walk
 
 _ATOM, _UNARY = 9, 7
 _INFIX = {

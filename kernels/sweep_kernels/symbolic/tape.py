@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.expr import Expr, walk
-from sweep_kernels.operations import NUMPY
+from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.operations import NUMPY
 
 # On NumPy scalars an operator gives what its ufunc gives, ten times sooner.
 _OPERATIONS: dict[str, Callable[..., Any]] = NUMPY | {

@@ -48,7 +48,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "and": _as_number(np.logical_and),
     "or": _as_number(np.logical_or),
     "not": _as_number(np.logical_not),
-    "where": lambda condition, yes, no: np.where(condition != 0, yes, no)[()],
+    "where": lambda condition, yes, no: np.asarray(np.where(condition != 0, yes, no))[()],
     "entry": _entry,
     "rank": _rank,
 }

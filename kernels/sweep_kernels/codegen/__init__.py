@@ -1,0 +1,1 @@
+"""From expression graphs to source, and from source to vector machine code."""

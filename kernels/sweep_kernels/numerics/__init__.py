@@ -1,0 +1,1 @@
+"""Linear solves, roots, spectra and Newton's method, over many points at once."""

@@ -1,0 +1,1 @@
+"""Expression graphs, their derivatives, and exact algebra on them."""
