@@ -20,7 +20,7 @@ from sweep_kernels.ode.solutions import Step
 from sweep_kernels.ode.switches import resolution
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import is_finite, larger, maximum, smaller, sqrt
+from sweep_kernels.symbolic.functions import is_finite, larger, maximum, minimum, smaller, sqrt
 from sweep_kernels.symbolic.graph import operation_count
 
 _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
@@ -115,7 +115,7 @@ class Rosenbrock:
             ends = (time, y), (time + h, after)
             doubt = _excess(y, after, problem.crossing_errors(*ends), rows, time, shift)
             length = h / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(time))
-            excess = maximum(excess, where(problem.crosses(*ends), smaller(doubt, length), 0))
+            excess = where(problem.crosses(*ends), minimum(maximum(excess, doubt), length), excess)
         return step, excess
 
 
