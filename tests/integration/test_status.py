@@ -33,6 +33,13 @@ def test_a_dip_below_zero_that_recovers_is_negative(method):
     assert integrate(model({"x": "t - 5"}, {"x": 10}), t_end=10, method=method).status == ["negative"]
 
 
+@pytest.mark.parametrize("check", [False, True])
+def test_a_dip_of_two_steps_is_seen_wherever_it_falls(check):
+    dip = model({"x": "2*(t - day)"}, {"x": "day**2 - 1.5"}, {"day": 5})
+    result = integrate(dip, {"day": np.arange(2, 40)}, t_end=42, dt=1, method="rk4", check=check)
+    assert set(result.status) == {"negative"}
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_blow_up_fails_and_leaves_its_neighbours_alone(method):
     a = np.linspace(-1e-4, 0, 19)

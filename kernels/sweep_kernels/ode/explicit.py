@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from sweep_kernels.ode.problem import END, STEP, TAPER, Problem
@@ -15,6 +15,9 @@ from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.regrouping import add_scaled, fused_count
 
 _H = symbol("(h)")
+# Noting each quantity's range on every step would cost a fifth of the time. A range that falls short
+# only lowers a floor, which makes the verdict stricter.
+_STAGES_BETWEEN_RANGES = 32
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,26 @@ class RungeKutta:
         # The margin keeps 1/0.1 from becoming eleven steps.
         strides = ceil((stop - start) / (parts * longest) * (1 - 1e-12))
         count, stride = build.keep("h", [where(build.active, strides, 0), (stop - start) / strides])
-        with build.repeat(count) as i, build.only(i < count) if run.lanes_differ else nullcontext():
-            time, before = start + i * stride, solutions.fine.states.get()
-            for part in range(parts):
-                self._step(run, problem, solutions.fine, time + part / parts * stride, stride * (1 / parts))
-            if solutions.coarse is not None:
-                build.comment("The check: one step across the last two")
-                self._step(run, problem, solutions.coarse, time, stride)
-            solutions.finish_stride(problem, time, stride, before)
+        batch = max(_STAGES_BETWEEN_RANGES // (parts * len(self.b)), 1)
+
+        def while_below(i: Expr) -> AbstractContextManager[None]:
+            return build.only(i < count) if run.lanes_differ else nullcontext()
+
+        with build.repeat(ceil(count / batch)) as turn, while_below(batch * turn):
+            last = smaller(batch * turn + batch, count)
+            with build.repeat(last, start=batch * turn) as i, while_below(i):
+                self._stride(run, problem, start + i * stride, stride)
+            solutions.note_range(problem, start + last * stride)
+
+    def _stride(self, run: Run, problem: Problem, time: Expr, length: Expr) -> None:
+        solutions, parts = run.solutions, len(run.solutions.all)
+        before = solutions.fine.states.get()
+        for part in range(parts):
+            self._step(run, problem, solutions.fine, time + part / parts * length, length * (1 / parts))
+        if solutions.coarse is not None:
+            run.build.comment("The check: one step across the last two")
+            self._step(run, problem, solutions.coarse, time, length)
+        solutions.finish_stride(problem, time, length, before)
 
     def _step(self, run: Run, problem: Problem, solution: Solution, time: Expr, h: Expr) -> None:
         y, size = solution.states.get(), len(problem.states)

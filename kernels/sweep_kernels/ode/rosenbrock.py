@@ -77,6 +77,7 @@ class Rosenbrock:
                 if solutions.coarse is not None:
                     self._follow(run, problem, slopes, time, 0.5 * h)
                 solutions.finish_stride(problem, time, h, before)
+                solutions.note_range(problem, arrival)
                 clock.set(arrival)
         return clock.get()
 

@@ -91,8 +91,10 @@ class Solutions:
         self.fine = Solution(build.variables("y", problem.initial), self._timed_peaks)
         self.coarse = None
         self._values = build.output_array("values")
-        self._lowest = build.variables("lowest", [INF] * size)
-        self._highest = build.variables("highest", [-INF] * size)
+        # In memory, since they are seldom needed and would crowd the registers.
+        self._lowest, self._highest = build.scratch(size), build.scratch(size)
+        self._lowest.write(0, [INF] * size)
+        self._highest.write(0, [-INF] * size)
         if checked:
             self.coarse = Solution(
                 build.variables("coarse", problem.initial), Peaks(build, size) if peaks else None
@@ -104,13 +106,22 @@ class Solutions:
     def all(self) -> list[Solution]:
         return [self.fine] if self.coarse is None else [self.fine, self.coarse]
 
-    def _note_range(self, problem: Problem, time: Expr) -> None:
-        states = self.fine.states.get()
-        values = problem.at(problem.quantities, time, states)
-        self._lowest.set(list(map(smaller, values, self._lowest.get())))
-        self._highest.set(list(map(larger, values, self._highest.get())))
+    def note_range(self, problem: Problem, time: Expr) -> None:
+        for i, value in enumerate(problem.at(problem.quantities, time, self.fine.states.get())):
+            self._lowest[i] = smaller(value, self._lowest[i])
+            self._highest[i] = larger(value, self._highest[i])
+
+    def _note_dips(self, problem: Problem) -> None:
+        """No value near or below zero is missed, however seldom the whole range is noted."""
+        states = dict(zip(problem.states, self.fine.states.get(), strict=True))
+        levels = [abs(states[x]) if x in problem.signed else states[x] for x in problem.moving]
+        with self._build.when(_least(levels) < TINY):
+            for i, value in enumerate(states.values()):
+                self._lowest[i] = smaller(value, self._lowest[i])
+
+    def _note_drift(self) -> None:
         if self.coarse is not None:
-            gaps = [abs(a - b) for a, b in zip(states, self.coarse.states.get(), strict=True)]
+            gaps = [abs(a - b) for a, b in zip(self.fine.states.get(), self.coarse.states.get(), strict=True)]
             self._drift.set(list(map(larger, gaps, self._drift.get())))
 
     def finish_stride(self, problem: Problem, time: Expr, length: Expr, start: Sequence[Expr]) -> None:
@@ -123,11 +134,13 @@ class Solutions:
                 (time, start),
                 (time + length, self.fine.states.get()),
             )
-        self._note_range(problem, time + length)
+        self._note_drift()
+        self._note_dips(problem)
 
     def visit(self, problem: Problem, time: Expr) -> None:
         """Takes in values that no step led to: at the start, and after a jump or switch."""
-        self._note_range(problem, time)
+        self.note_range(problem, time)
+        self._note_drift()
         for solution in self.all:
             if solution.peaks is not None:
                 values = problem.at(problem.quantities, time, solution.states.get())
@@ -145,7 +158,8 @@ class Solutions:
         """Writes the verdict. `gain` is how many times the gap exceeds the fine solution's error."""
         build, problem = self._build, self._problem
         build.comment("The verdict")
-        states, lowest, highest = self.fine.states.get(), self._lowest.get(), self._highest.get()
+        states = self.fine.states.get()
+        lowest, highest = self._lowest.read(0, self._size), self._highest.read(0, self._size)
         sizes = [larger(larger(high, -low), 0) for low, high in zip(lowest, highest, strict=True)]
         given = [entry(FLOORS, i) for i in range(self._size)]
         floors = [where(g >= 0, g, FLOOR_SHARE * size) for g, size in zip(given, sizes, strict=True)]
@@ -180,6 +194,14 @@ class Solutions:
         drift = self._drift.get()
         worst = _worst(drift, sizes[: len(drift)], [ZERO] * len(drift))
         return where(worst > _LARGEST_DRIFT, worst, 0)
+
+
+def _least(values: Sequence[Expr]) -> Expr:
+    """In pairs, since a chain would be as slow as its length."""
+    if len(values) < 2:
+        return values[0] if values else INF
+    half = len(values) // 2
+    return smaller(_least(values[:half]), _least(values[half:]))
 
 
 def _worst(gaps: Sequence[Expr], values: Sequence[Expr], floors: Sequence[Expr]) -> Expr:
