@@ -15,11 +15,12 @@ from sweep.dynamics.integration_problem import problem_of
 from sweep.dynamics.solver import Solver
 from sweep.dynamics.stage import STATUS, Inputs, Quantity, Status
 from sweep.model.system import System
+from sweep_kernels.codegen.formula import select
 from sweep_kernels.ode.choosing import cheapest_stepping, sufficient_stepping
 from sweep_kernels.ode.explicit import Stepping
 from sweep_kernels.ode.integrator import integrator
 from sweep_kernels.ode.rosenbrock import RODAS4
-from sweep_kernels.ode.solving import Outcome, Task, select
+from sweep_kernels.ode.solving import Outcome, Task
 from sweep_kernels.ode.tableaux import DOP853, RK4
 
 _FIXED_STEP = {method.name: method for method in (RK4, DOP853)}

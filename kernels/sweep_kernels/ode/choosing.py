@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping
 from sweep_kernels.ode.integrator import regrouped
 from sweep_kernels.ode.rosenbrock import RODAS4
-from sweep_kernels.ode.solving import Outcome, Task, select
+from sweep_kernels.ode.solving import Outcome, Task
 from sweep_kernels.ode.tableaux import DOP853, RK4
 
 _FEWEST_STEPS = 32

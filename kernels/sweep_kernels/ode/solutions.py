@@ -112,10 +112,9 @@ class Solutions:
             self._highest[i] = larger(value, self._highest[i])
 
     def _note_dips(self, problem: Problem) -> None:
-        """No value near or below zero is missed, however seldom the whole range is noted."""
+        """No value below zero is missed, however seldom the whole range is noted."""
         states = dict(zip(problem.states, self.fine.states.get(), strict=True))
-        levels = [abs(states[x]) if x in problem.signed else states[x] for x in problem.moving]
-        with self._build.when(_least(levels) < TINY):
+        with self._build.when(_least([states[x] for x in problem.moving if x not in problem.signed]) < 0):
             for i, value in enumerate(states.values()):
                 self._lowest[i] = smaller(value, self._lowest[i])
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Floats, Kernel
 from sweep_kernels.ode import problem as settings
 from sweep_kernels.ode.explicit import Stepping
@@ -54,10 +55,6 @@ class Outcome:
     def overwrite(self, points: NDArray[np.intp], other: Outcome) -> None:
         for name, values in self.outputs.items():
             values[:, points] = other.outputs[name]
-
-
-def select(inputs: Mapping[str, Any], points: NDArray[np.intp]) -> dict[str, Any]:
-    return {name: value[points] if np.ndim(value) else value for name, value in inputs.items()}
 
 
 @dataclass(frozen=True)
