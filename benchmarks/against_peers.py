@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks import workloads
 from benchmarks.cases import Case
-from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, tolerances, trace
+from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, time_again, tolerances, trace
 from benchmarks.harness import RESULTS, report, use_one_core
 from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.tableaux import DOP853, RK4
@@ -36,7 +36,7 @@ def _our_curves(case: Case, *, stiff: bool) -> list[Curve]:
         for m in (RK4, DOP853)
     )
     return [
-        Curve("episweep", low.points + high.points, max(low.compile_seconds, high.compile_seconds)),
+        Curve("episweep", low.settings + high.settings, max(low.compile_seconds, high.compile_seconds)),
         checked,
     ]
 
@@ -45,7 +45,8 @@ def _peer_curves(case: Case, names: Iterable[str], *, stiff: bool) -> list[Curve
     from benchmarks.peers import with_heyoka, with_jax, with_numba, with_roadrunner, with_scipy
 
     peers = {
-        "heyoka": (with_heyoka.prepare, tolerances(1)),
+        # Its tolerance is relative to the largest state, so a tiny one needs far less than rounding error.
+        "heyoka": (with_heyoka.prepare, tolerances(1, decades=40)),
         "JAX RK4": (with_jax.prepare_rk4, step_counts(80, 2**0.5)),
         "Numba RK4": (with_numba.prepare, step_counts(80, 2**0.5)),
         "diffrax Tsit5": (with_jax.prepare_tsit5, tolerances()),
@@ -57,6 +58,7 @@ def _peer_curves(case: Case, names: Iterable[str], *, stiff: bool) -> list[Curve
 
 def _compare(title: str, case: Case, peers: Iterable[str], *, stiff: bool = False) -> dict[str, Curve]:
     curves = [*_our_curves(case, stiff=stiff), *_peer_curves(case, peers, stiff=stiff)]
+    time_again(case, curves)
     print(f"\n{title}: microseconds a point at each error, and seconds spent compiling and tuning")
     print(f"{'':<18}", *(f"{error:>8.0e}" for error in _ERRORS), f"{'compile':>8}")
     for curve in curves:
@@ -77,7 +79,8 @@ def _report_w1(case: Case, curves: dict[str, Curve]) -> None:
     from benchmarks.peers import with_jax
 
     runs = [ours(case, case.stage(dt=1, method="rk4", check=False)), with_jax.prepare_rk4(case, 365)]
-    plain, jax, default = seconds_in_turns(case, [*runs, ours(case, case.stage())])
+    default = seconds_in_turns(case, [ours(case, case.stage())], 50)[0]
+    plain, jax = seconds_in_turns(case, runs)
     report("W1, no check, dt = 1: speed over JAX RK4", jax / plain, at_least=3.5)
     report("W1 at error 1e-5: speed over heyoka", _lead(curves, "heyoka", 1e-5), at_least=2.5)
     report("W1 at errors 1e-3 to 1e-10: least speed over the fastest peer", _least_lead(curves), at_least=1.2)

@@ -54,15 +54,22 @@ def fastest(case: Case, candidates: Iterable[tuple[object, Run]]) -> object:
 
 
 @dataclass
+class Setting:
+    run: Run
+    error: float
+    seconds: float  # for one point
+
+
+@dataclass
 class Curve:
     name: str
-    points: list[tuple[float, float]] = field(default_factory=list)  # error, seconds per point
+    settings: list[Setting] = field(default_factory=list)
     compile_seconds: float = 0.0
 
     def front(self) -> list[tuple[float, float]]:
         """The settings that no other beats in both error and time, by rising error."""
         front: list[tuple[float, float]] = []
-        for error, seconds in sorted(self.points):
+        for error, seconds in sorted((one.error, one.seconds) for one in self.settings):
             if math.isfinite(error) and (not front or seconds < front[-1][1]):
                 front.append((error, seconds))
         return front
@@ -84,15 +91,22 @@ def trace(name: str, case: Case, runs: Iterable[Callable[[], Run]], down_to: flo
         seconds = timed(partial(run, case.judged))
         curve.compile_seconds = max(curve.compile_seconds, first_call - seconds)
         if (error := case.error(finals)) < 0.1:
-            curve.points.append((error, seconds_per_point(case, run)))
+            curve.settings.append(Setting(run, error, seconds_per_point(case, run)))
         if error < down_to or seconds > _LONGEST_TRIAL:
             break
     return curve
+
+
+def time_again(case: Case, curves: Iterable[Curve]) -> None:
+    """In turns this time, since the curves were traced minutes apart."""
+    settings = [one for curve in curves for one in curve.settings]
+    for one, seconds in zip(settings, seconds_in_turns(case, [one.run for one in settings], 6), strict=True):
+        one.seconds = min(one.seconds, seconds)
 
 
 def step_counts(fewest: int, ratio: float = 2**0.25) -> list[int]:
     return [round(fewest * ratio**k) for k in range(48)]
 
 
-def tolerances(per_decade: int = 2) -> list[float]:
-    return [10 ** (-k / per_decade) for k in range(per_decade, 14 * per_decade)]
+def tolerances(per_decade: int = 2, decades: int = 14) -> list[float]:
+    return [10 ** (-k / per_decade) for k in range(per_decade, decades * per_decade)]

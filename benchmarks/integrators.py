@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from benchmarks import workloads
 from benchmarks.cases import Case
 from benchmarks.curves import Run, ours, seconds_in_turns
-from benchmarks.harness import best_time, report, use_one_core
+from benchmarks.harness import report, timed, use_one_core
 from benchmarks.peers import with_numba
 from sweep.dynamics.stage import Status
 from sweep_kernels.codegen.builder import Builder
@@ -70,8 +71,8 @@ def cost_of_subnormal_numbers() -> None:
         )
 
 
-def multiply_adds_a_second() -> float:
-    """Independent chains: enough to fill the pipelines, and few enough to stay in registers."""
+def multiply_adds() -> tuple[Callable[[], object], int]:
+    """A call and its count, in enough chains to fill the pipelines and few enough to stay in registers."""
     chains, rounds = (24 if vector_width() == 8 else 12), 10**6
     build = Builder("Multiply-adds alone.")
     values = build.variables("x", [symbol("b") + i for i in range(chains)])
@@ -79,11 +80,11 @@ def multiply_adds_a_second() -> float:
         values.set([x * symbol("a") + symbol("b") for x in values.get()])
     build.output("x", values.get())
     kernel = build.finish()
-    return chains * rounds / best_time(lambda: kernel({"a": 0.5, "b": 1.0, "rounds": rounds}, 1), 30)
+    return lambda: kernel({"a": 0.5, "b": 1.0, "rounds": rounds}, 1), chains * rounds
 
 
 def share_of_the_limit(case: Case) -> None:
-    """Minimum and maximum instructions, which track each state's range, do not count as arithmetic."""
+    """Minimum and compare instructions, which watch for states below zero, do not count as arithmetic."""
     steps = 3650  # so that all but the inner loop is negligible
     stage = case.stage(dt=case.t_end / steps, method="rk4", check=False)
     code = compile_afresh(stage.task.kernel(RK4).source)
@@ -94,8 +95,9 @@ def share_of_the_limit(case: Case) -> None:
     if not instructions:
         print("The share of the CPU's limit is measured only on x86 with AVX.")
         return
-    rate = instructions * steps / code.lanes / seconds_in_turns(case, [ours(case, stage)])[0]
-    limit = multiply_adds_a_second()
+    (alone, count), run, points = multiply_adds(), ours(case, stage), 4096
+    fastest = np.min([(timed(alone), timed(lambda: run(points))) for _ in range(100)], axis=0)
+    limit, rate = np.array([count, instructions * steps * points / code.lanes]) / fastest
     report("Packed multiply-adds that this core can do, 1e9 a second", limit / 1e9)
     report("W1 inner loop: packed arithmetic instructions, per cent of that", 100 * rate / limit, at_least=80)
 

@@ -16,6 +16,8 @@ from sweep_kernels.symbolic.graph import evaluate
 
 _FORMULAS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}
 
+roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+
 
 @functools.cache
 def _loaded(case: Case) -> Any:
@@ -53,8 +55,11 @@ def prepare(case: Case, tolerance: float, *, stiff: bool) -> Run:
         for point in range(count):
             model.setGlobalParameterValues(places, rows[point])
             integrator.restart(0.0)
-            integrator.integrate(0.0, case.t_end)
-            finals[point] = model.getGlobalParameterValues(states)
+            try:
+                integrator.integrate(0.0, case.t_end)
+                finals[point] = model.getGlobalParameterValues(states)
+            except RuntimeError:  # CVODE gives up on a few points at loose tolerances
+                finals[point] = np.nan
         return finals
 
     return run
