@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import queue
 import threading
 import time
 from collections.abc import Mapping
@@ -28,6 +30,7 @@ Values: TypeAlias = dict[str, NDArray[Any]]  # by array; points run along the la
 _SMALLEST_TILE, _LARGEST_TILE = 2**10, 2**15  # the smallest still fills vectors with the points to rescue
 TILE_BYTES = 2**23
 _TILE_SECONDS = 1.0
+_CACHED_STORE_BYTES, _LEAVING_BYTES = 2**29, 2**25
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Job:
         self._compiled = False
         self._compiling = threading.Lock()
         self._this_thread = threading.local()
+        self._leaving: queue.SimpleQueue[int] = queue.SimpleQueue()
 
     def __reduce__(self) -> tuple[Any, ...]:
         plan = self.plan
@@ -73,10 +77,24 @@ class Job:
         stop_if_asked()
         if self.ledger:
             self.ledger.record(chunk, values, counted)
+            self._spare_file_cache(self.ledger, chunk)
         seconds = {"compile": compiled - began, "compute": computed - compiled}
         return Outcome(
             counted, seconds | {"write": time.perf_counter() - computed}, None if self.ledger else values
         )
+
+    def _spare_file_cache(self, ledger: Ledger, chunk: int) -> None:
+        """A large store reuses a little of the system's file cache, since fresh pages cost more than a write.
+
+        The first advice sends a chunk to disk, and the second, a few chunks later, frees its pages.
+        """
+        point_bytes = self.plan.schema.point_bytes
+        if self.layout.points * point_bytes > _CACHED_STORE_BYTES:
+            ledger.uncache(chunk)
+            self._leaving.put(chunk)
+            if self._leaving.qsize() > max(_LEAVING_BYTES / (self.layout.chunk_points * point_bytes), 2):
+                with contextlib.suppress(queue.Empty):
+                    ledger.uncache(self._leaving.get_nowait())
 
     def _compute(self, start: int, stop: int) -> Values:
         values = self._blank(stop - start)

@@ -67,6 +67,9 @@ class Bucket:
     def names(self) -> list[str]:
         return list(self._list(""))
 
+    def uncache(self, key: str) -> None:
+        """Nothing of a bucket is kept here."""
+
     def remove(self, key: str) -> None:
         with self._explained("write to"), contextlib.suppress(FileNotFoundError):
             self._s3.rm_file(f"{self.path}/{key}")

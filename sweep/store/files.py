@@ -43,6 +43,9 @@ class Files(Protocol):
     def names(self) -> list[str]:
         """The files and folders at the root."""
 
+    def uncache(self, key: str) -> None:
+        """Advises the system to send the file to disk, and to free the memory of what is there already."""
+
     def remove(self, key: str) -> None: ...
 
     def remove_folder(self, folder: str) -> None: ...
@@ -137,6 +140,11 @@ class Folder:
         with self._explained("read"), contextlib.suppress(FileNotFoundError):
             return os.listdir(self.location)
         return []
+
+    def uncache(self, key: str) -> None:
+        if hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError), open(f"{self.location}/{key}", "rb", buffering=0) as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def remove(self, key: str) -> None:
         with self._explained("write to"):

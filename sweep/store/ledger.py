@@ -71,6 +71,10 @@ class Ledger:
             self.discard(chunk)  # the store was replaced meanwhile, and must not keep this study's values
             self.check_present()
 
+    def uncache(self, chunk: int) -> None:
+        for key in self.keys(chunk).values():
+            self.files.uncache(key)
+
     def discard(self, chunk: int) -> None:
         """Makes a chunk read as not computed."""
         for key in (marker_key(chunk), *reversed(self.keys(chunk).values())):

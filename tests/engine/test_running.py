@@ -41,6 +41,21 @@ def test_plain_xarray_reads_what_one_call_over_all_points_gives(tmp_path, study)
     xr.testing.assert_identical(open_store(tmp_path / "out.zarr").load(), stored)
 
 
+def test_a_store_that_leaves_the_file_cache_has_the_same_bytes(tmp_path, monkeypatch):
+    run_toy(tmp_path / "kept.zarr", chunk=4)
+    advised = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda *call: advised.append(call), raising=False)
+    monkeypatch.setattr(os, "POSIX_FADV_DONTNEED", 4, raising=False)
+    run_toy(tmp_path / "small.zarr", chunk=4)
+    assert not advised
+    monkeypatch.setattr("sweep.engine.task._CACHED_STORE_BYTES", 0)
+    monkeypatch.setattr("sweep.engine.task._LEAVING_BYTES", 0)
+    run_toy(tmp_path / "large.zarr", chunk=4, workers=1)
+    plan = toy_plan(chunk=4)
+    assert len(advised) == (2 * plan.layout.chunks - 2) * len(plan.schema.columns)
+    assert contents(tmp_path / "large.zarr") == contents(tmp_path / "kept.zarr")
+
+
 def test_names_units_and_codes_reach_plain_xarray_as_they_are_meant(tmp_path):
     run_toy(tmp_path / "out.zarr", SAMPLE, chunk=2000)
     stored = xr.open_zarr(tmp_path / "out.zarr", decode_timedelta=True)
