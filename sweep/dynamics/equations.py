@@ -134,8 +134,7 @@ def equations_of(system: System) -> Equations:
 def _really_signed(system: System) -> set[str]:
     """SBML declares every state signed. They are still counts in an epidemic, or if none can pass 0."""
     is_blanket = len(system.signed) == len(system.states) > 0
-    is_imported = (system.place.file or "").lower().endswith((".xml", ".sbml"))
-    if is_blanket and (system.infected or (is_imported and _stays_non_negative(system))):
+    if is_blanket and (system.infected or (system.is_imported and _stays_non_negative(system))):
         return set()
     return set(system.signed) - set(system.infected)
 

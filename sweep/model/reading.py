@@ -74,6 +74,7 @@ def _core(document: Document, sections: Mapping[str, dict[str, Entry]], rates: M
         signed=listed_states(document, "signed", states),
         time_unit=document.text("time_unit"),
         place=Place(document.label),
+        is_imported=document.is_translated,
         definitions={name: named[name] for name in definitions},
         tables=rates,
         labels={name: entry.label for name, entry in entries.items() if name not in parameters},

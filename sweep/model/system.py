@@ -81,6 +81,7 @@ class System:
     time_unit: str = ""
     document: Mapping[str, Any] = field(default_factory=dict)  # the model as loaded, as plain JSON
     place: Place = Place()
+    is_imported: bool = False  # from a format that promises no signs, so all states are `signed`
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     tables: Mapping[str, Table] = field(default_factory=dict)
     labels: Mapping[str, Label] = field(default_factory=dict)  # of all that is not a parameter

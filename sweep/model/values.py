@@ -95,6 +95,7 @@ def check_range(
     if name in system.initial:
         if low < 0 and name not in system.signed:
             fix = f"Start from 0 or more, or list '{name}' under `signed` in the model."
+            fix = _truncation("minimum", 0) if math.isinf(low) else fix
             raise InputError(f"The state '{name}' would start at {low:.12g}.", fix, place)
         return
     parameter = system.parameters[name]
@@ -105,4 +106,9 @@ def check_range(
     ):
         if bound is not None and sign * value > sign * bound:
             cause = f"'{name}'{meaning} would be {value:.12g}, but its {side} is {bound:.12g}."
-            raise InputError(cause, f"Keep it within bounds, or change `{side[:3]}` in the model.", place)
+            fix = f"Keep it within bounds, or change `{side[:3]}` in the model."
+            raise InputError(cause, _truncation(side, bound) if math.isinf(value) else fix, place)
+
+
+def _truncation(side: str, bound: float) -> str:
+    return f"Its distribution has no {side}: truncate it with {side[:3]} = {bound:.12g}."

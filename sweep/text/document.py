@@ -52,6 +52,11 @@ class Document:
     def of(cls, mapping: Mapping[str, Any], label: str | None = None) -> Document:
         return cls(dict(mapping), label)
 
+    @property
+    def is_translated(self) -> bool:
+        """Whether it stands for a file in another format."""
+        return self._given_lines is not None
+
     @functools.cached_property
     def _lines(self) -> Mapping[Keys, int]:
         return self._given_lines or key_lines(self._source)

@@ -26,7 +26,6 @@ from support import MODELS, literature_model
 from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
 from sweep.dynamics.analyst import analyst_of
 from sweep.dynamics.steady import steady_system
-from sweep.errors import Place
 from sweep.model.loading import load_system
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
@@ -158,10 +157,10 @@ def test_models_without_infected_states():
 
 def test_signed_states_are_counts_only_if_imported_and_unable_to_pass_zero():
     typed = load_system(LOGISTIC | {"infected": [], "signed": ["S", "I"]})
-    imported = dataclasses.replace(typed, place=Place("logistic.xml"))
+    imported = dataclasses.replace(typed, is_imported=True)
     assert listed(analyse(imported, "equilibria", K=100)) == pytest.approx(np.array([[0, 0], [100, 0]]))
     assert listed(analyse(typed, "equilibria", K=100))[2] == pytest.approx([200, -100])
-    lorenz = dataclasses.replace(load_system(LORENZ), place=Place("lorenz.xml"))
+    lorenz = dataclasses.replace(load_system(LORENZ), is_imported=True)
     assert len(listed(analyse(lorenz, "equilibria"))) == 3
 
 

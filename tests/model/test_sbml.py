@@ -22,6 +22,7 @@ def load(tmp_path):
         (tmp_path / "mine.sbml").write_text(text, encoding=encoding)
         system = load_system(tmp_path / "mine.sbml")
         assert load_system(tomllib.loads(to_toml(system))).document == system.document
+        assert system.is_imported
         return system
 
     return load

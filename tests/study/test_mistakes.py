@@ -11,6 +11,7 @@ from sweep.study.planning import make_plan
 
 HEAD = 'model = "sir"\n'
 SOLVER = HEAD + "[solver]\nt_end = 10\n"
+NORMAL = '[vary]\n{} = {{ distribution = "normal", mean = 1, sd = 0.1 }}\n[design]\nkind = "lhs"\nn = 8'
 
 MISTAKES = [
     ('modle = "sir"', 1, "Did you mean 'model'"),
@@ -30,6 +31,8 @@ MISTAKES = [
     (HEAD + "[set]\nbeta = -1", 3, "beta"),
     (HEAD + "[vary]\ngama = [1, 2]", 3, "Did you mean 'gamma'"),
     (HEAD + "[vary]\nbeta = { from = -1, to = 1, points = 3 }", 3, "beta"),
+    (HEAD + NORMAL.format("beta"), 3, "truncate it with min = 0"),
+    (HEAD + NORMAL.format("S"), 3, "truncate it with min = 0"),
     (HEAD + "[set]\nbeta = 1\n[vary]\nbeta = [1, 2]", 3, "both set and varied"),
     (HEAD + 'record = ["r0"]', 2, "Did you mean 'R0'"),
     (HEAD + 'record = ["peak_time"]', 2, "Record 'peak'"),
