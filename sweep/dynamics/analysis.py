@@ -70,7 +70,7 @@ def analysis_stage(
         quantities=list(quantities.values()),
         coords={dim: labels[dim] for item in quantities.values() for dim in item.dims},
         attrs={},
-        notes=remarks(system, analyst, records),
+        notes=remarks(system, analyst, records, varied),
         equations=equations_of(system),
         records=frozenset(records) - solved.keys(),
         solved=solved,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -33,6 +34,7 @@ class Equations:
     handles: tuple[Expr, ...] = ()
     scales: frozenset[Expr] = frozenset()
     negative: frozenset[Expr] = frozenset()  # parameters; the others count as positive
+    general: Equations | None = None  # the plain equations, before a regime's values were put in
 
     def replaced(self, replacements: Mapping[Expr, Operand]) -> Equations:
         if not replacements:
@@ -72,15 +74,14 @@ class Equations:
         return self.at_zero(expressions, self.infected)
 
     def at_zero(self, expressions: Iterable[Expr], states: Iterable[Expr]) -> list[Expr]:
-        """With these states at 0 and the others positive, so that min(I, capacity) becomes 0."""
+        """With these states at 0 and the others positive, so that max(I - capacity, 0) becomes 0."""
         roots, done = list(expressions), dict.fromkeys(states, ZERO)
-        positive: set[Expr] = set()
+        signs = {ZERO: 0.0}
         for node in walk(roots, done):
             args = [done[arg] for arg in node.args]
-            known = _beside_zero(node.op, args, positive) if args else node
+            known = _decided(node.op, args, signs) if args else node
             done[node] = value = apply(node.op, *args) if known is None else known
-            if self._is_positive(value, positive):
-                positive.add(value)
+            self._note_signs([value], signs)
         return [done[root] for root in roots]
 
     def slopes(self, expressions: Sequence[Expr], states: Sequence[Expr]) -> list[list[Expr]]:
@@ -93,20 +94,35 @@ class Equations:
 
     def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
         """Those whose form shows them to be positive wherever the states are."""
-        positive: set[Expr] = set()
-        for node in walk(expressions):
-            if self._is_positive(node, positive):
-                positive.add(node)
-        return positive
+        signs: dict[Expr, float] = {}
+        self._note_signs(expressions, signs)
+        return {node for node, sign in signs.items() if sign == 1}
 
-    def _is_positive(self, node: Expr, positive: set[Expr]) -> bool:
-        if node.op == "symbol":
-            return node is not TIME and node not in self.signed and node not in self.negative
-        if node.op in ("add", "mul", "div", "sqrt", "min", "max"):
-            return positive.issuperset(node.args)
-        if node.op == "pow":
-            return node.args[0] in positive
-        return node.op == "exp" or (node.op == "const" and node.value > 0)
+    def _note_signs(self, expressions: Iterable[Expr], signs: dict[Expr, float]) -> None:
+        """1, 0 or -1 for each node whose form shows it, and otherwise NaN."""
+        for node in walk(expressions, signs):
+            if node.op == "symbol":
+                is_unknown = node is TIME or node in self.signed or node in self.negative
+                signs[node] = math.nan if is_unknown else 1
+            else:
+                signs[node] = _sign(node, [signs[arg] for arg in node.args])
+
+
+def _sign(node: Expr, signs: list[float]) -> float:
+    match node.op, signs:
+        case "const", _:
+            return float(np.sign(node.value))
+        case "neg", [a]:
+            return -a
+        case "mul" | "div", [a, b] if b:
+            return a * b
+        case "add" | "min" | "max", [a, b] if a == b:
+            return a
+        case "sub", [a, b] if a == -b:
+            return a
+        case ("exp", _) | ("sqrt" | "pow", [1, *_]):
+            return 1
+    return math.nan
 
 
 def equations_of(system: System) -> Equations:
@@ -151,13 +167,16 @@ def _stays_non_negative(system: System) -> bool:
     return min(evaluate(system.expand(system.start()), values)) >= 0 and not any(map(np.any, falls))
 
 
-def _beside_zero(op: str, args: list[Expr], positive: set[Expr]) -> Expr | None:
-    """The value of a comparison, minimum or power of 0 and something positive."""
-    if len(args) != 2 or ZERO not in args or not positive.intersection(args):
+def _decided(op: str, args: list[Expr], signs: Mapping[Expr, float]) -> Expr | None:
+    """The value of a comparison, minimum, maximum or power whose operands differ in sign."""
+    if op not in (*COMPARISONS, "min", "max", "pow"):
         return None
-    if op in COMPARISONS or op == "min" or (op == "pow" and args[0] is ZERO):
-        return apply(op, *(arg if arg is ZERO else ONE for arg in args))
-    return None
+    a, b = (signs.get(arg, math.nan) for arg in args)
+    if not (a < b or b < a):
+        return None
+    if op == "pow":
+        return ZERO if (a, b) == (0, 1) else None
+    return apply(op, a, b) if op in COMPARISONS else args[(a < b) == (op == "max")]
 
 
 def divides_by_zero(expressions: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> bool:

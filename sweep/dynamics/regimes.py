@@ -124,7 +124,7 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     negative = frozenset(fact.parameter for fact in regime if fact.relation is Relation.BELOW)
     known = equalities(regime)
     zeros = {parameter: value for parameter, value in known.items() if value is ZERO}
-    scaled = dataclasses.replace(equations, negative=negative).replaced(zeros)
+    scaled = dataclasses.replace(equations, negative=negative, general=equations.plain).replaced(zeros)
     return scaled, scaled.plain.replaced({p: value for p, value in known.items() if value.op != "const"})
 
 

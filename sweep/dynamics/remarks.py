@@ -10,13 +10,14 @@ from sweep.dynamics.analysed import EQUILIBRIUM_RECORDS
 from sweep.dynamics.analyst import Analyst
 from sweep.dynamics.equations import Equations, equations_of
 from sweep.dynamics.ledger import ledger_of
+from sweep.dynamics.reproduction.homes import homes_of
 from sweep.model.system import System
 from sweep_kernels.symbolic.expr import ZERO
 from sweep_kernels.symbolic.graph import evaluate, substitute
 from sweep_kernels.symbolic.rounding import Rounding
 
 
-def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[str]:
+def remarks(system: System, analyst: Analyst, records: Collection[str], varied: Collection[str]) -> list[str]:
     notes: list[str] = []
     if analyst.plain.has_time:
         return notes
@@ -25,7 +26,7 @@ def remarks(system: System, analyst: Analyst, records: Collection[str]) -> list[
             "The terms in the time t are multiplied by 0 here, so R0 and stability refer to constant rates."
         )
     if {"R0", "elasticity", "threshold"}.intersection(records):
-        notes += _on_reproduction(system, analyst)
+        notes += _on_reproduction(system, analyst) + _on_homes(system, analyst, varied)
     if EQUILIBRIUM_RECORDS.intersection(records):
         notes += _on_equilibria(analyst)
     return notes
@@ -50,6 +51,21 @@ def _on_reproduction(system: System, analyst: Analyst) -> list[str]:
     return [
         f"R0 is taken at the given [disease_free] state, which is not an equilibrium: {names} would change."
     ]
+
+
+def _on_homes(system: System, analyst: Analyst, varied: Collection[str]) -> list[str]:
+    plain = analyst.plain
+    if plain.disease_free or not analyst.is_closed:
+        return []
+    anything = dict.fromkeys(map(system.input_name, varied), np.nan)
+    start = dict(zip(plain.states, evaluate(plain.start, system.inputs() | anything), strict=True))
+    choices = [
+        f"{state.value} as {nearest[0].value} rather than {nearest[1].value}"
+        for state, nearest in homes_of(plain).items()
+        if len(nearest) > 1 and start[state] != 0
+    ]
+    note = f"R0 counts those who start in {'; '.join(choices[:5])}. To choose, give a [disease_free] table."
+    return [note] if choices else []
 
 
 def _is_open(plain: Equations) -> bool:

@@ -98,6 +98,22 @@ def test_a_flow_that_a_state_turns_on_and_off_meets_any_tolerance(method, tolera
     np.testing.assert_allclose(result.final[:, 1], np.log(2), rtol=tolerance)
 
 
+def test_the_time_spent_past_a_level_counts_even_if_shorter_than_a_step(method):
+    width = np.geomspace(1e-3, 1, 64)
+    source = model({"x": "2*(day - t)", "days": "x > 100 - width**2"}, {"x": "100 - day**2", "days": 0})
+    source["parameters"] = {"day": 3.21, "width": 1}
+    result = integrate(source, {"width": width}, t_end=10, method="auto" if method == "rk4" else method)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[:, 1], 2 * width, rtol=3e-4)
+
+
+def test_an_s_curve_whose_exponential_overflows(method):
+    source = model({"x": "1/(1 + exp(-20*(t - 60)))"}, {"x": 1}, observe={"on": "1/(1 + exp(20*(30 - x)))"})
+    result = integrate(source, record=["final", "peak"], t_end=100, method=method)
+    assert trusted(result)
+    np.testing.assert_allclose([result.final[0], result.peak[0]], [[41, 1]] * 2, rtol=1e-4)
+
+
 def test_events_change_states_and_parameters_at_swept_times(method):
     events = [{"at": "day", "set": {"x": "0.3*x", "half_life": "x"}}]
     source = model(

@@ -48,3 +48,21 @@ def test_trajectories_between_steps_and_at_both_ends(method):
     )
     np.testing.assert_allclose(result.trajectory[0, :, 3], times * np.exp(-2 * times), rtol=1e-4)
     assert result.trajectory[0, -1].tolist() == result.final[0].tolist()
+
+
+def test_a_level_that_is_passed_for_less_than_a_step(method):
+    observe = {
+        "over": "max(b - level, 0)",
+        "breach": "b > level",
+        "window": "0.5 < a and a < 0.5001",
+        "cliff": "c if c < 0.3 else 0",
+        "roof": "min(a, 1 - a)",
+    }
+    source = CHAIN | {"parameters": {"k": 2, "level": 0.5}, "observe": observe}
+    gaps = np.concatenate([np.geomspace(1e-4, 0.1, 50), -np.geomspace(1e-4, 0.1, 14)])  # b's peak is 0.5
+    result = integrate(source, {"level": 0.5 - gaps}, ["peak"], t_end=5, method=method)
+    assert trusted(result)
+    np.testing.assert_allclose(result.peak[:, 3], np.maximum(gaps, 0), rtol=3e-4)
+    np.testing.assert_array_equal(result.peak[:, 4], gaps > 0)
+    np.testing.assert_allclose(result.peak[:, 5:], np.tile([1, 0.3, 0.5], (64, 1)), rtol=1e-9)
+    np.testing.assert_allclose(result.peak_time[:, 7], np.log(2) / 2, rtol=1e-4)

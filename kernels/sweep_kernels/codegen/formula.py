@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
 from sweep_kernels.symbolic.graph import substitute, symbols_in
 from sweep_kernels.symbolic.operations import CONDITIONS, NUMPY
@@ -62,7 +63,8 @@ class Formula:
     """Named lists of expressions. Calling it gives each as an array of shape (rows, count)."""
 
     def __init__(self, **outputs: Sequence[Operand]) -> None:
-        roots = _without_whole_powers([as_expr(value) for values in outputs.values() for value in values])
+        roots = [as_expr(value) for values in outputs.values() for value in values]
+        roots = _without_whole_powers(without_overflow(roots))
         self._layers: list[tuple[_Program, dict[Expr, Expr]]] = []
         while innermost := _innermost_inexact(roots):
             results = dict(

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from sweep_kernels.ode.problem import END, STEP, TAPER, Problem
 from sweep_kernels.ode.run import Run, combine
-from sweep_kernels.ode.solutions import Solution, Step
+from sweep_kernels.ode.solutions import Solution
+from sweep_kernels.ode.span import Span
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, where
 from sweep_kernels.symbolic.functions import ceil, equal, larger, smaller
 from sweep_kernels.symbolic.graph import substitute
@@ -67,7 +68,7 @@ class RungeKutta:
         if solutions.coarse is not None:
             run.build.comment("The check: one step across the last two")
             self._step(run, problem, solutions.coarse, time, length)
-        solutions.finish_stride(problem, time, length, before)
+        solutions.finish_stride(problem, _span(problem, time, length, before, solutions.fine.states.get()))
 
     def _step(self, run: Run, problem: Problem, solution: Solution, time: Expr, h: Expr) -> None:
         y, size = solution.states.get(), len(problem.states)
@@ -76,10 +77,12 @@ class RungeKutta:
         for i in range(len(self.b)):
             run.build.comment(f"Stage {i + 1} of {self.name}")
             after = run.build.keep("stage", values[i * size : (i + 1) * size])
-        ends = problem.at(problem.rates, time, y), problem.at(problem.rates, time + h, after)
-        solution.accept(
-            problem, time, h, y, Step(after, ([h * k for k in ends[0]], [h * k for k in ends[1]]))
-        )
+        solution.accept(problem, _span(problem, time, h, y, after))
+
+
+def _span(problem: Problem, time: Expr, length: Expr, start: list[Expr], stop: list[Expr]) -> Span:
+    first, last = problem.at(problem.rates, time, start), problem.at(problem.rates, time + length, stop)
+    return Span(time, length, (start, stop), ([length * k for k in first], [length * k for k in last]))
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.ode.problem import END, TOLERANCE
+from sweep_kernels.ode.levels import bracket, crosses, turning_point
+from sweep_kernels.ode.problem import END, TOLERANCE, Level, Problem
+from sweep_kernels.ode.span import Moment, Span, summit
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
-from sweep_kernels.symbolic.functions import any_of, equal, larger, maximum, smaller, sqrt
+from sweep_kernels.symbolic.functions import any_of, equal, maximum
 
 # A peak has no time if the quantity is within the tolerance of it over this share of the run,
 _LEVEL_SHARE = 1 / 8
@@ -25,19 +27,39 @@ class Peaks:
     def visit(self, times: Sequence[Expr], values: Sequence[Expr]) -> None:
         self.heights.set(list(map(maximum, self.heights.get(), values)))
 
-    def cross(
-        self, time: Expr, step: Expr, ends: Sequence[Sequence[Expr]], rises: Sequence[Sequence[Expr]]
-    ) -> None:
-        """Takes in one step, given values and slopes times the step at both of its ends."""
+    def cross(self, problem: Problem, span: Span) -> None:
+        """Takes in one step."""
+        ends, rises = span.along(problem, problem.quantities)
         turns = [(first > 0) & (last < 0) for first, last in zip(*rises, strict=True)]
         with self._build.when(any_of(turns)):
-            summits = list(map(_summit, *ends, *rises))
+            summits = list(map(summit, *ends, *rises))
             found = [turn & (share >= 0) for turn, (share, _) in zip(turns, summits, strict=True)]
             self.visit(
-                [time + share * step for share, _ in summits],
+                [span.time + share * span.length for share, _ in summits],
                 [where(inside, height, -INF) for inside, (_, height) in zip(found, summits, strict=True)],
             )
-        self.visit([time + step] * len(turns), ends[1])
+        for level in problem.levels(problem.observed):
+            self._meet(problem, level, span)
+        self.visit([span.stop[0]] * len(turns), ends[1])
+
+    def _meet(self, problem: Problem, level: Level, span: Span) -> None:
+        """An observed expression may be highest at a level, or differ only while the states are past it."""
+        turns, share = turning_point(problem, level, span)
+        with self._build.when(turns | crosses(problem, [level], span.start, span.stop)):
+            turn = self._build.keep("turn", [where(turns, share, 1)])[0]
+            with self._build.repeat(2) as half:
+                start, stop = where(half < 1, 0, turn), where(half < 1, turn, 1)
+                with self._build.when(crosses(problem, [level], span.at(start), span.at(stop))):
+                    for side in bracket(self._build, problem, level, span, start, stop):
+                        self._visit_level(problem, level, span.at(side))
+                self._visit_level(problem, level, span.at(stop))
+
+    def _visit_level(self, problem: Problem, level: Level, moment: Moment) -> None:
+        values = [
+            problem.at([quantity], *moment)[0] if level in problem.levels([quantity]) else -INF
+            for quantity in problem.quantities
+        ]
+        self.visit([moment[0]] * len(values), values)
 
 
 class TimedPeaks(Peaks):
@@ -72,13 +94,3 @@ class TimedPeaks(Peaks):
             distinct = (until - since <= _LEVEL_SHARE * END) & (level <= _EXACTLY_LEVEL_SHARE * END)
             times.append(where(distinct & equal(height, height), time, NAN))
         return times
-
-
-def _summit(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
-    """The share of the step at which Hermite's cubic is highest, and its height there."""
-    size = first - last  # scaling keeps the squares below within range
-    rise, b, end = (stop - start) / size, first / size, last / size
-    c, d = 3 * rise - 2 * b - end, b + end - 2 * rise
-    root = sqrt(larger(c * c - 3 * d * b, 0))
-    share = smaller(1, where(c < 0, b / (root - c), -(c + root) / (3 * d)))
-    return share, start + size * share * (b + share * (c + share * d))

@@ -5,14 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, table, walk
-from sweep_kernels.symbolic.functions import any_of, differ, entry, floor
+from sweep_kernels.symbolic.functions import entry, floor
 from sweep_kernels.symbolic.graph import dependants, substitute
-from sweep_kernels.symbolic.operations import STEPWISE
-
-Moment: TypeAlias = tuple[Expr, Sequence[Expr]]  # a time, and the states then
+from sweep_kernels.symbolic.operations import COMPARISONS
 
 # The brackets keep these apart from the problem's own inputs.
 TIMES = table("(times)")  # at which values are recorded: rising, and ending with the end of the run
@@ -43,6 +40,12 @@ class Jump:
 
 
 @dataclass(frozen=True)
+class Level:
+    side: Expr  # changes just when the level is passed
+    height: Expr  # follows the states smoothly, and decides the side
+
+
+@dataclass(frozen=True)
 class Problem:
     """Every symbol but the time and the states is an input. The quantities are states, then `observed`."""
 
@@ -69,26 +72,20 @@ class Problem:
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
         return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
 
-    def regimes(self) -> list[Expr]:
-        """Values that change just when the states carry the rates over a jump or a kink."""
-        by_state, found = dependants(self.rates, self.moving), []
-        for node in (node for node in walk(self.rates) if node in by_state):
-            if node.op in STEPWISE:
-                found.append(node)
+    def levels(self, roots: Sequence[Expr]) -> list[Level]:
+        """Where the states can carry these expressions over a jump or a kink."""
+        by_state, found = dependants(roots, self.moving), []
+        for node in (node for node in walk(roots) if node in by_state and node.args):
+            a, b = node.args[0], node.args[-1]
+            if node.op in COMPARISONS:
+                found.append(Level(node, a - b))
+            elif node.op in ("floor", "rank"):
+                found.append(Level(node, b))
             elif node.op in ("abs", "min", "max"):
-                found.append(node.args[0] < (ZERO if node.op == "abs" else node.args[1]))
+                found.append(Level(a < 0, a) if node.op == "abs" else Level(a < b, a - b))
             elif node.op == "mod":
-                found.append(floor(node.args[0] / node.args[1]))
-        return found
-
-    def crosses(self, start: Moment, stop: Moment) -> Expr:
-        """Whether a jump or a kink lies between the two."""
-        return any_of(map(differ, self.at(self.regimes(), *start), self.at(self.regimes(), *stop)))
-
-    def crossing_errors(self, start: Moment, stop: Moment) -> list[Expr]:
-        """For each state, more than the error of a step that has a jump or a kink inside it."""
-        rates = zip(self.at(self.rates, *start), self.at(self.rates, *stop), strict=True)
-        return [(stop[0] - start[0]) * (last - first) for first, last in rates]
+                found.append(Level(floor(a / b), a / b))
+        return list(dict.fromkeys(found))
 
     def is_smooth(self) -> bool:
         """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""
@@ -97,4 +94,4 @@ class Problem:
         whole = (
             node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0 for node in powers
         )
-        return all(whole) and not self.regimes()
+        return all(whole) and not self.levels(self.rates)

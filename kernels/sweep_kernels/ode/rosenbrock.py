@@ -14,11 +14,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.numerics.linear import factorise, solving_work
+from sweep_kernels.ode.levels import rates_crossing
 from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run, combine
-from sweep_kernels.ode.solutions import Step
+from sweep_kernels.ode.span import Span
 from sweep_kernels.ode.switches import resolution
-from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.calculus import jacobian, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import is_finite, larger, maximum, minimum, smaller, sqrt
 from sweep_kernels.symbolic.graph import operation_count
@@ -73,10 +74,12 @@ class Rosenbrock:
             run.work.set(run.work.get() + 1)
             with build.when(excess <= 1):
                 before = solutions.fine.states.get()
-                leader.accept(problem, time, h, y, step)
+                leader.accept(problem, step)
                 if solutions.coarse is not None:
                     self._follow(run, problem, slopes, time, 0.5 * h)
-                solutions.finish_stride(problem, time, h, before)
+                solutions.finish_stride(
+                    problem, Span(time, h, (before, solutions.fine.states.get()), step.rises)
+                )
                 solutions.note_range(problem, arrival)
                 clock.set(arrival)
         return clock.get()
@@ -84,11 +87,11 @@ class Rosenbrock:
     def _follow(self, run: Run, problem: Problem, slopes: list[list[Expr]], start: Expr, h: Expr) -> None:
         with run.build.repeat(2) as half:
             time, y = start + half * h, run.solutions.fine.states.get()
-            run.solutions.fine.accept(problem, time, h, y, self._step(run, problem, slopes, time, h, y)[0])
+            run.solutions.fine.accept(problem, self._step(run, problem, slopes, time, h, y)[0])
 
     def _step(
         self, run: Run, problem: Problem, slopes: list[list[Expr]], time: Expr, h: Expr, y: list[Expr]
-    ) -> tuple[Step, Expr]:
+    ) -> tuple[Span, Expr]:
         """The step, and its estimated error as a multiple of what is allowed."""
         build, size = run.build, len(y)
         flat = problem.at([a for row in slopes for a in row], time, y)
@@ -109,21 +112,23 @@ class Rosenbrock:
             k.append(build.keep("k", [ZERO if rate is ZERO else value for value, rate in solved]))
         after = combine(stage, [ONE], k[-1:])
         chord = [b - a for a, b in zip(y, after, strict=True)]
-        step = Step(after, (combine(chord, self.first_rise, k), combine(chord, self.last_rise, k)))
+        step = Span(
+            time, h, (y, after), (combine(chord, self.first_rise, k), combine(chord, self.last_rise, k))
+        )
         excess = _excess(y, after, k[-1], rows, time, shift)
-        if problem.regimes():
+        if problem.levels(problem.rates):
             # The last stage can miss a jump, so steps close in on it until it is too short to matter.
-            ends = (time, y), (time + h, after)
-            doubt = _excess(y, after, problem.crossing_errors(*ends), rows, time, shift)
+            crossing = rates_crossing(build, problem, step)
+            doubt = _excess(y, after, crossing.errors, rows, time, shift)
             length = h / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(time))
-            excess = where(problem.crosses(*ends), minimum(maximum(excess, doubt), length), excess)
+            excess = where(crossing.happens, minimum(maximum(excess, doubt), length), excess)
         return step, excess
 
 
 def _derivatives(problem: Problem) -> list[list[Expr]]:
     """By each state and then by time."""
     moving = problem.moving
-    by_moving = jacobian(problem.rates, [*moving, problem.time])
+    by_moving = jacobian(without_overflow(problem.rates), [*moving, problem.time])
     columns = [moving.index(s) if s in moving else None for s in problem.states] + [-1]
     rows = [[ZERO if j is None else row[j] for j in columns] for row in by_moving]
     if problem.is_smooth():

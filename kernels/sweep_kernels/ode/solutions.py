@@ -11,9 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.codegen.builder import Builder, Variables
+from sweep_kernels.ode.levels import crosses, rates_crossing
 from sweep_kernels.ode.peaks import Peaks, TimedPeaks
-from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Moment, Problem
-from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.ode.problem import FLOORS, JUDGED_COUNT, TINY, Problem
+from sweep_kernels.ode.span import Span
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import (
     all_of,
@@ -25,7 +26,6 @@ from sweep_kernels.symbolic.functions import (
     maximum,
     smaller,
 )
-from sweep_kernels.symbolic.graph import substitute
 
 FLOOR_SHARE = 1e-6
 # Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
@@ -36,49 +36,26 @@ _PEAK_GAIN = 3
 
 
 @dataclass(frozen=True)
-class Step:
-    """One step's result. `rises` holds the slopes at its two ends, times its length."""
-
-    states: list[Expr]
-    rises: tuple[list[Expr], list[Expr]]
-
-
-@dataclass(frozen=True)
 class Solution:
     states: Variables
     peaks: Peaks | None
 
-    def accept(self, problem: Problem, time: Expr, length: Expr, start: Sequence[Expr], step: Step) -> None:
+    def accept(self, problem: Problem, step: Span) -> None:
         if self.peaks is not None:
-            ends, rises = [], []
-            for moment, states, slopes in zip(
-                (time, time + length), (start, step.states), step.rises, strict=True
-            ):
-                ends.append(problem.at(problem.quantities, moment, states))
-                rises.append([*slopes, *_observed_rises(problem, moment, states, length, slopes)])
-            self.peaks.cross(time, length, ends, rises)
-        self.states.set(step.states)
+            self.peaks.cross(problem, step)
+        self.states.set(step.states[1])
 
 
-def _observed_rises(
-    problem: Problem, time: Expr, states: Sequence[Expr], length: Expr, slopes: Sequence[Expr]
-) -> list[Expr]:
-    direction = {problem.time: length, **dict(zip(problem.states, slopes, strict=True))}
-    place = {problem.time: time, **dict(zip(problem.states, states, strict=True))}
-    return substitute(directional(problem.observed, direction), place)
-
-
-def _push_over_switch(
-    build: Builder, problem: Problem, coarse: Variables, start: Moment, stop: Moment
-) -> None:
+def _push_over_level(build: Builder, problem: Problem, coarse: Variables, stride: Span) -> None:
     """Over a jump or kink in the rates, both solutions often make the same error, and so show none.
 
     The coarse one is therefore pushed by more than that error, and the equations carry the doubt forward.
     """
-    with build.when(problem.crosses(start, stop)):
-        push = problem.crossing_errors(start, stop)
-        # A push back over the switch would be undone.
-        backwards = problem.crosses((stop[0], list(map(Expr.__add__, stop[1], push))), stop)
+    happens, push = rates_crossing(build, problem, stride)
+    with build.when(happens):
+        # A push back over the level would be undone.
+        pushed = stride.stop[0], list(map(Expr.__add__, stride.stop[1], push))
+        backwards = crosses(problem, problem.levels(problem.rates), pushed, stride.stop)
         coarse.set([state + where(backwards, -by, by) for state, by in zip(coarse.get(), push, strict=True)])
 
 
@@ -123,16 +100,10 @@ class Solutions:
             gaps = [abs(a - b) for a, b in zip(self.fine.states.get(), self.coarse.states.get(), strict=True)]
             self._drift.set(list(map(larger, gaps, self._drift.get())))
 
-    def finish_stride(self, problem: Problem, time: Expr, length: Expr, start: Sequence[Expr]) -> None:
-        """Called once both solutions are through a stride, which the fine one began at `start`."""
-        if self.coarse is not None and problem.regimes():
-            _push_over_switch(
-                self._build,
-                problem,
-                self.coarse.states,
-                (time, start),
-                (time + length, self.fine.states.get()),
-            )
+    def finish_stride(self, problem: Problem, stride: Span) -> None:
+        """Called once both solutions are through a stride, which is given as the fine one took it."""
+        if self.coarse is not None and problem.levels(problem.rates):
+            _push_over_level(self._build, problem, self.coarse.states, stride)
         self._note_drift()
         self._note_dips(problem)
 

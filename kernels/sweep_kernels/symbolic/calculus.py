@@ -6,9 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
-from sweep_kernels.symbolic.functions import cos, equal, floor, log, sin
-from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.functions import cos, equal, exp, floor, log, sin, smaller
+from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.operations import STEPWISE
+
+_LARGEST_EXPONENT = 650
 
 
 def _chain(node: Expr, position: int, change: Expr) -> Expr:
@@ -58,6 +60,16 @@ def _chain(node: Expr, position: int, change: Expr) -> Expr:
         case "where":
             return ZERO if first else where(a, change, 0) if position == 1 else where(a, 0, change)
     raise ValueError(f"no derivative for {node.op}")
+
+
+def without_overflow(roots: Sequence[Expr]) -> list[Expr]:
+    """Caps the exponential of each S-curve 1/(1 + exp(x)), whose slope far out would be 0 times infinity."""
+    divisors = (node.args[1] for node in walk(roots) if node.op == "div" and node.args[1].op == "add")
+    terms = (
+        [term, *term.args] if term.op == "mul" else [term] for bottom in divisors for term in bottom.args
+    )
+    powers = (node for nodes in terms for node in nodes if node.op == "exp")
+    return substitute(roots, {node: exp(smaller(_LARGEST_EXPONENT, node.args[0])) for node in powers})
 
 
 def directional(roots: Sequence[Expr], direction: Mapping[Expr, Operand]) -> list[Expr]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import Expr, walk
 from sweep_kernels.symbolic.operations import NUMPY
 
@@ -26,6 +27,7 @@ class Tape:
     """The operations of `roots` in a flat list. Call it with one NumPy scalar for each of `symbols`."""
 
     def __init__(self, roots: Sequence[Expr], symbols: Sequence[Expr]) -> None:
+        roots = without_overflow(roots)
         nodes = walk(roots, set(symbols))
         leaves = [node for node in nodes if not node.args]
         inner = [node for node in nodes if node.args]

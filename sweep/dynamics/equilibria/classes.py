@@ -71,11 +71,13 @@ def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArra
     """From eigenvalues over (equilibrium, mode), and whether the sign of each real part is in doubt."""
     turns = (np.abs(values.imag) > _REAL_ENOUGH * np.abs(values)).any(axis=1)
     conditions = [
+        np.isnan(values).any(axis=1),
         ~(np.abs(values.real) > 0).all(axis=1) | doubtful.any(axis=1),
         (values.real < 0).all(axis=1),
         (values.real > 0).all(axis=1),
     ]
     choices = [
+        np.array(Type.NONE),
         np.array(Type.NONHYPERBOLIC),
         np.where(turns, Type.STABLE_FOCUS, Type.STABLE_NODE),
         np.where(turns, Type.UNSTABLE_FOCUS, Type.UNSTABLE_NODE),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from sweep.dynamics.equilibria.found import Equilibria, Verdict, distinct, joine
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.balancing import SCALE, Balancer
-from sweep_kernels.symbolic.expr import ZERO, Expr
-from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
+from sweep_kernels.symbolic.graph import dependants, symbols_in
+from sweep_kernels.symbolic.identities import Identities
 from sweep_kernels.symbolic.terms import Terms, expand, product
 
 _MOST_FACES = 64
@@ -29,17 +31,21 @@ def supports(equations: Equations) -> tuple[list[frozenset[Expr]], bool]:
     rates = expand(equations.rates, symbols_in(equations.rates))
     factors = list({factor for rate in rates for monomial in rate for factor, _ in monomial})
     positive, everything = equations.positive_nodes(factors), frozenset(equations.states)
+    identities = Identities()
 
     @functools.cache
     def signs(support: frozenset[Expr]) -> dict[Expr, set[float]]:
         """Of the terms that remain in each rate, with 0 for a term that may have either."""
         values = equations.at_zero(factors, everything - support)
+        whole = zip(equations.states, equations.at_zero(equations.rates, everything - support), strict=True)
+        resting = {state for state, rate in whole if state not in support and identities.vanishes(rate)}
         dead = {factor for factor, value in zip(factors, values, strict=True) if value is ZERO}
         return {
             state: {
                 np.sign(coefficient.value) * all(factor in positive for factor, _ in monomial)
                 for monomial, coefficient in rate.items()
-                if not any(factor in dead and power > 0 for factor, power in monomial)
+                if state not in resting
+                and not any(factor in dead and power > 0 for factor, power in monomial)
             }
             for state, rate in zip(equations.states, rates, strict=True)
         }
@@ -71,7 +77,7 @@ class Face:
         self._rows = [i for i, state in enumerate(equations.states) if state in support]
         states = tuple(equations.states[i] for i in self._rows)
         rates = tuple(equations.at_zero(equations.rates_of(states), set(equations.states) - support))
-        laws, terms = conservation_laws(equations), expand(rates, states)
+        laws, terms = conservation_laws(equations), expand(rates, states, _chances(rates, states))
         sums = [[law.total, *(-law.weights[i] * equations.states[i] for i in self._rows)] for law in laws]
         self._balancer = Balancer(
             [*([product(*t) for t in rate.items()] for rate in terms), *sums], states, free
@@ -115,6 +121,17 @@ class Face:
         verdicts = np.full(len(points), Verdict.UNKNOWN, dtype=np.int8)
         tried = Equilibria(points, np.where(is_zero, 0, states), 4 * last_steps + _SAME, verdicts)
         return tried.take(np.flatnonzero(np.isfinite(last_steps)))
+
+
+def _chances(rates: Sequence[Expr], states: Sequence[Expr]) -> set[Expr]:
+    """Differences such as 1 - exp(-b*I), whose two halves would swamp the other gains and losses."""
+    varying = dependants(rates, states)
+    differences = (node for node in walk(rates) if node.op == "sub" and node in varying)
+    return {
+        node
+        for node in differences
+        if any(arg.op in ("exp", "pow") for arg in node.args) and ONE in node.args
+    }
 
 
 def _start_count(terms: list[Terms]) -> int:

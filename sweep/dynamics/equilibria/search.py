@@ -15,9 +15,13 @@ from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict, disti
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
 from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
 from sweep_kernels.numerics.balancing import SCALE
+from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import total, where
-from sweep_kernels.symbolic.functions import all_of
+from sweep_kernels.symbolic.functions import all_of, any_of
+from sweep_kernels.symbolic.rounding import Rounding
 from sweep_kernels.symbolic.terms import expand, product
+
+_CLEAR_OF_NOISE = 1e6  # how many times a rate's rounding error the states must be able to move it
 
 
 class Search:
@@ -41,6 +45,8 @@ class Search:
         found, states = joined(parts, len(self._equations.states)), self._equations.states
         if self._equations.signed:
             found = distinct(found, np.array([state in self._equations.signed for state in states]))
+        known = select(values, found.points) | named(states, found.states)
+        found = found.take(np.flatnonzero(self._noise(known, len(found.points))["is_noise"][0] == 0))
         found = self._near.polished(values, found)
         modes = self._near.modes(values, found)
         is_real = np.ones(len(found.points), dtype=bool)
@@ -52,6 +58,16 @@ class Search:
         modes = Modes(modes.values[is_real], modes.doubtful[is_real])
         unfinished = self._lacks_one(values, count, found, modes) | (not self._has_all_faces)
         return Findings(found, np.zeros(count, dtype=bool), nonisolated, unfinished)
+
+    @functools.cached_property
+    def _noise(self) -> Formula:
+        """Where terms cancel, as in 1 - exp(-b*I) for a tiny I, rounding makes roots of its own."""
+        equations, rounding, tests = self._equations, Rounding(), []
+        rows = jacobian(equations.rates, equations.states)
+        for state, rate, row in zip(equations.states, equations.rates, rows, strict=True):
+            response = total(abs(slope * x) for slope, x in zip(row, equations.states, strict=True))
+            tests.append((abs(state) > 0) & (response < _CLEAR_OF_NOISE * rounding.error(rate)))
+        return Formula(is_noise=[any_of(tests)])
 
     @functools.cached_property
     def _resolution(self) -> Formula:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections import defaultdict
 from dataclasses import dataclass
 
 from sweep.dynamics.conservation import conservation_laws, scaled_balances
 from sweep.dynamics.equations import Equations, divides_by_zero
-from sweep.dynamics.ledger import Entry, ledger_of
+from sweep.dynamics.ledger import ledger_of
+from sweep.dynamics.reproduction.homes import homes_of
 from sweep.errors import InputError
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import ZERO, Expr, total
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.graph import substitute, symbols_in
 from sweep_kernels.symbolic.identities import Identities, dot
 from sweep_kernels.symbolic.terms import CONSTANT, expand
 
@@ -36,7 +36,7 @@ def rest_of(scaled: Equations, plain: Equations) -> Rest:
     _require_disease_free(plain)
     laws = conservation_laws(plain)
     is_closed = len(conservation_laws(_healthy(plain, {}))) > len(laws) or _only_drains(plain)
-    homes = _homes(plain) if is_closed else {}
+    homes = {state: nearest[0] for state, nearest in homes_of(plain).items()} if is_closed else {}
 
     def healthy(equations: Equations) -> Equations:
         if not is_closed:
@@ -65,9 +65,11 @@ def _require_disease_free(equations: Equations) -> None:
     at_rest = equations.without_infection(equations.rates_of(equations.infected))
     for state, rate in zip(equations.infected, at_rest, strict=True):
         if not identities.vanishes(rate):
+            feeders = [item.value for item in symbols_in([rate]) if item in equations.states]
+            hint = f"Its rate then depends on {', '.join(feeders[:5])}. " * bool(feeders)
             raise InputError(
                 f"There is no disease-free state: {state.value} changes even when nobody is infected.",
-                "Check the list 'infected', or fix the rate of imported infection at 0.",
+                f"{hint}Check the list 'infected', or fix the rate of imported infection at 0.",
             )
     for law in conservation_laws(equations):
         if (state := equations.states[law.dependent]) in equations.infected:
@@ -117,45 +119,3 @@ def healthy_jacobian(rest: Rest) -> list[list[Expr]]:
     """At the closed-form solution."""
     values = dict(zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True))
     return [substitute(row, values) for row in jacobian(rest.plain.rates, rest.plain.states)]
-
-
-def _homes(equations: Equations) -> dict[Expr, Expr]:
-    """For each state that people reach through infection, the susceptible state that they came from."""
-    upstream = _flows_into(equations)
-    ancestry = {state: _ancestors(state, upstream) for state in equations.states}
-    infected = set(equations.infected)
-    susceptible = {source for state in infected for source in upstream[state]} - infected
-    naive = {state for state in susceptible if infected.isdisjoint(ancestry[state])}
-    homes = {}
-    for state, ancestors in ancestry.items():
-        # With waning immunity nobody is naive, and any susceptible state will do.
-        choices = naive if naive.intersection(ancestors) else susceptible
-        if not infected.isdisjoint(ancestors) and choices.intersection(ancestors):
-            homes[state] = next(ancestor for ancestor in ancestors if ancestor in choices)
-    return homes
-
-
-def _flows_into(equations: Equations) -> dict[Expr, list[Expr]]:
-    ledger, tallies = ledger_of(equations), equations.tallies
-    rank = {state: (state in tallies, i) for i, state in enumerate(equations.states)}
-
-    def is_tally(gain: Entry) -> bool:
-        """A running count of cases repeats a gain that some real state has."""
-        twins = (other for other in ledger.alike(gain) if other.is_gain and other.rate >= gain.rate)
-        return gain.state in tallies and any(rank[twin.state] < rank[gain.state] for twin in twins)
-
-    upstream: dict[Expr, list[Expr]] = defaultdict(list)
-    for gain in ledger.entries:
-        if gain.is_gain and not is_tally(gain):
-            upstream[gain.state] += [loss.state for loss in ledger.origins(gain)]
-    return defaultdict(
-        list, {state: sorted(sources, key=rank.__getitem__) for state, sources in upstream.items()}
-    )
-
-
-def _ancestors(state: Expr, upstream: dict[Expr, list[Expr]]) -> list[Expr]:
-    """The state itself, and then those that feed it, nearest first."""
-    found = [state]
-    for known in found:
-        found += [source for source in dict.fromkeys(upstream[known]) if source not in found]
-    return found
