@@ -33,6 +33,17 @@ _DEATHS = 3  # times that dask may give up on a task because its workers died
 _AGAIN = "Then run the same command again. Finished chunks are kept."
 
 
+class _Client(distributed.Client):
+    """Closes if it cannot connect. Left to the garbage collector, it can deadlock the next client."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()
+            raise
+
+
 @contextlib.contextmanager
 def connected(target: Any) -> Iterator[ClusterPool]:
     if isinstance(target, distributed.Client):
@@ -45,9 +56,7 @@ def connected(target: Any) -> Iterator[ClusterPool]:
     if is_file and not os.path.exists(target):  # dask would wait for it without end
         raise InputError(f"There is no file {target}.", "Start `dask scheduler --scheduler-file` first.")
     try:
-        client = distributed.Client(
-            **{"scheduler_file" if is_file else "address": target}, set_as_default=False
-        )
+        client = _Client(**{"scheduler_file" if is_file else "address": target}, set_as_default=False)
     except ValueError as error:
         raise InputError(f"Cannot read the address {target!r}: {error}", "Give tcp://HOST:PORT.") from None
     except OSError:

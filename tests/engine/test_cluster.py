@@ -1,4 +1,5 @@
 import concurrent.futures
+import gc
 import platform
 import shlex
 import shutil
@@ -131,3 +132,5 @@ def test_a_wrong_address_is_explained():
         for address in (4, f"tcp://{HOST}:port", f"pigeon://{HOST}:1", "missing.json"):
             with pytest.raises(InputError):
                 run_toy(None, client=address)
+    failed = (one for one in gc.get_objects() if type(one).__name__ == "_Client")
+    assert {client.status for client in failed} <= {"closed", "newly-created"}
