@@ -14,7 +14,9 @@ from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset
 from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.survey import Survey, Surveyor
+from sweep.dynamics.equations import equations_of
 from sweep.dynamics.equilibria.classes import Stability
+from sweep.dynamics.remarks import running_totals
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
 
@@ -82,6 +84,9 @@ def _scan(extent: Range, dimensions: int, states: int) -> Array:
 
 def _check_isolated(system: System, survey: Survey) -> None:
     if np.mean(survey.stability == Stability.NONISOLATED) > 0.5:
+        if totals := running_totals(equations_of(system).plain):
+            fix = "Leave it out of the model: such a running total has no isolated equilibrium."
+            raise InputError(f"No rate depends on {', '.join(totals)}.", fix, system.place)
         raise InputError(
             f"The equilibria of '{system.name}' form a continuum, as in a closed SIR, and not branches.",
             'To find where R0 = 1, use `sweep run` with record = ["threshold"].',

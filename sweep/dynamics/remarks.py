@@ -75,14 +75,16 @@ def _is_open(plain: Equations) -> bool:
     return any(gain.state not in plain.infected and not ledger.origins(gain) for gain in gains)
 
 
+def running_totals(plain: Equations) -> list[str]:
+    """The states that only count, and so keep an open population from having isolated equilibria."""
+    rates = zip(plain.tallies, plain.rates_of(plain.tallies), strict=True)
+    counting = [state.value for state, rate in rates if rate is not ZERO]
+    return counting if counting and plain.infected and _is_open(plain) else []
+
+
 def _on_equilibria(analyst: Analyst) -> list[str]:
-    plain, notes = analyst.plain, []
-    counting = [
-        x.value
-        for x, rate in zip(plain.tallies, plain.rates_of(plain.tallies), strict=True)
-        if rate is not ZERO
-    ]
-    if counting and plain.infected and _is_open(plain):
+    notes = []
+    if counting := running_totals(analyst.plain):
         notes.append(
             f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, "
             "so there is no isolated equilibrium. Leave it out to have the other states classified."

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.text.document import Document
+from sweep.text.locating import Keys
+from sweep.text.tokens import ISO_DATE
 
 _DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.0*)?)?Z?)?")
@@ -57,3 +61,28 @@ def time_of(value: object, model: Document, place: Place, day_first: bool | None
         fix = f"Set time_unit in the model to one of: {', '.join(_DAYS_IN)}."
         raise InputError("Dates need a known unit of time.", fix, place)
     return (date - read_date(model.get("start_date"), place)) / datetime.timedelta(days=days)
+
+
+def with_times(document: Document, model: Document, *tables: Keys) -> Document:
+    """The document with model times in place of the dates under these keys, also inside expressions."""
+
+    def converted(value: Any, keys: Keys) -> Any:
+        is_inside = any(keys[: len(table)] == table for table in tables)
+        if keys[-1:] in (("about",), ("unit",)) or not (
+            is_inside or any(t[: len(keys)] == keys for t in tables)
+        ):
+            return value
+        if isinstance(value, Mapping):
+            return {key: converted(entry, (*keys, key)) for key, entry in value.items()}
+        if (
+            isinstance(value, list | tuple)
+            or getattr(getattr(value, "dtype", None), "kind", "") == "M"
+            and value.ndim
+        ):
+            entries = value if isinstance(value, list | tuple) else np.asarray(value)
+            return [converted(entry, (*keys, index)) for index, entry in enumerate(entries)]
+        if isinstance(value, str):
+            return ISO_DATE.sub(lambda date: f"({time_of(date[0], model, document.place(*keys))!r})", value)
+        return time_of(value, model, document.place(*keys)) if is_date(value) else value
+
+    return document.holding(converted(document.data, ()))

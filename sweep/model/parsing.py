@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import graphlib
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from sweep.errors import InputError, Place
@@ -49,8 +48,6 @@ def read_expression(value: object, scope: Scope, place: Place) -> Expr:
     """A number, or the text of an expression."""
     if not isinstance(value, str):
         return const(number(value, place))
-    if re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", value):
-        raise InputError(f"{value.strip()} is a date.", "Write a number in the model's unit of time.", place)
     return parse_tokens(tokenize(value, place), scope, place)
 
 

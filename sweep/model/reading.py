@@ -13,7 +13,7 @@ import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.model import infection, tables
-from sweep.model.dates import read_date
+from sweep.model.dates import read_date, with_times
 from sweep.model.declarations import Entry, declared, listed_states, records_itself, resolved
 from sweep.model.equations import read_equations
 from sweep.model.events import check_events, read_events
@@ -35,12 +35,15 @@ _DECLARING = {
     "observe": (),
 }
 _WITH_EXPRESSIONS = (*_DECLARING, "equations", "flows", "events", "scenarios", *infection.KEYS)
+_DATED = ("parameters", "definitions", "observe", "equations", "flows", "scenarios", "new_infections")
 KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", *_WITH_EXPRESSIONS)
 
 
 def read_system(document: Document, base: Path, default_name: str = "model") -> System:
     """Files that the model names are found from `base`."""
     _check_outline(document)
+    written = document.data
+    document = with_times(document, document, *((key,) for key in _DATED))
     sections = _declarations(document)
     read = {name: tables.read_table(name, entry, base) for name, entry in sections["tables"].items()}
     system = _core(document, sections, {name: table for name, (table, _) in read.items()})
@@ -52,7 +55,7 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     name = document.text("name") or default_name
     inline = {"tables": {key: written for key, (_, written) in read.items()}} if read else {}
     scenarios = _scenarios(document, system, scope)
-    whole = {"name": name} | _plain({**document.data, **inline})
+    whole = {"name": name} | _plain({**written, **inline})
     return dataclasses.replace(system, name=name, scenarios=scenarios, document=whole)
 
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, SweepWarning
-from sweep.plot.labels import R0, facts, label_varied, name_label
+from sweep.plot.labels import R0, facts, label_varied, name_label, quantity_label
 from sweep.plot.selection import (
     Result,
     choose_axes,
@@ -21,9 +21,10 @@ from sweep.plot.selection import (
     main_state,
     opened,
     position,
+    stored_name,
 )
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
-from sweep.study.blocks import codes_of, typed_name
+from sweep.study.blocks import codes_of, typed_name, varied_coordinates
 
 THRESHOLD = f"{R0} = 1"
 CURVE_STYLES: dict[str, Any] = {
@@ -46,18 +47,27 @@ _SPECIAL = {
 _MOST_VALUES = 3  # of one kind of point, in the legend
 
 
-def bifurcation_diagram(branches: Result, of: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The state `of` at each equilibrium along one range: solid where stable, dashed where not."""
+def bifurcation_diagram(
+    branches: Result, of: str | None = None, *, x: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The state `of` at each equilibrium along one range, or against `x="R0"`. Stable branches are solid."""
     dataset = _traced(branches, "branches")
     (name,) = dataset.attrs["varied"]
     of = of or main_state(dataset)
     dataset = dataset.isel(state=position(dataset, "state", of))
+    along = stored_name(dataset, x or name, [*["R0"] * ("R0" in dataset), name], "an axis of this diagram")
     ax = axes_or_new(ax)
-    handles = _draw_branches(ax, dataset, name)
-    x, y = dataset["special_value"].values, dataset["special_state"].values
-    handles += _draw_special(ax, dataset, x, y, typed_name(dataset, name))
-    label_varied(ax, dataset, name)
-    ax.set_xlim(*dataset[name].attrs["range"])
+    handles = _draw_branches(ax, dataset, along)
+    places, y = (
+        dataset["special_R0" if along == "R0" else "special_value"].values,
+        dataset["special_state"].values,
+    )
+    handles += _draw_special(ax, dataset, places, y, R0 if along == "R0" else typed_name(dataset, name))
+    if along == "R0":
+        ax.set_xlabel(f"{quantity_label(dataset, 'R0')}, as {plain(typed_name(dataset, name))} varies")
+    else:
+        label_varied(ax, dataset, name)
+        ax.set_xlim(*dataset[name].attrs["range"])
     ax.set_ylabel(name_label(dataset, of, "equilibrium "))
     _open_up_small_values(ax, dataset["equilibrium"].values, y)
     open_frame(ax)
@@ -86,6 +96,9 @@ def curves_for(
     names = [typed_name(traced, name) for name in traced.attrs["varied"]]
     if x == names[1] or y == names[0]:
         names.reverse()
+    if not set(names) <= {typed_name(points, name) for name in varied_coordinates(points)}:
+        cause = f"The curves lie in the plane of {' and '.join(names)}, and this result does not."
+        raise InputError(cause, "Run 'sweep branch' on the study of this map.")
     axes = choose_axes(points, [x or names[0], y or names[1]])
     if [typed_name(points, name) for name in axes] != names:
         raise InputError(f"The curves lie in the plane of {' and '.join(names)}.", "Use these as the axes.")

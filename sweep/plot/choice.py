@@ -35,7 +35,7 @@ KINDS = {
     "response": ("of", "x", "select"),
     "trajectories": ("of", "select"),
     "elasticities": ("select",),
-    "diagram": ("of",),
+    "diagram": ("of", "x"),
     "curves": (),
     **dict.fromkeys(METHODS, ("of", "select")),
 }

@@ -114,7 +114,8 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Selection,
         one = (one.isel(time=0) if "time" in one.dims else one).drop_vars("time")
     ax = axes_or_new(ax)
     series = [_bars(one, variable, label) for variable, label in method.variables.items()]
-    label = f"{method.axis} {R0 if of == 'R0' else of.replace('.', ' ').removeprefix('trajectory ')}"
+    words = of.replace("peak_time.", "peak time of ").replace(".", " ").removeprefix("trajectory ")
+    label = f"{method.axis} {R0 if of == 'R0' else words}"
     ax.set_xlabel(plain(label, 40))
     if np.isnan(series[0].values).all():
         return _explain(ax, str(one["indices_note"].values) or "These indices are undefined.")

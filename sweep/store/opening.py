@@ -58,7 +58,7 @@ def _unfinished(files: Files, root: Root) -> SweepError:
     totals = root.attrs["summary"]
     return InputError(
         f"This store is unfinished: {totals['computed']:,} of {totals['points']:,} points are computed.",
-        "Run the study again to finish it. In Python, unfinished=True opens it as it is.",
+        "Run the study again to finish it. Or add --unfinished (unfinished=True in Python).",
         Place(files.location),
     )
 

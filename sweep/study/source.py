@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sweep.errors import InputError
+from sweep.model.dates import with_times
 from sweep.model.loading import load_system
 from sweep.model.system import System
 from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
@@ -27,6 +28,7 @@ TABLES = (
     "run",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
+_DATED = (("set",), ("vary",), ("observe",), ("solver", "t_end"), ("solver", "times"))
 _TABLE_OF_KEY = {
     **dict.fromkeys(SOLVER_KEYS, "solver"),
     **dict.fromkeys(RUN_KEYS, "run"),
@@ -49,6 +51,7 @@ def read_source(document: Document, base: Path, system: System | None = None) ->
     system = system or _load_model(document, base)
     _refuse_misplaced_keys(document, system)
     document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
+    document = with_times(document, Document.of(system.document), *_DATED)
     return Source(document, base.absolute(), system)
 
 

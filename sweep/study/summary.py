@@ -30,6 +30,7 @@ _ADVICE = {
     "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
     "extreme there, or for growth without bound.",
 }
+_UNDEFINED_ADVICE = "Look for a negative rate there, or for no single stable disease-free state."
 _FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
 _INACCURATE_ADVICE = (
     "They miss the tolerance even with adaptive steps. Under [solver], raise 'floor' if the smallest "
@@ -58,14 +59,20 @@ def summarise(dataset: xr.Dataset) -> str:
 
 
 def doubts(dataset: xr.Dataset) -> list[str]:
-    """A sentence on each status that makes points unfit for use."""
+    """A sentence on each status, class or missing R0 that makes points unfit for use."""
     total = dataset["status"].size
-    return [
-        f"{count:,} of {_points(total)} {'has' if count == 1 else 'have'} the status '{meaning}'. "
-        + _advice(dataset, "status", meaning)
-        for meaning, count in count_flags(dataset, "status").items()
-        if meaning in FLAGGED
+    sentences = [
+        f"{count:,} of {_points(total)} {'has' if count == 1 else 'have'} the {variable} '{meaning}'. "
+        + _advice(dataset, variable, meaning)
+        for variable in ("status", "stability")
+        if variable in dataset
+        for meaning, count in count_flags(dataset, variable).items()
+        if meaning in (*FLAGGED, "undetermined")
     ]
+    for name in ("R0", "R0_periodic"):
+        if count := run_totals(dataset)["ranges"].get(name, {}).get("nan"):
+            sentences.append(f"{name} is undefined at {count:,} of {_points(total)}. {_UNDEFINED_ADVICE}")
+    return sentences
 
 
 def _heading(dataset: xr.Dataset) -> str:
@@ -123,7 +130,9 @@ def _whereabouts(dataset: xr.Dataset, variable: str, meaning: str) -> str:
     ranges = locate(dataset, variable, meaning)
     telling = sorted((name for name in ranges if ranges[name][1] < 0.9), key=lambda name: ranges[name][1])
     places = [f"{typed_name(dataset, name)} {_interval(*ranges[name][0])}" for name in telling[:_MOST_NAMES]]
-    return f"Found at {', '.join(places)}. " if places else ""
+    below = [typed_name(dataset, name) for name in telling[:_MOST_NAMES] if ranges[name][0][1] < 0]
+    hint = f"If {' or '.join(below)} should not be negative, give it min = 0 under [vary]. " * bool(below)
+    return f"Found at {', '.join(places)}. {hint}" if places else ""
 
 
 def _range_text(dataset: xr.Dataset, name: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import reprlib
 from collections.abc import Collection, Iterable, Mapping
@@ -51,6 +52,12 @@ class Document:
     @classmethod
     def of(cls, mapping: Mapping[str, Any], label: str | None = None) -> Document:
         return cls(dict(mapping), label)
+
+    def holding(self, data: Mapping[str, Any]) -> Document:
+        """Other values at the same places."""
+        other = copy.copy(self)
+        other.data = data
+        return other
 
     @property
     def is_translated(self) -> bool:

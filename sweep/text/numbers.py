@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import reprlib
 from decimal import Decimal
@@ -29,6 +30,8 @@ def as_float(value: object, place: Place) -> float:
         return float(parse_tokens(tokenize(value, place), Scope(), place).value)
     if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
+    if isinstance(value, datetime.date):
+        raise InputError("A date cannot stand here.", "Write a number in the model's unit of time.", place)
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         cause = f"A number is needed here, not {reprlib.repr(value)}."
         raise InputError(cause, 'Write one number, such as 0.5, 1e-3 or "1/365".', place)

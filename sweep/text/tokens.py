@@ -27,6 +27,10 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# Dates would otherwise pass for arithmetic: 2021-10-20 is 1991.
+_YEAR, _APART = r"(?:1[89]|2[01])\d\d", r"(?<![\w.*/^])(?:{})(?![\w.*/^])"
+ISO_DATE = re.compile(_APART.format(rf"{_YEAR}-\d\d?-\d\d?"))
+_ANY_DATE = re.compile(_APART.format(rf"{_YEAR}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2{_YEAR}"))
 _SIGNS = {*"+-*/^<>,()[]{}", "**", "<=", ">=", "==", "!="}
 _ADVICE = {
     "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
@@ -53,6 +57,11 @@ def tokenize(text: str, place: Place) -> list[Token]:
     fix = "Split it into definitions."
     check_limit(len(text), MAX_EXPRESSION_CHARACTERS, "characters in this expression", fix, place)
     plain = text.strip() if text.isascii() else _plain(text, place)
+    if date := _ANY_DATE.search(plain):
+        fix = (
+            "Write a time as a number, or as 2020-03-15 if the model has a start_date. Space out arithmetic."
+        )
+        raise InputError(f"{date[0]} looks like a date, which cannot be read here.", fix, place)
     tokens = [Token(str(match.lastgroup), match[0].lstrip()) for match in _TOKEN.finditer(plain)]
     for kind, word in tokens:
         if kind == "sign" and word not in _SIGNS:

@@ -2,8 +2,11 @@
 
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import sweep
 from sweep.cli import main
@@ -56,3 +59,27 @@ def test_mistakes(study, tmp_path, capsys, vary, cause):
     assert main(["branch", study(vary), "-o", tmp_path / "out.zarr"]) == 2
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_running_total_is_named_as_the_obstacle():
+    flows = ["-> S: 1", "S ->: 0.01*S", "S -> I: beta*S*I", "I -> D: 0.1*I"]
+    model = {
+        "infected": ["I"],
+        "parameters": {"beta": 1},
+        "initial": {"S": 9, "I": 1, "D": 0},
+        "flows": flows,
+    }
+    with pytest.raises(sweep.InputError, match="No rate depends on D"):
+        sweep.Study(model, vary={"beta": {"from": 0.001, "to": 0.01}}).branch()
+
+
+def test_a_diagram_is_exported_along_its_branches_and_drawn_against_R0(study, tmp_path):
+    branches = sweep.Study.load(study("A = { from = 1, to = 30 }")).branch()
+    with pytest.warns(sweep.SweepWarning, match="special_kind"):
+        sweep.export(branches, tmp_path / "diagram.csv")
+    table = pd.read_csv(tmp_path / "diagram.csv")
+    levels = branches["equilibrium"].sel(state="I").values.ravel()
+    np.testing.assert_allclose(table["equilibrium.I"], levels, rtol=1e-10)
+    ax = sweep.plot.bifurcation_diagram(branches, x="R0", ax=Figure().subplots())
+    (crossing,) = (line for line in ax.lines if line.get_label().startswith("transcritical"))
+    assert crossing.get_xdata() == pytest.approx([1])

@@ -118,7 +118,7 @@ def test_a_model_needs_no_states_and_takes_numpy_values():
         ("gamma = 0.1", 'gamma = "1/N"', 9, r"S\(0\)"),
         ("gamma = 0.1", "gamma = nan", 9, "finite"),
         ("gamma = 0.1", "gamma = [0.1, 0.2]", 9, "one number"),
-        ("gamma = 0.1", 'gamma = "2020-03-01"', 9, "is a date"),
+        ("gamma = 0.1", 'gamma = "2020-03-01"', 9, "Add start_date"),
         ("gamma = 0.1", 'gamma = { unit = "1/day" }', 9, "has no value"),
         ("gamma = 0.1", "gamma = 0.1\nN = 1", 21, r"both \[parameters\] and \[definitions\]"),
         ("gamma = 0.1", 'gamma = 0.1\n"μ" = 1\n"\u00b5" = 2', 11, "look alike"),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import sweep
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.model.system import TIME
@@ -125,3 +126,30 @@ def test_events_and_tables_reach_the_integrator():
     source = load_system(model(table, events=events, equations={"x": "rate*contact"}))
     result = integrating.integrate(tomllib.loads(to_toml(source)), t_end=20, dt=1)
     assert result.final[0, 0] == pytest.approx(300 + 20 + 2 * 13.75, rel=1e-12)
+
+
+@pytest.mark.parametrize("typed", [datetime.date.fromisoformat, str, np.datetime64])
+def test_dates_stand_for_times_in_a_study(typed):
+    source = model(equations={"x": "rate*(t >= lag)"})
+    solver = {"t_end": typed("2020-03-21"), "times": [typed("2020-03-11")]}
+    lags = [typed(date) for date in DATES]
+    for vary in (lags, {"from": lags[0], "to": lags[2], "points": 3}, np.array(DATES, "datetime64[D]")):
+        result = sweep.Study(source, vary={"lag": vary}, solver=solver, record=["final", "trajectory"]).run()
+        assert result["lag"].values.tolist() == [0, 10, 20] and result["time"].values.tolist() == [20]
+        np.testing.assert_allclose(result["final"].values[:, 0], [30, 20, 10])
+
+
+def test_dates_stand_for_times_in_a_model():
+    parameters = {"lag": {"value": datetime.date(2020, 3, 1), "about": "since 1999-12-31"}, "rate": 1}
+    system = load_system(model(parameters=parameters, observe={"open": "t>=2020-03-06 and t - lag < 9"}))
+    assert system.inputs()["lag"] == 10 and system.parameters["lag"].about == "since 1999-12-31"
+    assert observed(system)[0].tolist() == [0, 0, 0, 0, 1, 0, 0]
+    assert load_system(tomllib.loads(to_toml(system))).observed == system.observed
+
+
+@pytest.mark.parametrize("date", ["2020-03-06", "6/3/2020", "06-03-2020", "2020/03/06"])
+def test_a_date_is_never_taken_for_arithmetic(date):
+    with pytest.raises(InputError, match="date"):
+        load_system(model(start_date=None, observe={"open": f"t >= {date}"}))
+    with pytest.raises(InputError, match="date"):
+        sweep.Study("sir", solver={"t_end": date})

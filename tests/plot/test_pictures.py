@@ -150,7 +150,8 @@ def test_undefined_indices_give_their_reason(results):
         ("map", {"kind": "trajectories"}, "Add 'trajectory'"),
         ("line", {"kind": "map"}, "needs 2 varied names"),
         ("branches", {"kind": "map"}, "sweep run"),
-        ("branches", {"x": "beta"}, "no use for 'x'"),
+        ("branches", {"y": "beta"}, "no use for 'y'"),
+        ("branches", {"x": "nothing"}, "not an axis of this diagram"),
         ("branches", {"of": "J"}, "no state 'J'"),
     ],
 )

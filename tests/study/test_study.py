@@ -205,3 +205,13 @@ def test_notebook_display_escapes_text_and_shortens_lists():
     study = sweep.Study(model, vary={"k": np.arange(5000.0)})
     assert "0, ..., 4999 (5,000 values)" in study._repr_html_()
     assert repr(study) == "<Study of decay over k>"
+
+
+def test_negative_draws_are_named_and_an_undefined_R0_is_a_warning():
+    flows = ["S -> I: beta*S*I", "I -> R: gamma*I"]
+    initial, parameters = {"S": 0.9, "I": 0.1, "R": 0}, {"beta": 0.3, "gamma": 0.1}
+    model = {"infected": ["I"], "parameters": parameters, "initial": initial, "flows": flows}
+    with pytest.warns(sweep.SweepWarning) as caught:
+        sweep.Study(model, vary={"gamma": [-0.1, 0.1, 0.2]}, solver={"t_end": 5}).run()
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "If gamma should not be negative" in said and "R0 is undefined at 1 of 3 points" in said

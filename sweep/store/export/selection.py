@@ -122,6 +122,10 @@ def _choose(
         fitting = [
             name for name in chosen if name in per_point or not per_point and set(dims) <= set(shapes[name])
         ]
+    elif any("step" in shapes[name] for name in chosen):  # along the branches or curves
+        dims = next(shapes[name][:2] for name in chosen if "step" in shapes[name])
+        fitting = [name for name in chosen if shapes[name][:2] in (dims, dims[:1])]
+        flags = [name for name in ["curve_kind"] if name in shapes]
     else:
         leading = [shapes[name] for name in chosen]
         dims = min(leading, key=len) if names else collections.Counter(leading).most_common(1)[0][0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import math
 import re
 import reprlib
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from sweep.errors import InputError
 from sweep.text.names import INVISIBLE
 from sweep.text.tables.cells import Cells
-from sweep.text.tokens import MINUS_SIGNS
+from sweep.text.tokens import ISO_DATE, MINUS_SIGNS
 
 MARKS = {".": "point", ",": "comma"}
 _MISSING = ("", "NA", "N/A", "#N/A", "nan", "NaN", "NULL")
@@ -134,6 +135,8 @@ def _not_a_number(cells: Cells, column: int, row: int, mark: str) -> InputError:
         cause = f"{shown} is not written with a decimal {MARKS[mark]}, as this table is."
         return InputError(cause, "Use one decimal sign throughout.", place)
     fix = "Below its heading a column holds finite numbers alone: put '#' before a row of units or notes."
+    if isinstance(cell, datetime.date) or ISO_DATE.match(str(cell).strip()):
+        fix = "Give a date as the time since the model's start_date, in its unit."
     return InputError(f"{shown} is not a number.", fix, place)
 
 
