@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 
-from sweep.errors import InputError, Place, suggest
+from sweep.errors import InputError, Place, SweepWarning, suggest
 from sweep.model.declarations import declared, not_one_of, records_itself, resolved
 from sweep.model.events import check_events
 from sweep.model.infection import with_infection
@@ -59,7 +60,11 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Syst
         return study.place("set" if entries else "scenario")
 
     own = fixed | dict.fromkeys(varied, ZERO)
-    check_clashes(system, own, place_of)
+    try:
+        check_clashes(system, own, place_of)
+    except InputError as error:
+        hint = ' "*" leaves out the names under its key except.' * ("*" in study.table("vary"))
+        raise InputError(error.cause, f"{error.fix}{hint}", error.place) from None
     system = system.with_values(_giving_way(_scenario(system, study), system, own) | fixed)
     check_values(system, place_of)
     present = current_values(system)
@@ -92,6 +97,12 @@ def _giving_way(scenario: Mapping[str, Expr], system: System, own: Collection[st
     effective = {*system.initial, *(name for rate in rates for name in names_in(rate))}.intersection(values)
     applied = values | dict(scenario)
     effective.update([source for name in effective for source in inputs_of(applied[name], applied)])
+    for name in scenario:
+        if idle := ", ".join(sorted(shadowing[name] - effective)):
+            message = (
+                f"The scenario's value of '{name}' is not used: it is worked out from your {idle} instead."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=1)
     return {name: value for name, value in scenario.items() if shadowing[name] <= effective}
 
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.model.declarations import Entry, given
@@ -82,6 +85,15 @@ def check_values(system: System, place_of: Callable[[str], Place]) -> None:
     numbers = current_values(system)
     for name in order:
         check_range(system, name, numbers[name], numbers[name], place_of(name), finite=True)
+
+
+def check_derived(system: System, inputs: Mapping[str, Any], place: Place) -> None:
+    """Refuses points at which a derived parameter leaves its bounds by more than rounding error."""
+    derived = [name for name, parameter in system.parameters.items() if parameter.value.op != "const"]
+    for name, values in zip(derived, evaluate(system.expand(map(symbol, derived)), inputs), strict=True):
+        if (finite := np.asarray(values)[np.isfinite(values)]).size:
+            slack = 1e-14 * np.abs(finite).max()
+            check_range(system, name, finite.min() + slack, finite.max() - slack, place)
 
 
 def check_range(

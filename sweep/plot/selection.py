@@ -11,7 +11,7 @@ import xarray as xr
 
 from sweep.errors import InputError, Place, suggest
 from sweep.plot.labels import facts, is_log
-from sweep.store.opening import open_store
+from sweep.store.opening import as_recorded, open_store
 from sweep.study.blocks import point_dims, typed_name, varied_coordinates
 from sweep.text.names import canonical
 from sweep.text.numbers import number
@@ -27,7 +27,7 @@ _LABELLED_DIMS = ("state", "parameter")
 
 
 def opened(result: Result) -> xr.Dataset:
-    dataset = result if isinstance(result, xr.Dataset) else open_store(result)
+    dataset = as_recorded(result) if isinstance(result, xr.Dataset) else open_store(result)
     for dim in (*_LABELLED_DIMS, "output", "factor"):
         if dim in dataset.coords and dim not in dataset.dims:
             raise InputError(f"The dimension '{dim}' has been cut away.", "Keep it, and choose with 'of'.")

@@ -24,7 +24,7 @@ from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.sobol import sobol_indices
 from sweep.store.adding import add_variables
 from sweep.store.files import StorePath
-from sweep.store.opening import open_store
+from sweep.store.opening import as_recorded, open_store
 from sweep.store.reading import Reader
 from sweep.text.document import Document
 
@@ -46,6 +46,7 @@ def analyse(
     The options are those of a study's [sensitivity]; any that is left out stays as it last was. A store
     keeps the indices beside its earlier ones unless `save` is false. A dataset is never changed.
     """
+    result = as_recorded(result) if isinstance(result, xr.Dataset) else result
     dataset = result if isinstance(result, xr.Dataset) else open_store(result)
     design = restore_design(dataset, is_as_written=dataset is not result)
     given = {
@@ -64,9 +65,12 @@ def analyse(
 
 
 def add_indices(result: StorePath | xr.Dataset, design: Design, request: Request, pool: Pool) -> xr.Dataset:
-    """The indices that a study asks for. A store keeps them."""
+    """The indices that a study asks for. A store keeps them, and any that it has are left as they are."""
     if not isinstance(result, xr.Dataset):
-        return _warned(_stored(result, open_store(result), design, request, pool))
+        dataset = open_store(result)
+        if {output.label for output in request.outputs} <= set(_last_options(dataset).get("of", ())):
+            return _warned(dataset)
+        return _warned(_stored(result, dataset, design, request, pool))
     # The runs are in this process, and sending them to a cluster would cost more than the sums.
     with open_pool(max(min(pool.threads, allowed_cores()), 1)) as local:
         return _warned(_computed(result, result, design, request, local))

@@ -17,7 +17,7 @@ from sweep.store.reading import Reader
 
 def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:
     """A dataset in a user's hands may be a selection. It is then a table, unless its groups must be whole."""
-    if not ("status" in dataset and {"design", "varied"} <= dataset.attrs.keys()):
+    if not ("status" in dataset and isinstance(dataset.attrs.get("design"), Mapping)):
         fix = "Give a store that `sweep run` wrote, or its dataset."
         raise InputError("This is not the result of a sweep.", fix)
     description = dataset.attrs["design"]

@@ -51,6 +51,19 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     return dataset
 
 
+def as_recorded(selection: xr.Dataset) -> xr.Dataset:
+    """Undoes what `where` does to codes and `stack` to coordinates. A masked point is not computed."""
+    stacked = [
+        dim for dim in selection.dims if dim in selection.indexes and selection.indexes[dim].nlevels > 1
+    ]
+    codes = {
+        name: array.fillna(0).astype("int8").assign_attrs(array.attrs).variable
+        for name, array in selection.data_vars.items()
+        if "flag_meanings" in array.attrs and array.dtype.kind == "f"
+    }
+    return selection.assign(codes).reset_index(stacked)
+
+
 def _unfinished(files: Files, root: Root) -> SweepError:
     if not root.is_sweep:
         fix = "Run the command that wrote it again, with --overwrite."

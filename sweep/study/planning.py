@@ -12,10 +12,11 @@ from sweep.design.reading import extremes, read_design
 from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
 from sweep.dynamics.integration import integration_stage
 from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
-from sweep.dynamics.stage import Stage
+from sweep.dynamics.stage import Inputs, Stage
 from sweep.engine.plan import Plan, pilot
 from sweep.model.settings import about, check_range, configure, current_values, unit_of
 from sweep.model.system import System
+from sweep.model.values import check_derived
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
 from sweep.study.records import choose_records
@@ -50,7 +51,9 @@ def _job(source: Source) -> Job:
     solver, max_equilibria, chunk = read_solver(study, system), read_max_equilibria(study), read_chunk(study)
     records, notes = choose_records(study, system, solver, design.names)
     input_names = {name: system.input_name(name) for name in design.names}
-    stages = _stages(source, system, design, records, solver, max_equilibria)
+    sample = pilot(design, system.inputs(), input_names)
+    check_derived(system, sample[0], study.place("vary" if study.table("vary") else "design"))
+    stages = _stages(source, system, design, sample, records, solver, max_equilibria)
     attrs = {
         "model": dict(system.document),
         "study": describe_sweep(study, system, records, solver, max_equilibria),
@@ -91,6 +94,7 @@ def _stages(
     source: Source,
     system: System,
     design: Design,
+    sample: tuple[Inputs, int],
     records: Sequence[str],
     solver: Solver | None,
     max_equilibria: int | None,
@@ -104,7 +108,5 @@ def _stages(
             analysis_stage(system, analysed, max_equilibria=max_equilibria, threshold=threshold, **scope)
         )
     if solver and (integrated := [record for record in records if record in INTEGRATED_RECORDS]):
-        input_names = {name: system.input_name(name) for name in design.names}
-        sample = pilot(design, system.inputs(), input_names)
         stages.insert(0, integration_stage(system, solver, integrated, *sample))
     return tuple(stages)

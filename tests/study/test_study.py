@@ -215,3 +215,53 @@ def test_negative_draws_are_named_and_an_undefined_R0_is_a_warning():
         sweep.Study(model, vary={"gamma": [-0.1, 0.1, 0.2]}, solver={"t_end": 5}).run()
     said = " ".join(str(warning.message) for warning in caught)
     assert "If gamma should not be negative" in said and "R0 is undefined at 1 of 3 points" in said
+
+
+DERIVED = {
+    "infected": ["I"],
+    "parameters": {"r": 2, "gamma": 0.1, "beta": {"value": "r*gamma", "max": 1}},
+    "initial": {"S": 0.9, "I": 0.1},
+    "flows": ["S -> I: beta*S*I", "I -> S: gamma*I"],
+    "scenarios": {"fast": {"beta": 0.9}},
+}
+
+
+def test_a_derived_parameter_is_held_to_its_bounds_and_never_replaced_in_silence():
+    assert sweep.Study(DERIVED, vary={"r": [2, 10]}, record=["R0"]).run()["R0"][1] == pytest.approx(10)
+    with pytest.raises(sweep.InputError, match="'beta' would be 5, but its maximum is 1"):
+        sweep.Study(DERIVED, vary={"r": [2, 50]}).run()
+    with pytest.warns(sweep.SweepWarning, match="scenario's value of 'beta' is not used"):
+        sweep.Study(DERIVED, scenario="fast", vary={"r": [2]}, record=["R0"]).run()
+    with pytest.raises(sweep.InputError, match="except"):
+        sweep.Study(DERIVED, scenario="fast", vary={"*": {"plus_minus": "5%", "points": 2}}).run()
+
+
+def sampled(**more):
+    vary = {"r": {"from": 0.5, "to": 3}, "gamma": {"from": 0.1, "to": 0.2}}
+    return sweep.Study(DERIVED, vary=vary, design={"kind": "lhs", "n": 64}, solver={"t_end": 9}, **more)
+
+
+def test_running_again_keeps_the_indices_that_were_saved_since(tmp_path):
+    study, store = sampled(sensitivity={"of": ["final.I"]}), tmp_path / "out.zarr"
+    study.run(store)
+    saved = sweep.indices(store, confidence=0.5)["prcc_low"].values
+    np.testing.assert_array_equal(study.run(store)["prcc_low"], saved)
+
+
+def test_results_that_xarray_has_masked_or_stacked_can_be_analysed_and_exported(tmp_path):
+    result = sampled().run()
+    masked, picked = result.where(result.R0 > 1, drop=True), result.isel(sample=result.R0.values > 1)
+    xr.testing.assert_equal(sweep.indices(masked, "final.I"), sweep.indices(picked, "final.I"))
+    grid = sweep.Study(DERIVED, vary={"r": [0.5, 2], "gamma": [0.1]}, record=["stability"]).run()
+    for name, selection in (("masked", masked), ("stacked", grid.stack(point=["r", "gamma"]))):
+        sweep.export(selection, tmp_path / f"{name}.nc")
+        sweep.export(selection, tmp_path / f"{name}.csv")
+        assert (tmp_path / f"{name}.csv").read_text().count('"endemic"') == (selection.stability == 2).sum()
+    with xr.open_dataset(tmp_path / "masked.nc") as exported, pytest.raises(sweep.InputError, match="store"):
+        sweep.indices(exported, "R0")
+
+
+def test_a_missing_value_in_a_lone_column_is_no_blank_line(tmp_path):
+    (tmp_path / "draws.csv").write_text('r\n2\n\n""\n3\n')
+    with pytest.raises(sweep.InputError, match="line 4.*empty"):
+        sweep.Study(DERIVED, table=tmp_path / "draws.csv").run()

@@ -12,7 +12,7 @@ import xarray as xr
 from sweep.errors import InputError, Place
 from sweep.store.export.selection import select_from
 from sweep.store.files import StorePath, staged_name
-from sweep.store.opening import open_dataset
+from sweep.store.opening import as_recorded, open_dataset
 
 _FORMATS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".nc": "netcdf"}
 
@@ -37,7 +37,9 @@ def export(
     kind = _check_target(target, overwrite)
     if rows and kind == "netcdf":
         raise InputError("NetCDF keeps every dimension, so it has no rows.", "Leave out --rows.")
-    dataset = result if isinstance(result, xr.Dataset) else open_dataset(result, unfinished, chunks=None)
+    dataset = (
+        as_recorded(result) if isinstance(result, xr.Dataset) else open_dataset(result, unfinished, None)
+    )
     names = [variables] if isinstance(variables, str) else variables
     selection = select_from(dataset, names, select or {}, every_shape=kind == "netcdf")
     staged = Path(staged_name(str(target)))

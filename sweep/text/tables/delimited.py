@@ -105,6 +105,8 @@ def _rows(lines: Iterator[Line], header: _Header, file: str, vocabulary: Vocabul
                 check_comment(_split(text, separator), header.cells, vocabulary, Place(file, number))
             else:
                 taken.append(number)
+                if len(header.cells) == 1 and text.strip() == '""':
+                    text = "NA\n"  # no blank line: pandas writes a lone column's missing value so
                 yield text.strip() + "\n" if separator == " " else text
 
     try:
