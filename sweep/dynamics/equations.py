@@ -11,8 +11,8 @@ import numpy as np
 
 from sweep.model.system import TIME, System
 from sweep_kernels.numerics.blocks import entries
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, symbol, walk
+from sweep_kernels.symbolic.calculus import jacobian, without_overflow
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, symbol, walk
 from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
 from sweep_kernels.symbolic.identities import Identities
 from sweep_kernels.symbolic.operations import COMPARISONS
@@ -73,15 +73,19 @@ class Equations:
     def without_infection(self, expressions: Iterable[Expr]) -> list[Expr]:
         return self.at_zero(expressions, self.infected)
 
-    def at_zero(self, expressions: Iterable[Expr], states: Iterable[Expr]) -> list[Expr]:
+    def at_zero(
+        self, expressions: Iterable[Expr], states: Iterable[Expr], *, may_cap: bool = True
+    ) -> list[Expr]:
         """With these states at 0 and the others positive, so that max(I - capacity, 0) becomes 0."""
-        roots, done = list(expressions), dict.fromkeys(states, ZERO)
-        signs = {ZERO: 0.0}
+        roots, zeros = list(expressions), list(states)
+        done, signs = dict.fromkeys(zeros, ZERO), {ZERO: 0.0}
         for node in walk(roots, done):
             args = [done[arg] for arg in node.args]
             known = _decided(node.op, args, signs) if args else node
             done[node] = value = apply(node.op, *args) if known is None else known
             self._note_signs([value], signs)
+            if node.op == "exp" and value is INF and may_cap:
+                return self.at_zero(without_overflow(roots), zeros, may_cap=False)
         return [done[root] for root in roots]
 
     def slopes(self, expressions: Sequence[Expr], states: Sequence[Expr]) -> list[list[Expr]]:

@@ -68,7 +68,7 @@ def with_times(document: Document, model: Document, *tables: Keys) -> Document:
 
     def converted(value: Any, keys: Keys) -> Any:
         is_inside = any(keys[: len(table)] == table for table in tables)
-        if keys[-1:] in (("about",), ("unit",)) or not (
+        if keys[-1:] in (("about",), ("unit",), ("every",)) or not (
             is_inside or any(t[: len(keys)] == keys for t in tables)
         ):
             return value

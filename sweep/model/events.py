@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sweep.errors import InputError, Place
-from sweep.model.dates import is_date, time_of
 from sweep.model.parsing import read_expression, require_constant
 from sweep.model.system import Event, System
 from sweep.model.values import check_range, names_in, settable
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_EVENTS, check_limit
-from sweep_kernels.symbolic.expr import Expr, const
+from sweep_kernels.symbolic.expr import Expr
 from sweep_kernels.symbolic.graph import evaluate
 
 
@@ -33,8 +32,6 @@ def _event(document: Document, index: int, system: System, scope: Scope) -> Even
         value, place = document.get(*keys, key), document.place(*keys, key)
         if value is None:
             return None
-        if key != "every" and is_date(value):
-            return const(time_of(value, document, place))
         return require_constant(
             read_expression(value, scope, place), system.initial, "An event's time", place
         )

@@ -35,7 +35,16 @@ _DECLARING = {
     "observe": (),
 }
 _WITH_EXPRESSIONS = (*_DECLARING, "equations", "flows", "events", "scenarios", *infection.KEYS)
-_DATED = ("parameters", "definitions", "observe", "equations", "flows", "scenarios", "new_infections")
+_DATED = (
+    "parameters",
+    "definitions",
+    "observe",
+    "equations",
+    "flows",
+    "scenarios",
+    "new_infections",
+    "events",
+)
 KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", *_WITH_EXPRESSIONS)
 
 

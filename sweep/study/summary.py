@@ -30,7 +30,9 @@ _ADVICE = {
     "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
     "extreme there, or for growth without bound.",
 }
-_UNDEFINED_ADVICE = "Look for a negative rate there, or for no single stable disease-free state."
+_UNDEFINED_ADVICE = (
+    "Look for a negative rate there, no single stable disease-free state, or no common period."
+)
 _FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
 _INACCURATE_ADVICE = (
     "They miss the tolerance even with adaptive steps. Under [solver], raise 'floor' if the smallest "

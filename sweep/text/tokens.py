@@ -29,7 +29,7 @@ _TOKEN = re.compile(
 )
 # Dates would otherwise pass for arithmetic: 2021-10-20 is 1991.
 _YEAR, _APART = r"(?:1[89]|2[01])\d\d", r"(?<![\w.*/^])(?:{})(?![\w.*/^])"
-ISO_DATE = re.compile(_APART.format(rf"{_YEAR}-\d\d?-\d\d?"))
+ISO_DATE = re.compile(_APART.format(rf"{_YEAR}-\d\d?-\d\d?(?:[T ]\d\d?:\d\d(?::\d\d)?)?"))
 _ANY_DATE = re.compile(_APART.format(rf"{_YEAR}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2{_YEAR}"))
 _SIGNS = {*"+-*/^<>,()[]{}", "**", "<=", ">=", "==", "!="}
 _ADVICE = {

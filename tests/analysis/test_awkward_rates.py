@@ -60,3 +60,31 @@ def test_a_choice_of_origin_for_the_first_cases_is_noted():
     result = analyse(source, "R0")
     assert result["R0"] == pytest.approx(2.52) and "start in I as S rather than V." in result["notes"]
     assert analyse(source, "R0", I=0)["notes"] == ""
+
+
+@pytest.mark.parametrize("incidence", ["S*(1 - exp(-b*I))", "10*S*log(1 + b*I/10)"])
+def test_rounding_does_not_make_two_equilibria_of_one(incidence):
+    source = open_sir(incidence, L=0.02)
+    source["initial"] = {"S": 0.99, "I": 0.01}
+    excess = np.geomspace(1e-4, 1, 200)
+    result = analyse(source, "stability", "equilibria", b=0.12 * (1 + excess))
+    # Closer to the threshold, cancellation leaves the slow eigenvalue's sign in doubt.
+    assert set(result["stability"][excess > 3e-4]) == {"endemic"} and "bistable" not in result["stability"]
+    assert set((result["equilibrium_kind"] != "none").sum(axis=1)) == {2}
+
+
+def test_an_s_curve_of_plain_numbers_whose_exponential_overflows():
+    assert analyse(open_sir("b*S*I*(1 - 0.9/(1 + exp(-30*(I - 30))))"), "R0")["R0"] == pytest.approx(
+        0.5 / 0.12
+    )
+
+
+def test_R0_has_no_elasticity_to_the_power_of_the_incidence():
+    elasticity = analyse(open_sir("b*S*I**p", p=1), "elasticity")["elasticity"]
+    assert elasticity[3:] == pytest.approx([1, np.nan], nan_ok=True)
+
+
+def test_periodic_R0_where_infection_swings_over_many_decades():
+    """With one infected state, it is the R0 of the mean rates."""
+    source = open_sir("b*(1 + a*cos(2*pi*t/365))*S*I", a=0.2, g=0.98, b=4e-3)
+    assert analyse(source, "R0_periodic", a=[0.01, 0.2, 0.9])["R0_periodic"] == pytest.approx(2, rel=1e-7)

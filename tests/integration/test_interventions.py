@@ -107,6 +107,14 @@ def test_the_time_spent_past_a_level_counts_even_if_shorter_than_a_step(method):
     np.testing.assert_allclose(result.final[:, 1], 2 * width, rtol=3e-4)
 
 
+def test_a_band_that_lies_within_one_step(method):
+    source = model({"x": "0.5 if low < x < low + 0.01 else 1"}, {"x": 0}, {"low": 1})
+    low = np.random.default_rng(4).uniform(1, 4, 100)
+    result = integrate(source, {"low": low}, t_end=5, dt=0.25, method="auto" if method == "rk4" else method)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[:, 0], 4.99, rtol=2e-4)
+
+
 def test_an_s_curve_whose_exponential_overflows(method):
     source = model({"x": "1/(1 + exp(-20*(t - 60)))"}, {"x": 1}, observe={"on": "1/(1 + exp(20*(30 - x)))"})
     result = integrate(source, record=["final", "peak"], t_end=100, method=method)

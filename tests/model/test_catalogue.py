@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import support
 
-from sweep.errors import InputError
+from sweep.errors import InputError, SweepWarning
 from sweep.model import catalogue
 from sweep.model.loading import load_system
 from sweep.model.settings import about, configure, current_values, unit_of
@@ -67,7 +67,8 @@ def test_r0_of_tb_therapy_is_the_sum_of_sixteen_proportions_unless_it_is_set():
     def r0(**study):
         return current_values(configure(system, Document.of(study)))["r0"]
 
-    assert r0(set=proportions) == r0(set=proportions, scenario="therapy_04") == 2 - 2.0**-15
+    with pytest.warns(SweepWarning, match="scenario's value of 'r0' is not used"):
+        assert r0(set=proportions) == r0(set=proportions, scenario="therapy_04") == 2 - 2.0**-15
     assert r0(set={"r0": 0.3}) == 0.3
     assert r0(set={"beta": 0.3}, scenario="therapy_04") == 0.4
     with pytest.raises(InputError, match="'r0' is worked out from 'r_I'"):

@@ -102,7 +102,7 @@ def test_a_doubtful_table_is_refused(tmp_path, content, message):
         ({"table": {"times": [0, 1], "values": [1]}}, "2 times and 1 values"),
         ({"events": [{"at": "x", "set": {"x": 1}}]}, "cannot depend on the state"),
         ({"events": [{"at": "t > 5", "set": {"x": 1}}]}, "cannot depend on the time"),
-        ({"events": [{"at": "1/3/2020", "set": {"x": 1}}]}, "day or the month first"),
+        ({"events": [{"at": "1/3/2020", "set": {"x": 1}}]}, "looks like a date"),
         ({"events": [{"at": -1, "set": {"x": 1}}]}, "starts at 0"),
         ({"events": [{"at": 1}]}, "a time and a change"),
         ({"events": [{"at": 1, "set": {"rat": 1}}]}, "Did you mean 'rate'"),
@@ -142,6 +142,8 @@ def test_dates_stand_for_times_in_a_study(typed):
 def test_dates_stand_for_times_in_a_model():
     parameters = {"lag": {"value": datetime.date(2020, 3, 1), "about": "since 1999-12-31"}, "rate": 1}
     system = load_system(model(parameters=parameters, observe={"open": "t>=2020-03-06 and t - lag < 9"}))
+    dated = load_system(model(events=[{"at": "2020-02-21T12:00 + lag", "set": {"x": 1}}]))
+    assert evaluate([dated.events[0].at], dated.inputs()) == [6.5]
     assert system.inputs()["lag"] == 10 and system.parameters["lag"].about == "since 1999-12-31"
     assert observed(system)[0].tolist() == [0, 0, 0, 0, 1, 0, 0]
     assert load_system(tomllib.loads(to_toml(system))).observed == system.observed

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.ode.problem import Level, Problem
 from sweep_kernels.ode.span import Moment, Span, summit
-from sweep_kernels.symbolic.expr import Expr, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import any_of, differ
 
 _BISECTIONS = 48
@@ -43,11 +43,18 @@ def rates_crossing(build: Builder, problem: Problem, span: Span) -> Crossing:
             with build.only(crosses(problem, [level], span.start, (time, states))):
                 far.set([time, *states])
     time, *states = far.get()
-    rates = zip(problem.at(problem.rates, *span.start), problem.at(problem.rates, time, states), strict=True)
-    return Crossing(
-        crosses(problem, levels, span.start, (time, states)),
-        [span.length * (last - first) for first, last in rates],
-    )
+
+    def changes(moment: Moment) -> list[Expr]:
+        rates = zip(problem.at(problem.rates, *span.start), problem.at(problem.rates, *moment), strict=True)
+        return [span.length * (later - first) for first, later in rates]
+
+    errors = build.variables("jump", changes((time, states)))
+    # Between two levels lies a band, whose rates the ends of the span may not show.
+    for level in levels if len(levels) > 1 else ():
+        with build.when(crosses(problem, [level], span.start, span.stop)):
+            inside = changes(span.at(bracket(build, problem, level, span, ZERO, ONE)[1]))
+            errors.set([where(abs(a) > abs(b), a, b) for a, b in zip(inside, errors.get(), strict=True)])
+    return Crossing(crosses(problem, levels, span.start, (time, states)), errors.get())
 
 
 def bracket(

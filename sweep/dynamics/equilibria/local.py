@@ -24,6 +24,7 @@ from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
 _ACCURACY = symbol("(accuracy)")
 _GOOD_ENOUGH = 1e-12
+_MOST_NOISE = 0.1
 _MOST_STEPS = 6
 
 
@@ -75,6 +76,11 @@ class Neighbourhood:
             found.accuracy[rough] = noise + length
             rough = rough[length > np.maximum(noise, _GOOD_ENOUGH)]
         return found
+
+    def with_noise(self, values: Values, found: Equilibria) -> Equilibria:
+        """With an accuracy no finer than the rounding of the rates allows, short of that on a continuum."""
+        noise = SAFETY * self._newton_step(values, found)[2]
+        return found._replace(accuracy=np.fmax(found.accuracy, np.where(noise < _MOST_NOISE, noise, 0)))
 
     def _newton_step(self, values: Values, found: Equilibria) -> tuple[Floats, Floats, Floats]:
         """The step, its relative length, and the relative length that rounding alone could cause."""

@@ -43,11 +43,10 @@ class Search:
         for face, part in zip(self._faces, parts, strict=True):
             nonisolated[part.points] |= face.is_continuum
         found, states = joined(parts, len(self._equations.states)), self._equations.states
-        if self._equations.signed:
-            found = distinct(found, np.array([state in self._equations.signed for state in states]))
         known = select(values, found.points) | named(states, found.states)
         found = found.take(np.flatnonzero(self._noise(known, len(found.points))["is_noise"][0] == 0))
-        found = self._near.polished(values, found)
+        found = self._near.with_noise(values, self._near.polished(values, found))
+        found = distinct(found, np.array([state in self._equations.signed for state in states]))
         modes = self._near.modes(values, found)
         is_real = np.ones(len(found.points), dtype=bool)
         if len(neutral := np.flatnonzero(modes.doubtful.any(axis=1))):

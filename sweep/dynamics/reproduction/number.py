@@ -22,8 +22,9 @@ from sweep_kernels.numerics.blocks import entries, pattern
 from sweep_kernels.numerics.hurwitz import stability_tests
 from sweep_kernels.numerics.perron import perron_vectors
 from sweep_kernels.symbolic.calculus import gradient
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import all_of, any_of, maximum
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, walk, where
+from sweep_kernels.symbolic.functions import all_of, any_of, equal, maximum
+from sweep_kernels.symbolic.graph import symbols_in
 from sweep_kernels.symbolic.identities import dot
 from sweep_kernels.symbolic.rounding import Rounding
 
@@ -140,6 +141,10 @@ class Reproduction:
         leaders = total(other >= number * (1 - 1e-12) for other in scaled.unscaled(self._radii(False)))
         per_R0 = where(all_of([number > 0, number < INF, leaders < 2]), 1 / number, NAN)
         relative = [_times(slope * p, per_R0) for slope, p in zip(slopes, factors, strict=True)]
+        # At p = 1, incidence in I^p takes R0 from infinity to 0.
+        for power in (node.args[1] for node in walk([radius]) if node.op == "pow" and node.args[0] is ZERO):
+            for i in (i for i, handle in enumerate(scaled.handles) if handle in symbols_in([power])):
+                relative[i] = where(equal(scaled.unscaled([power])[0], 0), NAN, relative[i])
         count = len(scaled.handles)
         return Formula(R0=[number], elasticity=relative[:count], by_state=relative[count:])
 

@@ -25,6 +25,7 @@ from sweep.model.system import TIME, System
 from sweep_kernels.codegen.formula import Formula, Indices, MatrixFormula, Values, named, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.blocks import entries, pattern
+from sweep_kernels.numerics.floquet import log_multiplier
 from sweep_kernels.numerics.spectrum import inverses, products
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, Expr, walk
@@ -32,6 +33,7 @@ from sweep_kernels.symbolic.graph import dependants, symbols_in
 from sweep_kernels.symbolic.operations import STEPWISE
 
 _NODES = (15, 31, 63, 127, 255)
+_FLOQUET_NODES = [2**k + 1 for k in range(10, 19)]
 _MOST_UNKNOWNS = 2048
 _AGREEMENT = 1e-8
 _MOST_HARMONICS = 24
@@ -98,7 +100,32 @@ class _Operator:
                 estimate[points] = self._collocated(values, points, periods[points], nodes)
             settled = np.abs(estimate - previous) <= _AGREEMENT * estimate
             numbers[settled], previous, waiting = estimate[settled], estimate, waiting[~settled[waiting]]
+        for point in waiting:
+            numbers[point] = self._by_floquet(select(values, np.array([point])), periods[point])
         return numbers
+
+    def _by_floquet(self, values: Values, period: float) -> float:
+        """Slower, but sure where infection swings over so many decades that collocation never settles."""
+        previous = np.nan
+        for count in _FLOQUET_NODES:
+            matrices = self._matrices(
+                select(values, np.zeros(count, np.intp)) | {TIME.value: np.linspace(0, period, count)}, count
+            )
+            F, V = matrices["F"], matrices["V"]
+            if not (
+                F.any()
+                and np.isfinite(F + V).all()
+                and (F >= 0).all()
+                and (np.linalg.eigvals(V.mean(0)).real > 0).all()
+            ):
+                break
+            averaged = np.abs(np.linalg.eigvals(np.linalg.solve(V.mean(0), F.mean(0)))).max()
+            if np.abs(np.linalg.eigvals(F.max(0) / averaged + np.abs(V).max(0))).max() * period < count:
+                estimate = _neutral_divisor(F, V, period, averaged if np.isnan(previous) else previous)
+                if abs(estimate - previous) <= 10 * _AGREEMENT * estimate:
+                    return estimate
+                previous = estimate
+        return np.nan
 
     def _collocated(self, values: Values, points: Indices, periods: Floats, nodes: int) -> Floats:
         """The radius of F (d/dt + V)^-1 on trigonometric polynomials."""
@@ -120,6 +147,17 @@ class _Operator:
         radii = np.full(count, np.nan)
         radii[usable] = np.linalg.eigvals(K[usable]).real.max(axis=1, initial=0)
         return radii
+
+
+def _neutral_divisor(F: Floats, V: Floats, period: float, guess: float) -> float:
+    """What F must be divided by for infection to neither grow nor shrink, by the secant method."""
+    from scipy.optimize import root_scalar
+
+    def growth(factor: float) -> float:
+        return log_multiplier(F * (factor / guess) - V, period)
+
+    found = root_scalar(growth, x0=1, x1=1.001, method="secant", xtol=1e-11)
+    return guess / found.root if found.converged and found.root > 0 else np.nan
 
 
 def _frequencies(roots: list[Expr]) -> list[Expr]:
