@@ -16,4 +16,12 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_enabled:
+            _age_everything()
             gc.enable()
+
+
+def _age_everything() -> None:
+    """Moves all objects to the oldest generation unsearched, unless the program has frozen some itself."""
+    if not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()

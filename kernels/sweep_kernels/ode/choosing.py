@@ -44,7 +44,10 @@ def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Step
     work, stepping = pilot.cheapest(RK4, math.inf)
     # Peaks are interpolated to fourth order, and a kink lowers every method's order.
     suits_high_order = count >= _FEWEST_POINTS_FOR_HIGH_ORDER and not task.peaks and task.problem.is_smooth()
-    if suits_high_order and work > _FEWEST_STEPS_FOR_HIGH_ORDER * pilot.step_work(DOP853):
+    # RK4's step bounds the other from below, which spares an easy study the derivation of twelve stages.
+    if suits_high_order and all(
+        work > _FEWEST_STEPS_FOR_HIGH_ORDER * pilot.step_work(method) for method in (RK4, DOP853)
+    ):
         work, stepping = min((work, stepping), pilot.cheapest(DOP853, work), key=lambda option: option[0])
     return stepping
 
