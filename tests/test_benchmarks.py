@@ -1,0 +1,45 @@
+"""The commands of docs/performance.md, at small sizes where they have one. No time is judged."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+
+def output_of(*words):
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("command", "figure"),
+    [
+        ("trust --points 20 sir", r"worst error, in tolerances .*: met"),
+        ("sensitivity --memory 1000", r"1,792 runs: peak memory"),
+        ("scale --points 2000000", r"2,000,000 points: files"),
+        ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
+    ],
+    ids=["trust", "sensitivity", "scale", "throughput"],
+)
+def test_a_benchmark_runs_to_its_figures(command, figure):
+    name, *options = command.split()
+    assert re.search(figure, output_of(sys.executable, "-m", f"benchmarks.{name}", *options))
+
+
+def test_the_page_names_every_benchmark_and_no_other():
+    page = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    named = {"".join(match) for match in re.findall(r"[Ff]rom `(\w+)`|^`(\w+)` runs", page, re.MULTILINE)}
+    runnable = {path.stem for path in ROOT.glob("benchmarks/[a-z]*.py") if '"__main__"' in path.read_text()}
+    assert named == runnable
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_make_bench_keeps_the_peers_in_an_environment_of_their_own():
+    recipe = output_of("make", "--dry-run", "--always-make", "bench")
+    assert re.search(
+        r"\.venv-bench/bin/pip install .*\.venv-bench/bin/python -m benchmarks", recipe, re.DOTALL
+    )
