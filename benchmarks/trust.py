@@ -25,7 +25,7 @@ _REFERENCE = Path(__file__).parent.parent / "tests/reference/models.json"
 _TOLERANCE = 1e-4
 # Radau takes all points as one system, which is far quicker. Its norm is a mean over them, so one
 # state may be off by a hundred times this in a step.
-_REFERENCE_TOLERANCE = 1e-9
+_REFERENCE_TOLERANCE = 1e-10
 
 
 def radau(problem: Problem, inputs: dict[str, Any], initial: Floats, t_end: float) -> tuple[Floats, Floats]:

@@ -34,12 +34,12 @@ def experiments(monkeypatch):
 @pytest.mark.parametrize(("paper", "model"), MODEL_OF.items())
 def test_each_published_value_gets_the_verdict_of_the_reference(experiments, tmp_path, capsys, paper, model):
     assert experiments([paper, "--small", "--output", str(tmp_path)]) == 0
-    table = pd.read_csv(tmp_path / paper / "comparison.csv")
+    table = pd.read_csv(
+        tmp_path / paper / "comparison.csv", converters={"printed": float, "tolerance": float}
+    )
     for row, truth in zip(table.itertuples(), MODELS[model]["published"], strict=True):
         assert row.scenario == truth["scenario"]
-        assert (row.printed, row.tolerance) == pytest.approx(
-            (truth["printed"], truth["tolerance"]), rel=1e-13, abs=0
-        )
+        assert (row.printed, row.tolerance) == (truth["printed"], truth["tolerance"])
         assert row.ours == pytest.approx(truth["computed"], rel=1e-9, abs=0)
         assert row.verdict == truth["status"]
     assert "Past the paper" in capsys.readouterr().out
