@@ -1,7 +1,9 @@
-"""Reference data and independent truth, shared by the tests."""
+"""Reference data, independent truth and a way to run a command, shared by the tests."""
 
 import json
 import math
+import os
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,16 @@ LITERATURE = {
     for entry in json.loads((ROOT / "tests/reference/literature.json").read_text())["models"]
 }
 SCENARIOS = [(model, scenario) for model, entry in MODELS.items() for scenario in entry["scenarios"]]
+
+
+def call(*words, cwd=None):
+    """The output of a command that must succeed."""
+    environment = {
+        key: value for key, value in os.environ.items() if not key.startswith(("PYTHONPATH", "GIT_"))
+    }
+    done = subprocess.run(list(map(str, words)), cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def literature_model(name):

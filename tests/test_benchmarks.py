@@ -2,17 +2,10 @@
 
 import re
 import shutil
-import subprocess
 import sys
 
 import pytest
-from support import ROOT
-
-
-def output_of(*words):
-    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+from support import ROOT, call
 
 
 @pytest.mark.parametrize(
@@ -27,7 +20,7 @@ def output_of(*words):
 )
 def test_a_benchmark_runs_to_its_figures(command, figure):
     name, *options = command.split()
-    assert re.search(figure, output_of(sys.executable, "-m", f"benchmarks.{name}", *options))
+    assert re.search(figure, call(sys.executable, "-m", f"benchmarks.{name}", *options, cwd=ROOT))
 
 
 def test_the_page_names_every_benchmark_and_no_other():
@@ -39,7 +32,7 @@ def test_the_page_names_every_benchmark_and_no_other():
 
 @pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
 def test_make_bench_keeps_the_peers_in_an_environment_of_their_own():
-    recipe = output_of("make", "--dry-run", "--always-make", "bench")
+    recipe = call("make", "--dry-run", "--always-make", "bench", cwd=ROOT)
     assert re.search(
         r"\.venv-bench/bin/pip install .*\.venv-bench/bin/python -m benchmarks", recipe, re.DOTALL
     )

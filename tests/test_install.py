@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import site
-import subprocess
 import sys
 import venv
 import warnings
@@ -13,19 +12,10 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from support import ROOT
+from support import ROOT, call
 
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--quiet")
 PACKAGED = ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "sweep", "kernels")
-
-
-def call(*words, cwd=None):
-    environment = {
-        key: value for key, value in os.environ.items() if not key.startswith(("PYTHONPATH", "GIT_"))
-    }
-    done = subprocess.run(list(map(str, words)), cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -67,20 +67,15 @@ def with_times(document: Document, model: Document, *tables: Keys) -> Document:
     """The document with model times in place of the dates under these keys, also inside expressions."""
 
     def converted(value: Any, keys: Keys) -> Any:
-        is_inside = any(keys[: len(table)] == table for table in tables)
-        if keys[-1:] in (("about",), ("unit",), ("every",)) or not (
-            is_inside or any(t[: len(keys)] == keys for t in tables)
-        ):
+        is_above_or_inside = any(keys[: len(table)] == table[: len(keys)] for table in tables)
+        if not is_above_or_inside or keys[-1:] in (("about",), ("unit",), ("every",)):
             return value
         if isinstance(value, Mapping):
             return {key: converted(entry, (*keys, key)) for key, entry in value.items()}
-        if (
-            isinstance(value, list | tuple)
-            or getattr(getattr(value, "dtype", None), "kind", "") == "M"
-            and value.ndim
-        ):
-            entries = value if isinstance(value, list | tuple) else np.asarray(value)
-            return [converted(entry, (*keys, index)) for index, entry in enumerate(entries)]
+        if getattr(getattr(value, "dtype", None), "kind", "") == "M" and value.ndim:
+            value = list(np.asarray(value))
+        if isinstance(value, list | tuple):
+            return [converted(entry, (*keys, index)) for index, entry in enumerate(value)]
         if isinstance(value, str):
             return ISO_DATE.sub(lambda date: f"({time_of(date[0], model, document.place(*keys))!r})", value)
         return time_of(value, model, document.place(*keys)) if is_date(value) else value

@@ -85,6 +85,7 @@ class _Checked(MemoryStore):
     def __init__(self, files: Files, root: Root) -> None:
         super().__init__(read_only=True)
         self._files, self._root, self._encoded = files, root, root.encode()
+        self._ours = frozenset(root.checked)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Checked) and self.__dask_tokenize__() == other.__dask_tokenize__()
@@ -101,5 +102,5 @@ class _Checked(MemoryStore):
 
     def _fetch(self, key: str) -> bytes | None:
         array, _, name = key.partition("/")
-        is_ours = array in self._root.checked and name.split(".")[0] == "c"
+        is_ours = array in self._ours and name.split(".")[0] == "c"
         return read_chunk(self._files, self._root, key) if is_ours else self._files.read(key)

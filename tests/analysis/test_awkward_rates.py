@@ -1,4 +1,4 @@
-"""Rates that cancel, overflow, switch or vanish, against values worked out by hand."""
+"""Rates that cancel, overflow, switch or vanish, against closed forms."""
 
 import numpy as np
 import pytest

@@ -10,7 +10,6 @@ from sweep_kernels.ode.problem import Problem
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import Expr, where
 from sweep_kernels.symbolic.functions import larger, polynomial, smaller, sqrt
-from sweep_kernels.symbolic.graph import substitute
 
 Moment: TypeAlias = tuple[Expr, Sequence[Expr]]  # a time, and the states then
 Ends: TypeAlias = tuple[Sequence[Expr], Sequence[Expr]]
@@ -40,9 +39,8 @@ class Span:
         values, rises = [], []
         for (time, states), slopes in zip((self.start, self.stop), self.rises, strict=True):
             direction = {problem.time: self.length, **dict(zip(problem.states, slopes, strict=True))}
-            place = {problem.time: time, **dict(zip(problem.states, states, strict=True))}
-            values.append(substitute(expressions, place))
-            rises.append(substitute(directional(without_overflow(expressions), direction), place))
+            values.append(problem.at(expressions, time, states))
+            rises.append(problem.at(directional(without_overflow(expressions), direction), time, states))
         return (values[0], values[1]), (rises[0], rises[1])
 
 
