@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.harness import best_time, report, use_one_core
 from benchmarks.workloads import age_structured_seir, contact_matrix
-from sweep.dynamics.analysis import AnalysisStage, analysis_stage
+from sweep.dynamics.analysis.stage import AnalysisStage, analysis_stage
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.model.loading import load_system
 from sweep.model.system import System

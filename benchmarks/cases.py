@@ -12,9 +12,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from benchmarks.workloads import Workload
-from sweep.dynamics.integration import IntegrationStage, integration_stage
-from sweep.dynamics.integration_problem import problem_of
-from sweep.dynamics.solver import Solver
+from sweep.dynamics.integration.problem import problem_of
+from sweep.dynamics.integration.settings import Solver
+from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
 from sweep.model.loading import load_system
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.explicit import RungeKutta, Stepping

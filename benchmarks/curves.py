@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.harness import timed
-from sweep.dynamics.integration import IntegrationStage
+from sweep.dynamics.integration.stage import IntegrationStage
 from sweep_kernels.codegen.kernel import Floats
 
 # Integrates the first `count` points of a case, and gives final values by point.

@@ -13,7 +13,7 @@ from benchmarks.cases import Case
 from benchmarks.curves import Run, ours, seconds_in_turns
 from benchmarks.harness import report, timed, use_one_core
 from benchmarks.peers import with_numba
-from sweep.dynamics.stage import Status
+from sweep.records.stage import Status
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.compiling import compile_afresh
 from sweep_kernels.codegen.target import vector_width

@@ -20,7 +20,7 @@ from sweep.engine.plan import Plan, inputs_at
 from sweep.engine.pool import Pool, allowed_cores, open_pool
 from sweep.engine.running import run
 from sweep.engine.scaling import seconds_a_task
-from sweep.store.claiming import remove_store
+from sweep.store.writing.overwriting import remove_store
 from sweep.study.planning import prepare
 
 TARGET = 0.75

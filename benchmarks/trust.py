@@ -14,9 +14,9 @@ from scipy.sparse import bsr_array
 import sweep
 from benchmarks.cases import for_peers
 from benchmarks.harness import report
-from sweep.dynamics.integration_problem import problem_of
-from sweep.dynamics.stage import Status
+from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
+from sweep.records.stage import Status
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.symbolic.calculus import jacobian

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.errors import InputError, SweepError, SweepWarning
 from sweep.version import __version__
-from sweep_kernels.collector import collector_paused
+from sweep_kernels.garbage_collection import collector_paused
 
 if TYPE_CHECKING:
     from sweep import plot
+    from sweep.exporting import export
     from sweep.sensitivity.analysis import analyse as indices
-    from sweep.store.export import export
-    from sweep.store.opening import open_store as open
+    from sweep.store.reading.opening import open_store as open
     from sweep.study.model import Model
     from sweep.study.study import Study
 
@@ -32,9 +32,9 @@ __all__ = [
 _LAZY = {
     "Model": ("sweep.study.model", "Model"),
     "Study": ("sweep.study.study", "Study"),
-    "export": ("sweep.store.export", "export"),
+    "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
-    "open": ("sweep.store.opening", "open_store"),
+    "open": ("sweep.store.reading.opening", "open_store"),
 }
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweep.dynamics.analysis import analysis_stage, read_threshold
+from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
 from sweep.model.loading import load_system
 from sweep.text.document import Document
 

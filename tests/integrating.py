@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from sweep.dynamics.integration import integration_stage
-from sweep.dynamics.solver import Solver
-from sweep.dynamics.stage import Status
+from sweep.dynamics.integration.settings import Solver
+from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
+from sweep.records.stage import Status
 
 
 def model(equations, initial, parameters=None, **more):

@@ -18,7 +18,7 @@ from sweep.bifurcation.special import Kind, Special, rounding_error, spectrum
 from sweep.bifurcation.survey import Surveyor
 from sweep.dynamics.equilibria import classes
 from sweep.model.settings import about, unit_of
-from sweep.store.names import stored_name
+from sweep.store.format.names import stored_name
 
 _MEANINGS = {
     "equilibrium": "equilibrium",

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.steady import steady_system
+from sweep.dynamics.structure.steady import steady_system
 from sweep.model.system import TIME, System
 from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total

@@ -14,9 +14,9 @@ from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset
 from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.survey import Survey, Surveyor
-from sweep.dynamics.equations import equations_of
+from sweep.dynamics.analysis.notes import running_totals
 from sweep.dynamics.equilibria.classes import Stability
-from sweep.dynamics.remarks import running_totals
+from sweep.dynamics.structure.equations import equations_of
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
 

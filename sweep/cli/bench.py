@@ -41,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from sweep.store.claiming import occupant
-    from sweep.store.files import files_at
+    from sweep.store.backends.files import files_at
+    from sweep.store.writing.overwriting import occupant
 
     batch = batch_of(arguments)
     if occupant(files_at(arguments.output)):

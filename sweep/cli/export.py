@@ -41,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> None:
             raise InputError(f"'{name}' is selected twice.", f"Give its values together, as in {name}=a,b.")
         select[name] = wanted
 
-    from sweep.store.export import export
+    from sweep.exporting import export
 
     options = {name: getattr(arguments, name) for name in ("variables", "rows", "overwrite", "unfinished")}
     export(arguments.store, arguments.output, select=select, **options)

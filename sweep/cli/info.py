@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from sweep.store.opening import open_store
+    from sweep.store.reading.opening import open_store
     from sweep.study.summary import summarise
 
     dataset = open_store(arguments.store, unfinished=True)

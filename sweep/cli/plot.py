@@ -51,7 +51,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
     from sweep.plot.choice import draw
-    from sweep.store.opening import open_store
+    from sweep.store.reading.opening import open_store
 
     dataset = open_store(arguments.store, unfinished=arguments.unfinished)
     options = {key: getattr(arguments, key) for key in ("of", "x", "y", "curves")}

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
 from sweep.errors import InputError, SweepError
-from sweep_kernels.collector import collector_paused
+from sweep_kernels.garbage_collection import collector_paused
 
 if TYPE_CHECKING:
     from sweep.engine.batch import Batch
-    from sweep.study.planning import Job
+    from sweep.study.planning import PreparedStudy
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def execute(arguments: argparse.Namespace) -> None:
         raise SweepError("Stopped. Finished chunks are kept.", f"To go on, run {again}.") from None
 
 
-def _run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
+def _run(job: PreparedStudy, arguments: argparse.Namespace, batch: Batch | None) -> str:
     with collector_paused():
         from sweep.study import execution
         from sweep.study.summary import summarise
@@ -72,7 +72,7 @@ def _run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
     )
 
 
-def _dry_run(job: Job, arguments: argparse.Namespace, batch: Batch | None) -> str:
+def _dry_run(job: PreparedStudy, arguments: argparse.Namespace, batch: Batch | None) -> str:
     from sweep.engine.estimate import estimate
 
     workers, machines = (batch.settings()["cores"], batch.jobs) if batch else (arguments.workers, 1)

@@ -47,7 +47,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
         print(to_toml(system), end="")
     elif arguments.source:
-        from sweep.dynamics.integration import kernel_source
+        from sweep.dynamics.integration.stage import kernel_source
 
         print(kernel_source(system))
     else:

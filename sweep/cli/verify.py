@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from sweep.store.files import StorageError
-    from sweep.store.verifying import verify, withdraw_faults
+    from sweep.store.backends.files import StorageError
+    from sweep.store.reading.verifying import verify, withdraw_faults
 
     findings, place = verify(arguments.store), Place(arguments.store)
     root, faults = findings.root, findings.faults

@@ -1,0 +1,1 @@
+"""The stages that compute a model's recorded quantities."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from sweep.engine.pool import Pool
 from sweep.engine.progress import progress_bar
-from sweep.engine.task import Job, Outcome, check_sees_store
+from sweep.engine.task import ChunkReport, Job, check_sees_store
 from sweep.engine.threads import ThreadPool
 
 _TASK_SECONDS = 1.0  # long enough that a scheduler's milliseconds do not count
@@ -16,9 +16,9 @@ _TASKS_A_THREAD = 4  # that are always left, so that all threads end together
 
 def outcomes(
     job: Job, pool: Pool, missing: Sequence[int], chunks: Sequence[int], progress: bool | None
-) -> Iterator[tuple[int, Outcome]]:
+) -> Iterator[tuple[int, ChunkReport]]:
     """Computes `missing`, which is what is left of `chunks`."""
-    pool.check(check_sees_store, job.ledger)
+    pool.check(check_sees_store, job.manifest)
     is_embedded = isinstance(pool, ThreadPool)
     if is_embedded:
         job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
@@ -37,11 +37,11 @@ def outcomes(
     )
     with progress_bar(total, total - left, progress) as bar:
         for group, results in pool.map(_run_group, groups(), job):
-            if job.ledger and not is_embedded:
+            if job.manifest and not is_embedded:
                 pace = max(result.seconds["compute"] + result.seconds["write"] for result in results)
             bar.update(sum(result.tally["computed"] for result in results))
             yield from zip(group, results, strict=True)
 
 
-def _run_group(job: Job, chunks: Sequence[int]) -> list[Outcome]:
+def _run_group(job: Job, chunks: Sequence[int]) -> list[ChunkReport]:
     return [job.run(chunk) for chunk in chunks]

@@ -15,11 +15,12 @@ from sweep.engine.plan import Plan, pilot
 from sweep.engine.pool import Pool
 from sweep.engine.task import TILE_BYTES, Job
 from sweep.errors import InputError, Place
-from sweep.store import codec, filling
-from sweep.store.claiming import occupant
-from sweep.store.files import Files, StorePath, files_at
-from sweep.store.layout import Layout
-from sweep.store.ledger import Ledger
+from sweep.store.backends.files import Files, StorePath, files_at
+from sweep.store.format import codec
+from sweep.store.format.layout import Layout
+from sweep.store.writing import lifecycle
+from sweep.store.writing.done_markers import Manifest
+from sweep.store.writing.overwriting import occupant
 
 MOST_CHUNKS = 2**20
 _FILE_BYTES = 4096  # the least that a file takes on most disks
@@ -94,8 +95,8 @@ def check_fits(
         if overwrite:
             freed = sum(sum(files.sizes(name).values()) for name in root.arrays)
         else:
-            filling.check_same(files, root, plan.schema, plan.result_attrs)
-            layout, done = root.layout, Ledger.of(files, root).marked()
+            lifecycle.check_same(files, root, plan.schema, plan.result_attrs)
+            layout, done = root.layout, Manifest.of(files, root).marked()
     _check_chunks(plan, layout)
     left = sum(chunk not in done for chunk in chunks_of(layout, part))
     if left:

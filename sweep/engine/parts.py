@@ -6,7 +6,7 @@ import numbers
 from typing import TypeAlias
 
 from sweep.errors import InputError
-from sweep.store.layout import Layout
+from sweep.store.format.layout import Layout
 
 Part: TypeAlias = tuple[int, int]
 

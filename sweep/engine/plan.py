@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.design import Design
-from sweep.dynamics.stage import Inputs, Stage
 from sweep.errors import InputError
-from sweep.store.changes import changes
-from sweep.store.claiming import REPLACE
-from sweep.store.layout import Layout
-from sweep.store.root import plain
-from sweep.store.schema import Schema, make_schema
+from sweep.records.stage import Inputs, Stage
+from sweep.store.format.layout import Layout
+from sweep.store.format.root import plain
+from sweep.store.format.schema import Schema, make_schema
+from sweep.store.writing.changes import changes
+from sweep.store.writing.overwriting import REPLACE
 
 PILOT_POINTS = 512
 _FEWEST_POINTS = 2**10

@@ -14,12 +14,12 @@ from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool
 from sweep.engine.task import Job
 from sweep.errors import InputError, Place
-from sweep.store import filling
-from sweep.store.files import StorageError, StorePath, files_at
-from sweep.store.ledger import Ledger
-from sweep.store.opening import open_dataset
-from sweep.store.root import plain
-from sweep.store.tally import summary
+from sweep.store.backends.files import StorageError, StorePath, files_at
+from sweep.store.format.root import plain
+from sweep.store.format.tally import summary
+from sweep.store.reading.opening import open_dataset
+from sweep.store.writing import lifecycle
+from sweep.store.writing.done_markers import Manifest
 
 _SMALL_BYTES = 2**28  # such a result is lazy without dask's arrays, whose import outlasts a small run
 _ROUNDS = 3  # of computing what is missing, in case another process withdrew a chunk meanwhile
@@ -59,16 +59,16 @@ def fill(
         raise InputError("Parts cannot overwrite: each would wipe out the work of the others.", fix)
     files = files_at(store)
     check_fits(plan, files, pool, overwrite=overwrite, part=part)
-    root = filling.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
-    ledger = Ledger.of(files, root)
-    job, mine = Job(plan.following(root.attrs), ledger.layout, ledger), chunks_of(ledger.layout, part)
+    root = lifecycle.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
+    manifest = Manifest.of(files, root)
+    job, mine = Job(plan.following(root.attrs), manifest.layout, manifest), chunks_of(manifest.layout, part)
     seconds: dict[str, float] = collections.defaultdict(float)
     for _ in range(_ROUNDS):
-        if missing := filling.missing_chunks(ledger, mine):
+        if missing := lifecycle.missing_chunks(manifest, mine):
             for _, outcome in outcomes(job, pool, missing, mine, progress):
                 for phase, spent in outcome.seconds.items():
                     seconds[phase] += spent
-        if filling.finish(ledger) or part is not None and ledger.marked().issuperset(mine):
+        if lifecycle.finish(manifest) or part is not None and manifest.marked().issuperset(mine):
             return seconds
     raise StorageError(
         "Chunks that the workers wrote are not in the store.",
@@ -92,6 +92,6 @@ def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     for column in schema.columns:
         values = np.moveaxis(arrays[column.name], -1, 0).reshape(layout.shape + column.shape)
         variables[column.name] = ((*schema.dims, *column.dims), values, plain(column.attrs))
-    attrs = filling.sweep_attrs(schema, layout, plan.result_attrs)
+    attrs = lifecycle.sweep_attrs(schema, layout, plan.result_attrs)
     attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
     return xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates)

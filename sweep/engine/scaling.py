@@ -11,8 +11,8 @@ from typing import Any
 from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool
 from sweep.engine.running import fill
-from sweep.store.claiming import remove_store
-from sweep.store.files import StorePath
+from sweep.store.backends.files import StorePath
+from sweep.store.writing.overwriting import remove_store
 
 _CHUNK = 2**16
 _CHUNKS_A_THREAD = 4  # at the least

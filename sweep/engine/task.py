@@ -14,14 +14,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.stage import STATUS, Status
 from sweep.engine.memory import keep_freed_memory
 from sweep.engine.plan import Plan, inputs_at
 from sweep.engine.threads import stop_if_asked
 from sweep.errors import SweepError
-from sweep.store.layout import Layout
-from sweep.store.ledger import Ledger
-from sweep.store.tally import Tally, tally
+from sweep.records.stage import STATUS, Status
+from sweep.store.format.layout import Layout
+from sweep.store.format.tally import Tally, tally
+from sweep.store.writing.done_markers import Manifest
 
 Values: TypeAlias = dict[str, NDArray[Any]]  # by array; points run along the last dimension
 
@@ -34,7 +34,7 @@ _CACHED_STORE_BYTES, _LEAVING_BYTES = 2**29, 2**25
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ChunkReport:
     tally: Tally
     seconds: Mapping[str, float]  # compile, compute and write
     values: Values | None  # when there is no store
@@ -43,8 +43,8 @@ class Outcome:
 class Job:
     """All that the tasks of one run share. It is pickled once for each worker."""
 
-    def __init__(self, plan: Plan, layout: Layout, ledger: Ledger | None) -> None:
-        self.plan, self.layout, self.ledger = plan, layout, ledger
+    def __init__(self, plan: Plan, layout: Layout, manifest: Manifest | None) -> None:
+        self.plan, self.layout, self.manifest = plan, layout, manifest
         self._columns = plan.schema.columns
         self._largest_tile = max(min(_LARGEST_TILE, TILE_BYTES // plan.schema.point_bytes), 64)
         self._tile = min(_SMALLEST_TILE, self._largest_tile)
@@ -56,7 +56,7 @@ class Job:
     def __reduce__(self) -> tuple[Any, ...]:
         plan = self.plan
         bare = Plan(plan.design, plan.stages, plan.inputs, plan.input_names)
-        return Job, (bare, self.layout, self.ledger)
+        return Job, (bare, self.layout, self.manifest)
 
     def compile(self) -> None:
         with self._compiling:
@@ -66,7 +66,7 @@ class Job:
                     stage.compile()
                 self._compiled = True
 
-    def run(self, chunk: int) -> Outcome:
+    def run(self, chunk: int) -> ChunkReport:
         began = time.perf_counter()
         self.compile()
         compiled = time.perf_counter()
@@ -75,26 +75,26 @@ class Job:
         counted = tally(self._columns, values, stop - start)
         computed = time.perf_counter()
         stop_if_asked()
-        if self.ledger:
-            self.ledger.record(chunk, values, counted)
-            self._spare_file_cache(self.ledger, chunk)
+        if self.manifest:
+            self.manifest.record(chunk, values, counted)
+            self._spare_file_cache(self.manifest, chunk)
         seconds = {"compile": compiled - began, "compute": computed - compiled}
-        return Outcome(
-            counted, seconds | {"write": time.perf_counter() - computed}, None if self.ledger else values
+        return ChunkReport(
+            counted, seconds | {"write": time.perf_counter() - computed}, None if self.manifest else values
         )
 
-    def _spare_file_cache(self, ledger: Ledger, chunk: int) -> None:
+    def _spare_file_cache(self, manifest: Manifest, chunk: int) -> None:
         """A large store reuses a little of the system's file cache, since fresh pages cost more than a write.
 
         The first advice sends a chunk to disk, and the second, a few chunks later, frees its pages.
         """
         point_bytes = self.plan.schema.point_bytes
         if self.layout.points * point_bytes > _CACHED_STORE_BYTES:
-            ledger.uncache(chunk)
+            manifest.uncache(chunk)
             self._leaving.put(chunk)
             if self._leaving.qsize() > max(_LEAVING_BYTES / (self.layout.chunk_points * point_bytes), 2):
                 with contextlib.suppress(queue.Empty):
-                    ledger.uncache(self._leaving.get_nowait())
+                    manifest.uncache(self._leaving.get_nowait())
 
     def _compute(self, start: int, stop: int) -> Values:
         values = self._blank(stop - start)
@@ -122,7 +122,7 @@ class Job:
 
     def _blank(self, count: int) -> Values:
         """A thread keeps its arrays from chunk to chunk, since fresh pages cost more than the copy."""
-        if not self.ledger:
+        if not self.manifest:
             return self._allocate(count)
         if not hasattr(self._this_thread, "values"):
             self._this_thread.values = self._allocate(self.layout.chunk_points)
@@ -134,6 +134,6 @@ class Job:
         return {column.name: np.empty((*column.shape, count), column.dtype) for column in self._columns}
 
 
-def check_sees_store(ledger: Ledger | None) -> None:
-    if ledger and not ledger.is_present():
-        raise SweepError(f"cannot see the store {ledger.files.location}")
+def check_sees_store(manifest: Manifest | None) -> None:
+    if manifest and not manifest.is_present():
+        raise SweepError(f"cannot see the store {manifest.files.location}")

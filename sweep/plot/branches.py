@@ -24,7 +24,7 @@ from sweep.plot.selection import (
     stored_name,
 )
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
-from sweep.study.blocks import codes_of, typed_name, varied_coordinates
+from sweep.result.blocks import codes_of, typed_name, varied_coordinates
 
 THRESHOLD = f"{R0} = 1"
 CURVE_STYLES: dict[str, Any] = {

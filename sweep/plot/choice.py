@@ -27,7 +27,7 @@ from sweep.plot.selection import (
 )
 from sweep.plot.series import state_names, trajectories
 from sweep.plot.style import SIZE, SMALL, new_figure
-from sweep.study.blocks import codes_of, point_dims, varied_coordinates
+from sweep.result.blocks import codes_of, point_dims, varied_coordinates
 
 # The options that each kind of picture takes.
 KINDS = {

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from sweep.plot.selection import INTEGRATED
-from sweep.study.blocks import blocks, codes_of
+from sweep.result.blocks import blocks, codes_of
+from sweep.result.flags import run_totals
 from sweep.study.summary import FLAGGED
-from sweep.study.tally import run_totals
 
 _MARKERS = {"inaccurate": "^", "negative": "v", "failed": "X", "undetermined": "s"}
 _CELLS = 25  # along each axis; a cell gets one mark however many flagged points it holds

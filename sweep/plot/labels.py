@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from sweep.plot.style import plain, tied
-from sweep.study.blocks import typed_name
+from sweep.result.blocks import typed_name
 
 R0 = "R\u2080"
 _LABEL_WIDTH = 46

@@ -34,7 +34,7 @@ from sweep.plot.style import (
     plain,
     swatch,
 )
-from sweep.study.blocks import codes_of, point_dims
+from sweep.result.blocks import codes_of, point_dims
 
 CLASSES = ("stability", "status")
 _MOST_STEPS = 5000

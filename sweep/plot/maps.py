@@ -38,7 +38,7 @@ from sweep.plot.style import (
     legend_beside,
     swatch,
 )
-from sweep.study.blocks import codes_of, point_dims
+from sweep.result.blocks import codes_of, point_dims
 
 _MOST_DECADES = 8
 

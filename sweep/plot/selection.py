@@ -11,8 +11,8 @@ import xarray as xr
 
 from sweep.errors import InputError, Place, suggest
 from sweep.plot.labels import facts, is_log
-from sweep.store.opening import as_recorded, open_store
-from sweep.study.blocks import point_dims, typed_name, varied_coordinates
+from sweep.result.blocks import point_dims, typed_name, varied_coordinates
+from sweep.store.reading.opening import as_recorded, open_store
 from sweep.text.names import canonical
 from sweep.text.numbers import number
 

@@ -26,9 +26,9 @@ from sweep.plot.selection import (
     scattered,
 )
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
-from sweep.study.blocks import BLOCK_VALUES, codes_of, varied_coordinates
+from sweep.result.blocks import BLOCK_VALUES, codes_of, varied_coordinates
+from sweep.result.flags import count_flags
 from sweep.study.summary import FLAGGED
-from sweep.study.tally import count_flags
 
 _BANDS = ((0.05, 0.95, 0.18), (0.25, 0.75, 0.3))  # the two quantiles and the opacity
 _MOST_MARKERS = 15

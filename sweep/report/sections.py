@@ -6,8 +6,8 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from sweep.dynamics.analysis import refusal
-from sweep.dynamics.next_generation import NextGeneration, cycles, next_generation
+from sweep.dynamics.analysis.stage import refusal
+from sweep.dynamics.reproduction.next_generation import NextGeneration, cycles, next_generation
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.report.stability import AT_REST, stability

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.analysis import refusal
-from sweep.dynamics.steady import steady_system
+from sweep.dynamics.analysis.stage import refusal
+from sweep.dynamics.structure.steady import steady_system
 from sweep.report import routh_hurwitz
 from sweep.report.writer import Writer
 from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.analysis import analysis_stage
+from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.model.settings import current_values
 from sweep.model.system import TIME, System
 from sweep.model.writing import names_of

@@ -22,10 +22,10 @@ from sweep.sensitivity.restoring import restore_design
 from sweep.sensitivity.result import as_dataset
 from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.sobol import sobol_indices
-from sweep.store.adding import add_variables
-from sweep.store.files import StorePath
-from sweep.store.opening import as_recorded, open_store
-from sweep.store.reading import Reader
+from sweep.store.backends.files import StorePath
+from sweep.store.reading.opening import as_recorded, open_store
+from sweep.store.reading.points import Reader
+from sweep.store.writing.adding import add_variables
 from sweep.text.document import Document
 
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from sweep.dynamics.stage import Stage
 from sweep.errors import InputError, Place, suggest
+from sweep.records.stage import Stage
 from sweep.text.names import canonical, suggest_name
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from sweep.sensitivity.reduction import in_order
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.screening import Screen, screened
-from sweep.store.names import stored_name
+from sweep.store.format.names import stored_name
 
 _TASK_VALUES = 2**23
 

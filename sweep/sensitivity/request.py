@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep.design.design import Design
-from sweep.dynamics.stage import Stage
 from sweep.engine.memory import available_memory
 from sweep.errors import InputError, SweepWarning, suggest
+from sweep.records.stage import Stage
 from sweep.sensitivity.outputs import VARIABLES, Output, Recorded, split_label
 from sweep.text.document import Document
 from sweep.text.limits import check_limit

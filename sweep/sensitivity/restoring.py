@@ -12,7 +12,7 @@ from sweep.design.grid import Axis, Grid
 from sweep.design.reading import described_design
 from sweep.design.table import Table
 from sweep.errors import InputError
-from sweep.store.reading import Reader
+from sweep.store.reading.points import Reader
 
 
 def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.streams import Floats
-from sweep.dynamics.stage import Status
+from sweep.records.stage import Status
 from sweep.sensitivity.outputs import Column
-from sweep.store.reading import Reader
+from sweep.store.reading.points import Reader
 
 # Why a value may not feed an index. The code 0 means that it may.
 FAULTS = ("", "not_computed", "inaccurate", "negative", "failed", "undefined", "undetermined")

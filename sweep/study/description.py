@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
+from sweep.dynamics.integration.settings import INTEGRATED_RECORDS, Solver
 from sweep.errors import InputError, Place
 from sweep.model.system import System
 from sweep.text.document import Document

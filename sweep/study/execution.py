@@ -11,13 +11,13 @@ from sweep.engine.pool import Pool
 from sweep.engine.running import run
 from sweep.errors import SweepWarning
 from sweep.sensitivity.analysis import add_indices
-from sweep.store.opening import open_store
-from sweep.study.planning import Job
+from sweep.store.reading.opening import open_store
+from sweep.study.planning import PreparedStudy
 from sweep.study.summary import doubts
 
 
 def execute(
-    job: Job,
+    job: PreparedStudy,
     store: str | os.PathLike[str] | None,
     pool: Pool,
     *,

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
-from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
-from sweep.dynamics.integration import integration_stage
-from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
-from sweep.dynamics.stage import Inputs, Stage
+from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold
+from sweep.dynamics.integration.settings import INTEGRATED_RECORDS, Solver
+from sweep.dynamics.integration.stage import integration_stage
 from sweep.engine.plan import Plan, pilot
 from sweep.model.settings import about, check_range, configure, current_values, unit_of
 from sweep.model.system import System
 from sweep.model.values import check_derived
+from sweep.records.stage import Inputs, Stage
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
 from sweep.study.records import choose_records
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Job:
+class PreparedStudy:
     plan: Plan
     request: Request | None  # the global indices to work out once every point is in
 
@@ -37,11 +37,11 @@ def make_plan(study: Study) -> Plan:
     return prepare(study).plan
 
 
-def prepare(study: Study) -> Job:
+def prepare(study: Study) -> PreparedStudy:
     return _job(study._source)
 
 
-def _job(source: Source) -> Job:
+def _job(source: Source) -> PreparedStudy:
     study = source.document
     design = read_design(study, *nominal_values(source), source.base)
     system = configure(source.system, study, design.names)
@@ -62,7 +62,7 @@ def _job(source: Source) -> Job:
     }
     name_attrs = {name: _name_attributes(system, name) for name in design.names}
     plan = Plan(design, stages, system.inputs(), input_names, attrs, name_attrs, chunk)
-    return Job(plan, read_request(study, design, stages))
+    return PreparedStudy(plan, read_request(study, design, stages))
 
 
 def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sweep.dynamics.analysis import ANALYSIS_RECORDS, refusal
-from sweep.dynamics.solver import INTEGRATED_RECORDS, Solver
+from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, refusal
+from sweep.dynamics.integration.settings import INTEGRATED_RECORDS, Solver
 from sweep.errors import InputError, SweepWarning, suggest
 from sweep.model.system import System
 from sweep.sensitivity.request import records_needed

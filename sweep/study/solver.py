@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.solver import METHODS, Solver
+from sweep.dynamics.integration.settings import METHODS, Solver
 from sweep.errors import InputError, Place, suggest
 from sweep.model.system import System
 from sweep.text import limits

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from sweep.result.blocks import point_dims, typed_name, varied_coordinates
+from sweep.result.flags import count_flags, locate, run_totals
 from sweep.sensitivity.report import describe_indices
-from sweep.study.blocks import point_dims, typed_name, varied_coordinates
-from sweep.study.tally import count_flags, locate, run_totals
 
 FLAGGED = ("inaccurate", "negative", "failed")
 _FIXED_STEP = ("rk4", "dop853")

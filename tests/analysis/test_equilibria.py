@@ -23,9 +23,9 @@ from lapack_classes import lapack_classes, random_parameters
 from scipy.optimize import brentq
 from support import MODELS, literature_model
 
-from sweep.dynamics.analysis import ANALYSIS_RECORDS, analysis_stage, read_threshold
-from sweep.dynamics.analyst import analyst_of
-from sweep.dynamics.steady import steady_system
+from sweep.dynamics.analysis.regime_solver import regime_solver
+from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold
+from sweep.dynamics.structure.steady import steady_system
 from sweep.model.loading import load_system
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
@@ -251,7 +251,7 @@ def test_a_search_that_cannot_account_for_an_attractor_is_undetermined():
     "source", [scenario("tb_therapy", "therapy_04"), literature_model("huo2018_seis_media")]
 )
 def test_no_bit_depends_on_the_chunk_or_on_whether_kernels_are_compiled(source):
-    analyst_of.cache_clear()
+    regime_solver.cache_clear()
     system = load_system(source) if isinstance(source, dict) else source
     threshold = read_threshold(Document.of({"threshold": {"parameter": "beta"}}), system)
     records = [record for record in ANALYSIS_RECORDS if record != "R0_periodic"]

@@ -9,7 +9,7 @@ import pytest
 from analysing import analyse, listed, model
 from scipy.optimize import root
 
-from sweep.dynamics.analysis import ANALYSIS_RECORDS, refusal
+from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, refusal
 from sweep.model.loading import load_system
 from sweep_kernels.symbolic.graph import evaluate
 

@@ -18,7 +18,7 @@ from sweep.engine.pool import allowed_cores, open_pool
 from sweep.engine.progress import progress_bar
 from sweep.engine.running import run
 from sweep.errors import InputError, SweepError
-from sweep.store.opening import open_store
+from sweep.store.reading.opening import open_store
 from sweep.study.planning import prepare
 
 LINE = {"vary": {"b": [1, 2, 3], "r0": [5]}}

@@ -11,8 +11,8 @@ from engine.toy import SAMPLE, contents, run_toy
 import sweep
 from sweep.cli import main
 from sweep.errors import InputError
-from sweep.store.bucket import without_secrets
-from sweep.store.files import files_at
+from sweep.store.backends.bucket import without_secrets
+from sweep.store.backends.files import files_at
 
 s3fs = pytest.importorskip("s3fs")
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from sweep.design.reading import read_design
-from sweep.dynamics.stage import STATUS, Quantity, Status
 from sweep.engine.plan import Plan
 from sweep.engine.pool import open_pool
 from sweep.engine.running import run
+from sweep.records.stage import STATUS, Quantity, Status
 from sweep.text.document import Document
 
 NOMINAL = {"a": 1.0, "b": 2.0, "r0": 3.0}

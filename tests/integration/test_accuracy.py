@@ -3,7 +3,7 @@ import pytest
 from integrating import integrate, model, trusted
 from support import LITERATURE, MODELS, SCENARIOS, literature_model, reference_rates, reference_solution
 
-from sweep.dynamics.integration_problem import problem_of
+from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
 from sweep_kernels.ode.rosenbrock import RODAS4
 

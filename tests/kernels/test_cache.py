@@ -8,7 +8,7 @@ import sys
 import pytest
 from integrating import model
 
-from sweep.dynamics.integration_problem import problem_of
+from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
 from sweep_kernels.cache import remembered
 from sweep_kernels.codegen.compiling import compile_afresh

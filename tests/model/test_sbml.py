@@ -47,7 +47,7 @@ def test_identifiers_mean_in_a_study_what_they_mean_in_sbml(load):
 
 
 def test_a_study_gives_an_imported_model_its_r0(load):
-    from sweep.dynamics.analysis import analysis_stage
+    from sweep.dynamics.analysis.stage import analysis_stage
 
     study = {"infected": ["I"], "new_infections": {"I": "infection/cell"}}
     system = configure(load(sbml(**SIR)), Document.of(study))

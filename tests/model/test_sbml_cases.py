@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import support
 
-from sweep.dynamics.integration import integration_stage
-from sweep.dynamics.solver import Solver
-from sweep.dynamics.stage import Status
+from sweep.dynamics.integration.settings import Solver
+from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.model.settings import configure
 from sweep.model.writing import to_toml
+from sweep.records.stage import Status
 from sweep.text.document import Document
 
 FOLDER = support.SHARED / "sbml"

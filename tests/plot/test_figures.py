@@ -11,7 +11,7 @@ import xarray as xr
 
 import sweep
 from sweep.cli import main
-from sweep.study import blocks
+from sweep.result import blocks
 
 
 def boxes(figure):

@@ -7,7 +7,7 @@ from matplotlib.colors import to_hex
 import sweep
 from sweep import plot
 from sweep.plot import selection
-from sweep.study import blocks
+from sweep.result import blocks
 
 
 def legend(ax):

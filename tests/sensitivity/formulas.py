@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.design.reading import read_design
-from sweep.dynamics.stage import STATUS, Quantity, Status
 from sweep.engine.plan import Plan
 from sweep.engine.pool import open_pool
 from sweep.engine.running import run
+from sweep.records.stage import STATUS, Quantity, Status
 from sweep.text.document import Document
 
 NOMINAL = {"a": 1.0, "b": 1.0, "c": 1.0}

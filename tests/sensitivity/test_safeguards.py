@@ -4,8 +4,8 @@ import xarray as xr
 from SALib.analyze import sobol as salib_sobol
 from sensitivity.formulas import CUBE, Stability, ishigami, swept
 
-from sweep.dynamics.stage import Status
 from sweep.errors import InputError, SweepWarning
+from sweep.records.stage import Status
 from sweep.sensitivity.analysis import analyse
 from sweep.sensitivity.report import describe_indices
 

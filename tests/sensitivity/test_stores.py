@@ -10,7 +10,7 @@ from sensitivity.formulas import CUBE, swept
 from sweep.cli import main
 from sweep.sensitivity import reduction
 from sweep.sensitivity.analysis import analyse
-from sweep.store.opening import open_store
+from sweep.store.reading.opening import open_store
 
 OUTPUTS = ["final.y", "trajectory.y", "stability.endemic"]
 

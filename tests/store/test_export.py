@@ -10,9 +10,9 @@ from engine.toy import GRID, SAMPLE, run_toy
 
 from sweep.cli import main
 from sweep.errors import InputError, SweepWarning
-from sweep.store.adding import add_variables
-from sweep.store.export import export
-from sweep.store.whole import write_dataset
+from sweep.exporting import export
+from sweep.store.writing.adding import add_variables
+from sweep.store.writing.static_arrays import write_dataset
 
 A, B = np.linspace(0, 4, 9), np.linspace(1, 2, 11)
 

@@ -14,14 +14,14 @@ from engine.toy import GRID, SAMPLE, contents, logged, run_toy
 
 from sweep.cli import main
 from sweep.errors import InputError, SweepError
-from sweep.store import codec
-from sweep.store.adding import add_variables
-from sweep.store.files import staged_name
-from sweep.store.layout import Layout
-from sweep.store.names import RESERVED, result_name, stored_name
-from sweep.store.opening import open_store
-from sweep.store.reading import Reader
-from sweep.store.whole import write_dataset
+from sweep.store.backends.files import staged_name
+from sweep.store.format import codec
+from sweep.store.format.layout import Layout
+from sweep.store.format.names import RESERVED, result_name, stored_name
+from sweep.store.reading.opening import open_store
+from sweep.store.reading.points import Reader
+from sweep.store.writing.adding import add_variables
+from sweep.store.writing.static_arrays import write_dataset
 
 
 def indices(outputs):

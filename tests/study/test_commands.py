@@ -11,7 +11,7 @@ import xarray as xr
 from support import MODELS, ROOT, reference_rates, reference_solution
 
 from sweep.cli import main
-from sweep.study import blocks
+from sweep.result import blocks
 
 DRAIN = """
 record = ["final"]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep_kernels.cache import cache_folder, digest, source_digest, write_atomically
-from sweep_kernels.collector import collector_paused
+from sweep_kernels.garbage_collection import collector_paused
 
 _SIGNATURE = "void(int64[::1], int64)"
 _LOWERING = ("codegen", "symbolic")  # the packages that decide what machine code a source becomes

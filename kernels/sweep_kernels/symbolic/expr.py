@@ -15,7 +15,7 @@ from sweep_kernels.symbolic.operations import NUMPY
 
 
 class Expr:
-    """A `const`, `symbol` or `table` that holds a `value`, or an operation on `args`.
+    """A `const`, `symbol`, `table`, `array` or `index` that holds a `value`, or an operation on `args`.
 
     A condition is the number 1 or 0. `&`, `|` and `~` are its and, or and not.
     """
@@ -128,6 +128,15 @@ def table(values: Iterable[float] | str) -> Expr:
     return _intern("table", value=values if isinstance(values, str) else tuple(map(float, values)))
 
 
+def leaf(op: str, value: Any) -> Expr:
+    """A node without operands. Lists in `value`, as JSON gives them, become tuples."""
+    return _intern(op, value=_hashable(value))
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
+
+
 def as_expr(operand: Operand) -> Expr:
     return operand if isinstance(operand, Expr) else const(operand)
 
@@ -139,11 +148,15 @@ NAN, INF = const(np.nan), const(np.inf)
 def apply(op: str, *operands: Operand) -> Expr:
     """The operation `op`, with constants folded. A literal zero factor wins over anything, even NaN."""
     args = tuple(map(as_expr, operands))
-    if op in NUMPY and all(arg.op == "const" or isinstance(arg.value, tuple) for arg in args):
+    if op in NUMPY and all(arg.op == "const" or _is_listed(arg) for arg in args):
         with np.errstate(all="ignore"):
             return const(NUMPY[op](*(arg.value for arg in args)))
-    simpler = _simplified(op, *args)
+    simpler = _simplified(op, *args) if len(args) <= 3 else None
     return _intern(op, args) if simpler is None else simpler
+
+
+def _is_listed(node: Expr) -> bool:
+    return node.op == "table" and isinstance(node.value, tuple)
 
 
 def _simplified(op: str, a: Expr, b: Expr | None = None, c: Expr | None = None) -> Expr | None:
@@ -210,7 +223,7 @@ def dump(roots: Sequence[Expr]) -> dict[str, Any]:
 def load(dumped: dict[str, Any]) -> list[Expr]:
     nodes: list[Expr] = []
     for op, value, *args in dumped["nodes"]:
-        nodes.append(table(value) if op == "table" else _intern(op, tuple(nodes[i] for i in args), value))
+        nodes.append(_intern(op, tuple(nodes[i] for i in args)) if args else leaf(op, value))
     return [nodes[position] for position in dumped["roots"]]
 
 

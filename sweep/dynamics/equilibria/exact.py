@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.conservation import reduced_jacobian
-from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.found import Equilibria, Verdict, joined
 from sweep.dynamics.equilibria.rational import RationalForm, rational_form
-from sweep.dynamics.regimes import Regime
+from sweep.dynamics.structure.conservation import reduced_jacobian
+from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.regimes import Regime
 from sweep_kernels.cache import remembered
 from sweep_kernels.codegen.formula import Flags, Formula, Indices, Values, select, unknowns
 from sweep_kernels.numerics.hurwitz import stability_tests

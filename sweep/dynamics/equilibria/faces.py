@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.dynamics.conservation import conservation_laws
-from sweep.dynamics.equations import Equations, divides_by_zero
 from sweep.dynamics.equilibria.found import Equilibria, Verdict, distinct, joined
+from sweep.dynamics.structure.conservation import conservation_laws
+from sweep.dynamics.structure.equations import Equations, divides_by_zero
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.balancing import SCALE, Balancer
+from sweep_kernels.numerics.log_newton import SCALE, LogNewton
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
 from sweep_kernels.symbolic.graph import dependants, symbols_in
 from sweep_kernels.symbolic.identities import Identities
@@ -79,7 +79,7 @@ class Face:
         rates = tuple(equations.at_zero(equations.rates_of(states), set(equations.states) - support))
         laws, terms = conservation_laws(equations), expand(rates, states, _chances(rates, states))
         sums = [[law.total, *(-law.weights[i] * equations.states[i] for i in self._rows)] for law in laws]
-        self._balancer = Balancer(
+        self._balancer = LogNewton(
             [*([product(*t) for t in rate.items()] for rate in terms), *sums], states, free
         )
         binding = sum(any(law.weights[i] is not ZERO for i in self._rows) for law in laws)

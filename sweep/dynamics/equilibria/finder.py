@@ -6,12 +6,12 @@ import functools
 
 import numpy as np
 
-from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.exact import exact_solver
 from sweep.dynamics.equilibria.found import Findings, Verdict, joined
 from sweep.dynamics.equilibria.local import Neighbourhood
 from sweep.dynamics.equilibria.search import Search
-from sweep.dynamics.regimes import Regime, equalities
+from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.regimes import Regime, equalities
 from sweep_kernels.codegen.formula import Values, select
 
 

@@ -9,9 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.conservation import balances, conservation_laws, reduced_jacobian, scaled_balances
-from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.found import Equilibria, Verdict, units
+from sweep.dynamics.structure.conservation import (
+    balances,
+    conservation_laws,
+    reduced_jacobian,
+    scaled_balances,
+)
+from sweep.dynamics.structure.equations import Equations
 from sweep.model.system import TIME
 from sweep_kernels.codegen.formula import Flags, Formula, MatrixFormula, Values, named, select
 from sweep_kernels.codegen.kernel import Floats
@@ -129,8 +134,8 @@ class Neighbourhood:
 
 def by_log_parameters(scaled: Equations, expressions: Sequence[Expr]) -> list[list[Expr]]:
     """p times the derivative by p, of each expression for each parameter."""
-    factors = [ONE if handle in scaled.scales else handle for handle in scaled.handles]
-    rows = jacobian(expressions, scaled.handles)
+    factors = [ONE if handle in scaled.scales else handle for handle in scaled.sensitivity_parameters]
+    rows = jacobian(expressions, scaled.sensitivity_parameters)
     flat = iter(scaled.unscaled(slope * p for row in rows for slope, p in zip(row, factors, strict=True)))
     return [[next(flat) for _ in factors] for _ in rows]
 

@@ -7,9 +7,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from fractions import Fraction
 
-from sweep.dynamics.conservation import Law, balances, conservation_laws
-from sweep.dynamics.equations import Equations
-from sweep.dynamics.regimes import Regime, Relation, shares_in
+from sweep.dynamics.structure.conservation import Law, balances, conservation_laws
+from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.regimes import Regime, Relation, shares_in
 from sweep_kernels.codegen.formula import unknowns
 from sweep_kernels.symbolic.calculus import gradient
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, total, walk

@@ -9,12 +9,12 @@ import functools
 
 import numpy as np
 
-from sweep.dynamics.equations import Equations
 from sweep.dynamics.equilibria.faces import Face, supports
 from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict, distinct, joined
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
+from sweep.dynamics.structure.equations import Equations
 from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
-from sweep_kernels.numerics.balancing import SCALE
+from sweep_kernels.numerics.log_newton import SCALE
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import total, where
 from sweep_kernels.symbolic.functions import all_of, any_of

@@ -6,10 +6,10 @@ import dataclasses
 import functools
 from dataclasses import dataclass
 
-from sweep.dynamics.conservation import conservation_laws, scaled_balances
-from sweep.dynamics.equations import Equations, divides_by_zero
-from sweep.dynamics.ledger import ledger_of
-from sweep.dynamics.reproduction.homes import homes_of
+from sweep.dynamics.reproduction.susceptible_origins import susceptible_origins
+from sweep.dynamics.structure.conservation import conservation_laws, scaled_balances
+from sweep.dynamics.structure.equations import Equations, divides_by_zero
+from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.errors import InputError
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import ZERO, Expr, total
@@ -21,7 +21,7 @@ GIVE_IT = "Add a [disease_free] table with the value of each uninfected state."
 
 
 @dataclass(frozen=True)
-class Rest:
+class DiseaseFreeSubsystem:
     """A model without its infected states."""
 
     scaled: Equations
@@ -31,12 +31,12 @@ class Rest:
 
 
 @functools.lru_cache(maxsize=64)
-def rest_of(scaled: Equations, plain: Equations) -> Rest:
+def disease_free_subsystem(scaled: Equations, plain: Equations) -> DiseaseFreeSubsystem:
     """`plain` decides the structure; it may have parameters replaced by those that they equal."""
     _require_disease_free(plain)
     laws = conservation_laws(plain)
     is_closed = len(conservation_laws(_healthy(plain, {}))) > len(laws) or _only_drains(plain)
-    homes = {state: nearest[0] for state, nearest in homes_of(plain).items()} if is_closed else {}
+    homes = {state: nearest[0] for state, nearest in susceptible_origins(plain).items()} if is_closed else {}
 
     def healthy(equations: Equations) -> Equations:
         if not is_closed:
@@ -54,7 +54,7 @@ def rest_of(scaled: Equations, plain: Equations) -> Rest:
         solution: tuple[Expr, ...] | None = tuple(given[state] for state in scaled.uninfected)
     else:
         solution = _linear_solution(scaled_balances(healthy_scaled, healthy_plain), plain)
-    return Rest(healthy_scaled, healthy_plain, is_closed, solution)
+    return DiseaseFreeSubsystem(healthy_scaled, healthy_plain, is_closed, solution)
 
 
 def _require_disease_free(equations: Equations) -> None:
@@ -83,7 +83,7 @@ def _only_drains(equations: Equations) -> bool:
     """As in SI: nobody ever enters an uninfected state, and only infection takes anybody out."""
     healthy = equations.uninfected
     is_still = all(rate is ZERO for rate in equations.without_infection(equations.rates_of(healthy)))
-    entries = [entry for entry in ledger_of(equations).entries if entry.state in healthy]
+    entries = [entry for entry in flow_terms_of(equations).entries if entry.state in healthy]
     return bool(entries) and is_still and not any(entry.is_gain for entry in entries)
 
 
@@ -115,7 +115,7 @@ def _linear_solution(residuals: list[Expr], equations: Equations) -> tuple[Expr,
     return tuple(reduced.get(i, {}).get(len(states), ZERO) for i in range(len(states)))
 
 
-def healthy_jacobian(rest: Rest) -> list[list[Expr]]:
+def healthy_jacobian(rest: DiseaseFreeSubsystem) -> list[list[Expr]]:
     """At the closed-form solution."""
     values = dict(zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True))
     return [substitute(row, values) for row in jacobian(rest.plain.rates, rest.plain.states)]

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.dynamics.analyst import analyst_of
-from sweep.dynamics.equations import Equations, equations_of
-from sweep.dynamics.next_generation import linearised
-from sweep.dynamics.regimes import Regime, specialised, split_by_regime, typical_regime
-from sweep.dynamics.reproduction.disease_free import rest_of
-from sweep.dynamics.reproduction.new_infections import new_infections
-from sweep.dynamics.reproduction.number import DiseaseFree
+from sweep.dynamics.analysis.regime_solver import regime_solver
+from sweep.dynamics.reproduction.basic_number import DiseaseFree
+from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
+from sweep.dynamics.reproduction.next_generation import linearised
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.new_infections import new_infections
+from sweep.dynamics.structure.regimes import Regime, specialised, split_by_regime, typical_regime
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.codegen.formula import Formula, Indices, MatrixFormula, Values, named, select
@@ -48,7 +48,7 @@ class Periodic:
         numbers = np.full(count, np.nan)
         for regime, points, part, size in split_by_regime(self.equations, values, count):
             if not specialised(self.equations, regime)[1].has_time:
-                numbers[points] = analyst_of(self.equations, regime).reproduction_numbers(part, size)["R0"]
+                numbers[points] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
             elif isinstance(operator := _operator_of(self.equations, regime), _Operator):
                 numbers[points] = operator.radius(part, size)
         return numbers
@@ -80,7 +80,7 @@ class _Operator:
             cause = "R0_periodic needs a disease-free state that stays still, and here the time t moves it."
             raise InputError(cause, "Keep t to the terms that hold an infected state, or record 'final'.")
         self._states = plain.states
-        self._disease_free = DiseaseFree(plain, rest_of(plain, plain), regime)
+        self._disease_free = DiseaseFree(plain, disease_free_subsystem(plain, plain), regime)
         F, V = linearised(plain, new_infections(plain))
         self._begins = np.flatnonzero(pattern(F).any(axis=1))
         self._matrices = MatrixFormula(F=F, V=V)

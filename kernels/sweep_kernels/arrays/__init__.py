@@ -1,0 +1,1 @@
+"""Systems of equations over arrays, which kernels run in loops."""

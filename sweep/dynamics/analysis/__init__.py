@@ -1,0 +1,1 @@
+"""The stage that records R0, equilibria and stability."""

@@ -1,0 +1,101 @@
+"""What a reader of R0 and stability must know about how they were reached for this model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
+from sweep.dynamics.analysis.regime_solver import RegimeSolver
+from sweep.dynamics.reproduction.susceptible_origins import susceptible_origins
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.flow_terms import flow_terms_of
+from sweep.model.system import System
+from sweep_kernels.symbolic.expr import ZERO
+from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels.symbolic.rounding import Rounding
+
+
+def analysis_notes(
+    system: System, solver: RegimeSolver, records: Collection[str], varied: Collection[str]
+) -> list[str]:
+    notes: list[str] = []
+    if solver.plain.has_time:
+        return notes
+    if equations_of(system).has_time:
+        notes.append(
+            "The terms in the time t are multiplied by 0 here, so R0 and stability refer to constant rates."
+        )
+    if {"R0", "elasticity", "threshold"}.intersection(records):
+        notes += _on_reproduction(system, solver) + _on_homes(system, solver, varied)
+    if EQUILIBRIUM_RECORDS.intersection(records):
+        notes += _on_equilibria(solver)
+    return notes
+
+
+def meaning_of_R0(solver: RegimeSolver) -> dict[str, str]:
+    """Attributes for the variable."""
+    is_pooled = solver.is_closed and not solver.plain.disease_free and not _is_open(solver.plain)
+    return {"comment": "taken with the whole initial population susceptible"} if is_pooled else {}
+
+
+def _on_reproduction(system: System, solver: RegimeSolver) -> list[str]:
+    plain = solver.plain
+    if not plain.disease_free:
+        return []
+    rates = substitute(plain.rates, dict(zip(plain.states, plain.disease_free, strict=True)))
+    errors = evaluate(map(Rounding().error, rates), system.inputs())
+    moving = np.abs(evaluate(rates, system.inputs())) > 1e9 * np.array(errors)
+    if not moving.any():
+        return []
+    names = ", ".join(name for name, moves in zip(system.states, moving, strict=True) if moves)
+    return [
+        f"R0 is taken at the given [disease_free] state, which is not an equilibrium: {names} would change."
+    ]
+
+
+def _on_homes(system: System, solver: RegimeSolver, varied: Collection[str]) -> list[str]:
+    plain = solver.plain
+    if plain.disease_free or not solver.is_closed:
+        return []
+    anything = dict.fromkeys(map(system.input_name, varied), np.nan)
+    start = dict(zip(plain.states, evaluate(plain.start, system.inputs() | anything), strict=True))
+    choices = [
+        f"{state.value} as {nearest[0].value} rather than {nearest[1].value}"
+        for state, nearest in susceptible_origins(plain).items()
+        if len(nearest) > 1 and start[state] != 0
+    ]
+    note = f"R0 counts those who start in {'; '.join(choices[:5])}. To choose, give a [disease_free] table."
+    return [note] if choices else []
+
+
+def _is_open(plain: Equations) -> bool:
+    """Whether anybody enters an uninfected state other than from another state, as by birth."""
+    flow_terms = flow_terms_of(plain)
+    gains = (
+        entry for entry in flow_terms.entries if entry.is_gain and entry.sources.isdisjoint(plain.infected)
+    )
+    return any(gain.state not in plain.infected and not flow_terms.origins(gain) for gain in gains)
+
+
+def running_totals(plain: Equations) -> list[str]:
+    """The states that only count, and so keep an open population from having isolated equilibria."""
+    rates = zip(plain.tallies, plain.rates_of(plain.tallies), strict=True)
+    counting = [state.value for state, rate in rates if rate is not ZERO]
+    return counting if counting and plain.infected and _is_open(plain) else []
+
+
+def _on_equilibria(solver: RegimeSolver) -> list[str]:
+    notes = []
+    if counting := running_totals(solver.plain):
+        notes.append(
+            f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, "
+            "so there is no isolated equilibrium. Leave it out to have the other states classified."
+        )
+    if not solver.is_closed and solver.finder.exact is None:
+        notes.append(
+            "The equilibria of this model come from a numerical search, which is slower and may miss one: "
+            "equilibria_complete is false."
+        )
+    return notes

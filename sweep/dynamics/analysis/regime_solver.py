@@ -1,0 +1,172 @@
+"""Works out the analysed quantities for points that share a regime."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS
+from sweep.dynamics.equilibria.classes import Kind, Stability, equilibrium_types, stability_classes
+from sweep.dynamics.equilibria.finder import Finder
+from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict
+from sweep.dynamics.equilibria.local import Neighbourhood, Response
+from sweep.dynamics.reproduction.basic_number import DiseaseFree, Reproduction
+from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
+from sweep.errors import InputError
+from sweep.model.system import System
+from sweep_kernels.codegen.formula import Flags, Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
+
+Results: TypeAlias = dict[str, NDArray[Any]]
+
+
+class RegimeSolver:
+    """Each part is derived when first needed. One that the model cannot have in this regime is an error."""
+
+    def __init__(self, equations: Equations, regime: Regime) -> None:
+        self.scaled, self.plain = specialised(equations, regime)
+        self._regime = regime
+        self._infected = [self.plain.states.index(state) for state in self.plain.infected]
+
+    @functools.cached_property
+    def disease_free(self) -> DiseaseFree | InputError:
+        try:
+            if not self.plain.infected or self.plain.has_time:
+                raise InputError("There is no disease-free state.")
+            return DiseaseFree(self.plain, disease_free_subsystem(self.scaled, self.plain), self._regime)
+        except InputError as error:
+            return error
+
+    @functools.cached_property
+    def reproduction(self) -> Reproduction | InputError:
+        if isinstance(self.disease_free, InputError):
+            return self.disease_free
+        try:
+            return Reproduction(self.scaled, self.disease_free)
+        except InputError as error:
+            return error
+
+    @property
+    def is_closed(self) -> bool:
+        return isinstance(self.disease_free, DiseaseFree) and self.disease_free.rest.is_closed
+
+    @functools.cached_property
+    def finder(self) -> Finder:
+        return Finder(self.plain, self._regime)
+
+    @functools.cached_property
+    def _near(self) -> Neighbourhood:
+        return Neighbourhood(self.plain) if self.is_closed else self.finder.near
+
+    @functools.cached_property
+    def _response(self) -> Response:
+        return Response(self.scaled, self.plain)
+
+    def reproduction_numbers(self, values: Values, count: int, *, elasticities: bool = False) -> Results:
+        if isinstance(self.reproduction, InputError):
+            return {
+                "R0": np.full(count, np.nan),
+                "elasticity": np.full((len(self.scaled.sensitivity_parameters), count), np.nan),
+            }
+        return self.reproduction(values, count, elasticities=elasticities)
+
+    def compute(self, values: Values, count: int, records: Collection[str], branches: int) -> Results:
+        """Each quantity with the points along its first axis. One that is left out keeps its fill value."""
+        results = self.reproduction_numbers(values, count, elasticities="elasticity" in records)
+        if "elasticity" in records:
+            results["elasticity"] = results["elasticity"].T
+        if EQUILIBRIUM_RECORDS.isdisjoint(records):
+            return results
+        if self.plain.has_time:
+            return results | {"stability": np.full(count, Stability.UNDETERMINED)}
+        if self.is_closed:
+            results["stability"] = np.full(count, Stability.NONISOLATED)
+            findings = self._one_of_many(values, count) if BRANCH_RECORDS.intersection(records) else None
+        else:
+            findings = self.finder(values, count)
+            is_endemic = self._is_endemic(findings.equilibria) if self._infected else None
+            results["stability"] = stability_classes(findings, is_endemic, results["R0"])
+            results["equilibria_complete"] = findings.complete
+        if findings and BRANCH_RECORDS.intersection(records):
+            results |= self._branches(values, findings, records, branches)
+        return results
+
+    def _is_endemic(self, found: Equilibria) -> Flags:
+        is_endemic = np.zeros(len(found.points), dtype=bool)
+        for row in self._infected:
+            is_endemic |= found.states[row] != 0
+        return is_endemic
+
+    def resting(self, values: Values, count: int) -> Floats:
+        if isinstance(self.disease_free, InputError):
+            return np.full((len(self.plain.states), count), np.nan)
+        return self.disease_free(values, count)
+
+    def _one_of_many(self, values: Values, count: int) -> Findings:
+        """A closed model lists only the disease-free state that R0 uses."""
+        states, never = self.resting(values, count), np.zeros(count, dtype=bool)
+        found = Equilibria(
+            np.arange(count), states, np.full(count, 1e-15), np.full(count, Verdict.UNKNOWN, np.int8)
+        )
+        return Findings(found.take(np.flatnonzero(np.isfinite(states).all(axis=0))), never, ~never, never)
+
+    def _in_order(self, values: Values, count: int, found: Equilibria) -> tuple[Equilibria, Indices]:
+        """Sorted by point and branch, with the number of each one's branch."""
+        resting = self.resting(values, count)[:, found.points]
+        is_first = (np.abs(found.states - resting) <= 1e-7 * np.abs(resting).max(axis=0)).all(axis=0)
+        burden = found.states[self._infected].sum(axis=0)
+        found = found.take(np.lexsort((*found.states[::-1], ~is_first, burden, found.points)))
+        return found, np.arange(len(found.points)) - np.searchsorted(found.points, found.points)
+
+    def _branches(
+        self, values: Values, findings: Findings, records: Collection[str], branches: int
+    ) -> Results:
+        count = len(findings.complete)
+        found, numbers = self._in_order(values, count, self._near.polished(values, findings.equilibria))
+        complete = findings.complete & (found.per_point(numbers >= branches, count) == 0)
+        found, numbers = found.take(np.flatnonzero(numbers < branches)), numbers[numbers < branches]
+        listed: Results = {"equilibrium": self._near.with_observed(values, found)}
+        if "equilibria" in records or "eigenvalues" in records:
+            listed |= self._described(values, found)
+        if "equilibrium_elasticity" in records:
+            listed["equilibrium_elasticity"] = self._elasticities(values, found, listed["equilibrium"])
+        results: Results = {"equilibria_complete": complete}
+        for name, rows in listed.items():
+            blank = {"f": np.nan, "c": complex(np.nan, np.nan)}.get(rows.dtype.kind, 0)
+            results[name] = np.full((count, branches, *rows.shape[1:]), blank, dtype=rows.dtype)
+            results[name][found.points, numbers] = rows
+        return results
+
+    def _described(self, values: Values, found: Equilibria) -> Results:
+        modes = self._near.modes(values, found)
+        # Each conserved total adds an eigenvalue of exactly 0, which has no bearing on stability.
+        padded = np.pad(modes.values, [(0, 0), (0, len(self.plain.states) - modes.values.shape[1])])
+        return {
+            "eigenvalue": np.take_along_axis(padded, np.argsort(-padded.real, axis=1, kind="stable"), axis=1),
+            "growth_rate": modes.values.real.max(axis=1, initial=-np.inf),
+            "equilibrium_kind": np.where(self._is_endemic(found), Kind.ENDEMIC, Kind.DISEASE_FREE).astype(
+                np.int8
+            ),
+            "equilibrium_type": equilibrium_types(*modes),
+        }
+
+    def _elasticities(self, values: Values, found: Equilibria, levels: Floats) -> Floats:
+        """NaN for a value that is 0, and for an equilibrium that is not isolated."""
+        moves = self._response(select(values, found.points), found.states)
+        undefined = (levels == 0) | (found.verdicts == Verdict.CRITICAL)[:, None] | self.is_closed
+        return moves / np.where(undefined, np.nan, levels)[:, :, None]
+
+
+@functools.lru_cache(maxsize=256)
+def regime_solver(equations: Equations, regime: Regime) -> RegimeSolver:
+    return RegimeSolver(equations, regime)
+
+
+def typical_solver(system: System, varied: Collection[str]) -> RegimeSolver:
+    return regime_solver(equations_of(system), typical_regime(system, varied))

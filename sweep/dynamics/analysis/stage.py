@@ -1,0 +1,130 @@
+"""The stage that records R0, equilibria and stability, none of which needs an integration."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
+from sweep.dynamics.analysis.regime_solver import RegimeSolver, Results, regime_solver, typical_solver
+from sweep.dynamics.analysis.threshold import Threshold, read_threshold
+from sweep.dynamics.reproduction.periodic import periodic_of
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.errors import InputError
+from sweep.model.system import System
+from sweep.records.stage import Inputs, Quantity
+from sweep_kernels.codegen.formula import Values, eagerly, select
+from sweep_kernels.codegen.kernel import Floats
+
+__all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
+
+ANALYSIS_RECORDS = tuple(QUANTITIES)
+
+_UNPROVEN_BRANCHES = 8
+_WORTH_COMPILING = 100_000  # points
+_NUMBERS_AT_ONCE = 1 << 22
+_LARGEST_BATCH = 32_768
+
+
+def analysis_stage(
+    system: System,
+    records: Collection[str],
+    *,
+    max_equilibria: int | None = None,
+    threshold: Threshold | None = None,
+    varied: Collection[str] = (),
+    points: int = 0,
+) -> AnalysisStage:
+    """`points`, the size of the study, only decides whether `compile` has anything to do."""
+    for record in records:
+        if error := refusal(system, record, varied=varied):
+            raise error
+    solver = typical_solver(system, varied)
+    quantities = {item.name: item for name, items in QUANTITIES.items() if name in records for item in items}
+    solved: dict[str, Callable[[Values, int], Floats]] = {}
+    if "R0" in records:
+        quantities["R0"] = dataclasses.replace(quantities["R0"], attrs=meaning_of_R0(solver))
+    if "R0_periodic" in records:
+        solved["R0_periodic"] = periodic_of(system, varied)
+    if "threshold" in records:
+        if threshold is None:
+            fix = 'Add a [threshold] table, such as parameter = "beta".'
+            raise InputError("'threshold' needs a parameter to solve for.", fix)
+        solved["threshold"], quantities["threshold"] = threshold, threshold.quantity
+    branches = (max_equilibria or _most_equilibria(solver)) if BRANCH_RECORDS.intersection(records) else 0
+    labels: dict[str, list[Any]] = {
+        "parameter": list(system.parameters),
+        "state": [*system.states, *system.observed],
+        "branch": list(range(branches)),
+        "mode": list(range(len(system.states))),
+    }
+    return AnalysisStage(
+        quantities=list(quantities.values()),
+        coords={dim: labels[dim] for item in quantities.values() for dim in item.dims},
+        attrs={},
+        notes=analysis_notes(system, solver, records, varied),
+        equations=equations_of(system),
+        records=frozenset(records) - solved.keys(),
+        solved=solved,
+        warm_up=system.inputs() if points >= _WORTH_COMPILING else None,
+    )
+
+
+def _most_equilibria(solver: RegimeSolver) -> int:
+    exact = None if solver.is_closed else solver.finder.exact
+    return max(exact.most, 1) if exact else _UNPROVEN_BRANCHES
+
+
+@dataclass(frozen=True)
+class AnalysisStage:
+    """Plain data: each process derives the formulas once, and keeps them."""
+
+    quantities: Sequence[Quantity]
+    coords: Mapping[str, Sequence[Any]]
+    attrs: Mapping[str, Any]
+    notes: Sequence[str]
+    equations: Equations
+    records: frozenset[str]  # those that a regime's solver works out together
+    solved: Mapping[str, Callable[[Values, int], Floats]]  # the others
+    warm_up: Inputs | None
+
+    def compile(self) -> None:
+        if self.warm_up is not None:
+            with eagerly():
+                self.compute(self.warm_up, 1)
+
+    def compute(self, inputs: Inputs, count: int) -> Results:
+        results = {item.name: self._empty(item, count) for item in self.quantities}
+        size, stored = len(self.equations.states), sum(math.prod(x.shape[1:]) for x in results.values())
+        working = size * (8 if EQUILIBRIUM_RECORDS.isdisjoint(self.records) else 2 * size)
+        batch = min(max(_NUMBERS_AT_ONCE // (working + stored), 16), _LARGEST_BATCH)
+        with np.errstate(all="ignore"):
+            for first in range(0, count, batch):
+                span = slice(first, min(first + batch, count))
+                part = {name: array[span] for name, array in results.items()}
+                self._fill(part, select(inputs, span), span.stop - first)
+        return results
+
+    def _empty(self, quantity: Quantity, count: int) -> np.ndarray:
+        """With the points innermost in memory, as the kernels give them."""
+        shape = [len(self.coords[dim]) for dim in quantity.dims]
+        return np.moveaxis(np.empty((*shape, count), quantity.dtype), -1, 0)
+
+    def _fill(self, results: Results, values: Values, count: int) -> None:
+        branches = len(self.coords.get("branch", ()))
+        for regime, points, part, size in (
+            split_by_regime(self.equations, values, count) if self.records else ()
+        ):
+            computed = regime_solver(self.equations, regime).compute(part, size, self.records, branches)
+            for item in self.quantities:
+                results[item.name][points] = computed.get(item.name, item.fill)
+        for name, solve in self.solved.items():
+            results[name][:] = solve(values, count)

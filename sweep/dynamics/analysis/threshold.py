@@ -1,0 +1,103 @@
+"""The value of one parameter at which R0 equals 1."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.dynamics.analysis.quantities import QUANTITIES
+from sweep.dynamics.analysis.regime_solver import regime_solver
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.errors import InputError, suggest
+from sweep.model.settings import unit_of
+from sweep.model.system import System
+from sweep.records.stage import Quantity
+from sweep.text.document import Document
+from sweep.text.names import canonical
+from sweep.text.numbers import number
+from sweep_kernels.codegen.formula import Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.crossings import first_crossing
+
+_DECADES = 15  # either side of 1, where the range is open
+_NODES_PER_DECADE = 2
+_EVEN_NODES = 17
+
+
+@dataclass(frozen=True)
+class Threshold:
+    equations: Equations  # in which each of the keys is an input
+    keys: tuple[str, ...]  # the first is solved for, and the others keep their proportions to it
+    low: float
+    high: float
+    quantity: Quantity
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        """The lowest value in the range, or NaN."""
+        first, *others = self.keys
+        ratios = {**values, **{key: np.divide(values[key], values[first]) for key in others}}
+
+        def excess(trial: Floats | float, points: Indices) -> Floats:
+            known = select(ratios, points) if len(points) < count else ratios
+            changed = known | {first: trial} | {key: known[key] * trial for key in others}
+            numbers = np.empty(len(points))
+            for regime, rows, part, size in split_by_regime(self.equations, changed, len(points)):
+                numbers[rows] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
+            return numbers - 1
+
+        return first_crossing(excess, self._nodes(), count, tolerance=1e-7)
+
+    def _nodes(self) -> list[float]:
+        powers = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _NODES_PER_DECADE + 1)
+        nodes = [*powers, *-powers, 0.0, self.low, self.high]
+        if math.isfinite(self.high - self.low):
+            nodes += list(np.linspace(self.low, self.high, _EVEN_NODES))
+        return sorted({float(x) for x in nodes if self.low <= x <= self.high and math.isfinite(x)})
+
+
+def read_threshold(study: Document, system: System) -> Threshold | None:
+    """The study's [threshold] table, if it has one."""
+    if "threshold" not in study.data:
+        return None
+    study.check_keys(("parameter", "from", "to"), "threshold")
+    names = _names(study, system)
+    parameter = system.parameters.get(names[0])
+    lowest, highest = (parameter.minimum, parameter.maximum) if parameter else (None, None)
+    low = _end(study, "from", 0.0 if lowest is None else lowest)
+    high = _end(study, "to", math.inf if highest is None else highest)
+    if not low < high:
+        cause = f"The threshold is sought from {low:g} to {high:g}, which is no range."
+        raise InputError(cause, "Make 'from' smaller than 'to'.", study.place("threshold"))
+    equations = equations_of(system.with_values(dict.fromkeys(names, 1.0)))
+    return Threshold(equations, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+
+
+def _quantity(system: System, name: str, *others: str) -> Quantity:
+    about = f"{name} at which R0 = 1" + (f", with {', '.join(others)} in proportion" if others else "")
+    attrs = {"parameter": name} | ({"units": unit} if (unit := unit_of(system, name)) else {})
+    return dataclasses.replace(QUANTITIES["threshold"][0], about=about, attrs=attrs)
+
+
+def _names(study: Document, system: System) -> tuple[str, ...]:
+    place, known = study.place("threshold", "parameter"), [*system.parameters, *system.states]
+    names = tuple(dict.fromkeys(canonical(str(name)) for name in study.items("threshold", "parameter")))
+    if not names:
+        raise InputError("[threshold] needs a parameter to solve for.", 'Add parameter = "beta", say.', place)
+    for name in names:
+        if name not in known:
+            raise InputError(f"The model has no parameter '{name}'.", suggest(name, known), place)
+        if len(names) > 1 and system.input_name(name) not in system.inputs():
+            cause = (
+                f"'{name}' is an expression of other parameters, so it cannot be scaled together with others."
+            )
+            raise InputError(cause, "List the parameters that it is made of instead.", place)
+    return names
+
+
+def _end(study: Document, key: str, default: float) -> float:
+    given = study.get("threshold", key)
+    return default if given is None else number(given, study.place("threshold", key), infinite=True)

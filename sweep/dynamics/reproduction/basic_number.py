@@ -1,0 +1,187 @@
+"""R0 and its elasticities at many points."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from sweep.dynamics.equilibria.finder import Finder
+from sweep.dynamics.equilibria.found import Verdict
+from sweep.dynamics.equilibria.local import Response
+from sweep.dynamics.reproduction.disease_free import GIVE_IT, DiseaseFreeSubsystem, healthy_jacobian
+from sweep.dynamics.reproduction.next_generation import IrreducibleBlock, cycles, linearised, placed
+from sweep.dynamics.structure.conservation import conservation_laws
+from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.new_infections import new_infections
+from sweep.dynamics.structure.regimes import Regime
+from sweep.errors import InputError
+from sweep_kernels.codegen.formula import Formula, Values, named, unknowns
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.blocks import entries, pattern
+from sweep_kernels.numerics.hurwitz import stability_tests
+from sweep_kernels.numerics.perron import perron_vectors
+from sweep_kernels.symbolic.calculus import gradient
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, walk, where
+from sweep_kernels.symbolic.functions import all_of, any_of, equal, maximum
+from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels.symbolic.identities import dot
+from sweep_kernels.symbolic.rounding import Rounding
+
+
+class DiseaseFree:
+    """The equilibrium without infection that is stable as long as none is brought in."""
+
+    def __init__(self, equations: Equations, rest: DiseaseFreeSubsystem, regime: Regime) -> None:
+        self.rest = rest
+        self._equations = equations
+        self._regime = regime
+
+    @functools.cached_property
+    def is_invalid(self) -> Expr:
+        """Of the closed-form solution."""
+        rest, rounding = self.rest, Rounding()
+        states = zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True)
+        faults = [rounding.is_negative(value) for state, value in states if state not in rest.plain.signed]
+        if not self._equations.disease_free and not conservation_laws(rest.plain):
+            faults.append(stability_tests(healthy_jacobian(rest), rounding)[1])
+        return any_of(faults)
+
+    @functools.cached_property
+    def _formula(self) -> Formula:
+        solution = self.rest.scaled.unscaled(self.rest.solution or ())
+        return Formula(states=[where(self.is_invalid, NAN, value) for value in solution])
+
+    @functools.cached_property
+    def _finder(self) -> Finder:
+        return Finder(self.rest.plain, self._regime)
+
+    def uninfected(self, values: Values, count: int) -> Floats:
+        """Over (state, point). Of several stable ones, that with most populations alive; else NaN."""
+        if self.rest.solution is not None:
+            return self._formula(values, count)["states"]
+        found, _, nonisolated, _ = self._finder(values, count)
+        found = found.take(np.flatnonzero((found.verdicts == Verdict.STABLE) & ~nonisolated[found.points]))
+        alive, most = (found.states != 0).sum(axis=0), np.zeros(count, dtype=np.intp)
+        np.maximum.at(most, found.points, alive)
+        is_fullest = alive == most[found.points]
+        chosen = found.take(
+            np.flatnonzero(is_fullest & (found.per_point(is_fullest, count) == 1)[found.points])
+        )
+        states = np.full((len(found.states), count), np.nan)
+        states[:, chosen.points] = self._finder.near.polished(values, chosen).states
+        return states
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        """All the states, over (state, point)."""
+        states = np.zeros((len(self._equations.states), count))
+        states[[state not in self._equations.infected for state in self._equations.states]] = self.uninfected(
+            values, count
+        )
+        return np.where(np.isfinite(states).all(axis=0), states, np.nan)
+
+
+class Reproduction:
+    """Raises InputError if the model has no R0."""
+
+    def __init__(self, scaled: Equations, disease_free: DiseaseFree) -> None:
+        self._scaled = scaled
+        self._disease_free = disease_free
+        F, V = linearised(scaled, new_infections(scaled))
+        solution = disease_free.rest.solution
+        self._sought = scaled.uninfected if solution is None else ()
+        if solution is not None:
+            could_infect = pattern(F).any()
+            F, V = placed(F, V, dict(zip(scaled.uninfected, solution, strict=True)))
+            if could_infect and not pattern(F).any() and not scaled.disease_free:
+                raise InputError(
+                    "Without infection, the population comes to rest with no susceptibles.", GIVE_IT
+                )
+        self._cycles = cycles(F, V)
+        self._large = [cycle for cycle in self._cycles if cycle.radius is None]
+        leaks = [-entry for i, row in enumerate(V) for j, entry in enumerate(row) if i != j]
+        self._signs = scaled.unscaled(dict.fromkeys([*entries(F), *leaks]))
+
+    def _radius(self, cycle: IrreducibleBlock, for_derivatives: bool) -> Expr:
+        """With both eigenvectors, the quotient has the radius's derivatives as well as its value."""
+        if cycle.radius is not None:
+            return cycle.radius
+        number, size = self._large.index(cycle), len(cycle.K)
+        right = unknowns(f"right {number}", size)
+        left = unknowns(f"left {number}", size) if for_derivatives else [ONE] * size
+        return dot(left, [dot(row, right) for row in cycle.K]) / dot(left, right)
+
+    def _radii(self, for_derivatives: bool) -> list[Expr]:
+        return list(dict.fromkeys(self._radius(cycle, for_derivatives) for cycle in self._cycles)) or [ZERO]
+
+    @functools.cached_property
+    def _number(self) -> Expr:
+        """NaN where the theory fails: a negative rate or state, or infection that grows by itself."""
+        rounding, unscaled = Rounding(), self._scaled.unscaled
+        pivots = unscaled(pivot for cycle in self._cycles for pivot in cycle.pivots)
+        faults = [*map(rounding.is_negative, self._signs), *(pivot < 0 for pivot in pivots)]
+        faults += (
+            [~(abs(state) < INF) for state in self._sought]
+            if self._sought
+            else [self._disease_free.is_invalid]
+        )
+        return where(any_of(faults), NAN, functools.reduce(maximum, unscaled(self._radii(False))))
+
+    @functools.cached_property
+    def _plain(self) -> Formula:
+        return Formula(R0=[self._number])
+
+    @functools.cached_property
+    def _with_elasticities(self) -> Formula:
+        scaled, number = self._scaled, self._number
+        radius = functools.reduce(maximum, self._radii(True))
+        slopes = scaled.unscaled(gradient(radius, [*scaled.sensitivity_parameters, *self._sought]))
+        factors = [ONE if p in scaled.scales else p for p in scaled.sensitivity_parameters] + [ONE] * len(
+            self._sought
+        )
+        # Where two strains share the lead, R0 has a corner.
+        leaders = total(other >= number * (1 - 1e-12) for other in scaled.unscaled(self._radii(False)))
+        per_R0 = where(all_of([number > 0, number < INF, leaders < 2]), 1 / number, NAN)
+        relative = [_times(slope * p, per_R0) for slope, p in zip(slopes, factors, strict=True)]
+        # At p = 1, incidence in I^p takes R0 from infinity to 0.
+        for power in (node.args[1] for node in walk([radius]) if node.op == "pow" and node.args[0] is ZERO):
+            for i in (
+                i for i, handle in enumerate(scaled.sensitivity_parameters) if handle in symbols_in([power])
+            ):
+                relative[i] = where(equal(scaled.unscaled([power])[0], 0), NAN, relative[i])
+        count = len(scaled.sensitivity_parameters)
+        return Formula(R0=[number], elasticity=relative[:count], by_state=relative[count:])
+
+    @functools.cached_property
+    def _matrices(self) -> Formula:
+        return Formula(
+            **{str(i): self._scaled.unscaled(entries(cycle.K)) for i, cycle in enumerate(self._large)}
+        )
+
+    @functools.cached_property
+    def _response(self) -> Response:
+        return Response(self._disease_free.rest.scaled, self._disease_free.rest.plain)
+
+    def __call__(self, values: Values, count: int, *, elasticities: bool = False) -> dict[str, Floats]:
+        """`R0` over points, and if asked `elasticity` over (parameter, point)."""
+        states = self._disease_free.uninfected(values, count) if self._sought else np.empty((0, count))
+        known = {**values, **named(self._sought, states)}
+        for number, flat in self._matrices(known, count).items() if self._large else ():
+            size = len(self._large[int(number)].K)
+            K = flat.reshape(size, size, count)
+            known |= named(unknowns(f"right {number}", size), perron_vectors(K))
+            if elasticities:
+                known |= named(unknowns(f"left {number}", size), perron_vectors(K.swapaxes(0, 1)))
+        if not elasticities:
+            return {"R0": self._plain(known, count)["R0"][0]}
+        result = self._with_elasticities(known, count)
+        if self._sought:
+            moves = self._response(values, states)
+            for i, slope in enumerate(result["by_state"]):
+                result["elasticity"] += slope * moves[:, i].T
+        return {"R0": result["R0"][0], "elasticity": result["elasticity"]}
+
+
+def _times(value: Expr, factor: Expr) -> Expr:
+    """A NaN factor gives NaN even for a value that is zero by structure."""
+    return factor - factor if value is ZERO else value * factor

@@ -1,0 +1,108 @@
+"""The next-generation matrix, derived from the equations."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from sweep.dynamics.reproduction.disease_free import GIVE_IT, disease_free_subsystem
+from sweep.dynamics.structure.equations import Equations, divides_by_zero
+from sweep.dynamics.structure.new_infections import new_infections
+from sweep.dynamics.structure.regimes import autonomous
+from sweep.errors import InputError
+from sweep.model.system import System
+from sweep_kernels.numerics.blocks import entries, irreducible_blocks, pattern, submatrix
+from sweep_kernels.numerics.linear import LU, Matrix
+from sweep_kernels.numerics.perron import closed_form_radius
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, total
+from sweep_kernels.symbolic.functions import maximum
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.terms import expand, product
+
+
+@dataclass(frozen=True)
+class NextGeneration:
+    infected: tuple[Expr, ...]
+    new_infections: tuple[Expr, ...]
+    transitions: tuple[Expr, ...]  # each rate is its new infections less its transitions
+    inferred: bool
+    F: Matrix  # without infection, in terms of the uninfected states
+    V: Matrix
+    disease_free: tuple[Expr, ...] | None  # every state; None if it is found point by point
+    R0: Expr | None  # in terms of the inputs; None without a closed form
+
+
+@dataclass(frozen=True)
+class IrreducibleBlock:
+    """Infected states that all lead to one another, such as those of one strain."""
+
+    K: Matrix  # F / V, cut down to the states in which infections begin
+    pivots: list[Expr]  # of V: all positive if everybody leaves in the end
+    radius: Expr | None
+
+
+def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGeneration:
+    require_infected(system)
+    equations = autonomous(system, varied)
+    solution = disease_free_subsystem(equations, equations).solution
+    new = new_infections(equations)
+    F, V = linearised(equations, new)
+    state = radius = None
+    if solution is not None:
+        at_rest = dict(zip(equations.uninfected, solution, strict=True))
+        state = tuple(at_rest.get(item, ZERO) for item in equations.states)
+        radii = [cycle.radius for cycle in cycles(*placed(F, V, at_rest))]
+        radius = None if None in radii else functools.reduce(maximum, radii or [ZERO])
+    transitions, inferred = transitions_beside(equations, new), system.new_infections is None
+    return NextGeneration(equations.infected, new, transitions, inferred, F, V, state, radius)
+
+
+def require_infected(system: System) -> None:
+    if not system.infected:
+        fix = 'Add a top-level list such as infected = ["E", "I"] to the model or the study.'
+        raise InputError("R0 needs to know which states are infected.", fix, system.place)
+
+
+def transitions_beside(equations: Equations, new: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """New infections less the rates, cancelled term by term: in floating point, a large F would swamp V."""
+    rates = equations.rates_of(equations.infected)
+    differences = expand([gain - rate for gain, rate in zip(new, rates, strict=True)], equations.states)
+    return tuple(total(product(*term) for term in terms.items()) for terms in differences)
+
+
+def linearised(equations: Equations, new: tuple[Expr, ...]) -> tuple[Matrix, Matrix]:
+    """F and V."""
+    identities = Identities()
+    both = equations.slopes([*new, *transitions_beside(equations, new)], equations.infected)
+    flat = iter(equations.without_infection(entries(both)))
+    rows = [[identities.tidy(next(flat)) for _ in row] for row in both]
+    return rows[: len(new)], rows[len(new) :]
+
+
+def placed(F: Matrix, V: Matrix, at_rest: Mapping[Expr, Expr]) -> tuple[Matrix, Matrix]:
+    """F and V at a disease-free state."""
+    if divides_by_zero(entries(F) + entries(V), at_rest):
+        raise InputError(
+            "The only disease-free equilibrium has no population, so the rates are 0/0 there.", GIVE_IT
+        )
+    return [substitute(row, at_rest) for row in F], [substitute(row, at_rest) for row in V]
+
+
+def cycles(F: Matrix, V: Matrix) -> list[IrreducibleBlock]:
+    """R0 is the largest of their radii."""
+    identities, found = Identities(), []
+    for block in irreducible_blocks(pattern(F) | pattern(V)):
+        births, factors = submatrix(F, block), LU(submatrix(V, block))
+        begins = [i for i, row in enumerate(births) if any(entry is not ZERO for entry in row)]
+        if not begins:
+            continue
+        if any(map(identities.vanishes, factors.pivots)):
+            endless = total(entries(births)) * INF
+            found.append(IrreducibleBlock([[endless]], [], endless))
+            continue
+        stays = [factors.solve([ONE if i == j else ZERO for i in range(len(block))]) for j in begins]
+        K = [[dot(births[i], stay) for stay in stays] for i in begins]
+        found.append(IrreducibleBlock(K, factors.pivots, closed_form_radius(K, identities)))
+    return found

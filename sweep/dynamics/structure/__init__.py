@@ -1,0 +1,1 @@
+"""What the form of a model's equations shows: flows, conserved totals and regimes."""

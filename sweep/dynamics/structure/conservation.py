@@ -1,0 +1,61 @@
+"""Conserved totals, and the conditions for an equilibrium and its stability once they are fixed."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sweep.dynamics.structure.equations import Equations
+from sweep_kernels.symbolic.expr import ZERO, Expr, total
+from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.terms import expand
+
+
+@dataclass(frozen=True)
+class Law:
+    """The sum of the states with these weights keeps its initial value."""
+
+    weights: tuple[Expr, ...]
+    total: Expr
+    dependent: int  # a state with weight 1 here and 0 in the other laws, whose own equation is redundant
+
+
+@functools.lru_cache(maxsize=256)
+def conservation_laws(equations: Equations) -> tuple[Law, ...]:
+    states = equations.states
+    terms = expand(equations.rates, states)
+    monomials = dict.fromkeys(monomial for rate in terms for monomial in rate)
+    rows = dict.fromkeys(tuple(rate.get(monomial, ZERO) for rate in terms) for monomial in monomials)
+    # The first uninfected state becomes the dependent one: its equation, with the births, is the longest.
+    order = sorted(range(len(states)), key=lambda i: (states[i] not in equations.infected, -i))
+    vectors = sorted(Identities().null_vectors(rows, order).items(), key=lambda item: item[0])
+    return tuple(Law(tuple(weights), dot(weights, equations.start), free) for free, weights in vectors)
+
+
+def balances(equations: Equations, laws: Sequence[Law]) -> list[Expr]:
+    """What vanishes at an equilibrium: the rates, with each law in place of a redundant one."""
+    residuals = list(equations.rates)
+    for law in laws:
+        residuals[law.dependent] = law.total - dot(law.weights, equations.states)
+    return residuals
+
+
+def scaled_balances(scaled: Equations, plain: Equations) -> list[Expr]:
+    """The balances to differentiate. A law of `plain` still holds when a parameter is nudged off it."""
+    laws = conservation_laws(plain)
+    if laws and len(conservation_laws(scaled)) == len(laws):
+        laws = conservation_laws(scaled)
+    return balances(scaled, [Law(law.weights, dot(law.weights, scaled.start), law.dependent) for law in laws])
+
+
+@functools.lru_cache(maxsize=64)
+def reduced_jacobian(equations: Equations) -> list[list[Expr]]:
+    """The Jacobian with the conserved totals held fixed, in terms of all the states."""
+    laws, identities = conservation_laws(equations), Identities()
+    free = sorted(set(range(len(equations.states))) - {law.dependent for law in laws})
+    rows = equations.slopes([equations.rates[i] for i in free], equations.states)
+    return [
+        [identities.tidy(row[j] - total(row[law.dependent] * law.weights[j] for law in laws)) for j in free]
+        for row in rows
+    ]

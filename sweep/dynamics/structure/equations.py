@@ -1,0 +1,189 @@
+"""A model's equations in terms of its inputs alone, as R0 and the equilibria need them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.model.system import TIME, System
+from sweep_kernels.numerics.blocks import entries
+from sweep_kernels.symbolic.calculus import jacobian, without_overflow
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, symbol, walk
+from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
+from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels.symbolic.operations import COMPARISONS
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Hashable, so that whatever is derived from it is derived once."""
+
+    states: tuple[Expr, ...]
+    rates: tuple[Expr, ...]
+    start: tuple[Expr, ...]
+    infected: tuple[Expr, ...] = ()
+    signed: frozenset[Expr] = frozenset()
+    observed: tuple[Expr, ...] = ()
+    new_infections: tuple[Expr, ...] = ()  # for each infected state, if the model gives them
+    disease_free: tuple[Expr, ...] = ()  # for each state, if the model gives it
+    # What an elasticity differentiates by: a parameter, or for a derived one a factor on it that equals 1.
+    sensitivity_parameters: tuple[Expr, ...] = ()
+    scales: frozenset[Expr] = frozenset()
+    negative: frozenset[Expr] = frozenset()  # parameters; the others count as positive
+    general: Equations | None = None  # the plain equations, before a regime's values were put in
+
+    def replaced(self, replacements: Mapping[Expr, Operand]) -> Equations:
+        if not replacements:
+            return self
+        fields = ("rates", "start", "observed", "new_infections", "disease_free")
+        changed = {name: tuple(substitute(getattr(self, name), replacements)) for name in fields}
+        return dataclasses.replace(self, **changed)  # type: ignore[arg-type]
+
+    def unscaled(self, expressions: Iterable[Expr]) -> list[Expr]:
+        return substitute(expressions, dict.fromkeys(self.scales, ONE))
+
+    @property
+    def plain(self) -> Equations:
+        """Without the factors on derived parameters."""
+        return dataclasses.replace(
+            self.replaced(dict.fromkeys(self.scales, ONE)), sensitivity_parameters=(), scales=frozenset()
+        )
+
+    @property
+    def uninfected(self) -> tuple[Expr, ...]:
+        return tuple(state for state in self.states if state not in self.infected)
+
+    @property
+    def tallies(self) -> tuple[Expr, ...]:
+        """The states that no rate depends on."""
+        used = set(symbols_in(self.rates))
+        return tuple(state for state in self.states if state not in used)
+
+    @property
+    def has_time(self) -> bool:
+        return TIME in symbols_in([*self.rates, *self.new_infections])
+
+    def rates_of(self, states: Iterable[Expr]) -> list[Expr]:
+        return [self.rates[self.states.index(state)] for state in states]
+
+    def without_infection(self, expressions: Iterable[Expr]) -> list[Expr]:
+        return self.at_zero(expressions, self.infected)
+
+    def at_zero(
+        self, expressions: Iterable[Expr], states: Iterable[Expr], *, may_cap: bool = True
+    ) -> list[Expr]:
+        """With these states at 0 and the others positive, so that max(I - capacity, 0) becomes 0."""
+        roots, zeros = list(expressions), list(states)
+        done, signs = dict.fromkeys(zeros, ZERO), {ZERO: 0.0}
+        for node in walk(roots, done):
+            args = [done[arg] for arg in node.args]
+            known = _decided(node.op, args, signs) if args else node
+            done[node] = value = apply(node.op, *args) if known is None else known
+            self._note_signs([value], signs)
+            if node.op == "exp" and value is INF and may_cap:
+                return self.at_zero(without_overflow(roots), zeros, may_cap=False)
+        return [done[root] for root in roots]
+
+    def slopes(self, expressions: Sequence[Expr], states: Sequence[Expr]) -> list[list[Expr]]:
+        """The Jacobian. At a corner such as max(0, I), it is taken on the side where the states can be."""
+        flat = entries(jacobian(expressions, states))
+        tests = [node for node in walk(flat) if node.op in ("lt", "le")]
+        inside = substitute(tests, {x: x + 1e-150 for x in self.states if x not in self.signed})
+        flat = substitute(flat, dict(zip(tests, inside, strict=True))) if tests else flat
+        return [flat[i * len(states) : (i + 1) * len(states)] for i in range(len(expressions))]
+
+    def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
+        """Those whose form shows them to be positive wherever the states are."""
+        signs: dict[Expr, float] = {}
+        self._note_signs(expressions, signs)
+        return {node for node, sign in signs.items() if sign == 1}
+
+    def _note_signs(self, expressions: Iterable[Expr], signs: dict[Expr, float]) -> None:
+        """1, 0 or -1 for each node whose form shows it, and otherwise NaN."""
+        for node in walk(expressions, signs):
+            if node.op == "symbol":
+                is_unknown = node is TIME or node in self.signed or node in self.negative
+                signs[node] = math.nan if is_unknown else 1
+            else:
+                signs[node] = _sign(node, [signs[arg] for arg in node.args])
+
+
+def _sign(node: Expr, signs: list[float]) -> float:
+    match node.op, signs:
+        case "const", _:
+            return float(np.sign(node.value))
+        case "neg", [a]:
+            return -a
+        case "mul" | "div", [a, b] if b:
+            return a * b
+        case "add" | "min" | "max", [a, b] if a == b:
+            return a
+        case "sub", [a, b] if a == -b:
+            return a
+        case ("exp", _) | ("sqrt" | "pow", [1, *_]):
+            return 1
+    return math.nan
+
+
+def equations_of(system: System) -> Equations:
+    derived = {name: p.value for name, p in system.parameters.items() if p.value.op != "const"}
+    scales = {name: symbol(f"(scale of {name})") for name in derived}
+    scaled = system.with_values({name: scales[name] * value for name, value in derived.items()})
+
+    def listed(table: Mapping[str, Expr] | None, names: Sequence[str]) -> tuple[Expr, ...]:
+        return () if table is None else tuple(scaled.expand(table.get(name, ZERO) for name in names))
+
+    return Equations(
+        states=tuple(map(symbol, system.states)),
+        rates=listed(system.equations, system.states),
+        start=tuple(scaled.expand(system.start())),
+        infected=tuple(map(symbol, system.infected)),
+        signed=frozenset(map(symbol, _really_signed(system))),
+        observed=listed(system.observed, list(system.observed)),
+        new_infections=listed(system.new_infections, system.infected),
+        disease_free=listed(system.disease_free, system.states),
+        sensitivity_parameters=tuple(scales.get(name, symbol(name)) for name in system.parameters),
+        scales=frozenset(scales.values()),
+    )
+
+
+def _really_signed(system: System) -> set[str]:
+    """SBML declares every state signed. They are still counts in an epidemic, or if none can pass 0."""
+    is_blanket = len(system.signed) == len(system.states) > 0
+    if is_blanket and (system.infected or (system.is_imported and _stays_non_negative(system))):
+        return set()
+    return set(system.signed) - set(system.infected)
+
+
+def _stays_non_negative(system: System) -> bool:
+    """Whether the start is not negative, nor any rate where its state is 0, on a fixed scatter of states."""
+    size, tries = len(system.states), 32
+    spread = np.outer(np.sqrt(np.arange(size + 1) + 0.3), np.arange(1, size * tries + 1)) % 1
+    time, *states = 10 ** (12 * spread - 6)
+    is_zero = np.eye(size, dtype=bool).repeat(tries, axis=1)
+    values = system.inputs() | {TIME.value: time} | dict(zip(system.states, states * ~is_zero, strict=True))
+    rates = evaluate(system.expand(system.equations[name] for name in system.states), values)
+    falls = (np.broadcast_to(rate, time.shape)[zero] < 0 for rate, zero in zip(rates, is_zero, strict=True))
+    return min(evaluate(system.expand(system.start()), values)) >= 0 and not any(map(np.any, falls))
+
+
+def _decided(op: str, args: list[Expr], signs: Mapping[Expr, float]) -> Expr | None:
+    """The value of a comparison, minimum, maximum or power whose operands differ in sign."""
+    if op not in (*COMPARISONS, "min", "max", "pow"):
+        return None
+    a, b = (signs.get(arg, math.nan) for arg in args)
+    if not (a < b or b < a):
+        return None
+    if op == "pow":
+        return ZERO if (a, b) == (0, 1) else None
+    return apply(op, a, b) if op in COMPARISONS else args[(a < b) == (op == "max")]
+
+
+def divides_by_zero(expressions: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> bool:
+    """Substitution folds 0/0 to 0, so ask this first."""
+    denominators = [node.args[1] for node in walk(expressions) if node.op == "div"]
+    return any(map(Identities().vanishes, substitute(denominators, replacements)))

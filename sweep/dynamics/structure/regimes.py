@@ -1,0 +1,168 @@
+"""Sorts points by the facts about their parameters that change the algebra.
+
+A death rate of 0 makes a model closed, and a birth rate that equals the death rate conserves its total.
+Each such regime gets formulas of its own, and a point's regime follows from that point alone.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import enum
+import functools
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from sweep.dynamics.structure.conservation import conservation_laws
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.flow_terms import flow_terms_of
+from sweep.dynamics.structure.new_infections import new_infections
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
+from sweep_kernels.codegen.formula import Indices, Values, select
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
+from sweep_kernels.symbolic.graph import symbols_in
+
+
+class Relation(enum.Enum):
+    BELOW = np.less
+    EQUAL = np.equal
+    ABOVE = np.greater
+
+
+class Fact(NamedTuple):
+    parameter: Expr
+    relation: Relation
+    other: Expr  # 0, 1 or a parameter
+
+    def holds(self, values: Values) -> Any:
+        other = self.other.value if self.other.op == "const" else values[self.other.value]
+        return self.relation.value(values[self.parameter.value], other)
+
+
+# The facts that hold. The empty regime has positive parameters, and shares below 1.
+Regime: TypeAlias = tuple[Fact, ...]
+
+
+def shares_in(equations: Equations) -> list[Expr]:
+    """The parameters p that appear as 1 - p."""
+    complements = (node for node in walk(equations.rates) if node.op == "sub" and node.args[0] is ONE)
+    parts = (node.args[1] for node in complements)
+    return [part for part in parts if part.op == "symbol" and part not in equations.states]
+
+
+@functools.lru_cache(maxsize=64)
+def possible_facts(equations: Equations) -> Regime:
+    plain = equations.plain
+    used = symbols_in([*plain.rates, *plain.new_infections])
+    parameters = [item for item in used if item not in plain.states and item is not TIME]
+    shares = [share for share in shares_in(plain) if share in parameters]
+    return (
+        *(Fact(p, relation, ZERO) for p in parameters for relation in (Relation.EQUAL, Relation.BELOW)),
+        *(Fact(p, relation, ONE) for p in shares for relation in (Relation.EQUAL, Relation.ABOVE)),
+        *(Fact(a, Relation.EQUAL, b) for a, b in _balancing_pairs(plain) if {a, b} <= set(parameters)),
+    )
+
+
+def _balancing_pairs(equations: Equations) -> list[tuple[Expr, Expr]]:
+    """Birth and death rates that conserve a total without infection if they are equal."""
+    flow_terms = flow_terms_of(equations)
+    pairs = dict.fromkeys(
+        (birth, death)
+        for gain in flow_terms.entries
+        if gain.is_gain and len(gain.carriers) == len(gain.rate) == 1 and not flow_terms.origins(gain)
+        for loss in flow_terms.alike(gain)
+        if not loss.is_gain and len(loss.rate) == 1 and gain.state not in equations.infected
+        for (birth, _), (death, _) in [(*gain.rate, *loss.rate)]
+    )
+    healthy = equations.replaced(dict.fromkeys(equations.infected, ZERO))
+    count = len(conservation_laws(healthy)) if pairs else 0
+    return [(a, b) for a, b in pairs if len(conservation_laws(healthy.replaced({a: b}))) > count]
+
+
+def typical_regime(system: System, varied: Collection[str]) -> Regime:
+    """The regime of most points, if the varied names take ordinary values."""
+    values, unfixed = system.inputs(), set(map(system.input_name, varied))
+    facts = (fact for fact in possible_facts(equations_of(system)) if fact.holds(values))
+    return tuple(fact for fact in facts if unfixed.isdisjoint([fact.parameter.value, fact.other.value]))
+
+
+def split_by_regime(
+    equations: Equations, values: Values, count: int
+) -> Iterator[tuple[Regime, Indices | slice, Values, int]]:
+    """Each regime with its points, their values and their number."""
+    truths = {fact: truth for fact in possible_facts(equations) if (truth := fact.holds(values)).any()}
+    dividing = [truth for truth in truths.values() if not truth.all()]
+    if not dividing:
+        yield tuple(truths), slice(None), values, count
+        return
+    groups = np.zeros(count, dtype=np.intp)
+    for truth in dividing:
+        groups = 2 * groups + truth
+        groups = (np.cumsum(np.bincount(groups) > 0) - 1)[groups]  # renumbered, so as not to overflow
+    for group in range(groups.max() + 1):
+        points = np.flatnonzero(groups == group)
+        regime = tuple(fact for fact, truth in truths.items() if not truth.ndim or truth[points[0]])
+        yield regime, points, select(values, points), len(points)
+
+
+def equalities(regime: Regime) -> dict[Expr, Expr]:
+    """What can stand for each parameter. A number wins over a parameter that has the same value."""
+    facts = sorted(regime, key=lambda fact: fact.other.op == "const")
+    return {fact.parameter: fact.other for fact in facts if fact.relation is Relation.EQUAL}
+
+
+@functools.lru_cache(maxsize=256)
+def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equations]:
+    """The equations to differentiate, which lose only the parameters that are 0; and the plain ones."""
+    if equations.infected:
+        # Read from the whole model, since a parameter of 0 may hide the very term that is sought.
+        with contextlib.suppress(InputError):
+            equations = dataclasses.replace(equations, new_infections=new_infections(equations))
+    negative = frozenset(fact.parameter for fact in regime if fact.relation is Relation.BELOW)
+    known = equalities(regime)
+    zeros = {parameter: value for parameter, value in known.items() if value is ZERO}
+    scaled = dataclasses.replace(equations, negative=negative, general=equations.plain).replaced(zeros)
+    return scaled, scaled.plain.replaced({p: value for p, value in known.items() if value.op != "const"})
+
+
+def require_constant_rates(system: System, varied: Collection[str]) -> None:
+    instead = "Record 'final', 'peak' or 'trajectory' instead"
+    if system.events:
+        raise InputError(
+            "R0 and equilibria describe rates that never change, and this model has events.",
+            f"{instead}, or analyse a copy of the model without its [[events]].",
+            system.place,
+        )
+    equations = equations_of(system)
+    _, plain = specialised(equations, typical_regime(system, varied))
+    if plain.has_time:
+        switches = [p for p in equations.sensitivity_parameters if not plain.replaced({p: ZERO}).has_time]
+        # The last is the likeliest amplitude: the rate that it modulates is declared before it.
+        hint = f" With {switches[-1].value} fixed at 0, the time drops out." if switches else ""
+        raise InputError(
+            "R0 and equilibria describe rates that never change, and this model's depend on the time t.",
+            f"{instead}, or 'R0_periodic' if the rates are periodic.{hint}",
+            system.place,
+        )
+
+
+def autonomous(system: System, varied: Collection[str]) -> Equations:
+    """The plain equations, with only those fixed values put in that change their structure."""
+    require_constant_rates(system, varied)
+    equations = equations_of(system)
+    regime = typical_regime(system, varied)
+    whole = _structure(specialised(equations, regime)[1]) if regime else None
+    for fact in regime:
+        fewer = tuple(other for other in regime if other is not fact)
+        if fact.relation is not Relation.BELOW and _structure(specialised(equations, fewer)[1]) == whole:
+            regime = fewer
+    return specialised(equations, regime)[1]
+
+
+def _structure(plain: Equations) -> tuple[object, ...]:
+    healthy = dataclasses.replace(plain, rates=tuple(plain.without_infection(plain.rates)))
+    imported = [rate is not ZERO for rate in healthy.rates_of(plain.infected)]
+    return plain.has_time, imported, len(conservation_laws(plain)), len(conservation_laws(healthy))

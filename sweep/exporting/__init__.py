@@ -1,0 +1,71 @@
+"""Writes a result as CSV, Parquet or NetCDF, a chunk at a time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from sweep.errors import InputError, Place
+from sweep.exporting.selection import select_from
+from sweep.store.backends.files import StorePath, staged_name
+from sweep.store.reading.opening import as_recorded, open_dataset
+
+_FORMATS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".nc": "netcdf"}
+
+
+def export(
+    result: StorePath | xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    variables: Sequence[str] | None = None,
+    select: Mapping[str, Any] | None = None,
+    rows: Sequence[str] = (),
+    overwrite: bool = False,
+    unfinished: bool = False,
+) -> None:
+    """Writes a store or a dataset to a .csv, .tsv, .parquet or .nc file, with names in place of codes.
+
+    `select` maps a dimension, or a variable with one value a point, to a value, a list of values, or
+    a slice that includes both ends. In a table, the dimensions in `rows` run down the rows as the
+    points and `time` do, and the others across the columns.
+    """
+    target = Path(path).expanduser()
+    kind = _check_target(target, overwrite)
+    if rows and kind == "netcdf":
+        raise InputError("NetCDF keeps every dimension, so it has no rows.", "Leave out --rows.")
+    dataset = (
+        as_recorded(result) if isinstance(result, xr.Dataset) else open_dataset(result, unfinished, None)
+    )
+    names = [variables] if isinstance(variables, str) else variables
+    selection = select_from(dataset, names, select or {}, every_shape=kind == "netcdf")
+    staged = Path(staged_name(str(target)))
+    try:
+        if kind == "netcdf":
+            from sweep.exporting.netcdf import write_netcdf
+
+            write_netcdf(selection, staged)
+        else:
+            from sweep.exporting.tables import write_table
+
+            write_table(selection, [rows] if isinstance(rows, str) else rows, staged, kind)
+        staged.replace(target)
+    finally:
+        staged.unlink(missing_ok=True)
+
+
+def _check_target(target: Path, overwrite: bool) -> str:
+    place = Place(str(target))
+    if target.suffix.lower() not in _FORMATS:
+        raise InputError("Cannot tell the format.", "End the name in .csv, .tsv, .parquet or .nc.", place)
+    if target.is_dir():
+        raise InputError("This is a folder.", "Name a file.", place)
+    if target.exists() and not overwrite:
+        fix = "Name another, or add --overwrite (overwrite=True in Python)."
+        raise InputError("This file exists already.", fix, place)
+    if not target.parent.is_dir():
+        raise InputError(f"There is no folder {target.parent}.", "Make it first.", place)
+    return _FORMATS[target.suffix.lower()]

@@ -1,0 +1,1 @@
+"""What can be recorded for each point, and the stages that compute it."""

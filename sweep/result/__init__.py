@@ -1,0 +1,1 @@
+"""A finished or partial result: its metadata, outputs and flags."""

@@ -1,0 +1,106 @@
+"""Opens a store as a lazy dataset that never passes damage off as data."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Any
+
+import xarray as xr
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from sweep.errors import InputError, Place, SweepError
+from sweep.store.backends.files import Files, StorePath, files_at
+from sweep.store.format.root import METADATA, Root, read_root
+from sweep.store.format.tally import summary
+from sweep.store.reading.points import read_chunk
+from sweep.store.writing.done_markers import Manifest
+
+
+def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
+    """The result in a store, read only as it is needed.
+
+    An unfinished store is refused unless `unfinished` is true. Its missing points are then
+    `not_computed` and NaN.
+    """
+    return open_dataset(store, unfinished, chunks={})
+
+
+def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | None) -> xr.Dataset:
+    """With `chunks` None there is no dask graph, for a reader that takes its own slices."""
+    files = files_at(store)
+    root = read_root(files)
+    if root.attrs.get("emptying"):
+        raise InputError("This store was being replaced.", "Run the study again.", Place(files.location))
+    if not root.complete and root.is_sweep:
+        manifest = Manifest.of(files, root)
+        tallies = (marker["tally"] for marker in manifest.markers(manifest.marked()).values())
+        root.attrs["summary"] = summary(manifest.layout, tallies)
+    if not root.complete and not unfinished:
+        raise _unfinished(files, root)
+    dataset = xr.open_zarr(
+        _Checked(files, root),
+        chunks=chunks,
+        consolidated=True,
+        zarr_format=3,
+        decode_times=False,
+        decode_timedelta=False,
+    )
+    dataset.encoding["source"] = files.location
+    return dataset
+
+
+def as_recorded(selection: xr.Dataset) -> xr.Dataset:
+    """Undoes what `where` does to codes and `stack` to coordinates. A masked point is not computed."""
+    stacked = [
+        dim for dim in selection.dims if dim in selection.indexes and selection.indexes[dim].nlevels > 1
+    ]
+    codes = {
+        name: array.fillna(0).astype("int8").assign_attrs(array.attrs).variable
+        for name, array in selection.data_vars.items()
+        if "flag_meanings" in array.attrs and array.dtype.kind == "f"
+    }
+    return selection.assign(codes).reset_index(stacked)
+
+
+def _unfinished(files: Files, root: Root) -> SweepError:
+    if not root.is_sweep:
+        fix = "Run the command that wrote it again, with --overwrite."
+        return InputError("This store is unfinished or damaged.", fix, Place(files.location))
+    totals = root.attrs["summary"]
+    return InputError(
+        f"This store is unfinished: {totals['computed']:,} of {totals['points']:,} points are computed.",
+        "Run the study again to finish it. Or add --unfinished (unfinished=True in Python).",
+        Place(files.location),
+    )
+
+
+class _Checked(MemoryStore):
+    """The root as it was read, and each chunk checked as it is fetched.
+
+    Zarr's own stores read a lost file as NaN, and name neither the file nor a remedy for a damaged one.
+    """
+
+    def __init__(self, files: Files, root: Root) -> None:
+        super().__init__(read_only=True)
+        self._files, self._root, self._encoded = files, root, root.encode()
+        self._ours = frozenset(root.checked)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Checked) and self.__dask_tokenize__() == other.__dask_tokenize__()
+
+    def __dask_tokenize__(self) -> Any:
+        return self._files.location, self._encoded
+
+    async def get(
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        data = self._encoded if key == METADATA else await asyncio.to_thread(self._fetch, key)
+        found = {} if data is None else {key: default_buffer_prototype().buffer.from_bytes(data)}
+        return await MemoryStore(found).get(key, prototype, byte_range)
+
+    def _fetch(self, key: str) -> bytes | None:
+        array, _, name = key.partition("/")
+        is_ours = array in self._ours and name.split(".")[0] == "c"
+        return read_chunk(self._files, self._root, key) if is_ours else self._files.read(key)

@@ -1,0 +1,28 @@
+"""Writes a small finished result, such as a bifurcation diagram, as a store."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sweep.errors import InputError, Place
+from sweep.store.backends.files import StorePath, files_at
+from sweep.store.format.arrays import metadata_in, whole_files, wholes_of
+from sweep.store.format.root import Root, new_attrs
+from sweep.store.writing.overwriting import REPLACE, claim, write_missing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def write_dataset(dataset: xr.Dataset, store: StorePath, *, overwrite: bool = False) -> None:
+    files = files_at(store)
+    contents = whole_files(wholes_of(dataset))
+    attrs = {key: value for key, value in dataset.attrs.items() if key != "chunk_shape"}
+    if others := [str(name) for name in dataset.coords if name not in dataset.dims]:
+        attrs["coordinates"] = " ".join(others)
+    root = Root(new_attrs(attrs), metadata_in(contents))
+    if claim(files, root, overwrite=overwrite):
+        raise InputError("There is a store here already.", REPLACE, Place(files.location))
+    write_missing(files, contents)
+    root.attrs["complete"] = 1
+    root.save(files)

@@ -1,0 +1,29 @@
+import gc
+import weakref
+
+from sweep_kernels.garbage_collection import collector_paused
+
+
+class Cycle:
+    def __init__(self):
+        self.itself = self
+
+
+def test_garbage_from_a_pause_can_still_be_collected():
+    with collector_paused():
+        assert not gc.isenabled()
+        garbage = weakref.ref(Cycle())
+    assert gc.isenabled()
+    gc.collect()
+    assert garbage() is None
+
+
+def test_objects_that_the_program_froze_stay_frozen():
+    frozen = Cycle()
+    gc.freeze()
+    try:
+        with collector_paused():
+            pass
+        assert not any(one is frozen for one in gc.get_objects())
+    finally:
+        gc.unfreeze()
