@@ -18,7 +18,7 @@ from sweep_kernels.symbolic.expr import Expr, symbol
 
 
 @dataclass(frozen=True)
-class Entry:
+class Declaration:
     """One key of a table such as [parameters] or [equations]."""
 
     document: Document
@@ -54,10 +54,10 @@ class Entry:
             raise self.or_misplaced(error) from None
 
 
-def _entries(document: Document, keys: Keys) -> Iterator[tuple[str, Entry]]:
+def _entries(document: Document, keys: Keys) -> Iterator[tuple[str, Declaration]]:
     seen = set()
     for key, value in document.table(*keys).items():
-        entry = Entry(document, (*keys, key), value)
+        entry = Declaration(document, (*keys, key), value)
         name = checked_name(key, entry.place)
         if name in seen:
             raise InputError(
@@ -67,7 +67,7 @@ def _entries(document: Document, keys: Keys) -> Iterator[tuple[str, Entry]]:
         yield name, entry
 
 
-def declared(document: Document, section: str, extra_keys: Collection[str] = ()) -> dict[str, Entry]:
+def declared(document: Document, section: str, extra_keys: Collection[str] = ()) -> dict[str, Declaration]:
     """New names, each with a bare value or with `{ value = ..., unit = ..., about = ... }`."""
     entries = {}
     for name, entry in _entries(document, (section,)):
@@ -77,12 +77,12 @@ def declared(document: Document, section: str, extra_keys: Collection[str] = ())
             if "value" not in entry.value and "values" not in extra_keys:
                 raise InputError(f"'{name}' has no value.", "Add value = ...", entry.place)
             label = Label(document.text(*keys, "unit"), document.text(*keys, "about"))
-            entry = Entry(document, keys, entry.value.get("value"), label)
+            entry = Declaration(document, keys, entry.value.get("value"), label)
         entries[name] = entry
     return entries
 
 
-def given(document: Document, keys: Keys, known: Collection[str], kind: str) -> dict[str, Entry]:
+def given(document: Document, keys: Keys, known: Collection[str], kind: str) -> dict[str, Declaration]:
     """Values for names that exist already. `kind` says what they must be, as in "a state"."""
     entries = dict(_entries(document, keys))
     for name, entry in entries.items():
@@ -110,7 +110,7 @@ def listed_states(document: Document, key: str, states: Collection[str]) -> tupl
     return tuple(state for state in states if state in names)
 
 
-def resolved(entries: Mapping[str, Entry], scope: Scope) -> dict[str, Expr]:
+def resolved(entries: Mapping[str, Declaration], scope: Scope) -> dict[str, Expr]:
     """Named expressions that may use one another in any order, written out."""
     values = dict(scope.values)
     # An entry such as N = "N" under [observe] records the N that exists already.
@@ -126,5 +126,5 @@ def resolved(entries: Mapping[str, Entry], scope: Scope) -> dict[str, Expr]:
     return {name: values[name] for name in entries}
 
 
-def records_itself(name: str, entry: Entry) -> bool:
+def records_itself(name: str, entry: Declaration) -> bool:
     return isinstance(entry.value, str) and canonical(entry.value) == name

@@ -6,8 +6,9 @@ import re
 from collections.abc import Mapping
 
 from sweep.errors import InputError, Place, closest
-from sweep.model.declarations import Entry, given, not_one_of
+from sweep.model.declarations import Declaration, given, not_one_of
 from sweep.model.parsing import read_expression
+from sweep.model.system import Flow
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
 from sweep.text.names import canonical
@@ -17,8 +18,7 @@ from sweep_kernels.symbolic.expr import ZERO, Expr
 _ARROW = re.compile(f"[-{MINUS_SIGNS}]{{1,2}}>|[→⟶]")
 
 
-def _flow(text: object, states: Mapping[str, Entry], scope: Scope, place: Place) -> dict[str, Expr]:
-    """What the flow adds to the rate of the state at each end."""
+def _flow(text: object, states: Mapping[str, Declaration], scope: Scope, place: Place) -> Flow:
     route, colon, rate = text.partition(":") if isinstance(text, str) else ("", "", "")
     ends = [canonical(end) for end in _ARROW.split(route)]
     if not colon or len(ends) != 2:
@@ -29,19 +29,24 @@ def _flow(text: object, states: Mapping[str, Entry], scope: Scope, place: Place)
             raise not_one_of(end, states, "a state under [initial]", place)
     if ends[0] == ends[1]:
         raise InputError("This flow ends where it begins.", "Name two different ends.", place)
-    value = read_expression(rate, scope, place)
-    return {end: change for end, change in zip(ends, (-value, value), strict=True) if end}
+    return Flow(ends[0] or None, ends[1] or None, read_expression(rate, scope, place))
+
+
+def read_flows(document: Document, states: Mapping[str, Declaration], scope: Scope) -> tuple[Flow, ...]:
+    texts = enumerate(document.items("flows"))
+    return tuple(_flow(text, states, scope, document.place("flows", index)) for index, text in texts)
 
 
 def read_equations(
-    document: Document, states: Mapping[str, Entry], scope: Scope
+    document: Document, flows: tuple[Flow, ...], states: Mapping[str, Declaration], scope: Scope
 ) -> dict[str, tuple[Expr, Place]]:
     rates: dict[str, tuple[Expr, Place]] = {}
-    for index, text in enumerate(document.items("flows")):
+    for index, flow in enumerate(flows):
         place = document.place("flows", index)
-        for state, change in _flow(text, states, scope, place).items():
-            rate, first_place = rates.get(state, (ZERO, place))
-            rates[state] = rate + change, first_place
+        for state, change in ((flow.source, -flow.rate), (flow.target, flow.rate)):
+            if state:
+                rate, first_place = rates.get(state, (ZERO, place))
+                rates[state] = rate + change, first_place
     for state, entry in _equation_entries(document, states).items():
         if state in rates:
             fix = "Write all of its terms as flows, or all in its equation."
@@ -54,7 +59,7 @@ def read_equations(
     return {state: rates[state] for state in states}
 
 
-def _equation_entries(document: Document, states: Mapping[str, Entry]) -> dict[str, Entry]:
+def _equation_entries(document: Document, states: Mapping[str, Declaration]) -> dict[str, Declaration]:
     """Tells a misspelt state from one that has no initial value."""
     written = {canonical(str(key)): key for key in document.table("equations")}
     lacking = [state for state in states if state not in written]

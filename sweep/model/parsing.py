@@ -7,7 +7,7 @@ import graphlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from sweep.errors import InputError, Place
-from sweep.model.system import TIME, System, Table, initial_symbol
+from sweep.model.system import TIME, RateTable, System, initial_symbol
 from sweep.text.builtins import CONSTANTS
 from sweep.text.grammar import Scope, parse_tokens
 from sweep.text.limits import MAX_EXPRESSION_SIZE, check_limit
@@ -30,7 +30,10 @@ def scope_of(system: System) -> Scope:
 
 
 def make_scope(
-    parameters: Iterable[str], states: Collection[str], tables: Mapping[str, Table], named: Mapping[str, Expr]
+    parameters: Iterable[str],
+    states: Collection[str],
+    tables: Mapping[str, RateTable],
+    named: Mapping[str, Expr],
 ) -> Scope:
     values = {name: symbol(name) for name in (*parameters, *states)}
     values |= {name: table.at(TIME) for name, table in tables.items()}

@@ -14,11 +14,11 @@ import numpy as np
 from sweep.errors import InputError, Place
 from sweep.model import infection, tables
 from sweep.model.dates import read_date, with_times
-from sweep.model.declarations import Entry, declared, listed_states, records_itself, resolved
-from sweep.model.equations import read_equations
+from sweep.model.declarations import Declaration, declared, listed_states, records_itself, resolved
+from sweep.model.equations import read_equations, read_flows
 from sweep.model.events import check_events, read_events
 from sweep.model.parsing import check_sizes, make_scope, scope_of
-from sweep.model.system import Parameter, System, Table
+from sweep.model.system import Parameter, RateTable, System
 from sweep.model.values import check_clashes, check_range, check_values, read_value, settable
 from sweep.text.document import Document
 from sweep.text.grammar import Scope
@@ -68,20 +68,24 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     return dataclasses.replace(system, name=name, scenarios=scenarios, document=whole)
 
 
-def _core(document: Document, sections: Mapping[str, dict[str, Entry]], rates: Mapping[str, Table]) -> System:
+def _core(
+    document: Document, sections: Mapping[str, dict[str, Declaration]], rates: Mapping[str, RateTable]
+) -> System:
     """The declared names and the equations, to which all else refers."""
     parameters, states, definitions, observed = (
         sections[key] for key in ("parameters", "initial", "definitions", "observe")
     )
     named = resolved(observed | definitions, make_scope(parameters, states, rates, {}))
     scope = make_scope(parameters, states, rates, named)
-    equations = read_equations(document, states, scope)
+    flows = read_flows(document, states, scope)
+    equations = read_equations(document, flows, states, scope)
     entries = observed | definitions | sections["tables"] | states | parameters
     system = System(
         name="",
         parameters={name: _parameter(name, entry, states, scope) for name, entry in parameters.items()},
         initial={name: read_value(name, entry, states, scope) for name, entry in states.items()},
         equations={state: rate for state, (rate, _) in equations.items()},
+        flows=flows,
         observed={name: named[name] for name in observed},
         signed=listed_states(document, "signed", states),
         time_unit=document.text("time_unit"),
@@ -129,7 +133,7 @@ def _characters(items: list[Any]) -> int:
     return count
 
 
-def _declarations(document: Document) -> dict[str, dict[str, Entry]]:
+def _declarations(document: Document) -> dict[str, dict[str, Declaration]]:
     sections = {key: declared(document, key, extra_keys) for key, extra_keys in _DECLARING.items()}
     first: dict[str, str] = {}
     for key, entries in sections.items():
@@ -147,7 +151,7 @@ def _declarations(document: Document) -> dict[str, dict[str, Entry]]:
     return sections
 
 
-def _parameter(name: str, entry: Entry, states: Mapping[str, Entry], scope: Scope) -> Parameter:
+def _parameter(name: str, entry: Declaration, states: Mapping[str, Declaration], scope: Scope) -> Parameter:
     document = entry.document
     written = document.get(*entry.keys)
     bounds = {

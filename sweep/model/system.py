@@ -38,6 +38,15 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Flow:
+    """A rate that leaves one state and enters another. An end that is None lies outside the model."""
+
+    source: str | None
+    target: str | None
+    rate: Expr
+
+
+@dataclass(frozen=True)
 class Event:
     """Sets states or parameters at a time that depends on parameters alone."""
 
@@ -49,7 +58,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Table:
+class RateTable:
     """A rate that is known at some times."""
 
     times: tuple[float, ...]
@@ -71,6 +80,7 @@ class System:
     parameters: Mapping[str, Parameter]
     initial: Mapping[str, Expr]  # of parameters; fixes the order of the states
     equations: Mapping[str, Expr]
+    flows: tuple[Flow, ...] = ()  # as written; the equation of each state that they touch is their sum
     observed: Mapping[str, Expr] = field(default_factory=dict)
     infected: tuple[str, ...] = ()
     signed: tuple[str, ...] = ()
@@ -83,7 +93,7 @@ class System:
     place: Place = Place()
     is_imported: bool = False  # from a format that promises no signs, so all states are `signed`
     definitions: Mapping[str, Expr] = field(default_factory=dict)
-    tables: Mapping[str, Table] = field(default_factory=dict)
+    tables: Mapping[str, RateTable] = field(default_factory=dict)
     labels: Mapping[str, Label] = field(default_factory=dict)  # of all that is not a parameter
 
     @property

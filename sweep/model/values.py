@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, Place
-from sweep.model.declarations import Entry, given
+from sweep.model.declarations import Declaration, given
 from sweep.model.parsing import in_order, require_constant
 from sweep.model.system import System, initial_symbol
 from sweep.text.document import Document
@@ -20,7 +20,7 @@ from sweep_kernels.symbolic.expr import Expr, symbol
 from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
 
 
-def read_value(name: str, entry: Entry, states: Mapping[str, object], scope: Scope) -> Expr:
+def read_value(name: str, entry: Declaration, states: Mapping[str, object], scope: Scope) -> Expr:
     """The value of a parameter or an initial state. In the latter, a state's name means its initial value."""
     value = entry.expression(scope)
     if name not in states:
@@ -37,7 +37,7 @@ def check_settable(system: System, name: str, place: Place) -> None:
         raise InputError(f"'{name}' is worked out by the model, so it cannot be given a value.", fix, place)
 
 
-def settable(document: Document, keys: Keys, system: System) -> dict[str, Entry]:
+def settable(document: Document, keys: Keys, system: System) -> dict[str, Declaration]:
     """The entries of a scenario or of [set]."""
     for key in document.table(*keys):
         check_settable(system, canonical(str(key)), document.place(*keys, key))
