@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 
 class Design(Protocol):
-    """Points are numbered in C order over `shape`. A design is pickled to workers."""
+    """The points of a study, numbered in C order over `shape`. It is pickled to workers."""
 
     @property
     def kind(self) -> str: ...
@@ -21,11 +21,11 @@ class Design(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """One length for each name in a grid, `()` for a single point, and `(samples,)` otherwise."""
+        """The length of each dimension: of any scenarios, of each axis, and then of any samples."""
 
     @property
     def axes(self) -> Mapping[str, NDArray[np.float64]] | None:
-        """A grid's values along each dimension; None for a design over `sample`."""
+        """The values along each name that is a dimension. The other names lie along `sample`."""
 
     @property
     def log_scaled(self) -> frozenset[str]:
@@ -37,7 +37,7 @@ class Design(Protocol):
 
     @property
     def alignment(self) -> int:
-        """Chunks should start at multiples of this: the runs in one Saltelli or Morris group."""
+        """The runs in one Saltelli or Morris group, or 1. Chunks should start at its multiples."""
 
     def points(self, start: int, stop: int) -> dict[str, NDArray[np.float64]]: ...
 

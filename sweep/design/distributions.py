@@ -38,8 +38,8 @@ def _uniform_quantile(p: Floats, low: float, high: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Family:
-    """Each function takes the family's arguments last. `quantile` may overwrite its fractions."""
+class DistributionFamily:
+    """A family's functions, which take its arguments last. `quantile` may overwrite its fractions."""
 
     arguments: tuple[str, ...]
     support: Callable[..., tuple[float, float]]
@@ -48,40 +48,40 @@ class Family:
 
 
 FAMILIES = {
-    "uniform": Family(
+    "uniform": DistributionFamily(
         ("from", "to"),
         lambda low, high: (low, high),
         lambda x, low, high: (x - low) / (high - low),
         _uniform_quantile,
     ),
-    "loguniform": Family(
+    "loguniform": DistributionFamily(
         ("from", "to"),
         lambda low, high: (low, high),
         lambda x, low, high: (math.log(x) - math.log(low)) / (math.log(high) - math.log(low)),
         lambda p, low, high: np.exp(_uniform_quantile(p, math.log(low), math.log(high)), out=p),
     ),
-    "normal": Family(
+    "normal": DistributionFamily(
         ("mean", "sd"),
         lambda mean, sd: (-math.inf, math.inf),
         lambda x, mean, sd: _special().ndtr((x - mean) / sd),
         lambda p, mean, sd: mean + sd * _special().ndtri(p),
     ),
-    "lognormal": Family(
+    "lognormal": DistributionFamily(
         ("mean_of_log", "sd_of_log"),
         lambda mean, sd: (0.0, math.inf),
         lambda x, mean, sd: _special().ndtr((math.log(x) - mean) / sd),
         lambda p, mean, sd: np.exp(mean + sd * _special().ndtri(p)),
     ),
-    "triangular": Family(
+    "triangular": DistributionFamily(
         ("from", "mode", "to"), lambda low, mode, high: (low, high), _triangular_cdf, _triangular_quantile
     ),
-    "beta": Family(
+    "beta": DistributionFamily(
         ("alpha", "beta", "from", "to"),
         lambda a, b, low, high: (low, high),
         lambda x, a, b, low, high: _special().betainc(a, b, (x - low) / (high - low)),
         lambda p, a, b, low, high: low + (high - low) * tabulated(_special().betaincinv, (a, b), p),
     ),
-    "gamma": Family(
+    "gamma": DistributionFamily(
         ("shape", "rate"),
         lambda shape, rate: (0.0, math.inf),
         lambda x, shape, rate: _special().gammainc(shape, x * rate),
@@ -131,7 +131,7 @@ class Distribution:
         return values.clip(*self.extent, out=values)
 
     def describe(self) -> dict[str, Any]:
-        """As an entry of [vary]."""
+        """The entry of [vary] that gives this distribution."""
         cuts = {"min": self.minimum, "max": self.maximum}
         return {
             "distribution": self.family,

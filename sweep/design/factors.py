@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from sweep.design.distributions import FAMILIES, Distribution
-from sweep.design.ranges import RANGE_KEYS, Entry, read_bounds, read_range
+from sweep.design.ranges import RANGE_KEYS, VaryEntry, read_bounds, read_range
 from sweep.errors import suggest
 
 Arguments = tuple[float, ...]
@@ -52,7 +52,7 @@ _FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
 }
 
 
-def read_distribution(entry: Entry) -> Distribution:
+def read_distribution(entry: VaryEntry) -> Distribution:
     if not isinstance(entry.value, Mapping):
         cause = f"A sampled design needs a range or a distribution for '{entry.name}', not listed values."
         raise entry.error(cause, 'Write { from = ..., to = ... }, or use kind = "grid".')
@@ -64,7 +64,7 @@ def read_distribution(entry: Entry) -> Distribution:
     return _truncated(entry, family, arguments)
 
 
-def _flat(entry: Entry, family: str) -> tuple[str, Arguments]:
+def _flat(entry: VaryEntry, family: str) -> tuple[str, Arguments]:
     if not _BOUND_KEYS & set(entry.value):
         fix = 'Write { from = ..., to = ... }, or name one, as in distribution = "normal".'
         raise entry.error(f"'{entry.name}' has neither a range nor a distribution with a shape.", fix)
@@ -73,7 +73,7 @@ def _flat(entry: Entry, family: str) -> tuple[str, Arguments]:
     return "loguniform" if is_log else "uniform", read_bounds(entry, is_log)
 
 
-def _shaped(entry: Entry, family: str) -> Arguments:
+def _shaped(entry: VaryEntry, family: str) -> Arguments:
     has_range = "from" in FAMILIES[family].arguments
     form = _form(entry, family, has_range)
     values = [entry.number(key) for key in form]
@@ -89,7 +89,7 @@ def _shaped(entry: Entry, family: str) -> Arguments:
     return arguments
 
 
-def _form(entry: Entry, family: str, has_range: bool) -> tuple[str, ...]:
+def _form(entry: VaryEntry, family: str, has_range: bool) -> tuple[str, ...]:
     given = set(entry.value) - {"distribution", "min", "max", "points", "except"}
     for form in _FORMS[family]:
         if set(form) == (given - _BOUND_KEYS if has_range else given):
@@ -100,7 +100,7 @@ def _form(entry: Entry, family: str, has_range: bool) -> tuple[str, ...]:
     raise entry.error(cause, f"Give {ways}.{bounds} To truncate it, add min or max.")
 
 
-def _truncated(entry: Entry, family: str, arguments: Arguments) -> Distribution:
+def _truncated(entry: VaryEntry, family: str, arguments: Arguments) -> Distribution:
     minimum = entry.number("min") if "min" in entry.value else -math.inf
     maximum = entry.number("max") if "max" in entry.value else math.inf
     if minimum >= maximum:

@@ -44,7 +44,7 @@ def _is_geometric(values: Floats) -> bool:
 
 
 class Grid:
-    """Without axes it is a single point."""
+    """The design of every combination of values. Without axes it is a single point."""
 
     kind = "grid"
     alignment = 1

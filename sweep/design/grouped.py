@@ -105,14 +105,14 @@ class Morris(Grouped):
         return self.levels / (2 * (self.levels - 1))
 
     def turns(self, samples: Numbers) -> NDArray[np.int64]:
-        """With shape (samples, groups): the run after which each group moves."""
+        """The run after which each group moves, with shape (samples, groups)."""
         lots = [
             random_bits(stream_key(self.seed, "turn", first), samples) for first, *_ in self.groups.values()
         ]
         return np.argsort(np.argsort(np.stack(lots, axis=1), kind="stable"))
 
     def first_level(self, name: str, samples: Numbers) -> NDArray[np.int64]:
-        """A factor moves up from the lower half of its levels, and down from the upper half."""
+        """The level at which a factor starts. It moves up from the lower half, and down from the upper."""
         return (uniform(stream_key(self.seed, "level", name), samples) * self.levels).astype(np.int64)
 
     def _pairs(self, samples: Numbers) -> Iterator[Pair]:

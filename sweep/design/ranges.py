@@ -27,26 +27,27 @@ RANGE_KEYS = ("from", "to", "plus_minus", "scale", "points")
 
 
 @dataclass(frozen=True)
-class Entry:
+class VaryEntry:
     """What a study says about one varied name."""
 
     study: Document
     key: str  # as written, or "*"
     name: str
     nominal: float
+    table: str = "vary"  # or "cross"
 
     @property
     def value(self) -> Any:
-        return self.study.data["vary"][self.key]
+        return self.study.data[self.table][self.key]
 
     def place(self, *keys: str | int) -> Place:
-        return self.study.place("vary", self.key, *keys)
+        return self.study.place(self.table, self.key, *keys)
 
     def error(self, cause: str, fix: str, *keys: str | int) -> InputError:
         return InputError(cause, fix, self.place(*keys))
 
     def check_keys(self, allowed: Iterable[str]) -> None:
-        self.study.check_keys([*allowed, *["except"] * (self.key == EVERY_PARAMETER)], "vary", self.key)
+        self.study.check_keys([*allowed, *["except"] * (self.key == EVERY_PARAMETER)], self.table, self.key)
 
     def number(self, key: str) -> float:
         if key not in self.value:
@@ -61,23 +62,29 @@ def known_name(word: object, known: Collection[str], what: str, place: Place) ->
     return name
 
 
-def read_entries(study: Document, nominal: Mapping[str, float], parameters: Sequence[str]) -> list[Entry]:
-    """In the model's order, whatever the order of the keys."""
-    entries: dict[str, Entry] = {}
-    for key in study.table("vary"):
-        if key == EVERY_PARAMETER:
+def read_entries(study: Document, nominal: Mapping[str, float], parameters: Sequence[str]) -> list[VaryEntry]:
+    """The entries of [vary] in the model's order, whatever the order of the keys."""
+    entries = named_entries(study, nominal, "vary")
+    if EVERY_PARAMETER in study.table("vary"):
+        others = _covered(study, nominal, [name for name in parameters if name not in entries])
+        entries |= {name: VaryEntry(study, EVERY_PARAMETER, name, nominal[name]) for name in others}
+    return [entries[name] for name in nominal if name in entries]
+
+
+def named_entries(study: Document, nominal: Mapping[str, float], table: str) -> dict[str, VaryEntry]:
+    """The entries of [vary] or [cross], other than "*", as they are written."""
+    entries: dict[str, VaryEntry] = {}
+    for key in study.table(table):
+        if key == EVERY_PARAMETER and table == "vary":
             continue
-        place = study.place("vary", key)
-        if canonical(str(key)) not in nominal and (stray := study.misplaced("vary", key)):
+        place = study.place(table, key)
+        if canonical(str(key)) not in nominal and (stray := study.misplaced(table, key)):
             raise stray
         name = known_name(key, nominal, IN_MODEL, place)
         if name in entries:
             raise InputError(f"'{name}' is varied twice, in two spellings.", "Keep one.", place)
-        entries[name] = Entry(study, key, name, nominal[name])
-    if EVERY_PARAMETER in study.table("vary"):
-        others = _covered(study, nominal, [name for name in parameters if name not in entries])
-        entries |= {name: Entry(study, EVERY_PARAMETER, name, nominal[name]) for name in others}
-    return [entries[name] for name in nominal if name in entries]
+        entries[name] = VaryEntry(study, key, name, nominal[name], table)
+    return entries
 
 
 def _covered(study: Document, nominal: Mapping[str, float], parameters: list[str]) -> list[str]:
@@ -99,7 +106,7 @@ def _covered(study: Document, nominal: Mapping[str, float], parameters: list[str
     return [name for name in names if name not in zeros]
 
 
-def read_bounds(entry: Entry, is_log: bool = False) -> tuple[float, float]:
+def read_bounds(entry: VaryEntry, is_log: bool = False) -> tuple[float, float]:
     name = entry.name
     low, high = _around(entry) if "plus_minus" in entry.value else (entry.number("from"), entry.number("to"))
     if low > high:
@@ -116,7 +123,7 @@ def read_bounds(entry: Entry, is_log: bool = False) -> tuple[float, float]:
     return low, high
 
 
-def _around(entry: Entry) -> tuple[float, float]:
+def _around(entry: VaryEntry) -> tuple[float, float]:
     if "from" in entry.value or "to" in entry.value:
         raise entry.error(f"'{entry.name}' has both plus_minus and bounds.", "Keep one of the two.")
     written = entry.value["plus_minus"]
@@ -131,25 +138,29 @@ def _around(entry: Entry) -> tuple[float, float]:
     return entry.nominal - margin, entry.nominal + margin
 
 
-def read_range(entry: Entry) -> tuple[float, float, bool]:
+def read_range(entry: VaryEntry) -> tuple[float, float, bool]:
     """Its two ends, and whether it is on a log scale."""
-    scale = entry.study.text("vary", entry.key, "scale") or "linear"
+    scale = entry.study.text(entry.table, entry.key, "scale") or "linear"
     if scale not in ("linear", "log"):
         raise entry.error(f"Unknown scale {scale!r}.", suggest(scale, ("linear", "log")), "scale")
     return *read_bounds(entry, scale == "log"), scale == "log"
 
 
-def read_axis(entry: Entry) -> Axis:
+def read_axis(entry: VaryEntry) -> Axis:
     if not isinstance(entry.value, Mapping):
         return Axis.listing(_listed(entry))
     if "distribution" in entry.value:
         cause = f"A grid cannot draw '{entry.name}' from a distribution."
-        raise entry.error(cause, 'Add [design] with kind = "lhs" and n = 1000, say, or give a range.')
+        fix = 'Add [design] with kind = "lhs" and n = 1000, say, or give a range.'
+        raise entry.error(
+            cause, fix if entry.table == "vary" else "Move it under [vary], or list its values."
+        )
     entry.check_keys(RANGE_KEYS)
     low, high, is_log = read_range(entry)
     if "points" not in entry.value:
         fix = 'Add points = 50, say, or sample the range: [design] with kind = "lhs" and n = 1000.'
-        raise entry.error(f"A grid needs the number of points for '{entry.name}'.", fix)
+        cause = f"A grid needs the number of points for '{entry.name}'."
+        raise entry.error(cause, fix if entry.table == "vary" else "Add points = 5, say.")
     points = whole_number(entry.value["points"], entry.place("points"))
     if points < 2:
         cause = (
@@ -164,12 +175,12 @@ def read_axis(entry: Entry) -> Axis:
     return axis
 
 
-def _check_length(entry: Entry, points: int) -> None:
+def _check_length(entry: VaryEntry, points: int) -> None:
     fix = 'Use fewer, or a sampled design such as kind = "sobol".'
     check_limit(points, MAX_TABLE_ROWS, f"values along the axis '{entry.name}'", fix, entry.place())
 
 
-def _listed(entry: Entry) -> Floats:
+def _listed(entry: VaryEntry) -> Floats:
     given = entry.value
     if not (isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1):
         cause = f"'{entry.name}' needs a flat list of values or a range, not {reprlib.repr(given)}."
@@ -186,7 +197,7 @@ def _listed(entry: Entry) -> Floats:
     return values
 
 
-def _numbers(entry: Entry, given: Any) -> Floats:
+def _numbers(entry: VaryEntry, given: Any) -> Floats:
     if not isinstance(given, list | tuple):
         given = np.asarray(given)
         if given.dtype.kind in "fiu" and np.isfinite(given).all():

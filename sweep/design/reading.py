@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import collections
 import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sweep.design.correlation import read_correlation
+from sweep.design.crossed import Crossed, in_cells
 from sweep.design.design import Design
 from sweep.design.distributions import Distribution
 from sweep.design.factors import read_distribution
@@ -16,14 +19,15 @@ from sweep.design.grouped import Morris, Saltelli
 from sweep.design.ranges import (
     EVERY_PARAMETER,
     RANGE_KEYS,
-    Entry,
+    VaryEntry,
     known_name,
+    named_entries,
     read_axis,
     read_entries,
     read_range,
 )
-from sweep.design.sampled import LatinHypercube, Random, Sampled, Sobol
-from sweep.design.table import Table, read_table
+from sweep.design.sampled import Independent, LatinHypercube, Random, Sampled, Sobol
+from sweep.design.table import TableDesign, read_table
 from sweep.errors import InputError, Place, SweepWarning, suggest
 from sweep.text.document import Document
 from sweep.text.limits import MAX_POINTS, check_limit
@@ -33,14 +37,14 @@ from sweep.text.numbers import whole_number
 # The keys of [design] that each kind takes, beside `kind`.
 KINDS = {
     "grid": (),
-    "random": ("n", "seed"),
-    "lhs": ("n", "seed"),
-    "sobol": ("n", "seed"),
+    "random": ("n", "seed", "correlation"),
+    "lhs": ("n", "seed", "correlation"),
+    "sobol": ("n", "seed", "correlation"),
     "saltelli": ("n", "seed", "groups", "second_order"),
     "morris": ("n", "seed", "groups", "levels"),
     "table": ("file", "sheet", "decimal", "rename", "carry"),
 }
-_INDEPENDENT: dict[str, type[Sampled]] = {"random": Random, "lhs": LatinHypercube, "sobol": Sobol}
+_INDEPENDENT: dict[str, type[Independent]] = {"random": Random, "lhs": LatinHypercube, "sobol": Sobol}
 _MOST_LEVELS = 1000
 _MOST_FACTORS = 10_000  # a Saltelli design takes two of the 21,201 Sobol dimensions for each
 
@@ -48,7 +52,40 @@ _MOST_FACTORS = 10_000  # a Saltelli design takes two of the 21,201 Sobol dimens
 def read_design(
     study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None = None
 ) -> Design:
-    """`nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`."""
+    """A study's design.
+
+    `nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`.
+    """
+    crossed, scenarios = named_entries(study, nominal, "cross"), listed_scenarios(study)
+    draws = _draws(study, nominal, [name for name in parameters if name not in crossed], base)
+    if not (crossed or scenarios):
+        return draws
+    for name in (name for name in draws.names if name in crossed):
+        source = "a column of the table" if draws.kind == "table" else "under [vary]"
+        raise crossed[name].error(f"'{name}' is both crossed and {source}.", "Keep one.")
+    design = Crossed(scenarios, _grid(study, [crossed[name] for name in nominal if name in crossed]), draws)
+    fix, place = "Use fewer draws, or fewer cells.", study.place("cross" if crossed else "scenario")
+    check_limit(math.prod(design.shape), MAX_POINTS, "points in this design", fix, place)
+    return design
+
+
+def listed_scenarios(study: Document) -> tuple[str, ...]:
+    """The names under `scenario`, if that is a list."""
+    if isinstance(study.get("scenario"), str | None):
+        return ()
+    names = study.items("scenario")
+    if not names or not all(isinstance(name, str) and name for name in names):
+        fix = 'Write scenario = ["none", "schools"], or one name in quotes.'
+        raise InputError("'scenario' must list the names of scenarios.", fix, study.place("scenario"))
+    for name, count in collections.Counter(map(str, names)).items():
+        if count > 1:
+            raise InputError(f"The scenario '{name}' is listed twice.", "Keep one.", study.place("scenario"))
+    return tuple(map(str, names))
+
+
+def _draws(
+    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None
+) -> Design:
     kind = _kind(study)
     if kind == "table":
         return read_table(study, tuple(nominal), base)
@@ -61,17 +98,21 @@ def read_design(
 
 def extremes(study: Document, design: Design, name: str) -> list[tuple[float, Place]]:
     """The least and the greatest value of a varied name, each with the place that gives it."""
-    if isinstance(design, Table):
-        places = design.extreme_cells[name]
+    cells = in_cells(design)
+    table = "cross" if name in cells.cross.names else "vary"
+    if isinstance(cells.draws, TableDesign) and table == "vary":
+        places = cells.draws.extreme_cells[name]
     else:
-        key = next((key for key in study.table("vary") if canonical(str(key)) == name), EVERY_PARAMETER)
-        places = (study.place("vary", key),) * 2
+        key = next((key for key in study.table(table) if canonical(str(key)) == name), EVERY_PARAMETER)
+        places = (study.place(table, key),) * 2
     return list(zip(design.extent(name), places, strict=True))
 
 
 def described_design(description: Mapping[str, Any]) -> Design:
-    """The sampled design whose `describe` gave this."""
-    settings = {key: value for key, value in description.items() if key not in ("names", "vary")}
+    """The sampled design, or the draws of the crossed one, whose `describe` gave this."""
+    settings = {
+        key: value for key, value in description.items() if key not in ("names", "vary", "scenarios", "cross")
+    }
     study = Document.of({"vary": description["vary"], "design": settings})
     return _sampled(study, _kind(study), read_entries(study, dict.fromkeys(description["names"], 0.0), ()))
 
@@ -80,6 +121,14 @@ def read_ranges(
     study: Document, nominal: Mapping[str, float], parameters: Sequence[str]
 ) -> dict[str, tuple[float, float, bool]]:
     """The ends of each range, and whether it is on a log scale, for following branches through it."""
+    if listed_scenarios(study):
+        cause = "Branches are followed in one scenario at a time."
+        raise InputError(cause, "Name one scenario, without a list.", study.place("scenario"))
+    if study.table("cross"):
+        cause = "Branches are followed at one value of each other name."
+        raise InputError(
+            cause, "Remove [cross], and give each name a value under [set].", study.place("cross")
+        )
     entries = read_entries(study, nominal, parameters)
     for entry in entries:
         if not isinstance(entry.value, Mapping) or "distribution" in entry.value:
@@ -95,6 +144,13 @@ def _kind(study: Document) -> str:
     if kind not in KINDS:
         fix = 'Write "lhs".' if "latin" in kind.lower() else suggest(kind, KINDS)
         raise InputError(f"Unknown kind of design {kind!r}.", fix, study.place("design", "kind"))
+    if "correlation" in given and kind in ("saltelli", "morris"):
+        cause = (
+            f"A {kind} design cannot have correlated factors: it moves one factor while it holds the others, "
+            "and its indices are defined only for independent ones."
+        )
+        fix = 'Use kind = "lhs", whose PRCC allows for the correlation.'
+        raise InputError(cause, fix, study.place("design", "correlation"))
     for key in given:
         if key != "kind" and key not in KINDS[kind]:
             takers = ", ".join(other for other, keys in KINDS.items() if key in keys)
@@ -103,17 +159,17 @@ def _kind(study: Document) -> str:
     return kind
 
 
-def _grid(study: Document, entries: list[Entry]) -> Grid:
+def _grid(study: Document, entries: list[VaryEntry]) -> Grid:
     axes = {}
     for entry in entries:
         axes[entry.name] = read_axis(entry)
         points = math.prod(len(axis.values) for axis in axes.values())
         fix = 'Use fewer points along each axis, or a sampled design such as kind = "sobol".'
-        check_limit(points, MAX_POINTS, "points in this grid", fix, study.place("vary"))
+        check_limit(points, MAX_POINTS, "points in this grid", fix, study.place(entry.table))
     return Grid(axes)
 
 
-def _sampled(study: Document, kind: str, entries: list[Entry]) -> Sampled:
+def _sampled(study: Document, kind: str, entries: list[VaryEntry]) -> Sampled:
     if not entries:
         fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
         raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
@@ -132,7 +188,7 @@ def _drawn(study: Document, kind: str, factors: Mapping[str, Distribution]) -> S
         return Saltelli(factors, n, seed, _groups(study, factors), study.flag("design", "second_order"))
     if kind == "morris":
         return Morris(factors, n, seed, _groups(study, factors), _levels(study))
-    return _INDEPENDENT[kind](factors, n, seed)
+    return _INDEPENDENT[kind](factors, n, seed, read_correlation(study, tuple(factors)))
 
 
 def _count(study: Document, key: str, least: int, default: int = 0) -> int:
@@ -152,7 +208,7 @@ def _levels(study: Document) -> int:
 
 
 def _groups(study: Document, factors: Mapping[str, Distribution]) -> dict[str, tuple[str, ...]]:
-    """Each stands where its first factor does. A factor in no group is a group of its own."""
+    """The members of each group, in the order of their first factors. A lone factor is a group too."""
     labels: dict[str, str] = {}
     for label in study.table("design", "groups"):
         place = study.place("design", "groups", label)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,13 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.compiled_streams import FEWEST_POINTS, compiled_columns
+from sweep.design.correlation import Correlation
 from sweep.design.distributions import Distribution
 from sweep.design.sobol_sequence import sobol
-from sweep.design.streams import Cipher, Floats, Numbers, cipher, stream_key, uniform
+from sweep.design.streams import Cipher, Floats, Numbers, as_array, cipher, stream_key, uniform
+
+MOST_REORDERED = 2**23  # values of a correlated hypercube's paired factors that are held, to keep its strata
 
 
 @dataclass(frozen=True)
 class Sampled(abc.ABC):
+    """A design over `sample`, made from a seed and a distribution for each factor."""
+
     factors: Mapping[str, Distribution]
     n: int
     seed: int
@@ -59,11 +65,15 @@ class Sampled(abc.ABC):
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]: ...
 
 
+@dataclass(frozen=True)
 class Independent(Sampled):
-    """Each point is a draw of its own."""
+    """A design in which each point is a draw of its own."""
+
+    correlation: Correlation | None = None
 
     @abc.abstractmethod
-    def fractions(self, name: str, numbers: Numbers) -> Floats: ...
+    def fractions(self, name: str, numbers: Numbers) -> Floats:
+        """Where these points lie in a factor's distribution, before any correlation."""
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
         return self._values(range(start, stop))
@@ -71,8 +81,21 @@ class Independent(Sampled):
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:
         return self._values(np.asarray(indices, np.int64))
 
+    def describe(self) -> dict[str, Any]:
+        pairs = self.correlation.pairs if self.correlation else ()
+        return super().describe() | ({"correlation": [list(pair) for pair in pairs]} if pairs else {})
+
     def _values(self, numbers: Numbers) -> dict[str, Floats]:
-        return {name: factor.quantile(self.fractions(name, numbers)) for name, factor in self.factors.items()}
+        paired: dict[str, Floats] = {}
+        if self.correlation:
+            paired |= zip(self.correlation.names, self._correlated(self.correlation, numbers), strict=True)
+        return {
+            name: factor.quantile(paired[name] if name in paired else self.fractions(name, numbers))
+            for name, factor in self.factors.items()
+        }
+
+    def _correlated(self, correlation: Correlation, numbers: Numbers) -> Floats:
+        return correlation.fractions(np.stack([self.fractions(name, numbers) for name in correlation.names]))
 
 
 class Random(Independent):
@@ -89,7 +112,7 @@ class Random(Independent):
         return fractions
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
-        if self.n < FEWEST_POINTS:
+        if self.n < FEWEST_POINTS or self.correlation:
             return super().points(start, stop)
         streams = [(factor, self._key(name), self.strata(name)) for name, factor in self.factors.items()]
         return dict(zip(self.factors, compiled_columns(streams, start, stop), strict=True))
@@ -105,6 +128,19 @@ class LatinHypercube(Random):
 
     def strata(self, name: str) -> Cipher:
         return cipher(stream_key(self.seed, "strata", name), self.n)
+
+    def _correlated(self, correlation: Correlation, numbers: Numbers) -> Floats:
+        if self.n * len(correlation.names) > MOST_REORDERED:
+            return super()._correlated(correlation, numbers)
+        within = np.stack([uniform(self._key(name), numbers) for name in correlation.names])
+        return (_reordered_strata(correlation, self.n, self.seed)[:, as_array(numbers)] + within) / self.n
+
+
+@functools.lru_cache(maxsize=2)
+def _reordered_strata(correlation: Correlation, n: int, seed: int) -> NDArray[np.uint32]:
+    """The stratum of every point of a correlated hypercube. Each process works them out once."""
+    plain = LatinHypercube({}, n, seed)
+    return correlation.ranks(np.stack([plain.fractions(name, range(n)) for name in correlation.names]))
 
 
 class Sobol(Independent):

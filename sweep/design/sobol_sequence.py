@@ -1,6 +1,6 @@
 """Sobol's sequence by index, with a random linear scramble and digital shift (Matousek 1998).
 
-The direction numbers are Joe and Kuo's (2008), which SciPy ships. The definition is frozen.
+The direction numbers are Joe and Kuo's (2008): see joe_kuo.LICENSE. The definition is frozen.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from sweep.design.streams import FRACTION_BITS, Floats, Numbers, as_fractions, r
 _DIGIT_BITS = 10  # an index is taken ten bits at a time, each through a table
 _DIGITS = 5
 _DIGIT_MASK = (1 << _DIGIT_BITS) - 1
+_RECORD_BYTES, _POLYNOMIAL_BITS = 22, 19  # of each dimension in joe_kuo.bin
 
 
 def sobol(seed: int, dimension: int, numbers: Numbers) -> Floats:
@@ -58,10 +59,9 @@ def _scrambled(directions: NDArray[np.uint64], noise: NDArray[np.uint64]) -> NDA
 def direction_numbers(dimension: int) -> NDArray[np.uint64]:
     """The points numbered 1, 2, 4, ... before scrambling, as 52-bit fractions."""
     count = _DIGITS * _DIGIT_BITS
-    polynomials, initial = _joe_kuo()
-    polynomial = int(polynomials[dimension])
-    degree = polynomial.bit_length() - 1
-    odd = [int(value) for value in initial[dimension, :degree]] if degree else [1] * count
+    polynomial, initial = _joe_kuo(dimension)
+    degree = len(initial)
+    odd = initial or [1] * count
     while len(odd) < count:
         following = odd[-degree]
         for lag in range(1, degree + 1):
@@ -71,9 +71,21 @@ def direction_numbers(dimension: int) -> NDArray[np.uint64]:
     return np.array([value << (FRACTION_BITS - 1 - bit) for bit, value in enumerate(odd)], np.uint64)
 
 
+def _joe_kuo(dimension: int) -> tuple[int, list[int]]:
+    """A dimension's primitive polynomial, and an initial odd number for each of its degrees.
+
+    From its lowest bit, a record holds the polynomial and then each number without its last bit. The
+    jth number, from 0, is below 2^(j + 1), so it takes j bits.
+    """
+    record = int.from_bytes(_records()[dimension * _RECORD_BYTES : (dimension + 1) * _RECORD_BYTES], "little")
+    record, polynomial = divmod(record, 1 << _POLYNOMIAL_BITS)
+    initial = []
+    for bits in range(polynomial.bit_length() - 1):
+        record, half = divmod(record, 1 << bits)
+        initial.append(2 * half + 1)
+    return polynomial, initial
+
+
 @functools.cache
-def _joe_kuo() -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    # Read as a file, because importing scipy.stats takes longer than a small study.
-    source = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with source.open("rb") as file, np.load(file) as data:
-        return data["poly"], data["vinit"]
+def _records() -> bytes:
+    return (importlib.resources.files("sweep.design") / "joe_kuo.bin").read_bytes()

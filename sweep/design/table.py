@@ -29,8 +29,8 @@ _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # the last two are what panda
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """It holds every row, so it goes to a worker once and never with a task."""
+class TableDesign:
+    """A table's rows as points. It holds them all, so it goes to a worker once and never with a task."""
 
     columns: Mapping[str, Floats]
     carried: Mapping[str, NDArray[Any]] = field(default_factory=dict)
@@ -74,7 +74,7 @@ def _carried_digest(values: NDArray[Any]) -> str:
     return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()[:32]
 
 
-def read_table(study: Document, names: Sequence[str], base: Path | None) -> Table:
+def read_table(study: Document, names: Sequence[str], base: Path | None) -> TableDesign:
     if study.table("vary"):
         fix = "Remove [vary], and add a column to the table for each name that varies."
         raise InputError("A table's columns are the varied names.", fix, study.place("vary"))
@@ -93,7 +93,7 @@ def read_table(study: Document, names: Sequence[str], base: Path | None) -> Tabl
             cells.place(column, int(values.argmax())),
         )
     carried = {name: carried_values(cells, column, mark) for name, column in assignment.carried.items()}
-    return Table(columns, carried, extreme_cells)
+    return TableDesign(columns, carried, extreme_cells)
 
 
 def _named(position: int, heading: str) -> str:

@@ -14,7 +14,7 @@ FEWEST_TO_CONVERGE = 10  # with fewer samples, narrow bounds are luck
 
 
 @dataclass(frozen=True)
-class Estimate:
+class BoundedIndex:
     """Each array has the shape (columns, factors), with the factors twice for the second order."""
 
     value: Floats
@@ -24,12 +24,12 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Findings:
+class IndexEstimates:
     """What a method gives, before any of it is withheld for flagged or constant outputs."""
 
     factors: tuple[str, ...]
     screens: list[Screen]
-    estimates: dict[str, Estimate]
+    estimates: dict[str, BoundedIndex]
     others: dict[str, Floats] = field(default_factory=dict)  # without bounds
 
 

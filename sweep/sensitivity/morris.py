@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 from sweep.design.grouped import Morris
 from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
-from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings, student
+from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates, student
 from sweep.sensitivity.moments import Moments, S, products, standardised
-from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.reduction import reduce_groups
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
 
 
 def morris_indices(
-    runs: Runs, columns: Sequence[Column], design: Morris, request: Request, pool: Pool
-) -> Findings:
+    runs: Runs, columns: Sequence[OutputColumn], design: Morris, request: Request, pool: Pool
+) -> IndexEstimates:
     moments, screens = reduce_groups(runs, columns, design.alignment, functools.partial(_sums, design), pool)
     reach = student(request.confidence, moments.count - 1)
     mu, mu_star = np.split(_means(moments, reach), 2, axis=-1)
@@ -36,10 +36,10 @@ def morris_indices(
     largest = mu_star[0].max(axis=-1, keepdims=True)
     allowed = np.where(moments.count >= FEWEST_TO_CONVERGE, request.precision * largest, np.nan)
     estimates = {
-        name: Estimate(value, low, high, (high - low) / 2 <= allowed)
+        name: BoundedIndex(value, low, high, (high - low) / 2 <= allowed)
         for name, (value, low, high) in indices.items()
     }
-    return Findings(tuple(design.groups), screens, estimates)
+    return IndexEstimates(tuple(design.groups), screens, estimates)
 
 
 def _sums(design: Morris, samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:

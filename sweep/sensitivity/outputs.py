@@ -28,7 +28,7 @@ UNKNOWN_CLASSES = ("not_computed", "undetermined")
 
 
 @dataclass(frozen=True)
-class Column:
+class OutputColumn:
     """One number for each run."""
 
     variable: str
@@ -45,7 +45,7 @@ class Column:
 @dataclass(frozen=True)
 class Output:
     label: str
-    columns: tuple[Column, ...]
+    columns: tuple[OutputColumn, ...]
     times: tuple[float, ...] | None = None  # of the columns of a trajectory
 
 
@@ -78,20 +78,20 @@ class Recorded:
             fix = f'Add "{record}" to the study\'s record, and run it into a new store.'
             raise InputError(f"This result does not hold '{variable}'.", fix, place)
         if dimension is None:
-            return Output(variable, (Column(variable),))
+            return Output(variable, (OutputColumn(variable),))
         position = self._position(name, dimension, place)
         label = f"{variable}.{name}"
         if dimension == "class":
             unknown = tuple(code for code, word in enumerate(self.labels["class"]) if word in UNKNOWN_CLASSES)
-            return Output(label, (Column(variable, (), position, unknown),))
+            return Output(label, (OutputColumn(variable, (), position, unknown),))
         if variable != "trajectory":
-            return Output(label, (Column(variable, (position,)),))
+            return Output(label, (OutputColumn(variable, (position,)),))
         if "time" not in self.labels:
             raise InputError(
                 "This selection has no dimension 'time'.", "Select with a list, to keep it.", place
             )
         times = tuple(map(float, self.labels["time"]))
-        return Output(label, tuple(Column(variable, (at, position)) for at in range(len(times))), times)
+        return Output(label, tuple(OutputColumn(variable, (at, position)) for at in range(len(times))), times)
 
     def _position(self, name: str, dimension: str, place: Place) -> int:
         labels = list(self.labels.get(dimension, ()))

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from sweep.design.design import Design
 from sweep.engine.pool import Pool
-from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings
-from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates
+from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.ranking import Ranks, Regression, ranks
 from sweep.sensitivity.reduction import in_order
 from sweep.sensitivity.request import Request
@@ -33,8 +33,8 @@ class _Ranked:
 
 
 def prcc_indices(
-    runs: Runs, columns: Sequence[Column], design: Design, request: Request, pool: Pool
-) -> Findings:
+    runs: Runs, columns: Sequence[OutputColumn], design: Design, request: Request, pool: Pool
+) -> IndexEstimates:
     everything = Regression(_factor_ranks(runs, design, pool))
     regression, kept = everything, None
     step = max(_TASK_VALUES // runs.size, 1)
@@ -53,8 +53,8 @@ def prcc_indices(
     value, low, high, p_value = np.stack(rows, axis=1)
     samples = runs.size - np.array([[screen.dropped] for screen in screens])
     converged = ((high - low) / 2 <= request.precision) & (samples >= len(design.names) + FEWEST_TO_CONVERGE)
-    return Findings(
-        design.names, screens, {"prcc": Estimate(value, low, high, converged)}, {"prcc_p_value": p_value}
+    return IndexEstimates(
+        design.names, screens, {"prcc": BoundedIndex(value, low, high, converged)}, {"prcc_p_value": p_value}
     )
 
 
@@ -72,7 +72,7 @@ def _rank_factor(runs: Runs, name: str) -> Ranks:
     return ranks(runs.factor(name))
 
 
-def _rank_outputs(shared: tuple[Runs, Sequence[Sequence[Column]]], batch: int) -> list[_Ranked]:
+def _rank_outputs(shared: tuple[Runs, Sequence[Sequence[OutputColumn]]], batch: int) -> list[_Ranked]:
     runs, batches = shared
     ranked = []
     for series in runs.read(batches[batch], 0, runs.size):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.sensitivity.moments import Moments
-from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.runs import Runs, Series
 from sweep.sensitivity.screening import Screen, screened
 
@@ -31,9 +31,9 @@ _TASK_VALUES = 2**22
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Reduction:
     runs: Runs
-    columns: Sequence[Column]
+    columns: Sequence[OutputColumn]
     width: int
     summing: Summing
 
@@ -47,10 +47,10 @@ class _Job:
 
 
 def reduce_groups(
-    runs: Runs, columns: Sequence[Column], width: int, summing: Summing, pool: Pool
+    runs: Runs, columns: Sequence[OutputColumn], width: int, summing: Summing, pool: Pool
 ) -> tuple[Moments, list[Screen]]:
     """The moments leave out every sample group that holds a flagged run."""
-    job = _Job(runs, columns, width, summing)
+    job = _Reduction(runs, columns, width, summing)
     tasks = in_order(pool.map(_reduce_span, range(-(-runs.size // job.span)), job))
     blocks, screens = next(tasks)
     moments = functools.reduce(operator.add, blocks)
@@ -70,7 +70,7 @@ def in_order(results: Iterable[tuple[int, Result]]) -> Iterator[Result]:
             turn += 1
 
 
-def _reduce_span(job: _Job, task: int) -> tuple[list[Moments], list[Screen]]:
+def _reduce_span(job: _Reduction, task: int) -> tuple[list[Moments], list[Screen]]:
     start, stop = task * job.span, min((task + 1) * job.span, job.runs.size)
     sums, screens = [], []
     for series in job.runs.read(job.columns, start, stop):
@@ -81,7 +81,7 @@ def _reduce_span(job: _Job, task: int) -> tuple[list[Moments], list[Screen]]:
 
 
 def _block_sums(
-    job: _Job, series: Series, kept: NDArray[np.bool_] | slice
+    job: _Reduction, series: Series, kept: NDArray[np.bool_] | slice
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     values = series.values.reshape(-1, job.width)
     samples = np.arange(len(values)) + series.start // job.width

@@ -10,7 +10,7 @@ import xarray as xr
 from sweep.design.design import Design
 from sweep.design.grid import Axis, Grid
 from sweep.design.reading import described_design
-from sweep.design.table import Table
+from sweep.design.table import TableDesign
 from sweep.errors import InputError
 from sweep.store.reading.points import Reader
 
@@ -34,7 +34,7 @@ def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:
             cause = f"These runs are not the whole {kind} design in its first order."
             raise InputError(cause, "Use the result as it was written, with no selection along 'sample'.")
     reader = Reader(dataset)
-    return Table({name: reader.read(array, 0, reader.size) for name, array in arrays.items()})
+    return TableDesign({name: reader.read(array, 0, reader.size) for name, array in arrays.items()})
 
 
 def _has_points(dataset: xr.Dataset, design: Design, arrays: Mapping[str, str]) -> bool:

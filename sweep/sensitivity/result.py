@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.design.design import Design
-from sweep.sensitivity.estimates import Findings
+from sweep.sensitivity.estimates import IndexEstimates
 from sweep.sensitivity.notes import flagged_note, spread_notes
 from sweep.sensitivity.request import Request
 
@@ -28,7 +28,7 @@ TITLES = {
 _CONVERGED = {"flag_values": [0, 1], "flag_meanings": "not_converged converged"}
 
 
-def as_dataset(findings: Findings, request: Request, design: Design) -> xr.Dataset:
+def as_dataset(findings: IndexEstimates, request: Request, design: Design) -> xr.Dataset:
     ends = itertools.accumulate((len(output.columns) for output in request.outputs), initial=0)
     spans = [range(*pair) for pair in itertools.pairwise(ends)]
     times = next((output.times for output in request.outputs if output.times is not None), None)
@@ -49,7 +49,7 @@ def as_dataset(findings: Findings, request: Request, design: Design) -> xr.Datas
     return xr.Dataset(variables | _accounts(findings, request, design, spans), coords)
 
 
-def _arrays(findings: Findings, request: Request) -> Iterator[tuple[str, NDArray[Any], dict[str, Any]]]:
+def _arrays(findings: IndexEstimates, request: Request) -> Iterator[tuple[str, NDArray[Any], dict[str, Any]]]:
     withheld = np.array(
         [s.is_constant or (s.flagged > 0 and not request.drop_flagged) for s in findings.screens]
     )
@@ -77,7 +77,7 @@ def _blanked(values: NDArray[Any], columns: NDArray[np.bool_], blank: float) -> 
 
 
 def _accounts(
-    findings: Findings, request: Request, design: Design, spans: list[range]
+    findings: IndexEstimates, request: Request, design: Design, spans: list[range]
 ) -> dict[str, xr.Variable]:
     """For each output, what was left out of its indices, and why."""
     leading = next(iter(findings.estimates.values())).value

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sweep.design.streams import Floats
 from sweep.records.stage import Status
-from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.outputs import OutputColumn
 from sweep.store.reading.points import Reader
 
 # Why a value may not feed an index. The code 0 means that it may.
@@ -40,7 +40,7 @@ class Runs:
         self._has_errors = has_errors
         self._starts = np.array([start for start, _ in reader.chunks()])
 
-    def read(self, columns: Sequence[Column], start: int, stop: int) -> list[Series]:
+    def read(self, columns: Sequence[OutputColumn], start: int, stop: int) -> list[Series]:
         values = np.empty((len(columns), stop - start))
         for first, last in self._pieces(start, stop):
             for variable in {column.variable for column in columns}:
@@ -68,7 +68,7 @@ class Runs:
         return np.where(status == Status.UNCHECKED, np.nan, errors)
 
 
-def _judged(column: Column, series: Series) -> Series:
+def _judged(column: OutputColumn, series: Series) -> Series:
     """`status` judges the integration, so it says nothing against R0 or a class."""
     values, faults = series.values, series.faults
     if not column.is_integrated:

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from sweep.design.grouped import Saltelli
 from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
-from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, Estimate, Findings, student
+from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates, student
 from sweep.sensitivity.moments import Moments, Q, S, U, products, standardised
-from sweep.sensitivity.outputs import Column
+from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.reduction import reduce_groups
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
@@ -27,18 +27,18 @@ _WORST_VARIANCE_ERROR = 0.1
 
 
 def sobol_indices(
-    runs: Runs, columns: Sequence[Column], design: Saltelli, request: Request, pool: Pool
-) -> Findings:
+    runs: Runs, columns: Sequence[OutputColumn], design: Saltelli, request: Request, pool: Pool
+) -> IndexEstimates:
     count = len(design.groups)
     moments, screens = reduce_groups(runs, columns, design.alignment, functools.partial(_sums, count), pool)
     rows = vars(_ratios(moments, request)).values()
     estimates = {
-        "sobol_first": Estimate(*(part[:, :count] for part in rows)),
-        "sobol_total": Estimate(*(part[:, count : 2 * count] for part in rows)),
+        "sobol_first": BoundedIndex(*(part[:, :count] for part in rows)),
+        "sobol_total": BoundedIndex(*(part[:, count : 2 * count] for part in rows)),
     }
     if design.second_order:
-        estimates["sobol_second"] = Estimate(*(_symmetric(part[:, 2 * count :], count) for part in rows))
-    return Findings(tuple(design.groups), screens, estimates)
+        estimates["sobol_second"] = BoundedIndex(*(_symmetric(part[:, 2 * count :], count) for part in rows))
+    return IndexEstimates(tuple(design.groups), screens, estimates)
 
 
 def _sums(count: int, _samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -70,13 +70,13 @@ def _numerators(a: Floats, b: Floats, ab: Floats, ba: Floats) -> Floats:
     return terms
 
 
-def _ratios(moments: Moments, request: Request) -> Estimate:
+def _ratios(moments: Moments, request: Request) -> BoundedIndex:
     variance = np.where(moments.variance > 0, moments.variance, np.nan)
     index = moments.mean(U) / variance
     error = moments.standard_error({U: 1.0, Q: -index, S: 2 * index * moments.mean(S)}) / variance
     margin = student(request.confidence, moments.count - 1) * error
     settled = (moments.count >= FEWEST_TO_CONVERGE) & (moments.variance_error <= _WORST_VARIANCE_ERROR)
-    return Estimate(index, index - margin, index + margin, settled & (margin <= request.precision))
+    return BoundedIndex(index, index - margin, index + margin, settled & (margin <= request.precision))
 
 
 def _symmetric(pairs: NDArray[np.generic], count: int) -> NDArray:

@@ -1,3 +1,5 @@
+import hashlib
+import importlib.resources
 import json
 import math
 import pickle
@@ -109,6 +111,14 @@ def test_direction_numbers_give_scipys_sequence():
             np.where(gray >> bit & 1, number, 0) for bit, number in enumerate(direction_numbers(dimension))
         ]
         assert np.array_equal(np.bitwise_xor.reduce(terms) / 2**52, reference[:, dimension])
+
+
+def test_every_shipped_direction_number_is_pinned():
+    # From the points of release 0.1.0, which read SciPy's copy of the table.
+    numbers = np.array([direction_numbers(dimension)[:20] for dimension in range(0, 21201, 53)], "<u8")
+    assert hashlib.sha256(numbers.data).hexdigest()[:16] == "c7172a0fc2cc47d7"
+    shipped = (importlib.resources.files("sweep.design") / "joe_kuo.bin").read_bytes()
+    assert hashlib.sha256(shipped).hexdigest()[:16] == "01f439aa24ab20cc"
 
 
 @pytest.mark.parametrize("seed", range(3))
