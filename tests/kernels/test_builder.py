@@ -2,11 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
-from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.codegen.builder import Builder, Number
 from sweep_kernels.numerics.linear import LU, LoopedLU
-from sweep_kernels.symbolic.expr import ZERO, const, symbol, table
-from sweep_kernels.symbolic.functions import entry, interpolate
+from sweep_kernels.symbolic.expr import ZERO, const, symbol, table, where
+from sweep_kernels.symbolic.functions import entry, floor, interpolate
 
 X = symbol("x")
 
@@ -50,7 +51,7 @@ def test_names_of_inputs_never_reach_the_source():
     build = Builder("Names")
     build.output("marker_out", [symbol("marker_in") * entry(table("marker_table"), 1)])
     kernel = build.finish()
-    assert "marker" not in kernel.source
+    assert "marker" not in kernel.listing + kernel.source + repr(kernel.program)
     assert kernel({"marker_in": 3.0, "marker_table": [1, 5]}, 1)["marker_out"].tolist() == [[15]]
 
 
@@ -88,3 +89,49 @@ def test_linear_solves_match_lapack(looped):
     build.output("y", factors.solve([const(b) for b in right]))
     solved = build.finish()({"x": x}, 20)["y"]
     np.testing.assert_allclose(solved, np.linalg.solve(matrix, right)[:, None] / x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("count", [1, 5, 200])
+def test_lanes_take_new_points_as_they_finish(count):
+    build = Builder("Steps of Collatz's map", refills=True, registers=2)
+    value, steps = build.carried("value", [X]), build.carried("steps", [0], Number.WHOLE)
+    rounds = build.carried("rounds", [0])
+    with build.repeat_while(lambda: value[0] > 1, limit=4):
+        value[0] = where(floor(value[0] / 2) < value[0] / 2, 3 * value[0] + 1, value[0] / 2)
+        steps[0] = steps[0] + 1
+    rounds[0] = rounds[0] + 1
+    with build.when(value[0] <= 1):
+        build.output("steps", [steps[0], rounds[0], symbol("shared")])
+    build.release(value[0] <= 1)
+
+    def collatz(n):
+        return 0 if n == 1 else 1 + collatz(3 * n + 1 if n % 2 else n // 2)
+
+    starts = np.arange(27, 27 + count)
+    steps, rounds, shared = build.finish()({"x": starts, "shared": 7}, count)["steps"]
+    assert steps.tolist() == [collatz(n) for n in starts]
+    assert rounds.tolist() == np.ceil(steps / 4).tolist()
+    assert (shared == 7).all()
+
+
+def test_a_subroutine_multiplies_by_a_sparse_matrix():
+    rng = np.random.default_rng(2)
+    matrix = csr_array(rng.normal(size=(9, 9)) * (rng.random((9, 9)) < 0.3))
+    build = Builder("Sparse products")
+    starts, columns, entries = map(build.table, (matrix.indptr, matrix.indices, matrix.data))
+    with build.subroutine("product", [Number.REAL], arrays=2) as product:
+        vector, result = product.arrays
+        with build.repeat(9, rolled=True) as row:
+            found = build.variable("sum", 0)
+            with build.repeat(starts[row + 1], start=starts[row]) as k:
+                found.set(found.get() + entries[k] * vector[columns[k]])
+            result[row] = product.numbers[0] * X * found.get()
+    rows = build.scratch(27)
+    rows.write(0, range(9))
+    product([2], [rows, rows.from_row(9)])
+    product([3], [rows.from_row(9), rows.from_row(18)])
+    build.output("y", rows.read(18, 9))
+    kernel, x = build.finish(), rng.uniform(1, 2, 11)
+    expected = np.outer(6 * (matrix @ (matrix @ np.arange(9))), x * x)
+    np.testing.assert_allclose(kernel({"x": x}, 11)["y"], expected, rtol=1e-12)
+    assert kernel.listing.count(" in range(") == 2

@@ -16,73 +16,85 @@ depends on its neighbours.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.codegen.printing import Printer
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, symbol, where
+from sweep_kernels.codegen.places import LOCAL, Array, Variable, Variables, local
+from sweep_kernels.codegen.scheduling import Scheduler
+from sweep_kernels.codegen.statements import Number, Program, Routine, Storage
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr
 
-_LOCAL = "(local) "
-
-_MODULE = '''"""{title}
-
-Each name holds a vector, with one lane for each point.
-"""
-
-from numba import njit
-
-from sweep_kernels.codegen.lowering import in_lanes
-
-
-@in_lanes({options})
-def block({arguments}):
-{body}
-
-
-@njit(nogil=True, error_model="numpy")
-def kernel(frame, count):
-    block(frame, count)
-'''
+__all__ = ["Array", "Builder", "Number", "Subroutine", "Variable", "Variables"]
 
 
 class Builder:
     """`registers` vector registers make up each value: two hide latency, one suits many live values.
 
-    Without `fused` multiply-adds, arithmetic rounds exactly as NumPy's does.
-    `title` and the stems of variables appear in the source, so they are never a user's text.
+    Without `fused` multiply-adds, arithmetic rounds exactly as NumPy's does. With `refills`, the kernel is
+    one round of a loop, after which some lanes take new points: see `carried` and `release`.
+    `title` and the stems of variables appear in the listing, so they are never a user's text.
     """
 
     def __init__(
-        self, title: str, *, registers: int = 1, flush_subnormals: bool = False, fused: bool = True
+        self,
+        title: str,
+        *,
+        registers: int = 1,
+        flush_subnormals: bool = False,
+        fused: bool = True,
+        refills: bool = False,
     ) -> None:
-        self._title = title
-        self._options = f"{registers=}, {flush_subnormals=}, {fused=}"
-        self._printer = Printer(self._name_leaf)
-        self._inputs: list[str] = []
-        self._tables: list[str | tuple[float, ...]] = []
+        self._options = title, registers, flush_subnormals, fused, refills
+        self._serial = itertools.count(1)
+        self.scheduler = Scheduler(self._serial, self._name_leaf)
+        self._inputs: dict[str, int] = {}
+        self._table_names: dict[Expr, str] = {}
+        self._tables: dict[str, str | NDArray[Any]] = {}
         self._scratch: list[int] = []
         self._outputs: dict[str, int | None] = {}
-        self._active = ONE
+        self._subroutines: list[Routine] = []
+        # The lanes that the enclosing conditions leave running, and those that have just taken a point.
+        self.active = local(self.scheduler, kinds.OCCUPIED) if refills else ONE
+        self.fresh = local(self.scheduler, kinds.FRESH) if refills else ONE
 
-    @property
-    def active(self) -> Expr:
-        """The lanes that the enclosing conditions leave running."""
-        return self._active
+    def variable(self, stem: str, initial: Operand, kind: Number = Number.REAL) -> Variable:
+        return Variable(self.variables(stem, [initial], kind))
 
-    def variable(self, stem: str, initial: Operand) -> Variable:
-        return Variable(self.variables(stem, [initial]))
-
-    def variables(self, stem: str, initial: Sequence[Operand]) -> Variables:
-        name = self._printer.fresh(stem)
-        variables = Variables(self, stem, [f"{name}_{i}" for i in range(len(initial))])
+    def variables(self, stem: str, initial: Sequence[Operand], kind: Number = Number.REAL) -> Variables:
+        variables = self._declared(stem, len(initial), kind)
         variables.set(initial, masked=False)
         return variables
+
+    def carried(self, stem: str, initial: Sequence[Operand], kind: Number = Number.REAL) -> Variables:
+        """Variables that last from round to round, and start afresh in a lane that takes a new point."""
+        variables = self._declared(stem, len(initial), kind)
+        outer, self.active = self.active, self.fresh
+        variables.set(initial)
+        self.active = outer
+        return variables
+
+    def release(self, finished: Expr) -> None:
+        """Ends the round: the `finished` lanes take new points. The kernel ends when no lane has one."""
+        self.scheduler.add(kinds.Release(*self.scheduler.atoms([finished])))
 
     def scratch(self, size: int) -> Array:
         """Memory that loops can index. It starts with arbitrary contents."""
         self._scratch.append(size)
         return Array(self, f"scratch{len(self._scratch) - 1}")
+
+    def table(self, values: NDArray[Any]) -> Array:
+        """Numbers that all lanes read and the listing leaves out. Integers can be rows and loop bounds."""
+        name, dtype = f"table{len(self._tables)}", np.int64 if values.dtype.kind in "iu" else np.float64
+        self._tables[name] = np.ascontiguousarray(values, dtype).reshape(-1)
+        return Array(self, name)
 
     def output_array(self, name: str, rows: int | None = None) -> Array:
         """A result with every row to be assigned. Without `rows`, the kernel's caller gives their number."""
@@ -93,140 +105,125 @@ class Builder:
         self.output_array(name, len(values)).write(0, values)
 
     def keep(self, stem: str, values: Sequence[Operand]) -> list[Expr]:
-        """Computes `values` here and under a name, which makes the source easier to follow."""
+        """Computes `values` here and under a name, which makes the listing easier to follow."""
         expressions = [as_expr(value) for value in values]
-        for node, text in zip(expressions, self._printer.texts(expressions), strict=True):
-            if node.args and not text.isidentifier():
-                name = self._printer.fresh(stem)
-                self._printer.line(f"{name} = {text}")
-                self._printer.declare(node, name)
+        self.scheduler.atoms(expressions, stem)
         return expressions
 
     def comment(self, text: str) -> None:
-        self._printer.line(f"# {text}")
+        self.scheduler.add(kinds.Comment(text))
 
     @contextmanager
-    def repeat(self, stop: Operand, start: Operand = 0) -> Iterator[Expr]:
-        """Counts up to the largest `stop` of any lane, and gives the counter."""
-        bounds = self._printer.texts([as_expr(start), as_expr(stop)])
-        name = self._printer.fresh("i")
-        self._printer.open(is_loop=True)
-        yield self._local(name)
-        self._printer.close(f"for {name} in range({bounds[0]}, {bounds[1]}):")
+    def repeat(self, stop: Operand, start: Operand = 0, *, rolled: bool = False) -> Iterator[Expr]:
+        """Counts up to the largest `stop` of any lane, and gives the counter.
+
+        The compiler may not unroll a `rolled` loop, so its compile time does not follow its length.
+        """
+        scheduler = self.scheduler
+        first, last = scheduler.atoms([as_expr(start), as_expr(stop)])
+        name = scheduler.fresh("i")
+        scheduler.open(is_loop=True)
+        yield local(scheduler, name)
+        scheduler.add(kinds.Loop(name, first, last, scheduler.close(), rolled))
 
     @contextmanager
     def repeat_while(self, condition: Callable[[], Expr], limit: Operand) -> Iterator[Expr]:
         """Repeats for each lane while its condition holds, at most `limit` times, and gives the counter."""
         with self.repeat(limit) as counter, self.only(condition()):
-            self._printer.line(f"if not any({self._printer.texts([self._active])[0]}): break")
+            self.break_unless(self.active)
             yield counter
+
+    def break_unless(self, condition: Expr) -> None:
+        """Leaves the innermost loop, in all lanes, if the condition holds in none."""
+        self.scheduler.add(kinds.BreakUnless(*self.scheduler.atoms([condition])))
 
     @contextmanager
     def only(self, condition: Expr) -> Iterator[None]:
         """Limits assignments to some lanes, without a branch."""
-        outer = self._active
-        self._active = self.keep("active", [outer & condition])[0]
+        outer = self.active
+        self.active = self.keep("active", [outer & condition])[0]
         yield
-        self._active = outer
+        self.active = outer
 
     @contextmanager
     def when(self, condition: Expr) -> Iterator[None]:
         """Limits assignments to some lanes, and skips the work when there are none."""
         with self.only(condition):
-            header = f"if any({self._printer.texts([self._active])[0]}):"
-            self._printer.open(is_loop=False)
+            (mask,) = self.scheduler.atoms([self.active])
+            self.scheduler.open(is_loop=False)
             yield
-            self._printer.close(header)
+            self.scheduler.add(kinds.Branch(mask, self.scheduler.close()))
+
+    @contextmanager
+    def unmasked(self) -> Iterator[None]:
+        """Lets assignments reach every lane, for working values that idle lanes do not need."""
+        outer, self.active = self.active, ONE
+        yield
+        self.active = outer
+
+    @contextmanager
+    def subroutine(self, stem: str, numbers: Sequence[Number] = (), arrays: int = 0) -> Iterator[Subroutine]:
+        """Code that is compiled once and called from many places. It runs in all lanes.
+
+        It sees its parameters, the inputs, tables and scratch memory, but no value or variable of its caller.
+        """
+        outer = self.scheduler, self.active
+        self.scheduler = inner = Scheduler(self._serial, self._name_leaf)
+        self.active = ONE
+        typed = tuple((inner.fresh("x"), kind) for kind in numbers)
+        views = tuple(inner.fresh("rows") for _ in range(arrays))
+        name = inner.fresh(stem)
+        yield Subroutine(self, name, [local(inner, x) for x, _ in typed], [Array(self, x) for x in views])
+        body = kinds.without_unused(inner.outermost, set())
+        self._subroutines.append(Routine(name, typed, views, inner.variables, body))
+        self.scheduler, self.active = outer
 
     def finish(self) -> Kernel:
-        counts = {"table": len(self._tables), "scratch": len(self._scratch), "out": len(self._outputs)}
-        arguments = [f"{kind}{i}" for kind, count in counts.items() for i in range(count)]
-        loads = [f"p{i} = inputs[{i}]" for i in range(len(self._inputs))]
-        source = _MODULE.format(
-            arguments=", ".join([*arguments, "inputs"]),
-            body="\n".join(f"    {line}" for line in [*loads, *self._printer.lines] or ["pass"]),
-            title=self._title,
-            options=self._options,
-        )
-        return Kernel(source, tuple(self._inputs), tuple(self._tables), tuple(self._scratch), self._outputs)
+        memories = {name: _storage_of(values) for name, values in self._tables.items()}
+        memories |= {f"scratch{i}": Storage.SCRATCH for i in range(len(self._scratch))}
+        memories |= {f"out{i}": Storage.OUTPUT for i in range(len(self._outputs))}
+        body = kinds.without_unused(self.scheduler.outermost, set())
+        main = Routine("block", (), (), self.scheduler.variables, body)
+        program = Program(*self._options, memories, len(self._inputs), tuple(self._subroutines), main)
+        tables = tuple(self._tables.values())
+        return Kernel(program, tuple(self._inputs), tables, tuple(self._scratch), self._outputs)
+
+    def _declared(self, stem: str, count: int, kind: Number) -> Variables:
+        name = self.scheduler.fresh(stem)
+        names = [f"{name}_{i}" for i in range(count)]
+        self.scheduler.variables |= dict.fromkeys(names, kind)
+        return Variables(self, stem, names)
 
     def _name_leaf(self, leaf: Expr) -> str:
         if leaf.op == "table":
-            self._tables.append(leaf.value)
-            return f"table{len(self._tables) - 1}"
-        if leaf.value.startswith(_LOCAL):
+            if leaf not in self._table_names:
+                self._table_names[leaf] = name = f"table{len(self._tables)}"
+                self._tables[name] = leaf.value if isinstance(leaf.value, str) else np.array(leaf.value)
+            return self._table_names[leaf]
+        if leaf.op != "symbol" or leaf.value.startswith(LOCAL):
             raise ValueError(f"{leaf.value} is used outside its block; carry it out in a variable")
-        self._inputs.append(leaf.value)
-        return f"p{len(self._inputs) - 1}"
+        position = self._inputs.setdefault(leaf.value, len(self._inputs))
+        self.scheduler.outermost.append(kinds.Input(f"p{position}", position))
+        return f"p{position}"
 
-    def _local(self, name: str) -> Expr:
-        node = symbol(_LOCAL + name)
-        self._printer.declare(node, name)
-        return node
 
-    def _read(self, stem: str, places: Sequence[str]) -> list[Expr]:
-        """Copies, so that an expression keeps its meaning when the original is assigned to."""
-        names = [self._printer.fresh(stem) for _ in places]
-        if names:
-            self._printer.line(f"{', '.join(names)} = {', '.join(places)}")
-        return [self._local(name) for name in names]
+@dataclass(frozen=True)
+class Subroutine:
+    """`numbers` and `arrays` are its parameters, for use in its body."""
 
-    def _write(self, stem: str, places: Sequence[str], values: Sequence[Operand], masked: bool) -> None:
-        if masked and self._active is ZERO:
+    build: Builder
+    name: str
+    numbers: list[Expr]
+    arrays: list[Array]
+
+    def __call__(self, numbers: Sequence[Operand] = (), arrays: Sequence[Array] = ()) -> None:
+        if self.build.active is ZERO:
             return
-        if masked and self._active is not ONE:
-            pairs = zip(values, self._read(stem, places), strict=True)
-            values = [where(self._active, new, old) for new, old in pairs]
-        for place, text in zip(places, self._printer.texts(list(map(as_expr, values))), strict=True):
-            self._printer.line(f"{place} = {text}")
+        scheduler = self.build.scheduler
+        atoms = scheduler.atoms([as_expr(number) for number in numbers])
+        views = [(array.memory, scheduler.atoms([array.offset])[0]) for array in arrays]
+        scheduler.add(kinds.Call(self.name, tuple(atoms), tuple(views)))
 
 
-class Variables:
-    """Values that change as a loop runs. They stay in registers."""
-
-    def __init__(self, builder: Builder, stem: str, names: list[str]) -> None:
-        self._builder = builder
-        self._stem = stem
-        self._names = names
-
-    def get(self) -> list[Expr]:
-        return self._builder._read(self._stem, self._names)
-
-    def set(self, values: Sequence[Operand], *, masked: bool = True) -> None:
-        self._builder._write(self._stem, self._names, values, masked)
-
-
-class Variable:
-    def __init__(self, one: Variables) -> None:
-        self._one = one
-
-    def get(self) -> Expr:
-        return self._one.get()[0]
-
-    def set(self, value: Operand, *, masked: bool = True) -> None:
-        self._one.set([value], masked=masked)
-
-
-class Array:
-    """Rows of vectors. An index made of loop counters and whole numbers is fast, and must lie within
-    the array; any other is looked up lane by lane, and is held within it."""
-
-    def __init__(self, builder: Builder, name: str) -> None:
-        self._builder = builder
-        self._name = name
-
-    def _places(self, first: Operand, count: int) -> list[str]:
-        rows = self._builder._printer.texts([as_expr(first) + offset for offset in range(count)])
-        return [f"{self._name}[{row}]" for row in rows]
-
-    def read(self, first: Operand, count: int) -> list[Expr]:
-        return self._builder._read("a", self._places(first, count))
-
-    def write(self, first: Operand, values: Sequence[Operand], *, masked: bool = True) -> None:
-        self._builder._write("a", self._places(first, len(values)), values, masked)
-
-    def __getitem__(self, row: Operand) -> Expr:
-        return self.read(row, 1)[0]
-
-    def __setitem__(self, row: Operand, value: Operand) -> None:
-        self.write(row, [value])
+def _storage_of(table: str | NDArray[Any]) -> Storage:
+    return Storage.TABLE if isinstance(table, str) or table.dtype.kind == "f" else Storage.WHOLE_TABLE

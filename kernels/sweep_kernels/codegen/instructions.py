@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,12 +12,14 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from sweep_kernels.codegen import vector_math
+from sweep_kernels.codegen.statements import Number
 from sweep_kernels.symbolic.expr import const, symbol
 from sweep_kernels.symbolic.graph import evaluate
 
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
-# A Python number, or an LLVM value: an index that all lanes share, a vector, or a mask.
+# A Python number, or an LLVM value: a whole number that all lanes share, a vector of real or whole
+# numbers, or a mask.
 Value: TypeAlias = Any
 
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -31,6 +34,8 @@ class Memory:
     rows: Value
     stride: Value
     is_table: bool = False
+    columns: Value = None  # of each lane, where they do not lie side by side
+    writable: Value = None  # the lanes that have a column
 
 
 class Instructions:
@@ -40,7 +45,7 @@ class Instructions:
         self.builder = builder
         self.lanes = lanes
         self.vector_type = ir.VectorType(DOUBLE, lanes)
-        self._mask_type = ir.VectorType(ir.IntType(1), lanes)
+        self.mask_type = ir.VectorType(ir.IntType(1), lanes)
         self._bits_type = ir.VectorType(INDEX, lanes)
         self.operations = self._operations()
 
@@ -57,24 +62,79 @@ class Instructions:
             "ne": lambda a, b: build.fcmp_unordered("!=", self.vector(a), self.vector(b)),
             "and": lambda a, b: build.and_(self.mask(a), self.mask(b)),
             "or": lambda a, b: build.or_(self.mask(a), self.mask(b)),
-            "not": lambda a: build.xor(self.mask(a), self._filled(self._mask_type, 1)),
+            "not": lambda a: build.xor(self.mask(a), self._filled(self.mask_type, 1)),
             "where": self._where,
             "two_to": self._two_to,
             "exponent": self._exponent,
             "mantissa": self._mantissa,
-            "entry": self.load,
+            "entry": self._entry,
             "rank": self._rank,
         }
+
+    @staticmethod
+    def type_of(kind: Number, lanes: int) -> ir.Type:
+        return (
+            INDEX if kind is Number.SHARED else ir.VectorType(DOUBLE if kind is Number.REAL else INDEX, lanes)
+        )
+
+    def as_kind(self, kind: Number, value: Value) -> Value:
+        if kind is Number.SHARED:
+            return self.bound(value)
+        if kind is Number.REAL:
+            return self.vector(value)
+        if _is_index(value):
+            return self._spread(_index(value))
+        return value if self._is_whole(value) else self.builder.fptosi(self.vector(value), self._bits_type)
+
+    def slot(self, held: ir.Type, *, zeroed: bool = False) -> Value:
+        """A place on the stack."""
+        with self.builder.goto_entry_block():
+            place = self.builder.alloca(held)
+            if zeroed:
+                self.builder.store(held(None), place)
+        return place
+
+    @contextlib.contextmanager
+    def counting(self, start: Value, stop: Value, *, rolled: bool) -> Iterator[tuple[Value, ir.Block]]:
+        """A loop. Gives its counter, and the block that follows it."""
+        build, before = self.builder, self.builder.block
+        head, body, end = map(build.append_basic_block, ("head", "loop", "end"))
+        build.branch(head)
+        build.position_at_end(head)
+        counter = build.phi(INDEX)
+        counter.add_incoming(start, before)
+        build.cbranch(build.icmp_signed("<", counter, stop), body, end)
+        build.position_at_end(body)
+        yield counter, end
+        counter.add_incoming(build.add(counter, INDEX(1), flags=["nsw"]), build.block)
+        back = build.branch(head)
+        if rolled:
+            back.set_metadata("llvm.loop", _without_unrolling(build.module))
+        build.position_at_end(end)
+
+    @contextlib.contextmanager
+    def each_lane(self, mask: Value) -> Iterator[Value]:
+        """A loop over the numbers of the lanes in which the mask holds."""
+        build = self.builder
+        bits = build.zext(build.bitcast(mask, ir.IntType(self.lanes)), INDEX)
+        left = self.slot(INDEX)
+        build.store(bits, left)
+        with self.counting(INDEX(0), self.call("ctpop.i64", INDEX, bits), rolled=True):
+            bits = build.load(left)
+            build.store(build.and_(bits, build.sub(bits, INDEX(1))), left)
+            yield self.call("cttz.i64", INDEX, bits, ir.IntType(1)(1))
 
     def vector(self, value: Value) -> Value:
         if isinstance(value, int | float):
             return self._filled(self.vector_type, float(value))
-        if value.type == self._mask_type:
+        if value.type == self.mask_type:
             return self.builder.select(value, self.vector(1), self.vector(0))
+        if value.type == self._bits_type:
+            return self.builder.sitofp(value, self.vector_type)
         return self._spread(self.builder.sitofp(value, DOUBLE)) if value.type == INDEX else value
 
     def mask(self, value: Value) -> Value:
-        return value if getattr(value, "type", None) == self._mask_type else self.operations["ne"](value, 0)
+        return value if getattr(value, "type", None) == self.mask_type else self.operations["ne"](value, 0)
 
     def any(self, value: Value) -> Value:
         bits = self.builder.bitcast(self.mask(value), ir.IntType(self.lanes))
@@ -88,24 +148,34 @@ class Instructions:
         return self.builder.fptosi(largest, INDEX)
 
     def load(self, memory: Memory, row: Value) -> Value:
-        if _is_index(row) and not memory.is_table:
-            return self.builder.load(self._row(memory, row), align=8)
-        if _is_index(row):
-            within = self.call("smin.i64", INDEX, _index(row), self.builder.sub(memory.rows, INDEX(1)))
-            within = self.call("smax.i64", INDEX, within, INDEX(0))
-            return self._spread(self.builder.load(self.builder.gep(memory.start, [within])))
-        gathered = self.vector_type(ir.Undefined)
-        for lane, address in enumerate(self._addresses(memory, row)):
-            gathered = self.builder.insert_element(gathered, self.builder.load(address), INT32(lane))
+        build = self.builder
+        if _is_index(row) and memory.is_table:
+            value = build.load(self.address(memory, row))
+            return value if value.type == INDEX else self._spread(value)
+        if _is_index(row) and memory.columns is None:
+            return build.load(self._row(memory, row), align=8)
+        offsets, gathered = self._offsets(memory, row), None
+        for lane in map(INT32, range(self.lanes)):
+            value = build.load(build.gep(memory.start, [build.extract_element(offsets, lane)]))
+            gathered = gathered or ir.VectorType(value.type, self.lanes)(ir.Undefined)
+            gathered = build.insert_element(gathered, value, lane)
         return gathered
 
-    def store(self, memory: Memory, row: Value, value: Value) -> None:
-        value = self.vector(value)
-        if _is_index(row):
-            self.builder.store(value, self._row(memory, row), align=8)
+    def store(self, memory: Memory, row: Value, value: Value, mask: Value) -> None:
+        build, value = self.builder, self.vector(value)
+        if _is_index(row) and memory.columns is None:
+            address = self._row(memory, row)
+            if not (isinstance(mask, int) and mask):
+                value = build.select(self.mask(mask), value, build.load(address, align=8))
+            build.store(value, address, align=8)
             return
-        for lane, address in enumerate(self._addresses(memory, row)):
-            self.builder.store(self.builder.extract_element(value, INT32(lane)), address)
+        offsets, mask = self._offsets(memory, row), self.mask(mask)
+        with self.each_lane(mask if memory.writable is None else build.and_(mask, memory.writable)) as lane:
+            address = build.gep(memory.start, [build.extract_element(offsets, lane)])
+            build.store(build.extract_element(value, lane), address)
+
+    def address(self, memory: Memory, row: Value) -> Value:
+        return self.builder.gep(memory.start, [self.builder.mul(_index(row), memory.stride)], inbounds=True)
 
     def call(self, intrinsic: str, result: ir.Type, *args: Value) -> Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
@@ -113,16 +183,32 @@ class Instructions:
         return self.builder.call(function, args)
 
     def _row(self, memory: Memory, row: Value) -> Value:
-        address = self.builder.gep(memory.start, [self.builder.mul(_index(row), memory.stride)])
-        return self.builder.bitcast(address, self.vector_type.as_pointer())
+        return self.builder.bitcast(self.address(memory, row), self.vector_type.as_pointer())
 
-    def _addresses(self, memory: Memory, row: Value) -> list[Value]:
+    def _entry(self, table: Memory, row: Value) -> Value:
+        if _is_index(row):
+            row = self.call("smin.i64", INDEX, _index(row), self.builder.sub(table.rows, INDEX(1)))
+            row = self.call("smax.i64", INDEX, row, INDEX(0))
+        return self.load(table, row)
+
+    def _offsets(self, memory: Memory, row: Value) -> Value:
+        """Of each lane's value from the start of the memory."""
         build = self.builder
-        rows = build.fptosi(self._held(row, build.sub(memory.rows, INDEX(1))), self._bits_type)
-        offsets = [build.mul(build.extract_element(rows, INT32(i)), memory.stride) for i in range(self.lanes)]
-        if not memory.is_table:
-            offsets = [build.add(offset, INDEX(lane)) for lane, offset in enumerate(offsets)]
-        return [build.gep(memory.start, [offset]) for offset in offsets]
+        if not _is_index(row):
+            row = self._held(row, build.sub(memory.rows, INDEX(1)))
+        offsets = build.mul(self.as_kind(Number.WHOLE, row), self._spread(memory.stride))
+        if memory.is_table:
+            return offsets
+        return build.add(offsets, memory.columns or self._bits_type(list(range(self.lanes))))
+
+    def _is_whole(self, value: Value) -> bool:
+        return _is_index(value) or getattr(value, "type", None) == self._bits_type
+
+    def _as_wholes(self, *values: Value) -> list[Value] | None:
+        """The values as vectors of whole numbers, if one is such a vector and none is real."""
+        if all(map(self._is_whole, values)) and not all(map(_is_index, values)):
+            return [self.as_kind(Number.WHOLE, value) for value in values]
+        return None
 
     def _held(self, value: Value, largest: Value) -> Value:
         value = self._where(self._compare(">", value, 0), value, 0)
@@ -132,20 +218,28 @@ class Instructions:
         return ir.Constant(vector_type, [vector_type.element(number)] * self.lanes)
 
     def _spread(self, scalar: Value) -> Value:
-        first = self.builder.insert_element(self.vector_type(ir.Undefined), scalar, INT32(0))
+        first = self.builder.insert_element(
+            ir.VectorType(scalar.type, self.lanes)(ir.Undefined), scalar, INT32(0)
+        )
         return self.builder.shuffle_vector(first, first, ir.VectorType(INT32, self.lanes)(None))
 
     def _arithmetic(self, op: str, a: Value, b: Value) -> Value:
         if op != "div" and _is_index(a) and _is_index(b):
             return getattr(self.builder, op)(_index(a), _index(b))
+        if op != "div" and (wholes := self._as_wholes(a, b)):
+            return getattr(self.builder, op)(*wholes)
         return getattr(self.builder, f"f{op}")(self.vector(a), self.vector(b), flags=self._flags)
 
     def _compare(self, sign: str, a: Value, b: Value) -> Value:
+        if wholes := self._as_wholes(a, b):
+            return self.builder.icmp_signed(sign, *wholes)
+        if _is_index(a) and _is_index(b):
+            return self._spread(self.builder.icmp_signed(sign, _index(a), _index(b)))
         return self.builder.fcmp_ordered(sign, self.vector(a), self.vector(b))
 
     def _where(self, condition: Value, yes: Value, no: Value) -> Value:
-        both_masks = all(getattr(value, "type", None) == self._mask_type for value in (yes, no))
-        options = (yes, no) if both_masks else (self.vector(yes), self.vector(no))
+        both_masks = all(getattr(value, "type", None) == self.mask_type for value in (yes, no))
+        options = (yes, no) if both_masks else self._as_wholes(yes, no) or (self.vector(yes), self.vector(no))
         return self.builder.select(self.mask(condition), *options)
 
     def _elementwise(self, name: str, *args: Value) -> Value:
@@ -187,6 +281,14 @@ class Instructions:
             within = self._compare("<=", trial, table.rows)
             build.store(build.select(build.and_(reached, within), trial, build.load(found)), found)
         return build.load(found)
+
+
+def _without_unrolling(module: ir.Module) -> ir.MDValue:
+    """A loop's metadata, which LLVM wants to begin with itself."""
+    option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    identity = ir.MDValue(module, [], name=str(len(module.metadata)))
+    identity.operands = (identity, option)
+    return identity
 
 
 def _is_index(value: Value) -> bool:

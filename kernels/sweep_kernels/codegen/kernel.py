@@ -1,9 +1,14 @@
-"""A finished kernel, and the one calling convention that all of them share."""
+"""A finished kernel, and the one calling convention that all of them share.
+
+A kernel takes a frame of integers: an address, a number of rows and a stride for each of its tables,
+scratch arrays and outputs, and then for each input. An input's stride is 0 if all points share one value.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,21 +16,44 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep_kernels.codegen.compiling import Compiled, compiled
+from sweep_kernels.codegen.listing import listing
+from sweep_kernels.codegen.statements import Program, programs
 
 Floats: TypeAlias = NDArray[np.float64]
 
-_CACHE_LINE = 64
+_CACHE_LINE, _BYTES = 64, 8
+_MODULE = """from numba import njit
+
+from sweep_kernels.codegen.lowering import intrinsic_for
+
+block = intrinsic_for({key!r})
 
 
-@dataclass(frozen=True)
+@njit(nogil=True, error_model="numpy")
+def kernel(frame, count):
+    block(frame, count)
+"""
+
+
+@dataclass(frozen=True, eq=False)
 class Kernel:
-    """Source and plain data: it can be sent to a machine with another CPU and compiled there."""
+    """Plain data: it can be sent to a machine with another CPU and compiled there."""
 
-    source: str
+    program: Program
     inputs: tuple[str, ...]
-    tables: tuple[str | tuple[float, ...], ...]
+    tables: tuple[str | NDArray[Any], ...]  # the numbers, or the name under which the caller passes them
     scratch: tuple[int, ...]
     outputs: Mapping[str, int | None]
+
+    @property
+    def source(self) -> str:
+        """The module that Numba compiles and caches."""
+        programs[self.program.key] = self.program
+        return _module(self.program.key)
+
+    @property
+    def listing(self) -> str:
+        return listing(self.program)
 
     def compile(self) -> Compiled:
         return compiled(self.source)
@@ -40,24 +68,30 @@ class Kernel:
         code = self.compile()
         lanes = code.lanes
         columns = [_column(name, inputs[name], count) for name in self.inputs]
-        tables = [_table(inputs[item] if isinstance(item, str) else item) for item in self.tables]
-        scratch = [_aligned(size, lanes) for size in self.scratch]
+        tables = [_table(inputs[item]) if isinstance(item, str) else item for item in self.tables]
+        frame = [number for table in tables for number in (_address(table), len(table), 1)]
+        scratch, address = _aligned(sum(self.scratch), lanes)
+        frame += _side_by_side(address, self.scratch, lanes)
         # Rows a power of two apart would compete for the same few lines of the CPU's cache.
-        width = (math.ceil(count / lanes) | 1) * lanes
-        sizes = {**self.outputs, **(rows or {})}
-        outputs = {name: _aligned(sizes[name] or 0, width) for name in self.outputs}
-        whole = count - count % lanes
+        width = (-(-count // lanes) | 1) * lanes
+        sizes = [(rows or {}).get(name, size or 0) for name, size in self.outputs.items()]
+        results, address = _aligned(sum(sizes), width)
+        whole = count if self.program.refills else count - count % lanes
         for start, stop in ((0, whole), (whole, count)):
             if start < stop:
-                parts = [_padded(column, start, stop, lanes) for column in columns]
-                arrays = [*tables, *scratch, *(output[:, start:] for output in outputs.values())]
-                frame = [(_address(a), len(a), a.strides[0] // a.itemsize) for a in arrays]
-                frame += [(_address(part), 0, len(part) > lanes) for part in parts]
-                code.function(np.array(frame, dtype=np.int64).reshape(-1), stop - start)
-        return {name: output[:, :count] for name, output in outputs.items()}
+                staged, places = _staged(columns, lanes, start if start == whole else None)
+                outputs = _side_by_side(address + _BYTES * start, sizes, width)
+                code.function(np.array(frame + outputs + places, dtype=np.int64), stop - start)
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        return {name: results[a:b, :count] for name, (a, b) in zip(self.outputs, ends, strict=True)}
 
 
-def _address(array: Floats) -> int:
+@functools.lru_cache(maxsize=256)
+def _module(key: str) -> str:
+    return _MODULE.format(key=key)
+
+
+def _address(array: NDArray[Any]) -> int:
     return int(array.__array_interface__["data"][0])
 
 
@@ -65,23 +99,46 @@ def _table(values: Any) -> Floats:
     return np.ascontiguousarray(values if len(values) else [np.nan], dtype=np.float64)
 
 
-def _column(name: str, value: Any, count: int) -> Floats:
+def _column(name: str, value: Any, count: int) -> float | Floats:
+    if isinstance(value, float | int):
+        return value
     column = np.asarray(value, dtype=np.float64)
     if column.shape not in ((), (count,)):
         raise ValueError(f"input {name!r} has shape {column.shape} for {count} points")
-    return column
+    return column.item() if column.size == 1 else np.ascontiguousarray(column)
 
 
-def _padded(column: Floats, start: int, stop: int, lanes: int) -> Floats:
-    """Whole vectors. Spare lanes repeat the last point, so they cost no extra iterations."""
-    if column.ndim == 0:
-        return np.full(lanes, column)
-    if stop - start < lanes:
-        return column[np.minimum(np.arange(start, start + lanes), stop - 1)]
-    return np.ascontiguousarray(column[start:stop])
+def _staged(columns: Sequence[float | Floats], lanes: int, tail: int | None) -> tuple[Floats, list[int]]:
+    """One vector for each input that needs it, and the inputs' part of the frame.
+
+    With `tail`, the vectors hold the last few points, from that one on. Spare lanes repeat the last
+    point, so they cost no extra iterations.
+    """
+    last = [column[-1] if isinstance(column, np.ndarray) else column for column in columns]
+    staged = np.array(last, dtype=np.float64).repeat(lanes)
+    address, places = _address(staged), []
+    for row, column in enumerate(columns):
+        if isinstance(column, np.ndarray):
+            if tail is None:
+                places += [_address(column), 0, 1]
+                continue
+            staged[row * lanes : row * lanes + len(column) - tail] = column[tail:]
+        places += [address + _BYTES * lanes * row, 0, 0]
+    return staged, places
 
 
-def _aligned(rows: int, width: int) -> Floats:
-    memory = np.empty(rows * width + _CACHE_LINE // 8)
-    skip = -_address(memory) % _CACHE_LINE // 8
-    return memory[skip : skip + rows * width].reshape(rows, width)
+def _side_by_side(address: int, sizes: Sequence[int], width: int) -> list[int]:
+    """The frame's entries for arrays with these numbers of rows, one after another."""
+    entries = []
+    for size in sizes:
+        entries += [address, size, width]
+        address += _BYTES * size * width
+    return entries
+
+
+def _aligned(rows: int, width: int) -> tuple[Floats, int]:
+    """An array that begins on a cache line, and its address."""
+    memory = np.empty(rows * width + _CACHE_LINE // _BYTES)
+    address = _address(memory)
+    skip = -address % _CACHE_LINE
+    return memory[skip // _BYTES : skip // _BYTES + rows * width].reshape(rows, width), address + skip

@@ -152,4 +152,4 @@ def kernel_source(system: System) -> str:
     legend += [f"# table{i} = {name!r}" for i, name in enumerate(kernel.tables) if isinstance(name, str)]
     legend += [f"# out{i} = {name!r}" for i, name in enumerate(kernel.outputs)]
     legend += [f"# y_1_{i} = {name!r}" for i, name in enumerate(system.states)]
-    return "\n".join([*legend, "", kernel.source])
+    return "\n".join([*legend, "", kernel.listing])
