@@ -1,0 +1,101 @@
+"""What was written for release 0.1.0 still works, and what that release wrote still opens.
+
+first_release/ holds a program, its files, and the stores that 0.1.0 made from them. Never write them again.
+"""
+
+import tarfile
+
+import numpy as np
+import pytest
+import xarray as xr
+from engine.toy import contents
+from store.first_release import program
+
+import sweep
+from sweep.cli import main
+from sweep.records.stage import Status
+
+pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
+
+ROUNDING = 1e-9
+# Where a pilot or a step controller chooses, a later release may choose otherwise within the tolerance.
+TOLERANCES = {"readme": 1e-4, "demo": 1e-4, "stiff": 1e-8}
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first_release")
+    with tarfile.open(program.HERE / "stores.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def assert_same_values(now, then, integrated=ROUNDING):
+    """Later releases may add variables, and may sharpen `error`, which is an estimate."""
+    for name, old in then.variables.items():
+        new = now[name].variable
+        assert (name, new.dims, new.shape) == (name, old.dims, old.shape)
+        if name == "error" or name == "status" and integrated > ROUNDING:
+            continue
+        if old.dtype.kind not in "fc":
+            np.testing.assert_array_equal(new, old, name)
+            continue
+        share = integrated if name in ("final", "peak", "peak_time", "trajectory") else ROUNDING
+        size = np.abs(old.values[np.isfinite(old.values)]).max(initial=0)
+        # An index or an elasticity is a share of 1, and a state counts down to a millionth of the largest.
+        floor = 1 if name.startswith(("sobol", "elasticity")) else 1e-6 * size
+        np.testing.assert_allclose(new, old, rtol=share, atol=share * floor, err_msg=name)
+
+
+@pytest.mark.parametrize("name", program.STUDIES)
+def test_a_study_gives_the_values_of_the_first_release(stores, name):
+    now, then = program.STUDIES[name]().run(), sweep.open(stores / f"{name}.zarr").load()
+    assert then.attrs["versions"]["episweep"] == "0.1.0"
+    assert_same_values(now, then, 2 * TOLERANCES[name] if name in TOLERANCES else ROUNDING)
+    assert np.isin(now.status, [Status.OK, Status.RESCUED]).all()
+
+
+def test_a_branch_has_the_special_points_of_the_first_release(stores):
+    now, then = program.branch().branch(), sweep.open(stores / "branch.zarr").load()
+    special = [name for name in then.data_vars if name.startswith("special_")]
+    assert then.sizes["special"] and set(then.variables) <= set(now.variables)
+    assert_same_values(now[special], then[special])
+
+
+def test_every_store_of_the_first_release_is_sound(stores):
+    for name in (*program.STUDIES, "branch"):
+        assert main(["verify", stores / f"{name}.zarr"]) == 0
+    for name in ("demo", "sampled", "campaign", "branch"):
+        plain = xr.open_zarr(stores / f"{name}.zarr").load()
+        xr.testing.assert_identical(sweep.open(stores / f"{name}.zarr").load(), plain)
+
+
+@pytest.mark.parametrize("name", ["demo", "sampled", "campaign", "branch"])
+def test_the_commands_read_a_store_of_the_first_release(stores, tmp_path, name):
+    store = stores / f"{name}.zarr"
+    before = contents(store)
+    assert main(["info", store]) == main(["plot", store, "-o", tmp_path / "figure.png"]) == 0
+    for ending in ("csv", "nc"):
+        assert main(["export", store, "-o", tmp_path / f"table.{ending}"]) == 0
+    assert contents(store) == before
+
+
+def test_indices_of_an_old_store_are_those_that_it_holds(stores):
+    store = stores / "sampled.zarr"
+    held, again = sweep.open(store), sweep.indices(store, save=False)
+    np.testing.assert_allclose(again.sobol_total, held.sobol_total, rtol=ROUNDING)
+
+
+def test_an_unfinished_store_of_the_first_release_opens_as_unfinished(stores):
+    with pytest.raises(sweep.InputError, match="unfinished: 72 of 120"):
+        sweep.open(stores / "unfinished.zarr")
+    part, whole = sweep.open(stores / "unfinished.zarr", unfinished=True), sweep.open(stores / "demo.zarr")
+    xr.testing.assert_equal(part.final.load(), whole.final.where(part.status > 0).load())
+
+
+@pytest.mark.parametrize("name", ["readme", "demo", "sampled", "campaign", "stiff", "sir.base"])
+def test_a_finished_store_of_the_first_release_is_returned_as_it_is(stores, name):
+    store = stores / f"{name}.zarr"
+    before = contents(store)
+    xr.testing.assert_identical(program.STUDIES[name]().run(store).load(), sweep.open(store).load())
+    assert contents(store) == before
