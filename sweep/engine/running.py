@@ -17,6 +17,7 @@ from sweep.errors import InputError, Place
 from sweep.store.backends.files import StorageError, StorePath, files_at
 from sweep.store.format.root import plain
 from sweep.store.format.tally import summary
+from sweep.store.reading.draws import with_shared_draws
 from sweep.store.reading.opening import open_dataset
 from sweep.store.writing import lifecycle
 from sweep.store.writing.done_markers import Manifest
@@ -94,4 +95,4 @@ def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
         variables[column.name] = ((*schema.dims, *column.dims), values, plain(column.attrs))
     attrs = lifecycle.sweep_attrs(schema, layout, plan.result_attrs)
     attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
-    return xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates)
+    return with_shared_draws(xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep.design.crossed import in_cells
 from sweep.design.design import Design
 from sweep.records.stage import STATUS, Quantity, Stage
 from sweep.store.format.names import result_name, stored_name
@@ -61,7 +62,7 @@ class Schema:
 
     @property
     def sample_coordinates(self) -> tuple[str, ...]:
-        return self.varied + self.carried if SAMPLE in self.dims else ()
+        return tuple(name for name in self.varied + self.carried if name not in self.dims)
 
 
 def make_schema(
@@ -75,7 +76,7 @@ def make_schema(
     for name, array in zip(design.names, varied, strict=True):
         scale = "log" if name in design.log_scaled else "linear"
         attrs = escaped_units({**name_attrs.get(name, {}), "name": name, "scale": scale})
-        if design.axes is None:
+        if design.axes is None or name not in design.axes:
             columns.append(Column(array, name, "float64", np.nan, attrs=attrs, is_input=True))
         else:
             labels[array] = StaticArray((array,), np.asarray(design.axes[name], np.float64), attrs)
@@ -89,7 +90,11 @@ def make_schema(
         labels |= {
             (name := result_name(dim, stored)): StaticArray((name,), coords[dim]) for dim in quantity.dims
         }
-    dims = (SAMPLE,) if design.axes is None and design.shape else varied
+    cells = in_cells(design)
+    dims = [array for array in varied if array in labels] + [SAMPLE] * (cells.draws.axes is None)
+    if cells.scenarios:
+        dims.insert(0, result_name("scenario", stored))
+        labels[dims[0]] = StaticArray((dims[0],), as_labels(cells.scenarios))
     return Schema(dict(zip(dims, design.shape, strict=True)), tuple(columns), labels, varied, carried)
 
 

@@ -14,6 +14,7 @@ from sweep.errors import InputError, Place, SweepError
 from sweep.store.backends.files import Files, StorePath, files_at
 from sweep.store.format.root import METADATA, Root, read_root
 from sweep.store.format.tally import summary
+from sweep.store.reading.draws import with_shared_draws
 from sweep.store.reading.points import read_chunk
 from sweep.store.writing.done_markers import Manifest
 
@@ -48,7 +49,7 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
         decode_timedelta=False,
     )
     dataset.encoding["source"] = files.location
-    return dataset
+    return with_shared_draws(dataset)
 
 
 def as_recorded(selection: xr.Dataset) -> xr.Dataset:
