@@ -5,13 +5,14 @@ from __future__ import annotations
 import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 # `System.inputs()`, with an array of one value per point in place of each varied number.
 Inputs: TypeAlias = Mapping[str, float | NDArray[np.float64]]
+Results: TypeAlias = dict[str, NDArray[Any]]  # by quantity, with shape (points, *dims)
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,23 @@ class Quantity:
     dtype: str = "float64"
     flags: tuple[str, ...] = ()  # the meanings of the codes 0, 1, ... of an int8 variable
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    checked: bool = False  # whether `status` and `error` speak of it
+    supplies: str | None = None  # the input that takes its values, in later stages and their pilots
+    label: str = ""  # on an axis, where {} is its label along `dims`; by default, `about`
+    unit_of: Literal["", "label", "time"] = ""  # whose unit it has: its label's (a state's, say), or time's
+    # In a summary: the points with each code, the range, or a single point's values.
+    summary: Literal["", "counts", "range", "values"] = ""
+    doubtful: tuple[str, ...] = ()  # the flags that make a point unfit for use
+    # What a summary says of each flag. Under "nan": that NaN is a fault, and what to do about it.
+    advice: Mapping[str, str] = field(default_factory=dict)
+    critical_at_one: bool = False  # whether a summary counts the points above 1
 
     @classmethod
-    def coded(cls, name: str, about: str, codes: type[enum.IntEnum], dims: tuple[str, ...] = ()) -> Quantity:
-        return cls(name, about, dims, "int8", tuple(code.name.lower() for code in codes))
+    def coded(
+        cls, name: str, about: str, codes: type[enum.IntEnum], dims: tuple[str, ...] = (), **others: Any
+    ) -> Quantity:
+        """A quantity whose values are the members of `codes`."""
+        return cls(name, about, dims, "int8", tuple(code.name.lower() for code in codes), **others)
 
     @property
     def fill(self) -> Any:
@@ -45,11 +59,43 @@ class Status(enum.IntEnum):
     FAILED = 6
 
 
-STATUS = Quantity.coded("status", "outcome of the integration", Status)
+FLAGGED = ("inaccurate", "negative", "failed")
+STATUS = Quantity.coded(
+    "status",
+    "outcome of the integration",
+    Status,
+    summary="counts",
+    doubtful=FLAGGED,
+    advice={
+        "not_computed": "Run the same command again to finish them.",
+        "unchecked": "Their error was not estimated. Remove check = false to have it checked.",
+        "inaccurate": "They miss the tolerance even with adaptive steps. Under [solver], raise 'floor' if "
+        "the smallest values do not matter, raise max_steps, or shorten t_end if the solution is chaotic.",
+        "negative": "The equations drive a state below zero. Look for an outflow that does not shrink with "
+        "its source, or list the state under 'signed' if it may rightly be negative.",
+        "failed": "The solution blew up, met 0/0 or ran out of steps. Look for a divisor that reaches zero "
+        "or for growth without bound; for a long, fast oscillation raise [solver] max_steps.",
+    },
+)
+ERROR = Quantity("error", "estimated relative error of the worst recorded value")
+
+
+@dataclass(frozen=True)
+class Points:
+    """Some points of a study, with all that is known of them so far."""
+
+    inputs: Inputs
+    count: int
+    numbers: NDArray[np.int64] | range | None = None  # their places in the design, if they are from one
+    results: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # of the earlier stages
 
 
 class Stage(Protocol):
-    """One calculation over points. It is pickled to workers, so it holds kernel source but no sympy."""
+    """One calculation over points. It is pickled to workers, so it holds kernel source but no sympy.
+
+    A stage that needs the points' numbers or earlier results has `compute_from(points: Points)` as well,
+    and the evaluator then calls that in place of `compute`.
+    """
 
     @property
     def quantities(self) -> Sequence[Quantity]: ...
@@ -69,7 +115,7 @@ class Stage(Protocol):
     def compile(self) -> None:
         """Loads or builds the kernels that most points need, so that this can be timed apart."""
 
-    def compute(self, inputs: Inputs, count: int) -> dict[str, NDArray[Any]]:
+    def compute(self, inputs: Inputs, count: int) -> Results:
         """Each quantity with shape (count, *dims), in any memory order. Safe in threads.
 
         A point's values do not depend, even in the last bit, on the other points.

@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import xarray as xr
 
+from sweep.result.metadata import metadata
+
 BLOCK_VALUES = 1 << 22
 
 Block = dict[str, slice]
@@ -44,4 +46,4 @@ def typed_name(dataset: xr.Dataset, stored: str) -> str:
 
 def varied_coordinates(dataset: xr.Dataset) -> list[str]:
     """The stored names of what the study varies, less those that a selection has fixed."""
-    return [name for name in dataset.attrs.get("varied", ()) if name in dataset.coords and dataset[name].ndim]
+    return [name for name in metadata(dataset).varied if name in dataset.coords and dataset[name].ndim]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.result.blocks import blocks, codes_of, varied_coordinates
+from sweep.result.metadata import metadata
 
 Interval = tuple[float, float]
 
@@ -17,10 +18,10 @@ _ENOUGH_SAMPLES = 10_000
 
 def count_flags(dataset: xr.Dataset, variable: str) -> dict[str, int]:
     """How many points have each meaning, leaving out those that none has."""
-    array, totals = dataset[variable], run_totals(dataset)
+    array, totals = dataset[variable], metadata(dataset).totals
     counts = dict.fromkeys(codes := codes_of(array), 0)
-    if totals.get("points") == array.size and variable in totals["counts"]:
-        counts |= totals["counts"][variable]
+    if totals.points == array.size and variable in totals.counts:
+        counts |= totals.counts[variable]
     else:  # a selection from a result, which its totals no longer describe
         for block in blocks(array):
             values = array.isel(block).values
@@ -30,7 +31,7 @@ def count_flags(dataset: xr.Dataset, variable: str) -> dict[str, int]:
 
 
 def run_totals(dataset: xr.Dataset) -> dict[str, Any]:
-    """The counts and ranges that the engine kept over the whole run."""
+    """`metadata(dataset).totals` as plain JSON."""
     return dataset.attrs.get("summary", {})
 
 

@@ -15,29 +15,39 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.integration.settings import INTEGRATED_RECORDS, Solver
 from sweep.errors import InputError, Place
 from sweep.model.system import System
+from sweep.records.record import Record, Setup
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.numbers import number
 
 _LONGEST_LIST = 10_000  # longer ones are in the store's coordinates, and would bloat its metadata
-_NUMERIC_TABLES = ("set", "vary", "design", "threshold")
+_NUMERIC_TABLES = ("set", "vary", "design", "threshold", "scenarios", "cross", "attractor")
+_MODEL_KEYS = (
+    "scenario",
+    "scenarios",
+    "set",
+    "vary",
+    "observe",
+    "infected",
+    "new_infections",
+    "disease_free",
+)
+_SWEEP_KEYS = ("sensitivity", "threshold", "cross", "outcomes", "attractor")
 
 
 def describe_study(study: Document, system: System) -> dict[str, Any]:
     """What the study says of the model and its ranges. No path stays, so it resumes from any folder."""
-    keys = ("scenario", "set", "vary", "observe", "infected", "new_infections", "disease_free")
-    return _sections(study, keys) | {"model": system.name}
+    return _sections(study, _MODEL_KEYS) | {"model": system.name}
 
 
-def describe_sweep(
-    study: Document, system: System, records: Sequence[str], solver: Solver | None, max_equilibria: int | None
-) -> dict[str, Any]:
+def describe_sweep(setup: Setup, records: Sequence[Record]) -> dict[str, Any]:
     """The whole study with its defaults filled in. `[run]` changes no result, so it is left out."""
-    settings = dataclasses.asdict(solver) if solver and set(records) & set(INTEGRATED_RECORDS) else {}
-    settings["max_equilibria"] = max_equilibria
+    study, system = setup.study, setup.system
+    integrates = any(quantity.checked for record in records for quantity in record.quantities)
+    settings = dataclasses.asdict(setup.solver) if setup.solver and integrates else {}
+    settings["max_equilibria"] = setup.max_equilibria
     design = dict(study.table("design"))
     design.setdefault("kind", "table" if "file" in design else "grid")
     if "n" in design:
@@ -45,9 +55,9 @@ def describe_sweep(
     # One table is told from another by its contents, which the design describes.
     if isinstance(file := design.pop("file", None), str | os.PathLike):
         design["file"] = PureWindowsPath(file).name  # splits at either kind of slash
-    described = describe_study(study, system) | _sections(study, ("sensitivity", "threshold"))
+    described = describe_study(study, system) | _sections(study, _SWEEP_KEYS)
     described["design"] = _plain(design, numeric=True)
-    described["record"] = list(records)
+    described["record"] = [record.name for record in records if record.listed]
     if solver_table := {key: value for key, value in settings.items() if value not in (None, ())}:
         described["solver"] = _plain(solver_table)
     return dict(sorted(described.items()))

@@ -10,6 +10,7 @@ import xarray as xr
 from sweep.engine.pool import Pool
 from sweep.engine.running import run
 from sweep.errors import SweepWarning
+from sweep.result.metadata import metadata
 from sweep.sensitivity.analysis import add_indices
 from sweep.store.reading.opening import open_store
 from sweep.study.planning import PreparedStudy
@@ -25,9 +26,9 @@ def execute(
     part: tuple[int, int] | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Of several parts, the last to end adds the indices."""
+    """The result of running the study. Of several parts, the last to end adds the indices."""
     dataset = run(job.plan, store, pool, overwrite=overwrite, part=part, progress=progress)
-    if job.request is None or not dataset.attrs["complete"]:
+    if job.request is None or not metadata(dataset).complete:
         return dataset
     if store is None:
         return dataset.assign(add_indices(dataset, job.plan.design, job.request, pool).data_vars)
@@ -36,6 +37,6 @@ def execute(
 
 
 def warn_of_doubts(dataset: xr.Dataset) -> None:
-    """Python prints no summary, so what the summary would have said must come as warnings."""
-    for message in (*dataset.attrs.get("notes", ()), *doubts(dataset)):
+    """Raises a warning for each note and doubt, since Python prints no summary."""
+    for message in (*metadata(dataset).notes, *doubts(dataset)):
         warnings.warn(message, SweepWarning, stacklevel=3)

@@ -5,26 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
-from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold
-from sweep.dynamics.integration.settings import INTEGRATED_RECORDS, Solver
-from sweep.dynamics.integration.stage import integration_stage
 from sweep.engine.plan import Plan, pilot
 from sweep.model.settings import about, check_range, configure, current_values, unit_of
 from sweep.model.system import System
 from sweep.model.values import check_derived
-from sweep.records.stage import Inputs, Stage
+from sweep.records.evaluator import build_stages
+from sweep.records.record import Record, Setup
+from sweep.records.stage import Points
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
-from sweep.study.records import choose_records
+from sweep.study.recording import choose_records
 from sweep.study.solver import read_chunk, read_max_equilibria, read_solver
 from sweep.study.source import Source
-
-if TYPE_CHECKING:
-    from sweep.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -33,36 +29,71 @@ class PreparedStudy:
     request: Request | None  # the global indices to work out once every point is in
 
 
-def make_plan(study: Study) -> Plan:
-    return prepare(study).plan
+class Planner:
+    """A study's source and its plan, which is kept so that only the first run needs a pilot."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._prepared: PreparedStudy | None = None
+
+    def prepared(self) -> PreparedStudy:
+        """The plan. It is made again only if the file that holds the points has changed."""
+        study, kept = self.source.document, self._prepared
+        if kept and study.get("design", "file") is None:
+            return kept
+        design = read_design(study, *nominal_values(self.source), self.source.base)
+        if kept is None or kept.plan.design.describe() != design.describe():
+            setup = setup_of(self.source, design)
+            plan = plan_of(setup, design, *choose_records(setup))
+            kept = self._prepared = PreparedStudy(plan, read_request(study, design, plan.stages))
+        return kept
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Planner, (self.source,)
 
 
-def prepare(study: Study) -> PreparedStudy:
-    return _job(study._source)
+class _Planned(Protocol):
+    _planner: Planner
 
 
-def _job(source: Source) -> PreparedStudy:
+def prepare(study: _Planned) -> PreparedStudy:
+    """The plan of a `Study`, and the indices that it asks for."""
+    return study._planner.prepared()
+
+
+def setup_of(source: Source, design: Design) -> Setup:
+    """The model as the study runs it over this design, with the study's settings."""
     study = source.document
-    design = read_design(study, *nominal_values(source), source.base)
     system = configure(source.system, study, design.names)
     for name in design.names:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
-    solver, max_equilibria, chunk = read_solver(study, system), read_max_equilibria(study), read_chunk(study)
-    records, notes = choose_records(study, system, solver, design.names)
+    return Setup(
+        study,
+        system,
+        design.names,
+        read_solver(study, system),
+        max_equilibria=read_max_equilibria(study),
+        size=math.prod(design.shape),
+        base=source.base,
+    )
+
+
+def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequence[str] = ()) -> Plan:
+    """The plan that computes these records. Its stages run their pilots here."""
+    study, system = setup.study, setup.system
     input_names = {name: system.input_name(name) for name in design.names}
-    sample = pilot(design, system.inputs(), input_names)
-    check_derived(system, sample[0], study.place("vary" if study.table("vary") else "design"))
-    stages = _stages(source, system, design, sample, records, solver, max_equilibria)
+    sample = Points(*pilot(design, system.inputs(), input_names))
+    check_derived(system, sample.inputs, study.place("vary" if study.table("vary") else "design"))
+    stages = build_stages(setup, records, sample)
     attrs = {
         "model": dict(system.document),
-        "study": describe_sweep(study, system, records, solver, max_equilibria),
-        "notes": notes,
+        "study": describe_sweep(setup, records),
+        "notes": list(notes),
         "labels": labels(system),
     }
     name_attrs = {name: _name_attributes(system, name) for name in design.names}
-    plan = Plan(design, stages, system.inputs(), input_names, attrs, name_attrs, chunk)
-    return PreparedStudy(plan, read_request(study, design, stages))
+    return Plan(design, stages, system.inputs(), input_names, attrs, name_attrs, read_chunk(study))
 
 
 def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
@@ -78,7 +109,7 @@ def _name_attributes(system: System, name: str) -> dict[str, str]:
 
 
 def labels(system: System) -> dict[str, Any]:
-    """What a figure needs to know of the model, so that drawing a store need not parse its equations."""
+    """The fields of `ModelFacts`, as plain JSON."""
     names = (*system.parameters, *system.states, *system.observed)
     described = {name: attributes for name in names if (attributes := _name_attributes(system, name))}
     return {
@@ -88,25 +119,3 @@ def labels(system: System) -> dict[str, Any]:
         "infected": list(system.infected),
         "time_unit": system.time_unit,
     }
-
-
-def _stages(
-    source: Source,
-    system: System,
-    design: Design,
-    sample: tuple[Inputs, int],
-    records: Sequence[str],
-    solver: Solver | None,
-    max_equilibria: int | None,
-) -> tuple[Stage, ...]:
-    stages: list[Stage] = []
-    # The analysis goes first: it can refuse a study, and the pilot of the integration takes longer.
-    if analysed := [record for record in records if record in ANALYSIS_RECORDS]:
-        threshold = read_threshold(source.document, system) if "threshold" in analysed else None
-        scope: dict[str, Any] = {"varied": design.names, "points": math.prod(design.shape)}
-        stages.append(
-            analysis_stage(system, analysed, max_equilibria=max_equilibria, threshold=threshold, **scope)
-        )
-    if solver and (integrated := [record for record in records if record in INTEGRATED_RECORDS]):
-        stages.insert(0, integration_stage(system, solver, integrated, *sample))
-    return tuple(stages)

@@ -26,6 +26,10 @@ TABLES = (
     "new_infections",
     "disease_free",
     "run",
+    "scenarios",
+    "cross",
+    "outcomes",
+    "attractor",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
 _DATED = (("set",), ("vary",), ("observe",), ("solver", "t_end"), ("solver", "times"))

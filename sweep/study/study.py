@@ -16,10 +16,10 @@ from sweep.study.branching import branch
 from sweep.study.display import brief, study_html
 from sweep.study.execution import execute, warn_of_doubts
 from sweep.study.model import Model
-from sweep.study.planning import prepare
-from sweep.study.records import read_record
+from sweep.study.planning import Planner
+from sweep.study.recording import read_record
 from sweep.study.solver import read_chunk, read_solver
-from sweep.study.source import Source, read_source
+from sweep.study.source import TABLES, TOP_LEVEL_KEYS, Source, read_source
 from sweep.text.document import Document
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Study:
         self,
         model: Location | Model | Table,
         *,
-        scenario: str | None = None,
+        scenario: str | Sequence[str] | None = None,
         record: Sequence[str] | None = None,
         set: Table | None = None,
         vary: Table | None = None,
@@ -54,25 +54,17 @@ class Study:
         new_infections: Table | None = None,
         disease_free: Table | None = None,
         run: Table | None = None,
+        scenarios: Table | None = None,
+        cross: Table | None = None,
+        outcomes: Table | None = None,
+        attractor: Table | None = None,
     ) -> None:
-        settings = {
-            "scenario": scenario,
-            "record": record,
-            "set": set,
-            "vary": vary,
-            "design": _with_table(design, table),
-            "solver": solver,
-            "observe": observe,
-            "sensitivity": sensitivity,
-            "threshold": threshold,
-            "infected": infected,
-            "new_infections": new_infections,
-            "disease_free": disease_free,
-            "run": run,
-        }
+        given = locals()
+        settings = {key: given[key] for key in (*TOP_LEVEL_KEYS, *TABLES) if key != "model"}
+        settings["design"] = _with_table(design, table)
         system = model._system if isinstance(model, Model) else None
         document = Document.of({"model": system.name if system else model} | _snapshot(settings))
-        self._source = _checked(read_source(document, Path.cwd(), system))
+        self._planner = Planner(_checked(read_source(document, Path.cwd(), system)))
 
     @classmethod
     def load(cls, path: Location) -> Study:
@@ -81,8 +73,12 @@ class Study:
             fix = f"Write a study file that begins with model = \"{path}\"; 'sweep init' writes an example."
             raise InputError(f"'{path}' is a model, where a study is needed.", fix)
         study = cls.__new__(cls)
-        study._source = _checked(read_source(Document.read(Path(path)), Path(path).parent))
+        study._planner = Planner(_checked(read_source(Document.read(Path(path)), Path(path).parent)))
         return study
+
+    @property
+    def _source(self) -> Source:
+        return self._planner.source
 
     @property
     def model(self) -> Model:
@@ -105,7 +101,7 @@ class Study:
         one for each core. `part=(k, n)` computes the kth of n shares. `progress` shows or hides the bar.
         Points that are inaccurate, negative or failed raise a `SweepWarning`.
         """
-        job = prepare(self)
+        job = self._planner.prepared()
         with open_pool(workers, client) as pool:
             dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
         warn_of_doubts(dataset)

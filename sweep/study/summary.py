@@ -3,128 +3,137 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from sweep.records.registry import all_records, quantities
+from sweep.records.stage import FLAGGED as FLAGGED
+from sweep.records.stage import STATUS, Quantity
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
-from sweep.result.flags import count_flags, locate, run_totals
+from sweep.result.flags import count_flags, locate
+from sweep.result.metadata import Extent, metadata
+from sweep.result.outputs import Contents
 from sweep.sensitivity.report import describe_indices
 
-FLAGGED = ("inaccurate", "negative", "failed")
 _FIXED_STEP = ("rk4", "dop853")
 _WIDTH, _INDENT = 100, 11
 _MOST_NAMES = 3
 _MOST_VALUES = 16
-
-_ADVICE = {
-    "not_computed": "Run the same command again to finish them.",
-    "unchecked": "Their error was not estimated. Remove check = false to have it checked.",
-    "negative": "The equations drive a state below zero. Look for an outflow that does not shrink with its "
-    "source, or list the state under 'signed' if it may rightly be negative.",
-    "failed": "The solution blew up, met 0/0 or ran out of steps. Look for a divisor that reaches zero or "
-    "for growth without bound; for a long, fast oscillation raise [solver] max_steps.",
-    "critical": "They lie on a bifurcation, to within rounding error.",
-    "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say more.",
-    "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
-    "extreme there, or for growth without bound.",
-}
-_UNDEFINED_ADVICE = (
-    "Look for a negative rate there, no single stable disease-free state, or no common period."
-)
 _FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
-_INACCURATE_ADVICE = (
-    "They miss the tolerance even with adaptive steps. Under [solver], raise 'floor' if the smallest "
-    "values do not matter, raise max_steps, or shorten t_end if the solution is chaotic."
-)
 
 
 def summarise(dataset: xr.Dataset) -> str:
     """A few lines on a run, finished or not."""
-    statuses = count_flags(dataset, "status")
+    about = metadata(dataset)
     heading = textwrap.fill(_heading(dataset), _WIDTH, subsequent_indent=" " * _INDENT, max_lines=3)
-    lines = [heading, *_solver_lines(dataset), *_flag_lines(dataset, "status", statuses)]
-    if "stability" in dataset:
-        classes = count_flags(dataset, "stability")
-        classes.pop("not_computed", None)
-        lines += _flag_lines(dataset, "stability", classes)
-    for name in ("R0", "R0_periodic", "threshold"):
-        if name in run_totals(dataset)["ranges"]:
-            lines += _wrapped(name, _range_text(dataset, name))
-    lines += _wrapped("equilibria", _incomplete_text(dataset))
-    if not point_dims(dataset) and "not_computed" not in statuses:
-        lines += _single_point_lines(dataset)
-    for note in dataset.attrs.get("notes", ()):
+    lines = [heading, *_solver_lines(dataset)]
+    for variable, quantity in _held(dataset, "counts").items():
+        lines += _flag_lines(dataset, variable, quantity)
+    for variable, quantity in _held(dataset, "range").items():
+        if extent := about.totals.ranges.get(variable):
+            lines += _wrapped(quantity.name, _range_text(quantity, extent, about.totals.computed))
+    remarks = {
+        label: text for one in all_records() for label, text in one.remarks(about.totals.counts).items()
+    }
+    for label, text in remarks.items():
+        lines += _wrapped(label, text)
+    if not point_dims(dataset) and "not_computed" not in count_flags(dataset, STATUS.name):
+        for variable, quantity in _held(dataset, "values").items():
+            lines += _wrapped(quantity.name, _values_text(dataset[variable]))
+    for note in about.notes:
         lines += _wrapped("note", note)
     return "\n".join(filter(None, [*lines, describe_indices(dataset)]))
 
 
 def doubts(dataset: xr.Dataset) -> list[str]:
-    """A sentence on each status, class or missing R0 that makes points unfit for use."""
-    total = dataset["status"].size
+    """A sentence on each status, class or missing number that makes points unfit for use."""
+    total, ranges = dataset[STATUS.name].size, metadata(dataset).totals.ranges
     sentences = [
-        f"{count:,} of {_points(total)} {'has' if count == 1 else 'have'} the {variable} '{meaning}'. "
-        + _advice(dataset, variable, meaning)
-        for variable in ("status", "stability")
-        if variable in dataset
+        f"{count:,} of {_points(total)} {'has' if count == 1 else 'have'} the {quantity.name} '{meaning}'. "
+        + _advice(dataset, variable, quantity, meaning)
+        for variable, quantity in _held(dataset, "counts").items()
         for meaning, count in count_flags(dataset, variable).items()
-        if meaning in (*FLAGGED, "undetermined")
+        if meaning in quantity.doubtful
     ]
-    for name in ("R0", "R0_periodic"):
-        if count := run_totals(dataset)["ranges"].get(name, {}).get("nan"):
-            sentences.append(f"{name} is undefined at {count:,} of {_points(total)}. {_UNDEFINED_ADVICE}")
+    for variable, quantity in _held(dataset, "range").items():
+        if "nan" in quantity.advice and (count := ranges.get(variable, Extent()).nan):
+            where = f"{count:,} of {_points(total)}"
+            sentences.append(f"{quantity.name} is undefined at {where}. {quantity.advice['nan']}")
     return sentences
 
 
+def _held(dataset: xr.Dataset, summary: str) -> dict[str, Quantity]:
+    """The variables that are summarised in this way, in the order of the records."""
+    order = list(quantities())
+    held = [item for item in Contents.of(dataset).quantities.items() if item[1].summary == summary]
+    return dict(sorted(held, key=lambda item: order.index(item[1].name)))
+
+
 def _heading(dataset: xr.Dataset) -> str:
-    study, dims = dataset.attrs["study"], point_dims(dataset)
-    scenario = f", scenario {study['scenario']}" if "scenario" in study else ""
-    heading = f"{study['model']}{scenario}: {_points(dataset['status'].size)}"
-    names = [typed_name(dataset, name) for name in varied_coordinates(dataset)]
-    if dims == ("sample",):
-        return f"{heading} ({study['design']['kind']}) over {', '.join(names)}"
-    axes = " x ".join(f"{name} ({dataset.sizes[dim]:,})" for name, dim in zip(names, dims, strict=True))
-    return f"{heading} on a grid of {axes}" if dims else heading
+    study, dims = metadata(dataset).study, point_dims(dataset)
+    scenario = f", scenario {study['scenario']}" if isinstance(study.get("scenario"), str) else ""
+    heading = f"{study['model']}{scenario}: {_points(dataset[STATUS.name].size)}"
+    axes = " x ".join(
+        f"{typed_name(dataset, dim)} ({dataset.sizes[dim]:,})" for dim in dims if dim != "sample"
+    )
+    if "sample" not in dims:
+        return f"{heading} on a grid of {axes}" if dims else heading
+    names = ", ".join(typed_name(dataset, name) for name in varied_coordinates(dataset) if name not in dims)
+    if axes:
+        return f"{heading}: {axes} x {dataset.sizes['sample']:,} draws ({study['design']['kind']}) of {names}"
+    return f"{heading} ({study['design']['kind']}) over {names}"
 
 
 def _solver_lines(dataset: xr.Dataset) -> list[str]:
-    solver = dataset.attrs["study"].get("solver", {})
+    about = metadata(dataset)
+    solver = about.study.get("solver", {})
     if "t_end" not in solver:
         return []
-    parts = [f"t_end {solver['t_end']:g}", f"method {dataset.attrs.get('method', solver['method'])}"]
-    if dt := dataset.attrs.get("dt"):
-        parts.append(f"dt {dt:.4g}")
+    parts = [f"t_end {solver['t_end']:g}", f"method {about.method or solver['method']}"]
+    if about.dt:
+        parts.append(f"dt {about.dt:.4g}")
     if solver["check"]:
         parts.append(f"tolerance {solver['tolerance']:g}")
     return _wrapped("solver", ", ".join(parts))
 
 
-def _flag_lines(dataset: xr.Dataset, variable: str, counts: Mapping[str, int]) -> list[str]:
-    total = dataset["status"].size
+def _flag_lines(dataset: xr.Dataset, variable: str, quantity: Quantity) -> list[str]:
+    total, counts = dataset[variable].size, count_flags(dataset, variable)
+    if variable != STATUS.name:
+        counts.pop("not_computed", None)
     lines: list[str] = []
     for meaning, count in counts.items():
-        label = "" if lines else variable
+        label = "" if lines else quantity.name
         lines.append(
-            f"{label:<{_INDENT}}{meaning:<13}{count:>{len(f'{total:,}')},}  {_share(count, total):>6}"
+            f"{label:<{_INDENT - 1}} {meaning:<12} {count:>{len(f'{total:,}')},}  {_share(count, total):>6}"
         )
-        lines += _wrapped("", _advice(dataset, variable, meaning), extra="  ")
+        lines += _wrapped("", _advice(dataset, variable, quantity, meaning), extra="  ")
     return lines
 
 
-def _advice(dataset: xr.Dataset, variable: str, meaning: str) -> str:
-    advice = _ADVICE.get(meaning, "")
-    solver = dataset.attrs["study"].get("solver", {})
+def _advice(dataset: xr.Dataset, variable: str, quantity: Quantity, meaning: str) -> str:
+    advice = quantity.advice.get(meaning, "")
+    if meaning not in quantity.doubtful:
+        return advice
+    if variable == STATUS.name:
+        advice = _step_advice(dataset, meaning, advice)
+    return f"{_whereabouts(dataset, variable, meaning)}{advice}"
+
+
+def _step_advice(dataset: xr.Dataset, meaning: str, otherwise: str) -> str:
+    """The advice on a flagged status, which first blames a step that nothing checked or redid."""
+    solver = metadata(dataset).study.get("solver", {})
     never_rescued = solver.get("method") in _FIXED_STEP
     if meaning == "inaccurate":
-        advice = _FIXED_STEP_ADVICE if never_rescued else _INACCURATE_ADVICE
-    elif meaning in FLAGGED and not solver.get("check", True):
-        advice = f"The step may be too long: remove check = false. Otherwise: {advice}"
-    elif meaning in FLAGGED and never_rescued:
-        advice = f"The step may be too long. {_FIXED_STEP_ADVICE} Otherwise: {advice}"
-    if meaning in (*FLAGGED, "undetermined"):
-        return f"{_whereabouts(dataset, variable, meaning)}{advice}"
-    return advice
+        return _FIXED_STEP_ADVICE if never_rescued else otherwise
+    if not solver.get("check", True):
+        return f"The step may be too long: remove check = false. Otherwise: {otherwise}"
+    return (
+        f"The step may be too long. {_FIXED_STEP_ADVICE} Otherwise: {otherwise}"
+        if never_rescued
+        else otherwise
+    )
 
 
 def _whereabouts(dataset: xr.Dataset, variable: str, meaning: str) -> str:
@@ -137,35 +146,25 @@ def _whereabouts(dataset: xr.Dataset, variable: str, meaning: str) -> str:
     return f"Found at {', '.join(places)}. {hint}" if places else ""
 
 
-def _range_text(dataset: xr.Dataset, name: str) -> str:
-    extent, computed = run_totals(dataset)["ranges"][name], run_totals(dataset)["computed"]
-    parts = (
-        [] if extent["min"] is None else [_interval(extent["min"], extent["max"], 6 if computed == 1 else 4)]
-    )
-    if name != "threshold" and computed > 1:
-        parts.append(f"above 1 at {_share(extent['above_one'], computed)} of the points")
-    if extent["infinite"]:
-        parts.append(f"infinite at {_points(extent['infinite'])}")
-    if extent["nan"]:
-        parts.append(f"{'none' if name == 'threshold' else 'undefined'} at {_points(extent['nan'])}")
+def _range_text(quantity: Quantity, extent: Extent, computed: int) -> str:
+    parts = []
+    if extent.min is not None and extent.max is not None:
+        parts.append(_interval(extent.min, extent.max, 6 if computed == 1 else 4))
+    if quantity.critical_at_one and computed > 1:
+        parts.append(f"above 1 at {_share(extent.above_one, computed)} of the points")
+    if extent.infinite:
+        parts.append(f"infinite at {_points(extent.infinite)}")
+    if extent.nan:
+        parts.append(f"{'undefined' if 'nan' in quantity.advice else 'none'} at {_points(extent.nan)}")
     return "; ".join(parts)
 
 
-def _incomplete_text(dataset: xr.Dataset) -> str:
-    counts = run_totals(dataset)["counts"]
-    unproven = counts.get("equilibria_complete", {}).get("false", 0)
-    unproven -= counts.get("stability", {}).get("nonisolated", 0)  # a continuum is never listed in full
-    return f"not proven to be all found at {_points(unproven)}" if unproven > 0 else ""
-
-
-def _single_point_lines(dataset: xr.Dataset) -> list[str]:
-    lines = []
-    for name in ("final", "peak", "peak_time", "elasticity"):
-        if name in dataset.data_vars:
-            labels, values = dataset[dataset[name].dims[0]].values, np.asarray(dataset[name].values)
-            pairs = [f"{label}={value:.6g}" for label, value in zip(labels, values, strict=True)]
-            lines += _wrapped(name, ", ".join(pairs[:_MOST_VALUES] + ["..."] * (len(pairs) > _MOST_VALUES)))
-    return lines
+def _values_text(array: xr.DataArray) -> str:
+    if not array.dims:
+        return f"{float(array):.6g}"
+    labels, values = array[array.dims[0]].values, np.asarray(array[:_MOST_VALUES].values)
+    pairs = [f"{label}={value:.6g}" for label, value in zip(labels, values, strict=False)]
+    return ", ".join(pairs + ["..."] * (len(labels) > _MOST_VALUES))
 
 
 def _interval(low: float, high: float, digits: int = 4) -> str:
@@ -177,7 +176,7 @@ def _points(count: int) -> str:
 
 
 def _share(count: int, total: int) -> str:
-    """Never rounded to none or to all, which would hide a few points."""
+    """A percentage that is never rounded to none or to all, which would hide a few points."""
     if count in (0, total):
         return f"{count / total:.0%}"
     share = count / total
@@ -185,5 +184,5 @@ def _share(count: int, total: int) -> str:
 
 
 def _wrapped(label: str, text: str, extra: str = "") -> list[str]:
-    first, rest = f"{label:<{_INDENT}}{extra}", " " * _INDENT + extra
+    first, rest = f"{label:<{_INDENT - 1}} {extra}", " " * _INDENT + extra
     return textwrap.wrap(text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)

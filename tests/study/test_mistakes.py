@@ -7,7 +7,7 @@ import warnings
 import pytest
 
 import sweep
-from sweep.study.planning import make_plan
+from sweep.study.planning import prepare
 
 HEAD = 'model = "sir"\n'
 SOLVER = HEAD + "[solver]\nt_end = 10\n"
@@ -74,7 +74,7 @@ MISTAKES = [
 
 def plan_of(tmp_path, text):
     (tmp_path / "study.toml").write_text(text, encoding="utf-8")
-    return make_plan(sweep.Study.load(tmp_path / "study.toml"))
+    return prepare(sweep.Study.load(tmp_path / "study.toml")).plan
 
 
 @pytest.mark.parametrize(("text", "line", "words"), MISTAKES, ids=[text[-30:] for text, *_ in MISTAKES])

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sweep.study.planning import make_plan
+from sweep.study.planning import prepare
 
 DECAY = {
     "name": "decay",
@@ -106,15 +106,15 @@ def test_a_data_frame_gives_the_points_as_it_was_when_the_study_was_made():
 def test_a_name_is_never_described_as_a_constant():
     model = DECAY | {"parameters": {"pi": 1, "k": 1, "c": 0}}
     study = sweep.Study(model, set={"k": "2*pi", "c": "1e-1/2"}, record="final", solver={"t_end": 0})
-    assert make_plan(study).attrs["study"]["set"] == {"c": 0.05, "k": "2*pi"}
+    assert prepare(study).plan.attrs["study"]["set"] == {"c": 0.05, "k": "2*pi"}
 
 
 def test_a_long_list_is_described_by_its_hash():
     def described(last):
         values = np.append(np.arange(20_000.0), last)
-        return make_plan(sweep.Study(DECAY, vary={"k": values}, record="final", solver={"t_end": 0})).attrs[
-            "study"
-        ]
+        return prepare(
+            sweep.Study(DECAY, vary={"k": values}, record="final", solver={"t_end": 0})
+        ).plan.attrs["study"]
 
     assert len(json.dumps(described(3e4))) < 1000
     assert described(3e4) != described(4e4)
@@ -130,7 +130,7 @@ def test_a_long_list_is_described_by_its_hash():
     ],
 )
 def test_the_default_record_is_what_the_model_can_have(model, solver, record):
-    attrs = make_plan(sweep.Study(model, solver=solver)).attrs
+    attrs = prepare(sweep.Study(model, solver=solver)).plan.attrs
     assert attrs["study"]["record"] == record
     assert any("Not recorded: stability" in note for note in attrs["notes"]) == ("stability" not in record)
 

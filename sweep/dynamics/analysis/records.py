@@ -1,0 +1,118 @@
+"""The records that need no integration: reproduction numbers, equilibria and stability."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sweep.dynamics.equilibria.classes import Kind, Stability, Type
+from sweep.errors import InputError
+from sweep.records.record import ChoiceNeeded, Computation, Record, Setup, Wanted
+from sweep.records.stage import Points, Quantity, Stage
+
+_REPRODUCTION_NUMBER: dict[str, Any] = {
+    "summary": "range",
+    "critical_at_one": True,
+    "advice": {
+        "nan": "Look for a negative rate there, no single stable disease-free state, or no common period."
+    },
+}
+_R0 = Quantity(
+    "R0", "basic reproduction number", label="basic reproduction number R\u2080", **_REPRODUCTION_NUMBER
+)
+_R0_PERIODIC = Quantity(
+    "R0_periodic", "basic reproduction number under periodic rates", **_REPRODUCTION_NUMBER
+)
+_ELASTICITY = Quantity(
+    "elasticity", "elasticity of R0", ("parameter",), label="elasticity of R\u2080 to {}", summary="values"
+)
+_THRESHOLD = Quantity("threshold", "value at which R0 = 1", summary="range")
+_STABILITY = Quantity.coded(
+    "stability",
+    "stability class",
+    Stability,
+    summary="counts",
+    doubtful=("undetermined",),
+    advice={
+        "critical": "They lie on a bifurcation, to within rounding error.",
+        "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say "
+        "more.",
+        "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
+        "extreme there, or for growth without bound.",
+    },
+)
+_COMPLETE = Quantity("equilibria_complete", "whether every equilibrium is proven to be found", dtype="bool")
+_EQUILIBRIA = [
+    Quantity(
+        "equilibrium", "value at equilibrium", ("branch", "state"), label="equilibrium {}", unit_of="label"
+    ),
+    Quantity("growth_rate", "largest real part of the eigenvalues", ("branch",)),
+    Quantity.coded("equilibrium_kind", "kind of equilibrium", Kind, ("branch",)),
+    Quantity.coded("equilibrium_type", "type of equilibrium", Type, ("branch",)),
+]
+_EIGENVALUE = Quantity("eigenvalue", "eigenvalue of the Jacobian", ("branch", "mode"), "complex128")
+_EQUILIBRIUM_ELASTICITY = Quantity(
+    "equilibrium_elasticity", "elasticity at equilibrium", ("branch", "state", "parameter")
+)
+
+
+def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
+
+    return analysis_stage(
+        setup.system,
+        records,
+        max_equilibria=setup.max_equilibria,
+        threshold=read_threshold(setup.study, setup.system) if "threshold" in records else None,
+        varied=setup.varied,
+        points=setup.size,
+    )
+
+
+def _refusal(record: str, setup: Setup) -> InputError | None:
+    from sweep.dynamics.analysis.preconditions import refusal
+
+    error = refusal(setup.system, record, varied=setup.varied)
+    if error and "[new_infections]" in (error.fix or ""):
+        return ChoiceNeeded(error.cause, error.fix, error.place)
+    if error is None and record == "threshold" and "threshold" not in setup.study.data:
+        fix = 'Add a [threshold] table, such as parameter = "beta".'
+        return InputError("'threshold' needs to know which parameter to solve for.", fix)
+    return error
+
+
+def _for_epidemics(setup: Setup) -> Wanted:
+    return Wanted.IF_POSSIBLE if setup.system.infected else Wanted.NO
+
+
+def _with_states(setup: Setup) -> Wanted:
+    return Wanted.IF_POSSIBLE if setup.system.states else Wanted.NO
+
+
+def _with_threshold(setup: Setup) -> Wanted:
+    return Wanted.BY_DEFAULT if "threshold" in setup.study.data else Wanted.NO
+
+
+def _unproven(counts: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
+    count = counts.get(_COMPLETE.name, {}).get("false", 0)
+    count -= counts.get(_STABILITY.name, {}).get("nonisolated", 0)  # a continuum is never listed in full
+    points = f"{count:,} point{'' if count == 1 else 's'}"
+    return {"equilibria": f"not proven to be all found at {points}"} if count > 0 else {}
+
+
+def _record(name: str, quantities: Sequence[Quantity], **others: Any) -> Record:
+    return Record(name, quantities, ANALYSIS, functools.partial(_refusal, name), **others)
+
+
+ANALYSIS = Computation(_build, order=30)
+RECORDS = (
+    _record("R0", [_R0], wanted=_for_epidemics),
+    _record("elasticity", [_ELASTICITY], wanted=_for_epidemics),
+    _record("stability", [_STABILITY, _COMPLETE], wanted=_with_states, remarks=_unproven),
+    _record("equilibria", [*_EQUILIBRIA, _COMPLETE]),
+    _record("eigenvalues", [_EIGENVALUE, _COMPLETE]),
+    _record("threshold", [_THRESHOLD], wanted=_with_threshold, setting=("threshold",)),
+    _record("equilibrium_elasticity", [_EQUILIBRIUM_ELASTICITY, _COMPLETE]),
+    _record("R0_periodic", [_R0_PERIODIC]),
+)

@@ -1,0 +1,76 @@
+"""A study's stages, built once and then run on any points. Sweeps, thresholds and fits all call this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.records.record import Computation, Record, Setup
+from sweep.records.stage import ERROR, STATUS, Inputs, Points, Results, Stage, Status
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Stages whose method and step are fixed. It can be pickled, and called from several threads."""
+
+    stages: Sequence[Stage]
+    inputs: Mapping[str, float]  # `System.inputs()`
+    input_names: Mapping[str, str]  # the key in `inputs` of each varied name
+
+    def compile(self) -> None:
+        for stage in self.stages:
+            stage.compile()
+
+    def at(
+        self,
+        values: Mapping[str, float | NDArray[np.float64]],
+        count: int,
+        numbers: NDArray[np.int64] | range | None = None,
+    ) -> Results:
+        """Every quantity, at points given by the values of the varied names."""
+        inputs = {**self.inputs, **{self.input_names[name]: value for name, value in values.items()}}
+        return run_stages(self.stages, Points(inputs, count, numbers))
+
+
+def run_stages(stages: Sequence[Stage], points: Points) -> Results:
+    """Every quantity of these stages. Where several give `status` or `error`, a point has the worst."""
+    inputs, results = points.inputs, dict(points.results)
+    for stage in stages:
+        computed = _compute(stage, Points(inputs, points.count, points.numbers, results))
+        for name, worst in ((STATUS.name, np.maximum), (ERROR.name, np.fmax)):
+            if name in results and name in computed:
+                computed[name] = worst(results[name], computed[name])
+        results = results | computed
+        inputs = _supplied(stage, inputs, computed)
+    if STATUS.name not in results:
+        results[STATUS.name] = np.full(points.count, Status.OK, np.int8)
+    return results
+
+
+def build_stages(setup: Setup, records: Sequence[Record], pilot: Points) -> tuple[Stage, ...]:
+    """The stages that compute these records. Each has a pilot with the inputs that earlier ones supply."""
+    names: dict[Computation, list[str]] = {}
+    for record in sorted(records, key=lambda record: record.computation.order):
+        names.setdefault(record.computation, []).append(record.name)
+    stages = []
+    for computation, chosen in names.items():
+        stages.append(stage := computation.build(setup, chosen, pilot))
+        if any(quantity.supplies for quantity in stage.quantities):
+            computed = _compute(stage, pilot)
+            inputs = _supplied(stage, pilot.inputs, computed)
+            pilot = Points(inputs, pilot.count, pilot.numbers, {**pilot.results, **computed})
+    return tuple(stages)
+
+
+def _compute(stage: Stage, points: Points) -> Results:
+    if compute_from := getattr(stage, "compute_from", None):
+        return compute_from(points)
+    return stage.compute(points.inputs, points.count)
+
+
+def _supplied(stage: Stage, inputs: Inputs, computed: Results) -> Inputs:
+    supplied = {item.supplies: computed[item.name] for item in stage.quantities if item.supplies}
+    return {**inputs, **supplied} if supplied else inputs

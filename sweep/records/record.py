@@ -1,0 +1,68 @@
+"""What a study can list under `record`: one declaration, which everything else reads."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweep.errors import InputError
+from sweep.records.stage import Points, Quantity, Stage
+
+if TYPE_CHECKING:
+    from sweep.model.system import System
+    from sweep.text.document import Document
+
+
+class ChoiceNeeded(InputError):
+    """A refusal that the user can lift by saying what is meant, so a default record is not just left out."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a study has settled before its records are chosen."""
+
+    study: Document
+    system: System  # as the study runs it
+    varied: tuple[str, ...] = ()
+    solver: Any = None  # the `Solver` of the integration, or None without `t_end`
+    keep: tuple[str, ...] | None = None  # the labels of `state`, unless it has them all
+    max_equilibria: int | None = None
+    size: int = 1  # the number of points
+    base: Path = Path()  # the folder that the study's relative paths start from
+
+
+class Wanted(enum.Enum):
+    """Whether a study has a record that it does not list."""
+
+    NO = enum.auto()
+    IF_POSSIBLE = enum.auto()  # without `record`; a refusal becomes a note
+    BY_DEFAULT = enum.auto()  # without `record`; a refusal is an error
+    ALWAYS = enum.auto()  # whatever `record` says
+
+
+@dataclass(frozen=True)
+class Computation:
+    """How the stage for some records is made."""
+
+    # From the setup, the names of the chosen records that name this computation, and the pilot's points.
+    build: Callable[[Setup, Sequence[str], Points], Stage]
+    order: int  # stages run in rising order: the integration is 20, and the analysis 30
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    quantities: Sequence[Quantity]  # as far as they are known without a study
+    computation: Computation
+    # Why a study cannot have it. An error with no line is placed where the record was asked for.
+    refusal: Callable[[Setup], InputError | None] = lambda setup: None
+    wanted: Callable[[Setup], Wanted] = lambda setup: Wanted.NO
+    setting: tuple[str, ...] = ()  # the keys of a setting in a study that serves this record alone
+    listed: bool = True  # whether `record` may name it
+    # Of two records with one name, the one with a condition that holds takes the place of the other.
+    replaces_when: Callable[[Setup], bool] | None = None
+    # More lines for a summary, by their labels, from the counts of each flag of each variable.
+    remarks: Callable[[Mapping[str, Mapping[str, int]]], Mapping[str, str]] = lambda counts: {}

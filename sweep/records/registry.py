@@ -1,0 +1,62 @@
+"""Every record there is. Each module of the package that is named `records` lists some in `RECORDS`.
+
+Those modules are read by figures and exports too, so they import a stage only when they build it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from sweep.records.record import Record, Setup
+from sweep.records.stage import ERROR, STATUS, Quantity
+
+_added: list[Record] = []
+
+
+def all_records() -> list[Record]:
+    """The records in the order of their stages, and then as they are declared."""
+    return sorted([*_declared(), *_added], key=lambda record: record.computation.order)
+
+
+def records_for(setup: Setup) -> dict[str, Record]:
+    """The record that each name means in one study."""
+    records = all_records()
+    plain = {record.name: record for record in records if record.replaces_when is None}
+    return plain | {one.name: one for one in records if one.replaces_when and one.replaces_when(setup)}
+
+
+def quantities() -> dict[str, Quantity]:
+    """Every declared quantity by its name, with `status` first."""
+    found = {STATUS.name: STATUS, ERROR.name: ERROR}
+    for record in sorted(all_records(), key=lambda record: record.replaces_when is not None):
+        for quantity in record.quantities:
+            found.setdefault(quantity.name, quantity)
+    return found
+
+
+def record_of(variable: str) -> str | None:
+    """The name of a record that stores this variable."""
+    holding = (one.name for one in all_records() if any(item.name == variable for item in one.quantities))
+    return next(holding, None)
+
+
+@contextlib.contextmanager
+def registered(record: Record) -> Iterator[None]:
+    """Adds a record from outside the package, for the length of a `with` block."""
+    _added.append(record)
+    try:
+        yield
+    finally:
+        _added.remove(record)
+
+
+@functools.cache
+def _declared() -> tuple[Record, ...]:
+    root = Path(__file__).parents[1]
+    paths = sorted([*root.glob("*/records.py"), *root.glob("*/*/records.py")], key=lambda path: path.parts)
+    modules = (".".join(path.relative_to(root.parent).with_suffix("").parts) for path in paths)
+    return tuple(record for module in modules for record in importlib.import_module(module).RECORDS)
