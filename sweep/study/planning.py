@@ -61,17 +61,20 @@ def prepare(study: _Planned) -> PreparedStudy:
     return study._planner.prepared()
 
 
-def setup_of(source: Source, design: Design) -> Setup:
-    """The model as the study runs it over this design, with the study's settings."""
-    study = source.document
-    system = configure(source.system, study, design.names)
+def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
+    """The model as the study runs it over this design, with the study's settings.
+
+    The names in `also` become inputs like the varied ones, at their present values.
+    """
+    study, varied = source.document, tuple(dict.fromkeys([*design.names, *also]))
+    system = configure(source.system, study, varied)
     for name in design.names:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
     return Setup(
         study,
         system,
-        design.names,
+        varied,
         read_solver(study, system),
         max_equilibria=read_max_equilibria(study),
         size=math.prod(design.shape),
@@ -82,7 +85,7 @@ def setup_of(source: Source, design: Design) -> Setup:
 def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequence[str] = ()) -> Plan:
     """The plan that computes these records. Its stages run their pilots here."""
     study, system = setup.study, setup.system
-    input_names = {name: system.input_name(name) for name in design.names}
+    input_names = {name: system.input_name(name) for name in setup.varied}
     sample = Points(*pilot(design, system.inputs(), input_names))
     check_derived(system, sample.inputs, study.place("vary" if study.table("vary") else "design"))
     stages = build_stages(setup, records, sample)
