@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweep.dynamics.analysis.stage import refusal
-from sweep.dynamics.reproduction.next_generation import NextGeneration, cycles, next_generation
+from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation, transmission_blocks
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.report.stability import AT_REST, stability
@@ -97,7 +97,7 @@ def _reproduction(writer: Writer) -> Iterator[str]:
 
 def _in_states(split: NextGeneration) -> Expr | None:
     """R0 in terms of a disease-free state that has no formula of its own."""
-    radii = [cycle.radius for cycle in cycles(split.F, split.V)]
+    radii = [block.radius for block in transmission_blocks(split.F, split.V)]
     return None if not radii or None in radii else functools.reduce(maximum, radii)
 
 

@@ -21,6 +21,7 @@ from sweep_kernels.codegen.kernel import Floats, Kernel
 from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
 from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic.interpreter import Interpreter
 from sweep_kernels.symbolic.operations import CONDITIONS, NUMPY
 
 Values: TypeAlias = Mapping[str, Any]  # by symbol name: one number, or one for each point
@@ -113,11 +114,12 @@ def _innermost_inexact(roots: Sequence[Expr]) -> list[Expr]:
 
 
 class _Program:
+    """Correctly rounded operations, interpreted until they have done enough work to be compiled."""
+
     def __init__(self, outputs: dict[str, list[Expr]]) -> None:
         self._outputs = outputs
         self._roots = [root for roots in outputs.values() for root in roots]
-        self._nodes = walk(self._roots)
-        operations = sum(bool(node.args) for node in self._nodes)
+        operations = sum(bool(node.args) for node in walk(self._roots))
         is_worth_compiling = 4 < operations <= _LARGEST_COMPILED and symbols_in(self._roots)
         # Compiling slows down faster than the operations grow.
         self._points_to_go = _HOT * max(1, operations / _QUICKLY_COMPILED) if is_worth_compiling else math.inf
@@ -134,32 +136,13 @@ class _Program:
         return build.finish()
 
     @functools.cached_property
-    def _tape(self) -> tuple[list[tuple[Any, list[int], list[int], int]], list[int]]:
-        """Each step's function, operands, operands that are then spent, and result; and the roots."""
-        slot = {node: i for i, node in enumerate(self._nodes)}
-        last_use = {arg: node for node in self._nodes for arg in node.args} | dict.fromkeys(self._roots)
-        steps = [
-            (
-                NUMPY[node.op],
-                [slot[arg] for arg in node.args],
-                [slot[arg] for arg in node.args if last_use[arg] is node],
-                slot[node],
-            )
-            for node in self._nodes
-            if node.args
-        ]
-        return steps, [slot[root] for root in self._roots]
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self._roots)
 
     def _interpret(self, values: Values, count: int) -> dict[str, Floats]:
-        steps, roots = self._tape
-        slots = [values[node.value] if node.op == "symbol" else node.value for node in self._nodes]
-        for function, operands, spent, result in steps:
-            slots[result] = function(*[slots[i] for i in operands])
-            for i in spent:
-                slots[i] = None
-        rows = np.empty((len(roots), count))
-        for row, root in zip(rows, roots, strict=True):
-            row[:] = slots[root]
+        rows = np.empty((len(self._roots), count))
+        for row, value in zip(rows, self._interpreter.by_name(values), strict=True):
+            row[:] = value
         ends = np.cumsum([len(roots) for roots in self._outputs.values()])
         return dict(zip(self._outputs, np.split(rows, ends[:-1]), strict=True))
 

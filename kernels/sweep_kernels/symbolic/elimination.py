@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class SolutionFamily:
     """Solutions whose unknowns have these signs. All else is in terms of the unknowns' magnitudes."""
 
     signs: tuple[int, ...]
@@ -50,7 +50,7 @@ class Family:
 
 @dataclass(frozen=True)
 class Reduction:
-    families: list[Family] = field(default_factory=list)
+    families: list[SolutionFamily] = field(default_factory=list)
     nonzero: list[Polynomial] = field(default_factory=list)  # of the parameters
 
     def extend(self, other: Reduction) -> None:
@@ -177,7 +177,7 @@ class _Elimination:
         solved = {step.unknown for step in steps}
         left = [index for index, sign in enumerate(self._signs) if sign and index not in solved]
         if not left:
-            self._result.families.append(Family(self._signs, None, [], steps, 1))
+            self._result.families.append(SolutionFamily(self._signs, None, [], steps, 1))
         elif len(left) == len(equations) == 1 and degree(equations[0], left[0]) > 1:
             self._finish(equations[0], left[0], steps)
         else:
@@ -188,7 +188,7 @@ class _Elimination:
         if len(coefficients) > _HIGHEST_DEGREE + 1:
             raise TooHard
         most = _most_sign_changes([self._ring.sign(p) for p in coefficients if p])
-        self._result.families.append(Family(self._signs, unknown, coefficients, steps, most))
+        self._result.families.append(SolutionFamily(self._signs, unknown, coefficients, steps, most))
 
     def _eliminate(self, equations: list[Polynomial], known: list[Polynomial], steps: list[Step]) -> None:
         ring = self._ring

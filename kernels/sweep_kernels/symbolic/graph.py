@@ -8,36 +8,32 @@ from typing import Any
 import numpy as np
 
 from sweep_kernels.symbolic.expr import Expr, Operand, apply, as_expr, walk
+from sweep_kernels.symbolic.interpreter import Interpreter, Operations
 from sweep_kernels.symbolic.operations import NUMPY
 
 
 def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> list[Expr]:
-    """Replaces nodes all at once; the replacements are not searched in turn."""
+    """The roots with nodes replaced, all at once: the replacements are not searched in turn."""
     roots = list(roots)
-    done = {old: as_expr(new) for old, new in replacements.items()}
-    for node in walk(roots, done):
-        done[node] = apply(node.op, *(done[arg] for arg in node.args)) if node.args else node
-    return [done[root] for root in roots]
+    done: dict[Expr, Expr] = {}
+
+    def result(node: Expr) -> Expr:
+        return done[node] if node in done else as_expr(replacements[node])
+
+    for node in walk(roots, replacements):
+        args = tuple(map(result, node.args))
+        done[node] = node if args == node.args else apply(node.op, *args)
+    return list(map(result, roots))
 
 
 def evaluate(
     roots: Iterable[Expr],
     values: Mapping[str, Any],
-    operations: Mapping[str, Callable[..., Any]] = NUMPY,
+    operations: Operations = NUMPY,
     number: Callable[[float], Any] = np.float64,
 ) -> list[Any]:
     """Values of the expressions, given each symbol's by name. Other `operations` give other algebras."""
-    roots = list(roots)
-    done: dict[Expr, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in walk(roots):
-            if node.args:
-                done[node] = operations[node.op](*(done[arg] for arg in node.args))
-            elif node.op == "const":
-                done[node] = number(node.value)
-            else:
-                done[node] = values[node.value] if isinstance(node.value, str) else node.value
-    return [done[root] for root in roots]
+    return Interpreter(list(roots), None, operations, number).by_name(values)
 
 
 def symbols_in(roots: Iterable[Expr]) -> list[Expr]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep_kernels.symbolic.calculus import without_overflow
-from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic.interpreter import Interpreter
 from sweep_kernels.symbolic.operations import NUMPY
 
 # On NumPy scalars an operator gives what its ufunc gives, ten times sooner.
@@ -24,27 +26,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = NUMPY | {
 
 
 class Tape:
-    """The operations of `roots` in a flat list. Call it with one NumPy scalar for each of `symbols`."""
+    """A function from one NumPy scalar for each of `symbols` to the array of the values of `roots`."""
 
     def __init__(self, roots: Sequence[Expr], symbols: Sequence[Expr]) -> None:
-        roots = without_overflow(roots)
-        nodes = walk(roots, set(symbols))
-        leaves = [node for node in nodes if not node.args]
-        inner = [node for node in nodes if node.args]
-        if unbound := [node.value for node in leaves if isinstance(node.value, str)]:
-            raise ValueError(f"no value for {', '.join(unbound)}")
-        slot = {node: position for position, node in enumerate([*leaves, *symbols, *inner])}
-        self._constants = [np.float64(node.value) if node.op == "const" else node.value for node in leaves]
-        self._steps = [(_OPERATIONS[node.op], [slot[arg] for arg in node.args]) for node in inner]
-        self._roots = [slot[root] for root in roots]
+        self._interpreter = Interpreter(without_overflow(roots), symbols, _OPERATIONS)
 
     def __call__(self, *arguments: Iterable[Any]) -> NDArray[Any]:
-        values = self._constants + [value for group in arguments for value in group]
-        push = values.append
-        with np.errstate(all="ignore"):
-            for operation, slots in self._steps:
-                if len(slots) == 2:
-                    push(operation(values[slots[0]], values[slots[1]]))
-                else:
-                    push(operation(*[values[position] for position in slots]))
-        return np.array([values[position] for position in self._roots])
+        return np.array(self._interpreter(itertools.chain(*arguments)))

@@ -28,7 +28,7 @@ def analysis_notes(
             "The terms in the time t are multiplied by 0 here, so R0 and stability refer to constant rates."
         )
     if {"R0", "elasticity", "threshold"}.intersection(records):
-        notes += _on_reproduction(system, solver) + _on_homes(system, solver, varied)
+        notes += _on_reproduction(system, solver) + _on_origins(system, solver, varied)
     if EQUILIBRIUM_RECORDS.intersection(records):
         notes += _on_equilibria(solver)
     return notes
@@ -55,7 +55,7 @@ def _on_reproduction(system: System, solver: RegimeSolver) -> list[str]:
     ]
 
 
-def _on_homes(system: System, solver: RegimeSolver, varied: Collection[str]) -> list[str]:
+def _on_origins(system: System, solver: RegimeSolver, varied: Collection[str]) -> list[str]:
     plain = solver.plain
     if plain.disease_free or not solver.is_closed:
         return []

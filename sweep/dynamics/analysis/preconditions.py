@@ -10,7 +10,7 @@ from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
 from sweep.dynamics.analysis.regime_solver import typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
-from sweep.dynamics.reproduction.periodic import periodic_of
+from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.structure.regimes import require_constant_rates
 from sweep.errors import InputError
 from sweep.model.system import System

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sweep.dynamics.equilibria.classes import Kind, Stability, Type
+from sweep.dynamics.equilibria.classes import EquilibriumKind, EquilibriumType, Stability
 from sweep.records.stage import Quantity
 
 _COMPLETE = Quantity("equilibria_complete", "whether every equilibrium is proven to be found", dtype="bool")
@@ -14,8 +14,8 @@ QUANTITIES = {
     "equilibria": [
         Quantity("equilibrium", "value at equilibrium", ("branch", "state")),
         Quantity("growth_rate", "largest real part of the eigenvalues", ("branch",)),
-        Quantity.coded("equilibrium_kind", "kind of equilibrium", Kind, ("branch",)),
-        Quantity.coded("equilibrium_type", "type of equilibrium", Type, ("branch",)),
+        Quantity.coded("equilibrium_kind", "kind of equilibrium", EquilibriumKind, ("branch",)),
+        Quantity.coded("equilibrium_type", "type of equilibrium", EquilibriumType, ("branch",)),
         _COMPLETE,
     ],
     "eigenvalues": [

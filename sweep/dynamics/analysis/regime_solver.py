@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS
-from sweep.dynamics.equilibria.classes import Kind, Stability, equilibrium_types, stability_classes
+from sweep.dynamics.equilibria.batch import EquilibriumBatch, SearchResult, Verdict
+from sweep.dynamics.equilibria.classes import EquilibriumKind, Stability, equilibrium_types, stability_classes
 from sweep.dynamics.equilibria.finder import Finder
-from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict
 from sweep.dynamics.equilibria.local import Neighbourhood, Response
-from sweep.dynamics.reproduction.basic_number import DiseaseFree, Reproduction
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
+from sweep.dynamics.reproduction.r0_formula import DiseaseFree, R0Formula
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
 from sweep.errors import InputError
@@ -44,17 +44,17 @@ class RegimeSolver:
             return error
 
     @functools.cached_property
-    def reproduction(self) -> Reproduction | InputError:
+    def reproduction(self) -> R0Formula | InputError:
         if isinstance(self.disease_free, InputError):
             return self.disease_free
         try:
-            return Reproduction(self.scaled, self.disease_free)
+            return R0Formula(self.scaled, self.disease_free)
         except InputError as error:
             return error
 
     @property
     def is_closed(self) -> bool:
-        return isinstance(self.disease_free, DiseaseFree) and self.disease_free.rest.is_closed
+        return isinstance(self.disease_free, DiseaseFree) and self.disease_free.subsystem.is_closed
 
     @functools.cached_property
     def finder(self) -> Finder:
@@ -97,7 +97,7 @@ class RegimeSolver:
             results |= self._branches(values, findings, records, branches)
         return results
 
-    def _is_endemic(self, found: Equilibria) -> Flags:
+    def _is_endemic(self, found: EquilibriumBatch) -> Flags:
         is_endemic = np.zeros(len(found.points), dtype=bool)
         for row in self._infected:
             is_endemic |= found.states[row] != 0
@@ -108,15 +108,17 @@ class RegimeSolver:
             return np.full((len(self.plain.states), count), np.nan)
         return self.disease_free(values, count)
 
-    def _one_of_many(self, values: Values, count: int) -> Findings:
+    def _one_of_many(self, values: Values, count: int) -> SearchResult:
         """A closed model lists only the disease-free state that R0 uses."""
         states, never = self.resting(values, count), np.zeros(count, dtype=bool)
-        found = Equilibria(
+        found = EquilibriumBatch(
             np.arange(count), states, np.full(count, 1e-15), np.full(count, Verdict.UNKNOWN, np.int8)
         )
-        return Findings(found.take(np.flatnonzero(np.isfinite(states).all(axis=0))), never, ~never, never)
+        return SearchResult(found.take(np.flatnonzero(np.isfinite(states).all(axis=0))), never, ~never, never)
 
-    def _in_order(self, values: Values, count: int, found: Equilibria) -> tuple[Equilibria, Indices]:
+    def _in_order(
+        self, values: Values, count: int, found: EquilibriumBatch
+    ) -> tuple[EquilibriumBatch, Indices]:
         """Sorted by point and branch, with the number of each one's branch."""
         resting = self.resting(values, count)[:, found.points]
         is_first = (np.abs(found.states - resting) <= 1e-7 * np.abs(resting).max(axis=0)).all(axis=0)
@@ -125,7 +127,7 @@ class RegimeSolver:
         return found, np.arange(len(found.points)) - np.searchsorted(found.points, found.points)
 
     def _branches(
-        self, values: Values, findings: Findings, records: Collection[str], branches: int
+        self, values: Values, findings: SearchResult, records: Collection[str], branches: int
     ) -> Results:
         count = len(findings.complete)
         found, numbers = self._in_order(values, count, self._near.polished(values, findings.equilibria))
@@ -143,20 +145,20 @@ class RegimeSolver:
             results[name][found.points, numbers] = rows
         return results
 
-    def _described(self, values: Values, found: Equilibria) -> Results:
+    def _described(self, values: Values, found: EquilibriumBatch) -> Results:
         modes = self._near.modes(values, found)
         # Each conserved total adds an eigenvalue of exactly 0, which has no bearing on stability.
         padded = np.pad(modes.values, [(0, 0), (0, len(self.plain.states) - modes.values.shape[1])])
         return {
             "eigenvalue": np.take_along_axis(padded, np.argsort(-padded.real, axis=1, kind="stable"), axis=1),
             "growth_rate": modes.values.real.max(axis=1, initial=-np.inf),
-            "equilibrium_kind": np.where(self._is_endemic(found), Kind.ENDEMIC, Kind.DISEASE_FREE).astype(
-                np.int8
-            ),
+            "equilibrium_kind": np.where(
+                self._is_endemic(found), EquilibriumKind.ENDEMIC, EquilibriumKind.DISEASE_FREE
+            ).astype(np.int8),
             "equilibrium_type": equilibrium_types(*modes),
         }
 
-    def _elasticities(self, values: Values, found: Equilibria, levels: Floats) -> Floats:
+    def _elasticities(self, values: Values, found: EquilibriumBatch, levels: Floats) -> Floats:
         """NaN for a value that is 0, and for an equilibrium that is not isolated."""
         moves = self._response(select(values, found.points), found.states)
         undefined = (levels == 0) | (found.verdicts == Verdict.CRITICAL)[:, None] | self.is_closed

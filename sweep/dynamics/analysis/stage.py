@@ -15,7 +15,7 @@ from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
 from sweep.dynamics.analysis.regime_solver import RegimeSolver, Results, regime_solver, typical_solver
 from sweep.dynamics.analysis.threshold import Threshold, read_threshold
-from sweep.dynamics.reproduction.periodic import periodic_of
+from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
 from sweep.errors import InputError

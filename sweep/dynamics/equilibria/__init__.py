@@ -1,1 +1,1 @@
-"""Equilibria, their stability and their elasticities."""
+"""EquilibriumBatch, their stability and their elasticities."""

@@ -7,7 +7,7 @@ import enum
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.equilibria.found import Findings, Verdict
+from sweep.dynamics.equilibria.batch import SearchResult, Verdict
 from sweep_kernels.codegen.formula import Flags
 from sweep_kernels.codegen.kernel import Floats
 
@@ -25,15 +25,16 @@ class Stability(enum.IntEnum):
     CRITICAL = 6
     NONISOLATED = 7
     UNDETERMINED = 8
+    EXTINCT = 9
 
 
-class Kind(enum.IntEnum):
+class EquilibriumKind(enum.IntEnum):
     NONE = 0
     DISEASE_FREE = 1
     ENDEMIC = 2
 
 
-class Type(enum.IntEnum):
+class EquilibriumType(enum.IntEnum):
     NONE = 0
     STABLE_NODE = 1
     STABLE_FOCUS = 2
@@ -43,7 +44,7 @@ class Type(enum.IntEnum):
     NONHYPERBOLIC = 6
 
 
-def stability_classes(findings: Findings, is_endemic: Flags | None, R0: Floats) -> NDArray[np.int8]:
+def stability_classes(findings: SearchResult, is_endemic: Flags | None, R0: Floats) -> NDArray[np.int8]:
     """`is_endemic` runs over the equilibria, and is None for a model without infected states."""
     found, count = findings.equilibria, len(R0)
     is_stable = found.verdicts == Verdict.STABLE
@@ -77,9 +78,12 @@ def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArra
         (values.real > 0).all(axis=1),
     ]
     choices = [
-        np.array(Type.NONE),
-        np.array(Type.NONHYPERBOLIC),
-        np.where(turns, Type.STABLE_FOCUS, Type.STABLE_NODE),
-        np.where(turns, Type.UNSTABLE_FOCUS, Type.UNSTABLE_NODE),
+        np.array(EquilibriumType.NONE),
+        np.array(EquilibriumType.NONHYPERBOLIC),
+        np.where(turns, EquilibriumType.STABLE_FOCUS, EquilibriumType.STABLE_NODE),
+        np.where(turns, EquilibriumType.UNSTABLE_FOCUS, EquilibriumType.UNSTABLE_NODE),
     ]
-    return np.select(conditions, choices, Type.SADDLE).astype(np.int8)
+    return np.select(conditions, choices, EquilibriumType.SADDLE).astype(np.int8)
+
+
+Kind, Type = EquilibriumKind, EquilibriumType

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.equilibria.found import Equilibria, Verdict, joined
+from sweep.dynamics.equilibria.batch import EquilibriumBatch, Verdict, joined
 from sweep.dynamics.equilibria.rational import RationalForm, rational_form
 from sweep.dynamics.structure.conservation import reduced_jacobian
 from sweep.dynamics.structure.equations import Equations
@@ -22,7 +22,7 @@ from sweep_kernels.cache import remembered
 from sweep_kernels.codegen.formula import Flags, Formula, Indices, Values, select, unknowns
 from sweep_kernels.numerics.hurwitz import stability_tests
 from sweep_kernels.numerics.roots import positive_roots
-from sweep_kernels.symbolic.elimination import Family, Reduction, Step, reduce_system
+from sweep_kernels.symbolic.elimination import Reduction, SolutionFamily, Step, reduce_system
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, where
 from sweep_kernels.symbolic.functions import all_of, any_of, larger
 from sweep_kernels.symbolic.graph import substitute
@@ -69,7 +69,7 @@ def _restored(stored: dict[str, Any]) -> Reduction:
         return [{int(monomial): value for monomial, value in item.items()} for item in items]
 
     families = [
-        Family(
+        SolutionFamily(
             tuple(family["signs"]),
             family["last"],
             polynomials(family["coefficients"]),
@@ -101,14 +101,14 @@ class ExactSolver:
     def _families(self) -> list[tuple[Formula | None, Formula]]:
         return [(self._polynomial(family), self._judgement(family)) for family in self._reduction.families]
 
-    def _polynomial(self, family: Family) -> Formula | None:
+    def _polynomial(self, family: SolutionFamily) -> Formula | None:
         if family.last is None:
             return None
         algebra = _Algebra(self._form)
         coefficients = [algebra.of_parameters(p) for p in family.coefficients]
         return Formula(coefficients=coefficients, errors=list(map(algebra.rounding().error, coefficients)))
 
-    def _judgement(self, family: Family) -> Formula:
+    def _judgement(self, family: SolutionFamily) -> Formula:
         algebra, sizes = _Algebra(self._form), [ZERO] * len(family.signs)
         if family.last is not None:
             sizes[family.last] = _ROOT
@@ -142,7 +142,7 @@ class ExactSolver:
         )
         return substitute([where(all_of(rests), verdict, Verdict.DOUBTFUL)], values)[0]
 
-    def solve(self, values: Values, count: int) -> tuple[Equilibria, Flags]:
+    def solve(self, values: Values, count: int) -> tuple[EquilibriumBatch, Flags]:
         """The equilibria, and for each point whether they are certain to be all."""
         certain = self._assumptions(values, count)["hold"][0] != 0
         parts = []
@@ -150,7 +150,7 @@ class ExactSolver:
             for points, candidates in _candidates(polynomial, values, certain):
                 result = judgement(candidates, len(points))
                 verdicts = result["judged"][0].astype(np.int8)
-                part = Equilibria(points, result["states"], result["judged"][1], verdicts)
+                part = EquilibriumBatch(points, result["states"], result["judged"][1], verdicts)
                 if len(points) and verdicts.min() <= Verdict.DOUBTFUL:
                     certain[points[verdicts == Verdict.DOUBTFUL]] = False
                     part = part.take(np.flatnonzero(verdicts > Verdict.DOUBTFUL))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.dynamics.equilibria.found import Equilibria, Verdict, distinct, joined
+from sweep.dynamics.equilibria.batch import EquilibriumBatch, Verdict, distinct, joined
 from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations, divides_by_zero
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
@@ -79,7 +79,7 @@ class Face:
         rates = tuple(equations.at_zero(equations.rates_of(states), set(equations.states) - support))
         laws, terms = conservation_laws(equations), expand(rates, states, _chances(rates, states))
         sums = [[law.total, *(-law.weights[i] * equations.states[i] for i in self._rows)] for law in laws]
-        self._balancer = LogNewton(
+        self._newton = LogNewton(
             [*([product(*t) for t in rate.items()] for rate in terms), *sums], states, free
         )
         binding = sum(any(law.weights[i] is not ZERO for i in self._rows) for law in laws)
@@ -91,7 +91,7 @@ class Face:
         )
         self._starts = _starts(is_infected, is_signed, _start_count(terms))
 
-    def solve(self, values: Values, count: int) -> Equilibria:
+    def solve(self, values: Values, count: int) -> EquilibriumBatch:
         tries = self._starts.shape[1]
         batch = max(1, _NUMBERS_AT_ONCE // (tries * max(len(self._rows), len(self._rows) ** 2 // 16, 1)))
         parts = []
@@ -104,7 +104,7 @@ class Face:
             parts.append(found._replace(states=states))
         return joined(parts, self._size)
 
-    def _with_saddles(self, values: Values, found: Equilibria) -> Equilibria:
+    def _with_saddles(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
         """Between two attractors lies a saddle, whose basin for Newton's method may be narrow."""
         found = found.take(np.lexsort((*found.states, found.points)))
         pairs = np.flatnonzero(found.points[1:] == found.points[:-1])
@@ -115,11 +115,11 @@ class Face:
         more = self._from(values, found.points[pairs], middles)
         return distinct(joined([found, more], len(self._rows)), self._is_free)
 
-    def _from(self, values: Values, points: Indices, starts: Floats) -> Equilibria:
-        states, last_steps = self._balancer.solve(select(values, points), starts)
+    def _from(self, values: Values, points: Indices, starts: Floats) -> EquilibriumBatch:
+        states, last_steps = self._newton.solve(select(values, points), starts)
         is_zero = self._is_free[:, None] & (np.abs(states) < 1e-14 * values[SCALE.value][points])
         verdicts = np.full(len(points), Verdict.UNKNOWN, dtype=np.int8)
-        tried = Equilibria(points, np.where(is_zero, 0, states), 4 * last_steps + _SAME, verdicts)
+        tried = EquilibriumBatch(points, np.where(is_zero, 0, states), 4 * last_steps + _SAME, verdicts)
         return tried.take(np.flatnonzero(np.isfinite(last_steps)))
 
 

@@ -6,10 +6,10 @@ import functools
 
 import numpy as np
 
+from sweep.dynamics.equilibria.batch import SearchResult, Verdict, joined
 from sweep.dynamics.equilibria.exact import exact_solver
-from sweep.dynamics.equilibria.found import Findings, Verdict, joined
 from sweep.dynamics.equilibria.local import Neighbourhood
-from sweep.dynamics.equilibria.search import Search
+from sweep.dynamics.equilibria.search import NewtonSearch
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.regimes import Regime, equalities
 from sweep_kernels.codegen.formula import Values, select
@@ -22,10 +22,10 @@ class Finder:
         self.near = Neighbourhood(self._equations)
 
     @functools.cached_property
-    def _search(self) -> Search:
-        return Search(self._equations, self.near)
+    def _search(self) -> NewtonSearch:
+        return NewtonSearch(self._equations, self.near)
 
-    def __call__(self, values: Values, count: int) -> Findings:
+    def __call__(self, values: Values, count: int) -> SearchResult:
         if self.exact is None:
             return self._search(values, count)
         found, certain = self.exact.solve(values, count)
@@ -38,4 +38,4 @@ class Finder:
             more, _, nonisolated[rest], unfinished[rest] = self._search(select(values, rest), len(rest))
             kept = found.take(np.flatnonzero(certain[found.points]))
             found = joined([kept, more._replace(points=rest[more.points])], len(found.states))
-        return Findings(found, certain, nonisolated, unfinished)
+        return SearchResult(found, certain, nonisolated, unfinished)

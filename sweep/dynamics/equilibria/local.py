@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.equilibria.found import Equilibria, Verdict, units
+from sweep.dynamics.equilibria.batch import EquilibriumBatch, Verdict, units
 from sweep.dynamics.structure.conservation import (
     balances,
     conservation_laws,
@@ -53,7 +53,7 @@ class Neighbourhood:
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
 
-    def _at(self, values: Values, found: Equilibria) -> tuple[Values, int]:
+    def _at(self, values: Values, found: EquilibriumBatch) -> tuple[Values, int]:
         states = named(self._equations.states, found.states)
         return select(values, found.points) | states | {_ACCURACY.value: found.accuracy}, len(found.points)
 
@@ -63,7 +63,7 @@ class Neighbourhood:
         slopes = jacobian(residuals, self._equations.states)
         return MatrixFormula(slopes=slopes, residuals=[[value, rounding.error(value)] for value in residuals])
 
-    def polished(self, values: Values, found: Equilibria) -> Equilibria:
+    def polished(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
         """With Newton's method on the full equations for those that have lost digits. Zeros stay exact."""
         rough = np.flatnonzero(found.accuracy > _GOOD_ENOUGH)
         if len(rough):
@@ -82,12 +82,12 @@ class Neighbourhood:
             rough = rough[length > np.maximum(noise, _GOOD_ENOUGH)]
         return found
 
-    def with_noise(self, values: Values, found: Equilibria) -> Equilibria:
+    def with_noise(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
         """With an accuracy no finer than the rounding of the rates allows, short of that on a continuum."""
         noise = SAFETY * self._newton_step(values, found)[2]
         return found._replace(accuracy=np.fmax(found.accuracy, np.where(noise < _MOST_NOISE, noise, 0)))
 
-    def _newton_step(self, values: Values, found: Equilibria) -> tuple[Floats, Floats, Floats]:
+    def _newton_step(self, values: Values, found: EquilibriumBatch) -> tuple[Floats, Floats, Floats]:
         """The step, its relative length, and the relative length that rounding alone could cause."""
         result, present = self._newton(*self._at(values, found)), found.states.T != 0
         both = present[:, :, None] & present[:, None, :]
@@ -105,7 +105,7 @@ class Neighbourhood:
         errors = [[rounding.error(entry) for entry in row] for row in matrix]
         return MatrixFormula(matrices=matrix, errors=errors), irreducible_blocks(pattern(matrix))
 
-    def modes(self, values: Values, found: Equilibria) -> Modes:
+    def modes(self, values: Values, found: EquilibriumBatch) -> Modes:
         formula, blocks = self._jacobian
         return Modes(*eigenvalues(**formula(*self._at(values, found)), blocks=blocks))
 
@@ -113,7 +113,7 @@ class Neighbourhood:
     def _full_jacobian(self) -> MatrixFormula:
         return MatrixFormula(slopes=self._equations.slopes(self._equations.rates, self._equations.states))
 
-    def resists_invasion(self, values: Values, found: Equilibria) -> Flags:
+    def resists_invasion(self, values: Values, found: EquilibriumBatch) -> Flags:
         """Whether the states that are 0 at an equilibrium would stay small."""
         absent = found.states.T == 0
         edge = np.flatnonzero(absent.any(axis=1))
@@ -127,14 +127,16 @@ class Neighbourhood:
     def _observation(self) -> Formula:
         return Formula(observed=substitute(self._equations.observed, {TIME: NAN}))
 
-    def with_observed(self, values: Values, found: Equilibria) -> Floats:
+    def with_observed(self, values: Values, found: EquilibriumBatch) -> Floats:
         """The states and then the observed expressions, over (equilibrium, state)."""
         return np.concatenate([found.states, self._observation(*self._at(values, found))["observed"]]).T
 
 
 def by_log_parameters(scaled: Equations, expressions: Sequence[Expr]) -> list[list[Expr]]:
     """p times the derivative by p, of each expression for each parameter."""
-    factors = [ONE if handle in scaled.scales else handle for handle in scaled.sensitivity_parameters]
+    factors = [
+        ONE if parameter in scaled.scales else parameter for parameter in scaled.sensitivity_parameters
+    ]
     rows = jacobian(expressions, scaled.sensitivity_parameters)
     flat = iter(scaled.unscaled(slope * p for row in rows for slope, p in zip(row, factors, strict=True)))
     return [[next(flat) for _ in factors] for _ in rows]

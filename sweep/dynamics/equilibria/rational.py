@@ -55,7 +55,7 @@ def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> Rati
     )
     if coarse:
         expanded = [_merged(terms, varying) for terms in expanded]
-    writer = _Writer(expanded, states, varying, below_one, above_one)
+    writer = _PolynomialWriter(expanded, states, varying, below_one, above_one)
     terms_of = dict(zip([*divisors, *states], expanded[len(residuals) :], strict=True))
     if not terms_of.keys() >= set(writer.inverted):
         raise TooHard
@@ -126,7 +126,7 @@ def _merged(terms: Terms, varying: set[Expr]) -> Terms:
     return merged
 
 
-class _Writer:
+class _PolynomialWriter:
     """Numbers the factors: the states, the inverse of each denominator, and the parameters."""
 
     def __init__(

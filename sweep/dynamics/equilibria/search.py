@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
+from sweep.dynamics.equilibria.batch import EquilibriumBatch, SearchResult, Verdict, distinct, joined
 from sweep.dynamics.equilibria.faces import Face, supports
-from sweep.dynamics.equilibria.found import Equilibria, Findings, Verdict, distinct, joined
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
 from sweep.dynamics.structure.equations import Equations
 from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
@@ -24,7 +24,7 @@ from sweep_kernels.symbolic.terms import expand, product
 _CLEAR_OF_NOISE = 1e6  # how many times a rate's rounding error the states must be able to move it
 
 
-class Search:
+class NewtonSearch:
     def __init__(self, equations: Equations, neighbourhood: Neighbourhood) -> None:
         self._equations = equations
         self._near = neighbourhood
@@ -36,7 +36,7 @@ class Search:
         signed = equations.signed
         self._faces += [Face(equations, support, signed) for support in sets if signed and signed <= support]
 
-    def __call__(self, values: Values, count: int) -> Findings:
+    def __call__(self, values: Values, count: int) -> SearchResult:
         values = {**values, SCALE.value: self._scale(values, count)["scale"][0]}
         parts = [face.solve(values, count) for face in self._faces]
         nonisolated = np.zeros(count, dtype=bool)
@@ -56,7 +56,7 @@ class Search:
         found = found._replace(verdicts=modes.verdicts).take(np.flatnonzero(is_real))
         modes = Modes(modes.values[is_real], modes.doubtful[is_real])
         unfinished = self._lacks_one(values, count, found, modes) | (not self._has_all_faces)
-        return Findings(found, np.zeros(count, dtype=bool), nonisolated, unfinished)
+        return SearchResult(found, np.zeros(count, dtype=bool), nonisolated, unfinished)
 
     @functools.cached_property
     def _noise(self) -> Formula:
@@ -78,7 +78,7 @@ class Search:
             tests += [(size <= 0) | (size > floor) for size in sizes]
         return Formula(is_resolved=[all_of(tests)])
 
-    def _lacks_one(self, values: Values, count: int, found: Equilibria, modes: Modes) -> Flags:
+    def _lacks_one(self, values: Values, count: int, found: EquilibriumBatch, modes: Modes) -> Flags:
         """If populations stay bounded, the indices of the equilibria that resist invasion add up to 1."""
         if self._equations.signed:
             return np.bincount(found.points, minlength=count) == 0
@@ -90,7 +90,7 @@ class Search:
         ) & ~is_degenerate
 
 
-def _spread_out(neutral: Equilibria, count: int) -> Flags:
+def _spread_out(neutral: EquilibriumBatch, count: int) -> Flags:
     """Several equilibria far apart, each with a zero eigenvalue, are samples of a continuum."""
     low, high = (np.full((count, len(neutral.states)), end) for end in (np.inf, -np.inf))
     np.minimum.at(low, neutral.points, neutral.states.T)

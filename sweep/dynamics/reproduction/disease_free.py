@@ -36,7 +36,9 @@ def disease_free_subsystem(scaled: Equations, plain: Equations) -> DiseaseFreeSu
     _require_disease_free(plain)
     laws = conservation_laws(plain)
     is_closed = len(conservation_laws(_healthy(plain, {}))) > len(laws) or _only_drains(plain)
-    homes = {state: nearest[0] for state, nearest in susceptible_origins(plain).items()} if is_closed else {}
+    origins = (
+        {state: nearest[0] for state, nearest in susceptible_origins(plain).items()} if is_closed else {}
+    )
 
     def healthy(equations: Equations) -> Equations:
         if not is_closed:
@@ -44,7 +46,8 @@ def disease_free_subsystem(scaled: Equations, plain: Equations) -> DiseaseFreeSu
             return _healthy(equations, totals)
         start = list(zip(equations.states, equations.start, strict=True))
         pooled = {
-            home: total(x for state, x in start if homes.get(state, state) is home) for home in plain.states
+            origin: total(x for state, x in start if origins.get(state, state) is origin)
+            for origin in plain.states
         }
         return _healthy(equations, pooled)
 
@@ -115,7 +118,9 @@ def _linear_solution(residuals: list[Expr], equations: Equations) -> tuple[Expr,
     return tuple(reduced.get(i, {}).get(len(states), ZERO) for i in range(len(states)))
 
 
-def healthy_jacobian(rest: DiseaseFreeSubsystem) -> list[list[Expr]]:
+def healthy_jacobian(subsystem: DiseaseFreeSubsystem) -> list[list[Expr]]:
     """At the closed-form solution."""
-    values = dict(zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True))
-    return [substitute(row, values) for row in jacobian(rest.plain.rates, rest.plain.states)]
+    values = dict(
+        zip(subsystem.plain.states, subsystem.scaled.unscaled(subsystem.solution or ()), strict=True)
+    )
+    return [substitute(row, values) for row in jacobian(subsystem.plain.rates, subsystem.plain.states)]

@@ -53,7 +53,7 @@ def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGene
     if solution is not None:
         at_rest = dict(zip(equations.uninfected, solution, strict=True))
         state = tuple(at_rest.get(item, ZERO) for item in equations.states)
-        radii = [cycle.radius for cycle in cycles(*placed(F, V, at_rest))]
+        radii = [block.radius for block in transmission_blocks(*placed(F, V, at_rest))]
         radius = None if None in radii else functools.reduce(maximum, radii or [ZERO])
     transitions, inferred = transitions_beside(equations, new), system.new_infections is None
     return NextGeneration(equations.infected, new, transitions, inferred, F, V, state, radius)
@@ -90,7 +90,7 @@ def placed(F: Matrix, V: Matrix, at_rest: Mapping[Expr, Expr]) -> tuple[Matrix, 
     return [substitute(row, at_rest) for row in F], [substitute(row, at_rest) for row in V]
 
 
-def cycles(F: Matrix, V: Matrix) -> list[IrreducibleBlock]:
+def transmission_blocks(F: Matrix, V: Matrix) -> list[IrreducibleBlock]:
     """R0 is the largest of their radii."""
     identities, found = Identities(), []
     for block in irreducible_blocks(pattern(F) | pattern(V)):

@@ -12,15 +12,15 @@ from sweep_kernels.symbolic.expr import Expr
 
 def susceptible_origins(equations: Equations) -> dict[Expr, list[Expr]]:
     """For each state that people reach through infection, the nearest ones upstream. The first is used."""
-    homes = _traced(equations)
+    origins = _traced(equations)
     if general := equations.general:
         # A rate of 0 may cut a state off, while people still start in it.
         upstream, infected = _flows_into(general), set(general.infected)
         susceptible = _susceptible(upstream, infected)
         for state, nearest in _traced(general).items():
             if any(infected.intersection(ring) for ring in _rings(state, upstream, susceptible)):
-                homes.setdefault(state, nearest)
-    return homes
+                origins.setdefault(state, nearest)
+    return origins
 
 
 def _traced(equations: Equations) -> dict[Expr, list[Expr]]:
@@ -28,14 +28,14 @@ def _traced(equations: Equations) -> dict[Expr, list[Expr]]:
     rings = {state: list(_rings(state, upstream)) for state in equations.states}
     exposed = {state for state in rings if any(map(infected.intersection, rings[state]))}
     susceptible = _susceptible(upstream, infected)
-    homes: dict[Expr, list[Expr]] = {}
+    origins: dict[Expr, list[Expr]] = {}
     for state in filter(exposed.__contains__, equations.states):
         # With waning immunity nobody is naive, and any susceptible state will do.
         for choices in (susceptible - exposed, susceptible):
             for ring in rings[state]:
                 if nearest := [source for source in ring if source in choices]:
-                    homes.setdefault(state, nearest)
-    return homes
+                    origins.setdefault(state, nearest)
+    return origins
 
 
 def _susceptible(upstream: dict[Expr, list[Expr]], infected: set[Expr]) -> set[Expr]:

@@ -22,7 +22,7 @@ class Verdict(enum.IntEnum):
     UNKNOWN = 5
 
 
-class Equilibria(NamedTuple):
+class EquilibriumBatch(NamedTuple):
     """The last axis of each array runs over the equilibria."""
 
     points: Indices
@@ -30,21 +30,23 @@ class Equilibria(NamedTuple):
     accuracy: Floats  # a bound on the relative error of the states
     verdicts: NDArray[np.int8]
 
-    def take(self, chosen: Indices) -> Equilibria:
+    def take(self, chosen: Indices) -> EquilibriumBatch:
         points, states, accuracy, verdicts = self
-        return Equilibria(points[chosen], states.take(chosen, axis=-1), accuracy[chosen], verdicts[chosen])
+        return EquilibriumBatch(
+            points[chosen], states.take(chosen, axis=-1), accuracy[chosen], verdicts[chosen]
+        )
 
     def per_point(self, chosen: Flags, points: int) -> Indices:
         """How many of the chosen ones each point has."""
         return np.bincount(self.points[chosen], minlength=points)
 
 
-def joined(parts: Sequence[Equilibria], size: int) -> Equilibria:
-    empty = Equilibria(np.empty(0, np.intp), np.empty((size, 0)), np.empty(0), np.empty(0, np.int8))
-    return Equilibria(*(np.concatenate(arrays, axis=-1) for arrays in zip(empty, *parts, strict=True)))
+def joined(parts: Sequence[EquilibriumBatch], size: int) -> EquilibriumBatch:
+    empty = EquilibriumBatch(np.empty(0, np.intp), np.empty((size, 0)), np.empty(0), np.empty(0, np.int8))
+    return EquilibriumBatch(*(np.concatenate(arrays, axis=-1) for arrays in zip(empty, *parts, strict=True)))
 
 
-def distinct(found: Equilibria, may_cross_zero: Flags) -> Equilibria:
+def distinct(found: EquilibriumBatch, may_cross_zero: Flags) -> EquilibriumBatch:
     """Of each group that agree within their accuracy, the most accurate one."""
     found, kept = found.take(np.lexsort((found.accuracy, found.points))), []
     while len(found.points):
@@ -64,10 +66,10 @@ def units(states: Floats, may_cross_zero: Flags) -> Floats:
     return np.where(may_cross_zero[:, None], sizes.max(axis=0, initial=0), sizes)
 
 
-class Findings(NamedTuple):
+class SearchResult(NamedTuple):
     """The flags run over the points."""
 
-    equilibria: Equilibria
+    equilibria: EquilibriumBatch
     complete: Flags  # there is provably no other equilibrium
     nonisolated: Flags
     unfinished: Flags  # there are signs that one was missed

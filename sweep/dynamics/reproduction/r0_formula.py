@@ -6,11 +6,16 @@ import functools
 
 import numpy as np
 
+from sweep.dynamics.equilibria.batch import Verdict
 from sweep.dynamics.equilibria.finder import Finder
-from sweep.dynamics.equilibria.found import Verdict
 from sweep.dynamics.equilibria.local import Response
 from sweep.dynamics.reproduction.disease_free import GIVE_IT, DiseaseFreeSubsystem, healthy_jacobian
-from sweep.dynamics.reproduction.next_generation import IrreducibleBlock, cycles, linearised, placed
+from sweep.dynamics.reproduction.next_generation import (
+    IrreducibleBlock,
+    linearised,
+    placed,
+    transmission_blocks,
+)
 from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.new_infections import new_infections
@@ -32,33 +37,35 @@ from sweep_kernels.symbolic.rounding import Rounding
 class DiseaseFree:
     """The equilibrium without infection that is stable as long as none is brought in."""
 
-    def __init__(self, equations: Equations, rest: DiseaseFreeSubsystem, regime: Regime) -> None:
-        self.rest = rest
+    def __init__(self, equations: Equations, subsystem: DiseaseFreeSubsystem, regime: Regime) -> None:
+        self.subsystem = subsystem
         self._equations = equations
         self._regime = regime
 
     @functools.cached_property
     def is_invalid(self) -> Expr:
         """Of the closed-form solution."""
-        rest, rounding = self.rest, Rounding()
-        states = zip(rest.plain.states, rest.scaled.unscaled(rest.solution or ()), strict=True)
-        faults = [rounding.is_negative(value) for state, value in states if state not in rest.plain.signed]
-        if not self._equations.disease_free and not conservation_laws(rest.plain):
-            faults.append(stability_tests(healthy_jacobian(rest), rounding)[1])
+        subsystem, rounding = self.subsystem, Rounding()
+        states = zip(subsystem.plain.states, subsystem.scaled.unscaled(subsystem.solution or ()), strict=True)
+        faults = [
+            rounding.is_negative(value) for state, value in states if state not in subsystem.plain.signed
+        ]
+        if not self._equations.disease_free and not conservation_laws(subsystem.plain):
+            faults.append(stability_tests(healthy_jacobian(subsystem), rounding)[1])
         return any_of(faults)
 
     @functools.cached_property
     def _formula(self) -> Formula:
-        solution = self.rest.scaled.unscaled(self.rest.solution or ())
+        solution = self.subsystem.scaled.unscaled(self.subsystem.solution or ())
         return Formula(states=[where(self.is_invalid, NAN, value) for value in solution])
 
     @functools.cached_property
     def _finder(self) -> Finder:
-        return Finder(self.rest.plain, self._regime)
+        return Finder(self.subsystem.plain, self._regime)
 
     def uninfected(self, values: Values, count: int) -> Floats:
         """Over (state, point). Of several stable ones, that with most populations alive; else NaN."""
-        if self.rest.solution is not None:
+        if self.subsystem.solution is not None:
             return self._formula(values, count)["states"]
         found, _, nonisolated, _ = self._finder(values, count)
         found = found.take(np.flatnonzero((found.verdicts == Verdict.STABLE) & ~nonisolated[found.points]))
@@ -81,14 +88,14 @@ class DiseaseFree:
         return np.where(np.isfinite(states).all(axis=0), states, np.nan)
 
 
-class Reproduction:
+class R0Formula:
     """Raises InputError if the model has no R0."""
 
     def __init__(self, scaled: Equations, disease_free: DiseaseFree) -> None:
         self._scaled = scaled
         self._disease_free = disease_free
         F, V = linearised(scaled, new_infections(scaled))
-        solution = disease_free.rest.solution
+        solution = disease_free.subsystem.solution
         self._sought = scaled.uninfected if solution is None else ()
         if solution is not None:
             could_infect = pattern(F).any()
@@ -97,28 +104,28 @@ class Reproduction:
                 raise InputError(
                     "Without infection, the population comes to rest with no susceptibles.", GIVE_IT
                 )
-        self._cycles = cycles(F, V)
-        self._large = [cycle for cycle in self._cycles if cycle.radius is None]
+        self._blocks = transmission_blocks(F, V)
+        self._large = [block for block in self._blocks if block.radius is None]
         leaks = [-entry for i, row in enumerate(V) for j, entry in enumerate(row) if i != j]
         self._signs = scaled.unscaled(dict.fromkeys([*entries(F), *leaks]))
 
-    def _radius(self, cycle: IrreducibleBlock, for_derivatives: bool) -> Expr:
+    def _radius(self, block: IrreducibleBlock, for_derivatives: bool) -> Expr:
         """With both eigenvectors, the quotient has the radius's derivatives as well as its value."""
-        if cycle.radius is not None:
-            return cycle.radius
-        number, size = self._large.index(cycle), len(cycle.K)
+        if block.radius is not None:
+            return block.radius
+        number, size = self._large.index(block), len(block.K)
         right = unknowns(f"right {number}", size)
         left = unknowns(f"left {number}", size) if for_derivatives else [ONE] * size
-        return dot(left, [dot(row, right) for row in cycle.K]) / dot(left, right)
+        return dot(left, [dot(row, right) for row in block.K]) / dot(left, right)
 
     def _radii(self, for_derivatives: bool) -> list[Expr]:
-        return list(dict.fromkeys(self._radius(cycle, for_derivatives) for cycle in self._cycles)) or [ZERO]
+        return list(dict.fromkeys(self._radius(block, for_derivatives) for block in self._blocks)) or [ZERO]
 
     @functools.cached_property
     def _number(self) -> Expr:
         """NaN where the theory fails: a negative rate or state, or infection that grows by itself."""
         rounding, unscaled = Rounding(), self._scaled.unscaled
-        pivots = unscaled(pivot for cycle in self._cycles for pivot in cycle.pivots)
+        pivots = unscaled(pivot for block in self._blocks for pivot in block.pivots)
         faults = [*map(rounding.is_negative, self._signs), *(pivot < 0 for pivot in pivots)]
         faults += (
             [~(abs(state) < INF) for state in self._sought]
@@ -146,7 +153,9 @@ class Reproduction:
         # At p = 1, incidence in I^p takes R0 from infinity to 0.
         for power in (node.args[1] for node in walk([radius]) if node.op == "pow" and node.args[0] is ZERO):
             for i in (
-                i for i, handle in enumerate(scaled.sensitivity_parameters) if handle in symbols_in([power])
+                i
+                for i, parameter in enumerate(scaled.sensitivity_parameters)
+                if parameter in symbols_in([power])
             ):
                 relative[i] = where(equal(scaled.unscaled([power])[0], 0), NAN, relative[i])
         count = len(scaled.sensitivity_parameters)
@@ -155,12 +164,12 @@ class Reproduction:
     @functools.cached_property
     def _matrices(self) -> Formula:
         return Formula(
-            **{str(i): self._scaled.unscaled(entries(cycle.K)) for i, cycle in enumerate(self._large)}
+            **{str(i): self._scaled.unscaled(entries(block.K)) for i, block in enumerate(self._large)}
         )
 
     @functools.cached_property
     def _response(self) -> Response:
-        return Response(self._disease_free.rest.scaled, self._disease_free.rest.plain)
+        return Response(self._disease_free.subsystem.scaled, self._disease_free.subsystem.plain)
 
     def __call__(self, values: Values, count: int, *, elasticities: bool = False) -> dict[str, Floats]:
         """`R0` over points, and if asked `elasticity` over (parameter, point)."""

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.dynamics.analysis.regime_solver import regime_solver
-from sweep.dynamics.reproduction.basic_number import DiseaseFree
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.next_generation import linearised
+from sweep.dynamics.reproduction.r0_formula import DiseaseFree
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import Regime, specialised, split_by_regime, typical_regime
