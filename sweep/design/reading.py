@@ -108,6 +108,12 @@ def extremes(study: Document, design: Design, name: str) -> list[tuple[float, Pl
     return list(zip(design.extent(name), places, strict=True))
 
 
+def design_notes(design: Design) -> tuple[str, ...]:
+    """What a reader of the results must know of the points."""
+    draws = in_cells(design).draws
+    return draws.notes if isinstance(draws, TableDesign) else ()
+
+
 def described_design(description: Mapping[str, Any]) -> Design:
     """The sampled design, or the draws of the crossed one, whose `describe` gave this."""
     settings = {

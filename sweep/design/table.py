@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 
 from sweep.design.grid import digest
 from sweep.design.ranges import IN_MODEL, known_name
+from sweep.design.stan import without_warm_up
 from sweep.design.streams import Floats
 from sweep.errors import InputError, Place
 from sweep.text.document import Document
-from sweep.text.tables.cells import Cells
+from sweep.text.tables.cells import Cells, check_size
 from sweep.text.tables.files import read_cells
 from sweep.text.tables.headings import Vocabulary, tidy
 from sweep.text.tables.values import MARKS, carried_values, decimal_mark, numbers
@@ -35,6 +36,7 @@ class TableDesign:
     columns: Mapping[str, Floats]
     carried: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     extreme_cells: Mapping[str, tuple[Place, Place]] = field(default_factory=dict)  # least, then greatest
+    notes: tuple[str, ...] = ()
 
     kind: ClassVar[str] = "table"
     axes: ClassVar[None] = None
@@ -75,11 +77,25 @@ def _carried_digest(values: NDArray[Any]) -> str:
 
 
 def read_table(study: Document, names: Sequence[str], base: Path | None) -> TableDesign:
+    """The design of a study's `file`, or of a list of files one after another."""
     if study.table("vary"):
-        fix = "Remove [vary], and add a column to the table for each name that varies."
+        fix = "Remove [vary], and add a column to the table for each name that varies. Or use [cross]."
         raise InputError("A table's columns are the varied names.", fix, study.place("vary"))
+    source, place = study.get("design", "file"), study.place("design", "file")
+    if source is None or (isinstance(source, list | tuple) and not source):
+        raise InputError("A table design needs its table.", 'Add file = "points.csv".', place)
+    if not (isinstance(source, list | tuple) and all(isinstance(one, str | os.PathLike) for one in source)):
+        return _one_table(study, source, names, base)
+    paths = [_path(one, base) for one in source]
+    for count, path in enumerate(paths):
+        if path in paths[:count]:
+            raise InputError(f"'{source[count]}' is listed twice.", "Keep one.", place)
+    return _joined([_one_table(study, path, names, None) for path in paths], paths)
+
+
+def _one_table(study: Document, source: Any, names: Sequence[str], base: Path | None) -> TableDesign:
     vocabulary = _vocabulary(study, names)
-    cells = _cells(study, vocabulary, base)
+    cells, notes = _cells(study, source, vocabulary, base)
     cells = dataclasses.replace(cells, headings=[_named(*pair) for pair in enumerate(cells.headings)])
     assignment = vocabulary.assign(cells.headings, cells.source)
     if not len(cells.columns[0]):
@@ -93,7 +109,43 @@ def read_table(study: Document, names: Sequence[str], base: Path | None) -> Tabl
             cells.place(column, int(values.argmax())),
         )
     carried = {name: carried_values(cells, column, mark) for name, column in assignment.carried.items()}
-    return TableDesign(columns, carried, extreme_cells)
+    return TableDesign(columns, carried, extreme_cells, notes)
+
+
+def _joined(tables: Sequence[TableDesign], paths: Sequence[Path]) -> TableDesign:
+    """The rows of every table, with a column `chain` that numbers the files from 1."""
+    first = tables[0]
+    for table, path in zip(tables, paths, strict=True):
+        if odd := {*table.columns, *table.carried} ^ {*first.columns, *first.carried}:
+            cause = f"Only one of this file and {paths[0].name} has the column '{min(odd)}'."
+            raise InputError(cause, "Give every file the same columns.", Place(str(path)))
+    rows = [table.shape[0] for table in tables]
+    check_size(sum(rows), len(first.columns) + len(first.carried), Place(str(paths[-1])))
+    carried = {name: _end_to_end([table.carried[name] for table in tables]) for name in first.carried}
+    heading = "chain"
+    while heading in carried or heading in first.columns:
+        heading += "_file"
+    extreme_cells = {
+        name: (
+            min(tables, key=lambda table: table.extent(name)[0]).extreme_cells[name][0],
+            max(tables, key=lambda table: table.extent(name)[1]).extreme_cells[name][1],
+        )
+        for name in first.names
+    }
+    return TableDesign(
+        {name: np.concatenate([table.columns[name] for table in tables]) for name in first.names},
+        {heading: np.repeat(np.arange(1.0, len(rows) + 1), rows)} | carried,
+        extreme_cells,
+        tuple(note for table in tables for note in table.notes),
+    )
+
+
+def _end_to_end(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """A carried column of several files: text, if it is text in any of them."""
+    if all(part.dtype.kind == "f" for part in parts):
+        return np.concatenate(parts)
+    cells = [cell for part in parts for cell in part.tolist()]
+    return np.array([cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells], object)
 
 
 def _named(position: int, heading: str) -> str:
@@ -119,13 +171,22 @@ def _stated_mark(study: Document) -> str:
     return mark
 
 
-def _cells(study: Document, vocabulary: Vocabulary, base: Path | None) -> Cells:
-    source, place = study.get("design", "file"), study.place("design", "file")
-    if source is None:
-        raise InputError("A table design needs its table.", 'Add file = "points.csv".', place)
+def _path(source: str | os.PathLike[str], base: Path | None) -> Path:
+    return Path(base or "", os.path.expanduser(source))
+
+
+def _cells(
+    study: Document, source: Any, vocabulary: Vocabulary, base: Path | None
+) -> tuple[Cells, tuple[str, ...]]:
+    """The rows that are points, and a note on any that are not."""
+    place = study.place("design", "file")
     if isinstance(source, str | os.PathLike):
-        path = Path(base or "", os.path.expanduser(source))
-        return read_cells(path, vocabulary, place, study.text("design", "sheet"))
+        path = _path(source, base)
+        cells, left_out = without_warm_up(
+            read_cells(path, vocabulary, place, study.text("design", "sheet")), path
+        )
+        note = f"Left out of {path.name}: {left_out:,} row{'s' * (left_out > 1)} of Stan's warm-up."
+        return cells, (note,) * (left_out > 0)
     from sweep.text.tables.frames import read_object
 
-    return read_object(source, vocabulary, place)
+    return read_object(source, vocabulary, place), ()
