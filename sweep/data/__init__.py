@@ -1,0 +1,1 @@
+"""Observed series, and the likelihood of a model's output given them."""

@@ -1,0 +1,149 @@
+"""The distributions of an observation, with their log densities as graphs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.data.series import OBSERVED, ObservedSeries
+from sweep.text.builtins import _log1p as log1p
+from sweep_kernels.symbolic.expr import INF, ONE, Expr, where
+from sweep_kernels.symbolic.functions import equal, log, polynomial
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_SHIFT = 8  # from here on, these terms of Stirling's series are exact to 1e-14
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+@dataclass(frozen=True)
+class ObservationFamily:
+    """A family's functions. After the observation or the generator, they take the mean and `argument`."""
+
+    argument: str | None
+    counts: bool  # whether an observation is a whole number
+    log_density: Callable[..., Expr]  # less `constant`
+    constant: Callable[[float], float]  # of the observation alone
+    valid: Callable[..., Expr]
+    draw: Callable[..., Any]
+
+
+def observed_series(
+    name: str,
+    times: Sequence[float],
+    values: Sequence[float],
+    distribution: str,
+    arguments: Mapping[str, Expr],
+    columns: Mapping[Expr, tuple[float, ...]] | None = None,
+) -> ObservedSeries:
+    """A series with the density of one of `FAMILIES`. It checks nothing."""
+    family = FAMILIES[distribution]
+    given = [arguments[key] for key in ("mean", family.argument) if key]
+    return ObservedSeries(
+        name,
+        tuple(map(float, times)),
+        tuple(map(float, values)),
+        distribution,
+        arguments,
+        family.log_density(OBSERVED, *given),
+        family.valid(*given),
+        math.fsum(family.constant(value) for value in values if not math.isnan(value)),
+        columns or {},
+    )
+
+
+def _stirling_tail(x: Expr) -> Expr:
+    inverse = 1 / x
+    return inverse * polynomial(inverse * inverse, _STIRLING)
+
+
+def _shifted_product(x: Expr) -> Expr:
+    """x (x + 1) ... (x + 7), from the pairs of factors with the same sum."""
+    outer = x * (x + 7)
+    return (outer * (outer + 6)) * ((outer + 10) * (outer + 12))
+
+
+def log_gamma_ratio(x: Expr, step: Expr) -> Expr:
+    """log(Gamma(x + step) / Gamma(x)) for x > 0 and step >= 0, with no cancellation where x is huge."""
+    low, high = x + _SHIFT, x + step + _SHIFT
+    stirling = (low - 0.5) * log1p(step / low) + step * (log(high) - 1)
+    tails = _stirling_tail(high) - _stirling_tail(low)
+    return stirling + tails - log(_shifted_product(x + step) / _shifted_product(x))
+
+
+def _times_log(count: Expr, x: Expr) -> Expr:
+    """count * log(x), and 0 where the count is 0."""
+    return where(equal(count, 0), 0, count * log(x))
+
+
+def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
+    return log_gamma_ratio(size, y) - size * log1p(mean / size) + _times_log(y, mean / (size + mean))
+
+
+def _binomial(y: Expr, mean: Expr, trials: Expr) -> Expr:
+    failures = trials - y
+    chances = _times_log(y, mean / trials) + where(equal(failures, 0), 0, failures * log1p(-mean / trials))
+    return where(failures < 0, -INF, log_gamma_ratio(failures + ONE, y) + chances)
+
+
+def _normal(y: Expr, mean: Expr, sd: Expr) -> Expr:
+    score = (y - mean) / sd
+    return -0.5 * score * score - log(sd)
+
+
+def _lognormal(y: Expr, median: Expr, sd: Expr) -> Expr:
+    score = log(y / median) / sd
+    return -0.5 * score * score - log(sd)
+
+
+def _of_count(y: float) -> float:
+    return -math.lgamma(y + 1)
+
+
+FAMILIES = {
+    "poisson": ObservationFamily(
+        None,
+        True,
+        lambda y, mean: _times_log(y, mean) - mean,
+        _of_count,
+        lambda mean: mean >= 0,
+        lambda random, mean: random.poisson(mean),
+    ),
+    "negative_binomial": ObservationFamily(
+        "size",
+        True,
+        _negative_binomial,
+        _of_count,
+        lambda mean, size: (mean >= 0) & (size > 0),
+        lambda random, mean, size: random.poisson(mean * random.gamma(size, 1 / size, np.shape(mean))),
+    ),
+    "binomial": ObservationFamily(
+        "trials",
+        True,
+        _binomial,
+        _of_count,
+        lambda mean, trials: (mean >= 0) & (mean <= trials),
+        lambda random, mean, trials: random.binomial(
+            np.rint(trials).astype(np.int64), mean / np.where(trials > 0, trials, 1)
+        ),
+    ),
+    "normal": ObservationFamily(
+        "sd",
+        False,
+        _normal,
+        lambda y: -_LOG_ROOT_TWO_PI,
+        lambda mean, sd: sd > 0,
+        lambda random, mean, sd: random.normal(mean, sd),
+    ),
+    "lognormal": ObservationFamily(
+        "sd",
+        False,
+        _lognormal,
+        lambda y: -_LOG_ROOT_TWO_PI - math.log(y),
+        lambda median, sd: (median >= 0) & (sd > 0),
+        lambda random, median, sd: median * np.exp(random.normal(0, sd, np.shape(median))),
+    ),
+}
