@@ -10,8 +10,8 @@ import numpy as np
 from sweep.bifurcation.continuation import Box, End, Path, Point, between, follow, settle, solve
 from sweep.bifurcation.field import Array, Face, Field
 from sweep.bifurcation.normal_forms import exchange
-from sweep.bifurcation.problems import Critical, Crossing, Equilibria
-from sweep.bifurcation.special import Kind, Search, Special, polish
+from sweep.bifurcation.problems import BranchCrossing, CriticalProblem, EquilibriumProblem
+from sweep.bifurcation.special import Special, SpecialKind, SpecialPointSearch, polish
 
 MAX_BRANCHES = 200
 _PROBE = 0.1
@@ -20,11 +20,15 @@ _CLEARANCE = 0.01  # this far from a branch point, the sign of the critical eige
 
 @dataclass
 class Branch:
+    """A path of equilibria, and the special points on it."""
+
     path: Path
     specials: list[Special]
 
 
 class Diagram:
+    """The branches along one parameter, grown from the seeds that are added."""
+
     def __init__(self, field: Field, parameter: int, box: Box) -> None:
         self.field = field
         self.parameter = parameter
@@ -40,7 +44,7 @@ class Diagram:
 
     def _grow(self, seed: Array) -> list[Array]:
         """Traces the branch through `seed`, if it is new, and gives seeds on the branches that it meets."""
-        problem = Equilibria(self.field, self.field.face_at(seed), [self.parameter])
+        problem = EquilibriumProblem(self.field, self.field.face_at(seed), [self.parameter])
         seed = problem.position(seed)
         if self._is_known(problem.face, seed):
             return []
@@ -53,17 +57,23 @@ class Diagram:
         if start.tangent[self.field.states + self.parameter] < 0:
             start = start.reversed()
         path = follow(problem, start, self.box, self.field.is_admissible)
-        first, last = (self._junction(path, end) for end in (0, -1))
-        path.points, specials = Search(problem).run(path.points)
+        first, last = (self._junction(path, end) or self._extinction(path, end) for end in (0, -1))
+        junctions = [
+            point.u
+            for points, end in zip((first, last), path.ends, strict=True)
+            if end is End.TRANSCRITICAL
+            for point in points
+        ]
+        path.points, specials = SpecialPointSearch(problem).run(path.points)
         path.points = [*first, *path.points, *last]
-        if last and not first:  # a branch starts where it is born
+        if (
+            path.ends[0] is not End.TRANSCRITICAL and path.ends[1] is End.TRANSCRITICAL
+        ):  # a branch starts where it is born
             path.points.reverse()
             path.ends.reverse()
         self.branches.append(Branch(path, [special for special in specials if self._is_new(special)]))
-        crossings = [special.point for special in specials if special.kind is Kind.TRANSCRITICAL]
-        return [point.u for point in first + last] + [
-            seed for point in crossings for seed in self._switch(problem.face, point)
-        ]
+        crossings = [special.point for special in specials if special.kind is SpecialKind.TRANSCRITICAL]
+        return junctions + [seed for point in crossings for seed in self._switch(problem.face, point)]
 
     def _is_known(self, face: Face, u: Array) -> bool:
         return any(branch.path.problem.face == face and branch.path.holds(u) for branch in self.branches)
@@ -74,7 +84,7 @@ class Diagram:
 
     def _is_new(self, special: Special) -> bool:
         """A branch point inside a face lies on two branches, and is reported on the first."""
-        return special.kind is not Kind.TRANSCRITICAL or not any(
+        return special.kind is not SpecialKind.TRANSCRITICAL or not any(
             known.kind is special.kind and self.field.distance(known.point.u, special.point.u) < 1e-4
             for branch in self.branches
             for known in branch.specials
@@ -97,18 +107,33 @@ class Diagram:
         path.points, path.ends[end] = (points if end else points[::-1]), End.TRANSCRITICAL
         return [junction]
 
-    def _branch_point(self, problem: Equilibria, inner: Array, edge: Array) -> Array | None:
+    def _extinction(self, path: Path, end: int) -> list[Point]:
+        """The point, if any, where this end reaches an empty population. Trims the path to stop short of it.
+
+        Rates such as S*I/N are singular there, so the eigenvalues close by would show a false fold.
+        """
+        edge, n = path.points[end], self.field.states
+        empty = np.append(np.zeros(n), edge.u[n:])
+        if path.ends[end] is not End.BOUNDARY or self.field.distance(empty, edge.u) > _CLEARANCE:
+            return []
+        clear = [point for point in path.points if self.field.distance(edge.u, point.u) > _CLEARANCE]
+        if not clear or np.nansum(np.abs(self.field.full(empty))) > 0:
+            return []
+        path.points, path.ends[end] = clear, End.EXTINCT
+        return [edge]
+
+    def _branch_point(self, problem: EquilibriumProblem, inner: Array, edge: Array) -> Array | None:
         field, n = self.field, self.field.states
         vanishing = frozenset(np.flatnonzero(np.abs(edge[:n]) <= 0.1 * np.abs(inner[:n])).tolist())
         face = field.invariant_face(vanishing)
         if face > problem.face:
-            found = polish(Critical(field, face, problem.varying, order=1), edge, _CLEARANCE)
+            found = polish(CriticalProblem(field, face, problem.varying, order=1), edge, _CLEARANCE)
             # At a repeated eigenvalue Newton's method fails, but the other branch is there all the same.
             on_face = settle(
-                base := Equilibria(field, face, problem.varying), base.position(edge), _CLEARANCE
+                base := EquilibriumProblem(field, face, problem.varying), base.position(edge), _CLEARANCE
             )
             return found if found is not None or on_face is None else on_face.u
-        return polish(Crossing(field, problem.face, problem.varying, self.parameter), edge, _CLEARANCE)
+        return polish(BranchCrossing(field, problem.face, problem.varying, self.parameter), edge, _CLEARANCE)
 
     def _switch(self, face: Face, crossing: Point) -> list[Array]:
         """A point of the other branch on each side of a branch point."""
@@ -126,6 +151,6 @@ class Diagram:
 
     def _probe(self, origin: Array, heading: Array) -> Array | None:
         guess = origin + _PROBE * heading
-        problem = Equilibria(self.field, self.field.face_at(guess), [self.parameter])
+        problem = EquilibriumProblem(self.field, self.field.face_at(guess), [self.parameter])
         found = solve(problem, problem.position(guess), _PROBE / 3, heading)
         return found.u if found is not None and self._is_inside(found.u) else None

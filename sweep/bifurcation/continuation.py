@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.bifurcation.field import Array
-from sweep.bifurcation.problems import Equilibria
+from sweep.bifurcation.problems import EquilibriumProblem
 
 MAX_STEPS = 5000
 SHORTEST_STEP = 1e-7
@@ -20,17 +20,25 @@ WIDEST_TURN = 0.15  # radians in one step
 
 
 class End(enum.StrEnum):
+    """Why a continuation stopped."""
+
     RANGE = "range"
     BOUNDARY = "boundary"
+    EXTINCT = "extinct"
     LOOP = "loop"
     UNBOUNDED = "unbounded"
     TRANSCRITICAL = "transcritical"
     BOGDANOV_TAKENS = "bogdanov_takens"
+    HOPF = "hopf"
+    PERIOD_DOUBLING = "period_doubling"
+    HOMOCLINIC = "homoclinic"
     UNFINISHED = "unfinished"
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """A solution `u` of a problem, and the direction in which its path goes on."""
+
     u: Array
     tangent: Array
 
@@ -40,7 +48,9 @@ class Point:
 
 @dataclass
 class Path:
-    problem: Equilibria
+    """The points of one continuation in order, and why it stopped at either end."""
+
+    problem: EquilibriumProblem
     points: list[Point]
     ends: list[End]
 
@@ -59,7 +69,9 @@ class Box:
     high: Array
 
 
-def solve(problem: Equilibria, guess: Array, reach: float, normal: Array | None = None) -> Point | None:
+def solve(
+    problem: EquilibriumProblem, guess: Array, reach: float, normal: Array | None = None
+) -> Point | None:
     """Newton's method, staying within `reach` of `guess`.
 
     A problem with a spare unknown is solved on the plane through `guess` that is orthogonal to `normal`, and
@@ -101,7 +113,7 @@ def _solve_linear(matrix: Array, right: Array) -> Array | None:
     return solution if np.isfinite(solution).all() else None
 
 
-def tangent_at(problem: Equilibria, u: Array) -> Array | None:
+def tangent_at(problem: EquilibriumProblem, u: Array) -> Array | None:
     """The direction in which the residuals stay as they are, if there is just one."""
     scale = problem.scale(u)
     matrix = (problem.linearise(u)[1] * scale)[:, problem.moving]
@@ -117,13 +129,13 @@ def tangent_at(problem: Equilibria, u: Array) -> Array | None:
     return tangent * scale / longest if longest > 0 else None
 
 
-def settle(problem: Equilibria, u: Array, reach: float) -> Point | None:
+def settle(problem: EquilibriumProblem, u: Array, reach: float) -> Point | None:
     """The point of a path that lies nearest to `u`."""
     tangent = tangent_at(problem, u)
     return None if tangent is None else solve(problem, u, reach, tangent)
 
 
-def between(problem: Equilibria, a: Point, b: Point, share: float) -> Point | None:
+def between(problem: EquilibriumProblem, a: Point, b: Point, share: float) -> Point | None:
     chord = b.u - a.u
     if not (length := problem.field.distance(a.u, b.u)):
         return None
@@ -131,7 +143,11 @@ def between(problem: Equilibria, a: Point, b: Point, share: float) -> Point | No
 
 
 def narrow(
-    problem: Equilibria, inside: Point, outside: Point, test: Callable[[Array], bool], width: float = 1e-10
+    problem: EquilibriumProblem,
+    inside: Point,
+    outside: Point,
+    test: Callable[[Array], bool],
+    width: float = 1e-10,
 ) -> tuple[Point, Point]:
     """Bisects for the place where `test` stops holding, as far as the problem can be solved."""
     for _ in range(60):
@@ -143,7 +159,7 @@ def narrow(
     return inside, outside
 
 
-def passes_through(problem: Equilibria, points: list[Point], positions: Array, u: Array) -> bool:
+def passes_through(problem: EquilibriumProblem, points: list[Point], positions: Array, u: Array) -> bool:
     """Whether the position `u` lies on the path itself, and not merely near its chords."""
     field = problem.field
     offsets = (positions - u[: field.size]) / field.scale(u)
@@ -161,7 +177,7 @@ def passes_through(problem: Equilibria, points: list[Point], positions: Array, u
     return False
 
 
-def follow(problem: Equilibria, start: Point, box: Box, keep: Callable[[Array], bool]) -> Path:
+def follow(problem: EquilibriumProblem, start: Point, box: Box, keep: Callable[[Array], bool]) -> Path:
     """The whole path through `start`, up to the edges of `box` and for as long as `keep` holds."""
     ahead, last = _walk(problem, start, box, keep)
     if last is End.LOOP:
@@ -171,7 +187,7 @@ def follow(problem: Equilibria, start: Point, box: Box, keep: Callable[[Array], 
 
 
 def _walk(
-    problem: Equilibria, start: Point, box: Box, keep: Callable[[Array], bool]
+    problem: EquilibriumProblem, start: Point, box: Box, keep: Callable[[Array], bool]
 ) -> tuple[list[Point], End]:
     field, points, length = problem.field, [start], 0.25
     while len(points) < MAX_STEPS:
@@ -195,7 +211,7 @@ def _walk(
     return points, End.UNFINISHED
 
 
-def _step(problem: Equilibria, here: Point, length: float, box: Box) -> tuple[Point | None, float]:
+def _step(problem: EquilibriumProblem, here: Point, length: float, box: Box) -> tuple[Point | None, float]:
     """The next point, and the length to try after it."""
     while length >= SHORTEST_STEP:
         there = _advance(problem, here, length, box)
@@ -205,7 +221,7 @@ def _step(problem: Equilibria, here: Point, length: float, box: Box) -> tuple[Po
     return None, 100 * SHORTEST_STEP
 
 
-def _advance(problem: Equilibria, here: Point, length: float, box: Box) -> Point | None:
+def _advance(problem: EquilibriumProblem, here: Point, length: float, box: Box) -> Point | None:
     """One step, cut short at the edge of the box: the model need not be defined beyond it."""
     guess, reach = here.u + length * here.tangent, WIDEST_TURN * length + 1e-8
     if _leaves(problem, guess, box) is None:
@@ -224,7 +240,7 @@ def _advance(problem: Equilibria, here: Point, length: float, box: Box) -> Point
     return there
 
 
-def _leaves(problem: Equilibria, u: Array, box: Box) -> tuple[int, float] | None:
+def _leaves(problem: EquilibriumProblem, u: Array, box: Box) -> tuple[int, float] | None:
     """The index of a parameter that is out of bounds, and the bound."""
     for i in problem.varying:
         index = problem.field.states + i
@@ -233,13 +249,15 @@ def _leaves(problem: Equilibria, u: Array, box: Box) -> tuple[int, float] | None
     return None
 
 
-def _turn(problem: Equilibria, a: Point, b: Point) -> float:
+def _turn(problem: EquilibriumProblem, a: Point, b: Point) -> float:
     scale = problem.field.scale(a.u)
     first, second = a.tangent[: scale.size] / scale, b.tangent[: scale.size] / scale
     return float(np.arccos(np.clip(first @ second / np.sqrt((first @ first) * (second @ second)), -1, 1)))
 
 
-def _obstacle(problem: Equilibria, here: Point, box: Box, keep: Callable[[Array], bool]) -> End | None:
+def _obstacle(
+    problem: EquilibriumProblem, here: Point, box: Box, keep: Callable[[Array], bool]
+) -> End | None:
     """Names the edge that stopped the steps, where the model may well be singular."""
     beyond = here.u + 1e-3 * here.tangent
     if _leaves(problem, beyond, box) is not None:
@@ -247,7 +265,7 @@ def _obstacle(problem: Equilibria, here: Point, box: Box, keep: Callable[[Array]
     return None if keep(beyond) else End.BOUNDARY
 
 
-def _round_corner(problem: Equilibria, here: Point) -> Point | None:
+def _round_corner(problem: EquilibriumProblem, here: Point) -> Point | None:
     """Goes on past a kink of `min`, `max` or a condition, where the tangent jumps and may even turn back."""
     beyond = here.u + 5 * SHORTEST_STEP * here.tangent
     if (tangent := tangent_at(problem, beyond)) is None:

@@ -11,8 +11,8 @@ from sweep.bifurcation.branches import Diagram
 from sweep.bifurcation.continuation import Box, End, Path, Point, follow, narrow, settle
 from sweep.bifurcation.field import Array, Field
 from sweep.bifurcation.normal_forms import fold_coefficient, hopf_coefficients, quadratic_coefficient
-from sweep.bifurcation.problems import Critical
-from sweep.bifurcation.special import Kind, Special
+from sweep.bifurcation.problems import CriticalProblem
+from sweep.bifurcation.special import Special, SpecialKind
 from sweep.bifurcation.survey import Survey
 from sweep.dynamics.equilibria.classes import Stability
 
@@ -22,14 +22,19 @@ MAX_PROBES = 60
 
 @dataclass
 class Curve:
-    kind: Kind
+    """A path of bifurcations of one kind, and the special points on it."""
+
+    kind: SpecialKind
     path: Path
     specials: list[Special]
 
 
 class Plane:
-    """Curves start from the special points of some slices, and then from any change in the survey, from one
-    point to the next, that no curve accounts for."""
+    """The bifurcation curves in two parameters.
+
+    They start from the special points of some slices, and then from any change in the survey, from one point
+    to the next, that no curve accounts for.
+    """
 
     def __init__(self, field: Field, survey: Survey, box: Box) -> None:
         self.field = field
@@ -67,7 +72,8 @@ class Plane:
 
         def oscillates(u: Array) -> bool:
             return (
-                not (kind is Kind.HOPF and isinstance(problem, Critical)) or problem.squared_frequency(u) > 0
+                not (kind is SpecialKind.HOPF and isinstance(problem, CriticalProblem))
+                or problem.squared_frequency(u) > 0
             )
 
         path = follow(problem, start, self.box, lambda u: self.field.is_admissible(u) and oscillates(u))
@@ -76,18 +82,20 @@ class Plane:
             point = path.points[end]
             if path.ends[end] is End.BOUNDARY and not oscillates(point.u + outward * point.tangent):
                 path.ends[end] = End.BOGDANOV_TAKENS
-                specials.append(Special(Kind.BOGDANOV_TAKENS, point))
+                specials.append(Special(SpecialKind.BOGDANOV_TAKENS, point))
         self.curves.append(Curve(kind, path, specials))
         self._mark(path.positions()[:, self.field.states :])
 
-    def _coefficient(self, kind: Kind, path: Path) -> tuple[Kind, Callable[[Array], float]]:
+    def _coefficient(self, kind: SpecialKind, path: Path) -> tuple[SpecialKind, Callable[[Array], float]]:
         """The coefficient of a curve's normal form, and what a zero of it is called."""
         field = self.field
-        if kind is Kind.HOPF:
-            return Kind.BAUTIN, lambda u: hopf_coefficients(field, u)[1]
-        if kind is Kind.FOLD:
-            return Kind.CUSP, lambda u: fold_coefficient(field, u, u[field.size : field.size + field.states])
-        return Kind.DIRECTION_CHANGE, lambda u: quadratic_coefficient(field, path.problem.face, u)
+        if kind is SpecialKind.HOPF:
+            return SpecialKind.BAUTIN, lambda u: hopf_coefficients(field, u)[1]
+        if kind is SpecialKind.FOLD:
+            return SpecialKind.CUSP, lambda u: fold_coefficient(
+                field, u, u[field.size : field.size + field.states]
+            )
+        return SpecialKind.DIRECTION_CHANGE, lambda u: quadratic_coefficient(field, path.problem.face, u)
 
     def _mark(self, corners: Array) -> None:
         """Marks the survey points at the corners of each cell that a curve passes through."""
@@ -127,7 +135,7 @@ class Plane:
         return bool(self._crossed[a] and self._crossed[b])
 
 
-def _sign_changes(path: Path, kind: Kind, coefficient: Callable[[Array], float]) -> list[Special]:
+def _sign_changes(path: Path, kind: SpecialKind, coefficient: Callable[[Array], float]) -> list[Special]:
     """Locates the zeros of a coefficient along a path, and adds them to its points."""
     values = np.array([coefficient(point.u) for point in path.points])
     for end in (0, -1):

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from sweep.bifurcation.branches import Branch
-from sweep.bifurcation.continuation import Path
+from sweep.bifurcation.continuation import End, Path
 from sweep.bifurcation.curves import Curve
 from sweep.bifurcation.field import Array, Field
 from sweep.bifurcation.normal_forms import exchange, hopf_coefficients, quadratic_coefficient
-from sweep.bifurcation.special import Kind, Special, rounding_error, spectrum
+from sweep.bifurcation.special import Special, SpecialKind, rounding_error, spectrum
 from sweep.bifurcation.survey import Surveyor
 from sweep.dynamics.equilibria import classes
 from sweep.model.settings import about, unit_of
@@ -82,13 +82,13 @@ def curves_dataset(field: Field, surveyor: Surveyor, curves: Sequence[Curve]) ->
 
     def coefficients(index: int, u: Array) -> tuple[float, float, float]:
         kind, face = curves[index].kind, paths[index].problem.face
-        hopf = hopf_coefficients(field, u) if kind is Kind.HOPF else (np.nan, np.nan)
-        return *hopf, quadratic_coefficient(field, face, u) if kind is Kind.TRANSCRITICAL else np.nan
+        hopf = hopf_coefficients(field, u) if kind is SpecialKind.HOPF else (np.nan, np.nan)
+        return *hopf, quadratic_coefficient(field, face, u) if kind is SpecialKind.TRANSCRITICAL else np.nan
 
     values = _along(paths, coefficients, (3,))
     for index, curve in enumerate(curves):
         for special in curve.specials:
-            if special.kind is Kind.BOGDANOV_TAKENS:
+            if special.kind is SpecialKind.BOGDANOV_TAKENS:
                 values[index, curve.path.points.index(special.point), :2] = 0, np.nan
     for column, name in enumerate(("frequency", "lyapunov", "coefficient_a")):
         dataset[name] = dims, values[..., column]
@@ -153,7 +153,7 @@ def _critical_steps(branches: Sequence[Branch]) -> list[tuple[int, int]]:
         smooth = (special for special in branch.specials if special.is_smooth)
         steps += [(index, points.index(special.point)) for special in smooth]
         ends = zip((0, len(points) - 1), branch.path.ends, strict=True)
-        steps += [(index, step) for step, end in ends if end == Kind.TRANSCRITICAL]
+        steps += [(index, step) for step, end in ends if end in (End.TRANSCRITICAL, End.EXTINCT)]
     return steps
 
 
@@ -189,11 +189,11 @@ def _coded(dims: tuple[str, ...], values: Array, codes: type[enum.IntEnum]) -> x
 
 def _normal_form(field: Field, path: Path, special: Special) -> dict[str, Any]:
     u = special.point.u
-    if special.kind is Kind.HOPF:
+    if special.kind is SpecialKind.HOPF:
         frequency, lyapunov = hopf_coefficients(field, u)
         direction = "supercritical" if lyapunov < 0 else "subcritical" if lyapunov > 0 else ""
         return {"frequency": frequency, "lyapunov": lyapunov, "direction": direction}
-    if special.kind is not Kind.TRANSCRITICAL:
+    if special.kind is not SpecialKind.TRANSCRITICAL:
         return {}
     if (form := exchange(field, path.problem.face, u, 0, special.point.tangent)) is None:
         return {}

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from sweep.dynamics.structure.steady import steady_system
 from sweep.model.system import TIME, System
 from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, walk
 from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.operations import STEPWISE
 from sweep_kernels.symbolic.tape import Tape
 
 Array: TypeAlias = NDArray[Any]
@@ -27,10 +28,13 @@ Face: TypeAlias = frozenset[int]
 
 STATE_STEP = 0.15  # the longest step, as a share of a state's size
 RANGE_STEP = 0.01  # and of a range
+_KINKED = STEPWISE | {"abs", "min", "max", "mod"}
 
 
 @dataclass(frozen=True)
 class Range:
+    """The interval over which a parameter varies."""
+
     name: str
     low: float
     high: float
@@ -55,6 +59,8 @@ class Range:
 
 
 class Field:
+    """The vector field of a model, and the scales in which continuation measures its steps."""
+
     def __init__(self, system: System, ranges: Sequence[Range], samples: Array) -> None:
         """`samples` holds equilibria, one full state a row. They say what is small for each state."""
         varied = [system.input_name(extent.name) for extent in ranges]
@@ -67,6 +73,7 @@ class Field:
         self._symbols = [*steady.free, *map(symbol, varied)]
         self._fixed = {symbol(name): value for name, value in system.inputs().items() if name not in varied}
         self._rates = self._bind(steady.rates)
+        self.has_kinks = any(node.op in _KINKED for node in walk(self._rates))
         self._full = self._bind(steady.states)
         self._first = Tape([*self._rates, *_flat(jacobian(self._rates, self._symbols))], self._symbols)
         self._full_tape = Tape(self._full, self._symbols)

@@ -12,7 +12,10 @@ from sweep.bifurcation.problems import balanced_jacobian, damping
 
 @dataclass(frozen=True)
 class Exchange:
-    """Castillo-Chavez and Song (2004): on the centre manifold, c' = a c^2 / 2 + b (p - p*) c."""
+    """The normal form of a branch point, after Castillo-Chavez and Song (2004).
+
+    On the centre manifold, c' = a c^2 / 2 + b (p - p*) c.
+    """
 
     a: float
     b: float
@@ -29,7 +32,7 @@ class Exchange:
 
 
 def null_vectors(field: Field, u: Array) -> tuple[Array, Array] | None:
-    """Right and left, with product 1, or None unless the zero eigenvalue is simple."""
+    """The right and left null vectors, with product 1, or None unless the zero eigenvalue is simple."""
     matrix, scale = balanced_jacobian(field, u)
     if not np.isfinite(matrix).all():
         return None
@@ -52,7 +55,7 @@ def _refined_solution(matrix: Array, right: Array) -> Array:
 
 
 def exchange(field: Field, face: Face, u: Array, parameter: int, heading: Array) -> Exchange | None:
-    """At a branch point, for the branch on `face` that runs roughly along `heading`."""
+    """The normal form at a branch point, for the branch on `face` that runs roughly along `heading`."""
     if (vectors := null_vectors(field, u)) is None:
         return None
     size, invades = _size(field, face, u, vectors[0])
@@ -91,14 +94,14 @@ def _size(field: Field, face: Face, u: Array, right: Array) -> tuple[float, bool
     """What to divide a null vector by: the sum over the invading states, or else its largest entry."""
     full = field.full_direction(u, right)
     states, infected = field.system.states, field.system.infected
-    absent = [field.kept[i] for i in face]
-    if infected:
-        level = np.abs(field.full(u))
-        absent = [i for i, name in enumerate(states) if name in infected and level[i] <= 1e-10 * level.max()]
-    entries = full[absent]
-    growing = entries[np.abs(entries) > 1e-10 * np.abs(full).max()]
+    level = np.nan_to_num(np.abs(field.full(u)))
+    moves = np.abs(full) > 1e-10 * np.abs(full).max()
+    absent = [i for i, name in enumerate(states) if name in infected and level[i] <= 1e-10 * level.max()]
+    if not moves[absent].any():  # a predator or an immune response may invade too
+        absent = [field.kept[i] for i in face]
+    growing = full[absent][moves[absent]]
     if growing.size and (np.all(growing > 0) or np.all(growing < 0)):
-        return float(entries.sum()), True
+        return float(full[absent].sum()), True
     return float(full[np.argmax(np.abs(full))]), False
 
 

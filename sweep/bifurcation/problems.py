@@ -13,7 +13,7 @@ import numpy as np
 from sweep.bifurcation.field import Array, Face, Field
 
 
-class Equilibria:
+class EquilibriumProblem:
     """Equilibria on a face, as the parameters numbered in `varying` move and the others stay."""
 
     extras = 0
@@ -47,7 +47,7 @@ def balanced_jacobian(field: Field, u: Array) -> tuple[Array, Array]:
     return field.jacobian(u) * scale / scale[:, None], scale
 
 
-class Critical(Equilibria):
+class CriticalProblem(EquilibriumProblem):
     """Equilibria whose Jacobian J has `order` eigenvalues that sum to zero: W J = M W, with trace M = 0.
 
     With one row in W this is a fold, or an invasion of the face. With two it is a Hopf point of frequency
@@ -116,7 +116,7 @@ class Critical(Equilibria):
         ), derivatives
 
 
-class Crossing(Equilibria):
+class BranchCrossing(EquilibriumProblem):
     """Two branches that cross within one face (Moore's system): f + gap w = 0, w f_x = 0 and w f_p = 0.
 
     `across` numbers the parameter p. The branches truly cross where the gap is zero.

@@ -16,13 +16,19 @@ from scipy.optimize import minimize_scalar
 
 from sweep.bifurcation.continuation import Point, between, narrow, solve
 from sweep.bifurcation.field import Array, Field
-from sweep.bifurcation.problems import Critical, Crossing, Equilibria, balanced_jacobian, damping
+from sweep.bifurcation.problems import (
+    BranchCrossing,
+    CriticalProblem,
+    EquilibriumProblem,
+    balanced_jacobian,
+    damping,
+)
 
 _BRACKET = 1e-5  # bisection hands over to Newton's method here
 _REACH = 1e-3
 
 
-class Kind(enum.StrEnum):
+class SpecialKind(enum.StrEnum):
     FOLD = "fold"
     HOPF = "hopf"
     TRANSCRITICAL = "transcritical"
@@ -31,15 +37,22 @@ class Kind(enum.StrEnum):
     CUSP = "cusp"
     BAUTIN = "bautin"
     DIRECTION_CHANGE = "direction_change"
+    FOLD_OF_CYCLES = "fold_of_cycles"
+    PERIOD_DOUBLING = "period_doubling"
+    TORUS = "torus"
+    HOMOCLINIC = "homoclinic"
+    BRANCH_POINT_OF_CYCLES = "branch_point_of_cycles"
 
 
 @dataclass(frozen=True)
 class Special:
-    kind: Kind
+    """A special point of a branch or a curve."""
+
+    kind: SpecialKind
     point: Point
     # The problem that this point solves, for given varying parameters, and its unknowns. None where it is
     # degenerate, as at a kink or a repeated eigenvalue, and was located by bisection alone.
-    definition: tuple[Callable[[tuple[int, ...]], Equilibria], Array] | None = None
+    definition: tuple[Callable[[tuple[int, ...]], EquilibriumProblem], Array] | None = None
     is_smooth: bool = True  # false at a kink, where eigenvalues jump across the axis
 
 
@@ -55,8 +68,10 @@ def rounding_error(eigenvalues: Array) -> Array:
     return 1e-14 * np.abs(eigenvalues).max(axis=-1, keepdims=True)
 
 
-class Search:
-    def __init__(self, problem: Equilibria) -> None:
+class SpecialPointSearch:
+    """Locates and names the special points along a path of equilibria."""
+
+    def __init__(self, problem: EquilibriumProblem) -> None:
         self.problem = problem
         self.field = problem.field
         self._spectrum = functools.cache(lambda point: spectrum(self.field, point.u))
@@ -131,16 +146,21 @@ class Search:
         field, face, varying = self.field, self.problem.face, self.problem.varying
         change = abs(self._unstable(a) - self._unstable(b))
         within_face = self._determinant_sign(a) != self._determinant_sign(b)
-        candidates: list[tuple[Kind, Callable[[tuple[int, ...]], Critical | Crossing]]] = []
+        candidates: list[
+            tuple[SpecialKind, Callable[[tuple[int, ...]], CriticalProblem | BranchCrossing]]
+        ] = []
         if change == 2:
-            candidates.append((Kind.HOPF, functools.partial(Critical, field, face, order=2)))
+            candidates.append((SpecialKind.HOPF, functools.partial(CriticalProblem, field, face, order=2)))
         elif change == 1:
             if within_face:
                 candidates.append(
-                    (Kind.TRANSCRITICAL, functools.partial(Crossing, field, face, across=varying[0]))
+                    (
+                        SpecialKind.TRANSCRITICAL,
+                        functools.partial(BranchCrossing, field, face, across=varying[0]),
+                    )
                 )
-            kind = Kind.FOLD if within_face else Kind.TRANSCRITICAL
-            candidates.append((kind, functools.partial(Critical, field, face, order=1)))
+            kind = SpecialKind.FOLD if within_face else SpecialKind.TRANSCRITICAL
+            candidates.append((kind, functools.partial(CriticalProblem, field, face, order=1)))
         reach = _REACH + field.distance(a.u, b.u)
         for kind, define in candidates:
             if (u := polish(define(varying), a.u, reach)) is not None:
@@ -153,9 +173,13 @@ class Search:
         if not absent or special.definition is None:
             return True
         values, vectors = np.linalg.eig(balanced_jacobian(self.field, special.point.u)[0])
-        mode = vectors[:, np.argmin(damping(values) if special.kind is Kind.HOPF else np.abs(values))][absent]
+        mode = vectors[:, np.argmin(damping(values) if special.kind is SpecialKind.HOPF else np.abs(values))][
+            absent
+        ]
         mode = mode[np.abs(mode) > 1e-8]
-        return not mode.size or special.kind is not Kind.HOPF and bool(np.all((mode / mode[0]).real > 0))
+        return (
+            not mode.size or special.kind is not SpecialKind.HOPF and bool(np.all((mode / mode[0]).real > 0))
+        )
 
     def _determinant_sign(self, point: Point) -> float:
         present = self.problem.present
@@ -167,25 +191,29 @@ class Search:
         count = self._unstable(a)
         a, b = narrow(self.problem, a, b, lambda u: self._unstable(Point(u, u)) == count, 1e-12)
         index = min(count, self._unstable(b))
-        before, after = self._spectrum(a)[index], self._spectrum(b)[index]
-        nearby = spectrum(self.field, a.u - 0.1 * heading)[index]
-        smooth = abs(before.real - after.real) <= 1e-3 * abs(before.real - nearby.real)
+        before, nearby = self._spectrum(a)[index], spectrum(self.field, a.u - 0.1 * heading)[index]
+        smooth = not self._jacobian_jumps(a.u, b.u, a.u - 0.1 * heading)
         if turns:
-            kind = Kind.FOLD
+            kind = SpecialKind.FOLD
         elif not smooth:
-            kind = Kind.CORNER
+            kind = SpecialKind.CORNER
         else:
-            kind = Kind.HOPF if abs(before.imag) > abs(nearby.real) else Kind.TRANSCRITICAL
+            kind = SpecialKind.HOPF if abs(before.imag) > abs(nearby.real) else SpecialKind.TRANSCRITICAL
         return Special(kind, Point(a.u, heading), is_smooth=smooth)
 
+    def _jacobian_jumps(self, a: Array, b: Array, nearby: Array) -> bool:
+        """Whether a kink lies between `a` and `b`. The eigenvalues cannot tell: another may rest at zero."""
+        here, there, further = (balanced_jacobian(self.field, u)[0] for u in (a, b, nearby))
+        return self.field.has_kinks and np.abs(here - there).max() > 1e-3 * np.abs(here - further).max()
 
-def polish(problem: Critical | Crossing, near: Array, reach: float) -> Array | None:
+
+def polish(problem: CriticalProblem | BranchCrossing, near: Array, reach: float) -> Array | None:
     """The solution of a square problem, if there is one within `reach` of the position `near`."""
     if not np.isfinite(problem.field.linearise(problem.position(near))[1]).all():
         return None
     if (found := solve(problem, problem.start(near), reach)) is None:
         return None
-    if isinstance(problem, Crossing):
+    if isinstance(problem, BranchCrossing):
         return found.u if problem.is_closed(found.u) else None
     return found.u if problem.order == 1 or problem.squared_frequency(found.u) > 0 else None
 

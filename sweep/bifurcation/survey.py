@@ -15,7 +15,7 @@ from sweep.model.system import System
 
 @dataclass(frozen=True)
 class Survey:
-    """Each array starts with the dimensions of the points."""
+    """The equilibria at a grid of points. Each array starts with the dimensions of the points."""
 
     parameters: Array
     equilibria: Array  # (..., branch, state), padded with NaN
@@ -38,6 +38,8 @@ class Survey:
 
 
 class Surveyor:
+    """Runs the analysis of a sweep at chosen values of the varied parameters."""
+
     def __init__(self, system: System, ranges: Sequence[Range]) -> None:
         self.system = system
         self.varied = [extent.name for extent in ranges]
