@@ -1,0 +1,86 @@
+"""The plan of a study that lists scenarios. Each is planned as it would be alone, on the same draws."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+from sweep.design.crossed import SCENARIO, Crossed, in_cells
+from sweep.design.design import Design
+from sweep.design.reading import design_notes
+from sweep.engine.plan import Plan
+from sweep.errors import InputError, suggest
+from sweep.model.values import names_in
+from sweep.policy.scenario_stage import ScenarioStage
+from sweep.records.evaluator import Evaluator
+from sweep.study.source import Source
+from sweep.text.names import canonical
+
+PlanOne = Callable[[Source, Design], Plan]
+
+
+def plan_cells(source: Source, design: Design, plan_one: PlanOne) -> Plan:
+    """The plan of any design, given how to plan a study with one scenario or none."""
+    cells = in_cells(design)
+    plan = _plan_scenarios(source, cells, plan_one) if cells.scenarios else plan_one(source, design)
+    notes = [*design_notes(design), *plan.attrs["notes"]]
+    return dataclasses.replace(plan, attrs={**plan.attrs, "notes": notes})
+
+
+def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
+    study, notes = source.document, []
+    for name in design.scenarios:
+        notes += _check_takes_effect(source, name, design.names)
+    within = dataclasses.replace(design, scenarios=())
+    plans = {}
+    for name in design.scenarios:
+        alone = dataclasses.replace(source, document=study.holding({**study.data, "scenario": name}))
+        try:
+            plans[name] = plan_one(alone, within)
+        except InputError as error:
+            if not plans:
+                raise
+            raise InputError(f"In the scenario '{name}': {error.cause}", error.fix, error.place) from None
+    stage = ScenarioStage(
+        {name: Evaluator(plan.stages, plan.inputs, plan.input_names) for name, plan in plans.items()},
+        _merged_notes({name: plan.result_attrs["notes"] for name, plan in plans.items()}),
+    )
+    first, *_ = plans.values()
+    records = list(dict.fromkeys(name for plan in plans.values() for name in plan.attrs["study"]["record"]))
+    described = {**first.attrs["study"], "scenario": list(design.scenarios), "record": records}
+    return dataclasses.replace(
+        first,
+        design=design,
+        stages=[stage],
+        inputs={},
+        input_names={name: name for name in (SCENARIO, *design.names)},
+        attrs={**first.attrs, "study": described, "notes": notes},
+    )
+
+
+def _check_takes_effect(source: Source, scenario: str, varied: Sequence[str]) -> list[str]:
+    """Refuses a value that the draws would replace, and gives a note on each that [set] replaces."""
+    study = source.document
+    if scenario not in source.system.scenarios:
+        cause = f"There is no scenario '{scenario}'."
+        raise InputError(cause, suggest(scenario, source.system.scenarios), study.place("scenario"))
+    fixed = [name for name, value in source.system.scenarios[scenario].items() if name not in names_in(value)]
+    for name in (name for name in fixed if name in varied):
+        cause = f"The scenario '{scenario}' gives '{name}' a value of its own, but the study varies it."
+        fix = f'Make the value relative to each draw, as in {name} = "0.7*{name}", or do not vary it.'
+        raise InputError(cause, fix, study.place("scenario"))
+    given = {canonical(str(key)) for key in study.table("set")}
+    return [
+        f"[set] replaces the value of '{name}' in the scenario '{scenario}'."
+        for name in fixed
+        if name in given
+    ]
+
+
+def _merged_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once, with its scenarios unless it is true of them all."""
+    merged = []
+    for note in dict.fromkeys(note for each in notes.values() for note in each):
+        names = [name for name, each in notes.items() if note in each]
+        merged.append(note if len(names) == len(notes) else f"In {', '.join(names)}: {note}")
+    return merged
