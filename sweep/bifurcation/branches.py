@@ -117,7 +117,8 @@ class Diagram:
         if path.ends[end] is not End.BOUNDARY or self.field.distance(empty, edge.u) > _CLEARANCE:
             return []
         clear = [point for point in path.points if self.field.distance(edge.u, point.u) > _CLEARANCE]
-        if not clear or np.nansum(np.abs(self.field.full(empty))) > 0:
+        stays_empty = len(self.field.invariant_face(frozenset(range(n)))) == n
+        if not (clear and stays_empty) or np.nansum(np.abs(self.field.full(empty))) > 0:
             return []
         path.points, path.ends[end] = clear, End.EXTINCT
         return [edge]
