@@ -4,20 +4,37 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import sys
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
-_QUIET = 0.5  # seconds of announced work before the first line
+_QUIET = 1.5  # seconds from the start of a run in which nothing is said
+_BRIEF = 0.2  # work that is shorter is never named
 _BETWEEN_LINES, _REMINDER = 1.0, 30.0
-_LOOK = 0.05
-_IDLE = 1.0  # seconds without announced work, after which the next is a new start-up
+_LOOK, _LINGER = 0.05, 1.0
+
+
+@dataclass(eq=False)
+class _Run:
+    show: bool | None
+    began: float
+    said: set[str] = field(default_factory=set)
+    said_at: float = -math.inf
+
+
+@dataclass(eq=False)
+class _Work:
+    what: str
+    began: float
+
 
 _log = logging.getLogger("sweep")
-_lock = threading.Lock()
-_under_way: dict[object, str] = {}
-_choices: list[bool] = []
+_lock = threading.RLock()
+_runs: list[_Run] = []
+_under_way: list[_Work] = []
 _watcher: threading.Thread | None = None
 
 
@@ -28,33 +45,38 @@ def announced(what: str) -> Iterator[None]:
     Of nested blocks the innermost is shown. Quick work is never shown.
     """
     global _watcher
-    token = object()
-    with _lock:
-        _under_way[token] = what
-        if _watcher is None or not _watcher.is_alive():
-            _watcher = threading.Thread(target=_watch, name="sweep-announcer", daemon=True)
-            _watcher.start()
-    try:
-        yield
-    finally:
+    work = _Work(what, time.monotonic())
+    with announcements(None):
         with _lock:
-            del _under_way[token]
+            _under_way.append(work)
+            if _watcher is None or not _watcher.is_alive():
+                _watcher = threading.Thread(target=_watch, name="sweep-announcer", daemon=True)
+                _watcher.start()
+        try:
+            yield
+        finally:
+            with _lock:
+                _under_way.remove(work)
 
 
 @contextlib.contextmanager
 def announcements(show: bool | None) -> Iterator[None]:
-    """Turns the lines on standard error on or off. By default they appear where a person is watching.
+    """Marks one run, whose work is announced on standard error if `show` is true.
 
-    The logger `sweep` always gets them, at level INFO.
+    None keeps to an enclosing run, or else shows it where a person is watching. The logger `sweep` always
+    gets the lines, at level INFO.
     """
-    if show is None:
-        yield
-        return
-    _choices.append(show)
+    with _lock:
+        if not _runs:
+            run = _Run(show, time.monotonic())
+        else:
+            run = _runs[-1] if show is None else _Run(show, _runs[-1].began)
+        _runs.append(run)
     try:
         yield
     finally:
-        _choices.pop()
+        with _lock:
+            _runs.remove(run)
 
 
 def is_watched() -> bool:
@@ -69,27 +91,33 @@ def in_notebook() -> bool:
 
 def _watch() -> None:
     global _watcher
-    busy, said = 0.0, None
-    looked = busy_at = time.monotonic()
-    said_at = looked - _BETWEEN_LINES
+    busy_at = time.monotonic()
     while True:
         time.sleep(_LOOK)
-        before, looked = looked, time.monotonic()
         with _lock:  # held while writing, so that no line follows the end of its work
-            if not _under_way:
-                if looked - busy_at > _IDLE:
-                    _watcher = None
-                    return
-                continue
-            what, busy_at = next(reversed(_under_way.values())), looked
-            busy += looked - before
-            if busy >= _QUIET and looked - said_at >= (_REMINDER if what == said else _BETWEEN_LINES):
-                _say(f"{what} ({busy:.0f} s so far)..." if what == said else f"{what}...")
-                said, said_at = what, looked
+            now = time.monotonic()
+            if _under_way and _runs:
+                busy_at = now
+                _say_if_due(_runs[-1], now)
+            elif now - busy_at > _LINGER:
+                _watcher = None
+                return
 
 
-def _say(line: str) -> None:
+def _say_if_due(run: _Run, now: float) -> None:
+    lasting = [work for work in _under_way if now - work.began >= _BRIEF]
+    if not lasting or now - run.began < _QUIET:
+        return
+    what = lasting[-1].what
+    is_new = what not in run.said
+    if now - run.said_at < (_BETWEEN_LINES if is_new else _REMINDER):
+        return
+    run.said.add(what)
+    run.said_at = now
+    line = f"{what}..." if is_new else f"{what}, {now - run.began:.0f} seconds after the start..."
     _log.info("%s", line)
     with contextlib.suppress(OSError, ValueError):  # a closed stream
-        if sys.stderr and (_choices[-1] if _choices else is_watched()):
-            print(line, file=sys.stderr, flush=True)
+        if sys.stderr and (is_watched() if run.show is None else run.show):
+            bars = getattr(sys.modules.get("tqdm"), "tqdm", None)  # it keeps a line clear of a progress bar
+            (bars.write if bars else print)(line, file=sys.stderr)
+            sys.stderr.flush()

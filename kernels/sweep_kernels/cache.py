@@ -22,7 +22,7 @@ def digest(*parts: str | bytes) -> str:
 
 @functools.cache
 def source_digest(folder: Path) -> str:
-    """Stands for the code in a package, so that no cached result outlives the code that made it."""
+    """A digest of the code in a package, so that no cached result outlives the code that made it."""
     return digest(*(path.read_bytes() for path in sorted(folder.rglob("*.py"))))
 
 
@@ -40,8 +40,8 @@ def cache_folder(*parts: str) -> Path | None:
 def write_atomically(path: Path, text: str) -> None:
     handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
     try:
-        with os.fdopen(handle, "w", encoding="utf-8") as file:
-            file.write(text)
+        with os.fdopen(handle, "wb") as file:  # text mode would change the line ends on Windows
+            file.write(text.encode())
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
@@ -54,7 +54,7 @@ def remembered(key: str, build: Callable[[], Any]) -> Any:
         return json.loads(json.dumps(build()))
     path = folder / f"{digest(key, source_digest(Path(__file__).parent))}.json"
     with contextlib.suppress(OSError, ValueError):
-        checksum, text = path.read_text(encoding="utf-8").split("\n", 1)
+        checksum, text = path.read_bytes().decode().split("\n", 1)
         if checksum == digest(text):
             return json.loads(text)
     text = json.dumps(build())

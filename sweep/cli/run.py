@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
 from sweep.errors import InputError, SweepError
+from sweep_kernels.announcing import announced, announcements
 from sweep_kernels.garbage_collection import collector_paused
 
 if TYPE_CHECKING:
@@ -26,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace the store instead of resuming it")
     parser.add_argument("--part", type=_part, metavar="K/N", help="compute only the Kth of N shares, from 1")
     parser.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="show the bar (default: in a terminal)"
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show the bar (default: in a terminal); --no-progress also hides what start-up is doing",
     )
     parser.add_argument(
         "--workers", type=positive, metavar="N", help="threads here (default: every allowed core)"
@@ -41,12 +44,15 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.workers and (batch or arguments.scheduler):
         raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
     try:
-        with stopping_on_sigterm():
-            with collector_paused():
+        with stopping_on_sigterm(), announcements(arguments.progress):
+            with announced("Loading libraries"), collector_paused():
                 from sweep.study.planning import prepare
                 from sweep.study.study import Study
 
-            job = prepare(Study.load(arguments.study))
+            with announced("Reading the study"):
+                study = Study.load(arguments.study)
+            with announced("Preparing the study"):
+                job = prepare(study)
             print(_dry_run(job, arguments, batch) if arguments.dry_run else _run(job, arguments, batch))
     except KeyboardInterrupt:
         if arguments.dry_run:
@@ -56,19 +62,20 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _run(job: PreparedStudy, arguments: argparse.Namespace, batch: Batch | None) -> str:
-    with collector_paused():
+    with announced("Loading libraries"), collector_paused():
+        from sweep.result.metadata import metadata
         from sweep.study import execution
         from sweep.study.summary import summarise
 
     options = {name: getattr(arguments, name) for name in ("overwrite", "part", "progress")}
     with pool_of(arguments.workers, arguments.scheduler, batch) as pool:
         dataset = execution.execute(job, arguments.output, pool, **options)
-    if dataset.attrs["complete"]:
+    if metadata(dataset).complete:
         return f"{summarise(dataset)}\n{'store':<11}{arguments.output}"
-    totals, (index, count) = dataset.attrs["summary"], arguments.part
+    totals, (index, count) = metadata(dataset).totals, arguments.part
     return (
-        f"Part {index} of {count} is done. The store has {totals['chunks_done']:,} of its "
-        f"{totals['chunks']:,} chunks, and the last part to end will finish it."
+        f"Part {index} of {count} is done. The store has {totals.chunks_done:,} of its "
+        f"{totals.chunks:,} chunks, and the last part to end will finish it."
     )
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from sweep.engine.pool import Pool
-from sweep.engine.progress import progress_bar
+from sweep.engine.progress import progress_counter
 from sweep.engine.task import ChunkReport, Job, check_sees_store
 from sweep.engine.threads import ThreadPool
 
@@ -14,14 +14,15 @@ _TASK_SECONDS = 1.0  # long enough that a scheduler's milliseconds do not count
 _TASKS_A_THREAD = 4  # that are always left, so that all threads end together
 
 
-def outcomes(
+def compute_chunks(
     job: Job, pool: Pool, missing: Sequence[int], chunks: Sequence[int], progress: bool | None
 ) -> Iterator[tuple[int, ChunkReport]]:
-    """Computes `missing`, which is what is left of `chunks`."""
+    """Each of `missing`, which is what is left of `chunks`, with its report."""
     pool.check(check_sees_store, job.manifest)
     is_embedded = isinstance(pool, ThreadPool)
     if is_embedded:
         job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
+        job.threads_a_chunk = math.ceil(pool.threads / len(missing))
     pace = math.inf  # seconds for a chunk
 
     def groups() -> Iterator[Sequence[int]]:
@@ -35,11 +36,13 @@ def outcomes(
     total, left = (
         sum(stop - start for start, stop in map(job.layout.span, some)) for some in (chunks, missing)
     )
-    with progress_bar(total, total - left, progress) as bar:
+    with progress_counter(total, total - left, progress) as advance:
+        job.on_tile = advance if is_embedded else None
         for group, results in pool.map(_run_group, groups(), job):
             if job.manifest and not is_embedded:
                 pace = max(result.seconds["compute"] + result.seconds["write"] for result in results)
-            bar.update(sum(result.tally["computed"] for result in results))
+            if not is_embedded:
+                advance(sum(result.tally["computed"] for result in results))
             yield from zip(group, results, strict=True)
 
 

@@ -6,25 +6,29 @@ import math
 import time
 from dataclasses import dataclass
 
-import numpy as np
 import psutil
 
 from sweep.engine.memory import available_memory
 from sweep.engine.parts import Part, chunks_of
 from sweep.engine.plan import Plan, pilot
 from sweep.engine.pool import Pool
-from sweep.engine.task import TILE_BYTES, Job
+from sweep.engine.task import WORTH_SHARING, Job
+from sweep.engine.threads import ThreadPool
+from sweep.engine.tiles import FIRST_TILE, TILE_BYTES, largest_tile
 from sweep.errors import InputError, Place
+from sweep.records.evaluator import run_stages
+from sweep.records.stage import Points
 from sweep.store.backends.files import Files, StorePath, files_at
 from sweep.store.format import codec
 from sweep.store.format.layout import Layout
 from sweep.store.writing import lifecycle
 from sweep.store.writing.done_markers import Manifest
 from sweep.store.writing.overwriting import occupant
+from sweep_kernels.announcing import announced
 
 MOST_CHUNKS = 2**20
 _FILE_BYTES = 4096  # the least that a file takes on most disks
-_TRIAL_CHUNKS, _TRIAL_POINTS, _TRIAL_SECONDS = 8, 2**14, 1.0
+_TRIAL_CHUNKS, _TRIAL_STRETCH, _TRIAL_POINTS, _TRIAL_SECONDS = 8, 2**11, 2**14, 1.0
 _WRITE_RATE, _FILE_SECONDS = 1e9, 1e-4  # assumed, since a dry run writes nothing; bytes a second
 _RECORD_LESS = "Record less, use fewer points"
 
@@ -63,11 +67,15 @@ def estimate(
     part: Part | None = None,
     machines: int = 1,
 ) -> Estimate:
-    """For this many machines that each have such a pool. Times a pilot sample here, and writes nothing."""
+    """What a run needs on this many machines that each have such a pool. It times a sample here."""
     files = None if store is None else files_at(store)
     layout, left = check_fits(plan, files, pool, overwrite=overwrite, part=part)
     threads = max(min(machines * pool.threads, left), 1)
     per_chunk = layout.points / layout.chunks * _seconds_a_point(plan)
+    rounds, sharing = math.ceil(left / threads), 1
+    if left and machines == 1 and isinstance(pool, ThreadPool) and per_chunk > WORTH_SHARING:
+        sharing = max(min(pool.threads // left, layout.chunk_points // FIRST_TILE), 1)
+    per_chunk /= sharing
     per_chunk += _chunk_disk(plan, layout) / _WRITE_RATE + _chunk_files(plan) * _FILE_SECONDS
     labels = sum(whole.values.nbytes for whole in plan.schema.labels.values())
     fixed_files = 3 + len(plan.schema.columns) + 2 * len(plan.schema.labels)
@@ -80,8 +88,8 @@ def estimate(
         disk=layout.chunks * _chunk_disk(plan, layout) + labels + 4 * fixed_files * _FILE_BYTES,
         process_memory=psutil.Process().memory_info().rss,
         task_memory=min(pool.memory()[1], threads) * _task_memory(plan, layout),
-        threads=threads,
-        seconds=math.ceil(left / threads) * per_chunk,
+        threads=threads * sharing,
+        seconds=rounds * per_chunk,
     )
 
 
@@ -161,14 +169,15 @@ def _chunk_disk(plan: Plan, layout: Layout) -> int:
 
 
 def _task_memory(plan: Plan, layout: Layout) -> int:
-    """A chunk's arrays, one of them compressed, and the stages' scratch for a tile."""
+    """The bytes of a chunk's arrays, of one of them compressed, and of the stages' scratch for a tile."""
     widest = max(column.point_bytes for column in plan.schema.columns)
-    return layout.chunk_points * (plan.schema.point_bytes + widest) + 4 * TILE_BYTES
+    tile = min(largest_tile(plan.working_bytes), layout.chunk_points) * plan.working_bytes
+    return layout.chunk_points * (plan.schema.point_bytes + widest) + 4 * max(tile, TILE_BYTES)
 
 
 def _compressed_share(plan: Plan) -> float:
-    """From a few stretches of neighbouring points, which is how values lie in a file."""
-    layout = Layout.of(plan.design.shape, 2048)
+    """The share of their size that values keep in a file, from a few stretches of neighbouring points."""
+    layout = Layout.of(plan.design.shape, min(_TRIAL_STRETCH, largest_tile(8 * plan.working_bytes)))
     job, raw, stored = Job(plan, layout, None), 0, 0
     for chunk in {(2 * n + 1) * layout.chunks // (2 * _TRIAL_CHUNKS) for n in range(_TRIAL_CHUNKS)}:
         for values in (job.run(chunk).values or {}).values():
@@ -176,19 +185,25 @@ def _compressed_share(plan: Plan) -> float:
     return stored / raw
 
 
+@announced("Timing a sample of the points")
 def _seconds_a_point(plan: Plan) -> float:
-    """The pilot's points, repeated until the cost of a call no longer shows."""
-    inputs, count = pilot(plan.design, plan.inputs, plan.input_names)
-    most = min(_TRIAL_POINTS, plan.layout.chunk_points, TILE_BYTES // plan.schema.point_bytes)
-    for stage in plan.stages:
-        stage.compute(inputs, count)  # compiles, also any kernel that only some points need
+    """The time of a point, from ever larger scatters, until the cost of a call no longer shows."""
+    points = plan.layout.points
+    most, count = min(_TRIAL_POINTS, points, largest_tile(plan.working_bytes)), FIRST_TILE
+    plan.evaluator.compile()
     while True:
-        began = time.thread_time()
-        plan.design.points(0, count)
-        for stage in plan.stages:
-            stage.compute(inputs, count)
-        spent = time.thread_time() - began
-        if 2 * count > most or 2 * spent > _TRIAL_SECONDS:
-            return spent / count
-        inputs = {name: one if np.ndim(one) == 0 else np.tile(one, 2) for name, one in inputs.items()}
-        count *= 2
+        sample = Points(*pilot(plan.design, plan.inputs, plan.input_names, min(count, most)))
+        spent = _seconds_for(plan, sample)
+        if count >= most or 4 * spent > _TRIAL_SECONDS:
+            # The first try may have generated a kernel that only some points need.
+            spent = min(spent, _seconds_for(plan, sample))
+            if count >= most or 4 * spent > _TRIAL_SECONDS:
+                return spent / sample.count
+        count *= 8 if 32 * spent < _TRIAL_SECONDS else 2
+
+
+def _seconds_for(plan: Plan, sample: Points) -> float:
+    began = time.thread_time()
+    plan.design.points(0, sample.count)
+    run_stages(plan.stages, sample)
+    return time.thread_time() - began

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sweep.design.design import Design
 from sweep.errors import InputError
+from sweep.records.evaluator import Evaluator
 from sweep.records.stage import Inputs, Stage
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
@@ -23,7 +24,8 @@ from sweep.store.writing.changes import changes
 from sweep.store.writing.overwriting import REPLACE
 
 PILOT_POINTS = 512
-_FEWEST_POINTS = 2**10
+_FEWEST_POINTS, _FEWEST_COSTLY_POINTS = 2**10, 2**4
+_FEW_STATES = 32
 _MOST_BYTES = 2**26
 
 
@@ -44,6 +46,18 @@ class Plan:
     attrs: Mapping[str, Any] = field(default_factory=dict)  # plain JSON; a resume compares model and study
     name_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     chunk: int | None = None
+    states: int = 0  # of the model, whether or not they are stored
+    is_indexed: bool = False
+    stated: Mapping[str, Any] | None = None  # the study as its user wrote it, without defaults
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.stages, self.inputs, self.input_names)
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory that the stages take for one point: its results, or its states where fewer are kept."""
+        return max(self.schema.point_bytes, 8 * self.states)
 
     @cached_property
     def schema(self) -> Schema:
@@ -51,8 +65,9 @@ class Plan:
 
     @cached_property
     def layout(self) -> Layout:
-        """It follows from the study alone, so that every run and every part agrees."""
-        chunk = self.chunk or default_chunk(math.prod(self.design.shape), self.schema.point_bytes)
+        """The chunks. They follow from the study alone, so that every run and every part agrees."""
+        states = self.states if self.is_indexed else 0
+        chunk = self.chunk or default_chunk(math.prod(self.design.shape), self.schema.point_bytes, states)
         return Layout.of(self.design.shape, chunk, self.design.alignment)
 
     @property
@@ -63,7 +78,7 @@ class Plan:
         return {**self.attrs, **from_stages, **own}
 
     def following(self, attrs: Mapping[str, Any]) -> Plan:
-        """With the step of a store of the same study, so that results of two steps are never mixed."""
+        """This plan with the step of a store of the same study, so that two steps are never mixed."""
         stages = []
         for stage in self.stages:
             if _differences(stage, attrs) and isinstance(stage, Piloted):
@@ -79,12 +94,15 @@ def _differences(stage: Stage, attrs: Mapping[str, Any]) -> list[str]:
     return list(changes({key: attrs.get(key) for key in stage.attrs}, plain(stage.attrs)))
 
 
-def default_chunk(points: int, point_bytes: int) -> int:
-    """A power of two. Chunks and their number both grow as the square root of the study.
+def default_chunk(points: int, point_bytes: int, states: int = 0) -> int:
+    """The points in a chunk, a power of two. Chunks and their number grow as the square root of the study.
 
-    Small studies then still use every core, and large ones make few files.
+    Small studies then still use every core, and large ones make few files. The `states` of an indexed model
+    stand for the cost of its points, and shrink the chunks in proportion.
     """
     balanced = max(2 ** round(math.log2(20 * math.sqrt(points))), _FEWEST_POINTS)
+    if states > _FEW_STATES:
+        balanced = max(balanced >> round(math.log2(states / _FEW_STATES)), _FEWEST_COSTLY_POINTS)
     return min(balanced, 2 ** max((_MOST_BYTES // point_bytes).bit_length() - 1, 0))
 
 
@@ -94,10 +112,12 @@ def inputs_at(
     return {**inputs, **{input_names[name]: values for name, values in points.items()}}
 
 
-def pilot(design: Design, inputs: Mapping[str, float], input_names: Mapping[str, str]) -> tuple[Inputs, int]:
+def pilot(
+    design: Design, inputs: Mapping[str, float], input_names: Mapping[str, str], most: int = PILOT_POINTS
+) -> tuple[Inputs, int]:
     """A fixed scatter of the design's points: one from each of equal stretches."""
     points = math.prod(design.shape)
-    count = min(points, PILOT_POINTS)
+    count = min(points, most)
     edges = [points * index // count for index in range(count + 1)]
     # Hashed offsets, since even strides would meet the same few columns of a grid.
     offsets = np.frombuffer(hashlib.shake_128(b"pilot").digest(8 * count), "<u8").tolist()

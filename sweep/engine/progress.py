@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
-import sys
+import contextlib
+import threading
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from sweep_kernels.announcing import in_notebook, is_watched
 
 _LOG_SECONDS = 30.0  # between updates where the output is a file
 
 
+@contextlib.contextmanager
+def progress_counter(total: int, done: int, show: bool | None) -> Iterator[Callable[[int], None]]:
+    """A function that moves a bar on by some points, from any thread."""
+    lock = threading.Lock()
+    with progress_bar(total, done, show) as bar:
+
+        def advance(points: int) -> None:
+            with lock:
+                bar.update(points)
+
+        yield advance
+
+
 def progress_bar(total: int, done: int, show: bool | None) -> Any:
     """A tqdm bar over points. By default it is shown only where a person is watching."""
-    watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+    watched = is_watched()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without ipywidgets gets the text bar
         from tqdm.auto import tqdm
@@ -23,11 +40,6 @@ def progress_bar(total: int, done: int, show: bool | None) -> Any:
         smoothing=0.05,
         miniters=1,
         mininterval=0.1 if watched else _LOG_SECONDS,
-        dynamic_ncols=watched and not _in_notebook(),
+        dynamic_ncols=watched and not in_notebook(),
         disable=not (watched if show is None else show),
     )
-
-
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

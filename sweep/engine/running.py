@@ -7,7 +7,7 @@ import collections
 import numpy as np
 import xarray as xr
 
-from sweep.engine.dispatch import outcomes
+from sweep.engine.dispatch import compute_chunks
 from sweep.engine.estimate import check_fits, check_fits_in_memory
 from sweep.engine.parts import Part, chunks_of
 from sweep.engine.plan import Plan
@@ -66,8 +66,8 @@ def fill(
     seconds: dict[str, float] = collections.defaultdict(float)
     for _ in range(_ROUNDS):
         if missing := lifecycle.missing_chunks(manifest, mine):
-            for _, outcome in outcomes(job, pool, missing, mine, progress):
-                for phase, spent in outcome.seconds.items():
+            for _, report in compute_chunks(job, pool, missing, mine, progress):
+                for phase, spent in report.seconds.items():
                     seconds[phase] += spent
         if lifecycle.finish(manifest) or part is not None and manifest.marked().issuperset(mine):
             return seconds
@@ -83,9 +83,9 @@ def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     schema, layout, chunks = plan.schema, plan.layout, range(plan.layout.chunks)
     arrays = {one.name: np.empty((*one.shape, layout.points), one.dtype) for one in schema.columns}
     tallies = {}
-    for chunk, outcome in outcomes(Job(plan, layout, None), pool, chunks, chunks, progress):
-        tallies[chunk] = outcome.tally
-        for name, values in (outcome.values or {}).items():
+    for chunk, report in compute_chunks(Job(plan, layout, None), pool, chunks, chunks, progress):
+        tallies[chunk] = report.tally
+        for name, values in (report.values or {}).items():
             arrays[name][..., slice(*layout.span(chunk))] = values
     variables = {
         name: (whole.dims, whole.values, plain(whole.attrs)) for name, whole in schema.labels.items()

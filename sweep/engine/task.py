@@ -3,33 +3,27 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import queue
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.engine.memory import keep_freed_memory
-from sweep.engine.plan import Plan, inputs_at
-from sweep.engine.threads import stop_if_asked
+from sweep.engine.plan import Plan
+from sweep.engine.threads import ThreadPool, stop_if_asked
+from sweep.engine.tiles import Cursor, TileSize
 from sweep.errors import SweepError
-from sweep.records.stage import STATUS, Status
 from sweep.store.format.layout import Layout
 from sweep.store.format.tally import Tally, tally
 from sweep.store.writing.done_markers import Manifest
 
 Values: TypeAlias = dict[str, NDArray[Any]]  # by array; points run along the last dimension
 
-# Stages see a chunk tile by tile, which bounds their scratch memory and the wait after Ctrl-C.
-# A point's values do not depend on its neighbours, so a tile's size may follow the clock.
-_SMALLEST_TILE, _LARGEST_TILE = 2**10, 2**15  # the smallest still fills vectors with the points to rescue
-TILE_BYTES = 2**23
-_TILE_SECONDS = 1.0
+WORTH_SHARING = 0.1  # seconds of work left in a chunk
 _CACHED_STORE_BYTES, _LEAVING_BYTES = 2**29, 2**25
 
 
@@ -46,8 +40,9 @@ class Job:
     def __init__(self, plan: Plan, layout: Layout, manifest: Manifest | None) -> None:
         self.plan, self.layout, self.manifest = plan, layout, manifest
         self._columns = plan.schema.columns
-        self._largest_tile = max(min(_LARGEST_TILE, TILE_BYTES // plan.schema.point_bytes), 64)
-        self._tile = min(_SMALLEST_TILE, self._largest_tile)
+        self.threads_a_chunk = 1  # more where a machine has fewer chunks than threads
+        self.on_tile: Callable[[int], None] | None = None  # told the points of each tile, in its thread
+        self._tile = TileSize(plan.working_bytes)
         self._compiled = False
         self._compiling = threading.Lock()
         self._this_thread = threading.local()
@@ -55,15 +50,13 @@ class Job:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plan = self.plan
-        bare = Plan(plan.design, plan.stages, plan.inputs, plan.input_names)
+        bare = Plan(plan.design, plan.stages, plan.inputs, plan.input_names, states=plan.states)
         return Job, (bare, self.layout, self.manifest)
 
     def compile(self) -> None:
         with self._compiling:
             if not self._compiled:
-                keep_freed_memory()
-                for stage in self.plan.stages:
-                    stage.compile()
+                self.plan.evaluator.compile()
                 self._compiled = True
 
     def run(self, chunk: int) -> ChunkReport:
@@ -84,7 +77,7 @@ class Job:
         )
 
     def _spare_file_cache(self, manifest: Manifest, chunk: int) -> None:
-        """A large store reuses a little of the system's file cache, since fresh pages cost more than a write.
+        """Keeps a large store to a little of the system's file cache: fresh pages cost more than a write.
 
         The first advice sends a chunk to disk, and the second, a few chunks later, frees its pages.
         """
@@ -97,31 +90,40 @@ class Job:
                     manifest.uncache(self._leaving.get_nowait())
 
     def _compute(self, start: int, stop: int) -> Values:
-        values = self._blank(stop - start)
-        at = start
-        while at < stop:
+        values, cursor = self._blank(stop - start), Cursor(start, stop)
+
+        def next_tile(threads: int) -> None:
             stop_if_asked()
-            count = min(self._tile, stop - at)
-            began = time.perf_counter()
-            self._compute_tile(at, count, {name: whole[..., at - start :] for name, whole in values.items()})
-            affordable = count * _TILE_SECONDS / max(time.perf_counter() - began, 1e-6)
-            self._tile = min(max(2 ** int(math.log2(max(affordable, 1))), _SMALLEST_TILE), self._largest_tile)
-            at += count
+            if tile := cursor.take(self._tile.points, threads):
+                self._compute_tile(
+                    tile, {name: one[..., tile.start - start :] for name, one in values.items()}
+                )
+
+        def remaining_tiles(threads: int, _: int) -> None:
+            while cursor.left:
+                next_tile(threads)
+
+        while cursor.left:
+            if self.threads_a_chunk > 1 and cursor.left * self._tile.seconds_a_point > WORTH_SHARING:
+                with contextlib.closing(ThreadPool(self.threads_a_chunk)) as helpers:
+                    list(helpers.map(remaining_tiles, range(helpers.threads), helpers.threads))
+            else:
+                next_tile(1)
         return values
 
-    def _compute_tile(self, start: int, count: int, into: Values) -> None:
-        plan = self.plan
-        points = plan.design.points(start, start + count)
-        inputs = inputs_at(points, plan.inputs, plan.input_names)
-        results: Values = {STATUS.name: np.full(count, Status.OK, np.int8)}
-        for stage in plan.stages:
-            results |= stage.compute(inputs, count)
+    def _compute_tile(self, tile: range, into: Values) -> None:
+        began, count = time.perf_counter(), len(tile)
+        points = self.plan.design.points(tile.start, tile.stop)
+        results = self.plan.evaluator.at(points, count, tile)
         for column in self._columns:
             source = (points if column.is_input else results)[column.source]
             into[column.name][..., :count] = np.moveaxis(source, 0, -1) if column.dims else source
+        self._tile.adapt(count, time.perf_counter() - began)
+        if self.on_tile:
+            self.on_tile(count)
 
     def _blank(self, count: int) -> Values:
-        """A thread keeps its arrays from chunk to chunk, since fresh pages cost more than the copy."""
+        """A chunk's arrays. A thread reuses its own, since fresh pages cost more than the copy."""
         if not self.manifest:
             return self._allocate(count)
         if not hasattr(self._this_thread, "values"):

@@ -16,7 +16,7 @@ import dask.local
 from sweep.engine.memory import available_memory
 
 _BATCH = 256  # tasks for each thread in one graph; threads idle only at a graph's end
-_WAKE, _GRACE = 0.1, 2.0  # seconds
+_WAKE, _GRACE = 0.1, 1.0  # seconds
 _this_thread = threading.local()
 
 
@@ -60,7 +60,7 @@ class ThreadPool:
 
 
 class _Map:
-    """Schedules from a thread of its own, so that the caller can take results as they come.
+    """One call of `map`. It schedules from a thread of its own, so the caller takes results as they come.
 
     Its threads are daemons, unlike an executor's, so that a slow kernel cannot hold up an exit.
     """
@@ -76,6 +76,7 @@ class _Map:
 
     def results(self) -> Iterator[tuple[Any, Any]]:
         while True:
+            stop_if_asked()  # the caller may itself be a task
             try:
                 outcome = self._outcomes.get(timeout=_WAKE)  # a signal may have gone to another thread
             except queue.Empty:

@@ -9,7 +9,8 @@ class Cycle:
         self.itself = self
 
 
-def test_garbage_from_a_pause_can_still_be_collected():
+def test_garbage_from_a_pause_can_still_be_collected(monkeypatch):
+    monkeypatch.setattr("sweep_kernels.garbage_collection._may_pause", True)
     with collector_paused():
         assert not gc.isenabled()
         garbage = weakref.ref(Cycle())

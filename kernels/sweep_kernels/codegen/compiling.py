@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import linecache
 import sys
 import threading
 import types
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sweep_kernels.announcing import announced
+from sweep_kernels.build_lock import build_lock
 from sweep_kernels.cache import cache_folder, digest, source_digest, write_atomically
 from sweep_kernels.garbage_collection import collector_paused
+from sweep_kernels.shielding import shielded
 
 _SIGNATURE = "void(int64[::1], int64)"
 _LOWERING = ("codegen", "symbolic")  # the packages that decide what machine code a source becomes
-_LONGEST_WAIT = 600  # seconds for another process's build, before building without the cache
 
 _loaded: dict[str, Compiled] = {}
 _loading = threading.Lock()
@@ -29,27 +31,24 @@ class Compiled:
     lanes: int
 
 
-def compiled(source: str) -> Compiled:
+def compiled(source: str, purpose: str = "") -> Compiled:
+    """The machine code, from memory, from the cache, or built now. `purpose` is for the announcement."""
     if source not in _loaded:
-        with _loading, collector_paused():
-            if source not in _loaded:
-                _loaded[source] = _load(source)
+        shielded(lambda: _load_once(source, purpose))
     return _loaded[source]
 
 
 def compile_afresh(source: str) -> Compiled:
-    """Bypasses the cache. Only then can Numba show the assembly."""
-    module = _execute(source, f"<kernel {digest(source)}>")
-    module.kernel.compile(_SIGNATURE)
-    return _finished(module)
+    """Machine code built without the cache. Only then can Numba show the assembly."""
+    return _compile(_execute(source, f"<kernel {digest(source)}>"))
 
 
-def _load(source: str) -> Compiled:
-    folder = cache_folder("kernels", _key(source))
-    if folder is not None:
-        with contextlib.suppress(OSError), _locked(folder):
-            return _load_through(folder, source)
-    return compile_afresh(source)
+def _load_once(source: str, purpose: str) -> None:
+    with _loading, collector_paused():
+        if source not in _loaded:
+            with announced("Loading Numba"):
+                folder = cache_folder("kernels", _key(source))
+            _loaded[source] = _load(folder, source, f"Compiling a kernel{purpose and ': '}{purpose}")
 
 
 def _key(source: str) -> str:
@@ -59,47 +58,71 @@ def _key(source: str) -> str:
     return digest(source, describe_target(), *(source_digest(package / part) for part in _LOWERING))
 
 
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    from filelock import FileLock
+def _load(folder: Path | None, source: str, announcement: str) -> Compiled:
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            entry = _CacheEntry(folder, source)
+            if entry.is_sound():  # a sound entry is never changed, so reading it needs no lock
+                with announced("Loading a kernel"):
+                    return entry.load()
+            with announced(announcement.rstrip(".")), build_lock(folder / "building", entry.is_sound):
+                return entry.load() if entry.is_sound() else entry.build()
+    with announced(announcement.rstrip(".")):
+        return compile_afresh(source)
 
-    try:
-        with FileLock(folder / "lock", timeout=_LONGEST_WAIT):
-            yield
-    except NotImplementedError as error:
-        raise OSError("this file system has no locks") from error
 
+class _CacheEntry:
+    """A kernel's source, Numba's files for it, and a checksum of those that is written last."""
 
-def _load_through(folder: Path, source: str) -> Compiled:
-    path, seal = folder / "kernel.py", folder / "checksum"
-    if _contents(path) != source.encode():
-        write_atomically(path, source)
-    module = _execute(source, str(path))
-    try:
-        module.kernel.enable_caching()
-    except RuntimeError as error:
-        raise OSError("Numba found no folder to write to") from error
-    binaries = Path(module.kernel.stats.cache_path)
-    # Numba trusts its files, and a damaged one would be run as machine code.
-    if _contents(seal) != _checksum(binaries).encode():
-        for file in binaries.glob("*.nb[ic]"):
-            file.unlink()
-    module.kernel.compile(_SIGNATURE)
-    if module.kernel.stats.cache_misses:
-        write_atomically(seal, _checksum(binaries))
-    return _finished(module)
+    def __init__(self, folder: Path, source: str) -> None:
+        self._source, self._path, self._seal = source, folder / "kernel.py", folder / "checksum"
+
+    def is_sound(self) -> bool:
+        """Whether it may be loaded. Numba trusts its files, and would run a damaged one as machine code."""
+        seal = _contents(self._seal)
+        if seal is None or _contents(self._path) != self._source.encode():
+            return False
+        return seal == _checksum(self._binaries).encode()
+
+    def load(self) -> Compiled:
+        code = _compile(self._module)
+        if code.function.stats.cache_misses:
+            write_atomically(self._seal, _checksum(self._binaries))
+        return code
+
+    def build(self) -> Compiled:
+        if _contents(self._path) != self._source.encode():
+            write_atomically(self._path, self._source)
+        for file in self._binaries.glob("*.nb[ic]"):
+            file.unlink(missing_ok=True)
+        return self.load()
+
+    @functools.cached_property
+    def _module(self) -> types.ModuleType:
+        module = _execute(self._source, str(self._path))
+        try:
+            module.kernel.enable_caching()
+        except RuntimeError as error:
+            raise OSError("Numba found no folder to write to") from error
+        return module
+
+    @property
+    def _binaries(self) -> Path:
+        return Path(self._module.kernel.stats.cache_path)
 
 
 def _contents(path: Path) -> bytes | None:
-    return path.read_bytes() if path.is_file() else None
+    with contextlib.suppress(FileNotFoundError):
+        return path.read_bytes()
+    return None
 
 
 def _checksum(binaries: Path) -> str:
-    return digest(*(file.read_bytes() for file in sorted(binaries.glob("*.nb[ic]"))))
+    return digest(*(_contents(file) or b"" for file in sorted(binaries.glob("*.nb[ic]"))))
 
 
 def _execute(source: str, filename: str) -> types.ModuleType:
-    """Runs the text in memory, never the copy on disk."""
+    """The module made from the text in memory, never from the copy on disk."""
     module = types.ModuleType(f"sweep_kernel_{digest(source)}")
     module.__file__ = filename
     sys.modules[module.__name__] = module
@@ -108,6 +131,7 @@ def _execute(source: str, filename: str) -> types.ModuleType:
     return module
 
 
-def _finished(module: types.ModuleType) -> Compiled:
+def _compile(module: types.ModuleType) -> Compiled:
+    module.kernel.compile(_SIGNATURE)
     module.kernel.disable_compile()
     return Compiled(module.kernel, module.block.lanes if hasattr(module, "block") else 1)

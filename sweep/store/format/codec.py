@@ -19,8 +19,6 @@ LARGEST_CHUNK = 2**31 - 64  # bytes in one Blosc frame
 _PROBE_RUNS, _PROBE_RUN = 16, 64
 _WORTHWHILE = 0.6  # the share of its size to which a probe must shrink
 
-blosc.use_threads = False  # its threads would order blocks by chance, and dask owns the cores
-
 
 def encode(values: NDArray[Any]) -> list[Any]:
     """The pieces of the file that holds a contiguous array."""
