@@ -12,6 +12,7 @@ from sweep.model.settings import current_values
 from sweep.model.system import System
 from sweep.model.writing import to_toml
 from sweep.study.display import model_html
+from sweep.text.arguments import refuse_masked
 
 
 class Model:
@@ -25,6 +26,7 @@ class Model:
     @classmethod
     def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
         """A catalogue name, a .toml or SBML file, or a mapping with the keys of a model file."""
+        refuse_masked(source)
         return cls(load_system(Path(source) if isinstance(source, os.PathLike) else source))
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -30,23 +31,36 @@ class PreparedStudy:
 
 
 class Planner:
-    """A study's source and its plan, which is kept so that only the first run needs a pilot."""
+    """A study's design and plan, which are kept, so that only the first run needs a pilot.
+
+    Both are made again if a file that they were read from has changed.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
+        self._stamps = source.file_stamps()
+        self._design: Design | None = None
+        self._warnings: list[warnings.WarningMessage] = []
         self._prepared: PreparedStudy | None = None
 
+    def design(self) -> Design:
+        if (stamps := self.source.file_stamps()) != self._stamps:
+            self._stamps, self._design, self._prepared = stamps, None, None
+        if self._design is None:
+            with warnings.catch_warnings(record=True, action="always") as self._warnings:
+                design = read_design(self.source.document, *nominal_values(self.source), self.source.base)
+            self._design = design
+        return self._design
+
     def prepared(self) -> PreparedStudy:
-        """The plan. It is made again only if the file that holds the points has changed."""
-        study, kept = self.source.document, self._prepared
-        if kept and study.get("design", "file") is None:
-            return kept
-        design = read_design(study, *nominal_values(self.source), self.source.base)
-        if kept is None or kept.plan.design.describe() != design.describe():
+        design = self.design()
+        for caught in self._warnings:
+            warnings.warn(caught.message, stacklevel=3)
+        if self._prepared is None:
             setup = setup_of(self.source, design)
             plan = plan_of(setup, design, *choose_records(setup))
-            kept = self._prepared = PreparedStudy(plan, read_request(study, design, plan.stages))
-        return kept
+            self._prepared = PreparedStudy(plan, read_request(self.source.document, design, plan.stages))
+        return self._prepared
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Planner, (self.source,)

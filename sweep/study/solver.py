@@ -36,7 +36,7 @@ def read_solver(study: Document, system: System) -> Solver | None:
             "Add the length of the run, such as t_end = 365.",
             study.place("solver", given[0]),
         )
-    t_end = number(table["t_end"], study.place("solver", "t_end"))
+    t_end = _time(table["t_end"], study.place("solver", "t_end"))
     if t_end < 0:
         fix = "Runs go forward from time 0: give their length."
         raise InputError(f"t_end is negative ({t_end:g}).", fix, study.place("solver", "t_end"))
@@ -77,8 +77,21 @@ def _count(value: Any, most: int, place: Place) -> int:
     return count
 
 
+def _rounding(value: Any) -> float:
+    """How far off a few operations can leave a NumPy float that is shorter than a double; else 0."""
+    dtype = getattr(value, "dtype", None)
+    is_short = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return 4 * float(np.finfo(value.dtype).eps) if is_short else 0.0
+
+
+def _time(value: Any, place: Place) -> float:
+    """A time. A short float stands for the decimal that it prints as, so float32(0.1) is 0.1."""
+    time = number(value, place)
+    return float(str(value.dtype.type(time))) if _rounding(value) else time
+
+
 def _step(value: Any, t_end: float, place: Place) -> float:
-    dt = number(value, place)
+    dt = _time(value, place)
     if dt <= 0:
         cause = f"The step dt is {'zero' if dt == 0 else 'negative'}."
         raise InputError(cause, "Give a positive step, or leave dt out to have one chosen.", place)
@@ -109,17 +122,21 @@ def _tolerance(value: Any, place: Place) -> float:
 def _times(study: Document, t_end: float) -> tuple[float, ...]:
     value, place = study.data["solver"]["times"], study.place("solver", "times")
     if isinstance(value, Mapping):
-        times = _spaced_times(study, t_end)
+        times, rounding = _spaced_times(study, t_end), 0.0
     else:
         entries = [value] if isinstance(value, str) or not np.iterable(value) else value
+        entries = np.asarray(entries) if hasattr(entries, "dtype") else entries  # pandas widens its floats
         entries = list(itertools.islice(entries, MAX_TIMES + 1))
         if not 1 <= len(entries) <= MAX_TIMES:
             raise InputError(
                 f"There are {'too many' if entries else 'no'} times.", f"List 1 to {MAX_TIMES:,}.", place
             )
-        times = [number(entry, place) for entry in entries]
+        times = [_time(entry, place) for entry in entries]
+        rounding = max(map(_rounding, entries))
     # The last of a computed range may pass t_end by a rounding error.
+    rounding = max(rounding, _rounding(study.data["solver"]["t_end"]))
     times = [t_end if math.isclose(time, t_end, rel_tol=1e-14) else time for time in times]
+    times = [t_end if t_end < time <= t_end * (1 + rounding) else time for time in times]
     for time in times:
         if not 0 <= time <= t_end:
             fix = "Raise t_end, or remove that time." if time > 0 else "Runs start at time 0."
@@ -134,8 +151,8 @@ def _spaced_times(study: Document, t_end: float) -> list[float]:
     if "points" not in spec:
         fix = f"Write times = {{ from = 0, to = {t_end:g}, points = 101 }}."
         raise InputError("A range of times needs 'points'.", fix, place)
-    first = number(spec.get("from", 0), study.place(*keys, "from"))
-    last = number(spec.get("to", t_end), study.place(*keys, "to"))
+    first = _time(spec.get("from", 0), study.place(*keys, "from"))
+    last = _time(spec.get("to", t_end), study.place(*keys, "to"))
     points = _count(spec["points"], MAX_TIMES, study.place(*keys, "points"))
     scale = str(spec.get("scale", "linear"))
     if scale not in ("linear", "log"):

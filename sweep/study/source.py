@@ -47,6 +47,25 @@ class Source:
     base: Path  # the folder that its relative paths start from
     system: System  # before the study's scenario and settings
 
+    def in_scenario(self, name: str) -> Source:
+        """This study with one scenario in place of its list."""
+        return Source(self.document.holding({**self.document.data, "scenario": name}), self.base, self.system)
+
+    def file_stamps(self) -> list[tuple[int, int] | None]:
+        """The time and size of each file of points or of data, to tell whether one has changed."""
+        tables = [self.document.table("design"), *self.document.table("data").values()]
+        named = [table.get("file") for table in tables if isinstance(table, Mapping)]
+        paths = [path for one in named for path in (one if isinstance(one, list | tuple) else [one])]
+        return [_stamp(self.base, path) for path in paths if isinstance(path, str | os.PathLike)]
+
+
+def _stamp(base: Path, path: str | os.PathLike[str]) -> tuple[int, int] | None:
+    try:
+        status = Path(base, os.path.expanduser(path)).stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_size
+
 
 def read_source(document: Document, base: Path, system: System | None = None) -> Source:
     """Checks the outline of a study and loads its model, unless that is given."""

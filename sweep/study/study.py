@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, Any
 from sweep.engine.pool import open_pool
 from sweep.errors import InputError
 from sweep.model import catalogue
-from sweep.model.settings import configure
 from sweep.study.branching import branch
+from sweep.study.checking import check_study
 from sweep.study.display import brief, study_html
 from sweep.study.execution import execute, warn_of_doubts
 from sweep.study.model import Model
 from sweep.study.planning import Planner
-from sweep.study.recording import read_record
-from sweep.study.solver import read_chunk, read_solver
 from sweep.study.source import TABLES, TOP_LEVEL_KEYS, Source, read_source
+from sweep.text.arguments import refuse_masked, true_or_false
 from sweep.text.document import Document
 
 if TYPE_CHECKING:
@@ -62,9 +61,10 @@ class Study:
         given = locals()
         settings = {key: given[key] for key in (*TOP_LEVEL_KEYS, *TABLES) if key != "model"}
         settings["design"] = _with_table(design, table)
+        refuse_masked(settings | {"model": model})
         system = model._system if isinstance(model, Model) else None
         document = Document.of({"model": system.name if system else model} | _snapshot(settings))
-        self._planner = Planner(_checked(read_source(document, Path.cwd(), system)))
+        self._planner = _checked(read_source(document, Path.cwd(), system))
 
     @classmethod
     def load(cls, path: Location) -> Study:
@@ -73,7 +73,7 @@ class Study:
             fix = f"Write a study file that begins with model = \"{path}\"; 'sweep init' writes an example."
             raise InputError(f"'{path}' is a model, where a study is needed.", fix)
         study = cls.__new__(cls)
-        study._planner = Planner(_checked(read_source(Document.read(Path(path)), Path(path).parent)))
+        study._planner = _checked(read_source(Document.read(Path(path)), Path(path).parent))
         return study
 
     @property
@@ -101,6 +101,8 @@ class Study:
         one for each core. `part=(k, n)` computes the kth of n shares. `progress` shows or hides the bar.
         Points that are inaccurate, negative or failed raise a `SweepWarning`.
         """
+        overwrite = true_or_false("overwrite", overwrite)
+        progress = None if progress is None else true_or_false("progress", progress)
         job = self._planner.prepared()
         with open_pool(workers, client) as pool:
             dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
@@ -109,7 +111,7 @@ class Study:
 
     def branch(self, store: Location | None = None, *, overwrite: bool = False) -> xr.Dataset:
         """Follows every equilibrium along one range, or the bifurcation curves in the plane of two."""
-        return branch(self._source, store, overwrite)
+        return branch(self._source, store, true_or_false("overwrite", overwrite))
 
     def __repr__(self) -> str:
         varied = brief(list(self._source.document.table("vary")))
@@ -119,12 +121,10 @@ class Study:
         return study_html(self._source.system.name, self._source.document.data)
 
 
-def _checked(source: Source) -> Source:
-    """Finds at once the mistakes that need neither the points nor any algebra."""
-    read_record(source.document)
-    read_chunk(source.document)
-    read_solver(source.document, configure(source.system, source.document))
-    return source
+def _checked(source: Source) -> Planner:
+    planner = Planner(source)
+    check_study(planner)
+    return planner
 
 
 def _with_table(design: Table | None, table: Any) -> Any:
@@ -140,4 +140,6 @@ def _snapshot(value: Any) -> Any:
     """A copy that later changes to the caller's objects cannot reach. None stands for a key left out."""
     if isinstance(value, dict):
         return {key: _snapshot(entry) for key, entry in value.items() if entry is not None}
-    return copy.copy(value) if isinstance(value, list) or hasattr(value, "__array__") else value
+    if isinstance(value, list):
+        return [_snapshot(entry) for entry in value]
+    return copy.copy(value) if hasattr(value, "__array__") else value
