@@ -117,8 +117,11 @@ class Diagram:
         if path.ends[end] is not End.BOUNDARY or self.field.distance(empty, edge.u) > _CLEARANCE:
             return []
         clear = [point for point in path.points if self.field.distance(edge.u, point.u) > _CLEARANCE]
-        stays_empty = len(self.field.invariant_face(frozenset(range(n)))) == n
-        if not (clear and stays_empty) or np.nansum(np.abs(self.field.full(empty))) > 0:
+        if not clear or np.nansum(np.abs(self.field.full(empty))) > 0:
+            return []
+        inner = clear[end].u
+        few, fewer = (self.field.linearise(np.append(x * inner[:n], inner[n:]))[0] for x in (1e-6, 1e-12))
+        if np.abs(fewer).max() > 0.01 * np.abs(few).max():  # an inflow goes on, so 0 is just an edge
             return []
         path.points, path.ends[end] = clear, End.EXTINCT
         return [edge]
