@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, SweepWarning, suggest
-from sweep.exporting.conditions import Condition, condition_on
+from sweep.result.conditions import Condition, condition_on
 from sweep.store.format.layout import Layout
 
 _BLOCK_POINTS = 2**16  # where the data have no chunks

@@ -18,8 +18,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, suggest
-from sweep.exporting.conditions import is_text, meanings_of
 from sweep.exporting.selection import Block, Selection
+from sweep.result.conditions import is_text, meanings_of
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 

@@ -155,7 +155,7 @@ def test_a_store_without_points_exports_too(tmp_path):
     [
         (["--variables", "stabilty"], "Did you mean 'stability'"),
         (["--select", "stability=hihg"], "Did you mean 'high'"),
-        (["--select", "a=0.6"], "The nearest is 0.5"),
+        (["--select", "a=0.6:0.7"], "The nearest is 0.5"),
         (["--select", "a=3:1"], "not a range"),
         (["--select", "a=many"], "many"),
         (["--select", "R0>1"], "R0=1:"),

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sweep.errors import InputError, Place, suggest
+from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.result.outputs import label_key, split_outside_brackets
 from sweep.text.numbers import number
 
 Condition: TypeAlias = Callable[[NDArray[Any]], NDArray[np.bool_]]
 _ROUNDING = 1e-9  # so that 0.3 finds a grid's 0.30000000000000004
+_AS_TYPED = 1e-3  # a value this close to one of a dimension's is that one, typed to a few digits
 
 
 def meanings_of(variable: xr.Variable) -> list[str] | None:
@@ -27,7 +30,10 @@ def is_text(variable: xr.Variable) -> bool:
 
 
 def condition_on(name: str, variable: xr.Variable, wanted: Any, *, is_dimension: bool) -> Condition:
-    """Text may be `a,b,c`, or `low:high` for numbers. Each value asked of a dimension must be in it."""
+    """The test for one entry of `select`. Text may be `a,b,c`, or `low:high` for numbers.
+
+    Along a dimension, a number means the nearest value, and an array's name all its elements.
+    """
     place = Place(key=f"select {name}")
     meanings = ["false", "true"] if variable.dtype == bool else meanings_of(variable)
     if meanings or is_text(variable):
@@ -38,18 +44,46 @@ def condition_on(name: str, variable: xr.Variable, wanted: Any, *, is_dimension:
     if isinstance(wanted, str) and ":" in wanted:
         wanted = slice(*(end.strip() or None for end in wanted.split(":")[:3]))
     ranges = [_range(wanted, place)] if isinstance(wanted, slice) else _points(wanted, place)
-    for low, high in ranges if is_dimension else ():
-        if not _within(variable.values, low, high).any():
-            nearest = variable.values[np.argmin(np.abs(variable.values - (low if low > -math.inf else high)))]
-            cause = f"No value of {name} is {low:g}" + ("." if low == high else f" to {high:g}.")
-            raise InputError(cause, f"The nearest is {nearest:.12g}. A range is written low:high.", place)
+    if is_dimension:
+        ranges = [_along(name, variable, low, high, place) for low, high in ranges]
     return lambda values: np.logical_or.reduce([_within(values, low, high) for low, high in ranges])
 
 
+def labels_meant(word: str, known: Sequence[str]) -> list[str]:
+    """The labels that a word stands for: itself, however it is spaced, or the elements of that array."""
+    if word in known:
+        return [word]
+    key = label_key(word)
+    return [label for label in known if label_key(label) == key or label.startswith(f"{key}[")]
+
+
+def nearest(variable: xr.Variable, value: float) -> int:
+    """The position along a dimension that is closest to a value, on the dimension's own scale."""
+    is_log = variable.attrs.get("scale") == "log" and value > 0
+    return int(np.abs(np.log(variable.values / value) if is_log else variable.values - value).argmin())
+
+
+def _along(name: str, variable: xr.Variable, low: float, high: float, place: Place) -> tuple[float, float]:
+    """A range that holds some of a dimension's values."""
+    values = variable.values
+    if _within(values, low, high).any():
+        return low, high
+    found = float(values[nearest(variable, low if low > -math.inf else high)])
+    if low < high:
+        raise InputError(
+            f"No value of {name} is {low:g} to {high:g}.", f"The nearest is {found:.12g}.", place
+        )
+    if abs(found - low) > _AS_TYPED * abs(found):
+        if not values.min() < low < values.max():
+            fix = f"Choose from {values.min():g} to {values.max():g}."
+            raise InputError(f"{name} = {low:g} is outside this result.", fix, place)
+        message = f"No value of {name} is {low:g}. The nearest is {found:.12g}, which is used."
+        warnings.warn(message, SweepWarning, stacklevel=2)
+    return found, found
+
+
 def _listed(wanted: Any, place: Place) -> list[Any]:
-    values = (
-        [one.strip() for one in wanted.split(",")] if isinstance(wanted, str) else np.ravel(wanted).tolist()
-    )
+    values = split_outside_brackets(wanted) if isinstance(wanted, str) else np.ravel(wanted).tolist()
     if not values:
         raise InputError("No value is given.", "Give one or more.", place)
     return values
@@ -61,10 +95,12 @@ def _words(wanted: Any, known: list[str] | None, place: Place) -> list[str]:
     if isinstance(wanted, str) and wanted in (known or ()):
         return [wanted]
     words = [str(word).lower() if isinstance(word, bool) else str(word) for word in _listed(wanted, place)]
-    for word in words:
-        if known is not None and word not in known:
-            raise InputError(f"There is no '{word}'.", suggest(word, known), place)
-    return words
+    if known is None:
+        return words
+    meant = {word: labels_meant(word, known) for word in words}
+    for word in (word for word in words if not meant[word]):
+        raise InputError(f"There is no '{word}'.", suggest(word, known), place)
+    return [label for labels in meant.values() for label in labels]
 
 
 def _points(wanted: Any, place: Place) -> list[tuple[float, float]]:
