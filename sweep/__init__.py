@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from sweep.errors import InputError, SweepError, SweepWarning
 from sweep.version import __version__
-from sweep_kernels.garbage_collection import collector_paused
 
 if TYPE_CHECKING:
     from sweep import plot
@@ -44,8 +43,7 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'sweep' has no attribute '{name}'")
     module, attribute = _LAZY[name]
-    with collector_paused():
-        return getattr(importlib.import_module(module), attribute)
+    return getattr(importlib.import_module(module), attribute)
 
 
 def __dir__() -> list[str]:

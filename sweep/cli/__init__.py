@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import atexit
-import gc
 import importlib
 import os
 import sys
@@ -12,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from sweep.cli.process import as_process
 from sweep.errors import InputError, SweepError, SweepWarning, closest
 from sweep.version import __version__
 
@@ -21,12 +20,12 @@ FAILURE, BAD_INPUT = 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status: 0, 2 for bad input, or 1 for anything else."""
+    if argv is None:
+        return as_process(lambda: main(sys.argv[1:]))
     try:
-        arguments = _parse(sys.argv[1:] if argv is None else [str(word) for word in argv])
+        arguments = _parse([str(word) for word in argv])
     except SystemExit as stop:
         return int(stop.code or 0)
-    if argv is None:
-        atexit.register(gc.freeze)  # spares the exit a search for cycles through every library
     _survive_narrow_encodings()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SweepWarning)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
-from sweep.engine.plan import Plan, pilot
+from sweep.engine.plan import PILOT_POINTS, Plan, pilot
 from sweep.model.settings import about, check_range, configure, current_values, unit_of
 from sweep.model.system import System
 from sweep.model.values import check_derived
@@ -20,8 +20,10 @@ from sweep.records.stage import Points
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
 from sweep.study.recording import choose_records
+from sweep.study.scenarios import plan_cells
 from sweep.study.solver import read_chunk, read_max_equilibria, read_solver
 from sweep.study.source import Source
+from sweep_kernels.announcing import announced
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ class Planner:
         for caught in self._warnings:
             warnings.warn(caught.message, stacklevel=3)
         if self._prepared is None:
-            setup = setup_of(self.source, design)
-            plan = plan_of(setup, design, *choose_records(setup))
+            with announced("Preparing the study"):
+                plan = plan_cells(self.source, design, _plan_one)
             self._prepared = PreparedStudy(plan, read_request(self.source.document, design, plan.stages))
         return self._prepared
 
@@ -73,6 +75,11 @@ class _Planned(Protocol):
 def prepare(study: _Planned) -> PreparedStudy:
     """The plan of a `Study`, and the indices that it asks for."""
     return study._planner.prepared()
+
+
+def _plan_one(source: Source, design: Design) -> Plan:
+    setup = setup_of(source, design)
+    return plan_of(setup, design, *choose_records(setup))
 
 
 def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
@@ -100,7 +107,7 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
     """The plan that computes these records. Its stages run their pilots here."""
     study, system = setup.study, setup.system
     input_names = {name: system.input_name(name) for name in setup.varied}
-    sample = Points(*pilot(design, system.inputs(), input_names))
+    sample = Points(*pilot(design, system.inputs(), input_names, most=_pilot_size(system)))
     check_derived(system, sample.inputs, study.place("vary" if study.table("vary") else "design"))
     stages = build_stages(setup, records, sample)
     attrs = {
@@ -110,7 +117,25 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
         "labels": labels(system),
     }
     name_attrs = {name: _name_attributes(system, name) for name in design.names}
-    return Plan(design, stages, system.inputs(), input_names, attrs, name_attrs, read_chunk(study))
+    return Plan(
+        design,
+        stages,
+        system.inputs(),
+        input_names,
+        attrs,
+        name_attrs,
+        read_chunk(study),
+        states=len(system.states),
+        is_indexed=getattr(system, "indexed", None) is not None,
+        stated=study.data,
+    )
+
+
+def _pilot_size(system: System) -> int:
+    """The most points for a pilot: fewer where each is costly."""
+    if getattr(system, "indexed", None) is None or len(system.states) <= 200:
+        return PILOT_POINTS
+    return 128 if len(system.states) <= 1000 else 64
 
 
 def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:

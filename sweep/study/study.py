@@ -20,6 +20,7 @@ from sweep.study.planning import Planner
 from sweep.study.source import TABLES, TOP_LEVEL_KEYS, Source, read_source
 from sweep.text.arguments import refuse_masked, true_or_false
 from sweep.text.document import Document
+from sweep_kernels.announcing import announced, announcements
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,15 +104,17 @@ class Study:
         """
         overwrite = true_or_false("overwrite", overwrite)
         progress = None if progress is None else true_or_false("progress", progress)
-        job = self._planner.prepared()
-        with open_pool(workers, client) as pool:
-            dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
+        with announcements(progress):
+            job = self._planner.prepared()
+            with open_pool(workers, client) as pool:
+                dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
         warn_of_doubts(dataset)
         return dataset
 
     def branch(self, store: Location | None = None, *, overwrite: bool = False) -> xr.Dataset:
         """Follows every equilibrium along one range, or the bifurcation curves in the plane of two."""
-        return branch(self._source, store, true_or_false("overwrite", overwrite))
+        with announcements(None):
+            return branch(self._source, store, true_or_false("overwrite", overwrite))
 
     def __repr__(self) -> str:
         varied = brief(list(self._source.document.table("vary")))
@@ -123,7 +126,8 @@ class Study:
 
 def _checked(source: Source) -> Planner:
     planner = Planner(source)
-    check_study(planner)
+    with announcements(None), announced("Checking the study"):
+        check_study(planner)
     return planner
 
 
