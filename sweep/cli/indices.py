@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from sweep.cli.selecting import add_select, read_select
 from sweep.cli.workers import positive
 
 
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUTPUT",
         help="such as R0 or final.I (default: the store's)",
     )
+    add_select(parser)
     parser.add_argument("--method", help="sobol, prcc or morris (default: the one that fits the design)")
     parser.add_argument("--confidence", metavar="LEVEL", help="of the bounds (default: 0.95)")
     parser.add_argument(
@@ -38,9 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from sweep.result.outputs import split_outside_brackets
     from sweep.sensitivity.analysis import analyse
     from sweep.sensitivity.report import describe_indices
 
-    names = ("of", "method", "confidence", "precision", "drop_flagged", "save", "workers", "client")
-    indices = analyse(arguments.store, **{name: getattr(arguments, name) for name in names})
+    of = [name for text in arguments.of or () for name in split_outside_brackets(text)] or None
+    names = ("method", "confidence", "precision", "drop_flagged", "save", "workers", "client")
+    options = {name: getattr(arguments, name) for name in names}
+    indices = analyse(arguments.store, of, select=read_select(arguments.select), **options)
     print(describe_indices(indices, most=None))

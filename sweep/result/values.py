@@ -73,7 +73,7 @@ def output_values(dataset: xr.Dataset, output: OutputName) -> xr.Variable:
     values = output.values(dataset).variable.compute().astype(np.float64, copy=False)
     if BRANCH not in output.free_dims:
         return values
-    types = stable_types(dataset, output)
+    types = stable_types(Contents.of(dataset), output)
     values = values.transpose(..., BRANCH)
     is_stable = dataset[EQUILIBRIUM_TYPE].isin(types).variable.set_dims(values.sizes).values
     return xr.Variable(values.dims[:-1], on_stable_branch(values.values, is_stable))
@@ -85,14 +85,13 @@ def usable_values(dataset: xr.Dataset, output: OutputName) -> xr.Variable:
     return values.where(np.isfinite(values) & ~flagged_points(dataset, output) & selected_points(dataset))
 
 
-def stable_types(dataset: xr.Dataset, output: OutputName) -> list[int]:
+def stable_types(contents: Contents, output: OutputName) -> tuple[int, ...]:
     """The codes of the types of equilibrium that are stable."""
-    if EQUILIBRIUM_TYPE not in dataset:
+    if EQUILIBRIUM_TYPE not in contents.quantities:
         fix = "Select one, such as branch=0. Or record 'equilibria' too, and the stable one is used."
         raise InputError(f"'{output}' has a value for each branch.", fix)
-    return [
-        code for meaning, code in codes_of(dataset[EQUILIBRIUM_TYPE]).items() if meaning.startswith("stable")
-    ]
+    types = contents.quantities[EQUILIBRIUM_TYPE].flags
+    return tuple(code for code, meaning in enumerate(types) if meaning.startswith("stable"))
 
 
 def on_stable_branch(values: NDArray[Any], is_stable: NDArray[np.bool_]) -> NDArray[np.float64]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,70 +11,79 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.design.crossed import in_cells
 from sweep.design.design import Design
 from sweep.design.grouped import Morris, Saltelli
 from sweep.engine.pool import Pool, allowed_cores, open_pool
 from sweep.errors import Place, SweepWarning
+from sweep.result.cells import cell_dims, cell_names, draw_dims, factor_names
+from sweep.result.derived import is_derived, with_derived
+from sweep.result.metadata import metadata
+from sweep.result.outputs import Contents
+from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.sensitivity.morris import morris_indices
-from sweep.sensitivity.outputs import Recorded
+from sweep.sensitivity.outputs import output_of
 from sweep.sensitivity.prcc import prcc_indices
 from sweep.sensitivity.request import TABLE, Request, request_for
 from sweep.sensitivity.restoring import restore_design
-from sweep.sensitivity.result import as_dataset
+from sweep.sensitivity.result import as_dataset, over_cells
 from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.sobol import sobol_indices
 from sweep.store.backends.files import StorePath
-from sweep.store.reading.opening import as_recorded, open_store
 from sweep.store.reading.points import Reader
 from sweep.store.writing.adding import add_variables
 from sweep.text.document import Document
 
 
 def analyse(
-    result: StorePath | xr.Dataset,
-    of: str | Sequence[str] | None = None,
+    result: Result,
+    of: str | Sequence[str] | xr.DataArray | np.ndarray | None = None,
     *,
     method: str | None = None,
     confidence: float | None = None,
     precision: float | None = None,
     drop_flagged: bool | None = None,
+    select: Select = None,
     save: bool = True,
     workers: int | None = None,
     client: Any = None,
 ) -> xr.Dataset:
     """Global indices of the outputs `of`, such as "R0" or "final.I", from a finished store or a dataset.
 
-    The options are those of a study's [sensitivity]; any that is left out stays as it last was. A store
-    keeps the indices beside its earlier ones unless `save` is false. A dataset is never changed.
+    `of` may also be an array that was worked out from the result. Each scenario and crossed value has its
+    own indices. The options are those of a study's [sensitivity]; any that is left out stays as it last
+    was. A store keeps the indices beside its earlier ones, unless `save` is false or they are of a
+    selection or an array. A dataset is never changed.
     """
-    result = as_recorded(result) if isinstance(result, xr.Dataset) else result
-    dataset = result if isinstance(result, xr.Dataset) else open_store(result)
-    design = restore_design(dataset, is_as_written=dataset is not result)
-    given = {
-        "of": of,
-        "method": method,
-        "confidence": confidence,
-        "precision": precision,
-        "drop_flagged": drop_flagged,
-    }
-    options = _last_options(dataset) | {key: value for key, value in given.items() if value is not None}
-    request = request_for(Document.of({TABLE: options}), design, Recorded.within(dataset))
+    dataset = opened_sweep(result)
+    options = _last_options(dataset)
+    is_stored = not (isinstance(result, xr.Dataset) or select or is_derived(of))
+    if is_derived(of):
+        dataset, of = with_derived(dataset, of, select)
+    else:
+        dataset = narrowed(dataset, select)
+    design = restore_design(dataset, is_as_written=is_stored)
+    given = {"of": of, "method": method, "confidence": confidence, "precision": precision}
+    options |= {key: one for key, one in {**given, "drop_flagged": drop_flagged}.items() if one is not None}
+    request = request_for(Document.of({TABLE: options}), design, Contents.of(dataset))
+    is_stored &= {one.columns[0].variable for one in request.outputs} <= set(metadata(dataset).chunked)
     with open_pool(workers, client) as pool:
-        if save and not isinstance(result, xr.Dataset):
-            return _warned(_stored(result, dataset, design, request, pool))
-        return _warned(_computed(result, dataset, design, request, pool))
+        if isinstance(result, xr.Dataset) or not is_stored:
+            return _warned(_computed(None, dataset, design, request, pool))
+        return _warned((_stored if save else _computed)(result, dataset, design, request, pool))
 
 
-def add_indices(result: StorePath | xr.Dataset, design: Design, request: Request, pool: Pool) -> xr.Dataset:
+def add_indices(result: Result, design: Design, request: Request, pool: Pool) -> xr.Dataset:
     """The indices that a study asks for. A store keeps them, and any that it has are left as they are."""
+    draws = in_cells(design).draws
     if not isinstance(result, xr.Dataset):
-        dataset = open_store(result)
+        dataset = opened_sweep(result)
         if {output.label for output in request.outputs} <= set(_last_options(dataset).get("of", ())):
             return _warned(dataset)
-        return _warned(_stored(result, dataset, design, request, pool))
+        return _warned(_stored(result, dataset, draws, request, pool))
     # The runs are in this process, and sending them to a cluster would cost more than the sums.
     with open_pool(max(min(pool.threads, allowed_cores()), 1)) as local:
-        return _warned(_computed(result, result, design, request, local))
+        return _warned(_computed(None, result, draws, request, local))
 
 
 def _last_options(dataset: xr.Dataset) -> dict[str, Any]:
@@ -88,8 +98,8 @@ def _stored(
     store: StorePath, dataset: xr.Dataset, design: Design, request: Request, pool: Pool
 ) -> xr.Dataset:
     """Works out the store's earlier outputs again, so that none is lost and all have the same options."""
-    recorded = Recorded.within(dataset)
-    earlier = [recorded.output(label, Place()) for label in _last_options(dataset).get("of", ())]
+    contents = Contents.of(dataset)
+    earlier = [output_of(contents, label, Place()) for label in _last_options(dataset).get("of", ())]
     outputs = {output.label: output for output in (*earlier, *request.outputs)}
     indices = _computed(
         store, dataset, design, dataclasses.replace(request, outputs=tuple(outputs.values())), pool
@@ -101,9 +111,26 @@ def _stored(
 
 
 def _computed(
-    source: StorePath | xr.Dataset, dataset: xr.Dataset, design: Design, request: Request, pool: Pool
+    store: StorePath | None, dataset: xr.Dataset, design: Design, request: Request, pool: Pool
 ) -> xr.Dataset:
-    runs = Runs(Reader(source), "error" in dataset.data_vars)
+    """The indices of every cell. The runs are read straight from the store, if `dataset` is all of one."""
+    cells = {dim: dataset[dim].variable for dim in cell_dims(dataset)}
+    ordered = dataset.assign(status=dataset["status"].transpose(*cells, *draw_dims(dataset)))
+    arrays = frozenset(map(str, dataset.variables))
+    runs = Runs(
+        Reader(ordered if store is None else store), arrays, factor_names(dataset), math.prod(design.shape)
+    )
+    count = math.prod(map(len, cells.values()))
+    indices = over_cells(
+        [_of_cell(runs.of_cell(cell), design, request, pool) for cell in range(count)], cells
+    )
+    cut = [
+        name for name in (*cell_names(dataset), "time") if name in dataset.coords and not dataset[name].ndim
+    ]
+    return indices.assign_coords({name: dataset.variables[name].compute() for name in cut})
+
+
+def _of_cell(runs: Runs, design: Design, request: Request, pool: Pool) -> xr.Dataset:
     columns = [column for output in request.outputs for column in output.columns]
     with np.errstate(all="ignore"):  # what cannot be estimated is NaN, and gets a note
         if isinstance(design, Saltelli):
@@ -116,13 +143,11 @@ def _computed(
 
 
 def _warned(indices: xr.Dataset) -> xr.Dataset:
-    affected = indices["indices_flagged"].values > 0
-    if affected.any():
-        labels = ", ".join(indices["output"].values[affected])
+    counts = indices["indices_flagged"].values.reshape(-1, indices.sizes["output"]).sum(axis=0)
+    if counts.any():
+        labels = ", ".join(indices["output"].values[counts > 0])
         fate = "leave out their sample groups" if indices["indices_dropped"].any() else "are NaN"
-        count = int(indices["indices_flagged"].max())
-        message = (
-            f"{count:,} flagged run{'s' * (count > 1)}: the indices of {labels} {fate}. See indices_note."
-        )
-        warnings.warn(message, SweepWarning, stacklevel=3)
+        count, where = int(counts.max()), " in those cells" * (indices["indices_flagged"].ndim > 1)
+        message = f"{count:,} flagged run{'s' * (count > 1)}: the indices of {labels} {fate}{where}."
+        warnings.warn(f"{message} See indices_note.", SweepWarning, stacklevel=3)
     return indices

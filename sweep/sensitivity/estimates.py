@@ -15,7 +15,7 @@ FEWEST_TO_CONVERGE = 10  # with fewer samples, narrow bounds are luck
 
 @dataclass(frozen=True)
 class BoundedIndex:
-    """Each array has the shape (columns, factors), with the factors twice for the second order."""
+    """An index and its bounds, with shape (columns, factors), and the factors twice for the second order."""
 
     value: Floats
     low: Floats
@@ -31,6 +31,8 @@ class IndexEstimates:
     screens: list[Screen]
     estimates: dict[str, BoundedIndex]
     others: dict[str, Floats] = field(default_factory=dict)  # without bounds
+    notes: tuple[str, ...] = ()  # on every output
+    blank: NDArray[np.bool_] | np.bool_ = np.False_  # the factors whose missing indices the notes explain
 
 
 def student(confidence: float, freedom: Floats | float) -> Floats:

@@ -67,14 +67,14 @@ class Moments:
         return products(change, products(change, self.sums))
 
     def standard_error(self, weights: dict[int, Floats | float]) -> Floats:
-        """Of the mean of this weighted sum of terms."""
+        """The standard error of the mean of this weighted sum of terms."""
         mean = sum(weight * self.mean(term) for term, weight in weights.items())
         square = sum(a * b * self.mean(i, j) for i, a in weights.items() for j, b in weights.items())
         return np.sqrt(np.maximum(square - mean * mean, 0) / (self.count - 1))
 
     @property
     def variance(self) -> Floats:
-        """In units of scale squared."""
+        """The output's variance, in units of scale squared."""
         return np.maximum(self.mean(Q) - self.mean(S) ** 2, 0)
 
     @property

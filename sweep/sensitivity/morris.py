@@ -39,7 +39,9 @@ def morris_indices(
         name: BoundedIndex(value, low, high, (high - low) / 2 <= allowed)
         for name, (value, low, high) in indices.items()
     }
-    return IndexEstimates(tuple(design.groups), screens, estimates)
+    groups = ", ".join(label for label, members in design.groups.items() if len(members) > 1)
+    note = f"A group has no mu or sigma, since its factors move in different directions: {groups}."
+    return IndexEstimates(tuple(design.groups), screens, estimates, notes=(note,) * bool(groups))
 
 
 def _sums(design: Morris, samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:

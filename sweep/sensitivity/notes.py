@@ -56,7 +56,10 @@ def _whereabouts(screen: Screen, design: Design) -> str:
 def spread_notes(
     screens: Sequence[Screen], has_gaps: Sequence[np.bool_], times: Sequence[float] | None
 ) -> list[str]:
-    """`has_gaps` tells for each column whether an index that should exist could not be estimated."""
+    """The notes on columns that vary too little.
+
+    `has_gaps` tells for each column whether an index that should exist could not be estimated.
+    """
     sentences: dict[str, list[int]] = {}
     for column, (screen, has_gap) in enumerate(zip(screens, has_gaps, strict=True)):
         if screen.is_constant:

@@ -42,7 +42,7 @@ def _rank_products(left: Ranks, right: Ranks) -> Floats:
 
 
 class Regression:
-    """Of any output's ranks on those of the factors."""
+    """The regression of any output's ranks on those of the factors."""
 
     def __init__(self, factors: Ranks) -> None:
         self.factors = factors

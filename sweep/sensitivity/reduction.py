@@ -49,7 +49,7 @@ class _Reduction:
 def reduce_groups(
     runs: Runs, columns: Sequence[OutputColumn], width: int, summing: Summing, pool: Pool
 ) -> tuple[Moments, list[Screen]]:
-    """The moments leave out every sample group that holds a flagged run."""
+    """The moments and the screens of the columns. The moments leave out groups that hold a flagged run."""
     job = _Reduction(runs, columns, width, summing)
     tasks = in_order(pool.map(_reduce_span, range(-(-runs.size // job.span)), job))
     blocks, screens = next(tasks)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
-if TYPE_CHECKING:
-    import xarray as xr
+from sweep.result.cells import cell_text, each_cell
+from sweep.sensitivity.outputs import is_over_time
 
+_MOST_CELLS = 4  # in a short report
 # For each method, its title and the indices shown. The first ranks the factors.
 _SHOWN = {
     "sobol": ("Sobol indices", {"sobol_total": "total", "sobol_first": "first order"}),
@@ -19,7 +20,7 @@ _SHOWN = {
 
 
 def describe_indices(dataset: xr.Dataset, most: int | None = 8) -> str:
-    """Up to `most` factors for each output. Empty for a result without indices."""
+    """A table of up to `most` factors for each cell and output, or nothing for a result without indices."""
     if "indices_note" not in dataset:
         return ""
     settings = dataset["indices_note"].attrs
@@ -27,15 +28,22 @@ def describe_indices(dataset: xr.Dataset, most: int | None = 8) -> str:
     names = [name + part for name in shown for part in ("", "_low", "_high", "_converged")]
     indices = dataset[[*names, "indices_note", *["prcc_p_value"] * ("prcc" in shown)]].compute()
     lines = [f"{title}, with {100 * settings['confidence']:g}% bounds (? marks one that has not converged)"]
-    for label in indices["output"].values:
-        lines += _section(str(label), indices.sel(output=label), shown, most)
+    dims = [str(dim) for dim in indices["indices_note"].dims if dim != "output"]
+    cells = list(each_cell(indices, dims))
+    for cell in cells[: _MOST_CELLS if most else None]:
+        one = indices.isel(cell)
+        lines += [cell_text(one, dims)] if dims else []
+        for label in one["output"].values:
+            lines += _section(str(label), one.sel(output=label), shown, most)
+    if most and len(cells) > _MOST_CELLS:
+        lines.append(f"and {len(cells) - _MOST_CELLS:,} more cells, which 'sweep indices' prints")
     return "\n".join(lines)
 
 
 def _section(label: str, indices: xr.Dataset, shown: dict[str, str], most: int | None) -> list[str]:
     if "time" in indices.dims:
         indices = indices.isel(time=-1)
-        label += f" at time {indices['time'].item():g}" * label.startswith("trajectory.")
+        label += f" at time {indices['time'].item():g}" * is_over_time(label)
     sizes = np.abs(indices[next(iter(shown))].values)
     order = np.argsort(-sizes, kind="stable")[: most if np.isfinite(sizes).any() else 0]
     headings = [label, *shown.values(), *["p"] * ("prcc" in shown)] if len(order) else [label]

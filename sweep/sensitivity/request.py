@@ -7,11 +7,16 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sweep.design.crossed import in_cells
 from sweep.design.design import Design
 from sweep.engine.memory import available_memory
 from sweep.errors import InputError, SweepWarning, suggest
+from sweep.records.registry import quantities
 from sweep.records.stage import Stage
-from sweep.sensitivity.outputs import VARIABLES, Output, Recorded, split_label
+from sweep.result.outputs import Contents, record_needed, split_output
+from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE
+from sweep.sensitivity.outputs import Output, output_of
+from sweep.store.format.names import stored_name
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.numbers import number
@@ -33,15 +38,25 @@ class Request:
 
 
 def records_needed(study: Document) -> set[str]:
-    place = study.place(TABLE, "of")
-    return {VARIABLES[split_label(label, place)[0]][0] for label in study.items(TABLE, "of")}
+    """The records that hold the outputs of a study's indices."""
+    labels = study.items(TABLE, "of")
+    needed = {record_needed(label, study.place(TABLE, "of")) for label in labels}
+    if any(BRANCH in quantities()[split_output(label)[0]].dims for label in labels):
+        needed.add(record_needed(EQUILIBRIUM_TYPE))
+    return needed
 
 
 def read_request(study: Document, design: Design, stages: Sequence[Stage]) -> Request | None:
-    return None if study.get(TABLE) is None else request_for(study, design, Recorded.by(stages))
+    """What a study's [sensitivity] asks for, if it has one."""
+    if study.get(TABLE) is None:
+        return None
+    inputs: list[str] = []
+    for name in (*design.names, *design.carried):
+        inputs.append(stored_name(name, inputs))
+    return request_for(study, in_cells(design).draws, Contents.planned(stages, inputs))
 
 
-def request_for(study: Document, design: Design, recorded: Recorded) -> Request:
+def request_for(study: Document, design: Design, contents: Contents) -> Request:
     if "second_order" in study.table(TABLE):
         cause = "Second-order indices need more runs, so they are part of the design."
         raise InputError(cause, "Move second_order to [design].", study.place(TABLE, "second_order"))
@@ -52,7 +67,7 @@ def request_for(study: Document, design: Design, recorded: Recorded) -> Request:
     outputs = {
         output.label: output
         for label in study.items(TABLE, "of")
-        for output in [recorded.output(label, place)]
+        for output in [output_of(contents, label, place)]
     }
     if not outputs:
         raise InputError(

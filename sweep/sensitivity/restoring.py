@@ -12,28 +12,40 @@ from sweep.design.grid import Axis, Grid
 from sweep.design.reading import described_design
 from sweep.design.table import TableDesign
 from sweep.errors import InputError
+from sweep.result.cells import cell_dims
+from sweep.result.metadata import metadata
+from sweep.result.values import SELECTED
 from sweep.store.reading.points import Reader
 
 
 def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:
-    """A dataset in a user's hands may be a selection. It is then a table, unless its groups must be whole."""
-    if not ("status" in dataset and isinstance(dataset.attrs.get("design"), Mapping)):
-        fix = "Give a store that `sweep run` wrote, or its dataset."
-        raise InputError("This is not the result of a sweep.", fix)
-    description = dataset.attrs["design"]
-    kind, arrays = description["kind"], dict(zip(description["names"], dataset.attrs["varied"], strict=True))
+    """The design of the draws in each cell.
+
+    A dataset in a user's hands may be a selection. It is then a table, unless its groups must be whole.
+    """
+    about = metadata(dataset)
+    if not about.design:
+        raise InputError(
+            "This is not the result of a sweep.", "Give a store that `sweep run` wrote, or its dataset."
+        )
+    kind, names = about.design["kind"], about.design["names"]
+    arrays = dict(zip(names, about.varied[len(about.varied) - len(names) :], strict=True))
     if missing := [array for array in arrays.values() if array not in dataset.variables]:
         raise InputError(f"This selection has lost {', '.join(missing)}.", "Keep every varied name in it.")
-    if kind == "grid" and dataset["status"].dims == tuple(arrays.values()):
-        return Grid({name: Axis.listing(dataset[array].values) for name, array in arrays.items()})
+    cell = dataset.isel(dict.fromkeys(cell_dims(dataset), 0))
     if kind not in ("grid", "table"):
-        design = described_design(description)
-        if is_as_written or _has_points(dataset, design, arrays):
+        design = described_design(about.design)
+        if is_as_written or (SELECTED not in cell.coords and _has_points(cell, design, arrays)):
             return design
         if design.alignment > 1:
             cause = f"These runs are not the whole {kind} design in its first order."
             raise InputError(cause, "Use the result as it was written, with no selection along 'sample'.")
-    reader = Reader(dataset)
+    arrays = {name: array for name, array in arrays.items() if cell[array].ndim}
+    if kind == "grid" and cell["status"].dims == tuple(arrays.values()):
+        return Grid({name: Axis.listing(cell[array].values) for name, array in arrays.items()})
+    if not arrays:
+        raise InputError("Global indices need many points, and one is selected.", "Select less.")
+    reader = Reader(cell)
     return TableDesign({name: reader.read(array, 0, reader.size) for name, array in arrays.items()})
 
 

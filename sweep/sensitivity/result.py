@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,20 @@ def as_dataset(findings: IndexEstimates, request: Request, design: Design) -> xr
     return xr.Dataset(variables | _accounts(findings, request, design, spans), coords)
 
 
+def over_cells(each: Sequence[xr.Dataset], cells: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """The indices of every cell, given in C order, with the cells' dimensions before the others."""
+    first, shape = each[0], [len(labels) for labels in cells.values()]
+    variables = {
+        name: xr.Variable(
+            (*cells, *variable.dims),
+            np.stack([one.variables[name].values for one in each]).reshape(*shape, *variable.shape),
+            variable.attrs,
+        )
+        for name, variable in first.data_vars.items()
+    }
+    return xr.Dataset(variables, {**cells, **first.coords})
+
+
 def _arrays(findings: IndexEstimates, request: Request) -> Iterator[tuple[str, NDArray[Any], dict[str, Any]]]:
     withheld = np.array(
         [s.is_constant or (s.flagged > 0 and not request.drop_flagged) for s in findings.screens]
@@ -80,14 +94,14 @@ def _accounts(
     findings: IndexEstimates, request: Request, design: Design, spans: list[range]
 ) -> dict[str, xr.Variable]:
     """For each output, what was left out of its indices, and why."""
-    leading = next(iter(findings.estimates.values())).value
+    gaps = (np.isnan(next(iter(findings.estimates.values())).value) & ~findings.blank).any(axis=1)
     flagged, dropped, notes = [], [], []
     for output, span in zip(request.outputs, spans, strict=True):
         screens = [findings.screens[column] for column in span]
         worst = max(screens, key=lambda screen: screen.flagged)
         sentences = [flagged_note(worst, design, request.drop_flagged)] if worst.flagged else []
         if request.drop_flagged or not worst.flagged:
-            sentences += spread_notes(screens, [np.isnan(row).any() for row in leading[span]], output.times)
+            sentences += spread_notes(screens, list(gaps[span]), output.times) + list(findings.notes)
         flagged.append(worst.flagged)
         dropped.append(worst.dropped if request.drop_flagged else 0)
         notes.append(" ".join(sentences))

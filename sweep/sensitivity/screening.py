@@ -19,7 +19,7 @@ _LOW_BITS = np.uint64(2**32 - 1)
 
 @dataclass(frozen=True)
 class Screen:
-    """Screens of any ranges of runs add up to the same one."""
+    """The flagged runs and the spread of a column. Those of any ranges of runs add up to the same one."""
 
     faults: NDArray[np.int64]  # the runs with each of FAULTS
     examples: NDArray[np.int64]  # the numbers of flagged runs: all, or a fair sample
@@ -55,15 +55,18 @@ class Screen:
 
 
 def screened(series: Series, width: int) -> tuple[Screen, NDArray[np.bool_] | slice]:
-    """With the selection of the sample groups, of `width` runs each, that hold no flagged run."""
+    """The screen of a series, and its sample groups, of `width` runs each, that hold no flagged run."""
     flagged = np.flatnonzero(series.faults)
     kept = series.faults.reshape(-1, width).max(axis=1) == 0 if flagged.size else slice(None)
+    dropped = 0 if isinstance(kept, slice) else int(np.count_nonzero(~kept))
+    if series.selected is not None:
+        kept = series.selected if isinstance(kept, slice) else kept & series.selected
     values = series.values.reshape(-1, width)[kept]
     low, high = float(values.min(initial=math.inf)), float(values.max(initial=-math.inf))
     screen = Screen(
         np.bincount(series.faults[flagged], minlength=len(FAULTS)),
         _sampled(flagged + series.start),
-        len(series.values) // width - len(values),
+        dropped,
         low,
         high,
         values.size > 0 and (max(-low, high) > _SMALL or _uses_low_bits(values)),
@@ -73,7 +76,7 @@ def screened(series: Series, width: int) -> tuple[Screen, NDArray[np.bool_] | sl
 
 
 def _uses_low_bits(values: Floats) -> bool:
-    """The round-off in S + I + R - N is a few units in the last place of N, so it has only a few bits."""
+    """Whether any value has many bits. The round-off in S + I + R - N has only a few."""
     return bool(np.bitwise_or.reduce(values.view(np.uint64), axis=None) & _LOW_BITS)
 
 

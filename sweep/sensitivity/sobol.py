@@ -42,7 +42,7 @@ def sobol_indices(
 
 
 def _sums(count: int, _samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each index is mean(u) over the variance, so it is one row of moments."""
+    """A row of moments for each index, which is mean(u) over the variance."""
     centre, scale, flat = standardised(values.T.reshape(1, -1))
     y = flat.reshape(values.T.shape)
     a, b = y[0], y[-1]

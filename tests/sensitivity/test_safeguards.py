@@ -145,7 +145,7 @@ def test_trajectories_give_indices_over_time_and_classes_those_of_their_indicato
         ({"kind": "lhs", "n": 9}, {"of": "r0"}, "Did you mean 'R0'"),
         ({"kind": "lhs", "n": 9}, {"of": "final"}, "needs a state"),
         ({"kind": "lhs", "n": 9}, {"of": "final.Y"}, "Did you mean 'y'"),
-        ({"kind": "lhs", "n": 9}, {"of": "peak_time.y"}, 'Add "peak"'),
+        ({"kind": "lhs", "n": 9}, {"of": "peak_time.y"}, "Add 'peak'"),
         ({"kind": "lhs", "n": 9}, {"of": "stability.endemc"}, "Did you mean 'endemic'"),
     ],
 )
