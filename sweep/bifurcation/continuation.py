@@ -31,6 +31,7 @@ class End(enum.StrEnum):
     BOGDANOV_TAKENS = "bogdanov_takens"
     HOPF = "hopf"
     PERIOD_DOUBLING = "period_doubling"
+    BRANCH_POINT = "branch_point_of_cycles"
     HOMOCLINIC = "homoclinic"
     UNFINISHED = "unfinished"
 

@@ -12,12 +12,13 @@ import xarray as xr
 from sweep.bifurcation.branches import Branch
 from sweep.bifurcation.continuation import End, Path
 from sweep.bifurcation.curves import Curve
-from sweep.bifurcation.field import Array, Field
+from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.normal_forms import exchange, hopf_coefficients, quadratic_coefficient
 from sweep.bifurcation.special import Special, SpecialKind, rounding_error, spectrum
 from sweep.bifurcation.survey import Surveyor
 from sweep.dynamics.equilibria import classes
 from sweep.model.settings import about, unit_of
+from sweep.model.system import System
 from sweep.store.format.names import stored_name
 
 _MEANINGS = {
@@ -46,8 +47,20 @@ _MEANINGS = {
     "special_direction": "direction of the bifurcation",
     "special_right": "right null vector",
     "special_left": "left null vector",
+    "special_period": "period of the cycle at the special point",
+    "special_cycle_branch": "branch of cycles of the special point",
+    "cycle_value": "the varied parameter",
+    "cycle_period": "period of the cycle",
+    "cycle_stable": "whether the cycle is stable",
+    "cycle_min": "minimum over the cycle",
+    "cycle_max": "maximum over the cycle",
+    "cycle_start": "initial values that lie on the cycle",
+    "cycle_multiplier": "Floquet multipliers, largest modulus first",
+    "cycle_error": "estimated relative error of the cycle",
+    "cycle_ends": "why the continuation stopped",
 }
 _DIMENSIONS = ("branch", "curve", "step", "end", "special", "state", "mode", "parameter")
+_CYCLE_DIMENSIONS = ("cycle_branch", "cycle_step")
 
 
 def branches_dataset(field: Field, surveyor: Surveyor, branches: Sequence[Branch]) -> xr.Dataset:
@@ -65,7 +78,7 @@ def branches_dataset(field: Field, surveyor: Surveyor, branches: Sequence[Branch
     forms = [_normal_form(field, branch.path, special) for branch in branches for special in branch.specials]
     for name in ("frequency", "lyapunov", "a", "b"):
         dataset[f"special_{name}"] = "special", np.array([form.get(name, np.nan) for form in forms], float)
-    dataset["special_direction"] = "special", _text([form.get("direction", "") for form in forms])
+    dataset["special_direction"] = "special", text_array([form.get("direction", "") for form in forms])
     for name in ("right", "left"):
         vectors = np.full(dataset["special_state"].shape, np.nan)
         for row, form in zip(vectors, forms, strict=True):
@@ -73,7 +86,7 @@ def branches_dataset(field: Field, surveyor: Surveyor, branches: Sequence[Branch
         dataset[f"special_{name}"] = ("special", "state"), vectors
     dataset["special_value"] = dataset["special_value"].isel(parameter=0)
     dataset = dataset.drop_vars("parameter").sortby("special_value")
-    return _described(dataset.assign_coords(mode=np.arange(field.states)), "branches")
+    return described(dataset.assign_coords(mode=np.arange(field.states)), "branches")
 
 
 def curves_dataset(field: Field, surveyor: Surveyor, curves: Sequence[Curve]) -> xr.Dataset:
@@ -92,8 +105,8 @@ def curves_dataset(field: Field, surveyor: Surveyor, curves: Sequence[Curve]) ->
                 values[index, curve.path.points.index(special.point), :2] = 0, np.nan
     for column, name in enumerate(("frequency", "lyapunov", "coefficient_a")):
         dataset[name] = dims, values[..., column]
-    dataset["curve_kind"] = "curve", _text([curve.kind for curve in curves])
-    return _described(dataset, "curves")
+    dataset["curve_kind"] = "curve", text_array([curve.kind for curve in curves])
+    return described(dataset, "curves")
 
 
 def _paths_dataset(
@@ -110,20 +123,40 @@ def _paths_dataset(
     dataset = xr.Dataset(
         {
             "equilibrium": ((*dims, "state"), equilibria),
-            "ends": ((dim, "end"), _text([end for path in paths for end in path.ends]).reshape(-1, 2)),
-            "special_kind": ("special", _text([special.kind for _, special in specials])),
+            "ends": ((dim, "end"), text_array([end for path in paths for end in path.ends]).reshape(-1, 2)),
+            "special_kind": ("special", text_array([special.kind for _, special in specials])),
             "special_value": (("special", "parameter"), parameters[owners, steps]),
             "special_state": (("special", "state"), equilibria[owners, steps]),
             f"special_{dim}": ("special", owners),
             "special_step": ("special", steps),
         },
-        {dim: np.arange(len(paths)), "state": _text(labels), "end": _text(["first", "last"])},
+        {dim: np.arange(len(paths)), "state": text_array(labels), "end": text_array(["first", "last"])},
         {"varied": [], "infected": list(system.infected)},
     )
     if (numbers := surveyor.reproduction_numbers(parameters)) is not None:
         dataset["R0"], dataset["special_R0"] = (dims, numbers), ("special", numbers[owners, steps])
-    for column, extent in enumerate(field.ranges):
-        name = stored_name(extent.name, [*_MEANINGS, *_DIMENSIONS, *dataset.attrs["varied"]])
+    _add_varied(dataset, system, field.ranges, dims, parameters)
+    return dataset.assign_coords(parameter=text_array(dataset.attrs["varied"]))
+
+
+def no_branches(system: System, extent: Range, modes: int) -> xr.Dataset:
+    """The dataset of a forced model, which has cycles but no equilibria."""
+    dims, labels = ("branch", "step"), [*system.states, *system.observed]
+    dataset = xr.Dataset(
+        {"special_kind": ("special", text_array([])), "special_branch": ("special", np.zeros(0, np.int64))},
+        {"state": text_array(labels), "end": text_array(["first", "last"]), "mode": np.arange(modes)},
+        {"varied": [], "infected": list(system.infected)},
+    )
+    _add_varied(dataset, system, [extent], dims, np.zeros((0, 0, 1)))
+    return dataset
+
+
+def _add_varied(
+    dataset: xr.Dataset, system: System, ranges: Sequence[Range], dims: tuple[str, str], parameters: Array
+) -> None:
+    for column, extent in enumerate(ranges):
+        taken = [*_MEANINGS, *_DIMENSIONS, *_CYCLE_DIMENSIONS, *dataset.attrs["varied"]]
+        name = stored_name(extent.name, taken)
         attrs = {
             "name": extent.name,
             "range": [extent.low, extent.high],
@@ -132,7 +165,6 @@ def _paths_dataset(
         meaning = {"units": unit_of(system, extent.name), "long_name": about(system, extent.name)}
         dataset.coords[name] = dims, parameters[..., column], attrs | {k: v for k, v in meaning.items() if v}
         dataset.attrs["varied"].append(name)
-    return dataset.assign_coords(parameter=_text(dataset.attrs["varied"]))
 
 
 def _along(
@@ -203,11 +235,11 @@ def _normal_form(field: Field, path: Path, special: Special) -> dict[str, Any]:
     return {"a": form.a, "b": form.b, "direction": form.direction, "right": right, "left": left}
 
 
-def _text(words: Sequence[str]) -> Array:
+def text_array(words: Sequence[str]) -> Array:
     return np.array([str(word) for word in words], object)
 
 
-def _described(dataset: xr.Dataset, kind: str) -> xr.Dataset:
+def described(dataset: xr.Dataset, kind: str) -> xr.Dataset:
     for name, variable in dataset.data_vars.items():
         variable.attrs["long_name"] = _MEANINGS[str(name)]
     return dataset.assign_attrs(kind=kind)

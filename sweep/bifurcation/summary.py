@@ -5,24 +5,30 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from sweep.result.blocks import typed_name
+from sweep.result.metadata import metadata
+
 _DETAILS = {
     "R0": "R0",
     "frequency": "frequency",
     "lyapunov": "first Lyapunov coefficient",
     "a": "a",
     "b": "b",
+    "period": "period",
 }
 
 
 def summarise_branches(dataset: xr.Dataset) -> str:
-    dataset = dataset.compute()
-    dim = "branch" if dataset.attrs["kind"] == "branches" else "curve"
+    """A line for each branch or curve, then for each special point, and then the notes."""
+    dataset, about = dataset.compute(), metadata(dataset)
+    dim = "branch" if about.kind == "branches" else "curve"
     lines = [_path(dataset.isel({dim: index}), dim) for index in range(dataset.sizes[dim])]
-    lines = lines or [f"No {dataset.attrs['kind']} in this range."]
+    lines += [_cycles(dataset.isel(cycle_branch=i)) for i in range(dataset.sizes.get("cycle_branch", 0))]
+    lines = lines or [f"No {about.kind} in this range."]
     specials = [
         _special(dataset, dataset.isel(special=index), dim) for index in range(dataset.sizes["special"])
     ]
-    return "\n".join([*lines, *(specials or ["No special points."]), *dataset.attrs["notes"]])
+    return "\n".join([*lines, *(specials or ["No special points."]), *about.notes])
 
 
 def _path(path: xr.Dataset, dim: str) -> str:
@@ -31,20 +37,35 @@ def _path(path: xr.Dataset, dim: str) -> str:
     else:
         meanings = path["equilibrium_kind"].attrs["flag_meanings"].split()
         kind = meanings[int(path["equilibrium_kind"].max())].replace("none", "").replace("_", "-")
-    spans = [
-        f"{path[name].attrs['name']} from {float(path[name].min()):.6g} to {float(path[name].max()):.6g}"
-        for name in path.attrs["varied"]
-    ]
+    spans = [_span(typed_name(path, name), path[name]) for name in metadata(path).varied]
     ends = " and ".join(map(str, path["ends"].values))
     return f"{dim} {int(path[dim])}: {', '.join(filter(None, [kind, *spans]))}; ends: {ends}"
 
 
+def _cycles(branch: xr.Dataset) -> str:
+    name = typed_name(branch, metadata(branch).varied[0])
+    stable = branch["cycle_stable"].values
+    extent = "stable in part" if stable.any() else "unstable"
+    # A bifurcation at either end is not stable itself.
+    extent = "stable" if stable[1 : int(branch["cycle_value"].count()) - 1].all() else extent
+    parts = [extent, _span(name, branch["cycle_value"]), _span("period", branch["cycle_period"])]
+    ends = " and ".join(map(str, branch["cycle_ends"].values))
+    return f"cycle branch {int(branch['cycle_branch'])}: {', '.join(parts)}; ends: {ends}"
+
+
+def _span(name: str, values: xr.DataArray) -> str:
+    low, high = (f"{float(end):.6g}" for end in (values.min(), values.max()))
+    return f"period {low}" if (name, low) == ("period", high) else f"{name} from {low} to {high}"
+
+
 def _special(dataset: xr.Dataset, point: xr.Dataset, dim: str) -> str:
-    values = zip(dataset.attrs["varied"], np.atleast_1d(point["special_value"].values), strict=True)
-    place = ", ".join(f"{dataset[name].attrs['name']} = {value:.10g}" for name, value in values)
+    values = zip(metadata(dataset).varied, np.atleast_1d(point["special_value"].values), strict=True)
+    place = ", ".join(f"{typed_name(dataset, name)} = {value:.10g}" for name, value in values)
     details = [str(point["special_direction"].item())] if "special_direction" in point else []
     for name, label in _DETAILS.items():
         if np.isfinite(value := float(point.get(f"special_{name}", np.nan))):
             details.append(f"{label} = {value:.6g}")
-    heading = f"{point['special_kind'].item()} at {place} on {dim} {int(point[f'special_{dim}'])}"
+    dim = dim if point[f"special_{dim}"] >= 0 else "cycle_branch"
+    owner = f"{dim.replace('_', ' ')} {int(point[f'special_{dim}'])}"
+    heading = f"{point['special_kind'].item()} at {place} on {owner}"
     return ": ".join(filter(None, [heading, ", ".join(filter(None, details))]))

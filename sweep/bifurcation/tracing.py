@@ -11,34 +11,67 @@ import xarray as xr
 from sweep.bifurcation.branches import Diagram
 from sweep.bifurcation.continuation import Box, End, Path
 from sweep.bifurcation.curves import Plane
-from sweep.bifurcation.datasets import branches_dataset, curves_dataset
+from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_branches
 from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.survey import Survey, Surveyor
 from sweep.dynamics.analysis.notes import running_totals
 from sweep.dynamics.equilibria.classes import Stability
+from sweep.dynamics.long_run.reduced import autonomous_model, reduced_model
 from sweep.dynamics.structure.equations import equations_of
+from sweep.dynamics.structure.regimes import require_constant_rates
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
 
 
-def trace(system: System, ranges: Mapping[str, tuple[float, float, bool]]) -> xr.Dataset:
-    """One range or two, each (low, high, is_log), of a name that is an input of `system`."""
+def trace(
+    system: System, ranges: Mapping[str, tuple[float, float, bool]], *, cycles: bool = False
+) -> xr.Dataset:
+    """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name."""
     extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
+    with np.errstate(all="ignore"):
+        dataset, doubts, notes = _with_cycles(system, extents[0]) if cycles else _equilibria(system, extents)
+    for doubt in doubts:
+        warnings.warn(doubt, SweepWarning, stacklevel=2)
+    return dataset.assign_attrs(notes=doubts + notes)
+
+
+def _with_cycles(system: System, extent: Range) -> tuple[xr.Dataset, list[str], list[str]]:
+    from sweep.bifurcation.cycles.tracing import check_size, trace_cycles  # it loads sparse solvers
+
+    check_size(system)
+    doubts: list[str] = []
+    notes: list[str] = []
+    if (model := reduced_model(system, [extent.name])).is_forced:
+        dataset = no_branches(system, extent, len(model.problem.states))
+    else:
+        dataset, doubts, notes = _equilibria(system, [extent])
+        model = autonomous_model(system, [extent.name])
+    dataset, more_doubts, more_notes = trace_cycles(system, model, extent, dataset)
+    return dataset, doubts + more_doubts, notes + more_notes
+
+
+def _equilibria(system: System, extents: list[Range]) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The dataset, the doubts that deserve a warning, and other notes."""
+    _check_unforced(system, extents)
     surveyor = Surveyor(system, extents)
     survey = surveyor.survey(*(_scan(extent, len(extents), len(system.states)) for extent in extents))
     _check_isolated(system, survey)
     field = Field(system, extents, survey.samples())
     box = Box(np.array([extent.low for extent in extents]), np.array([extent.high for extent in extents]))
-    with np.errstate(all="ignore"):
-        dataset, doubts = (_branches if len(extents) == 1 else _curves)(field, surveyor, survey, box)
-    for doubt in doubts:
-        warnings.warn(doubt, SweepWarning, stacklevel=2)
-    if not survey.complete.all():
-        doubts.append(
-            "The search for equilibria is not provably complete for this model, "
-            "so a branch that meets no other may be missing."
-        )
-    return dataset.assign_attrs(notes=doubts)
+    dataset, doubts = (_branches if len(extents) == 1 else _curves)(field, surveyor, survey, box)
+    note = (
+        "The search for equilibria is not provably complete for this model, "
+        "so a branch that meets no other may be missing."
+    )
+    return dataset, doubts, [] if survey.complete.all() else [note]
+
+
+def _check_unforced(system: System, extents: list[Range]) -> None:
+    try:
+        require_constant_rates(system, [extent.name for extent in extents])
+    except InputError as error:
+        fix = "If it is periodic in time, follow its cycles along one range with --cycles (cycles=True in Python)."
+        raise InputError(error.cause, fix, system.place) from None
 
 
 def _branches(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tuple[xr.Dataset, list[str]]:

@@ -9,14 +9,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="a study file with one or two ranges under [vary]")
     parser.add_argument("-o", "--output", metavar="STORE", required=True, help="the store to write")
     parser.add_argument("--overwrite", action="store_true", help="replace the store if it exists")
+    parser.add_argument("--cycles", action="store_true", help="follow periodic orbits too, along one range")
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from sweep.bifurcation.summary import summarise_branches
     from sweep.study.study import Study
 
-    print(
-        summarise_branches(
-            Study.load(arguments.study).branch(arguments.output, overwrite=arguments.overwrite)
-        )
-    )
+    study = Study.load(arguments.study)
+    dataset = study.branch(arguments.output, overwrite=arguments.overwrite, cycles=arguments.cycles)
+    print(summarise_branches(dataset))

@@ -16,7 +16,8 @@ from sweep.study.planning import labels, nominal_values
 from sweep.study.source import Source
 
 
-def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool) -> xr.Dataset:
+def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool, cycles: bool) -> xr.Dataset:
+    """The dataset of branches or curves, also written to `store` if there is one."""
     from sweep.bifurcation.tracing import trace  # a sweep need not wait for its libraries
 
     study = source.document
@@ -27,12 +28,18 @@ def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool
             "Under [vary], give one or two such as beta = { from = 0.1, to = 1 }; fix the rest under [set].",
             study.place("vary"),
         )
+    if cycles and len(ranges) > 1:
+        raise InputError(
+            "Cycles are followed along one range, and this study has two.",
+            'Fix one under [set]. For a map of the cycles in both, run the study with record = ["attractor"].',
+            study.place("vary"),
+        )
     system = configure(source.system, study, tuple(ranges))
     for name, (low, high, _) in ranges.items():
         check_range(system, name, low, high, study.place("vary", name))
     if store is not None:
         check_free(store, overwrite=overwrite)
-    dataset = trace(system, ranges).assign_attrs(
+    dataset = trace(system, ranges, cycles=cycles).assign_attrs(
         model=dict(system.document), study=describe_study(study, system), labels=labels(system)
     )
     if store is not None:

@@ -111,10 +111,10 @@ class Study:
         warn_of_doubts(dataset)
         return dataset
 
-    def branch(self, store: Location | None = None, *, overwrite: bool = False) -> xr.Dataset:
-        """Follows every equilibrium along one range, or the bifurcation curves in the plane of two."""
+    def branch(self, store: Location | None = None, *, overwrite: bool = False, cycles: bool = False) -> xr.Dataset:
+        """Follows every equilibrium (and with `cycles`, cycles) along one range, or bifurcations in two."""
         with announcements(None):
-            return branch(self._source, store, true_or_false("overwrite", overwrite))
+            return branch(self._source, store, true_or_false("overwrite", overwrite), true_or_false("cycles", cycles))
 
     def __repr__(self) -> str:
         varied = brief(list(self._source.document.table("vary")))

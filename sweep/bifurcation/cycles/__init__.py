@@ -1,0 +1,1 @@
+"""Continuation of periodic orbits, by collocation on an adaptive mesh."""

@@ -1,0 +1,111 @@
+"""A model's equations at all the points of an orbit at once, in the coordinates that suit that orbit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sweep.bifurcation.cycles.calendar import Calendar
+from sweep.bifurcation.field import Array, Range
+from sweep.dynamics.long_run.reduced import ReducedModel, replaced
+from sweep.model.system import TIME
+from sweep_kernels.symbolic.calculus import jacobian
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels.symbolic.tape import Tape
+
+
+class _Function:
+    """Expressions of states, the time and the parameter, over arrays with the states along the last axis."""
+
+    def __init__(self, roots: Sequence[Expr], symbols: Sequence[Expr]) -> None:
+        self._constants = np.array([root.value if root.op == "const" else 0.0 for root in roots])
+        self._varying = [i for i, root in enumerate(roots) if root.op != "const"]
+        self._tape = Tape([roots[i] for i in self._varying], symbols)
+
+    def __call__(self, states: Array, times: Array, value: float) -> Array:
+        flat = states.reshape(-1, states.shape[-1])
+        results = np.tile(self._constants, (len(flat), 1))
+        if self._varying:
+            results[:, self._varying] = self._tape(flat.T, [times.ravel(), np.full(len(flat), value)]).T
+        return results.reshape(*states.shape[:-1], -1)
+
+
+class CycleModel:
+    """A reduced model with every input fixed but one."""
+
+    def __init__(self, model: ReducedModel, inputs: Mapping[str, float], name: str, extent: Range) -> None:
+        fixed = {symbol(key): value for key, value in inputs.items() if key != name}
+        problem = replaced(model.problem, fixed)
+        self.extent = extent
+        self.is_forced = model.is_forced
+        self.states = problem.states
+        self.is_signed = np.array([state in problem.signed for state in problem.states])
+        self.calendar = Calendar(problem, tuple(substitute(model.periods, fixed)), symbol(name))
+        symbols = [*problem.states, TIME, symbol(name)]
+        changes = [[dict(jump.changes).get(x, x) for x in problem.states] for jump in problem.jumps]
+        # The rates, and then the states after each event.
+        self.values = [_Function(roots, symbols) for roots in (problem.rates, *changes)]
+        self.slopes = [
+            _Function([x for row in jacobian(roots, problem.states) for x in row], symbols)
+            for roots in (problem.rates, *changes)
+        ]
+        self.quantities = _Function(problem.observed, symbols)
+        sizes = np.abs(evaluate(problem.initial, {name: np.float64(extent.low / 2 + extent.high / 2)}))
+        self.initial_sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+class Chart:
+    """Coordinates for orbits like the one through `samples`: logarithms of the states that stay positive.
+
+    So a trough of 1e-10 keeps all its digits. A state that is absent stays exactly 0, and is no unknown.
+    """
+
+    def __init__(self, model: CycleModel, samples: Array) -> None:
+        self.model = model
+        self.is_log = (samples > 0).all(axis=0) & ~model.is_signed
+        self.present = np.flatnonzero(samples.any(axis=0) | model.is_signed)
+        # A signed state may circle 0, where its own value says nothing of its size.
+        self.sizes = np.maximum(np.abs(samples).max(axis=0), 0.01 * model.initial_sizes)
+
+    def matches(self, other: Chart) -> bool:
+        return np.array_equal(self.is_log, other.is_log) and np.array_equal(self.present, other.present)
+
+    def coordinates(self, states: Array) -> Array:
+        return np.where(self.is_log, np.log(np.where(self.is_log, states, 1)), states)
+
+    def states(self, coordinates: Array) -> Array:
+        return np.where(self.is_log, np.exp(np.where(self.is_log, coordinates, 0)), coordinates)
+
+    def units(self, states: Array) -> Array:
+        """The change of each state for a unit change of its coordinate."""
+        return np.where(self.is_log, states, 1)
+
+    def scale(self, nodes: Array) -> Array:
+        """The change of each coordinate that counts as a relative change of 1."""
+        sizes = np.maximum(np.abs(nodes).max(axis=(0, 1)), 0.1 * self.sizes)
+        return np.where(self.is_log, 1, sizes)
+
+    def rates(self, coordinates: Array, times: Array, value: float) -> Array:
+        states = self.states(coordinates)
+        return self.model.values[0](states, times, value) / self.units(states)
+
+    def jacobians(self, coordinates: Array, times: Array, value: float, rates: Array) -> Array:
+        states, diagonal = self.states(coordinates), np.arange(len(self.is_log))
+        units = self.units(states)
+        matrices = self.model.slopes[0](states, times, value).reshape(*states.shape, -1)
+        matrices *= units[..., None, :] / units[..., None]
+        matrices[..., diagonal, diagonal] -= rates * self.is_log
+        return matrices
+
+    def after(
+        self, events: Sequence[int], coordinates: Array, time: float, value: float
+    ) -> tuple[Array, Array]:
+        """The coordinates after some events, and their Jacobian."""
+        states, times = self.states(coordinates), np.array(time)
+        matrix = np.diag(self.units(states))
+        for event in events:
+            matrix = self.model.slopes[1 + event](states, times, value).reshape(matrix.shape) @ matrix
+            states = self.model.values[1 + event](states, times, value)
+        return self.coordinates(states), matrix / self.units(states)[:, None]

@@ -1,0 +1,191 @@
+"""Pseudo-arclength continuation of one branch of cycles, in one direction."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from sweep.bifurcation.continuation import End
+from sweep.bifurcation.cycles.collocation import CycleProblem
+from sweep.bifurcation.cycles.measuring import Cycle, checked, cycle_of
+from sweep.bifurcation.cycles.mesh import Orbit
+from sweep.bifurcation.field import Array, Range
+
+MAX_STEPS = 1500
+MAX_INTERVALS = 4000
+TOLERANCE = 1e-6  # of `cycle_error`
+FIRST_STEP = 0.02  # from the point where a cycle is born
+_MESH_TOLERANCE, _FINEST = 2e-6, 1e-10
+_SHORTEST_STEP = 1e-5
+_WIDEST_TURN = 0.35  # radians in one step
+
+
+def round_values(extent: Range) -> Array:
+    """The ends of a range and the round numbers within it. Every branch has a step on each that it passes."""
+    if extent.log and extent.high > 10 * extent.low:
+        powers = range(math.floor(math.log10(extent.low)), math.ceil(math.log10(extent.high)))
+        values = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5)]
+    else:
+        power = math.floor(math.log10((extent.high - extent.low) / 4) + 1e-9)
+        multiples = range(math.floor(extent.low / 10.0**power), math.ceil(extent.high / 10.0**power))
+        values = [float(f"{multiple}e{power}") for multiple in multiples]
+    return np.unique([extent.low, extent.high, *(x for x in values if extent.low < x < extent.high)])
+
+
+def settled(problem: CycleProblem, guess: Orbit, normal: Orbit | None) -> Cycle | None:
+    """The cycle near a rough `guess`, on a mesh that suits it."""
+    for _ in range(4):
+        if (solution := problem.solve(guess, normal and normal.on(guess.mesh), reach=3)) is None:
+            return None
+        guess = solution.orbit.on(problem.mesh_for(solution.orbit, _MESH_TOLERANCE))
+    return checked(cycle_of(problem, solution), same_value=normal is None)
+
+
+class Follower:
+    """Walks from `start` along its tangent. `cycles` holds the steps, and `run` says why they ended."""
+
+    def __init__(self, start: Cycle, length: float) -> None:
+        self.problem = start.problem
+        self.cycles = [start]
+        self._length = length
+        self._tolerance = _MESH_TOLERANCE
+        self._stops = round_values(self.problem.model.extent)
+        # A forced orbit of an odd number of turns has no parent to shrink onto.
+        self._may_shrink = not self.problem.model.is_forced or self.problem.turns % 2 == 0
+
+    def run(self) -> End:
+        while len(self.cycles) < MAX_STEPS:
+            if end := self._end():
+                return end
+            if (there := self._step()) is None:
+                break
+            if len(self.cycles) > 8 and is_between(self.cycles[0], self.cycles[-1], there):
+                self.cycles.append(dataclasses.replace(self.cycles[0]))
+                return End.LOOP
+            self.cycles.append(there)
+        if self._is_near_equilibrium(self.cycles[-1]) and self._has_converged(1e-7):
+            return End.HOMOCLINIC
+        return End.UNFINISHED
+
+    def _end(self) -> End | None:
+        here, first = self.cycles[-1], self.cycles[0]
+        value, heading, chart = here.orbit.value, here.tangent.value, self.problem.chart
+        if (value <= self._stops[0] and heading < 0) or (value >= self._stops[-1] and heading > 0):
+            return End.RANGE
+        if self._distance_to_parent(here) < FIRST_STEP:
+            swing = np.ptp(here.orbit.nodes, axis=(0, 1)) / self.problem.stride(here.orbit)
+            is_small = swing.max() < 30 * FIRST_STEP and not self.problem.model.is_forced
+            return End.HOPF if is_small else End.PERIOD_DOUBLING
+        tops, first_tops = (np.abs(chart.states(x.orbit.nodes)).max(axis=(0, 1)) for x in (here, first))
+        if tops.max() > 1e8 * chart.sizes.max():
+            return End.UNBOUNDED
+        if (tops < 1e-8 * first_tops)[chart.is_log].any() or (
+            here.orbit.nodes[..., chart.is_log] < -230
+        ).any():
+            return End.BOUNDARY
+        if self._has_converged(1e-9) and self._is_near_equilibrium(here):
+            return End.HOMOCLINIC
+        return None
+
+    def _distance_to_parent(self, cycle: Cycle) -> float:
+        """The steps that are left, at this pace, until the two halves of the cycle are the same."""
+        if not self._may_shrink:
+            return np.inf
+        now, pace = (x.asymmetry() / self.problem.stride(cycle.orbit) for x in (cycle.orbit, cycle.tangent))
+        shrinking = -np.vdot(now, pace)
+        return float(np.vdot(now, now) / shrinking) if shrinking > 0 else np.inf
+
+    def _has_converged(self, tolerance: float) -> bool:
+        """Whether the parameter has stood still while the period grew by a third."""
+        here, extent = self.cycles[-1].orbit, self.problem.model.extent
+        size = max(abs(here.value), extent.step(here.value))
+        for cycle in reversed(self.cycles):
+            if abs(cycle.orbit.value - here.value) > tolerance * size:
+                break
+            if cycle.orbit.log_period < here.log_period - 0.29:
+                return True
+        return False
+
+    def _is_near_equilibrium(self, cycle: Cycle) -> bool:
+        """Unlike a canard, whose period also soars at one value of the parameter."""
+        chart, states = self.problem.chart, self.problem.chart.states(cycle.orbit.nodes[:, -1])
+        rates = self.problem.model.values[0](states, np.zeros(len(states)), cycle.orbit.value)
+        speeds = np.abs(rates[:, chart.present] / np.abs(states).max(axis=0)[chart.present]).max(axis=1)
+        return bool(speeds.min() * cycle.period < 1e-2)
+
+    def _step(self) -> Cycle | None:
+        here = self.cycles[-1]
+        length = min(self._length, 0.7 * self._distance_to_parent(here))
+        while length >= _SHORTEST_STEP:
+            mesh = self.problem.mesh_for(here.orbit, self._tolerance)
+            if len(mesh) > MAX_INTERVALS:
+                return None
+            tangent = here.tangent.on(mesh)
+            there = self._advance(here.orbit.on(mesh), tangent, length)
+            if there is None or (strain := self._strain(here, tangent, there, length)) > 1:
+                length /= 2
+                continue
+            checked(there, same_value=False)
+            is_coarse = there.error > TOLERANCE and self._tolerance > _FINEST
+            self._tolerance *= 0.1 if is_coarse else 1.5 if there.error < 0.1 * TOLERANCE else 1
+            self._tolerance = min(self._tolerance, _MESH_TOLERANCE)
+            if is_coarse:
+                length *= 0.6
+                continue
+            self._length = min(1.0, length * min(2.0, 0.7 / max(strain, 1e-9)))
+            return there
+        return None
+
+    def _strain(self, here: Cycle, tangent: Orbit, there: Cycle, length: float) -> float:
+        """Above 1 if the branch turns too far, or a multiplier near the unit circle moves too far."""
+        cosine = self.problem.inner(there.orbit, tangent, there.tangent) / self.problem.length(
+            there.orbit, tangent
+        )
+        moduli = np.log(np.clip(np.abs([here.multipliers, there.multipliers]), 0.3, 3))
+        moved = np.abs(np.diff(moduli, axis=0)).max(initial=0) * (length > 0.03)
+        return max(math.acos(min(max(cosine, -1), 1)) / _WIDEST_TURN, moved / 0.8)
+
+    def _advance(self, orbit: Orbit, tangent: Orbit, length: float) -> Cycle | None:
+        """One step, cut short at the next round value of the parameter."""
+        guess, reach = orbit.moved(tangent, length), _WIDEST_TURN * length + 1e-4
+        if (stop := self._stop_between(orbit.value, guess.value)) is None:
+            if (solution := self.problem.solve(guess, tangent, reach)) is None:
+                return None
+            guess = solution.orbit
+            if (stop := self._stop_between(orbit.value, guess.value)) is None:
+                return cycle_of(self.problem, solution)
+        guess = orbit.moved(guess.moved(orbit, -1), (stop - orbit.value) / (guess.value - orbit.value))
+        if (solution := self.problem.solve(dataclasses.replace(guess, value=stop), None, reach)) is None:
+            return None
+        sign = np.sign(self.problem.inner(orbit, tangent, solution.tangent))
+        return cycle_of(self.problem, dataclasses.replace(solution, tangent=solution.tangent.times(sign)))
+
+    def _stop_between(self, start: float, end: float) -> float | None:
+        passed = self._stops[(self._stops != start) & ((self._stops - start) * (self._stops - end) <= 0)]
+        return float(passed[np.argmin(np.abs(passed - start))]) if passed.size else None
+
+
+def between(a: Cycle, b: Cycle, share: float) -> tuple[Orbit, Orbit]:
+    """A guess at the cycle this far from `a` to `b`, and the chord between them."""
+    mesh = max(a.orbit.mesh, b.orbit.mesh, key=len)
+    chord = b.orbit.on(mesh).moved(a.orbit.on(mesh), -1)
+    return a.orbit.on(mesh).moved(chord, share), chord
+
+
+def is_between(cycle: Cycle, a: Cycle, b: Cycle) -> bool:
+    """Whether `cycle` lies on the branch from `a` to `b`, in any phase."""
+    value, problem = cycle.orbit.value, a.problem
+    if (a.orbit.value - value) * (b.orbit.value - value) > 0 or a.orbit.value == b.orbit.value:
+        return False
+    if not min(a.period, b.period) / 1.1 < cycle.period < 1.1 * max(a.period, b.period):
+        return False
+    other = next((end for end in (a, b) if end.orbit.value == value), None)
+    if other is None:
+        guess = between(a, b, (value - a.orbit.value) / (b.orbit.value - a.orbit.value))[0]
+        if (solution := problem.solve(dataclasses.replace(guess, value=value), None, reach=1)) is None:
+            return False
+        other = cycle_of(problem, solution)
+    mine, theirs = (np.append(each.extremes, each.period) for each in (cycle, other))
+    return bool(np.allclose(mine, theirs, rtol=1e-4, atol=0, equal_nan=True))

@@ -1,0 +1,180 @@
+"""A model as a dynamical system with no neutral direction: its conserved and running totals are taken out."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.dynamics.integration.problem import problem_of
+from sweep.dynamics.long_run.forcing import MOST_HARMONICS, common_period, periods_in
+from sweep.dynamics.structure.conservation import Law, conservation_laws
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.regimes import equalities, typical_regime
+from sweep.dynamics.structure.steady import steady_system
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
+from sweep_kernels.ode.problem import Problem
+from sweep_kernels.symbolic.expr import NAN, Expr, Operand, symbol, total
+from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
+from sweep_kernels.symbolic.identities import dot
+
+
+@dataclass(frozen=True)
+class ReducedModel:
+    """`problem` has the free states. It observes every state of the model, then its observed expressions."""
+
+    problem: Problem
+    periods: tuple[Expr, ...] = ()  # of the parts of the forcing
+    left_out: tuple[str, ...] = ()  # running totals, which are observed as NaN
+
+    @property
+    def is_forced(self) -> bool:
+        return bool(self.periods)
+
+
+def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
+    """Raises InputError unless the model is autonomous, or repeats with one period."""
+    _check_events(system)
+    whole = problem_of(system)
+    shown = (*map(symbol, system.states), *whole.observed)
+    whole = dataclasses.replace(whole, observed=shown, signed=_signed(system, whole))
+    whole = replaced(whole, equalities(typical_regime(system, varied)))
+    unread = [state for state in whole.states if state not in _read_states(whole)]
+    laws = _laws(system, whole, unread)
+    fixed: dict[Expr, Expr] = {}
+    for order, law in laws:
+        others = total(
+            w * x for w, x in zip(law.weights, order, strict=True) if x is not order[law.dependent]
+        )
+        fixed[order[law.dependent]] = law.total - others
+    in_laws = symbols_in(fixed.values())
+    totals = [state for state in unread if state not in fixed and state not in in_laws]
+    if len(totals) + len(fixed) == len(whole.states):
+        cause = "No rate of this model depends on a state that changes, so it has no long-run behaviour."
+        raise InputError(cause, "Record 'final' or 'trajectory' instead.", system.place)
+    problem = _without(whole, fixed | dict.fromkeys(totals, NAN))
+    return ReducedModel(problem, _periods(system, problem), tuple(state.value for state in totals))
+
+
+def autonomous_model(system: System, varied: Collection[str]) -> ReducedModel:
+    """The model in the free states that its equilibria have, so that cycles can start from those."""
+    steady, states = steady_system(system, varied=varied), list(map(symbol, system.states))
+    values = dict(zip(states, steady.states, strict=True)) | {TIME: NAN}
+    start = dict(zip(states, system.expand(system.start()), strict=True))
+    observed = (*steady.states, *substitute(system.expand(system.observed.values()), values))
+    initial = tuple(start[state] for state in steady.free)
+    return ReducedModel(Problem(TIME, steady.free, steady.rates, initial, observed, steady.signed))
+
+
+def replaced(problem: Problem, replacements: Mapping[Expr, Operand]) -> Problem:
+    """The problem with some symbols replaced, everywhere but in its list of states."""
+
+    def one(root: Expr) -> Expr:
+        return substitute([root], replacements)[0]
+
+    jumps = (
+        dataclasses.replace(
+            jump,
+            at=one(jump.at),
+            every=None if jump.every is None else one(jump.every),
+            changes=tuple((state, one(value)) for state, value in jump.changes),
+        )
+        for jump in problem.jumps
+    )
+    return dataclasses.replace(
+        problem,
+        rates=tuple(substitute(problem.rates, replacements)),
+        initial=tuple(substitute(problem.initial, replacements)),
+        observed=tuple(substitute(problem.observed, replacements)),
+        jumps=tuple(jumps),
+    )
+
+
+def _check_events(system: System) -> None:
+    for number, event in enumerate(system.events, 1):
+        if event.at is None:
+            cause = (
+                f"Event {number} is triggered by a condition, and cycles and attractors do not cover that."
+            )
+            raise InputError(cause, "Record 'trajectory' instead.", system.place)
+        if event.every is None or event.until is not None:
+            raise InputError(
+                f"Long-run behaviour needs events that repeat for ever, and event {number} does not.",
+                "Give it `every` and no `until`, or use a copy of the model that starts after it.",
+                system.place,
+            )
+
+
+def _signed(system: System, problem: Problem) -> frozenset[Expr]:
+    return equations_of(system).signed | frozenset(problem.states[len(system.states) :])
+
+
+def _read_states(problem: Problem) -> set[Expr]:
+    """The states that a rate depends on, directly or through an event."""
+    read = set(symbols_in(problem.rates))
+    changes = [change for jump in problem.jumps for change in jump.changes]
+    for _ in changes:
+        read.update(symbols_in(value for state, value in changes if state in read))
+    return read
+
+
+def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tuple[list[Expr], Law]]:
+    """The totals that the rates and the events conserve, each with the order of its weights."""
+    # The first state of a law is solved for. One that nothing reads costs no accuracy.
+    order = sorted(problem.states, key=lambda state: state not in unread)
+    rates, start = (dict(zip(problem.states, x, strict=True)) for x in (problem.rates, problem.initial))
+    infected = tuple(map(symbol, system.infected))
+    equations = Equations(
+        tuple(order), tuple(map(rates.__getitem__, order)), tuple(start[x] for x in order), infected
+    )
+    spread = np.random.default_rng(0).uniform(0.5, 1.5, (len(order), 4))
+    values = (
+        system.inputs() | {TIME.value: 1.0} | {x.value: row for x, row in zip(order, spread, strict=True)}
+    )
+
+    def holds(law: Law) -> bool:
+        after = ([dict(jump.changes).get(x, x) for x in order] for jump in problem.jumps)
+        before, *sums = evaluate([dot(law.weights, states) for states in (order, *after)], values)
+        is_kept = all(np.allclose(each, before, rtol=1e-12, atol=0) for each in sums)
+        return is_kept and TIME not in symbols_in(law.weights)
+
+    return [(order, law) for law in conservation_laws(equations) if holds(law)]
+
+
+def _without(problem: Problem, values: Mapping[Expr, Expr]) -> Problem:
+    """The problem with some states given by `values`."""
+    problem = replaced(problem, values)
+    kept = [i for i, state in enumerate(problem.states) if state not in values]
+    jumps = (
+        dataclasses.replace(jump, changes=tuple(each for each in jump.changes if each[0] not in values))
+        for jump in problem.jumps
+    )
+    return dataclasses.replace(
+        problem,
+        states=tuple(problem.states[i] for i in kept),
+        rates=tuple(problem.rates[i] for i in kept),
+        initial=tuple(problem.initial[i] for i in kept),
+        jumps=tuple(jump for jump in jumps if jump.changes),
+    )
+
+
+def _periods(system: System, problem: Problem) -> tuple[Expr, ...]:
+    roots = [*problem.rates, *(value for jump in problem.jumps for _, value in jump.changes)]
+    if (periods := periods_in(roots, problem.states, system.inputs())) is None:
+        raise InputError(
+            "Long-run behaviour needs rates that are constant or periodic, and these change with t for good.",
+            "Let t enter only through sin, cos or mod, as in cos(2*pi*t/365) or a table read at mod(t, 365).",
+            system.place,
+        )
+    periods += [jump.every for jump in problem.jumps if jump.every is not None]
+    if periods and np.isnan(common_period(periods, system.inputs(), 1)[0]):
+        lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, system.inputs())))
+        raise InputError(
+            f"The forcing has the periods {lengths}, which share none up to {MOST_HARMONICS} times the longest.",
+            "Make the longest a whole multiple of the others.",
+            system.place,
+        )
+    return tuple(periods)
