@@ -70,7 +70,7 @@ def _check_unforced(system: System, extents: list[Range]) -> None:
     try:
         require_constant_rates(system, [extent.name for extent in extents])
     except InputError as error:
-        fix = "If it is periodic in time, follow its cycles along one range with --cycles (cycles=True in Python)."
+        fix = "If it is periodic, follow its cycles in one range with --cycles (cycles=True in Python)."
         raise InputError(error.cause, fix, system.place) from None
 
 

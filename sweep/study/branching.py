@@ -31,7 +31,7 @@ def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool
     if cycles and len(ranges) > 1:
         raise InputError(
             "Cycles are followed along one range, and this study has two.",
-            'Fix one under [set]. For a map of the cycles in both, run the study with record = ["attractor"].',
+            'Fix one under [set]. For a map over both, run the study with record = ["attractor"].',
             study.place("vary"),
         )
     system = configure(source.system, study, tuple(ranges))

@@ -111,10 +111,14 @@ class Study:
         warn_of_doubts(dataset)
         return dataset
 
-    def branch(self, store: Location | None = None, *, overwrite: bool = False, cycles: bool = False) -> xr.Dataset:
+    def branch(
+        self, store: Location | None = None, *, overwrite: bool = False, cycles: bool = False
+    ) -> xr.Dataset:
         """Follows every equilibrium (and with `cycles`, cycles) along one range, or bifurcations in two."""
         with announcements(None):
-            return branch(self._source, store, true_or_false("overwrite", overwrite), true_or_false("cycles", cycles))
+            return branch(
+                self._source, store, true_or_false("overwrite", overwrite), true_or_false("cycles", cycles)
+            )
 
     def __repr__(self) -> str:
         varied = brief(list(self._source.document.table("vary")))

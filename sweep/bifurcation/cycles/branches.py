@@ -40,7 +40,7 @@ class CycleBranch:
 
 @dataclass(frozen=True, eq=False)
 class Birth:
-    """A point where a branch begins: a cycle that is not yet distinct from its parent, and the way it opens."""
+    """Where a branch begins: a cycle that still equals its parent, with the way it opens as tangent."""
 
     end: End
     cycle: Cycle

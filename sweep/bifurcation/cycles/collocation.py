@@ -53,7 +53,7 @@ class CycleProblem:
         return float(self.times(orbit, np.ones(1))[0])
 
     def inner_times(self, orbit: Orbit, shares: Array) -> Array:
-        """The times at these shares of each interval, a hair inside it, where the forcing has not switched."""
+        """The times at these shares of each interval, a hair inside so that no switch is passed."""
         hair = 1e-13 * self.period(orbit)
         return self.times(orbit, phases_of(orbit.mesh, shares)) + hair * np.sign(0.5 - shares)
 
@@ -154,7 +154,7 @@ class CycleProblem:
         return change, Solution(orbit, tangent, stages[..., :n], onward[..., :n])
 
     def _condensed(self, orbit: Orbit) -> tuple[Array, Array]:
-        """The changes of each interval's points, and of the next start, as linear functions of its own start."""
+        """The changes of each interval's points and of the next start, as linear in its own start."""
         count, _, n = orbit.nodes.shape
         rates, increments, starts, jumps = self._increments(orbit)
         extent = self.model.extent

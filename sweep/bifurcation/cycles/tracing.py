@@ -24,7 +24,7 @@ MAX_STATES = 60
 def check_size(system: System) -> None:
     if len(system.states) > MAX_STATES:
         raise InputError(
-            f"Cycles are followed in models of up to {MAX_STATES} states, and this has {len(system.states):,}.",
+            f"Cycles are followed in up to {MAX_STATES} states, and this model has {len(system.states):,}.",
             "Leave out --cycles, or use fewer strata.",
             system.place,
         )
@@ -67,9 +67,9 @@ def _doubts(diagram: CycleDiagram, name: str) -> Iterator[str]:
             if branch.ends[side] is End.UNFINISHED:
                 yield (
                     f"Cycle branch {index} could not be followed beyond "
-                    f"{name} = {branch.cycles[side].orbit.value:.7g}. The rates may jump or be singular there."
+                    f"{name} = {branch.cycles[side].orbit.value:.7g}. The rates may jump there."
                 )
         # Beside a branch point the equations are singular, and the estimate is too large.
         errors = [cycle.error for cycle in branch.cycles if not cycle.is_critical]
         if rough := sum(not error <= 100 * TOLERANCE for error in errors):
-            yield f"{rough} cycles on cycle branch {index} have an error above {100 * TOLERANCE:g}: see cycle_error."
+            yield f"On cycle branch {index}, {rough} cycles have a cycle_error above {100 * TOLERANCE:g}."

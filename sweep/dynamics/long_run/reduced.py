@@ -173,7 +173,7 @@ def _periods(system: System, problem: Problem) -> tuple[Expr, ...]:
     if periods and np.isnan(common_period(periods, system.inputs(), 1)[0]):
         lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, system.inputs())))
         raise InputError(
-            f"The forcing has the periods {lengths}, which share none up to {MOST_HARMONICS} times the longest.",
+            f"The forcing has the periods {lengths}, with no common one within {MOST_HARMONICS} turns.",
             "Make the longest a whole multiple of the others.",
             system.place,
         )
