@@ -9,6 +9,7 @@ from sweep.version import __version__
 if TYPE_CHECKING:
     from sweep import plot
     from sweep.exporting import export
+    from sweep.result.strata import strata
     from sweep.sensitivity.analysis import analyse as indices
     from sweep.store.reading.opening import open_store as open
     from sweep.study.model import Model
@@ -25,6 +26,7 @@ __all__ = [
     "indices",
     "open",
     "plot",
+    "strata",
 ]
 
 # Imported on first use, so that `sweep --help` and the workers load no library that they do not need.
@@ -33,6 +35,7 @@ _LAZY = {
     "Study": ("sweep.study.study", "Study"),
     "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
+    "strata": ("sweep.result.strata", "strata"),
     "open": ("sweep.store.reading.opening", "open_store"),
 }
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from sweep.errors import InputError
+from sweep.cli.selecting import add_select, read_select
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,31 +15,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     lists: dict[str, Any] = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
     parser.add_argument(
-        "--variables", **lists, help="what to write (default: all that has a value for each point)"
+        "--variables",
+        **lists,
+        help="variables, or outputs such as final.I (default: all that has a value for each point)",
     )
     parser.add_argument(
-        "--rows", **lists, help="dimensions that run down the rows, beside the points and time"
+        "--rows",
+        **lists,
+        help="dimensions that run down the rows, beside the points and time; state brings the model's own",
     )
-    parser.add_argument(
-        "--select",
-        action="append",
-        default=[],
-        metavar="NAME=VALUES",
-        help="keep only these, as in beta=0.1:0.3, state=S,I or stability=bistable; may be repeated",
-    )
+    add_select(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     parser.add_argument("--unfinished", action="store_true", help="accept a store that is not finished")
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    select: dict[str, str] = {}
-    for text in arguments.select:
-        name, equals, wanted = (part.strip() for part in text.partition("="))
-        if not equals or name.endswith(("<", ">", "!")):
-            raise InputError(f"Cannot read --select {text}.", "Write NAME=a,b or NAME=low:high, as in R0=1:")
-        if name in select:
-            raise InputError(f"'{name}' is selected twice.", f"Give its values together, as in {name}=a,b.")
-        select[name] = wanted
+    select = read_select(arguments.select)
 
     from sweep.exporting import export
 
@@ -49,4 +40,6 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    from sweep.result.outputs import split_outside_brackets
+
+    return split_outside_brackets(text)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sweep.errors import InputError, SweepWarning, suggest
+from sweep.errors import InputError, SweepWarning
+from sweep.exporting.naming import Strata, strata_columns, with_outputs
 from sweep.result.conditions import Condition, condition_on
+from sweep.result.metadata import metadata
+from sweep.result.selecting import points_meeting, stored_key
 from sweep.store.format.layout import Layout
 
 _BLOCK_POINTS = 2**16  # where the data have no chunks
@@ -36,10 +39,11 @@ class Selection:
     layout: Layout
     coords: frozenset[str]
     attrs: Mapping[str, Any]
+    strata: Strata  # before narrowing
 
     @property
     def sizes(self) -> dict[str, int]:
-        """After narrowing."""
+        """The length of each dimension, after narrowing."""
         sizes = dict(zip(self.dims, self.layout.shape, strict=True))
         sizes |= {str(dim): n for variable in self.variables.values() for dim, n in variable.sizes.items()}
         return sizes | {dim: len(positions) for dim, positions in self.kept.items()}
@@ -81,30 +85,61 @@ class Selection:
 
 
 def select_from(
-    dataset: xr.Dataset, names: Sequence[str] | None, select: Mapping[str, Any], *, every_shape: bool
+    result: xr.Dataset, names: Sequence[str] | None, select: Mapping[str, Any], *, every_shape: bool
 ) -> Selection:
-    """A table holds only variables that share its rows; with `every_shape`, any may go together."""
+    """What to export. A table holds only variables that share its rows; with `every_shape`, any may."""
+    dataset, names = with_outputs(result, names or (), as_paths=every_shape)
     everything = {str(name): variable for name, variable in dataset.variables.items()}
     chosen, dims = _choose(dataset, names, every_shape)
     used = {str(dim) for name in chosen for dim in everything[name].dims}
     coords = [str(name) for name, coordinate in dataset.coords.items() if set(coordinate.dims) <= used]
-    order = [*dataset.attrs.get("varied", ()), *dataset.attrs.get("carried", ()), *sorted(coords)]
+    order = [*metadata(dataset).varied, *metadata(dataset).carried, *sorted(coords)]
     variables = {name: everything[name] for name in [*(name for name in order if name in coords), *chosen]}
-    kept, conditions = {}, []
+    strata = {dim: strata_columns(dataset, dim) for dim in sorted(used - set(dims))}
+    kept: dict[str, NDArray[np.intp]] = {}
+    conditions = []
     for key, wanted in select.items():
-        name = _resolved(dataset, key, [*everything, *map(str, dataset.dims)])
-        variable = dataset[name].variable
-        if name in used:
-            kept[name] = np.flatnonzero(
-                condition_on(name, variable, wanted, is_dimension=True)(variable.values)
-            )
-        elif name not in dataset.dims and set(variable.dims) <= set(dims) and variable.dtype.kind != "c":
-            conditions.append((variable, condition_on(name, variable, wanted, is_dimension=False)))
+        if narrowed := _narrowed(dataset, key, wanted, used, strata):
+            for dim, positions in narrowed.items():
+                kept[dim] = np.intersect1d(kept.get(dim, positions), positions)
+                if not kept[dim].size:
+                    raise InputError(f"No {dim} meets every selection.", "Select less.")
         else:
-            fix = "Select by a dimension of the exported variables, or by a variable with one value a point."
-            raise InputError(f"Cannot select by '{key}'.", fix)
+            conditions.append(_on_points(dataset, key, wanted, dims))
     layout = _layout(dataset, dims)
-    return Selection(variables, dims, kept, conditions, layout, frozenset(coords), dataset.attrs)
+    return Selection(variables, dims, kept, conditions, layout, frozenset(coords), result.attrs, strata)
+
+
+def _narrowed(
+    dataset: xr.Dataset, key: str, wanted: Any, used: Collection[str], strata: Strata
+) -> dict[str, NDArray[np.intp]]:
+    """The positions that one entry of `select` keeps, if it names a dimension of the result or the model."""
+    narrowed = {}
+    for dim, columns in strata.items():
+        if key in columns:
+            labels = xr.Variable(key, np.array([*dict.fromkeys(filter(None, columns[key]))], object))
+            narrowed[dim] = np.flatnonzero(condition_on(key, labels, wanted, is_dimension=True)(columns[key]))
+    if narrowed or (name := stored_key(dataset, key)) not in used:
+        return narrowed
+    variable = dataset[name].variable
+    return {name: np.flatnonzero(condition_on(name, variable, wanted, is_dimension=True)(variable.values))}
+
+
+def _on_points(
+    dataset: xr.Dataset, key: str, wanted: Any, dims: Collection[str]
+) -> tuple[xr.Variable, Condition]:
+    """An entry of `select` as a test of one value for each point."""
+    name = stored_key(dataset, key)
+    test: Condition
+    if name not in dataset.variables and name not in dataset.dims:
+        variable, test = points_meeting(dataset, name, wanted), np.asarray
+    else:
+        variable = dataset[name].variable
+        test = condition_on(name, variable, wanted, is_dimension=False)
+    if name in dataset.dims or not set(variable.dims) <= set(dims) or variable.dtype.kind == "c":
+        fix = "Select by a dimension of the exported variables, or by a variable with one value a point."
+        raise InputError(f"Cannot select by '{key}'.", fix)
+    return variable, test
 
 
 def _choose(
@@ -112,9 +147,9 @@ def _choose(
 ) -> tuple[list[str], tuple[str, ...]]:
     """The variables to export, and the dimensions of their points. The flags always go with the values."""
     shapes = {str(name): tuple(map(str, variable.dims)) for name, variable in dataset.data_vars.items()}
-    per_point = dataset.attrs.get("chunked", ())
+    per_point = metadata(dataset).chunked
     ordered = [*(name for name in per_point if name in shapes), *sorted(shapes.keys() - set(per_point))]
-    chosen = [_resolved(dataset, name, list(dataset.variables)) for name in names or ()]
+    chosen = [stored_key(dataset, name) for name in names or ()]
     if not (chosen := [name for name in chosen if name in shapes] or ordered):
         raise InputError("The result has no variables.", "Export a store or a dataset that a study gave.")
     if "status" in shapes and (not per_point or set(chosen) & set(per_point)):
@@ -139,18 +174,10 @@ def _choose(
     return list(dict.fromkeys([*flags, *(chosen if every_shape else fitting)])), dims
 
 
-def _resolved(dataset: xr.Dataset, name: str, known: Sequence[Any]) -> str:
-    """A varied name may be given as it was typed in the study."""
-    typed = {one.attrs["name"]: str(stored) for stored, one in dataset.coords.items() if "name" in one.attrs}
-    if name not in known and name not in typed:
-        raise InputError(f"The result has no '{name}'.", suggest(name, dict.fromkeys(map(str, known))))
-    return name if name in known else typed[name]
-
-
 def _layout(dataset: xr.Dataset, dims: tuple[str, ...]) -> Layout:
     shape = tuple(dataset.sizes[dim] for dim in dims)
-    chunk_shape = tuple(dataset.attrs.get("chunk_shape", ()))
+    chunk_shape = metadata(dataset).chunk_shape
     is_whole_sweep = "status" in dataset and dataset["status"].dims == dims and len(chunk_shape) == len(dims)
-    if is_whole_sweep and math.prod(shape) == dataset.attrs.get("summary", {}).get("points"):
+    if is_whole_sweep and math.prod(shape) == metadata(dataset).totals.points:
         return Layout(shape, chunk_shape)
     return Layout.of(shape, _BLOCK_POINTS)

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sweep.errors import InputError, suggest
 from sweep.exporting.selection import Block, Selection
 from sweep.result.conditions import is_text, meanings_of
+from sweep.result.outputs import label_text
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 
@@ -52,18 +53,25 @@ class _Table:
         self._selection = selection
         further = [dim for dim in selection.sizes if dim not in selection.dims]
         for dim in rows:
+            for flat in (flat for flat, columns in selection.strata.items() if dim in columns):
+                fix = f"Put '{flat}' in the rows: each of the model's dimensions then has a column."
+                raise InputError(f"'{dim}' is a dimension of the model's arrays.", fix)
             if dim not in selection.sizes:
                 raise InputError(f"The exported variables have no dimension '{dim}'.", suggest(dim, further))
         self._dims = (*selection.dims, *(dim for dim in dict.fromkeys(["time", *rows]) if dim in further))
-        self._names = [*self._dims, *(name for name in selection.variables if name not in selection.sizes)]
+        self._labels: dict[str, xr.Variable] = {}  # of the rows within a point
+        for dim in self._dims[len(selection.dims) :]:
+            self._labels[dim] = xr.Variable(dim, selection.labels(dim))
+            for name, labels in selection.strata.get(dim, {}).items():
+                heading = f"{dim}.{name}" if name in self._labels else name
+                self._labels[heading] = xr.Variable(dim, labels[selection.kept.get(dim, slice(None))])
+        values = (name for name in selection.variables if name not in selection.sizes)
+        self._names = [*selection.dims, *self._labels, *values]
         self.schema = pa.schema([field for name in self._names for field in self._fields(name)])
 
     def batches(self, block: Block) -> Iterator[list[pa.Array]]:
-        """Few enough rows at a time, since each of a point's values is repeated down its times."""
-        variables = {
-            dim: xr.Variable(dim, self._selection.labels(dim)) for dim in self._dims[len(block.region) :]
-        }
-        variables |= block.variables
+        """A block's columns, a few rows at a time, since a point's values are repeated down its times."""
+        variables = self._labels | block.variables
         shape = tuple(variables[dim].size for dim in self._dims)
         layout = Layout.of(shape, _BATCH_CELLS // len(self.schema))
         for piece in range(layout.chunks):
@@ -77,20 +85,20 @@ class _Table:
             ]
 
     def _spread(self, variable: xr.Variable, box: dict[str, slice]) -> NDArray[Any]:
-        """With shape (columns, rows)."""
+        """A variable's values in this box, with shape (columns, rows)."""
         across = {dim: size for dim, size in variable.sizes.items() if dim not in box}
         down = {dim: part.stop - part.start for dim, part in box.items()}
         values = variable.isel(box, missing_dims="ignore").set_dims(across | down).values
         return values.reshape(math.prod(across.values()), math.prod(down.values()))
 
     def _fields(self, name: str) -> Iterator[tuple[str, pa.DataType]]:
-        variable = self._selection.variables.get(name, xr.Variable(name, np.arange(0)))
+        variable = {**self._labels, **self._selection.variables}.get(name, xr.Variable(name, np.arange(0)))
         across = [self._selection.labels(str(dim)) for dim in variable.dims if dim not in self._dims]
         arrays = _arrays(variable, np.empty(0, variable.dtype))
         parts = [()] if len(arrays) == 1 else [("real",), ("imag",)]
         for labels in itertools.product(*across):
             for part, array in zip(parts, arrays, strict=True):
-                yield ".".join([name, *map(_label, labels), *part]), array.type
+                yield ".".join([name, *map(label_text, labels), *part]), array.type
 
 
 def _arrays(variable: xr.Variable, values: NDArray[Any]) -> list[pa.Array]:
@@ -103,11 +111,7 @@ def _arrays(variable: xr.Variable, values: NDArray[Any]) -> list[pa.Array]:
 
 
 def _as_text(array: pa.Array) -> pa.Array:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    """The array with an apostrophe before any text that a spreadsheet would run as a formula."""
     if pa.types.is_dictionary(array.type):
         return _as_text(array.dictionary).take(array.indices)
     return pc.replace_substring_regex(array, _FORMULA, r"\1'\2") if pa.types.is_string(array.type) else array
-
-
-def _label(value: Any) -> str:
-    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
