@@ -1,91 +1,113 @@
-"""Can default settings be trusted? Wide random sweeps of every catalogue model, against SciPy's Radau."""
+"""Searches for points that are wrongly trusted, in families of hard models and in the catalogue's.
+
+`auto` runs every point at the default tolerance. Besides, each method runs every point once, at one of six
+tolerances. The families' reference needs a C compiler, and is kept under out/benchmarks.
+"""
 
 from __future__ import annotations
 
 import argparse
-import json
-from pathlib import Path
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.integrate import Radau
-from scipy.sparse import bsr_array
+from numpy.typing import NDArray
 
 import sweep
-from benchmarks.cases import for_peers
-from benchmarks.harness import report
-from sweep.dynamics.integration.problem import problem_of
-from sweep.model.loading import load_system
+from benchmarks.attacks import catalogue
+from benchmarks.attacks.families import Family, families
+from benchmarks.attacks.reference import Truth, truth
+from benchmarks.harness import RESULTS, report
+from sweep.dynamics.integration.settings import METHODS
 from sweep.records.stage import Status
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.symbolic.calculus import jacobian
 
-_REFERENCE = Path(__file__).parent.parent / "tests/reference/models.json"
-_TOLERANCE = 1e-4
-# Radau takes all points as one system, which is far quicker. Its norm is a mean over them, so one
-# state may be off by a hundred times this in a step.
-_REFERENCE_TOLERANCE = 1e-10
+_DEFAULT_TOLERANCE = 1e-4
+_TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_MAX_STEPS = 20_000  # away from the default settings, so that hopeless points take little time
 
 
-def radau(problem: Problem, inputs: dict[str, Any], initial: Floats, t_end: float) -> tuple[Floats, Floats]:
-    """Final values and largest magnitudes, shaped like `initial`: (point, state)."""
-    count, size = initial.shape
+@dataclass(frozen=True)
+class Trial:
+    """Some of a family's points under one setting of the solver."""
 
-    def by_point(expressions: Any) -> Any:
-        equations = for_peers(problem, expressions, inputs, count)
-        function = equations.function(np)
-        return lambda t, y: np.stack(
-            np.broadcast_arrays(*function(t, y.reshape(count, size).T, equations.constants)), 1
-        )
+    solver: dict[str, Any]
+    points: NDArray[np.intp]
+    trusted: NDArray[np.bool_]
+    errors: NDArray[np.float64]  # in tolerances; 0 where a point is flagged or has no reference
 
-    rates = by_point(problem.rates)
-    slopes = by_point([slope for row in jacobian(problem.rates, problem.states) for slope in row])
-    solver = Radau(
-        lambda t, y: rates(t, y).ravel(),
-        0,
-        initial.ravel(),
-        t_end,
-        jac=lambda t, y: bsr_array(
-            (slopes(t, y).reshape(count, size, size), np.arange(count), np.arange(count + 1))
-        ),
-        rtol=_REFERENCE_TOLERANCE,
-        atol=1e-30,
-        first_step=1e-9 * t_end,
+
+def trial(
+    family: Family, table: dict[str, Any], known: Truth, points: NDArray[np.intp], **solver: Any
+) -> Trial:
+    times = {"times": family.times} if family.record == "trajectory" else {}
+    result = sweep.Study(
+        family.model,
+        table={name: values[points] for name, values in table.items()},
+        record=[family.record],
+        solver={"t_end": family.t_end, **times, **solver},
+    ).run()
+    part = Truth(known.values[points], known.floors[points], known.shifts[points])
+    errors = part.errors(result[family.record].values.reshape(part.values.shape))
+    trusted = np.isin(result["status"], [Status.OK, Status.RESCUED])
+    judged = trusted & np.isfinite(part.values + part.shifts).all(axis=(1, 2))
+    return Trial(
+        solver, points, trusted, np.where(judged, errors, 0) / solver.get("tolerance", _DEFAULT_TOLERANCE)
     )
-    largest = abs(solver.y)
-    while solver.status == "running":
-        if message := solver.step():
-            raise RuntimeError(message)
-        largest = np.maximum(largest, abs(solver.y))
-    return solver.y.reshape(count, size), largest.reshape(count, size)
 
 
-def check(name: str, entry: dict[str, Any], count: int) -> None:
-    scenario = next(iter(entry["scenarios"].values()))
-    values, t_end = scenario["parameters"], scenario["computed"]["trajectory"]["times"][-1]
-    timed = [p for p, about in entry["parameters"].items() if entry["time_unit"] in about["unit"]]
-    rng = np.random.default_rng(1)
-    points = {p: values[p] * 10 ** rng.uniform(-1, 1, count) for p in timed}
-    dataset = sweep.Study(name, table=points, solver={"t_end": t_end}, record=["final"]).run()
-    system = load_system(name).with_values(values)
-    initial = np.tile(np.array(scenario["initial"], dtype=float), (count, 1))
-    truth, largest = radau(problem_of(system), system.inputs() | points, initial, t_end)
-    final = dataset["final"].sel(state=entry["states"]).values
-    trusted = np.isin(dataset["status"], [Status.OK, Status.RESCUED])
-    error = (abs(final - truth) / (abs(final) + 1e-6 * largest))[trusted].max()
-    report(f"{name}: per cent ok or rescued", 100 * trusted.mean(), at_least=99)
-    report(f"{name}: their worst error, in tolerances", error / _TOLERANCE, at_most=10)
+def trials(family: Family, table: dict[str, Any], known: Truth, methods: Sequence[str]) -> Iterator[Trial]:
+    """The first has the default settings."""
+    points = np.arange(len(known.values))
+    yield trial(family, table, known, points)
+    for turn, method in enumerate(methods):
+        for tolerance, share in zip(_TOLERANCES, np.array_split(np.roll(points, turn), 6), strict=True):
+            yield trial(family, table, known, share, method=method, tolerance=tolerance, max_steps=_MAX_STEPS)
+
+
+def attack(chosen: Sequence[Family], count: int, seed: int, methods: Sequence[str]) -> None:
+    errors, defaults, points = [], [], 0
+    for family in chosen:
+        table = family.points(count, seed)
+        known = truth(family, table, RESULTS / "references")
+        done = list(trials(family, table, known, methods))
+        points += len(known.values)
+        worst = max(done, key=lambda one: one.errors.max())
+        errors += [one.errors[one.trusted] for one in done]
+        defaults.append(done[0].trusted[known.well_posed])
+        share = f"{defaults[-1].sum()} of {len(defaults[-1])} trusted"
+        report(f"{family.name} ({share}): worst error, in tolerances", worst.errors.max(), at_most=10)
+        for one in (one for one in done if one.errors.max() > 10):
+            point = {name: float(values[one.points[one.errors.argmax()]]) for name, values in table.items()}
+            print(
+                f"    {(one.errors > 10).sum()} wrong with {one.solver}, by up to {one.errors.max():.3g} at {point}"
+            )
+    every = np.concatenate(errors)
+    print(f"\n{len(chosen)} families, {points:,} points, {len(every):,} trusted results")
+    report("Trusted results that are off by 10 tolerances", (every > 10).sum(), at_most=0)
+    report("Their worst error, in tolerances", every.max(), at_most=10)
+    report(
+        "Per cent of well-posed points trusted by default", 100 * np.concatenate(defaults).mean(), at_least=99
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=2000)
-    parser.add_argument("models", nargs="*", help="by default, all")
+    parser.add_argument("--points", type=int, default=120, help="for each family or model")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--methods", default=",".join(METHODS))
+    parser.add_argument("names", nargs="*", help="families or catalogue models; by default, all families")
     arguments = parser.parse_args()
-    entries = json.loads(_REFERENCE.read_text())["models"]
-    for name in arguments.models or entries:
-        check(name, entries[name], arguments.points)
+    warnings.simplefilter("ignore", sweep.SweepWarning)
+    known, models = families(), catalogue.entries()
+    names = arguments.names or list(known)
+    if unknown := [name for name in names if name not in known and name not in models]:
+        parser.error(f"{unknown[0]} is none of: {', '.join([*known, *models])}")
+    for name in (name for name in names if name in models):
+        catalogue.check(name, models[name], arguments.points)
+    if chosen := [known[name] for name in names if name in known]:
+        attack(chosen, arguments.points, arguments.seed, arguments.methods.split(","))
 
 
 if __name__ == "__main__":

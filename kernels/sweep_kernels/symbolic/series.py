@@ -152,7 +152,9 @@ def _elementary(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
             base, power = node.args
             if power in changing:
                 roots = substitute(roots, {node: exp(power * log(base))})
-            elif power.op == "const" and power.value % 1 == 0 and abs(power.value) <= _LARGEST_MULTIPLIED_POWER:
+            elif (
+                power.op == "const" and power.value % 1 == 0 and abs(power.value) <= _LARGEST_MULTIPLIED_POWER
+            ):
                 product = _multiplied(base, int(abs(power.value)))
                 roots = substitute(roots, {node: product if power.value > 0 else 1 / product})
     return list(roots)

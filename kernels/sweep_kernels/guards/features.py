@@ -1,0 +1,147 @@
+"""Finds smooth features, in time or in a state, that a step does not resolve, and bounds what they hide.
+
+A method sees a few samples of the rates, or a few derivatives. That is enough for a polynomial of low
+degree. Any other operation is resolved only while its operand moves less than the scale on which the
+operation is smooth: about 1 for an exponential or a sine, and the distance from zero for a divisor or the
+base of a power. Where it moves further, the operation may take any value that interval arithmetic allows.
+So a pulse counts whatever its formula, and its far tails cost nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from sweep_kernels.symbolic.enclosures import Interval, clearance, enclosures, magnitude, width
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, walk, where
+from sweep_kernels.symbolic.functions import all_of, any_of, equal, larger, log, smaller
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.operations import STEPWISE
+
+_HIGHEST_PLAIN_DEGREE = 5  # past it, a product can be as narrow as any other pulse
+
+
+def linear_parts(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
+    """The largest parts of `roots` that are linear in `varying`, and so as smooth as the solution itself."""
+    changing, linear = dependants(roots, varying), set(varying)
+    nodes = walk(roots, linear)
+    for node in nodes:
+        moved = [arg for arg in node.args if arg in changing]
+        is_scaling = len(moved) == 1 and (
+            node.op == "mul" or (node.op == "div" and node.args[1] not in changing)
+        )
+        if moved and linear.issuperset(moved) and (node.op in ("add", "sub", "neg") or is_scaling):
+            linear.add(node)
+    operands = [*roots, *(arg for node in nodes if node not in linear for arg in node.args)]
+    return [node for node in dict.fromkeys(operands) if node in linear]
+
+
+def swept(start: Expr, middle: Expr, stop: Expr) -> Interval:
+    """The values of a smooth quantity within a step, from three. Its bend allows for a turn between them."""
+    bend = abs(0.5 * (start + stop) - middle)
+    return smaller(start, stop) - bend, larger(start, stop) + bend
+
+
+class Features:
+    """The features of `roots` within one step, given the interval that each moving node sweeps.
+
+    `reach` scales how far an operand may move: 1 suits a method of order 4.
+    """
+
+    def __init__(self, roots: Sequence[Expr], given: Mapping[Expr, Interval], reach: float = 1) -> None:
+        self._roots = roots
+        self._reach = reach
+        self.bounds = enclosures(roots, given)
+        self._nodes = [node for node in walk(roots, given) if self._moves(node)]
+        degrees = dict.fromkeys(given, 1.0)
+        self._resolved: dict[Expr, Expr] = {}
+        for node in self._nodes:
+            degree = _degree(node, [degrees.get(arg, 0) for arg in node.args])
+            is_plain = degree <= _HIGHEST_PLAIN_DEGREE
+            self._resolved[node] = ONE if is_plain else self._is_resolved(node)
+            degrees[node] = degree if is_plain else 1
+
+    @property
+    def unresolved(self) -> Expr:
+        """A cheap condition. Where it is false, every doubt is 0."""
+        return ~all_of(self._resolved.values())
+
+    def doubts(self, inherited: Mapping[Expr, Expr] | None = None) -> list[Expr]:
+        """For each root, how far it may be from what the step takes it for, anywhere in the step.
+
+        `inherited` gives the doubts of given nodes that stand for other expressions.
+        """
+        doubts = dict(inherited or {})
+        for node in self._nodes:
+            passed = self._passed_on(node, [doubts.get(arg, ZERO) for arg in node.args])
+            low, high = self.bounds[node]
+            doubts[node] = where(self._resolved[node], passed, where(equal(low, high), 0, high - low))
+        return [doubts.get(root, ZERO) for root in self._roots]
+
+    def _moves(self, node: Expr) -> bool:
+        return self.bounds[node][0] is not self.bounds[node][1]
+
+    def _is_resolved(self, node: Expr) -> Expr:
+        a, b, reach = self.bounds[node.args[0]], self.bounds[node.args[-1]], self._reach
+        match node.op:
+            case "exp" | "sin" | "cos":
+                return width(a) <= 2 * reach
+            case "tanh":
+                return width(a) <= reach
+            case "atan":
+                return width(a) <= reach * larger(clearance(a), 1)
+            case "tan":
+                return width(self.bounds[node]) <= reach * larger(clearance(self.bounds[node]), 1)
+            case "pow":
+                steady = width(a) * larger(0.25 * magnitude(b), 1) <= reach * clearance(a)
+                return steady if b[0] is b[1] else steady & (width(b) * abs(log(a[0])) <= 2 * reach)
+            case "mul":
+                return width(self.bounds[node]) <= 6 * reach * clearance(self.bounds[node])
+        return width(b) <= reach * clearance(b)
+
+    def _passed_on(self, node: Expr, doubts: Sequence[Expr]) -> Expr:
+        """The doubt of a resolved operation, from those of its operands."""
+        if all(doubt is ZERO for doubt in doubts):
+            return ZERO
+        bounds = [self.bounds[arg] for arg in node.args]
+        if node.op in ("add", "sub", "neg", "abs"):
+            return total(doubts)
+        if node.op == "mul":
+            return total(
+                _scaled(doubt, magnitude(other)) for doubt, other in zip(doubts, bounds[::-1], strict=True)
+            )
+        if node.op == "div":
+            least = clearance(bounds[1])
+            return (doubts[0] + _scaled(doubts[1], magnitude(self.bounds[node]))) / least
+        whole = width(self.bounds[node])
+        if node.op == "where":
+            ends = bounds[0]
+            branches = where(magnitude(ends) > 0, doubts[1], 0) + where(clearance(ends) > 0, 0, doubts[2])
+            return branches + where(doubts[0] > 0, whole, 0)
+        if node.op in STEPWISE or node.op == "mod":
+            return where(any_of(~(doubt <= 0) for doubt in doubts), whole, 0)
+        if node.op in ("min", "max"):
+            return smaller(total(doubts), whole)
+        shares = (
+            where(doubt <= 0, 0, smaller(doubt / width(a), 1))
+            for doubt, a in zip(doubts, bounds, strict=True)
+        )
+        return _scaled(total(shares), whole)
+
+
+def _scaled(doubt: Expr, factor: Expr) -> Expr:
+    """Their product, which is 0 if either is, even beside an infinity."""
+    return ZERO if doubt is ZERO else where(equal(doubt, 0) | equal(factor, 0), 0, doubt * factor)
+
+
+def _degree(node: Expr, degrees: Sequence[float]) -> float:
+    """The degree of a node as a polynomial, between its jumps and kinks; infinite if it is none."""
+    if node.op in STEPWISE:
+        return 0
+    if node.op in ("add", "sub", "neg", "abs", "min", "max", "mod", "where"):
+        return max(degrees)
+    if node.op == "mul" or (node.op == "div" and not degrees[1]):
+        return sum(degrees)
+    power = node.args[-1]
+    if node.op == "pow" and power.op == "const" and power.value > 0 and power.value % 1 == 0:
+        return float(degrees[0] * power.value)
+    return float("inf") if any(degrees) else 0

@@ -1,0 +1,114 @@
+"""Makes round-off show in the gap between two solutions.
+
+Round-off does not follow Richardson's rule, and two solutions can share it: both lose a change that is below
+the last digit of a state. So the check solution is shaken by many times the rounding of each step, and the
+equations carry that forward as they carry the rounding itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from sweep_kernels.symbolic.calculus import directional, without_overflow
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, total, walk, where
+from sweep_kernels.symbolic.functions import differ, equal, exp, floor, smaller
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
+
+# In units of the roundoff. A shaken solution can come back by chance, so the margin is wide.
+_SHAKE = 32
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_FLAT = ("exp", "cos", "pow", "sqrt", "tanh", "atan")
+
+
+def shakes(count: int, turn: Operand, gain: float, steps: Operand = 0) -> list[Expr]:
+    """Relative changes for `count` states, which look random from one `turn` to the next.
+
+    The rounding of a fixed step's coefficients leans one way, so that of `steps` such steps is added whole.
+    """
+    phases = [ONE * turn * turn * stride + 0.9 for stride in (_GOLDEN, math.sqrt(2) - 1)]
+    noises = [(phase - floor(phase) - 0.5) * (2 * _SHAKE) + steps for phase in phases]
+    weights = [(-1) ** i * (0.5 + i * _GOLDEN % 1) * gain * UNIT_ROUNDOFF for i in range(count)]
+    return [noises[i % 2] * weight for i, weight in enumerate(weights)]
+
+
+def shaken(states: Sequence[Expr], rates: Sequence[Expr], changes: Sequence[Expr]) -> list[Expr]:
+    """A state whose rate is exactly 0 is not rounded, and stays."""
+    triples = zip(states, rates, changes, strict=True)
+    return [where(equal(rate, 0), state, state + state * change) for state, rate, change in triples]
+
+
+def shaken_start(initial: Sequence[Expr], rates: Sequence[Expr], gain: float) -> list[Expr]:
+    """The check solution's start, given the rates there. `N - seed` may have lost the seed already."""
+    changes = shakes(len(initial), 0, gain)
+    lost = [
+        where(equal(value, 0), 0, error) for value, error in zip(initial, lost_digits(initial), strict=True)
+    ]
+    moved = shaken(initial, rates, changes)
+    return [
+        x + error * (change * (1 / UNIT_ROUNDOFF))
+        for x, error, change in zip(moved, lost, changes, strict=True)
+    ]
+
+
+def lost_digits(roots: Sequence[Expr]) -> list[Expr]:
+    """Bounds on the error that comes from rounding a small change away, as in `1 + x` or `exp(x)`.
+
+    Symbols count as exact, and products lose nothing that a change in their factors would not.
+    """
+    roots = without_overflow(roots)
+    errors: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        inherited = {arg: errors[arg] for arg in node.args if errors[arg] is not ZERO}
+        passed = (_passed_on(node, arg, error) for arg, error in inherited.items())
+        errors[node] = ZERO if node.op in STEPWISE else total(passed) + _rounded_away(node)
+    return [errors[root] for root in roots]
+
+
+def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
+    """Whether a value that can stand still while the states move enters a sum, as in `1 - exp(-x)`.
+
+    Shaking the states then shows nothing. Elsewhere it does, and `lost_digits` would be wasted work.
+    """
+    changing, flat, sums = dependants(roots, varying), set(), set()
+    for node in (node for node in walk(roots) if node in changing):
+        moved = [arg for arg in node.args if arg in changing]
+        if node.op in ("add", "sub"):
+            if flat.intersection(moved):
+                return True
+            sums.add(node)
+        elif node.op == "log" and (moved[0] in flat or moved[0] in sums):
+            return True
+        elif node.op in _FLAT or flat.intersection(moved):
+            flat.add(node)
+        elif node.op == "div" and len(moved) == 1 and node.args[1] in sums:
+            flat.add(node)
+    return False
+
+
+def _passed_on(node: Expr, arg: Expr, error: Expr) -> Expr:
+    if node.op == "where":
+        return where(node.args[0], *(error if branch is arg else ZERO for branch in node.args[1:]))
+    slope = directional([node], dict.fromkeys(node.args, ZERO) | {arg: ONE})[0]
+    return abs(slope) * error if slope.op == "const" else where(differ(error, 0), abs(slope) * error, 0)
+
+
+def _rounded_away(node: Expr) -> Expr:
+    """At most the last digit, and at most the change that there was to lose."""
+    last_digit = 2 * UNIT_ROUNDOFF * abs(node)
+    match node.op, node.args:
+        case (("add" | "sub"), (a, b)):
+            return smaller(smaller(abs(a), abs(b)), last_digit)
+        case (("exp" | "cos"), (a,)):
+            return smaller(4 * abs(a), last_digit)
+        case "tanh", (a,):
+            return smaller(2 * exp(-2 * abs(a)), last_digit)
+        case "pow", (a, b):
+            return where(equal(b, 0) | equal(a, 1), 0, last_digit)
+        case (("sqrt" | "atan"), (a,)):
+            return where(equal(a, 1), 0, last_digit)
+        case "div", (a, b):
+            return where(equal(a, b), 0, last_digit)
+    return ZERO
