@@ -80,9 +80,8 @@ def attack(chosen: Sequence[Family], count: int, seed: int, methods: Sequence[st
         report(f"{family.name} ({share}): worst error, in tolerances", worst.errors.max(), at_most=10)
         for one in (one for one in done if one.errors.max() > 10):
             point = {name: float(values[one.points[one.errors.argmax()]]) for name, values in table.items()}
-            print(
-                f"    {(one.errors > 10).sum()} wrong with {one.solver}, by up to {one.errors.max():.3g} at {point}"
-            )
+            wrong = f"{(one.errors > 10).sum()} wrong with {one.solver}"
+            print(f"    {wrong}, by up to {one.errors.max():.3g} at {point}")
     every = np.concatenate(errors)
     print(f"\n{len(chosen)} families, {points:,} points, {len(every):,} trusted results")
     report("Trusted results that are off by 10 tolerances", (every > 10).sum(), at_most=0)

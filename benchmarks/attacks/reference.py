@@ -1,4 +1,4 @@
-"""A family's true values, from reference.c. Python's own parser reads the equations, and `cc` compiles them."""
+"""A family's true values, from reference.c. Python's parser reads the equations, and `cc` compiles them."""
 
 from __future__ import annotations
 

@@ -12,7 +12,10 @@ from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, s
 
 X, T, P = symbol("x"), symbol("t"), symbol("p")
 ORDER = 7
-SMOOTH = {name: getattr(mpmath, name) for name in "exp log log10 sqrt sin cos tan tanh atan".split()}
+SMOOTH = {
+    name: getattr(mpmath, name)
+    for name in ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "atan"]
+}
 # Each is smooth just after x = 0.7, with p = 1.7.
 CASES = {
     **{name: (apply(name, X * X + 0.2), lambda x, f=f: f(x * x + 0.2)) for name, f in SMOOTH.items()},

@@ -81,9 +81,13 @@ def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
             sums.add(node)
         elif node.op == "log" and (moved[0] in flat or moved[0] in sums):
             return True
-        elif node.op in _FLAT or flat.intersection(moved):
-            flat.add(node)
-        elif node.op == "div" and len(moved) == 1 and node.args[1] in sums:
+        elif (
+            node.op in _FLAT
+            or flat.intersection(moved)
+            or node.op == "div"
+            and len(moved) == 1
+            and node.args[1] in sums
+        ):
             flat.add(node)
     return False
 
