@@ -20,6 +20,7 @@ from sweep.result.metadata import metadata
 from sweep.result.selecting import points_meeting, stored_key
 from sweep.store.format.layout import Layout
 
+_STEPS = ("step", "cycle_step")  # along branches or curves, and along cycles
 _BLOCK_POINTS = 2**16  # where the data have no chunks
 
 
@@ -157,10 +158,10 @@ def _choose(
         fitting = [
             name for name in chosen if name in per_point or not per_point and set(dims) <= set(shapes[name])
         ]
-    elif any("step" in shapes[name] for name in chosen):  # along the branches or curves
-        dims = next(shapes[name][:2] for name in chosen if "step" in shapes[name])
+    elif along := [shapes[name][:2] for step in _STEPS for name in chosen if step in shapes[name]]:
+        dims = along[0]
         fitting = [name for name in chosen if shapes[name][:2] in (dims, dims[:1])]
-        flags = [name for name in ["curve_kind"] if name in shapes]
+        flags = [name for name in ("curve_kind", "cycle_value") if shapes.get(name) in (dims, dims[:1])]
     else:
         leading = [shapes[name] for name in chosen]
         dims = min(leading, key=len) if names else collections.Counter(leading).most_common(1)[0][0]
