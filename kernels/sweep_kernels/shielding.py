@@ -16,10 +16,13 @@ Result = TypeVar("Result")
 _WAKE = 0.1  # seconds; a signal may have gone to another thread
 
 
-def shielded(work: Callable[[], Result], *, finish_first: bool = False) -> Result:
+def shielded(
+    work: Callable[[], Result], *, finish_first: bool = False, on_interrupt: Callable[[], None] | None = None
+) -> Result:
     """What `work` returns. After Ctrl-C it runs on to its end, and Python's exit waits for it.
 
-    The interrupt is raised at once, or with `finish_first` when the work has ended.
+    The interrupt is raised at once, or with `finish_first` when the work has ended. `on_interrupt`
+    may ask it to end early.
     """
     outcome: Future[Result] = Future()
 
@@ -34,6 +37,8 @@ def shielded(work: Callable[[], Result], *, finish_first: bool = False) -> Resul
         threading.Thread(target=run, name="sweep-shielded", daemon=False).start()
         _await(outcome)
     except KeyboardInterrupt:
+        if on_interrupt:
+            on_interrupt()
         if not outcome.cancel() and finish_first:
             _await(outcome)
         raise

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
+from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive
 from sweep.errors import InputError, Place
 from sweep.version import __version__
 
@@ -53,7 +53,7 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     is_embedded = not (batch or arguments.scheduler)
     threads = max(arguments.workers) if arguments.workers and is_embedded else None
-    with stopping_on_sigterm(), pool_of(threads, arguments.scheduler, batch) as pool:
+    with pool_of(threads, arguments.scheduler, batch) as pool:
         figures = _measure(pool, arguments, batch.jobs * batch.settings()["cores"] if batch else 1)
     if arguments.json:
         Path(arguments.json).write_text(json.dumps(figures, indent=1) + "\n")

@@ -6,7 +6,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
-from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive, stopping_on_sigterm
+from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive
 from sweep.errors import InputError, SweepError
 from sweep_kernels.announcing import announced, announcements
 from sweep_kernels.garbage_collection import collector_paused
@@ -44,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.workers and (batch or arguments.scheduler):
         raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
     try:
-        with stopping_on_sigterm(), announcements(arguments.progress):
+        with announcements(arguments.progress):
             with announced("Loading libraries"), collector_paused():
                 from sweep.study.planning import prepare
                 from sweep.study.study import Study

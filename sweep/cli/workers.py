@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import signal
-import threading
 from collections.abc import Iterator
 
 from sweep.engine.batch import SYSTEMS, Batch, submitted
@@ -54,16 +52,3 @@ def pool_of(workers: int | None, scheduler: str | None, batch: Batch | None) -> 
         open_pool(workers, client) as pool,
     ):
         yield pool
-
-
-@contextlib.contextmanager
-def stopping_on_sigterm() -> Iterator[None]:
-    """Makes a batch system's request to end act as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

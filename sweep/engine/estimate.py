@@ -18,12 +18,13 @@ from sweep.engine.tiles import FIRST_TILE, TILE_BYTES, largest_tile
 from sweep.errors import InputError, Place
 from sweep.records.evaluator import run_stages
 from sweep.records.stage import Points
-from sweep.store.backends.files import Files, StorePath, files_at
+from sweep.store.backends.files import StorePath, files_at
+from sweep.store.backends.interface import Files
 from sweep.store.format import codec
 from sweep.store.format.layout import Layout
-from sweep.store.writing import lifecycle
 from sweep.store.writing.done_markers import Manifest
 from sweep.store.writing.overwriting import occupant
+from sweep.store.writing.same_study import check_same
 from sweep_kernels.announcing import announced
 
 MOST_CHUNKS = 2**20
@@ -77,8 +78,8 @@ def estimate(
         sharing = max(min(pool.threads // left, layout.chunk_points // FIRST_TILE), 1)
     per_chunk /= sharing
     per_chunk += _chunk_disk(plan, layout) / _WRITE_RATE + _chunk_files(plan) * _FILE_SECONDS
-    labels = sum(whole.values.nbytes for whole in plan.schema.labels.values())
-    fixed_files = 3 + len(plan.schema.columns) + 2 * len(plan.schema.labels)
+    labels = sum(one.values.nbytes for one in plan.schema.labels.values())
+    fixed_files = 4 + len(plan.schema.columns) + 2 * len(plan.schema.labels)
     return Estimate(
         points=layout.points,
         chunks=layout.chunks,
@@ -96,14 +97,14 @@ def estimate(
 def check_fits(
     plan: Plan, files: Files | None, pool: Pool, *, overwrite: bool = False, part: Part | None = None
 ) -> tuple[Layout, int]:
-    """Returns the layout that the run will use, and the number of chunks that it has to compute."""
+    """Refuses a run that cannot fit. Returns its layout and the number of chunks that it has to compute."""
     root = occupant(files) if files else None
     layout, done, freed = plan.layout, set(), 0
     if files and root and not root.attrs.get("emptying"):
         if overwrite:
             freed = sum(sum(files.sizes(name).values()) for name in root.arrays)
         else:
-            lifecycle.check_same(files, root, plan.schema, plan.result_attrs)
+            check_same(files, root, plan.schema, plan.result_attrs, plan.stated)
             layout, done = root.layout, Manifest.of(files, root).marked()
     _check_chunks(plan, layout)
     left = sum(chunk not in done for chunk in chunks_of(layout, part))

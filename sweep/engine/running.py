@@ -14,13 +14,16 @@ from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool
 from sweep.engine.task import Job
 from sweep.errors import InputError, Place
-from sweep.store.backends.files import StorageError, StorePath, files_at
-from sweep.store.format.root import plain
+from sweep.store.backends.files import StorePath, files_at
+from sweep.store.backends.interface import StorageError
+from sweep.store.format.root import find_root, plain
 from sweep.store.format.tally import summary
 from sweep.store.reading.draws import with_shared_draws
 from sweep.store.reading.opening import open_dataset
 from sweep.store.writing import lifecycle
 from sweep.store.writing.done_markers import Manifest
+from sweep.store.writing.same_study import sweep_attrs
+from sweep.version import __version__
 
 _SMALL_BYTES = 2**28  # such a result is lazy without dask's arrays, whose import outlasts a small run
 _ROUNDS = 3  # of computing what is missing, in case another process withdrew a chunk meanwhile
@@ -35,7 +38,7 @@ def run(
     part: Part | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Computes what the store lacks. After one part of several, the result may be unfinished."""
+    """The result of a plan. After one part of several, it may be unfinished."""
     if store is None:
         if part is not None:
             raise InputError("A part needs a store to write to.", "Name one that all parts share.")
@@ -54,18 +57,22 @@ def fill(
     part: Part | None = None,
     progress: bool | None = None,
 ) -> dict[str, float]:
-    """Returns the seconds that tasks spent to compile, compute and write, summed over tasks."""
+    """Computes what the store lacks. Returns the tasks' total seconds to compile, compute and write."""
     if part is not None and overwrite:
         fix = "Remove the old store once, before the parts start."
         raise InputError("Parts cannot overwrite: each would wipe out the work of the others.", fix)
     files = files_at(store)
     check_fits(plan, files, pool, overwrite=overwrite, part=part)
+    seconds: dict[str, float] = collections.defaultdict(float)
+    if not overwrite and (root := find_root(files)) and root.complete and root.release != __version__:
+        lifecycle.check_intact(files, root)
+        return seconds
     root = lifecycle.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
     manifest = Manifest.of(files, root)
-    job, mine = Job(plan.following(root.attrs), manifest.layout, manifest), chunks_of(manifest.layout, part)
-    seconds: dict[str, float] = collections.defaultdict(float)
+    mine = chunks_of(manifest.layout, part)
     for _ in range(_ROUNDS):
         if missing := lifecycle.missing_chunks(manifest, mine):
+            job = Job(plan.following(root.attrs), manifest.layout, manifest)
             for _, report in compute_chunks(job, pool, missing, mine, progress):
                 for phase, spent in report.seconds.items():
                     seconds[phase] += spent
@@ -87,12 +94,10 @@ def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
         tallies[chunk] = report.tally
         for name, values in (report.values or {}).items():
             arrays[name][..., slice(*layout.span(chunk))] = values
-    variables = {
-        name: (whole.dims, whole.values, plain(whole.attrs)) for name, whole in schema.labels.items()
-    }
+    variables = {name: (one.dims, one.values, plain(one.attrs)) for name, one in schema.labels.items()}
     for column in schema.columns:
         values = np.moveaxis(arrays[column.name], -1, 0).reshape(layout.shape + column.shape)
         variables[column.name] = ((*schema.dims, *column.dims), values, plain(column.attrs))
-    attrs = lifecycle.sweep_attrs(schema, layout, plan.result_attrs)
+    attrs = sweep_attrs(schema, layout, plan.result_attrs)
     attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
     return with_shared_draws(xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates))

@@ -69,7 +69,7 @@ class Job:
         computed = time.perf_counter()
         stop_if_asked()
         if self.manifest:
-            self.manifest.record(chunk, values, counted)
+            self.manifest.write_chunk(chunk, values, counted)
             self._spare_file_cache(self.manifest, chunk)
         seconds = {"compile": compiled - began, "compute": computed - compiled}
         return ChunkReport(

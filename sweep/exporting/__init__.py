@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import glob
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,11 @@ import xarray as xr
 
 from sweep.errors import InputError, Place
 from sweep.exporting.selection import select_from
-from sweep.store.backends.files import StorePath, staged_name
+from sweep.store.backends.files import StorePath
+from sweep.store.backends.folder import is_full, is_staged, staged_name
+from sweep.store.backends.interface import StorageError
 from sweep.store.reading.opening import as_recorded, open_dataset
+from sweep.text.arguments import true_or_false
 
 _FORMATS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".nc": "netcdf"}
 
@@ -34,7 +39,8 @@ def export(
     points and `time` do, and the others across the columns.
     """
     target = Path(path).expanduser()
-    kind = _check_target(target, overwrite)
+    kind = _check_target(target, true_or_false("overwrite", overwrite))
+    unfinished = true_or_false("unfinished", unfinished)
     if rows and kind == "netcdf":
         raise InputError("NetCDF keeps every dimension, so it has no rows.", "Leave out --rows.")
     dataset = (
@@ -42,8 +48,7 @@ def export(
     )
     names = [variables] if isinstance(variables, str) else variables
     selection = select_from(dataset, names, select or {}, every_shape=kind == "netcdf")
-    staged = Path(staged_name(str(target)))
-    try:
+    with _staged(target) as staged:
         if kind == "netcdf":
             from sweep.exporting.netcdf import write_netcdf
 
@@ -52,7 +57,25 @@ def export(
             from sweep.exporting.tables import write_table
 
             write_table(selection, [rows] if isinstance(rows, str) else rows, staged, kind)
+
+
+@contextlib.contextmanager
+def _staged(target: Path) -> Iterator[Path]:
+    """A file that takes the target's name once it is whole, and is removed otherwise."""
+    staged = Path(staged_name(str(target)))
+    for left in target.parent.glob(f"{glob.escape(target.name)}.*.partial"):  # by an export that was killed
+        if is_staged(left.name) and len(left.name) == len(staged.name):
+            with contextlib.suppress(OSError):
+                left.unlink()
+    try:
+        yield staged
         staged.replace(target)
+    except OSError as error:
+        if not is_full(error):
+            raise
+        cause = f"Cannot write the file: {os.strerror(error.errno or 0)}."
+        fix = "Free some space, write elsewhere, or export less with --variables or --select."
+        raise StorageError(cause, fix, Place(str(target))) from None
     finally:
         staged.unlink(missing_ok=True)
 

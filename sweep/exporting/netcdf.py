@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,23 +15,35 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError
+from sweep.exporting.overflow import OverflowFile
 from sweep.exporting.selection import Block, Selection
 from sweep.result.conditions import is_text, meanings_of
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 from sweep.store.format.schema import SAMPLE
+from sweep_kernels.shielding import shielded
 
 _CHUNK_BYTES = 2**19
 
 
 def write_netcdf(selection: Selection, path: Path) -> None:
-    with h5netcdf.File(path, "w") as file:
-        writer = _Picked(file, selection) if selection.conditions else _Writer(file, selection)
-        for name, variable in selection.variables.items():
-            if not selection.dims or not set(variable.dims) & set(selection.dims):
-                writer.write_whole(name, variable)
-        for block in selection.blocks() if writer.streamed else ():
-            writer.write_block(block)
+    stop = threading.Event()
+    shielded(lambda: _write(selection, path, stop), on_interrupt=stop.set, finish_first=True)
+
+
+def _write(selection: Selection, path: Path, stop: threading.Event) -> None:
+    with OverflowFile(path) as disk:
+        with h5netcdf.File(disk, "w") as file:
+            writer = _Picked(file, selection) if selection.conditions else _Writer(file, selection)
+            for name, variable in selection.variables.items():
+                if not selection.dims or not set(variable.dims) & set(selection.dims):
+                    writer.write_whole(name, variable)
+            for block in selection.blocks() if writer.streamed else ():
+                disk.check()
+                if stop.is_set():
+                    return
+                writer.write_block(block)
+        disk.check()
 
 
 class _Writer:
@@ -126,7 +139,7 @@ class _Picked(_Writer):
 
 
 def _parts(name: str, variable: xr.Variable, values: NDArray[Any]) -> dict[str, NDArray[Any]]:
-    """In types that NetCDF has."""
+    """The values in types that NetCDF has, by the name of each part."""
     if meanings := meanings_of(variable):
         letters = np.array([word.encode() for word in meanings])
         return {name: letters.view("S1").reshape(len(meanings), -1)[values]}
@@ -140,7 +153,7 @@ def _parts(name: str, variable: xr.Variable, values: NDArray[Any]) -> dict[str, 
 
 
 def _attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """NetCDF's attributes are flat, so the others become JSON text."""
+    """The attributes, with nested ones as JSON text since NetCDF's are flat."""
     flat = {key: value for key, value in plain(attrs).items() if value is not None}
     return {
         key: value if type(value) in (str, int, float) else json.dumps(value) for key, value in flat.items()

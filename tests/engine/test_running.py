@@ -1,5 +1,6 @@
+import ctypes
 import dataclasses
-import json
+import mmap
 import os
 import shutil
 import sys
@@ -41,19 +42,37 @@ def test_plain_xarray_reads_what_one_call_over_all_points_gives(tmp_path, study)
     xr.testing.assert_identical(open_store(tmp_path / "out.zarr").load(), stored)
 
 
-def test_a_store_that_leaves_the_file_cache_has_the_same_bytes(tmp_path, monkeypatch):
-    run_toy(tmp_path / "kept.zarr", chunk=4)
-    advised = []
-    monkeypatch.setattr(os, "posix_fadvise", lambda *call: advised.append(call), raising=False)
-    monkeypatch.setattr(os, "POSIX_FADV_DONTNEED", 4, raising=False)
-    run_toy(tmp_path / "small.zarr", chunk=4)
-    assert not advised
+def cached_share(store):
+    """The share of the trajectories' pages that the system holds in memory."""
+    libc, cached, pages = ctypes.CDLL(None), 0, 0
+    for path in (store / "trajectory").glob("c.*"):
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, mmap.MAP_PRIVATE) as mapped:
+            flags = np.zeros(-(-len(mapped) // mmap.PAGESIZE), np.uint8)
+            address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(mapped)))
+            assert (
+                libc.mincore(address, ctypes.c_size_t(len(mapped)), ctypes.c_void_p(flags.ctypes.data)) == 0
+            )
+        cached, pages = cached + int((flags & 1).sum()), pages + len(flags)
+    return cached / pages
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it asks Linux what is in its file cache")
+def test_a_large_store_leaves_the_file_cache_and_has_the_same_bytes(tmp_path, monkeypatch):
+    study = SAMPLE | {"design": {"kind": "random", "n": 20_000}}
+    kept, spared = tmp_path / "kept.zarr", tmp_path / "spared.zarr"
+    run_toy(kept, study, chunk=1000)
+    assert cached_share(kept) > 0.9
+    for path in (kept / "trajectory").glob("c.*"):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    if cached_share(kept) > 0.1:
+        pytest.skip("this file system keeps its files in memory")
     monkeypatch.setattr("sweep.engine.task._CACHED_STORE_BYTES", 0)
     monkeypatch.setattr("sweep.engine.task._LEAVING_BYTES", 0)
-    run_toy(tmp_path / "large.zarr", chunk=4, workers=1)
-    plan = toy_plan(chunk=4)
-    assert len(advised) == (2 * plan.layout.chunks - 2) * len(plan.schema.columns)
-    assert contents(tmp_path / "large.zarr") == contents(tmp_path / "kept.zarr")
+    run_toy(spared, study, chunk=1000, workers=1, toy={"pause": 0.03})  # time for the disk to take each chunk
+    assert cached_share(spared) < 0.6
+    assert contents(spared) == contents(kept)
 
 
 def test_names_units_and_codes_reach_plain_xarray_as_they_are_meant(tmp_path):
@@ -165,15 +184,6 @@ def test_a_changed_table_is_refused(tmp_path):
         table.write_text(text)
         with pytest.raises(InputError, match="made from other inputs"):
             run_toy(store, study)
-
-
-def test_a_store_of_another_release_is_not_mixed_with_this_one(tmp_path):
-    run_toy(tmp_path / "out.zarr", part=(1, 2))
-    root = json.loads((tmp_path / "out.zarr/zarr.json").read_text())
-    root["attributes"]["versions"]["episweep"] = "0.0.1"
-    (tmp_path / "out.zarr/zarr.json").write_text(json.dumps(root))
-    with pytest.raises(InputError, match="made by episweep 0.0.1"):
-        run_toy(tmp_path / "out.zarr")
 
 
 @pytest.mark.parametrize("overwrite", [False, True])

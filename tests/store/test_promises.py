@@ -3,6 +3,8 @@
 first_release/ holds a program, its files, and the stores that 0.1.0 made from them. Never write them again.
 """
 
+import dataclasses
+import shutil
 import tarfile
 
 import numpy as np
@@ -13,7 +15,10 @@ from store.first_release import program
 
 import sweep
 from sweep.cli import main
+from sweep.engine.pool import open_pool
+from sweep.engine.running import run
 from sweep.records.stage import Status
+from sweep.study.planning import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
 
@@ -93,9 +98,64 @@ def test_an_unfinished_store_of_the_first_release_opens_as_unfinished(stores):
     xr.testing.assert_equal(part.final.load(), whole.final.where(part.status > 0).load())
 
 
-@pytest.mark.parametrize("name", ["readme", "demo", "sampled", "campaign", "stiff", "sir.base"])
+@pytest.mark.parametrize("name", program.STUDIES)
 def test_a_finished_store_of_the_first_release_is_returned_as_it_is(stores, name):
     store = stores / f"{name}.zarr"
     before = contents(store)
     xr.testing.assert_identical(program.STUDIES[name]().run(store).load(), sweep.open(store).load())
     assert contents(store) == before
+
+
+def test_a_finished_store_is_returned_whatever_this_release_would_choose_or_add(stores):
+    plan = prepare(program.readme()).plan
+    study = plan.attrs["study"]
+    later = study | {
+        "record": [*study["record"], "new"],
+        "solver": study["solver"] | {"new": 1},
+        "new": {"a": 1},
+    }
+    other_method = prepare(program.demo(method="rosenbrock")).plan.stages
+    plan = dataclasses.replace(plan, attrs=plan.attrs | {"study": later}, stages=other_method)
+    with open_pool(1) as pool:
+        assert run(plan, stores / "readme.zarr", pool).attrs["method"] == "rk4"
+        asked = dataclasses.replace(plan, stated=plan.stated | {"solver": {"t_end": 365, "new": 1}})
+        with pytest.raises(sweep.InputError, match="study.solver.new was absent and is now 1"):
+            run(asked, stores / "readme.zarr", pool)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"set": {"gamma": 0.3}}, "study.set.gamma was absent"),
+        ({"solver": {"t_end": 365, "floor": 1}}, "study.solver.floor was absent"),
+        ({"record": ["final"]}, "study.record was"),
+    ],
+)
+def test_a_finished_store_of_another_study_is_still_refused(stores, change, message):
+    vary = {"beta": {"from": 0.02, "to": 0.5, "points": 100}, "phi": [0, 0.01, 0.02]}
+    settings = {"scenario": "case2", "vary": vary, "solver": {"t_end": 365}} | change
+    with pytest.raises(sweep.InputError, match=message):
+        sweep.Study("cholera_sveirb", **settings).run(stores / "readme.zarr")
+
+
+def test_a_store_that_records_less_than_the_default_is_not_taken_for_it(stores):
+    vary, solver = (
+        {"A": {"from": 50, "to": 300, "points": 4}},
+        sweep.open(stores / "stiff.zarr").study["solver"],
+    )
+    with pytest.raises(sweep.InputError, match="study.record was"):
+        sweep.Study("tb_detection", scenario="paper", vary=vary, solver=solver).run(stores / "stiff.zarr")
+
+
+def test_two_releases_never_fill_one_store(stores, tmp_path):
+    holed = shutil.copytree(stores / "demo.zarr", tmp_path / "holed.zarr")
+    (holed / "R0/c.1.0").unlink()
+    for store, fault in (
+        (stores / "unfinished.zarr", "is unfinished"),
+        (holed, "has lost 1 of its 4 chunks"),
+    ):
+        before = contents(store)
+        with pytest.raises(sweep.InputError, match=f"made by episweep 0.1.0 and {fault}"):
+            program.STUDIES["demo"]().run(store)
+        assert contents(store) == before
+    assert program.STUDIES["demo"]().run(holed, overwrite=True).versions["episweep"] == sweep.__version__

@@ -14,7 +14,7 @@ from engine.toy import GRID, SAMPLE, contents, logged, run_toy
 
 from sweep.cli import main
 from sweep.errors import InputError, SweepError
-from sweep.store.backends.files import staged_name
+from sweep.store.backends.folder import staged_name
 from sweep.store.format import codec
 from sweep.store.format.layout import Layout
 from sweep.store.format.names import RESERVED, result_name, stored_name

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 from sweep.errors import InputError, Place, SweepError
-from sweep.store.backends.files import StorageError
+from sweep.store.backends.interface import StorageError
+from sweep.store.backends.retrying import retried
 
 _SECRET_VARIABLE = re.compile(r"(AWS|FSSPEC_S3)_.*(KEY|KEY_ID|SECRET|TOKEN)")
 _SETTINGS = "AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_PASSING_CODES = ("SlowDown", "Throttling", "RequestLimitExceeded", "RequestTimeout", "OperationAborted")
+_BROKEN_OFF = ("ConnectionClosedError", "ReadTimeoutError", "ResponseStreamingError", "ClientPayloadError")
 
 
 class Bucket:
@@ -34,32 +37,34 @@ class Bucket:
         return _connection(os.getpid(), frozenset(settings))
 
     def read(self, key: str) -> bytes | None:
-        with self._explained("read"), contextlib.suppress(FileNotFoundError):
-            return self._s3.cat_file(f"{self.path}/{key}")
-        return None
+        return self._request("read", lambda: self._s3.cat_file(f"{self.path}/{key}"), may_be_absent=True)
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         paths = [f"{self.path}/{key}" for key in keys]
-        with self._explained("read"):
-            found = self._s3.cat_ranges(paths, None, None, batch_size=32, on_error="return") if paths else []
-            for data in found:
-                if isinstance(data, Exception) and not isinstance(data, FileNotFoundError):
-                    raise data
-        return [None if isinstance(data, Exception) else data for data in found]
+        fetch = functools.partial(self._s3.cat_ranges, paths, None, None, batch_size=32, on_error="return")
+        found = self._request("read", fetch) if paths else []
+        return [
+            None
+            if isinstance(data, FileNotFoundError)
+            else self.read(key)
+            if isinstance(data, Exception)
+            else data
+            for key, data in zip(keys, found, strict=True)
+        ]
 
-    def write(self, key: str, *pieces: Any) -> None:
-        with self._explained("write to"):
-            self._s3.pipe_file(f"{self.path}/{key}", b"".join(pieces))
+    def write(self, key: str, *pieces: Any, durable: bool = False) -> None:
+        data = b"".join(pieces)
+        self._request("write to", lambda: self._s3.pipe_file(f"{self.path}/{key}", data))
 
     def create(self, key: str, data: bytes) -> bool:
         try:
-            with self._explained("create"):
-                self._s3.pipe_file(f"{self.path}/{key}", data, mode="create")
-        except StorageError:  # servers word a lost race in different ways
+            self._request("create", lambda: self._s3.pipe_file(f"{self.path}/{key}", data, mode="create"))
+            return True
+        except StorageError:
+            # Servers word a lost race in different ways, and so do those that have no conditional write.
             if self.read(key) is None:
-                raise
-            return False
-        return True
+                self.write(key, data)
+        return self.read(key) == data
 
     def sizes(self, folder: str) -> dict[str, int]:
         return {key: entry["size"] for key, entry in self._list(folder).items() if entry["type"] == "file"}
@@ -68,11 +73,10 @@ class Bucket:
         return list(self._list(""))
 
     def uncache(self, key: str) -> None:
-        """Nothing of a bucket is kept here."""
+        """Does nothing, since no object of a bucket is cached here."""
 
     def remove(self, key: str) -> None:
-        with self._explained("write to"), contextlib.suppress(FileNotFoundError):
-            self._s3.rm_file(f"{self.path}/{key}")
+        self._request("write to", lambda: self._s3.rm_file(f"{self.path}/{key}"), may_be_absent=True)
 
     def remove_folder(self, folder: str) -> None:
         for key in self.sizes(folder):
@@ -82,28 +86,65 @@ class Bucket:
         return None
 
     def _list(self, folder: str) -> dict[str, Any]:
-        with self._explained("read"), contextlib.suppress(FileNotFoundError):
-            entries = self._s3.ls(f"{self.path}/{folder}", detail=True)
-            return {key: entry for entry in entries if (key := entry["name"][len(self.path) + 1 :])}
-        return {}
+        listing = functools.partial(self._s3.ls, f"{self.path}/{folder}", detail=True)
+        entries = self._request("read", listing, may_be_absent=True) or ()
+        return {key: entry for entry in entries if (key := entry["name"][len(self.path) + 1 :])}
 
-    @contextlib.contextmanager
-    def _explained(self, action: str) -> Iterator[None]:
+    def _request(self, action: str, request: Callable[[], Any], *, may_be_absent: bool = False) -> Any:
+        """The answer, or None for an object that may be absent and is."""
         try:
-            yield
+            return retried(request, _passes)
         except SweepError:
             raise
         except Exception as error:  # botocore, aiohttp and s3fs share no base class
+            if may_be_absent and isinstance(error, FileNotFoundError):
+                return None
             raise StorageError(
                 f"Cannot {action} the store: {without_secrets(str(error))}",
-                f"Check the bucket, {_SETTINGS}, then run the same command again. Finished chunks are kept.",
+                f"{_remedy(error)}, then run the same command again. Finished chunks are kept.",
                 Place(self.location),
             ) from None
 
 
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _answer(error: Exception) -> tuple[int | None, str | None]:
+    """The HTTP status and the S3 code with which the service refused, if it answered."""
+    for cause in _causes(error):
+        if isinstance(response := getattr(cause, "response", None), dict):
+            status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            return status, response.get("Error", {}).get("Code")
+    return None, None
+
+
+def _is_named(error: Exception, names: Collection[str]) -> bool:
+    return any(kind.__name__ in names for cause in _causes(error) for kind in type(cause).__mro__)
+
+
+def _passes(error: Exception) -> bool:
+    """Whether the service is throttling, or has failed in a way that usually passes."""
+    status, code = _answer(error)
+    return status in _PASSING_STATUSES or code in _PASSING_CODES or _is_named(error, _BROKEN_OFF)
+
+
+def _remedy(error: Exception) -> str:
+    status, code = _answer(error)
+    if _passes(error):
+        return "The service stayed busy or failing through several tries. Wait, or use fewer workers"
+    if status in (401, 403) or _is_named(error, ("NoCredentialsError", "PartialCredentialsError")):
+        return "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and that they may use this bucket"
+    if status == 507 or "Quota" in (code or ""):
+        return "Free some space"
+    return "Check AWS_ENDPOINT_URL, that the service is running, and that the bucket exists"
+
+
 @functools.cache
 def _connection(process: int, settings: frozenset[tuple[str, str]]) -> Any:
-    """One for each process and environment, from which s3fs takes the settings itself."""
+    """The client for this process and environment, from which s3fs takes the settings itself."""
     try:
         import s3fs
     except ImportError:

@@ -1,4 +1,4 @@
-"""Has zarr lay arrays out in memory, so that their files can be checked and written one by one."""
+"""The files of arrays, which zarr lays out in memory so that they can be checked and written one by one."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import MemoryStore
 
 from sweep.store.format import codec
+from sweep.store.format.checksums import METADATA
 from sweep.store.format.layout import Layout
-from sweep.store.format.root import METADATA, plain, to_json
+from sweep.store.format.root import plain, to_json
 from sweep.store.format.schema import Column, Schema, StaticArray, as_labels, escaped_units
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_WHOLE_CHUNK = 2**20  # values in one file of an array that is written whole
+_STATIC_CHUNK = 2**20  # values in one file of a static array
 
 
 def skeleton_files(schema: Schema, layout: Layout) -> dict[str, bytes]:
@@ -28,32 +29,34 @@ def skeleton_files(schema: Schema, layout: Layout) -> dict[str, bytes]:
     memory: dict[str, Any] = {}
     for column in schema.columns:
         _declare_column(memory, column, schema, layout)
-    return _as_files(memory) | whole_files(schema.labels)
+    return _as_files(memory) | static_files(schema.labels)
 
 
-def whole_files(arrays: Mapping[str, StaticArray]) -> dict[str, bytes]:
+def static_files(arrays: Mapping[str, StaticArray]) -> dict[str, bytes]:
     memory: dict[str, Any] = {}
-    for name, whole in arrays.items():
-        values = whole.values
+    for name, static in arrays.items():
+        values = static.values
         is_text = values.dtype == object
-        chunks = Layout.of(values.shape, _WHOLE_CHUNK).chunk_shape
+        chunks = Layout.of(values.shape, _STATIC_CHUNK).chunk_shape
         fill = {"f": math.nan, "c": complex(math.nan, math.nan)}.get(values.dtype.kind)
         options = {"dtype": str if is_text else values.dtype, "fill_value": fill}
-        array = _declare(memory, name, whole.dims, whole.attrs, shape=values.shape, chunks=chunks, **options)
+        array = _declare(
+            memory, name, static.dims, static.attrs, shape=values.shape, chunks=chunks, **options
+        )
         if values.size:
             array[...] = values.astype(np.dtypes.StringDType()) if is_text else values
     return _as_files(memory)
 
 
-def wholes_of(dataset: xr.Dataset) -> dict[str, StaticArray]:
-    wholes = {}
+def static_arrays_of(dataset: xr.Dataset) -> dict[str, StaticArray]:
+    arrays = {}
     for name, variable in dataset.variables.items():
         attrs = escaped_units(variable.attrs)
         others = [str(other) for other in dataset[name].coords if other not in dataset.dims]
         if others and name in dataset.data_vars:
             attrs["coordinates"] = " ".join(others)
-        wholes[str(name)] = StaticArray(tuple(map(str, variable.dims)), as_labels(variable.values), attrs)
-    return wholes
+        arrays[str(name)] = StaticArray(tuple(map(str, variable.dims)), as_labels(variable.values), attrs)
+    return arrays
 
 
 def metadata_in(contents: Mapping[str, bytes]) -> dict[str, Any]:

@@ -39,12 +39,22 @@ def decode(data: bytes, dtype: str) -> NDArray[Any]:
     return np.frombuffer(blosc.decompress(memoryview(data)[:-4]), dtype)
 
 
+def unpacked(data: bytes) -> NDArray[np.uint8] | None:
+    """The bytes of a file's values, or None if it is damaged or is no Blosc frame."""
+    if not is_intact(data) or len(data) < 20 or struct.unpack_from("<I", data, 12)[0] != len(data) - 4:
+        return None
+    try:
+        return decode(data, "uint8")
+    except (RuntimeError, ValueError):
+        return None
+
+
 def _compressed(flat: NDArray[Any]) -> bytes:
     return blosc.compress(flat, COMPRESSOR.encode(), LEVEL, blosc.SHUFFLE)
 
 
 def _compresses(flat: NDArray[Any]) -> bool:
-    """Most computed floats shrink by a tenth, for more time than it took to compute them."""
+    """Whether compressing pays. Most computed floats shrink by a tenth, more slowly than they came."""
     stride = flat.size // _PROBE_RUNS
     if flat.itemsize == 1 or stride < _PROBE_RUN:
         return True
@@ -53,7 +63,7 @@ def _compresses(flat: NDArray[Any]) -> bool:
 
 
 def _plain_header(flat: NDArray[Any]) -> bytes:
-    """Opens a frame whose data follow unchanged, as Blosc itself writes what it cannot shrink."""
+    """The header of a frame whose data follow unchanged, as Blosc itself writes what it cannot shrink."""
     version, lz4_version, copied_and_lz4 = 2, 1, 0x02 | 0x20
     block = min(flat.nbytes, 2**18)
     fields = (version, lz4_version, copied_and_lz4, flat.itemsize, flat.nbytes, block, flat.nbytes + 16)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
 
@@ -25,13 +26,16 @@ RESERVED = (
     *("R0_periodic", "other_factor", "indices_flagged", "indices_dropped", "indices_note", "prcc_p_value"),
     *(index + bound for index in _INDICES for bound in ("", "_low", "_high", "_converged")),
 )
+# Windows has no folders of these names. Elsewhere they are kept, as the first release kept them.
+_DEVICES = ("aux", "con", "nul", "prn", *(f"{port}{n}" for port in ("com", "lpt") for n in range(10)))
 _LONGEST = 60  # characters of up to four bytes, within a file name's 255
 
 
 def stored_name(varied: str, earlier: Iterable[str] = ()) -> str:
     """The array that holds a varied name or a table's column, given the stored names before it."""
     safe = re.sub(r"^__+", "_", re.sub(r"\W", "_", varied))[:_LONGEST] or "_"
-    return _distinct(safe, [*RESERVED, *earlier], "_input")
+    devices = _DEVICES if sys.platform == "win32" else ()
+    return _distinct(safe, [*RESERVED, *devices, *earlier], "_input")
 
 
 def result_name(result: str, inputs: Iterable[str]) -> str:

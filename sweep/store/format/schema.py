@@ -88,7 +88,10 @@ def make_schema(
     for quantity in (*quantities.values(), status):
         columns.append(_column(quantity, coords, stored))
         labels |= {
-            (name := result_name(dim, stored)): StaticArray((name,), coords[dim]) for dim in quantity.dims
+            (name := result_name(dim, stored)): StaticArray(
+                (name,), coords[dim], name_attrs.get(f"({dim})", {})
+            )
+            for dim in quantity.dims
         }
     cells = in_cells(design)
     dims = [array for array in varied if array in labels] + [SAMPLE] * (cells.draws.axes is None)
@@ -104,7 +107,7 @@ def as_labels(values: Any) -> NDArray[Any]:
 
 
 def escaped_units(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Words a unit so that xarray does not turn the numbers into dates or durations."""
+    """The attributes, with a unit worded so that xarray does not read the numbers as dates or durations."""
     units = attrs.get("units")
     if not isinstance(units, str):
         return dict(attrs)

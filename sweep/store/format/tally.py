@@ -15,7 +15,7 @@ Tally: TypeAlias = dict[str, Any]
 
 
 def tally(columns: Sequence[Column], values: Mapping[str, NDArray[Any]], count: int) -> Tally:
-    """The first `count` points of arrays whose last dimension runs over points."""
+    """The counts and ranges of the first `count` points, in arrays whose last dimension runs over points."""
     counts, ranges = {}, {}
     for column in columns:
         array = values[column.name][..., :count]

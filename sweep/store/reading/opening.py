@@ -11,12 +11,16 @@ from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from sweep.errors import InputError, Place, SweepError
-from sweep.store.backends.files import Files, StorePath, files_at
-from sweep.store.format.root import METADATA, Root, read_root
+from sweep.store.backends.files import StorePath, files_at
+from sweep.store.backends.interface import Files
+from sweep.store.format.checksums import METADATA
+from sweep.store.format.root import Root, read_root
 from sweep.store.format.tally import summary
+from sweep.store.reading.checking import CheckedFiles
 from sweep.store.reading.draws import with_shared_draws
-from sweep.store.reading.points import read_chunk
 from sweep.store.writing.done_markers import Manifest
+from sweep.text.arguments import true_or_false
+from sweep.version import __version__
 
 
 def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
@@ -25,11 +29,11 @@ def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
     An unfinished store is refused unless `unfinished` is true. Its missing points are then
     `not_computed` and NaN.
     """
-    return open_dataset(store, unfinished, chunks={})
+    return open_dataset(store, true_or_false("unfinished", unfinished), chunks={})
 
 
 def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | None) -> xr.Dataset:
-    """With `chunks` None there is no dask graph, for a reader that takes its own slices."""
+    """The result in a store. With `chunks` None it has no dask graph, for a reader that takes slices."""
     files = files_at(store)
     root = read_root(files)
     if root.attrs.get("emptying"):
@@ -41,7 +45,7 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     if not root.complete and not unfinished:
         raise _unfinished(files, root)
     dataset = xr.open_zarr(
-        _Checked(files, root),
+        _CheckedStore(files, root),
         chunks=chunks,
         consolidated=True,
         zarr_format=3,
@@ -52,8 +56,13 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     return with_shared_draws(dataset)
 
 
+def is_copy(store: StorePath) -> bool:
+    """Whether another program wrote this from a result, as `to_zarr` does. It is read as a plain dataset."""
+    return read_root(files_at(store)).is_copy
+
+
 def as_recorded(selection: xr.Dataset) -> xr.Dataset:
-    """Undoes what `where` does to codes and `stack` to coordinates. A masked point is not computed."""
+    """A selection with its codes restored after `where`, and unstacked. A masked point is not computed."""
     stacked = [
         dim for dim in selection.dims if dim in selection.indexes and selection.indexes[dim].nlevels > 1
     ]
@@ -66,18 +75,22 @@ def as_recorded(selection: xr.Dataset) -> xr.Dataset:
 
 
 def _unfinished(files: Files, root: Root) -> SweepError:
+    if root.is_copy:
+        fix = "Add --unfinished (unfinished=True in Python) to read what it has."
+        return InputError("This is a copy of an unfinished result.", fix, Place(files.location))
     if not root.is_sweep:
         fix = "Run the command that wrote it again, with --overwrite."
         return InputError("This store is unfinished or damaged.", fix, Place(files.location))
     totals = root.attrs["summary"]
+    release = "" if root.release == __version__ else f" with episweep {root.release}"
     return InputError(
         f"This store is unfinished: {totals['computed']:,} of {totals['points']:,} points are computed.",
-        "Run the study again to finish it. Or add --unfinished (unfinished=True in Python).",
+        f"Run the study again{release} to finish it. Or add --unfinished (unfinished=True in Python).",
         Place(files.location),
     )
 
 
-class _Checked(MemoryStore):
+class _CheckedStore(MemoryStore):
     """The root as it was read, and each chunk checked as it is fetched.
 
     Zarr's own stores read a lost file as NaN, and name neither the file nor a remedy for a damaged one.
@@ -85,11 +98,11 @@ class _Checked(MemoryStore):
 
     def __init__(self, files: Files, root: Root) -> None:
         super().__init__(read_only=True)
-        self._files, self._root, self._encoded = files, root, root.encode()
+        self._files, self._chunks, self._encoded = files, CheckedFiles(files, root), root.encode()
         self._ours = frozenset(root.checked)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Checked) and self.__dask_tokenize__() == other.__dask_tokenize__()
+        return isinstance(other, _CheckedStore) and self.__dask_tokenize__() == other.__dask_tokenize__()
 
     def __dask_tokenize__(self) -> Any:
         return self._files.location, self._encoded
@@ -104,4 +117,4 @@ class _Checked(MemoryStore):
     def _fetch(self, key: str) -> bytes | None:
         array, _, name = key.partition("/")
         is_ours = array in self._ours and name.split(".")[0] == "c"
-        return read_chunk(self._files, self._root, key) if is_ours else self._files.read(key)
+        return self._chunks.read(key) if is_ours else self._files.read(key)

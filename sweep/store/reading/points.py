@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.errors import InputError, Place, SweepError, suggest
-from sweep.store.backends.files import Files, StorePath, files_at
+from sweep.errors import InputError, Place, suggest
+from sweep.store.backends.files import StorePath, files_at
 from sweep.store.format import codec
 from sweep.store.format.layout import Layout, chunk_key
-from sweep.store.format.root import Root, read_root
-from sweep.store.writing.done_markers import IDENTITY
+from sweep.store.format.root import read_root
+from sweep.store.reading.checking import CheckedFiles
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +23,7 @@ _POINTS_IN_MEMORY = 2**16  # in a chunk of a dataset that names none
 
 
 class Reader:
-    """Takes a finished store or a dataset. It is picklable, and for a store it is small."""
+    """The values of a finished store or a dataset. It is picklable, and for a store it is small."""
 
     def __init__(self, source: StorePath | xr.Dataset) -> None:
         self._source = _Stored(source) if isinstance(source, str | os.PathLike) else _Held(source)
@@ -50,28 +50,14 @@ class Reader:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-def read_chunk(files: Files, root: Root, key: str) -> bytes | None:
-    """None only for a chunk that an unfinished store does not have yet."""
-    data = files.read(key)
-    if root.is_sweep and files.read(IDENTITY) not in (None, root.attrs["identity"].encode()):
-        cause = "Another run has replaced this store since it was opened."
-        raise SweepError(cause, "Open it again.", Place(files.location))
-    if root.complete if data is None else not codec.is_intact(data):
-        raise SweepError(
-            f"The file {key} is {'missing' if data is None else 'damaged'}.",
-            "Run `sweep verify` on the store, then run the study again to repair it.",
-            Place(files.location),
-        )
-    return data
-
-
 class _Stored:
     def __init__(self, store: StorePath) -> None:
-        self._files = files_at(store)
-        self._root = root = read_root(self._files)
+        files = files_at(store)
+        self._root = root = read_root(files)
         if not (root.is_sweep and root.complete):
             cause = "This store holds no finished sweep."
-            raise InputError(cause, "Run the study to its end first.", Place(self._files.location))
+            raise InputError(cause, "Run the study to its end first.", Place(files.location))
+        self._files = CheckedFiles(files, root)
         self.layout = root.layout
         self._dims = root.arrays["status"].get("dimension_names") or []
         self.names = list(dict.fromkeys(root.attrs["chunked"] + root.attrs["varied"]))
@@ -94,7 +80,7 @@ class _Stored:
         return np.tile(np.repeat(values, math.prod(lengths[along + 1 :])), math.prod(lengths[:along]))
 
     def _decoded(self, name: str, position: tuple[int, ...]) -> NDArray[Any]:
-        data = read_chunk(self._files, self._root, chunk_key(name, position))
+        data = self._files.read(chunk_key(name, position))
         assert data is not None
         return codec.decode(data, self._root.arrays[name]["data_type"])
 

@@ -11,40 +11,39 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 from sweep.errors import Place
-from sweep.store.backends.files import Files, StorageError
+from sweep.store.backends.interface import Files, StorageError
 from sweep.store.format import codec
+from sweep.store.format.checksums import METADATA, ChunkType, with_plain_nans
 from sweep.store.format.layout import Layout, chunk_key
-from sweep.store.format.root import METADATA, Root, to_json
+from sweep.store.format.root import EMPTY_GROUP, IDENTITY, MARKERS, Root
 from sweep.store.format.tally import Tally
 
-FOLDER = "done-chunks"
-IDENTITY = f"{FOLDER}/identity"
 Marker: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """It is pickled to workers, and needs no zarr there."""
+    """Writes the chunks of one store and marks them done. It is pickled to workers, and needs no zarr."""
 
     files: Files
     identity: str  # a digest of all that decides the values and their places
     layout: Layout
-    ranks: Mapping[str, int]  # the number of dimensions of each array that tasks write; `status` is last
+    arrays: Mapping[str, ChunkType]  # those that tasks write; `status` is last
 
     @classmethod
     def of(cls, files: Files, root: Root) -> Manifest:
-        ranks = {name: len(root.arrays[name]["shape"]) for name in root.attrs["chunked"]}
-        filled = {name: rank for name, rank in ranks.items() if all(root.arrays[name]["shape"])}
+        chunked = {name: root.arrays[name] for name in root.attrs["chunked"]}
+        filled = {name: ChunkType.of(one) for name, one in chunked.items() if all(one["shape"])}
         return cls(files, root.attrs["identity"], root.layout, filled)
 
     def own_files(self) -> dict[str, bytes]:
-        """The folder is a zarr group, so that no reader warns of it."""
-        group = to_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
-        return {f"{FOLDER}/{METADATA}": group, IDENTITY: self.identity.encode()}
+        """The files beside the markers. Their folder is a zarr group, so that no reader warns of it."""
+        return {f"{MARKERS}/{METADATA}": EMPTY_GROUP, IDENTITY: self.identity.encode()}
 
     def keys(self, chunk: int) -> dict[str, str]:
         position = self.layout.position(chunk)
-        return {name: chunk_key(name, (position + (0,) * rank)[:rank]) for name, rank in self.ranks.items()}
+        further = {name: len(one.shape) - len(position) for name, one in self.arrays.items()}
+        return {name: chunk_key(name, position + (0,) * count) for name, count in further.items()}
 
     def is_present(self) -> bool:
         return self.files.read(IDENTITY) == self.identity.encode()
@@ -57,12 +56,12 @@ class Manifest:
                 Place(self.files.location),
             )
 
-    def record(self, chunk: int, values: Mapping[str, NDArray[Any]], tally: Tally) -> None:
-        """Writes a whole chunk. Doing so twice, even at once, is harmless."""
+    def write_chunk(self, chunk: int, values: Mapping[str, NDArray[Any]], tally: Tally) -> None:
+        """Writes a whole chunk, and then marks it done. Doing so twice, even at once, is harmless."""
         self.check_present()
         written = {}
         for name, key in self.keys(chunk).items():
-            pieces = codec.encode(values[name])
+            pieces = codec.encode(with_plain_nans(values[name]))
             self.files.write(key, *pieces)
             written[name] = [sum(map(len, pieces)), pieces[-1].hex()]
         marker = {"identity": self.identity, "chunk": chunk, "files": written, "tally": tally}
@@ -81,27 +80,34 @@ class Manifest:
             self.files.remove(key)
 
     def marked(self) -> set[int]:
-        names = (key.rpartition("/")[2] for key in self.files.sizes(FOLDER))
+        names = (key.rpartition("/")[2] for key in self.files.sizes(MARKERS))
         return {int(name) for name in names if name.isdecimal() and int(name) < self.layout.chunks}
 
     def markers(self, chunks: Iterable[int]) -> dict[int, Marker]:
-        """Those that are there, sound, and this study's."""
+        """The markers that are there, sound, and this study's."""
         ordered = sorted(chunks)
         found = self.files.read_many([marker_key(chunk) for chunk in ordered])
         parsed = {chunk: self._parsed(chunk, data) for chunk, data in zip(ordered, found, strict=True)}
         return {chunk: marker for chunk, marker in parsed.items() if marker}
 
     def survey(self, chunks: Sequence[int]) -> tuple[dict[int, Marker], list[int]]:
-        """The chunks that are done, and those marked so whose files are missing or have the wrong size."""
+        """The chunks that are done, and those marked so whose files are lost or cut short."""
         marked = {chunk for chunk in self.marked() if chunk in chunks}
         markers = self.markers(marked)  # before the listing, which then has all that they promise
-        sizes = {key: size for name in self.ranks if marked for key, size in self.files.sizes(name).items()}
+        sizes = {key: size for name in self.arrays if marked for key, size in self.files.sizes(name).items()}
         done = {
             chunk: marker
             for chunk, marker in markers.items()
-            if all(sizes.get(key) == marker["files"][name][0] for name, key in self.keys(chunk).items())
+            if all(
+                sizes.get(key) == marker["files"][name][0] or self.vouched(name, self.files.read(key), marker)
+                for name, key in self.keys(chunk).items()
+            )
         }
         return done, sorted(marked - done.keys())
+
+    def vouched(self, name: str, data: bytes | None, marker: Marker) -> bytes | None:
+        """A sound file of one array with the values that the marker speaks of, or None if they are lost."""
+        return self.arrays[name].file_with_trailer(data, marker["files"][name][1])
 
     def _parsed(self, chunk: int, data: bytes | None) -> Marker | None:
         try:
@@ -113,7 +119,7 @@ class Manifest:
 
 
 def marker_key(chunk: int) -> str:
-    return f"{FOLDER}/{chunk}"
+    return f"{MARKERS}/{chunk}"
 
 
 def _checksum(marker: Marker) -> int:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from sweep.errors import InputError, Place
 from sweep.store.backends.files import StorePath, files_at
-from sweep.store.format.arrays import metadata_in, whole_files, wholes_of
+from sweep.store.format.arrays import metadata_in, static_arrays_of, static_files
+from sweep.store.format.checksums import value_checksums
 from sweep.store.format.root import Root, new_attrs
 from sweep.store.writing.overwriting import REPLACE, claim, write_missing
 
@@ -16,11 +17,11 @@ if TYPE_CHECKING:
 
 def write_dataset(dataset: xr.Dataset, store: StorePath, *, overwrite: bool = False) -> None:
     files = files_at(store)
-    contents = whole_files(wholes_of(dataset))
+    contents = static_files(static_arrays_of(dataset))
     attrs = {key: value for key, value in dataset.attrs.items() if key != "chunk_shape"}
     if others := [str(name) for name in dataset.coords if name not in dataset.dims]:
         attrs["coordinates"] = " ".join(others)
-    root = Root(new_attrs(attrs), metadata_in(contents))
+    root = Root(new_attrs(attrs), metadata_in(contents), value_checksums(contents), has_backup=False)
     if claim(files, root, overwrite=overwrite):
         raise InputError("There is a store here already.", REPLACE, Place(files.location))
     write_missing(files, contents)
