@@ -15,7 +15,7 @@ from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
 from sweep_kernels.numerics.hurwitz import characteristic_polynomial
 from sweep_kernels.numerics.linear import Matrix
 from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import ZERO, symbol, total
+from sweep_kernels.symbolic.expr import NAN, ZERO, symbol, total
 from sweep_kernels.symbolic.graph import substitute
 
 AT_REST = "Each state here stands for its value in the disease-free state."
@@ -34,14 +34,18 @@ def stability(writer: Writer) -> Iterator[str]:
     )
     if not results["equilibria_complete"]:
         yield style.note("The search for equilibria is not provably complete here.")
+    if steady.totals:
+        yield style.note(f"Running totals are left out: {', '.join(x.value for x in steady.totals)}.")
     if steady.laws:
         yield style.note("Conserved totals fix these states, and J leaves them out.")
         fixed = zip(system.states, steady.states, strict=True)
-        yield style.equations([[style.name(name), writer.tidied(x)] for name, x in fixed if name not in free])
+        yield style.equations(
+            [[style.name(name), writer.tidied(x)] for name, x in fixed if name not in free and x is not NAN]
+        )
     if refusal(system, "R0") is None:
         yield from _factors(writer, matrix)
     for index, state in enumerate(results["equilibrium"][:, : len(system.states)]):
-        if np.isfinite(state).all():
+        if np.isfinite(state).any():
             labels = (results[f"equilibrium_{word}"][index] for word in ("kind", "type"))
             yield style.heading(f"Equilibrium {index}: {', '.join(x for x in labels if x != 'none')}")
             yield style.equations(

@@ -129,14 +129,7 @@ def test_steady_system_removes_the_total():
     assert evaluate([*steady.rates, *steady.states], values) == pytest.approx(
         [0, 0, 220, 780 / 11, 7800 / 11], abs=1e-12
     )
-    assert len(steady_system(system, varied=["nu"]).free) == 3
-
-
-def test_a_running_total_is_named_as_the_cause_of_a_continuum():
-    rates = LOGISTIC["equations"] | {"S": "r - S/K - b*S*I", "C": "b*S*I"}
-    result = analyse(LOGISTIC | {"initial": {"S": 1, "I": 1, "C": 0}, "equations": rates}, "stability")
-    assert result["stability"] == "nonisolated"
-    assert "No rate depends on C" in result["notes"]
+    assert steady_system(system, varied=["nu"]).are_proportions and not steady_system(system).are_proportions
 
 
 def test_models_without_infected_states():

@@ -184,7 +184,7 @@ REFUSED = [
     (sir(extra="+ i", parameters={"i": 0.01}), "R0", "no disease-free state", "imported"),
     (sir() | {"infected": []}, "R0", "which states are infected", "infected ="),
     (
-        BIRTHS_AND_DEATHS | {"parameters": {"beta": 1, "gamma": 0.1, "nu": 0.02, "mu": 0.01}},
+        model("I", {"m": 1}, {"S": 9, "I": 1}, S="-S*I/(S + I) - m*S", I="S*I/(S + I) - I"),
         "R0",
         "no population",
         "disease_free",

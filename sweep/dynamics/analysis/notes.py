@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from sweep.dynamics.analysis.regime_solver import RegimeSolver
 from sweep.dynamics.reproduction.susceptible_origins import susceptible_origins
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
+from sweep.dynamics.structure.running_totals import running_totals
 from sweep.model.system import System
-from sweep_kernels.symbolic.expr import ZERO
+from sweep_kernels.symbolic.expr import Expr
 from sweep_kernels.symbolic.graph import evaluate, substitute
 from sweep_kernels.symbolic.rounding import Rounding
 
@@ -27,6 +28,11 @@ def analysis_notes(
         notes.append(
             "The terms in the time t are multiplied by 0 here, so R0 and stability refer to constant rates."
         )
+    if solver.plain.are_proportions:
+        notes.append(
+            "The population grows or shrinks exponentially, so R0, equilibria and stability are those of its "
+            "proportions. The number infected can still rise where their share falls."
+        )
     if {"R0", "elasticity", "threshold"}.intersection(records):
         notes += _on_reproduction(system, solver) + _on_origins(system, solver, varied)
     if EQUILIBRIUM_RECORDS.intersection(records):
@@ -35,7 +41,7 @@ def analysis_notes(
 
 
 def meaning_of_R0(solver: RegimeSolver) -> dict[str, str]:
-    """Attributes for the variable."""
+    """Attributes for the variable R0."""
     is_pooled = solver.is_closed and not solver.plain.disease_free and not _is_open(solver.plain)
     return {"comment": "taken with the whole initial population susceptible"} if is_pooled else {}
 
@@ -61,13 +67,30 @@ def _on_origins(system: System, solver: RegimeSolver, varied: Collection[str]) -
         return []
     anything = dict.fromkeys(map(system.input_name, varied), np.nan)
     start = dict(zip(plain.states, evaluate(plain.start, system.inputs() | anything), strict=True))
+    origins = susceptible_origins(plain)
     choices = [
         f"{state.value} as {nearest[0].value} rather than {nearest[1].value}"
-        for state, nearest in susceptible_origins(plain).items()
+        for state, nearest in origins.items()
         if len(nearest) > 1 and start[state] != 0
     ]
     note = f"R0 counts those who start in {'; '.join(choices[:5])}. To choose, give a [disease_free] table."
-    return [note] if choices else []
+    notes = [note] if choices else []
+    if immune := [x for x, to in origins.items() if x not in (*plain.infected, to[0]) and start[x] != 0]:
+        notes.append(on_prior_immunity([state.value for state in immune]))
+    return notes
+
+
+def on_prior_immunity(states: Sequence[str]) -> str:
+    """The note for a closed model in which some start in these states, past infection."""
+    return (
+        f"R0 counts those who start in {', '.join(states[:5])} as susceptible, so their immunity does not "
+        "lower it. To count it, as for a herd-immunity threshold, give a [disease_free] table that keeps "
+        "them there, or record 'Rt'."
+    )
+
+
+def _listed(states: Sequence[Expr]) -> str:
+    return ", ".join(state.value for state in states[:8]) + ", ..." * (len(states) > 8)
 
 
 def _is_open(plain: Equations) -> bool:
@@ -79,19 +102,12 @@ def _is_open(plain: Equations) -> bool:
     return any(gain.state not in plain.infected and not flow_terms.origins(gain) for gain in gains)
 
 
-def running_totals(plain: Equations) -> list[str]:
-    """The states that only count, and so keep an open population from having isolated equilibria."""
-    rates = zip(plain.tallies, plain.rates_of(plain.tallies), strict=True)
-    counting = [state.value for state, rate in rates if rate is not ZERO]
-    return counting if counting and plain.infected and _is_open(plain) else []
-
-
-def _on_equilibria(solver: RegimeSolver) -> list[str]:
-    notes = []
-    if counting := running_totals(solver.plain):
+def _on_equilibria(whole: RegimeSolver) -> list[str]:
+    notes, solver = [], whole.core
+    if (totals := running_totals(whole.plain)) and not solver.is_closed:
         notes.append(
-            f"No rate depends on {', '.join(counting)}. Such a running total rests at any value or at none, "
-            "so there is no isolated equilibrium. Leave it out to have the other states classified."
+            f"No rate depends on {_listed(totals)}. Such a running total is left out of the equilibria and "
+            "their stability, and is NaN in 'equilibrium'."
         )
     if not solver.is_closed and solver.finder.exact is None:
         notes.append(

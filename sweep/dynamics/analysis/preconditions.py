@@ -1,4 +1,4 @@
-"""Why a model cannot have an analysed record."""
+"""What a model needs in order to have R0 or equilibria."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ MOST_STATES_FOR_EQUILIBRIA = 200
 
 
 def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> InputError | None:
-    """The present values of the `varied` names are not relied on."""
+    """Why the model cannot have this record, or None. The values of the `varied` names are not relied on."""
     try:
         if record in EQUILIBRIUM_RECORDS:
             _require_equilibria(system, varied)
@@ -31,7 +31,7 @@ def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> Inp
             if record != "R0_periodic" or not typical_solver(system, varied).plain.has_time:
                 _require_R0(system, varied)
     except InputError as error:
-        return InputError(error.cause, error.fix, system.place)
+        return type(error)(error.cause, error.fix, system.place)
     return None
 
 

@@ -6,9 +6,9 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sweep.dynamics.equilibria.classes import Kind, Stability, Type
+from sweep.dynamics.equilibria.classes import EquilibriumKind, EquilibriumType, Stability
 from sweep.errors import InputError
-from sweep.records.record import ChoiceNeeded, Computation, Record, Setup, Wanted
+from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Quantity, Stage
 
 _REPRODUCTION_NUMBER: dict[str, Any] = {
@@ -35,6 +35,7 @@ _STABILITY = Quantity.coded(
     summary="counts",
     doubtful=("undetermined",),
     advice={
+        "extinct": "The whole population dies out there.",
         "critical": "They lie on a bifurcation, to within rounding error.",
         "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say "
         "more.",
@@ -48,8 +49,8 @@ _EQUILIBRIA = [
         "equilibrium", "value at equilibrium", ("branch", "state"), label="equilibrium {}", unit_of="label"
     ),
     Quantity("growth_rate", "largest real part of the eigenvalues", ("branch",)),
-    Quantity.coded("equilibrium_kind", "kind of equilibrium", Kind, ("branch",)),
-    Quantity.coded("equilibrium_type", "type of equilibrium", Type, ("branch",)),
+    Quantity.coded("equilibrium_kind", "kind of equilibrium", EquilibriumKind, ("branch",)),
+    Quantity.coded("equilibrium_type", "type of equilibrium", EquilibriumType, ("branch",)),
 ]
 _EIGENVALUE = Quantity("eigenvalue", "eigenvalue of the Jacobian", ("branch", "mode"), "complex128")
 _EQUILIBRIUM_ELASTICITY = Quantity(
@@ -67,19 +68,22 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
         threshold=read_threshold(setup.study, setup.system) if "threshold" in records else None,
         varied=setup.varied,
         points=setup.size,
+        keep=setup.keep,
     )
 
 
 def _refusal(record: str, setup: Setup) -> InputError | None:
     from sweep.dynamics.analysis.preconditions import refusal
+    from sweep.dynamics.analysis.threshold import read_search
 
     error = refusal(setup.system, record, varied=setup.varied)
-    if error and "[new_infections]" in (error.fix or ""):
-        return ChoiceNeeded(error.cause, error.fix, error.place)
-    if error is None and record == "threshold" and "threshold" not in setup.study.data:
+    if error or record != "threshold":
+        return error
+    if "threshold" not in setup.study.data:
         fix = 'Add a [threshold] table, such as parameter = "beta".'
         return InputError("'threshold' needs to know which parameter to solve for.", fix)
-    return error
+    read_search(setup.study, setup.system)
+    return None
 
 
 def _for_epidemics(setup: Setup) -> Wanted:

@@ -1,4 +1,4 @@
-"""Works out the analysed quantities for points that share a regime."""
+"""Works out R0, equilibria and stability for points that share a regime."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS
 from sweep.dynamics.equilibria.batch import EquilibriumBatch, SearchResult, Verdict
 from sweep.dynamics.equilibria.classes import EquilibriumKind, Stability, equilibrium_types, stability_classes
+from sweep.dynamics.equilibria.extinction import Extinction
 from sweep.dynamics.equilibria.finder import Finder
 from sweep.dynamics.equilibria.local import Neighbourhood, Response
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.r0_formula import DiseaseFree, R0Formula
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
+from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
@@ -27,10 +29,10 @@ Results: TypeAlias = dict[str, NDArray[Any]]
 
 
 class RegimeSolver:
-    """Each part is derived when first needed. One that the model cannot have in this regime is an error."""
+    """R0 and the equilibria in one regime. Each part is derived when first needed, or else is an error."""
 
-    def __init__(self, equations: Equations, regime: Regime) -> None:
-        self.scaled, self.plain = specialised(equations, regime)
+    def __init__(self, scaled: Equations, plain: Equations, regime: Regime) -> None:
+        self.scaled, self.plain = scaled, plain
         self._regime = regime
         self._infected = [self.plain.states.index(state) for state in self.plain.infected]
 
@@ -55,6 +57,18 @@ class RegimeSolver:
     @property
     def is_closed(self) -> bool:
         return isinstance(self.disease_free, DiseaseFree) and self.disease_free.subsystem.is_closed
+
+    @functools.cached_property
+    def core(self) -> RegimeSolver:
+        """The solver for the equilibria: that of the model without its running totals."""
+        totals = running_totals(self.plain)
+        if not totals:
+            return self
+        return RegimeSolver(self.scaled.without(totals), self.plain.without(totals), self._regime)
+
+    @functools.cached_property
+    def _extinction(self) -> Extinction:
+        return Extinction(self.plain, self._regime)
 
     @functools.cached_property
     def finder(self) -> Finder:
@@ -85,14 +99,26 @@ class RegimeSolver:
             return results
         if self.plain.has_time:
             return results | {"stability": np.full(count, Stability.UNDETERMINED)}
+        results |= self.core._equilibria(values, results["R0"], records, branches)
+        if self.core is not self:
+            totals = running_totals(self.plain)
+            gaps = [self.plain.states.index(state) - i for i, state in enumerate(totals)]
+            for name in results.keys() & {"equilibrium", "equilibrium_elasticity"}:
+                results[name] = np.insert(results[name], gaps, np.nan, axis=2)
+            if "eigenvalue" in results:
+                results["eigenvalue"] = _with_zeros(results["eigenvalue"], len(self.plain.states))
+        return results
+
+    def _equilibria(self, values: Values, R0: Floats, records: Collection[str], branches: int) -> Results:
+        count = len(R0)
         if self.is_closed:
-            results["stability"] = np.full(count, Stability.NONISOLATED)
+            results: Results = {"stability": np.full(count, Stability.NONISOLATED)}
             findings = self._one_of_many(values, count) if BRANCH_RECORDS.intersection(records) else None
         else:
             findings = self.finder(values, count)
             is_endemic = self._is_endemic(findings.equilibria) if self._infected else None
-            results["stability"] = stability_classes(findings, is_endemic, results["R0"])
-            results["equilibria_complete"] = findings.complete
+            classes = stability_classes(findings, is_endemic, self._extinction(values, findings), R0)
+            results = {"stability": classes, "equilibria_complete": findings.complete}
         if findings and BRANCH_RECORDS.intersection(records):
             results |= self._branches(values, findings, records, branches)
         return results
@@ -147,11 +173,13 @@ class RegimeSolver:
 
     def _described(self, values: Values, found: EquilibriumBatch) -> Results:
         modes = self._near.modes(values, found)
-        # Each conserved total adds an eigenvalue of exactly 0, which has no bearing on stability.
-        padded = np.pad(modes.values, [(0, 0), (0, len(self.plain.states) - modes.values.shape[1])])
         return {
-            "eigenvalue": np.take_along_axis(padded, np.argsort(-padded.real, axis=1, kind="stable"), axis=1),
-            "growth_rate": modes.values.real.max(axis=1, initial=-np.inf),
+            "eigenvalue": _with_zeros(modes.values, len(self.plain.states)),
+            "growth_rate": np.where(
+                np.isposinf(modes.values.real).any(axis=1),
+                np.inf,
+                modes.values.real.max(axis=1, initial=-np.inf),
+            ),
             "equilibrium_kind": np.where(
                 self._is_endemic(found), EquilibriumKind.ENDEMIC, EquilibriumKind.DISEASE_FREE
             ).astype(np.int8),
@@ -165,9 +193,17 @@ class RegimeSolver:
         return moves / np.where(undefined, np.nan, levels)[:, :, None]
 
 
+def _with_zeros(eigenvalues: NDArray[np.complex128], size: int) -> NDArray[np.complex128]:
+    """The eigenvalues in order, with the 0 that each conserved or running total adds."""
+    zeros = np.zeros((*eigenvalues.shape[:-1], size - eigenvalues.shape[-1]), dtype=complex)
+    zeros[np.isnan(eigenvalues).any(axis=-1)] = complex(np.nan, np.nan)
+    padded = np.concatenate([eigenvalues, zeros], axis=-1)
+    return np.take_along_axis(padded, np.argsort(-padded.real, axis=-1, kind="stable"), axis=-1)
+
+
 @functools.lru_cache(maxsize=256)
 def regime_solver(equations: Equations, regime: Regime) -> RegimeSolver:
-    return RegimeSolver(equations, regime)
+    return RegimeSolver(*specialised(equations, regime), regime)
 
 
 def typical_solver(system: System, varied: Collection[str]) -> RegimeSolver:

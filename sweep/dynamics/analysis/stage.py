@@ -42,8 +42,9 @@ def analysis_stage(
     threshold: Threshold | None = None,
     varied: Collection[str] = (),
     points: int = 0,
+    keep: Sequence[str] | None = None,
 ) -> AnalysisStage:
-    """`points`, the size of the study, only decides whether `compile` has anything to do."""
+    """The stage for these records. `points`, the study's size, decides whether `compile` does anything."""
     for record in records:
         if error := refusal(system, record, varied=varied):
             raise error
@@ -59,10 +60,13 @@ def analysis_stage(
             fix = 'Add a [threshold] table, such as parameter = "beta".'
             raise InputError("'threshold' needs a parameter to solve for.", fix)
         solved["threshold"], quantities["threshold"] = threshold, threshold.quantity
-    branches = (max_equilibria or _most_equilibria(solver)) if BRANCH_RECORDS.intersection(records) else 0
+    branches = (
+        (max_equilibria or _most_equilibria(solver.core)) if BRANCH_RECORDS.intersection(records) else 0
+    )
+    rows = {name: row for row, name in enumerate([*system.states, *system.observed])}
     labels: dict[str, list[Any]] = {
         "parameter": list(system.parameters),
-        "state": [*system.states, *system.observed],
+        "state": list(rows if keep is None else keep),
         "branch": list(range(branches)),
         "mode": list(range(len(system.states))),
     }
@@ -74,6 +78,7 @@ def analysis_stage(
         equations=equations_of(system),
         records=frozenset(records) - solved.keys(),
         solved=solved,
+        rows=None if keep is None else [rows[name] for name in keep],
         warm_up=system.inputs() if points >= _WORTH_COMPILING else None,
     )
 
@@ -85,7 +90,7 @@ def _most_equilibria(solver: RegimeSolver) -> int:
 
 @dataclass(frozen=True)
 class AnalysisStage:
-    """Plain data: each process derives the formulas once, and keeps them."""
+    """The stage, as plain data: each process derives the formulas once, and keeps them."""
 
     quantities: Sequence[Quantity]
     coords: Mapping[str, Sequence[Any]]
@@ -94,6 +99,7 @@ class AnalysisStage:
     equations: Equations
     records: frozenset[str]  # those that a regime's solver works out together
     solved: Mapping[str, Callable[[Values, int], Floats]]  # the others
+    rows: list[int] | None  # of the states and observed expressions that are stored, unless all are
     warm_up: Inputs | None
 
     def compile(self) -> None:
@@ -125,6 +131,8 @@ class AnalysisStage:
         ):
             computed = regime_solver(self.equations, regime).compute(part, size, self.records, branches)
             for item in self.quantities:
+                if self.rows is not None and "state" in item.dims and item.name in computed:
+                    computed[item.name] = computed[item.name][:, :, self.rows]
                 results[item.name][points] = computed.get(item.name, item.fill)
         for name, solve in self.solved.items():
             results[name][:] = solve(values, count)

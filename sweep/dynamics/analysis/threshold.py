@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,16 @@ def read_threshold(study: Document, system: System) -> Threshold | None:
     """The study's [threshold] table, if it has one."""
     if "threshold" not in study.data:
         return None
-    study.check_keys(("parameter", "from", "to"), "threshold")
+    names, low, high = read_search(study, system)
+    equations = equations_of(system.with_values(dict.fromkeys(names, 1.0)))
+    return Threshold(equations, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+
+
+def read_search(
+    study: Document, system: System, also_keys: Sequence[str] = ()
+) -> tuple[tuple[str, ...], float, float]:
+    """The names that [threshold] solves for, and the ends of the range to search."""
+    study.check_keys(("parameter", "from", "to", *also_keys), "threshold")
     names = _names(study, system)
     parameter = system.parameters.get(names[0])
     lowest, highest = (parameter.minimum, parameter.maximum) if parameter else (None, None)
@@ -72,8 +82,7 @@ def read_threshold(study: Document, system: System) -> Threshold | None:
     if not low < high:
         cause = f"The threshold is sought from {low:g} to {high:g}, which is no range."
         raise InputError(cause, "Make 'from' smaller than 'to'.", study.place("threshold"))
-    equations = equations_of(system.with_values(dict.fromkeys(names, 1.0)))
-    return Threshold(equations, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+    return names, low, high
 
 
 def _quantity(system: System, name: str, *others: str) -> Quantity:

@@ -44,8 +44,10 @@ class EquilibriumType(enum.IntEnum):
     NONHYPERBOLIC = 6
 
 
-def stability_classes(findings: SearchResult, is_endemic: Flags | None, R0: Floats) -> NDArray[np.int8]:
-    """`is_endemic` runs over the equilibria, and is None for a model without infected states."""
+def stability_classes(
+    findings: SearchResult, is_endemic: Flags | None, extinct: Flags, R0: Floats
+) -> NDArray[np.int8]:
+    """The class of each point. `is_endemic` runs over the equilibria, and is None without infected states."""
     found, count = findings.equilibria, len(R0)
     is_stable = found.verdicts == Verdict.STABLE
     stable = found.per_point(is_stable, count)
@@ -58,6 +60,7 @@ def stability_classes(findings: SearchResult, is_endemic: Flags | None, R0: Floa
     for where, name in (
         (stable == 0, Stability.UNSTABLE),
         (findings.unfinished, Stability.UNDETERMINED),
+        (extinct, Stability.EXTINCT),
         (found.points[found.verdicts == Verdict.UNKNOWN], Stability.UNDETERMINED),
         (stable > 1, Stability.BISTABLE),
         (found.points[found.verdicts == Verdict.CRITICAL], Stability.CRITICAL),
@@ -69,7 +72,7 @@ def stability_classes(findings: SearchResult, is_endemic: Flags | None, R0: Floa
 
 
 def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArray[np.int8]:
-    """From eigenvalues over (equilibrium, mode), and whether the sign of each real part is in doubt."""
+    """The types, from eigenvalues over (equilibrium, mode) and whether each real part's sign is in doubt."""
     turns = (np.abs(values.imag) > _REAL_ENOUGH * np.abs(values)).any(axis=1)
     conditions = [
         np.isnan(values).any(axis=1),

@@ -70,7 +70,7 @@ def supports(equations: Equations) -> tuple[list[frozenset[Expr]], bool]:
 
 
 class Face:
-    """Each state keeps the sign that it starts with, but for those that are `free` to pass through 0."""
+    """The equilibria at which only the states in `support` are not 0. The `free` ones may change sign."""
 
     def __init__(self, equations: Equations, support: frozenset[Expr], free: frozenset[Expr]) -> None:
         self._size = len(equations.states)
@@ -91,13 +91,17 @@ class Face:
         )
         self._starts = _starts(is_infected, is_signed, _start_count(terms))
 
-    def solve(self, values: Values, count: int) -> EquilibriumBatch:
+    def solve(self, values: Values, count: int, reached: Floats) -> EquilibriumBatch:
+        """The equilibria found from the fixed starts, and from the states `reached` by integration."""
         tries = self._starts.shape[1]
         batch = max(1, _NUMBERS_AT_ONCE // (tries * max(len(self._rows), len(self._rows) ** 2 // 16, 1)))
         parts = []
         for first in range(0, count, batch):
             points = np.arange(first, min(first + batch, count)).repeat(tries)
             starts = np.tile(self._starts, len(points) // tries) * values[SCALE.value][points]
+            ends = reached[self._rows, first : first + batch] * 1.001  # off a root, which may be singular
+            usable = np.flatnonzero(((ends != 0) | self._is_free[:, None]).all(axis=0))
+            points, starts = np.append(points, first + usable), np.hstack([starts, ends[:, usable]])
             found = self._with_saddles(values, distinct(self._from(values, points, starts), self._is_free))
             states = np.zeros((self._size, len(found.points)))
             states[self._rows] = found.states

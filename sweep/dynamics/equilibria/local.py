@@ -42,8 +42,8 @@ class Modes(NamedTuple):
     @property
     def verdicts(self) -> NDArray[np.int8]:
         grows = ((self.values.real > 0) & ~self.doubtful).any(axis=1)
-        conditions = [np.isnan(self.values).any(axis=1), grows, self.doubtful.any(axis=1)]
-        choices = [Verdict.UNKNOWN, Verdict.UNSTABLE, Verdict.CRITICAL]
+        conditions = [grows, np.isnan(self.values).any(axis=1), self.doubtful.any(axis=1)]
+        choices = [Verdict.UNSTABLE, Verdict.UNKNOWN, Verdict.CRITICAL]
         return np.select(conditions, choices, Verdict.STABLE).astype(np.int8)
 
 
@@ -107,7 +107,19 @@ class Neighbourhood:
 
     def modes(self, values: Values, found: EquilibriumBatch) -> Modes:
         formula, blocks = self._jacobian
-        return Modes(*eigenvalues(**formula(*self._at(values, found)), blocks=blocks))
+        modes = Modes(*eigenvalues(**formula(*self._at(values, found)), blocks=blocks))
+        if len(undefined := np.flatnonzero(np.isnan(modes.values).any(axis=1))):
+            modes.values[undefined[self._grows_infinitely(values, found.take(undefined))], 0] = np.inf
+        return modes
+
+    def _grows_infinitely(self, values: Values, found: EquilibriumBatch) -> Flags:
+        """Whether absent states feed themselves with an infinite slope, as under incidence in sqrt(I)."""
+        absent = found.states.T == 0
+        slopes = self._full_jacobian(*self._at(values, found))["slopes"]
+        reach = (slopes > 0) & absent[:, :, None] & absent[:, None, :]
+        for _ in range(absent.shape[1].bit_length()):
+            reach = reach | reach @ reach
+        return (np.isposinf(slopes) & reach.swapaxes(1, 2)).any(axis=(1, 2))
 
     @functools.cached_property
     def _full_jacobian(self) -> MatrixFormula:
@@ -117,7 +129,8 @@ class Neighbourhood:
         """Whether the states that are 0 at an equilibrium would stay small."""
         absent = found.states.T == 0
         edge = np.flatnonzero(absent.any(axis=1))
-        slopes = np.nan_to_num(self._full_jacobian(*self._at(values, found.take(edge)))["slopes"])
+        slopes = self._full_jacobian(*self._at(values, found.take(edge)))["slopes"]
+        slopes = np.nan_to_num(slopes, posinf=1e100, neginf=-1e100)
         across = np.where(absent[edge, :, None] & absent[edge, None, :], slopes, -np.eye(absent.shape[1]))
         resists = np.ones(len(absent), dtype=bool)
         resists[edge] = (np.linalg.eigvals(across).real <= 0).all(axis=1)

@@ -12,6 +12,7 @@ import numpy as np
 from sweep.dynamics.equilibria.batch import EquilibriumBatch, SearchResult, Verdict, distinct, joined
 from sweep.dynamics.equilibria.faces import Face, supports
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
+from sweep.dynamics.equilibria.relaxation import Relaxation
 from sweep.dynamics.structure.equations import Equations
 from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
 from sweep_kernels.numerics.log_newton import SCALE
@@ -30,6 +31,7 @@ class NewtonSearch:
         self._near = neighbourhood
         size = total(map(abs, equations.start))
         self._scale = Formula(scale=[where(size > 0, size, 1)])
+        self._relaxation = Relaxation(equations)
         sets, self._has_all_faces = supports(equations)
         self._faces = [Face(equations, support, frozenset()) for support in sets]
         # A signed state may be 0 at an equilibrium that lies on no invariant face.
@@ -38,7 +40,8 @@ class NewtonSearch:
 
     def __call__(self, values: Values, count: int) -> SearchResult:
         values = {**values, SCALE.value: self._scale(values, count)["scale"][0]}
-        parts = [face.solve(values, count) for face in self._faces]
+        reached = self._relaxation(values, count)
+        parts = [face.solve(values, count, reached) for face in self._faces]
         nonisolated = np.zeros(count, dtype=bool)
         for face, part in zip(self._faces, parts, strict=True):
             nonisolated[part.points] |= face.is_continuum

@@ -99,6 +99,8 @@ def _healthy(equations: Equations, start: dict[Expr, Expr]) -> Equations:
         observed=(),
         new_infections=(),
         disease_free=(),
+        flow_ends=(),
+        flow_rates=(),
         rates=tuple(equations.without_infection(equations.rates_of(states))),
         start=tuple(start.get(state, ZERO) for state in states),
     )

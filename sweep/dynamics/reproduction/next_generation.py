@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from sweep.dynamics.reproduction.disease_free import GIVE_IT, disease_free_subsystem
-from sweep.dynamics.structure.equations import Equations, divides_by_zero
+from sweep.dynamics.structure.equations import Equations, divides_by_zero, undefined_quotients
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import autonomous
 from sweep.errors import InputError
@@ -15,7 +15,7 @@ from sweep.model.system import System
 from sweep_kernels.numerics.blocks import entries, irreducible_blocks, pattern, submatrix
 from sweep_kernels.numerics.linear import LU, Matrix
 from sweep_kernels.numerics.perron import closed_form_radius
-from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, total
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total
 from sweep_kernels.symbolic.functions import maximum
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.identities import Identities, dot
@@ -76,7 +76,9 @@ def linearised(equations: Equations, new: tuple[Expr, ...]) -> tuple[Matrix, Mat
     """F and V."""
     identities = Identities()
     both = equations.slopes([*new, *transitions_beside(equations, new)], equations.infected)
-    flat = iter(equations.without_infection(entries(both)))
+    # These lie in branches. If such a branch is taken after all, R0 is NaN.
+    undefined = undefined_quotients(entries(both), dict.fromkeys(equations.infected, ZERO))
+    flat = iter(equations.without_infection(substitute(entries(both), dict.fromkeys(undefined, NAN))))
     rows = [[identities.tidy(next(flat)) for _ in row] for row in both]
     return rows[: len(new)], rows[len(new) :]
 

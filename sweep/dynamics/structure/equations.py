@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +12,17 @@ import numpy as np
 from sweep.model.system import TIME, System
 from sweep_kernels.numerics.blocks import entries
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
-from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, symbol, walk
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, Operand, apply, symbol, walk
 from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
 from sweep_kernels.symbolic.identities import Identities
 from sweep_kernels.symbolic.operations import COMPARISONS
 
+_UNDEFINED = symbol("(undefined)")
+
 
 @dataclass(frozen=True)
 class Equations:
-    """Hashable, so that whatever is derived from it is derived once."""
+    """A model's states and rates. It is hashable, so that whatever is derived from it is derived once."""
 
     states: tuple[Expr, ...]
     rates: tuple[Expr, ...]
@@ -35,13 +37,39 @@ class Equations:
     scales: frozenset[Expr] = frozenset()
     negative: frozenset[Expr] = frozenset()  # parameters; the others count as positive
     general: Equations | None = None  # the plain equations, before a regime's values were put in
+    # The source and target of each flow that the model gives between two states, and its rate.
+    flow_ends: tuple[tuple[Expr, Expr], ...] = ()
+    flow_rates: tuple[Expr, ...] = ()
+    are_proportions: bool = False  # of a population that grows or shrinks
 
     def replaced(self, replacements: Mapping[Expr, Operand]) -> Equations:
         if not replacements:
             return self
-        fields = ("rates", "start", "observed", "new_infections", "disease_free")
+        fields = ("rates", "start", "observed", "new_infections", "disease_free", "flow_rates")
         changed = {name: tuple(substitute(getattr(self, name), replacements)) for name in fields}
         return dataclasses.replace(self, **changed)  # type: ignore[arg-type]
+
+    def without(self, states: Collection[Expr]) -> Equations:
+        """The equations of the other states, which must not depend on these."""
+        if not states:
+            return self
+
+        def kept(values: Sequence[Expr]) -> tuple[Expr, ...]:
+            return tuple(x for state, x in zip(self.states, values, strict=False) if state not in states)
+
+        flows = [i for i, ends in enumerate(self.flow_ends) if not any(end in states for end in ends)]
+        return dataclasses.replace(
+            self,
+            states=kept(self.states),
+            rates=kept(self.rates),
+            start=kept(self.start),
+            disease_free=kept(self.disease_free),
+            signed=self.signed.difference(states),
+            observed=tuple(substitute(self.observed, dict.fromkeys(states, NAN))),
+            general=self.general and self.general.without(states),
+            flow_ends=tuple(self.flow_ends[i] for i in flows),
+            flow_rates=tuple(self.flow_rates[i] for i in flows),
+        )
 
     def unscaled(self, expressions: Iterable[Expr]) -> list[Expr]:
         return substitute(expressions, dict.fromkeys(self.scales, ONE))
@@ -137,6 +165,7 @@ def equations_of(system: System) -> Equations:
     def listed(table: Mapping[str, Expr] | None, names: Sequence[str]) -> tuple[Expr, ...]:
         return () if table is None else tuple(scaled.expand(table.get(name, ZERO) for name in names))
 
+    flows = [flow for flow in system.flows if flow.source and flow.target and flow.source != flow.target]
     return Equations(
         states=tuple(map(symbol, system.states)),
         rates=listed(system.equations, system.states),
@@ -148,6 +177,8 @@ def equations_of(system: System) -> Equations:
         disease_free=listed(system.disease_free, system.states),
         sensitivity_parameters=tuple(scales.get(name, symbol(name)) for name in system.parameters),
         scales=frozenset(scales.values()),
+        flow_ends=tuple((symbol(str(flow.source)), symbol(str(flow.target))) for flow in flows),
+        flow_rates=tuple(scaled.expand(flow.rate for flow in flows)),
     )
 
 
@@ -183,7 +214,22 @@ def _decided(op: str, args: list[Expr], signs: Mapping[Expr, float]) -> Expr | N
     return apply(op, a, b) if op in COMPARISONS else args[(a < b) == (op == "max")]
 
 
+def undefined_quotients(expressions: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> list[Expr]:
+    """The quotients whose divisors the replacements make 0. Substitution would fold 0/0 to 0."""
+    quotients, identities = [node for node in walk(expressions) if node.op == "div"], Identities()
+    divisors = substitute([node.args[1] for node in quotients], replacements)
+    return [node for node, divisor in zip(quotients, divisors, strict=True) if identities.vanishes(divisor)]
+
+
 def divides_by_zero(expressions: Iterable[Expr], replacements: Mapping[Expr, Operand]) -> bool:
-    """Substitution folds 0/0 to 0, so ask this first."""
-    denominators = [node.args[1] for node in walk(expressions) if node.op == "div"]
-    return any(map(Identities().vanishes, substitute(denominators, replacements)))
+    """Whether the replacements make a divisor 0, other than in a branch that may not be taken."""
+    roots = list(expressions)
+    if not (undefined := undefined_quotients(roots, replacements)):
+        return False
+    choices = [node for node in walk(roots) if node.op == "where"]
+    branches: dict[Expr, Expr] = {}
+    for node, test in zip(choices, substitute([x.args[0] for x in choices], replacements), strict=True):
+        taken = node.args[1 if test.value else 2] if test.op == "const" else node.args[0]
+        (branches[node],) = substitute([taken], branches | dict.fromkeys(undefined, _UNDEFINED))
+    reached = substitute(roots, branches | dict.fromkeys(undefined, _UNDEFINED))
+    return _UNDEFINED in symbols_in(reached)

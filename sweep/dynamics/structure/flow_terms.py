@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Iterable
@@ -22,6 +23,7 @@ class FlowTerm:
     carriers: Monomial  # the factors that depend on states
     rate: Monomial  # the factors that do not
     term: Expr  # with its sign
+    partner: Expr | None = None  # the state at the other end, if the model gives the term in a flow
 
     @property
     def sources(self) -> set[Expr]:
@@ -29,25 +31,27 @@ class FlowTerm:
 
 
 class FlowTerms:
+    """Every term of the rates. Those that the model does not give in flows are paired by their form."""
+
     def __init__(self, equations: Equations) -> None:
-        nodes = walk(equations.rates)
-        varying = dependants(equations.rates, equations.states)
+        unpaired = dict(zip(equations.states, equations.rates, strict=True))
+        for (source, target), rate in zip(equations.flow_ends, equations.flow_rates, strict=True):
+            unpaired[source], unpaired[target] = unpaired[source] + rate, unpaired[target] - rate
+        roots = [*unpaired.values(), *equations.flow_rates]
+        nodes, varying = walk(roots), dependants(roots, equations.states)
         complements = [node for node in nodes if node not in varying and _is_complement(node)]
         self.pools = _pools(nodes, varying)
         self._shares = {*complements, *symbols_in(complements), *(node.args[1] for node in complements)}
-        expanded = expand(equations.rates, symbols_in(equations.rates), {*complements, *self.pools})
-        self.entries = [
-            FlowTerm(
-                state,
-                is_gain=coefficient.value > 0,
-                carriers=frozenset(item for item in monomial if item[0] in varying),
-                rate=frozenset(item for item in monomial if item[0] not in varying)
-                - {item for item in monomial if item[0] in equations.scales},
-                term=product(monomial, coefficient),
-            )
-            for state, terms in zip(equations.states, expanded, strict=True)
-            for monomial, coefficient in terms.items()
-        ]
+        expanded = expand(roots, symbols_in(roots), {*complements, *self.pools})
+        owners = [*((None, state) for state in equations.states), *equations.flow_ends]
+        self.entries: list[FlowTerm] = []
+        for (source, state), terms in zip(owners, expanded, strict=True):
+            for monomial, coefficient in terms.items():
+                carriers = frozenset(item for item in monomial if item[0] in varying)
+                constants = frozenset(item for item in monomial - carriers if item[0] not in equations.scales)
+                term = product(monomial, coefficient)
+                entry = FlowTerm(state, coefficient.value > 0, carriers, constants, term)
+                self.entries += [entry] if source is None else _both_ends(entry, source)
         self._by_carriers: dict[Monomial, list[FlowTerm]] = defaultdict(list)
         for entry in self.entries:
             self._by_carriers[entry.carriers].append(entry)
@@ -58,6 +62,8 @@ class FlowTerms:
 
     def counterparts(self, entry: FlowTerm) -> list[FlowTerm]:
         """The entries of other states, with the other sign, that `entry` is the whole or a share of."""
+        if entry.partner is not None:
+            return [_other_end(entry, entry.partner)]
         return [
             other
             for other in self.alike(entry)
@@ -69,7 +75,22 @@ class FlowTerms:
 
     def origins(self, gain: FlowTerm) -> list[FlowTerm]:
         """The losses that `gain` comes from, as members of one state move to another."""
-        return [loss for loss in self.counterparts(gain) if loss.state in loss.sources]
+        return [
+            loss
+            for loss in self.counterparts(gain)
+            if loss.partner is gain.state or loss.state in loss.sources
+        ]
+
+
+def _both_ends(entry: FlowTerm, source: Expr) -> list[FlowTerm]:
+    """A term of a flow, at its target and at its source. The last term of a*A - b*B runs backwards."""
+    is_backward = not entry.is_gain and entry.state in entry.sources and source not in entry.sources
+    entry = dataclasses.replace(entry, is_gain=not is_backward, partner=source)
+    return [entry, _other_end(entry, source)]
+
+
+def _other_end(entry: FlowTerm, state: Expr) -> FlowTerm:
+    return FlowTerm(state, not entry.is_gain, entry.carriers, entry.rate, -entry.term, entry.state)
 
 
 @functools.lru_cache(maxsize=64)

@@ -6,11 +6,13 @@ import functools
 
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import FlowTerm, FlowTerms, flow_terms_of
-from sweep.errors import InputError
+from sweep.records.record import ChoiceNeeded
 from sweep_kernels.symbolic.expr import ZERO, Expr, total
 from sweep_kernels.symbolic.graph import symbols_in
 
-_FIX = "Add a [new_infections] table that gives, for each infected state, the part of its rate that is new."
+GIVE_NEW_INFECTIONS = (
+    "Add a [new_infections] table that gives, for each infected state, the part of its rate that is new."
+)
 
 
 @functools.lru_cache(maxsize=64)
@@ -20,11 +22,15 @@ def new_infections(equations: Equations) -> tuple[Expr, ...]:
         return equations.new_infections
     new = _Reading(equations, flow_terms_of(equations)).new_entries()
     if not new:
-        raise InputError("No term of the infected equations looks like a new infection.", _FIX)
+        raise ChoiceNeeded(
+            "No term of the infected equations looks like a new infection.", GIVE_NEW_INFECTIONS
+        )
     return tuple(total(entry.term for entry in new if entry.state is state) for state in equations.infected)
 
 
 class _Reading:
+    """The terms of the infected states. A flow from an uninfected state is new; other terms are guessed."""
+
     def __init__(self, equations: Equations, flow_terms: FlowTerms) -> None:
         self._flow_terms = flow_terms
         self._infected = set(equations.infected)
@@ -40,7 +46,7 @@ class _Reading:
         receiving = {gain.state for gain in gains if gain in new or self._infected_origins(gain)}
         unmatched = (gain for gain in gains if gain not in new and not self._infected_origins(gain))
         shed_into = {gain.state for gain in unmatched if gain.state not in gain.sources}
-        for gain in filter(self._is_first_order, gains):
+        for gain in (gain for gain in gains if gain.partner is None and self._is_first_order(gain)):
             if gain in new:
                 grows_alone = gain.state in shed_into and gain.state in gain.sources
                 is_clear = not grows_alone and not (self._infected_origins(gain) and len(new) > 1)
@@ -78,12 +84,12 @@ class _Reading:
         mirrored = any(
             gain.state in self._healthy & loss.sources for gain in self._flow_terms.counterparts(loss)
         )
-        return beside_new and (mirrored or loss.state not in loss.sources)
+        return beside_new and loss.partner is None and (mirrored or loss.state not in loss.sources)
 
-    def _doubt(self, gain: FlowTerm) -> InputError:
+    def _doubt(self, gain: FlowTerm) -> ChoiceNeeded:
         names = sorted(item.value for item in symbols_in([gain.term]) if not item.value.startswith("("))
-        return InputError(
+        return ChoiceNeeded(
             f"The term in {', '.join(names)} of the equation for {gain.state.value} may or may not be a new "
             "infection, and R0 depends on which.",
-            _FIX,
+            GIVE_NEW_INFECTIONS,
         )

@@ -19,6 +19,8 @@ from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
+from sweep.dynamics.structure.proportions import has_no_scale, in_proportions, population
+from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.codegen.formula import Indices, Values, select
@@ -125,7 +127,11 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     known = equalities(regime)
     zeros = {parameter: value for parameter, value in known.items() if value is ZERO}
     scaled = dataclasses.replace(equations, negative=negative, general=equations.plain).replaced(zeros)
-    return scaled, scaled.plain.replaced({p: value for p, value in known.items() if value.op != "const"})
+    equal = {p: value for p, value in known.items() if value.op != "const"}
+    if has_no_scale(plain := scaled.plain.replaced(equal)):
+        scaled = in_proportions(scaled, population(plain))
+        plain = scaled.plain.replaced(equal)
+    return scaled, plain
 
 
 def require_constant_rates(system: System, varied: Collection[str]) -> None:
@@ -165,4 +171,5 @@ def autonomous(system: System, varied: Collection[str]) -> Equations:
 def _structure(plain: Equations) -> tuple[object, ...]:
     healthy = dataclasses.replace(plain, rates=tuple(plain.without_infection(plain.rates)))
     imported = [rate is not ZERO for rate in healthy.rates_of(plain.infected)]
-    return plain.has_time, imported, len(conservation_laws(plain)), len(conservation_laws(healthy))
+    laws = len(conservation_laws(plain)), len(conservation_laws(healthy))
+    return plain.has_time, imported, laws, plain.are_proportions, running_totals(plain)

@@ -7,23 +7,29 @@ from dataclasses import dataclass
 
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.regimes import autonomous
+from sweep.dynamics.structure.running_totals import running_totals
 from sweep.model.system import System
-from sweep_kernels.symbolic.expr import Expr, total
+from sweep_kernels.symbolic.expr import NAN, Expr, total
 from sweep_kernels.symbolic.graph import substitute
 
 
 @dataclass(frozen=True)
 class Steady:
+    """The equations whose zeros are a model's equilibria."""
+
     free: tuple[Expr, ...]
     rates: tuple[Expr, ...]  # of the free states
-    states: tuple[Expr, ...]  # every state, in terms of the free ones
+    states: tuple[Expr, ...]  # every state, in terms of the free ones; NaN for a running total
     laws: tuple[Law, ...]
     signed: frozenset[Expr]
+    totals: tuple[Expr, ...]  # the running totals, which are left out
+    are_proportions: bool
 
 
 def steady_system(system: System, *, varied: Collection[str] = ()) -> Steady:
-    """In terms of the free states and the inputs."""
-    equations = autonomous(system, varied)
+    """The steady equations, in terms of the free states and the inputs."""
+    whole = autonomous(system, varied)
+    equations = whole.without(totals := running_totals(whole))
     states, laws = equations.states, conservation_laws(equations)
     fixed = {
         states[law.dependent]: law.total
@@ -32,4 +38,5 @@ def steady_system(system: System, *, varied: Collection[str] = ()) -> Steady:
     }
     free = tuple(state for state in states if state not in fixed)
     rates = tuple(substitute(equations.rates_of(free), fixed))
-    return Steady(free, rates, tuple(fixed.get(state, state) for state in states), laws, equations.signed)
+    every = tuple(NAN if state in totals else fixed.get(state, state) for state in whole.states)
+    return Steady(free, rates, every, laws, equations.signed, totals, whole.are_proportions)
