@@ -184,7 +184,7 @@ REFUSED = [
     (sir(extra="+ i", parameters={"i": 0.01}), "R0", "no disease-free state", "imported"),
     (sir() | {"infected": []}, "R0", "which states are infected", "infected ="),
     (
-        model("I", {"m": 1}, {"S": 9, "I": 1}, S="-S*I/(S + I) - m*S", I="S*I/(S + I) - I"),
+        model("I", {}, {"S": 9, "I": 1, "R": 0}, S="-S*I/(S + R) - S", I="S*I/(S + R) - I", R="I - R"),
         "R0",
         "no population",
         "disease_free",
