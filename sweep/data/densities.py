@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep.data.series import OBSERVED, ObservedSeries
-from sweep.text.builtins import _log1p as log1p
+from sweep.text.builtins import log1p
 from sweep_kernels.symbolic.expr import INF, ONE, Expr, where
 from sweep_kernels.symbolic.functions import equal, log, polynomial
 

@@ -12,7 +12,7 @@ import numpy as np
 from sweep.errors import InputError, Place
 from sweep.text.document import Document
 from sweep.text.locating import Keys
-from sweep.text.tokens import ISO_DATE
+from sweep.text.tokens import ISO_DATE, LABEL
 
 _DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.0*)?)?Z?)?")
@@ -66,7 +66,12 @@ def time_of(value: object, model: Document, place: Place, day_first: bool | None
 def with_times(document: Document, model: Document, *tables: Keys) -> Document:
     """The document with model times in place of the dates under these keys, also inside expressions."""
 
+    def dated(text: str, keys: Keys) -> str:
+        return ISO_DATE.sub(lambda date: f"({time_of(date[0], model, document.place(*keys))!r})", text)
+
     def converted(value: Any, keys: Keys) -> Any:
+        if type(value) is float:
+            return value
         is_above_or_inside = any(keys[: len(table)] == table[: len(keys)] for table in tables)
         if not is_above_or_inside or keys[-1:] in (("about",), ("unit",), ("every",)):
             return value
@@ -77,7 +82,9 @@ def with_times(document: Document, model: Document, *tables: Keys) -> Document:
         if isinstance(value, list | tuple):
             return [converted(entry, (*keys, index)) for index, entry in enumerate(value)]
         if isinstance(value, str):
-            return ISO_DATE.sub(lambda date: f"({time_of(date[0], model, document.place(*keys))!r})", value)
+            return "".join(
+                part if at % 2 else dated(part, keys) for at, part in enumerate(LABEL.split(value))
+            )
         return time_of(value, model, document.place(*keys)) if is_date(value) else value
 
     return document.holding(converted(document.data, ()))

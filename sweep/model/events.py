@@ -5,25 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sweep.errors import InputError, Place
+from sweep.model.array_values import constant_numbers
+from sweep.model.indexed import IndexedSystem, names_in
 from sweep.model.parsing import read_expression, require_constant
-from sweep.model.system import Event, System
-from sweep.model.values import check_range, names_in, settable
+from sweep.model.parts import Event
+from sweep.model.values import check_pieces, settable
 from sweep.text.document import Document
-from sweep.text.grammar import Scope
 from sweep.text.limits import MAX_EVENTS, check_limit
+from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import evaluate
 
 
-def read_events(document: Document, system: System, scope: Scope) -> tuple[Event, ...]:
+def read_events(document: Document, model: IndexedSystem, scope: Scope) -> tuple[Event, ...]:
     count = len(document.items("events"))
     check_limit(
         count, MAX_EVENTS, "events", "Repeat one with `every`, or use a table.", document.place("events")
     )
-    return tuple(_event(document, index, system, scope) for index in range(count))
+    return tuple(_event(document, index, model, scope) for index in range(count))
 
 
-def _event(document: Document, index: int, system: System, scope: Scope) -> Event:
+def _event(document: Document, index: int, model: IndexedSystem, scope: Scope) -> Event:
     keys = ("events", index)
     document.check_keys(("at", "set", "every", "until", "late", "about"), *keys)
     document.text(*keys, "about")
@@ -32,13 +33,11 @@ def _event(document: Document, index: int, system: System, scope: Scope) -> Even
         value, place = document.get(*keys, key), document.place(*keys, key)
         if value is None:
             return None
-        return require_constant(
-            read_expression(value, scope, place), system.initial, "An event's time", place
-        )
+        return require_constant(read_expression(value, scope, place), model, "An event's time", place)
 
     at, every, until = moment("at"), moment("every"), moment("until")
-    entries = settable(document, (*keys, "set"), system)
-    if at is None or not entries:
+    targets = settable(document, (*keys, "set"), model, scope)
+    if at is None or not targets:
         fix = 'Give both, as in at = 30 and set = { S = "0.3*S" }.'
         raise InputError("An event needs a time and a change.", fix, document.place(*keys))
     if until is not None and every is None:
@@ -46,24 +45,24 @@ def _event(document: Document, index: int, system: System, scope: Scope) -> Even
         raise InputError(
             "`until` ends a repeat, and this event has none.", fix, document.place(*keys, "until")
         )
-    changes = {name: entry.expression(scope) for name, entry in entries.items()}
-    for name, change in changes.items():
-        if change.op == "const" and name in system.parameters:
-            check_range(system, name, change.value, change.value, entries[name].place)
+    changes = {name: target.formula(scope, target.shape.general()) for name, target in targets.items()}
+    for name, target in targets.items():
+        if name not in model.state_set:
+            check_pieces(model, target.pieces(scope), target.place)
     return Event(at, changes, every, until, document.flag(*keys, "late"))
 
 
-def check_events(system: System, place_of: Callable[[int], Place]) -> None:
+def check_events(model: IndexedSystem, place_of: Callable[[int], Place]) -> None:
     """Refuses schedules that make no sense at the present values."""
-    changed = {name for event in system.events for name in event.changes if name in system.parameters}
-    inputs = system.inputs()
-    for index, event in enumerate(system.events):
-        times = {"at": event.at, "every": event.every, "until": event.until}
-        schedule = {key: time for key, time in times.items() if time is not None}
-        for source in changed.intersection(name for time in schedule.values() for name in names_in(time)):
+    changed = {name for event in model.events for name in event.changes if name not in model.state_set}
+    times = iter(
+        constant_numbers(model, [time for event in model.events for time in event.schedule.values()])
+    )
+    for index, event in enumerate(model.events):
+        for source in changed.intersection(names_in(*event.schedule.values())):
             cause = f"This event's time depends on '{source}', which an event sets."
             raise InputError(cause, "Use `every` to repeat an event.", place_of(index))
-        numbers = dict(zip(schedule, evaluate(system.expand(schedule.values()), inputs), strict=True))
+        numbers = dict(zip(event.schedule, times, strict=False))
         if not numbers.get("every", 1) > 0:
             cause = f"`every` is {numbers['every']:g}, but it must be positive."
             raise InputError(cause, "Leave it out for a single event.", place_of(index))

@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 import dataclasses
-import datetime
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sweep.errors import InputError, Place
 from sweep.model import infection, tables
 from sweep.model.dates import read_date, with_times
-from sweep.model.declarations import Declaration, declared, listed_states, records_itself, resolved
+from sweep.model.declarations import Declaration, declared, listed_states, new_shapes, resolved
+from sweep.model.dimensions import read_dimensions
 from sweep.model.equations import read_equations, read_flows
 from sweep.model.events import check_events, read_events
-from sweep.model.parsing import check_sizes, make_scope, scope_of
-from sweep.model.system import Parameter, RateTable, System
-from sweep.model.values import check_clashes, check_range, check_values, read_value, settable
+from sweep.model.indexed import IndexedSystem
+from sweep.model.inlining import with_lists
+from sweep.model.parameters import check_from_R0, labels_of, with_own_values
+from sweep.model.parsing import check_sizes, scope_of
+from sweep.model.scenarios import read_scenarios
+from sweep.model.system import System
+from sweep.model.values import check_values
+from sweep.model.writing import as_json
 from sweep.text.document import Document
-from sweep.text.grammar import Scope
-from sweep.text.limits import MAX_MODEL_CHARACTERS, MAX_NAMES, MAX_STATES, check_limit
-from sweep.text.numbers import number
+from sweep.text.limits import (
+    MAX_ELEMENTS,
+    MAX_INDEXED_STATES,
+    MAX_MODEL_CHARACTERS,
+    MAX_NAMES,
+    MAX_STATES,
+    check_limit,
+)
+from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import Expr
 
 _DESCRIPTION = ("name", "about", "source", "time_unit")
 _DECLARING = {
-    "parameters": ("min", "max"),
+    "parameters": ("min", "max", "from_R0"),
     "initial": (),
     "tables": tables.KEYS,
     "definitions": (),
@@ -45,64 +53,87 @@ _DATED = (
     "new_infections",
     "events",
 )
-KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", *_WITH_EXPRESSIONS)
+KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", "dimensions", *_WITH_EXPRESSIONS)
+
+_Sections = Mapping[str, dict[str, Declaration]]
 
 
 def read_system(document: Document, base: Path, default_name: str = "model") -> System:
-    """Files that the model names are found from `base`."""
+    """The system that a document describes. Files that it names are found from `base`."""
     _check_outline(document)
+    dimensions, inline_dimensions = read_dimensions(document, base)
+    model = _with_shapes(IndexedSystem(dimensions=dimensions), document)
+    document = with_lists(document, scope_of(model), base)
     written = document.data
     document = with_times(document, document, *((key,) for key in _DATED))
-    sections = _declarations(document)
-    read = {name: tables.read_table(name, entry, base) for name, entry in sections["tables"].items()}
-    system = _core(document, sections, {name: table for name, (table, _) in read.items()})
-    scope = scope_of(system)
-    system = dataclasses.replace(system, events=read_events(document, system, scope))
-    check_sizes(system, _event_expressions(system, document))
-    check_events(system, lambda index: document.place("events", index))
-    system = infection.with_infection(system, document, scope)
+    sections = _declarations(document, scope_of(model))
+    read = {name: tables.read_table(name, one.entries[0], base) for name, one in sections["tables"].items()}
+    model = dataclasses.replace(model, tables={name: table for name, (table, _) in read.items()})
+    model = _core(model, document, sections)
+    scope = scope_of(model)
+    model = dataclasses.replace(model, events=read_events(document, model, scope))
+    check_sizes(model, _event_expressions(model, document))
+    check_events(model, lambda index: document.place("events", index))
+    model = infection.with_infection(model, document, scope)
+    check_from_R0(model, document.place("parameters", *model.from_R0))
+    model = dataclasses.replace(model, scenarios=read_scenarios(document, model, scope))
     name = document.text("name") or default_name
-    inline = {"tables": {key: written for key, (_, written) in read.items()}} if read else {}
-    scenarios = _scenarios(document, system, scope)
-    whole = {"name": name} | _plain({**written, **inline})
-    return dataclasses.replace(system, name=name, scenarios=scenarios, document=whole)
+    inline = {"tables": {key: table for key, (_, table) in read.items()}, "dimensions": inline_dimensions}
+    whole = {"name": name} | as_json({**written, **{key: value for key, value in inline.items() if value}})
+    return System(
+        name, model, document.text("time_unit"), whole, Place(document.label), document.is_translated
+    )
 
 
-def _core(
-    document: Document, sections: Mapping[str, dict[str, Declaration]], rates: Mapping[str, RateTable]
-) -> System:
+def _with_shapes(model: IndexedSystem, document: Document) -> IndexedSystem:
+    """The system with the shape of every array, once their sizes are known to be within the limits."""
+    found = {key: new_shapes(document, key, model.indices) for key in reversed(_DECLARING)}
+    for name in found["tables"]:
+        fix = "Make a table for each element, and choose among them in a definition."
+        raise InputError(f"The table '{name}' cannot have subscripts.", fix, document.place("tables"))
+    shapes = {name: shape for section in found.values() for name, shape in section.items()}
+    fix = "Merge groups, or use fewer dimensions."
+    states = sum(shape.size for shape in found["initial"].values())
+    check_limit(states, MAX_INDEXED_STATES, "states", fix, document.place("initial"))
+    elements = sum(shape.size for shape in shapes.values())
+    check_limit(elements, MAX_ELEMENTS, "elements in this model's arrays", fix, document.place("dimensions"))
+    return dataclasses.replace(model, shapes=shapes)
+
+
+def _core(model: IndexedSystem, document: Document, sections: _Sections) -> IndexedSystem:
     """The declared names and the equations, to which all else refers."""
     parameters, states, definitions, observed = (
         sections[key] for key in ("parameters", "initial", "definitions", "observe")
     )
-    named = resolved(observed | definitions, make_scope(parameters, states, rates, {}))
-    scope = make_scope(parameters, states, rates, named)
+    everything = observed | definitions | sections["tables"] | states | parameters
+    model = dataclasses.replace(model, parameters=tuple(parameters), states=tuple(states))
+    named = resolved(observed | definitions, scope_of(model))
+    recorded = {name: model.shapes[name].general() for name in definitions if name in model.shapes}
+    model = dataclasses.replace(
+        model,
+        definitions={name: named[name] for name in definitions},
+        observed={name: recorded.get(name, named[name]) for name in observed},
+        labels=labels_of(everything),
+    )
+    scope = scope_of(model)
     flows = read_flows(document, states, scope)
     equations = read_equations(document, flows, states, scope)
-    entries = observed | definitions | sections["tables"] | states | parameters
-    system = System(
-        name="",
-        parameters={name: _parameter(name, entry, states, scope) for name, entry in parameters.items()},
-        initial={name: read_value(name, entry, states, scope) for name, entry in states.items()},
-        equations={state: rate for state, (rate, _) in equations.items()},
+    model = dataclasses.replace(
+        with_own_values(model, parameters | states, scope),
         flows=flows,
-        observed={name: named[name] for name in observed},
-        signed=listed_states(document, "signed", states),
-        time_unit=document.text("time_unit"),
-        place=Place(document.label),
-        is_imported=document.is_translated,
-        definitions={name: named[name] for name in definitions},
-        tables=rates,
-        labels={name: entry.label for name, entry in entries.items() if name not in parameters},
+        equations={state: rate for state, (rate, _) in equations.items()},
+        signed=listed_states(document, "signed", states, scope),
     )
-    check_values(system, lambda name: entries[name].place)
-    declared_values = [(value, entries[name].place) for name, value in (system.values | named).items()]
-    check_sizes(system, [*declared_values, *equations.values()])
-    return system
+    check_values(model, lambda name: everything[name].place)
+    formulas = {**model.values, **named}
+    sized = [(value, everything[name].place) for name, value in formulas.items() if isinstance(value, Expr)]
+    sized += [(flow.rate, document.place("flows", index)) for index, flow in enumerate(flows)]
+    check_sizes(model, [*sized, *equations.values()])
+    return model
 
 
 def _check_outline(document: Document) -> None:
-    """All that can be refused before any expression is read."""
+    """Refuses all that can be refused before any expression is read."""
     if "model" in document.data:
         fix = "Name the model itself here: a catalogue name, or a file with [parameters] and [equations]."
         raise InputError("This is a study, not a model.", fix, document.place("model"))
@@ -113,8 +144,9 @@ def _check_outline(document: Document) -> None:
         document.text("notes", index)
     if document.get("start_date") is not None:
         read_date(document.get("start_date"), document.place("start_date"))
-    whole, fix = document.place(), "Merge compartments or groups, or split the model."
-    check_limit(len(document.table("initial")), MAX_STATES, "states", fix, document.place("initial"))
+    whole, fix = document.place(), "Write groups as arrays, with [dimensions], or split the model."
+    states = {str(key).partition("[")[0] for key in document.table("initial")}
+    check_limit(len(states), MAX_STATES, "states", fix, document.place("initial"))
     names = sum(len(document.table(key)) for key in (*_DECLARING, "scenarios"))
     check_limit(names, MAX_NAMES, "names in this model", fix, whole)
     characters = _characters([document.get(key) for key in _WITH_EXPRESSIONS if key != "tables"])
@@ -122,6 +154,7 @@ def _check_outline(document: Document) -> None:
 
 
 def _characters(items: list[Any]) -> int:
+    """The length of all expressions, counted until it is past the limit. A list of numbers counts as one."""
     count = 0
     while items and count <= MAX_MODEL_CHARACTERS:
         item = items.pop()
@@ -129,19 +162,23 @@ def _characters(items: list[Any]) -> int:
         if isinstance(item, Mapping):
             items.extend(value for key, value in item.items() if key not in ("about", "unit"))
         elif isinstance(item, list | tuple):
-            items.extend(item)
+            items.extend(value for value in item if not isinstance(value, float | int))
     return count
 
 
-def _declarations(document: Document) -> dict[str, dict[str, Declaration]]:
-    sections = {key: declared(document, key, extra_keys) for key, extra_keys in _DECLARING.items()}
+def _declarations(document: Document, scope: Scope) -> _Sections:
     first: dict[str, str] = {}
-    for key, entries in sections.items():
-        for name, entry in entries.items():
+    sections = {}
+    for key, extra_keys in _DECLARING.items():
+        sections[key] = declared(document, key, scope, extra_keys)
+        for name, declaration in sections[key].items():
+            entry = declaration.entries[0]
             if isinstance(entry.value, list) and (misplaced := document.misplaced(*entry.keys)):
                 raise misplaced
-            earlier = first.setdefault(name, key)
-            recorded = key == "observe" and earlier != "initial" and records_itself(name, entry)
+            earlier = "dimensions" if name in scope.indices else first.setdefault(name, key)
+            recorded = (
+                key == "observe" and earlier not in ("initial", "dimensions") and declaration.records_itself
+            )
             if earlier != key and not recorded:
                 cause = f"'{name}' is declared under both [{earlier}] and [{key}]."
                 raise InputError(cause, "Rename or remove one of them.", entry.place)
@@ -151,50 +188,9 @@ def _declarations(document: Document) -> dict[str, dict[str, Declaration]]:
     return sections
 
 
-def _parameter(name: str, entry: Declaration, states: Mapping[str, Declaration], scope: Scope) -> Parameter:
-    document = entry.document
-    written = document.get(*entry.keys)
-    bounds = {
-        key: number(written[key], document.place(*entry.keys, key), infinite=True)
-        for key in ("min", "max")
-        if isinstance(written, Mapping) and written.get(key) is not None
-    }
-    value = read_value(name, entry, states, scope)
-    return Parameter(value, entry.label.unit, entry.label.about, bounds.get("min"), bounds.get("max"))
-
-
-def _event_expressions(system: System, document: Document) -> list[tuple[Expr, Place]]:
+def _event_expressions(model: IndexedSystem, document: Document) -> list[tuple[Expr, Place]]:
     return [
         (value, document.place("events", index))
-        for index, event in enumerate(system.events)
-        for value in (event.at, event.every, event.until, *event.changes.values())
-        if value is not None
+        for index, event in enumerate(model.events)
+        for value in event.expressions()
     ]
-
-
-def _scenarios(document: Document, system: System, scope: Scope) -> dict[str, dict[str, Expr]]:
-    scenarios = {}
-    for scenario in document.table("scenarios"):
-        entries = settable(document, ("scenarios", scenario), system)
-        values = {name: read_value(name, entry, system.initial, scope) for name, entry in entries.items()}
-        places = {name: entry.place for name, entry in entries.items()}
-        check_clashes(system, values, places.__getitem__)
-        for name, value in values.items():
-            if value.op == "const":
-                check_range(system, name, value.value, value.value, places[name], finite=True)
-        scenarios[str(scenario)] = values
-    return scenarios
-
-
-def _plain(value: Any) -> Any:
-    """The same data in the types of JSON."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple) or np.ndim(value):
-        return [_plain(item) for item in value if item is not None]
-    if isinstance(value, datetime.date | np.datetime64):
-        return read_date(value, Place()).isoformat().removesuffix("T00:00:00")
-    value = np.asarray(value).item() if hasattr(value, "shape") else value
-    if isinstance(value, str | int):
-        return value
-    return float(value) if math.isfinite(value) else str(value)

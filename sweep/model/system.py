@@ -4,118 +4,154 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import graphlib
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from sweep.errors import Place
-from sweep_kernels.symbolic.expr import Expr, Operand, as_expr, symbol
-from sweep_kernels.symbolic.functions import interpolate
+from sweep.model.indexed import IndexedSystem
+from sweep.model.parts import AT_START, TIME, Event, Flow, Parameter, RateTable, initial_symbol
+from sweep.model.pieces import ArrayValue, Piece
+from sweep.model.scalar_views import ScalarViews
+from sweep.text.selections import Selection
+from sweep_kernels.symbolic.expr import Expr, Operand, as_expr
 from sweep_kernels.symbolic.graph import substitute, symbols_in
 
-# No name in a model can hold a bracket, so these symbols never meet a user's.
-TIME = symbol("(t)")
+__all__ = ["TIME", "Event", "Flow", "Parameter", "System", "initial_symbol"]
 
 
-def initial_symbol(state: str) -> Expr:
-    return symbol(f"{state}(0)")
-
-
-@dataclass(frozen=True)
-class Label:
-    unit: str = ""
-    about: str = ""
-
-
-@dataclass(frozen=True)
-class Parameter:
-    value: Expr  # a constant, or an expression of other parameters and of initial symbols
-    unit: str = ""
-    about: str = ""
-    minimum: float | None = None
-    maximum: float | None = None
-
-
-@dataclass(frozen=True)
-class Flow:
-    """A rate that leaves one state and enters another. An end that is None lies outside the model."""
-
-    source: str | None
-    target: str | None
-    rate: Expr
-
-
-@dataclass(frozen=True)
-class Event:
-    """Sets states or parameters at a time that depends on parameters alone."""
-
-    at: Expr
-    changes: Mapping[str, Expr]  # all worked out from the values just before
-    every: Expr | None = None
-    until: Expr | None = None  # the last time at which a repeat may fall
-    late: bool = False  # a value recorded exactly at the event's time is the one before it
-
-
-@dataclass(frozen=True)
-class RateTable:
-    """A rate that is known at some times."""
-
-    times: tuple[float, ...]
-    values: tuple[float, ...]
-    linear: bool = True
-
-    def at(self, time: Expr) -> Expr:
-        return interpolate(time, self.times, self.values, linear=self.linear)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
-    """Definitions and tables are written out: expressions hold only states, parameters and `TIME`.
+    """`indexed` is the model as declared. The other views are scalar, by element names such as `E[child,1]`.
 
-    Any of them may also hold an initial symbol, which after `expand` is an input like any other.
+    Their expressions hold only states, parameters, initial symbols and `TIME`. The keys of a view are cheap,
+    but its values are written out when they are asked for, which only a small model can afford.
     """
 
     name: str
-    parameters: Mapping[str, Parameter]
-    initial: Mapping[str, Expr]  # of parameters; fixes the order of the states
-    equations: Mapping[str, Expr]
-    flows: tuple[Flow, ...] = ()  # as written; the equation of each state that they touch is their sum
-    observed: Mapping[str, Expr] = field(default_factory=dict)
-    infected: tuple[str, ...] = ()
-    signed: tuple[str, ...] = ()
-    new_infections: Mapping[str, Expr] | None = None
-    disease_free: Mapping[str, Expr] | None = None
-    events: tuple[Event, ...] = ()
-    scenarios: Mapping[str, Mapping[str, Expr]] = field(default_factory=dict)
+    indexed: IndexedSystem
     time_unit: str = ""
     document: Mapping[str, Any] = field(default_factory=dict)  # the model as loaded, as plain JSON
     place: Place = Place()
     is_imported: bool = False  # from a format that promises no signs, so all states are `signed`
-    definitions: Mapping[str, Expr] = field(default_factory=dict)
-    tables: Mapping[str, RateTable] = field(default_factory=dict)
-    labels: Mapping[str, Label] = field(default_factory=dict)  # of all that is not a parameter
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
+
+    def holding(self, indexed: IndexedSystem) -> System:
+        return dataclasses.replace(self, indexed=indexed)
 
     @property
+    def is_indexed(self) -> bool:
+        return bool(self.indexed.shapes)
+
+    @functools.cached_property
+    def _views(self) -> ScalarViews:
+        return ScalarViews(self.indexed)
+
+    @functools.cached_property
     def states(self) -> tuple[str, ...]:
         return tuple(self.initial)
 
+    @functools.cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self._views.parameters()
+
+    @functools.cached_property
+    def initial(self) -> Mapping[str, Expr]:
+        return self._views.values(self.indexed.states)
+
+    @functools.cached_property
+    def values(self) -> Mapping[str, Expr]:
+        """Every parameter's value and then every initial state's."""
+        return self._views.values(self.indexed.values)
+
+    @functools.cached_property
+    def flows(self) -> tuple[Flow, ...]:
+        """The flows as written. The equation of each state that they touch is their sum."""
+        return self._views.flows()
+
+    @functools.cached_property
+    def equations(self) -> Mapping[str, Expr]:
+        return self._views.equations(self.flows)
+
+    @functools.cached_property
+    def definitions(self) -> Mapping[str, Expr]:
+        return self._views.formulas(self.indexed.definitions)
+
+    @functools.cached_property
+    def observed(self) -> Mapping[str, Expr]:
+        return self._views.formulas(self.indexed.observed)
+
+    @functools.cached_property
+    def infected(self) -> tuple[str, ...]:
+        return self._views.names(self.indexed.infected)
+
+    @functools.cached_property
+    def signed(self) -> tuple[str, ...]:
+        return self._views.names(self.indexed.signed)
+
+    @functools.cached_property
+    def new_infections(self) -> Mapping[str, Expr] | None:
+        if self.indexed.new_infections is None:
+            return None
+        rates = self._views.formulas(self.indexed.new_infections)
+        return {state: rates[state] for state in self.infected}
+
+    @functools.cached_property
+    def disease_free(self) -> Mapping[str, Expr] | None:
+        return self.indexed.disease_free and self._views.formulas(self.indexed.disease_free)
+
+    @functools.cached_property
+    def events(self) -> tuple[Event, ...]:
+        return tuple(map(self._views.event, self.indexed.events))
+
+    @functools.cached_property
+    def scenarios(self) -> Mapping[str, Mapping[str, Expr]]:
+        return {name: self._views.changes(changes) for name, changes in self.indexed.scenarios.items()}
+
+    @functools.cached_property
+    def from_R0(self) -> Mapping[str, Expr]:
+        """The parameter, if any, that is solved for, with the value that R0 must have. Its input is NaN."""
+        return self._views.formulas(self.indexed.from_R0)
+
+    @property
+    def tables(self) -> Mapping[str, RateTable]:
+        return self.indexed.tables
+
+    def written_out(self, expression: Expr) -> Expr:
+        """An expression of `indexed` that has no free index, in the terms of the scalar views."""
+        return self._views.write(expression)
+
     def with_values(self, values: Mapping[str, Operand]) -> System:
-        """This system with parameters or initial states replaced. It checks nothing."""
-        parameters = {
-            name: dataclasses.replace(parameter, value=as_expr(values.get(name, parameter.value)))
-            for name, parameter in self.parameters.items()
-        }
-        initial = {name: as_expr(values.get(name, value)) for name, value in self.initial.items()}
-        return dataclasses.replace(self, parameters=parameters, initial=initial)
+        """This system with parameters or initial states replaced, by element name. It checks nothing."""
+        changes: dict[str, list[Piece]] = defaultdict(list)
+        for name, value in values.items():
+            if (found := self.indexed.locate(name)) and found[0] in self.indexed.values:
+                shape = self.indexed.shape(found[0])
+                selection = Selection(shape, shape.unravel(found[1]))
+                changes[shape.name].append(Piece(selection, self._views.reindexed(as_expr(value))))
+        return self.holding(self.indexed.changed(changes))
 
     def input_name(self, name: str) -> str:
         """The key of a parameter or an initial state in `inputs`."""
-        return str(initial_symbol(name).value) if name in self.initial else name
+        return name + self.indexed.suffix(name.partition("[")[0])
 
     def inputs(self) -> dict[str, float]:
         """What kernels read: every parameter and initial state that is a plain number, by symbol name."""
-        return {self.input_name(name): v.value for name, v in self.values.items() if v.op == "const"}
+        inputs = {}
+        for name, value in self.indexed.values.items():
+            suffix = self.indexed.suffix(name)
+            if not isinstance(value, ArrayValue):
+                inputs.update({name + suffix: value.value} if value.op == "const" else {})
+            elif not np.isnan(value.numbers).all():
+                numbers = zip(self.indexed.shapes[name].names(), value.numbers.ravel().tolist(), strict=True)
+                inputs.update({key + suffix: number for key, number in numbers if not math.isnan(number)})
+        return inputs
 
     def start(self) -> list[Expr]:
         """The initial state, in terms of parameters and inputs."""
@@ -125,20 +161,25 @@ class System:
 
     def expand(self, expressions: Iterable[Expr]) -> list[Expr]:
         """Writes derived parameters and initial states in terms of the inputs."""
-        return substitute(expressions, self._expansions)
+        roots, done = list(expressions), self._expansions
+        used = symbols_in(roots)
+        waiting = list(used)
+        while waiting:
+            if (name := waiting.pop()) in done:
+                continue
+            value = self._derived(name)
+            sources = [] if value is None else symbols_in([value])
+            if missing := [source for source in sources if source not in done]:
+                waiting += [name, *missing]
+            else:
+                done[name] = name if value is None else substitute([value], {s: done[s] for s in sources})[0]
+        return substitute(roots, {name: done[name] for name in used})
 
-    @property
-    def values(self) -> dict[str, Expr]:
-        """Every parameter's value and then every initial state's, by name."""
-        return {name: parameter.value for name, parameter in self.parameters.items()} | dict(self.initial)
+    def _derived(self, name: Expr) -> Expr | None:
+        key = name.value.removesuffix(AT_START)
+        is_value = key in self.values and self.input_name(key) == name.value
+        return self.values[key] if is_value and self.values[key].op != "const" else None
 
     @functools.cached_property
     def _expansions(self) -> dict[Expr, Expr]:
-        derived = {
-            symbol(self.input_name(n)): value for n, value in self.values.items() if value.op != "const"
-        }
-        uses = {name: [s for s in symbols_in([value]) if s in derived] for name, value in derived.items()}
-        done: dict[Expr, Expr] = {}
-        for name in graphlib.TopologicalSorter(uses).static_order():
-            (done[name],) = substitute([derived[name]], {used: done[used] for used in uses[name]})
-        return done
+        return {}

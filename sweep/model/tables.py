@@ -11,8 +11,8 @@ import numpy as np
 
 from sweep.errors import InputError, Place, suggest
 from sweep.model.dates import is_date, time_of
-from sweep.model.declarations import Declaration
-from sweep.model.system import RateTable
+from sweep.model.declarations import KeyValue
+from sweep.model.parts import RateTable
 from sweep.text.limits import MAX_KNOTS, check_limit
 from sweep.text.numbers import number
 from sweep.text.tables import values as cell_values
@@ -26,7 +26,7 @@ _TIME_HEADINGS = ("t", "time", "date", "day", "week", "month", "year")
 _CALENDAR_FROM = 1800
 
 
-def read_table(name: str, entry: Declaration, base: Path) -> tuple[RateTable, dict[str, Any]]:
+def read_table(name: str, entry: KeyValue, base: Path) -> tuple[RateTable, dict[str, Any]]:
     """The table, and how to write it in a model that needs no other file."""
     written = dict(entry.document.table(*entry.keys))
     linear = _choice(entry, "interpolation", ("linear", "step")) != "step"
@@ -44,7 +44,7 @@ def read_table(name: str, entry: Declaration, base: Path) -> tuple[RateTable, di
     return RateTable(times, values, linear), kept | {"times": times, "values": values}
 
 
-def _choice(entry: Declaration, key: str, choices: Sequence[str]) -> str:
+def _choice(entry: KeyValue, key: str, choices: Sequence[str]) -> str:
     chosen = entry.document.text(*entry.keys, key)
     if chosen and chosen not in choices:
         place = entry.document.place(*entry.keys, key)
@@ -54,7 +54,7 @@ def _choice(entry: Declaration, key: str, choices: Sequence[str]) -> str:
     return chosen
 
 
-def _inline(entry: Declaration) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _inline(entry: KeyValue) -> tuple[tuple[float, ...], tuple[float, ...]]:
     document, keys = entry.document, entry.keys
     times, values = (document.items(*keys, key) for key in ("times", "values"))
     check_limit(len(times), MAX_KNOTS, "rows in this table", "Thin it out.", entry.place)
@@ -68,7 +68,7 @@ def _inline(entry: Declaration) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return _rising(_each(read_time, times, time_place), time_place), _each(number, values, value_place)
 
 
-def _from_file(name: str, entry: Declaration, base: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _from_file(name: str, entry: KeyValue, base: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
     document, keys = entry.document, entry.keys
     file = document.get(*keys, "file")
     path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
@@ -91,7 +91,7 @@ def _from_file(name: str, entry: Declaration, base: Path) -> tuple[tuple[float, 
     return _rising(numbers, time_place), tuple(cell_values.numbers(cells, column, mark).tolist())
 
 
-def _columns(name: str, entry: Declaration, cells: Cells) -> tuple[int, int]:
+def _columns(name: str, entry: KeyValue, cells: Cells) -> tuple[int, int]:
     """Where the times and the values are. A file of two columns needs no particular headings."""
     headings = list(cells.headings)
     if not (cells.columns and len(cells.columns[0])) or is_date(headings[0]) or _is_number(headings[0]):
@@ -117,7 +117,7 @@ def _is_number(heading: str) -> bool:
     return any(cell_values.reading(heading, mark) is not None for mark in cell_values.MARKS)
 
 
-def _decimal_mark(entry: Declaration, cells: Cells, columns: list[int]) -> str:
+def _decimal_mark(entry: KeyValue, cells: Cells, columns: list[int]) -> str:
     chosen = _choice(entry, "decimal", tuple(cell_values.MARKS))
     try:
         return chosen or cell_values.decimal_mark(cells, columns) or "."
@@ -126,7 +126,7 @@ def _decimal_mark(entry: Declaration, cells: Cells, columns: list[int]) -> str:
         raise InputError(error.cause, fix, error.place) from None
 
 
-def _date_reader(entry: Declaration) -> Callable[[Any, Place], float]:
+def _date_reader(entry: KeyValue) -> Callable[[Any, Place], float]:
     document, keys = entry.document, (*entry.keys, "day_first")
     day_first = None if document.get(*keys) is None else document.flag(*keys)
     return lambda cell, place: time_of(cell, document, place, day_first)

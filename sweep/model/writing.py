@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 import json
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
+from sweep.errors import Place
+from sweep.model.dates import read_date
 from sweep.model.system import TIME, System
 from sweep.text import grammar
 from sweep.text.builtins import FACTORIALS
@@ -77,6 +83,22 @@ def _pieces(node: Expr, declared: Collection[str]) -> tuple[list[_Piece], int]:
         op, args = "factorial", args[1:]
     listed: list[_Piece] = [piece for arg in args for piece in (", ", (arg, CHOICE))]
     return [f"{builtin(op)}(", *listed[1:], ")"], ATOM
+
+
+def as_json(value: Any) -> Any:
+    """The same data in the types of JSON."""
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items() if item is not None}
+    if type(value) is float and math.isfinite(value):
+        return value
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [as_json(item) for item in value if item is not None]
+    if isinstance(value, datetime.date | np.datetime64):
+        return read_date(value, Place()).isoformat().removesuffix("T00:00:00")
+    value = np.asarray(value).item() if hasattr(value, "shape") else value
+    if isinstance(value, str | int):
+        return value
+    return float(value) if math.isfinite(value) else str(value)
 
 
 def to_toml(system: System) -> str:

@@ -27,7 +27,7 @@ def _cosh(x: Expr) -> Expr:
     return (exp(x) + exp(-x)) / 2
 
 
-def _log1p(x: Expr) -> Expr:
+def log1p(x: Expr) -> Expr:
     """log(1 + x), corrected for the rounding of the sum (Goldberg 1991, theorem 4)."""
     rounded = 1 + x
     correction = where(equal(rounded - 1, x), 1, x / (rounded - 1))
@@ -53,9 +53,9 @@ FUNCTIONS: dict[str, Function] = {
     "acos": Function(lambda x: 2 * apply("atan", sqrt((1 - x) / (1 + x)))),
     "sinh": Function(lambda x: apply("tanh", x) * _cosh(x)),  # no cancellation near 0
     "cosh": Function(_cosh),
-    "asinh": _odd(lambda x: _log1p(x + x * x / (1 + sqrt(1 + x * x)))),
+    "asinh": _odd(lambda x: log1p(x + x * x / (1 + sqrt(1 + x * x)))),
     "acosh": Function(lambda x: log(x + sqrt(x - 1) * sqrt(x + 1))),
-    "atanh": _odd(lambda x: _log1p(2 * x / (1 - x)) / 2),
+    "atanh": _odd(lambda x: log1p(2 * x / (1 - x)) / 2),
 }
 
 CONSTANTS: dict[str, Expr] = {"pi": const(math.pi), "π": const(math.pi), "inf": INF, "nan": NAN}

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 from sweep.errors import InputError, Place, suggest
-from sweep.text.builtins import CONSTANTS, FUNCTIONS, Function
+from sweep.text.builtins import Function
+from sweep.text.cursor import CLOSING
+from sweep.text.index_grammar import IndexParser
 from sweep.text.limits import MAX_DEPTH, check_limit
-from sweep.text.names import spelt_out, suggest_name
+from sweep.text.names import suggest_name
+from sweep.text.scope import Scope
 from sweep.text.tokens import Token
 from sweep_kernels.symbolic.expr import ONE, Expr, apply, const, walk, where
+from sweep_kernels.symbolic.indexing import element
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 BINARY = {
@@ -25,52 +28,24 @@ BINARY = {
 }
 COMPARISONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 _MIRRORED = {">": "lt", ">=": "le"}
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
 _KEYWORDS = ("if", "else", "and", "or", "not")
-
-
-@dataclass(frozen=True)
-class Scope:
-    """What names mean. A declared name hides a built-in one, which `math.NAME` still reaches."""
-
-    values: Mapping[str, Expr] = field(default_factory=dict)
-    calls: Mapping[str, Callable[[Expr], Expr | None]] = field(default_factory=dict)  # None: not a call
-    constants: Mapping[str, Expr] = field(default_factory=lambda: CONSTANTS)
 
 
 def parse_tokens(tokens: Sequence[Token], scope: Scope, place: Place) -> Expr:
     return _Parser(tokens, scope, place).whole()
 
 
-class _Parser:
+class _Parser(IndexParser):
     def __init__(self, tokens: Sequence[Token], scope: Scope, place: Place) -> None:
-        self.tokens = tokens
-        self.scope = scope
-        self.place = place
-        self.position = 0
+        super().__init__(tokens, scope, place)
         self.depth = 0
         self.overflowed = False
-
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    def take(self) -> Token:
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def accept(self, text: str) -> bool:
-        found = self.next.text == text
-        self.position += found
-        return found
-
-    def error(self, cause: str, fix: str) -> InputError:
-        return InputError(cause, fix, self.place)
 
     def whole(self) -> Expr:
         value = self.expression(CHOICE)
         if self.next.kind != "end":
             raise self.unexpected(None)
+        self.check_indices(value)
         if self.overflowed and not all(map(_is_finite, walk([value]))):
             cause = "The arithmetic here gives a number that is too large, or undefined."
             raise self.error(cause, "Keep numbers below 1e308, and do not divide by zero.")
@@ -107,10 +82,11 @@ class _Parser:
         while (sign := self.next.text) in COMPARISONS or sign in _MIRRORED:
             self.take()
             right = self.expression(SUM)
+            first, second = self.compared(left, right, sign)
             holds &= (
-                apply(_MIRRORED[sign], right, left)
+                apply(_MIRRORED[sign], second, first)
                 if sign in _MIRRORED
-                else apply(COMPARISONS[sign], left, right)
+                else apply(COMPARISONS[sign], first, second)
             )
             left = right
         return holds
@@ -134,9 +110,13 @@ class _Parser:
         if text in ("+", "-"):
             value = self.expression(SIGN)
             return -value if text == "-" else value
-        if text in _CLOSING:
+        if text in CLOSING:
             return self.bracketed(text)
+        if kind == "label":
+            return self.label(text)
         if kind == "name" and (text in self.scope.values or text not in _KEYWORDS):
+            if self.scope.declared(text) in self.scope.shapes:
+                return self.array(str(self.scope.declared(text)))
             return self.call(text) if self.accept("(") else self.named(text)
         if text == "not" and level <= NOT:
             return ~self.expression(NOT)
@@ -145,7 +125,7 @@ class _Parser:
     def bracketed(self, opening: str) -> Expr:
         start = self.position
         value = self.expression(CHOICE)
-        if not self.accept(_CLOSING[opening]):
+        if not self.accept(CLOSING[opening]):
             raise self.unexpected(opening)
         if opening == "[" and self.position == start + 2:
             name = self.tokens[start].text
@@ -153,26 +133,37 @@ class _Parser:
             raise self.error(f"'[{name}]' is not a way to write a concentration or an index.", fix)
         return value
 
-    def declared(self, name: str) -> str | None:
-        """A Greek letter that is not declared itself stands for its English spelling."""
-        if name in self.scope.values:
-            return name
-        return spelt_out(name) if spelt_out(name) in self.scope.values else None
-
     def named(self, name: str) -> Expr:
-        if declared := self.declared(name):
-            return self.scope.values[declared]
-        if (builtin := name.removeprefix("math.")) in self.scope.constants:
-            return self.scope.constants[builtin]
-        if builtin in FUNCTIONS:
+        scope, builtin = self.scope, name.removeprefix("math.")
+        declared = scope.declared(name)
+        if self.next.kind == "subscript" and (
+            declared or name in scope.indices or builtin in scope.constants
+        ):
+            raise self.not_an_array(name)
+        if declared:
+            return scope.values[declared]
+        if name in scope.indices:
+            return scope.indices[name].index(name) + 1
+        if builtin in scope.constants:
+            return scope.constants[builtin]
+        if name == "last" and scope.indices:
+            return self.label(name)
+        if builtin in scope.functions or builtin == "sum":
             raise self.error(f"'{name}' is a function.", f"Put its argument in brackets: {name}(x).")
-        if not self.scope.values:
+        if not scope.values:
             raise self.error(f"'{name}' is not a number.", "Write a number, such as 0.5, 1e-3 or 1/365.")
-        hint = {"e": "For e^x, write exp(x).", "time": "The time is t."}.get(name)
-        raise self.error(f"'{name}' is not declared.", hint or suggest_name(name, self.scope.values))
+        hint = {"e": "For e^x, write exp(x).", "time": "The time is t."}.get(name) or self.index_hint(name)
+        raise self.error(f"'{name}' is not declared.", hint or suggest_name(name, scope.values))
+
+    def array(self, name: str) -> Expr:
+        """One element, which for a state may be followed by (0) or (t)."""
+        subscripts = self.subscripts(self.scope.shapes[name])
+        return element(self.call(name) if self.accept("(") else self.scope.values[name], *subscripts)
 
     def call(self, name: str) -> Expr:
-        declared = self.declared(name)
+        declared = self.scope.declared(name)
+        if not declared and name.removeprefix("math.") == "sum":
+            return self.sum(lambda: self.expression(CHOICE))
         function = None if declared else self.function(name)
         arguments = [self.expression(CHOICE)]
         while self.accept(","):
@@ -188,47 +179,41 @@ class _Parser:
         meaning = self.scope.calls.get(str(declared))
         if meaning and len(arguments) == 1 and (value := meaning(arguments[0])) is not None:
             return value
-        builtin = f" For the function of that name, write math.{name}(...)." if name in FUNCTIONS else ""
-        raise self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).{builtin}")
+        raise self.not_a_function(name, arguments)
+
+    def not_a_function(self, name: str, arguments: Sequence[Expr]) -> InputError:
+        """The error for a declared name before a '('. Only what can be nothing else is called a product."""
+        time, argument = self.scope.constants.get("t"), arguments[0]
+        if name in self.scope.functions or name == "sum":
+            fix = f"For the function of that name, write math.{name}(...). For a product, write {name}*(...)."
+            return self.error(f"'{name}' is declared in this model, so it is not a function.", fix)
+        if argument is time:
+            fix = f"Write {name} alone. A rate that changes with t belongs under [definitions] or [tables]."
+            return self.error(f"'{name}' takes no argument.", fix)
+        if argument.op in ("add", "sub") and time in argument.args:
+            cause = f"{name}(...) reads as '{name}' at another time, and delays cannot be solved."
+            fix = (
+                "Model a delay as a chain of stages. To record what happened since the previous recorded time, "
+                "use incidence(rate) under [observe]. If you do mean a product, put '*' before the '('."
+            )
+            return self.error(cause, fix)
+        if len(arguments) > 1 or argument.op == "const" or self.is_index(argument):
+            fix = (
+                f"An array's element is {name}[...]; a state's initial value is {name}(0); "
+                f"a value at some time is at({name}, time), under [outcomes]; a product needs its '*'."
+            )
+            return self.error(f"'{name}' is not a function.", fix)
+        return self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).")
 
     def function(self, name: str) -> Function:
-        if (builtin := name.removeprefix("math.")) in FUNCTIONS:
-            return FUNCTIONS[builtin]
-        if builtin in self.scope.constants:
+        if (builtin := name.removeprefix("math.")) in self.scope.functions and name not in self.scope.indices:
+            return self.scope.functions[builtin]
+        if builtin in self.scope.constants or name in self.scope.indices:
             raise self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).")
-        fix = suggest(name[:100], [*FUNCTIONS, *self.scope.values])
+        fix = suggest(name[:100], [*self.scope.functions, *self.scope.values])
         if name.lower() in ("ifelse", "where", "piecewise"):
             fix = "Write 'a if condition else b'."
         raise self.error(f"There is no function '{name}'.", fix)
-
-    def missing_operand(self, found: str) -> InputError:
-        if self.position == 1 and not found:
-            return self.error("The expression is empty.", "Write a number or a formula.")
-        if found in ("if", "not"):
-            fix = "Write 'a if condition else b', and put brackets round a 'not' inside arithmetic."
-            return self.error(f"'{found}' cannot stand here.", fix)
-        side = f"after '{self.tokens[self.position - 2].text}'" if self.position > 1 else f"before '{found}'"
-        return self.error(f"A number or a name is missing {side}.", "Add it, or remove the sign.")
-
-    def unexpected(self, opening: str | None) -> InputError:
-        """Explains why a complete operand is followed by neither an operator nor the closing bracket."""
-        before, (kind, text) = self.tokens[self.position - 1], self.next
-        if kind == "end":
-            return self.error(f"A '{opening}' is never closed.", f"Add the '{_CLOSING[str(opening)]}'.")
-        if text in _CLOSING.values():
-            return self.error(f"A '{text}' closes nothing that is open.", "Check that the brackets pair up.")
-        if text == ",":
-            fix = "Write decimals with a point, and thousands with no separator: 0.5, 10000."
-            return self.error("A comma can only separate the arguments of a function.", fix)
-        if text == "else":
-            return self.error("An 'else' has no 'if'.", "Write 'a if condition else b'.")
-        if kind == before.kind == "number":
-            fix = "Write thousands with no separator, or put an operator between the numbers."
-            return self.error(f"Nothing joins the numbers '{before.text}' and '{text}'.", fix)
-        fix = (
-            f"Write {before.text}*{text}." if self.scope.values else "Write the number alone, without a unit."
-        )
-        return self.error(f"A '*' is missing between '{before.text}' and '{text}'.", fix)
 
 
 def _is_finite(node: Expr) -> bool:

@@ -6,7 +6,12 @@ from sweep.errors import InputError, Place
 
 MAX_FILE_BYTES = 5_000_000  # a model or study file
 MAX_SBML_BYTES = 20_000_000
-MAX_STATES = 1_000
+MAX_STATES = 1_000  # keys of [initial], of which an array needs one
+MAX_INDEXED_STATES = 1_000_000  # with every element of an array counted; also the labels of one dimension
+MAX_ELEMENTS = 20_000_000  # in all of a model's arrays together
+MAX_TERMS = 100_000_000  # combinations of the indices in one flow, or inside one sum
+MAX_INDICES = 30
+MAX_FORMULAS = 1_000  # separate formulas for the elements of one array
 MAX_NAMES = 20_000  # parameters, definitions and all else that a model declares
 MAX_EVENTS = 1_000
 MAX_DEPTH = 100  # brackets, signs and powers inside one another; also tables inside tables
@@ -20,6 +25,8 @@ MAX_FORMULA_ELEMENTS = 10_000  # in one formula of an SBML file
 MAX_COMPARISONS = 20  # in the trigger of one SBML event
 MAX_POINTS = 10**13
 MAX_STEPS = 10**9
+MAX_GRID_BYTES = 100_000_000  # a file that holds an array, labels or a series over time
+MAX_GRID_CELLS = 5_000_000
 MAX_TABLE_ROWS = 10**7  # also the values along one axis of a grid
 MAX_TABLE_CELLS = 2 * 10**8
 MAX_TABLE_BYTES = 500_000_000  # a file, or a workbook unpacked

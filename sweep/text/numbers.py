@@ -11,7 +11,8 @@ from numbers import Integral, Real
 import numpy as np
 
 from sweep.errors import InputError, Place
-from sweep.text.grammar import Scope, parse_tokens
+from sweep.text.grammar import parse_tokens
+from sweep.text.scope import Scope
 from sweep.text.tokens import tokenize
 
 

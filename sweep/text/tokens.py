@@ -27,6 +27,8 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# A quote inside a label is doubled. One that follows a name is a prime, as in S'.
+LABEL = re.compile(r"((?<![\w')\]])'(?:[^']|'')*+')")
 # Dates would otherwise pass for arithmetic: 2021-10-20 is 1991.
 _YEAR, _APART = r"(?:1[89]|2[01])\d\d", r"(?<![\w.*/^])(?:{})(?![\w.*/^])"
 ISO_DATE = re.compile(_APART.format(rf"{_YEAR}-\d\d?-\d\d?(?:[T ]\d\d?:\d\d(?::\d\d)?)?"))
@@ -41,32 +43,49 @@ _ADVICE = {
     "?": "Write 'a if condition else b'.",
     "√": "Write sqrt(x).",
     ".": "Write '*' to multiply, and a function by its name alone, as in exp(x).",
+    "'": "Put a label between two single quotes, and write a derivative under [equations].",
+    '"': "Put a label between single quotes.",
     "\\": "Write names without LaTeX, as in beta*S*I/N.",
     "#": "Put a comment after the closing quote.",
     "—": "Write '-' to subtract.",
     "\u2044": "Write a fraction with '/', as in 1/2.",
-} | dict.fromkeys(CURLY_QUOTES, "Curly quotes come from a word processor. Remove them.")
+} | dict.fromkeys(CURLY_QUOTES, "Curly quotes come from a word processor. Use straight ones round a label.")
 
 
 class Token(NamedTuple):
-    kind: str  # number, name, sign or end
+    kind: str  # number, name, label, sign, subscript (a '[' directly after a name) or end
     text: str
 
 
 def tokenize(text: str, place: Place) -> list[Token]:
     fix = "Split it into definitions."
     check_limit(len(text), MAX_EXPRESSION_CHARACTERS, "characters in this expression", fix, place)
+    tokens: list[Token] = []
+    for position, part in enumerate(LABEL.split(text)):
+        tokens += [Token("label", part)] if position % 2 else _outside_labels(part, place)
+    return [*tokens, Token("end", "")]
+
+
+def unquoted(label: str) -> str:
+    """The label between the quotes."""
+    return canonical(label[1:-1].replace("''", "'"))
+
+
+def _outside_labels(text: str, place: Place) -> list[Token]:
     plain = text.strip() if text.isascii() else _plain(text, place)
     if date := _ANY_DATE.search(plain):
         fix = (
             "Write a time as a number, or as 2020-03-15 if the model has a start_date. Space out arithmetic."
         )
         raise InputError(f"{date[0]} looks like a date, which cannot be read here.", fix, place)
-    tokens = [Token(str(match.lastgroup), match[0].lstrip()) for match in _TOKEN.finditer(plain)]
-    for kind, word in tokens:
+    tokens: list[Token] = []
+    for match in _TOKEN.finditer(plain):
+        kind, word = str(match.lastgroup), match[0].lstrip()
         if kind == "sign" and word not in _SIGNS:
             raise _stray(word, place)
-    return [*tokens, Token("end", "")]
+        is_subscript = match[0] == "[" and tokens and tokens[-1].kind == "name"
+        tokens.append(Token("subscript" if is_subscript else kind, word))
+    return tokens
 
 
 def _plain(text: str, place: Place) -> str:

@@ -6,8 +6,9 @@ import pytest
 
 from sweep.errors import InputError, Place
 from sweep.text.builtins import FUNCTIONS
-from sweep.text.grammar import Scope, parse_tokens
+from sweep.text.grammar import parse_tokens
 from sweep.text.numbers import number, whole_number
+from sweep.text.scope import Scope
 from sweep.text.tokens import tokenize
 from sweep_kernels.symbolic.expr import symbol
 from sweep_kernels.symbolic.graph import evaluate
@@ -104,7 +105,7 @@ def test_a_declared_name_hides_a_builtin_which_its_prefix_still_reaches():
         ("S if I", "no 'else'"),
         ("S/(1/0)", "undefined"),
         ("1e999*S", "too large"),
-        ("__import__('os')", "no meaning"),
+        ("__import__('os')", "no function '__import__'"),
         ("S.real", "no meaning"),
     ],
 )

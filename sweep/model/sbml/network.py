@@ -9,8 +9,8 @@ from typing import Any
 import libsbml
 
 from sweep.errors import InputError, Place, suggest
+from sweep.model.parts import Label
 from sweep.model.sbml.mathml import Formulas
-from sweep.model.system import Label
 from sweep.text.limits import MAX_EVENTS, MAX_NAMES, check_limit
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol
 

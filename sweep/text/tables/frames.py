@@ -13,17 +13,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place, SweepWarning
+from sweep.text.limits import MAX_TABLE_CELLS, check_limit
 from sweep.text.tables.cells import Cells, check_size
 from sweep.text.tables.headings import Vocabulary, tidy
 
 
-def read_parquet(path: Path) -> Cells:
+def read_parquet(path: Path, most_cells: int = MAX_TABLE_CELLS) -> Cells:
     import pyarrow.parquet
 
     place = Place(str(path))
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             check_size(file.metadata.num_rows, file.metadata.num_columns, place)
+            cells = file.metadata.num_rows * file.metadata.num_columns
+            check_limit(cells, most_cells, "cells in this table", "Remove unneeded columns.", place)
             return _cells(file.read().to_pandas(), place)
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"This Parquet file cannot be read: {error}", "Write it again.", place) from None

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from sweep.errors import InputError, Place, SweepWarning, closest
 from sweep.text.names import canonical, spelt_out
+from sweep.text.shapes import Shape
+from sweep.text.tables.elements import element_columns, readings
 from sweep.text.tokens import CURLY_QUOTES
 
 MOST_CARRIED = 100  # each is an array in the store, and a Stan fit may have thousands
@@ -46,8 +48,15 @@ class Vocabulary:
     """The names that a table is expected to hold."""
 
     def __init__(
-        self, names: Sequence[str], rename: Mapping[str, str] | None = None, carry: Collection[str] = ()
+        self,
+        names: Sequence[str],
+        rename: Mapping[str, str] | None = None,
+        carry: Collection[str] = (),
+        shapes: Mapping[str, Shape] | None = None,
     ) -> None:
+        """`shapes` are those of the arrays whose elements are among the names."""
+        self.shapes = shapes or {}
+        self._known = set(names)
         self.names = names
         self.rename = dict(rename or {})
         self.carry = carry
@@ -55,7 +64,9 @@ class Vocabulary:
         self._by_bare = {_bare(name): name for name in reversed(names)}
 
     def meaning(self, heading: str) -> str | None:
-        return self._meanings.get(heading)
+        if heading in self._meanings or heading in self.carry:
+            return self._meanings.get(heading)
+        return next((name for name in readings(heading, self.shapes) if name in self._known), None)
 
     def respelling(self, heading: str) -> str | None:
         """The name that this is but for case, script, punctuation, a unit, an index or a 0 for the start."""
@@ -88,8 +99,18 @@ class Vocabulary:
 
     def _varied(self, headings: Sequence[str], place: Place) -> dict[str, int]:
         found: dict[str, int] = {}
+        unsettled = [
+            heading for heading in headings if heading not in self.rename and heading not in self.carry
+        ]
+        arrays = {name: shape for name, shape in self.shapes.items() if next(shape.names()) in self._known}
+        elements = element_columns(unsettled, arrays, place)
+        for heading in (heading for heading in unsettled if heading in arrays):
+            fix = f"Give a column for each element, such as {next(arrays[heading].names())}, or list it under carry."
+            raise InputError(f"The column {heading!r} has the name of a whole array.", fix, place)
         for position, heading in enumerate(headings):
-            if (name := self.meaning(heading)) and found.setdefault(name, position) != position:
+            if (name := elements.get(heading) or self.meaning(heading)) and found.setdefault(
+                name, position
+            ) != position:
                 cause = f"Columns {found[name] + 1} and {position + 1} both give '{name}'."
                 raise InputError(cause, "Remove one, or give it another heading.", place)
         return {name: found[name] for name in self.names if name in found}
@@ -123,7 +144,7 @@ class Vocabulary:
         carried: dict[str, int] = {}
         for position, heading in others.items():
             if heading in self.carry or not too_many:
-                while heading in carried or heading in self.names:
+                while heading in carried or heading in self._known:
                     heading += "_column"
                 carried[heading] = position
         return carried

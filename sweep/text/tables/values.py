@@ -54,6 +54,15 @@ def reading(cell: object, mark: str) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def is_number(cell: object) -> bool:
+    return any(reading(cell, mark) is not None for mark in MARKS)
+
+
+def is_text(cell: object) -> bool:
+    """Whether a cell is neither a number nor missing."""
+    return not is_missing(cell) and not is_number(cell)
+
+
 def _plain(cell: object) -> float | None:
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
         with contextlib.suppress(OverflowError):
@@ -122,14 +131,14 @@ def _at_once(given: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
         return None
 
 
-def _is_missing(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     return cell.strip() in _MISSING if isinstance(cell, str) else cell is None or bool(cell != cell)
 
 
 def _not_a_number(cells: Cells, column: int, row: int, mark: str) -> InputError:
     cell, place = cells.columns[column][row], cells.place(column, row)
     shown = reprlib.repr(cell.strip() if isinstance(cell, str) else str(cell))
-    if _is_missing(cell):
+    if is_missing(cell):
         return InputError("This cell is empty or marked as missing.", "Fill it in, or remove the row.", place)
     if any(reading(cell, other) is not None for other in MARKS):
         cause = f"{shown} is not written with a decimal {MARKS[mark]}, as this table is."
@@ -156,7 +165,7 @@ def carried_values(cells: Cells, column: int, mark: str | None) -> NDArray[Any]:
 def _with_gaps(given: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
     values = np.full(len(given), np.nan)
     for row, cell in enumerate(given):
-        if not _is_missing(cell):
+        if not is_missing(cell):
             if (isinstance(cell, str) and "/" in cell) or (value := reading(cell, mark)) is None:
                 return None  # 3/2024 is likelier a date than a fraction
             values[row] = value

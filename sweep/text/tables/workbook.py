@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import itertools
 import warnings
@@ -30,12 +31,33 @@ _CELLS_SEARCHED = 200_000
 
 
 def read_workbook(content: bytes, file: str, sheet: str, vocabulary: Vocabulary) -> Cells:
+    with _opened(content, file, vocabulary) as workbook:
+        return workbook.read(sheet)
+
+
+def read_sheet(content: bytes, file: str, sheet: str, most_cells: int) -> tuple[str, list[Row]]:
+    """What to call the sheet in messages, and its rows that are not blank."""
+    with _opened(content, file, Vocabulary([])) as workbook:
+        titles = [title for title in workbook.titles(sheet) if next(workbook.rows(title), None)]
+        if len(titles) > 1:
+            cause = f"Several sheets hold something: {', '.join(map(repr, titles[:20]))}."
+            raise InputError(cause, 'Name one with sheet = "...", beside `file`.', Place(file))
+        rows, count = [], 0
+        for line, row in workbook.rows(titles[0]) if titles else ():
+            count += len(row)
+            check_limit(count, most_cells, "cells in this table", "Remove unneeded columns.", Place(file))
+            rows.append((line, row))
+        return f"{file}, sheet '{titles[0]}'" if titles else file, rows
+
+
+@contextlib.contextmanager
+def _opened(content: bytes, file: str, vocabulary: Vocabulary) -> Iterator[_Workbook]:
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
         check_limit(unpacked, MAX_TABLE_BYTES, "bytes in this workbook", "Save it as Parquet.", Place(file))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
-            return _Workbook(content, file, vocabulary).read(sheet)
+            yield _Workbook(content, file, vocabulary)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
@@ -59,12 +81,15 @@ class _Workbook:
         source = Place(f"{self.file}, sheet '{title}'", line)
         return gather(header, self._body(title, header, source), source)
 
-    def _chosen(self, title: str) -> str:
+    def titles(self, title: str) -> list[str]:
+        """The sheet that was asked for, or else those that are visible."""
         titles = [sheet.title for sheet in self.values.worksheets]
         if title and title not in titles:
             raise InputError(f"There is no sheet {title!r}.", suggest(title, titles), Place(self.file))
-        shown = [title] if title else [s.title for s in self.values.worksheets if s.sheet_state == "visible"]
-        ranks = {name: self._header(name)[1] for name in shown}
+        return [title] if title else [s.title for s in self.values.worksheets if s.sheet_state == "visible"]
+
+    def _chosen(self, title: str) -> str:
+        ranks = {name: self._header(name)[1] for name in self.titles(title)}
         if len(tables := [name for name, (has_numbers, _) in ranks.items() if has_numbers]) > 1:
             cause = f"Several sheets hold points: {', '.join(map(repr, tables))}."
             raise InputError(cause, f'Add sheet = "{tables[0]}" to [design].', Place(self.file))
@@ -72,7 +97,7 @@ class _Workbook:
 
     def _header(self, title: str) -> tuple[Row, tuple[bool, int]]:
         top, room = [], _CELLS_SEARCHED
-        for line, row in itertools.islice(self._rows(title), SEARCHED_ROWS):
+        for line, row in itertools.islice(self.rows(title), SEARCHED_ROWS):
             if not is_comment(row[0]) or row[0].strip() == "#":
                 top.append((line, row))
             if (room := room - len(row)) < 0:
@@ -83,15 +108,15 @@ class _Workbook:
         return (top[best], ranks[best]) if top else ((1, []), (False, 0))
 
     def _body(self, title: str, header: list[Any], source: Place) -> Iterator[Row]:
-        for line, row in self._rows(title):
+        for line, row in self.rows(title):
             if line > (source.line or 0):
                 if is_comment(row[0]):
                     check_comment(row, header, self.vocabulary, Place(source.file, line))
                 else:
                     yield line, row
 
-    def _rows(self, title: str) -> Iterator[Row]:
-        """Those that are not blank."""
+    def rows(self, title: str) -> Iterator[Row]:
+        """The rows of a sheet that are not blank."""
         sheets = self.values[title], self.formulas[title]
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short

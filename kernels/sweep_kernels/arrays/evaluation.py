@@ -1,0 +1,225 @@
+"""NumPy values of indexed expressions, and of an `ArraySystem`, at one point or at many.
+
+Values are given by name. A symbol's is a number and an array's has its shape; with `points`, each may have
+one more axis, the last, of that length, and every result has it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
+from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.indexing import (
+    length_of,
+    name_of,
+    shape_of,
+    source_of,
+    split_subscript,
+    subscripts_of,
+)
+from sweep_kernels.symbolic.operations import NUMPY
+
+Values = Mapping[str, Any]
+
+_MOST_FACTORS = 8
+_CONTRACT_FROM = 100_000  # terms; below this, planning a contraction costs more than it saves
+
+
+def evaluate_indexed(
+    root: Expr,
+    values: Values,
+    indices: Sequence[Expr] = (),
+    points: int | None = None,
+    operations: Mapping[str, Callable[..., Any]] = NUMPY,
+) -> NDArray[np.float64]:
+    """The value of `root` with an axis for each of `indices`, which include its free ones. Read-only."""
+    axes = list(dict.fromkeys([*indices, *(node for node in walk([root]) if node.op == "index")]))
+    done: dict[Expr, Any] = {}
+    waiting = [root]
+    with np.errstate(all="ignore"):
+        while waiting:
+            node = waiting[-1]
+            if missing := [operand for operand in _operands(node) if operand not in done]:
+                waiting += missing
+            elif waiting.pop() not in done:
+                done[node] = _value(node, done, values, axes, operations)
+    value = _with_axes(done[root], len(axes) + 1)
+    value = value.reshape(*value.shape[: len(indices)], value.shape[-1])
+    value = np.broadcast_to(value, (*map(length_of, indices), points or 1))
+    return value[..., 0] if points is None else value
+
+
+def _operands(node: Expr) -> Sequence[Expr]:
+    return () if node.op == "element" else _factors(node.args[0]) if node.op == "sum" else node.args
+
+
+def _factors(term: Expr) -> list[Expr]:
+    """The factors of a sum's term, whose product need never be formed."""
+    factors, waiting = [], [term]
+    while waiting:
+        node = waiting.pop()
+        if node.op == "mul" and len(factors) + len(waiting) < _MOST_FACTORS:
+            waiting += reversed(node.args)
+        else:
+            factors.append(node)
+    return factors
+
+
+def _value(
+    node: Expr,
+    done: Mapping[Expr, Any],
+    values: Values,
+    axes: list[Expr],
+    operations: Mapping[str, Callable[..., Any]],
+) -> Any:
+    """It broadcasts against an array with one axis for each of `axes`, and a last for the points."""
+    match node.op:
+        case "const":
+            return np.float64(node.value)
+        case "symbol":
+            return np.asarray(values[node.value], np.float64)
+        case "table":
+            return values[node.value] if isinstance(node.value, str) else node.value
+        case "index":
+            return positions_along(node, axes)[..., None].astype(np.float64)
+        case "element":
+            shape = shape_of(node.args[0])
+            whole = np.asarray(values[name_of(node.args[0])], np.float64).reshape(math.prod(shape), -1)
+            flat, exists = flat_positions(node, axes)
+            return np.where(exists[..., None], whole[flat], 0.0)
+        case "sum":
+            factors = [_with_axes(done[factor], len(axes) + 1) for factor in _factors(node.args[0])]
+            return _summed(factors, {axes.index(axis): length_of(axis) for axis in node.args[1:]}, operations)
+    return operations[node.op](*(done[arg] for arg in node.args))
+
+
+def _with_axes(value: Any, count: int) -> NDArray[np.float64]:
+    return np.reshape(value, (1,) * (count - np.ndim(value)) + np.shape(value))
+
+
+def _summed(
+    factors: list[NDArray[np.float64]], lengths: Mapping[int, int], operations: Mapping[str, Any]
+) -> NDArray[np.float64]:
+    """The sum of a product along the axes in `lengths`, each of which is left with length 1."""
+    shape = np.broadcast_shapes(*(factor.shape for factor in factors))
+    repeats = math.prod(length for axis, length in lengths.items() if shape[axis] == 1)
+    if len(factors) == 1 or math.prod(shape) < _CONTRACT_FROM or operations is not NUMPY:
+        return functools.reduce(operations["mul"], factors).sum(tuple(lengths), keepdims=True) * repeats
+    operands: list[Any] = []
+    for factor in factors:
+        operands += [factor.squeeze(), [axis for axis, length in enumerate(factor.shape) if length > 1]]
+    kept = [axis for axis, length in enumerate(shape) if length > 1 and axis not in lengths]
+    summed = np.einsum(*operands, kept, optimize=True)
+    return summed.reshape([length if axis in kept else 1 for axis, length in enumerate(shape)]) * repeats
+
+
+def positions_along(axis: Expr, axes: Sequence[Expr]) -> NDArray[np.intp]:
+    """The values of one index, along its own axis among `axes`."""
+    return np.arange(length_of(axis)).reshape([-1 if other is axis else 1 for other in axes])
+
+
+def flat_positions(place: Expr, axes: Sequence[Expr]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """Where an element lies in its flattened array, and whether it exists. Both broadcast over `axes`."""
+    flat, exists = np.zeros((1,) * len(axes), np.intp), np.ones((1,) * len(axes), np.bool_)
+    for subscript, length in zip(subscripts_of(place), shape_of(source_of(place)), strict=True):
+        axis, offset = split_subscript(subscript)
+        position = np.asarray(offset if axis is None else positions_along(axis, axes) + offset)
+        inside = (position >= 0) & (position < length)
+        flat = flat * length + np.where(inside, position, 0)
+        exists = exists if inside.all() else exists & inside
+    return np.asarray(flat), np.asarray(exists)
+
+
+class TransferEnds(NamedTuple):
+    """The single flows that a transfer stands for."""
+
+    indices: tuple[Expr, ...]
+    exists: NDArray[np.bool_]  # over `indices`
+    sources: NDArray[np.intp] | None  # for each that exists, in C order, a position in the flat state
+    targets: NDArray[np.intp] | None
+
+
+def transfer_ends(transfer: Transfer, offsets: Mapping[Expr, int]) -> TransferEnds:
+    """The ends of a transfer, given where each state begins in the flat vector."""
+    ends = [end for end in (transfer.source, transfer.target) if end is not None]
+    indices = tuple(node for node in walk(ends) if node.op == "index")
+    exists = np.ones(tuple(map(length_of, indices)), np.bool_)
+    flat = {}
+    for end in ends:
+        flat[end], inside = flat_positions(end, indices)
+        exists &= inside
+    sources, targets = (
+        None if end is None else offsets[source_of(end)] + np.broadcast_to(flat[end], exists.shape)[exists]
+        for end in (transfer.source, transfer.target)
+    )
+    return TransferEnds(indices, exists, sources, targets)
+
+
+def constant_values(system: ArraySystem, inputs: Values, points: int | None = None) -> dict[str, Any]:
+    """The inputs, the data, and every definition that reads neither the time nor a state."""
+    values = dict(inputs)
+    for source, data in system.data.items():
+        numbers = data.values
+        if data.varied:
+            numbers = np.repeat(numbers.reshape(-1, 1), points or 1, axis=1)
+            for position, value in data.varied.items():
+                numbers[position] = evaluate_indexed(value, inputs, (), points)
+            numbers = numbers.reshape(data.values.shape + (() if points is None else (points,)))
+        values[name_of(source)] = numbers
+    changing = {system.time, *system.states}
+    for definition in system.definitions:
+        if changing.isdisjoint(walk([definition.value])):
+            _define(definition, values, points)
+        else:
+            changing.add(source_of(definition.target))
+    return values
+
+
+def _define(definition: Definition, values: dict[str, Any], points: int | None) -> None:
+    indices = subscripts_of(definition.target)
+    values[name_of(source_of(definition.target))] = evaluate_indexed(
+        definition.value, values, indices, points
+    )
+
+
+def initial_state(system: ArraySystem, constants: Values, points: int | None = None) -> NDArray[np.float64]:
+    """The flat state at time 0, given `constant_values`."""
+    state = np.empty((system.size, points or 1))
+    for source, start in zip(system.states, system.initial, strict=True):
+        first, size = system.offsets[source], math.prod(shape_of(source))
+        state[first : first + size] = np.reshape(constants[name_of(start)], (size, -1))
+    return state[:, 0] if points is None else state
+
+
+def values_at(system: ArraySystem, constants: Values, time: Any, state: NDArray[Any]) -> dict[str, Any]:
+    """Every value by name at a flat `state`, whose second axis, if it has one, is for the points."""
+    values = {**constants, name_of(system.time): time}
+    for source, first in system.offsets.items():
+        shape = shape_of(source)
+        values[name_of(source)] = state[first : first + math.prod(shape)].reshape(shape + state.shape[1:])
+    for definition in system.definitions:
+        if name_of(source_of(definition.target)) not in constants:
+            _define(definition, values, state.shape[1] if state.ndim > 1 else None)
+    return values
+
+
+def rates_at(system: ArraySystem, constants: Values, time: Any, state: NDArray[Any]) -> NDArray[np.float64]:
+    """The rate of change of a flat `state`."""
+    values = values_at(system, constants, time, state)
+    rates = np.zeros(state.shape)
+    for transfer in system.transfers:
+        ends = transfer_ends(transfer, system.offsets)
+        points = state.shape[1] if state.ndim > 1 else None
+        rate = evaluate_indexed(transfer.rate, values, ends.indices, points)[ends.exists]
+        if ends.sources is not None:
+            np.subtract.at(rates, ends.sources, rate)
+        if ends.targets is not None:
+            np.add.at(rates, ends.targets, rate)
+    return rates

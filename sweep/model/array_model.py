@@ -1,0 +1,187 @@
+"""A model over arrays, in the form that kernels with loops read."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.model.array_values import NUMBERS, constants_of, in_order_of_use
+from sweep.model.indexed import Elements, IndexedSystem, sources_in
+from sweep.model.parts import AT_START, TIME, Event
+from sweep.model.pieces import ArrayValue
+from sweep.model.system import System
+from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.indexing import element, name_of, source_of, subscripts_of
+
+RUNNING = (
+    "(t)"  # after the name of a parameter that changes in a run; the bare name is its value at the start
+)
+_HELD = "(held)"
+
+
+@dataclass(frozen=True)
+class ArrayEvent:
+    """An event, with each change as a state's symbol or general element, and its new value."""
+
+    timing: Event  # with no changes of its own
+    changes: tuple[tuple[Expr, Expr], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayModel:
+    """A parameter that events set is a state with no transfers, after the model's own `size` states."""
+
+    system: ArraySystem
+    size: int
+    inputs: Mapping[str, float]  # the present value of each input symbol
+    numbers: Mapping[str, Expr]  # for each array of parameters, the data that holds its plain numbers
+    observed: Mapping[str, Expr]  # by declared name, the array or symbol that holds it
+    events: tuple[ArrayEvent, ...]
+    signed: NDArray[np.intp]  # flat positions, the states that are parameters among them
+    infected: NDArray[np.intp]
+    new_infections: tuple[Transfer, ...] | None  # with no source
+    disease_free: tuple[Definition, ...] | None  # for each of the model's own states
+    from_R0: Mapping[str, Expr]
+
+
+def array_model(system: System, varied: Iterable[str] = ()) -> ArrayModel:
+    """Any system, indexed or not. Each element in `varied` becomes an input, under its `input_name`."""
+    model = system.indexed
+    inputs, data, at_start = constants_of(model, varied)
+    run = _Run(model, at_start)
+    shapes = [model.shape(state) for state in model.states]
+    transfers = [*model.flows, *_as_transfers(model, model.equations)]
+    arrays = ArraySystem(
+        time=TIME,
+        states=(*(shape.source() for shape in shapes), *run.held.values()),
+        initial=(*(shape.source(AT_START) for shape in shapes), *run.held),
+        transfers=run.transfers(transfers),
+        definitions=in_order_of_use([*at_start, *run.definitions()]),
+        data=data,
+    )
+    size = model.size(model.states)
+    free = model.disease_free
+    return ArrayModel(
+        system=arrays,
+        size=size,
+        inputs=inputs,
+        numbers={
+            name: source
+            for name in model.parameters
+            for source in map(model.shape(name).source, ("", NUMBERS))
+            if source in data
+        },
+        observed={name: run.renamed(model.shape(name).source()) for name in model.observed},
+        events=tuple(map(run.event, model.events)),
+        signed=np.concatenate([_flat(model, model.signed, arrays), np.arange(size, arrays.size)]),
+        infected=_flat(model, model.infected, arrays),
+        new_infections=None
+        if model.new_infections is None
+        else run.transfers(_as_transfers(model, model.new_infections)),
+        disease_free=tuple(Definition(shape.general(), free[shape.name]) for shape in shapes)
+        if free
+        else None,
+        from_R0=model.from_R0,
+    )
+
+
+def _as_transfers(model: IndexedSystem, rates: Mapping[str, Expr]) -> list[Transfer]:
+    return [Transfer(None, model.shape(state).general(), rate) for state, rate in rates.items()]
+
+
+def _flat(model: IndexedSystem, elements: Elements, arrays: ArraySystem) -> NDArray[np.intp]:
+    parts = [
+        arrays.offsets[model.shape(name).source()] + np.flatnonzero(mask) for name, mask in elements.items()
+    ]
+    return np.concatenate([np.empty(0, np.intp), *parts])
+
+
+class _Run:
+    """What changes during a run: the parameters that events set, and those that are derived from them."""
+
+    def __init__(self, model: IndexedSystem, at_start: list[Definition]) -> None:
+        self.model = model
+        self.held: dict[Expr, Expr] = {}  # from a parameter to its state
+        self.running: dict[Expr, Expr] = {}
+        self._at_start = {name_of(source_of(definition.target)) for definition in at_start}
+        self._following: list[Definition] = []
+        set_where = {name: self._set_where(name) for name in model.parameters} if model.events else {}
+        partly = {}  # derived arrays of which events set some elements, while the others keep their formula
+        for name, condition in set_where.items():
+            if condition is not ZERO:
+                shape, value = model.shape(name), model.values[name]
+                self.running[shape.source()] = shape.source(RUNNING)
+                is_partial = (
+                    condition is not ONE and isinstance(value, ArrayValue) and value.formula is not None
+                )
+                self.held[shape.source()] = shape.source(_HELD if is_partial else RUNNING)
+                partly |= {shape.source(): (condition, shape.general(_HELD))} if is_partial else {}
+        for definition in in_order_of_use(at_start) if self.held else ():
+            source, value = source_of(definition.target), definition.value
+            if source in partly:
+                self._following.append(Definition(definition.target, where(*partly[source], value)))
+            elif source not in self.held and self._follows(definition):
+                self.running[source] = model.shape(name_of(source)).source(RUNNING)
+                self._following.append(definition)
+
+    def _follows(self, definition: Definition) -> bool:
+        is_initial = name_of(source_of(definition.target)).endswith(AT_START)
+        return not is_initial and any(used in self.running for used in sources_in([definition.value]))
+
+    def _set_where(self, name: str) -> Expr:
+        """The condition on its indices under which some event sets an element of a parameter."""
+        changes = [event.changes[name] for event in self.model.events if name in event.changes]
+        if name not in self.model.shapes:
+            return ONE if changes else ZERO
+        general = self.model.shapes[name].general()
+        return functools.reduce(Expr.__or__, (_differs(change, general) for change in changes), ZERO)
+
+    def during(self, expressions: Iterable[Expr]) -> list[Expr]:
+        return substitute(expressions, self.running) if self.running else list(expressions)
+
+    def renamed(self, source: Expr) -> Expr:
+        return self.running.get(source, source)
+
+    def transfers(self, transfers: list[Transfer]) -> tuple[Transfer, ...]:
+        rates = self.during(transfer.rate for transfer in transfers)
+        return tuple(dataclasses.replace(one, rate=rate) for one, rate in zip(transfers, rates, strict=True))
+
+    def definitions(self) -> list[Definition]:
+        model = self.model
+        scalars = [
+            Definition(model.shape(name).source(), value)
+            for name, value in model.observed.items()
+            if name not in model.shapes and name not in model.values
+        ]
+        arrays = [one for name, one in model.defined_arrays.items() if name not in self._at_start]
+        named = [*self._following, *arrays, *scalars]
+        targets, values = self.during(one.target for one in named), self.during(one.value for one in named)
+        return list(map(Definition, targets, values))
+
+    def event(self, event: Event) -> ArrayEvent:
+        generals = [self.model.shape(name).general() for name in event.changes]
+        targets = [
+            element(self.held.get(source_of(one), source_of(one)), *subscripts_of(one)) for one in generals
+        ]
+        changes = tuple(zip(targets, self.during(event.changes.values()), strict=True))
+        trigger: dict[str, Any] = dict(zip(event.trigger, self.during(event.trigger.values()), strict=True))
+        return ArrayEvent(dataclasses.replace(event, changes={}, **trigger), changes)
+
+
+def _differs(change: Expr, general: Expr) -> Expr:
+    """The condition on indices under which a change is not the element itself."""
+    cases = []
+    while change.op == "where" and not sources_in(change.args[:1]):
+        cases.append((change.args[0], ZERO if change.args[1] is general else ONE))
+        change = change.args[2]
+    return functools.reduce(
+        lambda rest, case: where(*case, rest), reversed(cases), ZERO if change is general else ONE
+    )

@@ -1,0 +1,126 @@
+"""A model as it was declared, with nothing written out. One without dimensions has scalars alone."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.model.parts import AT_START, Event, Label, RateTable
+from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
+from sweep.text.shapes import Dimension, Shape
+from sweep_kernels.arrays.system import Definition, Transfer
+from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.indexing import name_of
+
+Changes = Mapping[str, Sequence[Piece]]  # new values for parameters and initial states, by declared name
+Elements = Mapping[str, NDArray[np.bool_]]  # some states, each with a flat mask of its elements
+
+
+@dataclass(frozen=True, eq=False)
+class IndexedSystem:
+    """Keys are declared names, and an array's formula is in the indices of its `Shape`.
+
+    Scalar definitions and tables are written into the expressions that use them. A defined array stays a name.
+    """
+
+    parameters: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+    values: Mapping[str, Value] = field(default_factory=dict)  # of the parameters, then the initial states
+    dimensions: Mapping[str, Dimension] = field(default_factory=dict)
+    shapes: Mapping[str, Shape] = field(default_factory=dict)  # of every array
+    flows: tuple[Transfer, ...] = ()
+    equations: Mapping[str, Expr] = field(default_factory=dict)  # of the states that have no flows
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
+    observed: Mapping[str, Expr] = field(default_factory=dict)
+    infected: Elements = field(default_factory=dict)
+    signed: Elements = field(default_factory=dict)
+    new_infections: Mapping[str, Expr] | None = None
+    disease_free: Mapping[str, Expr] | None = None
+    events: tuple[Event, ...] = ()  # an element that an event leaves alone is set to itself
+    scenarios: Mapping[str, Changes] = field(default_factory=dict)
+    from_R0: Mapping[str, Expr] = field(default_factory=dict)
+    tables: Mapping[str, RateTable] = field(default_factory=dict)
+    labels: Mapping[str, Label] = field(default_factory=dict)
+
+    def shape(self, name: str) -> Shape:
+        return self.shapes.get(name) or Shape(name)
+
+    def label(self, name: str) -> Label:
+        """That of a declared name, or of the array that an element is in."""
+        return self.labels.get(name.partition("[")[0], Label())
+
+    @functools.cached_property
+    def state_set(self) -> frozenset[str]:
+        return frozenset(self.states)
+
+    @functools.cached_property
+    def indices(self) -> dict[str, Dimension]:
+        return indices_of(self.dimensions)
+
+    def size(self, names: Iterable[str]) -> int:
+        """The number of elements that these declared names have."""
+        return sum(self.shape(name).size for name in names)
+
+    def locate(self, name: str) -> tuple[str, int] | None:
+        """The array and the flat position of an element such as `E[child,1]`. A scalar is at position 0."""
+        array, bracket, labels = name.partition("[")
+        if array not in self.shapes:
+            return None if bracket else (name, 0)
+        positions = self.shapes[array].find(labels[:-1]) if labels.endswith("]") else None
+        return None if positions is None else (array, self.shapes[array].ravel(positions))
+
+    def suffix(self, name: str) -> str:
+        """What tells the initial value of a state from the state. A parameter needs nothing."""
+        return AT_START if name in self.state_set else ""
+
+    @functools.cached_property
+    def defined_arrays(self) -> dict[str, Definition]:
+        """The arrays of [definitions] and [observe], but for those that only record another."""
+        return {
+            name: Definition(self.shapes[name].general(), formula)
+            for name, formula in (*self.observed.items(), *self.definitions.items())
+            if name in self.shapes and formula is not self.shapes[name].general()
+        }
+
+    def running_formulas(self) -> list[Expr]:
+        """The rates, and all else that is worked out during a run, but for defined arrays."""
+        formulas = [*(flow.rate for flow in self.flows), *self.equations.values(), *self.observed.values()]
+        return formulas + [expression for event in self.events for expression in event.expressions()]
+
+    def changed(self, changes: Changes) -> IndexedSystem:
+        """This system with parameters or initial states replaced. It checks nothing."""
+        new = {name: with_pieces(self.values[name], pieces) for name, pieces in changes.items()}
+        solved = {name: target for name, target in self.from_R0.items() if name not in new}
+        return dataclasses.replace(self, values={**self.values, **new}, from_R0=solved)
+
+
+def indices_of(dimensions: Mapping[str, Dimension]) -> dict[str, Dimension]:
+    """The dimension of each index."""
+    return {name: dimension for dimension in dimensions.values() for name in dimension.index_names}
+
+
+def sources_in(roots: Iterable[Expr]) -> list[Expr]:
+    """The symbols and arrays that expressions read."""
+    return [node for node in walk(roots) if node.op in ("symbol", "array")]
+
+
+def formula_in(value: Value) -> list[Expr]:
+    """The expression in a value, if it has one."""
+    formula = value.formula if isinstance(value, ArrayValue) else value
+    return [] if formula is None else [formula]
+
+
+def names_in(*values: Value) -> list[str]:
+    """The declared names whose values are needed."""
+    formulas = (formula for value in values for formula in formula_in(value))
+    return [name_of(source).removesuffix(AT_START) for source in sources_in(formulas)]
+
+
+def needs(name: str, value: Value) -> list[str]:
+    """The other values that one is worked out from. An array may read those of its own that are numbers."""
+    return [used for used in names_in(value) if used != name or isinstance(value, Expr)]

@@ -1,0 +1,102 @@
+"""The parts of a model, as plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.functions import interpolate
+
+# No name in a model can hold a round bracket, so symbols that have one never meet a user's.
+TIME = symbol("(t)")
+AT_START = "(0)"
+
+
+def initial_symbol(state: str) -> Expr:
+    return symbol(state + AT_START)
+
+
+@dataclass(frozen=True)
+class Label:
+    """What a model says about a name, besides its value. Only a parameter has bounds."""
+
+    unit: str = ""
+    about: str = ""
+    minimum: float | None = None
+    maximum: float | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: Expr  # a constant, or an expression of other parameters and of initial symbols
+    unit: str = ""
+    about: str = ""
+    minimum: float | None = None
+    maximum: float | None = None
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A rate that leaves one state and enters another. An end that is None lies outside the model."""
+
+    source: str | None
+    target: str | None
+    rate: Expr
+
+
+@dataclass(frozen=True)
+class Event:
+    """Sets states or parameters, `at` a time that depends on parameters alone, or `when` a condition turns true."""
+
+    at: Expr | None
+    changes: Mapping[str, Expr]  # all worked out from the values just before
+    every: Expr | None = None
+    until: Expr | None = None  # the last time at which a repeat may fall
+    late: bool = False  # a value recorded exactly at the event's time is the one before it
+    when: Expr | None = None  # a condition of anything; the fields below go with it
+    after: Expr | None = None  # a delay, worked out when the condition turns true; several may be waiting
+    once: bool = False  # only the first time that the condition turns true counts
+    at_start: bool = True  # a condition that is true at time 0 has turned true there
+    persistent: bool = True  # otherwise a waiting change is dropped if the condition turns false
+    values_from_trigger: bool = (
+        False  # the changes are worked out when the condition turns true, not when made
+    )
+    priority: Expr | None = None  # of changes that are due together the highest goes first, then file order
+
+    @property
+    def schedule(self) -> dict[str, Expr]:
+        """The times that it has, by field."""
+        return self._fields("at", "every", "until")
+
+    @property
+    def trigger(self) -> dict[str, Expr]:
+        """The expressions, by field, that are worked out during a run and say when it happens."""
+        return self._fields("when", "after", "priority")
+
+    def _fields(self, *keys: str) -> dict[str, Expr]:
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+    def mapped(self, convert: Callable[[Expr], Expr]) -> Event:
+        """This event with each expression converted, but for its changes."""
+        converted: dict[str, Any] = {key: convert(one) for key, one in (self.schedule | self.trigger).items()}
+        return dataclasses.replace(self, **converted)
+
+    def expressions(self) -> Iterator[Expr]:
+        yield from self.schedule.values()
+        yield from self.trigger.values()
+        yield from self.changes.values()
+
+
+@dataclass(frozen=True)
+class RateTable:
+    """A rate that is known at some times."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool = True
+
+    def at(self, time: Expr) -> Expr:
+        return interpolate(time, self.times, self.values, linear=self.linear)

@@ -1,0 +1,119 @@
+"""Values that are given piece by piece: a general key, and then keys that override some of its elements."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.text.selections import Selection
+from sweep.text.shapes import Shape
+from sweep_kernels.arrays.evaluation import evaluate_indexed
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, table, walk, where
+from sweep_kernels.symbolic.functions import entry
+from sweep_kernels.symbolic.indexing import length_of, name_of, shape_of
+from sweep_kernels.symbolic.operations import NUMPY
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A formula in the array's own indices, or numbers with an axis for each free index of the key."""
+
+    selection: Selection
+    value: Expr | NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayValue:
+    """The elements of a parameter or an initial state. `formula` gives those whose number is NaN."""
+
+    numbers: NDArray[np.float64]
+    formula: Expr | None = None
+
+
+Value: TypeAlias = Expr | ArrayValue
+
+
+def with_pieces(value: Value | None, pieces: Sequence[Piece]) -> Value:
+    """The value once each piece, in turn, has replaced the elements that it selects."""
+    shape = pieces[0].selection.shape
+    if not shape.dimensions:
+        return _formula(pieces[-1])
+    old = value if isinstance(value, ArrayValue) else ArrayValue(np.full(shape.sizes, np.nan))
+    numbers, formula = old.numbers.flatten(), old.formula
+    for piece in pieces:
+        positions = piece.selection.positions
+        if not isinstance(piece.value, Expr):
+            numbers[positions] = piece.value
+        elif piece.value.op == "const" and not math.isnan(piece.value.value):
+            numbers[positions] = piece.value.value
+        else:
+            numbers[positions] = plain_numbers(piece.value, shape).flat[positions]
+            if np.isnan(numbers[positions]).any():
+                condition = ONE if formula is None else piece.selection.condition
+                formula = where(condition, piece.value, ZERO if formula is None else formula)
+    return ArrayValue(numbers.reshape(shape.sizes), formula if np.isnan(numbers).any() else None)
+
+
+def formula_of(pieces: Sequence[Piece], otherwise: Expr = ZERO) -> Expr:
+    """One formula for every element, in the array's own indices."""
+    for piece in pieces:
+        otherwise = where(piece.selection.condition, _formula(piece), otherwise)
+    return otherwise
+
+
+def _formula(piece: Piece) -> Expr:
+    if isinstance(piece.value, Expr):
+        return piece.value
+    if not piece.value.ndim:
+        return const(float(piece.value))
+    flat = ZERO
+    for axis in piece.selection.free.values():
+        own = piece.selection.shape.indices[axis]
+        flat = flat * length_of(own) + own
+    return entry(table(piece.value.flat), flat)
+
+
+def covered(shape: Shape, selections: Iterable[Selection]) -> NDArray[np.bool_]:
+    """Which elements some selection holds, as a flat mask."""
+    mask = np.zeros(shape.size, np.bool_)
+    for selection in selections:
+        mask[selection.positions] = True
+    return mask
+
+
+def plain_numbers(formula: Expr, shape: Shape) -> NDArray[np.float64]:
+    """Each element's number where the formula needs no other value to give it, and NaN elsewhere."""
+    unknown: dict[str, Any] = defaultdict(lambda: np.nan)
+    for node in walk([formula]):
+        if node.op == "array":
+            unknown[name_of(node)] = np.broadcast_to(np.nan, shape_of(node))
+    return evaluate_indexed(formula, unknown, shape.indices, operations=_FOLDING)
+
+
+def _folded(op: str, operation: Callable[..., Any], *operands: Any) -> Any:
+    """An operation on values of which NaN is unknown, known exactly when a written-out graph would fold."""
+    first, last = operands[0], operands[-1]
+    if op == "where":
+        return np.where(np.isnan(first) & (operands[1] != last), np.nan, operation(*operands))
+    numbers = [operand for operand in operands if not isinstance(operand, tuple)]
+    value = np.where(functools.reduce(np.logical_or, map(np.isnan, numbers)), np.nan, operation(*operands))
+    match op:
+        case "mul" | "and":
+            return np.where((first == 0) | (last == 0), 0.0, value)
+        case "div":
+            return np.where((first == 0) & np.isnan(last), 0.0, value)
+        case "pow":
+            return np.where(last == 0, 1.0, value)
+        case "or":
+            return np.where((abs(first) > 0) | (abs(last) > 0), 1.0, value)
+    return value
+
+
+_FOLDING = {op: functools.partial(_folded, op, operation) for op, operation in NUMPY.items()}

@@ -1,0 +1,172 @@
+"""An indexed system written out element by element, on demand."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from sweep.model.indexed import Changes, Elements, IndexedSystem
+from sweep.model.parts import AT_START, Event, Flow, Parameter
+from sweep.model.pieces import ArrayValue, formula_of
+from sweep_kernels.arrays.evaluation import transfer_ends
+from sweep_kernels.arrays.writing_out import ElementWriter
+from sweep_kernels.symbolic.expr import ZERO, Expr, const, symbol
+from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic.indexing import element, name_of
+
+_T = TypeVar("_T")
+
+
+class ByElement(Mapping[str, _T]):
+    """A value for each element of some declared names, worked out from its name and flat position."""
+
+    def __init__(self, model: IndexedSystem, names: Collection[str], value: Callable[[str, int], _T]) -> None:
+        self._model = model
+        self._names = dict.fromkeys(names)
+        self._value = value
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(self._model.shape(name).names() for name in self._names)
+
+    def __len__(self) -> int:
+        return self._model.size(self._names)
+
+    def __contains__(self, key: object) -> bool:
+        found = self._model.locate(key) if isinstance(key, str) else None
+        return found is not None and found[0] in self._names
+
+    def __getitem__(self, key: str) -> _T:
+        if (found := self._model.locate(key)) is None or found[0] not in self._names:
+            raise KeyError(key)
+        return self._value(*found)
+
+
+class ScalarViews:
+    def __init__(self, model: IndexedSystem) -> None:
+        self._model = model
+        self._writer = ElementWriter(self._symbol, model.defined_arrays.values())
+
+    def _symbol(self, source: Expr, positions: tuple[int, ...]) -> Expr:
+        name, bracket, suffix = name_of(source).partition("(")
+        return symbol(self._model.shapes[name].name_at(positions) + bracket + suffix)
+
+    def write(self, expression: Expr, binding: Mapping[Expr, int] | None = None) -> Expr:
+        return self._writer.write(expression, binding) if self._model.dimensions else expression
+
+    def reindexed(self, expression: Expr) -> Expr:
+        """A scalar expression with elements in place of the symbols that stand for them."""
+        elements = {}
+        for used in symbols_in([expression]) if self._model.shapes else ():
+            name = used.value.removesuffix(AT_START)
+            if (found := self._model.locate(name)) and (shape := self._model.shapes.get(found[0])):
+                elements[used] = element(shape.source(used.value[len(name) :]), *shape.unravel(found[1]))
+        return substitute([expression], elements)[0] if elements else expression
+
+    def _element(self, formula: Expr, name: str, flat: int) -> Expr:
+        shape = self._model.shape(name)
+        return self.write(formula, dict(zip(shape.indices, shape.unravel(flat), strict=True)))
+
+    def _by_element(self, names: Collection[str], value: Callable[[str, int], _T]) -> Mapping[str, _T]:
+        if self._model.dimensions:
+            return ByElement(self._model, names, value)
+        return {name: value(name, 0) for name in names}
+
+    def formulas(self, formulas: Mapping[str, Expr]) -> Mapping[str, Expr]:
+        return self._by_element(formulas, lambda name, flat: self._element(formulas[name], name, flat))
+
+    def _value(self, name: str, flat: int) -> Expr:
+        value = self._model.values[name]
+        if not isinstance(value, ArrayValue):
+            return self.write(value)
+        number = value.numbers.flat[flat]
+        return (
+            self._element(value.formula, name, flat)
+            if value.formula is not None and math.isnan(number)
+            else const(number)
+        )
+
+    def values(self, names: Collection[str]) -> Mapping[str, Expr]:
+        return self._by_element(names, self._value)
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        def parameter(name: str, flat: int) -> Parameter:
+            label = self._model.label(name)
+            return Parameter(self._value(name, flat), label.unit, label.about, label.minimum, label.maximum)
+
+        return self._by_element(self._model.parameters, parameter)
+
+    def names(self, elements: Elements) -> tuple[str, ...]:
+        chosen = (
+            itertools.compress(self._model.shape(name).names(), mask) for name, mask in elements.items()
+        )
+        return tuple(itertools.chain.from_iterable(chosen))
+
+    def flows(self) -> tuple[Flow, ...]:
+        shapes = [self._model.shape(state) for state in self._model.states]
+        starts = itertools.accumulate((shape.size for shape in shapes), initial=0)
+        offsets = dict(zip((shape.source() for shape in shapes), starts, strict=False))
+        states = [name for shape in shapes for name in shape.names()]
+        flows = []
+        for transfer in self._model.flows:
+            ends = transfer_ends(transfer, offsets)
+            for row, positions in enumerate(np.argwhere(ends.exists).tolist()):
+                source, target = (
+                    None if at is None else states[at[row]] for at in (ends.sources, ends.targets)
+                )
+                if source != target:
+                    rate = self.write(transfer.rate, dict(zip(ends.indices, positions, strict=True)))
+                    flows.append(Flow(source, target, rate))
+        return tuple(flows)
+
+    def equations(self, flows: Sequence[Flow]) -> dict[str, Expr]:
+        rates = {name: ZERO for state in self._model.states for name in self._model.shape(state).names()}
+        for flow in flows:
+            if flow.source:
+                rates[flow.source] -= flow.rate
+            if flow.target:
+                rates[flow.target] += flow.rate
+        return rates | dict(self.formulas(self._model.equations))
+
+    def event(self, event: Event) -> Event:
+        changes = {
+            name: value
+            for name, value in self.formulas(event.changes).items()
+            if "[" not in name or value is not symbol(name)
+        }
+        return dataclasses.replace(event.mapped(self.write), changes=changes)
+
+    def changes(self, changes: Changes) -> Mapping[str, Expr]:
+        """The new value of each element that is given one."""
+        values = self.formulas({name: formula_of(pieces) for name, pieces in changes.items()})
+        names = (name for pieces in changes.values() for piece in pieces for name in piece.selection.names())
+        return _Some(values, names) if self._model.dimensions else values
+
+
+class _Some(Mapping[str, Expr]):
+    """Some entries of a view, whose names too are worked out only when they are needed."""
+
+    def __init__(self, values: Mapping[str, Expr], names: Iterator[str]) -> None:
+        self._values = values
+        self._waiting = names
+        self._found: dict[str, None] = {}
+
+    @property
+    def _names(self) -> dict[str, None]:
+        self._found.update(dict.fromkeys(self._waiting))
+        return self._found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, key: str) -> Expr:
+        if key not in self._names:
+            raise KeyError(key)
+        return self._values[key]
