@@ -12,7 +12,8 @@ from sweep.model.settings import check_range, configure
 from sweep.store.writing.overwriting import check_free
 from sweep.store.writing.static_arrays import write_dataset
 from sweep.study.description import describe_study
-from sweep.study.planning import labels, nominal_values
+from sweep.study.facts import model_facts
+from sweep.study.planning import nominal_values
 from sweep.study.source import Source
 
 
@@ -40,7 +41,9 @@ def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool
     if store is not None:
         check_free(store, overwrite=overwrite)
     dataset = trace(system, ranges, cycles=cycles).assign_attrs(
-        model=dict(system.document), study=describe_study(study, system), labels=labels(system)
+        model=dict(system.document),
+        study=describe_study(study, system),
+        labels=model_facts(system, tuple(ranges)),
     )
     if store is not None:
         write_dataset(dataset, store, overwrite=overwrite)

@@ -6,7 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from sweep.model.settings import about, current_values, unit_of
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.model.array_values import value_arrays
+from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.model.writing import names_of, to_text
 
@@ -15,33 +19,53 @@ _LONGEST = 8
 
 
 def model_html(system: System) -> str:
-    values = current_values(system)
+    """A model's tables. An array has one row, whatever its size."""
+    model, document = system.indexed, system.document
     facts = {
         "time unit": system.time_unit,
-        "infected": ", ".join(system.infected),
-        "scenarios": ", ".join(system.scenarios),
+        "infected": ", ".join(model.infected),
+        "scenarios": ", ".join(model.scenarios),
     }
-    written = system.document.get("equations", {})
-    states = [
-        (
-            name,
-            f"{values[name]:.6g}",
-            str(written.get(name) or to_text(system.equations[name], names_of(system))),
-        )
-        for name in system.states
+    dimensions = [
+        (name, ", ".join(one.index_names), brief(one.labels)) for name, one in model.dimensions.items()
     ]
+    values = {name: _value_text(numbers) for name, numbers in value_arrays(model).items()}
+    values |= dict.fromkeys(model.from_R0, "solved for R0")
     parameters = [
-        (name, f"{values[name]:.6g}", unit_of(system, name), about(system, name))
-        for name in system.parameters
+        (model.shape(name).key, values[name], unit_of(system, name), about(system, name))
+        for name in model.parameters
     ]
     return _section(
         f"Model {system.name}",
         _table((), [fact for fact in facts.items() if fact[1]]),
-        _table(("state", "initial", "rate of change"), states),
-        _table(("definition", "expression"), system.document.get("definitions", {}).items()),
-        _table(("observed", "expression"), system.document.get("observe", {}).items()),
+        _table(("dimension", "indices", "labels"), dimensions),
+        *_state_tables(system, values),
+        _table(("definition", "expression"), document.get("definitions", {}).items()),
+        _table(("observed", "expression"), document.get("observe", {}).items()),
+        _table(("outcome", "expression"), document.get("outcomes", {}).items()),
         _table(("parameter", "value", "unit", "meaning"), parameters),
     )
+
+
+def _state_tables(system: System, values: Mapping[str, str]) -> list[str]:
+    model, written = system.indexed, system.document.get("equations", {})
+    if system.is_indexed:
+        return [
+            _table(("state", "initial"), [(model.shape(name).key, values[name]) for name in model.states]),
+            _table(("flow",), [(flow,) for flow in system.document.get("flows", ())]),
+            _table(("state", "rate of change"), written.items()),
+        ]
+    names = names_of(system)
+    rows = [
+        (name, values[name], written.get(name) or to_text(system.equations[name], names))
+        for name in model.states
+    ]
+    return [_table(("state", "initial", "rate of change"), rows)]
+
+
+def _value_text(numbers: NDArray[np.float64]) -> str:
+    """A number, or the range of an array's."""
+    return " to ".join(dict.fromkeys(f"{end:.6g}" for end in (np.min(numbers), np.max(numbers))))
 
 
 def study_html(model: str, study: Mapping[str, Any]) -> str:

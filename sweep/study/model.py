@@ -38,6 +38,11 @@ class Model:
         return self._system.states
 
     @property
+    def dimensions(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each dimension."""
+        return {name: dimension.labels for name, dimension in self._system.indexed.dimensions.items()}
+
+    @property
     def infected(self) -> tuple[str, ...]:
         return self._system.infected
 
@@ -65,9 +70,10 @@ class Model:
         return Model.load, (dict(self._system.document),)
 
     def __repr__(self) -> str:
-        return (
-            f"<Model {self.name}: states {', '.join(self.states)}; {len(self._system.parameters)} parameters>"
-        )
+        model = self._system.indexed
+        states = ", ".join(model.shape(name).key for name in model.states)
+        count = f" ({len(self.states):,} in all)" if self._system.is_indexed else ""
+        return f"<Model {self.name}: states {states}{count}; {len(model.parameters)} parameters>"
 
     def _repr_html_(self) -> str:
         return model_html(self._system)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
-from sweep.model.settings import about, check_range, configure, current_values, unit_of
+from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import System
 from sweep.model.values import check_derived
 from sweep.records.evaluator import build_stages
@@ -19,6 +19,7 @@ from sweep.records.record import Record, Setup
 from sweep.records.stage import Points
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
+from sweep.study.facts import coordinate_attributes, model_facts
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells
 from sweep.study.solver import read_chunk, read_max_equilibria, read_solver
@@ -114,26 +115,25 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
         "model": dict(system.document),
         "study": describe_sweep(setup, records),
         "notes": list(notes),
-        "labels": labels(system),
+        "labels": model_facts(system, design.names),
     }
-    name_attrs = {name: _name_attributes(system, name) for name in design.names}
     return Plan(
         design,
         stages,
         system.inputs(),
         input_names,
         attrs,
-        name_attrs,
+        coordinate_attributes(system, design.names),
         read_chunk(study),
         states=len(system.states),
-        is_indexed=getattr(system, "indexed", None) is not None,
+        is_indexed=system.is_indexed,
         stated=study.data,
     )
 
 
 def _pilot_size(system: System) -> int:
     """The most points for a pilot: fewer where each is costly."""
-    if getattr(system, "indexed", None) is None or len(system.states) <= 200:
+    if not system.is_indexed or len(system.states) <= 200:
         return PILOT_POINTS
     return 128 if len(system.states) <= 1000 else 64
 
@@ -143,21 +143,3 @@ def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
     system = configure(source.system, source.document)
     plain = [name for name, parameter in system.parameters.items() if parameter.value.op == "const"]
     return current_values(system), plain
-
-
-def _name_attributes(system: System, name: str) -> dict[str, str]:
-    attributes = {"units": unit_of(system, name), "long_name": about(system, name)}
-    return {key: text for key, text in attributes.items() if text}
-
-
-def labels(system: System) -> dict[str, Any]:
-    """The fields of `ModelFacts`, as plain JSON."""
-    names = (*system.parameters, *system.states, *system.observed)
-    described = {name: attributes for name in names if (attributes := _name_attributes(system, name))}
-    return {
-        "names": described,
-        "values": {name: value for name, value in current_values(system).items() if math.isfinite(value)},
-        "states": list(system.states),
-        "infected": list(system.infected),
-        "time_unit": system.time_unit,
-    }

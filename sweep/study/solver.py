@@ -16,6 +16,7 @@ from sweep.text import limits
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.numbers import number, whole_number
+from sweep.text.selections import element_names
 
 SOLVER_KEYS = ("t_end", "dt", "method", "tolerance", "check", "times", "floor", "max_steps", "max_equilibria")
 RUN_KEYS = ("chunk",)
@@ -170,13 +171,26 @@ def _floor(study: Document, system: System) -> float | dict[str, float]:
     value = study.data["solver"]["floor"]
     if not isinstance(value, Mapping):
         return _magnitude(value, study.place("solver", "floor"))
-    known, floors = (*system.states, *system.observed), {}
+    floors = []
     for key, entry in value.items():
-        name, place = canonical(key), study.place("solver", "floor", key)
-        if name not in known:
-            raise InputError(f"'{key}' is not a state or an observed name.", suggest(name, known), place)
-        floors[name] = _magnitude(entry, place)
-    return dict(sorted(floors.items()))
+        place = study.place("solver", "floor", key)
+        floors.append((recordable_names(key, system, place), _magnitude(entry, place)))
+    # An element's own floor wins over its array's.
+    floors.sort(key=lambda pair: -len(pair[0]))
+    return dict(sorted({name: floor for names, floor in floors for name in names}.items()))
+
+
+def recordable_names(text: object, system: System, place: Place) -> list[str]:
+    """The states or observed expressions that a name stands for: itself, or elements of an array."""
+    model, name = system.indexed, canonical(str(text))
+    known = (*model.states, *model.observed)
+    if (declared := name.partition("[")[0].strip()) not in known:
+        is_defined = declared in model.definitions and declared not in model.shapes
+        fix = f'Add {declared} = "{declared}" under [observe].' if is_defined else suggest(declared, known)
+        raise InputError(f"'{text}' is not a state or an observed name.", fix, place)
+    if declared != name and declared not in model.shapes:
+        raise InputError(f"'{declared}' is not an array, so it takes no subscripts.", "Remove them.", place)
+    return element_names(name, model.shapes, place)
 
 
 def _magnitude(value: Any, place: Place) -> float:

@@ -10,6 +10,7 @@ from pathlib import Path
 from sweep.errors import InputError
 from sweep.model.dates import with_times
 from sweep.model.loading import load_system
+from sweep.model.settings import with_numbers
 from sweep.model.system import System
 from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
 from sweep.text.document import Document
@@ -32,7 +33,11 @@ TABLES = (
     "attractor",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
-_DATED = (("set",), ("vary",), ("observe",), ("solver", "t_end"), ("solver", "times"))
+_DATED = (
+    *((table,) for table in ("set", "vary", "observe", "scenarios", "cross", "outcomes")),
+    ("solver", "t_end"),
+    ("solver", "times"),
+)
 _TABLE_OF_KEY = {
     **dict.fromkeys(SOLVER_KEYS, "solver"),
     **dict.fromkeys(RUN_KEYS, "run"),
@@ -74,6 +79,7 @@ def read_source(document: Document, base: Path, system: System | None = None) ->
     system = system or _load_model(document, base)
     _refuse_misplaced_keys(document, system)
     document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
+    document = with_numbers(document, system, base)
     document = with_times(document, Document.of(system.document), *_DATED)
     return Source(document, base.absolute(), system)
 
@@ -127,10 +133,13 @@ def _refuse_misplaced_keys(document: Document, system: System) -> None:
 
 
 def _refuse_buried(document: Document, key: str) -> None:
-    # Any name may be observed, and `infected` is a natural one.
     for table in TABLES:
         value = document.data.get(table, {}).get(key)
-        if value is not None and not (table == "observe" and key == "infected" and isinstance(value, str)):
+        # A user names these entries, and `infected` is a natural name.
+        is_expression = (
+            table in ("observe", "outcomes") and key in ("infected", "keep") and isinstance(value, str)
+        )
+        if value is not None and not is_expression and not isinstance(value, Mapping):
             raise InputError(
                 f"'{key}' is read as part of [{table}], because it comes after that heading.",
                 "Move it to the top of the file, above the first [table].",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -79,10 +80,21 @@ def _heading(dataset: xr.Dataset) -> str:
     )
     if "sample" not in dims:
         return f"{heading} on a grid of {axes}" if dims else heading
-    names = ", ".join(typed_name(dataset, name) for name in varied_coordinates(dataset) if name not in dims)
+    names = _listed([typed_name(dataset, name) for name in varied_coordinates(dataset) if name not in dims])
     if axes:
         return f"{heading}: {axes} x {dataset.sizes['sample']:,} draws ({study['design']['kind']}) of {names}"
     return f"{heading} ({study['design']['kind']}) over {names}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    """Names in a row, where many elements of one array are counted instead."""
+    arrays: dict[str, list[str]] = {}
+    for name in names:
+        arrays.setdefault(name.partition("[")[0], []).append(name)
+    return ", ".join(
+        ", ".join(each) if len(each) <= _MOST_NAMES else f"{array} ({len(each):,} elements)"
+        for array, each in arrays.items()
+    )
 
 
 def _solver_lines(dataset: xr.Dataset) -> list[str]:
@@ -160,11 +172,20 @@ def _range_text(quantity: Quantity, extent: Extent, computed: int) -> str:
 
 
 def _values_text(array: xr.DataArray) -> str:
+    """A single point's values. An array with many elements is given by their range."""
     if not array.dims:
         return f"{float(array):.6g}"
-    labels, values = array[array.dims[0]].values, np.asarray(array[:_MOST_VALUES].values)
-    pairs = [f"{label}={value:.6g}" for label, value in zip(labels, values, strict=False)]
-    return ", ".join(pairs + ["..."] * (len(labels) > _MOST_VALUES))
+    arrays: dict[str, dict[str, float]] = {}
+    for label, value in zip(map(str, array[array.dims[0]].values), array.values, strict=True):
+        arrays.setdefault(label.partition("[")[0], {})[label] = value
+    pairs = []
+    for name, values in arrays.items():
+        if len(values) <= _MOST_NAMES:
+            pairs += [f"{label}={value:.6g}" for label, value in values.items()]
+        else:
+            numbers = list(values.values())
+            pairs.append(f"{name}[...]={_interval(np.fmin.reduce(numbers), np.fmax.reduce(numbers))}")
+    return ", ".join(pairs[:_MOST_VALUES] + ["..."] * (len(pairs) > _MOST_VALUES))
 
 
 def _interval(low: float, high: float, digits: int = 4) -> str:
