@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from sweep import plot
     from sweep.exporting import export
     from sweep.result.strata import strata
+    from sweep.policy.discovery import discover
+    from sweep.policy.summarising import summarise
     from sweep.sensitivity.analysis import analyse as indices
     from sweep.store.reading.opening import open_store as open
     from sweep.study.model import Model
@@ -22,10 +24,12 @@ __all__ = [
     "SweepError",
     "SweepWarning",
     "__version__",
+    "discover",
     "export",
     "indices",
     "open",
     "plot",
+    "summarise",
     "strata",
 ]
 
@@ -33,10 +37,12 @@ __all__ = [
 _LAZY = {
     "Model": ("sweep.study.model", "Model"),
     "Study": ("sweep.study.study", "Study"),
+    "discover": ("sweep.policy.discovery", "discover"),
     "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
     "strata": ("sweep.result.strata", "strata"),
     "open": ("sweep.store.reading.opening", "open_store"),
+    "summarise": ("sweep.policy.summarising", "summarise"),
 }
 
 

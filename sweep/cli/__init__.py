@@ -14,7 +14,21 @@ from sweep.cli.process import as_process
 from sweep.errors import InputError, SweepError, SweepWarning, closest
 from sweep.version import __version__
 
-COMMANDS = ("init", "models", "show", "run", "branch", "indices", "info", "plot", "export", "verify", "bench")
+COMMANDS = (
+    "init",
+    "models",
+    "show",
+    "run",
+    "branch",
+    "indices",
+    "summarise",
+    "discover",
+    "info",
+    "plot",
+    "export",
+    "verify",
+    "bench",
+)
 FAILURE, BAD_INPUT = 1, 2
 
 

@@ -28,6 +28,7 @@ CLASS_COLOURS = {
     "critical": "#000000",
     "nonisolated": "#B5B0A8",
     "undetermined": "#555555",
+    "extinct": "#2F6B4F",
     "ok": "#9CCFF0",
     "rescued": "#5E4B9C",
     "unchecked": "#B5B0A8",

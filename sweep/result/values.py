@@ -34,6 +34,13 @@ def with_arrays(dataset: xr.Dataset, text: str, place: Place | None = None) -> t
     return dataset, contents.output(text, place, whole=True)
 
 
+def headline_outputs(dataset: xr.Dataset) -> list[str]:
+    """What a summary shows unasked: the outcomes, or else the final values; and any threshold or R0."""
+    held = [quantity.name for quantity in Contents.of(dataset).quantities.values()]
+    first = next(([name] for name in ("outcome", "final", "peak") if name in held), [])
+    return first + [name for name in ("threshold", "R0") if name in held]
+
+
 def numeric(output: OutputName, place: Place | None = None) -> OutputName:
     """The output, if it is a real number or the indicator of a class."""
     quantity = output.quantity

@@ -30,6 +30,7 @@ from sweep.sensitivity.result import as_dataset, over_cells
 from sweep.sensitivity.runs import Runs
 from sweep.sensitivity.sobol import sobol_indices
 from sweep.store.backends.files import StorePath
+from sweep.store.reading.opening import is_copy
 from sweep.store.reading.points import Reader
 from sweep.store.writing.adding import add_variables
 from sweep.text.document import Document
@@ -57,7 +58,7 @@ def analyse(
     """
     dataset = opened_sweep(result)
     options = _last_options(dataset)
-    is_stored = not (isinstance(result, xr.Dataset) or select or is_derived(of))
+    is_stored = not (isinstance(result, xr.Dataset) or select or is_derived(of) or is_copy(result))
     if is_derived(of):
         dataset, of = with_derived(dataset, of, select)
     else:

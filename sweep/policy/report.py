@@ -1,0 +1,151 @@
+"""Summaries and discovered boxes as tables of text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from sweep.result.cells import cell_text, each_cell
+from sweep.result.outputs import label_text
+
+_DIGITS = 3
+_MOST_TIMES = 12
+
+
+def describe_summary(summary: xr.Dataset) -> str:
+    """A table with a row for each cell and time, for each entry of a summary's dimension `output`."""
+    levels, baseline = summary["quantile"].values, summary.attrs.get("baseline")
+    lines = [f"Differences from {baseline}, draw by draw"] if baseline else []
+    rows = [["", _heading(levels), "mean", *[f"below {baseline}"] * bool(baseline), "draws"]]
+    for output in range(summary.sizes["output"]):
+        one = summary.isel(output=output)
+        rows.append([str(one["output"].item())])
+        rows += _rows(_shown_times(one), baseline)
+    lines += _aligned(rows)
+    if summary.sizes.get("time", 0) > _MOST_TIMES:
+        lines.append(f"{_MOST_TIMES} of {summary.sizes['time']:,} times are shown. A file has them all.")
+    if any(row[-1].endswith("?") for row in rows if len(row) > 1):
+        lines.append("? marks a difference that is within the integration's error: lower the tolerance.")
+    return "\n".join(lines)
+
+
+def describe_boxes(found: xr.Dataset) -> str:
+    """The limits of each box, with its coverage and density, for each scenario."""
+    lines = []
+    dims = [str(dim) for dim in found["cases"].dims]
+    for cell in each_cell(found, dims):
+        one = found.isel(cell)
+        cases, points = int(one["cases"]), int(one["points"])
+        heading = (
+            f"{cell_text(one, dims)}: " * bool(dims)
+            + f"{found.attrs['where']} at {cases:,} of {points:,} points"
+        )
+        lines.append(heading + f" ({_percent(cases / points)})" * bool(points) if points else heading)
+        for box in np.flatnonzero(np.isfinite(one["coverage"].values)):
+            lines += _box_lines(one.isel(box=box))
+        lines += [f"  {note}" for note in [str(one["note"].item())] if note]
+    return "\n".join(lines)
+
+
+def limit_text(name: str, low: float, high: float) -> str:
+    """Such as "0.2 <= beta <= 0.31". An infinite end is left out."""
+    if math.isinf(high):
+        return f"{name} >= {low:.4g}"
+    return f"{low:.4g} <= " * math.isfinite(low) + f"{name} <= {high:.4g}"
+
+
+def _box_lines(box: xr.Dataset) -> list[str]:
+    shares = {
+        name: _percent(float(box[name])) for name in box.data_vars if not box[name].ndim and name != "note"
+    }
+    lines = [
+        f"  box {int(box['box'])}: coverage {shares['coverage']}, density {shares['density']} "
+        f"(on points held out: {shares['holdout_coverage']} and {shares['holdout_density']})"
+    ]
+    for factor in np.flatnonzero(box["restricted"].values.any(axis=-1)):
+        one = box.isel(factor=factor)
+        low, high = np.where(one["restricted"].values, [one["low"], one["high"]], [-np.inf, np.inf])
+        lines.append(f"    {limit_text(str(one['factor'].item()), low, high)}")
+    return lines
+
+
+def _shown_times(one: xr.Dataset) -> xr.Dataset:
+    if "time" not in one.dims:
+        return one
+    if one.sizes["time"] > 1 and all(
+        part.equals(part.isel(time=0, drop=True).broadcast_like(part))
+        for part in (one["mean"], one["quantiles"])
+    ):
+        return one.isel(time=0, drop=True)
+    count = one.sizes["time"]
+    return one.isel(time=np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int))
+
+
+def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
+    dims, rows = [str(dim) for dim in one["mean"].dims], []
+    for cell in each_cell(one, dims):
+        part = one.isel(cell)
+        if baseline and part[dims[0]].item() == baseline:
+            continue
+        values = part["quantiles"].values
+        counts = [f"{int(part[name]):,} {name}" for name in ("flagged", "undefined") if part[name]]
+        is_noise = bool(baseline) and 0 < float(np.abs(values).max()) <= float(part["integration_error"])
+        rows.append(
+            [
+                f"  {cell_text(part, dims)}",
+                _interval(one["quantile"].values, values),
+                _rounded(float(part["mean"]), _spread(values)),
+                *([_percent(float(part["share_lower"]))] if baseline else []),
+                f"{int(part['draws']):,}" + f" ({', '.join(counts)})" * bool(counts) + " ?" * is_noise,
+            ]
+        )
+    return rows
+
+
+def _is_central(levels: Sequence[float]) -> bool:
+    return (
+        len(levels) == 3 and levels[1] == 0.5 and levels[0] < 0.5 and math.isclose(levels[0] + levels[2], 1)
+    )
+
+
+def _heading(levels: Sequence[float]) -> str:
+    if _is_central(levels):
+        return f"median ({100 * (levels[2] - levels[0]):g}% interval)"
+    return f"quantiles {', '.join(map(label_text, levels))}"
+
+
+def _interval(levels: Sequence[float], values: np.ndarray) -> str:
+    texts = [_rounded(value, _spread(values)) for value in values]
+    return f"{texts[1]} ({texts[0]} to {texts[2]})" if _is_central(levels) else "; ".join(texts)
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(values.max() - values.min())
+
+
+def _rounded(value: float, spread: float) -> str:
+    """A number to three digits, or up to six where fewer would hide its spread."""
+    if not math.isfinite(value) or value == 0:
+        return "0" if value == 0 else "NaN"
+    size = math.floor(math.log10(abs(value)))
+    digits = min(max(_DIGITS, size - math.floor(math.log10(spread)) + 2), 6) if spread > 0 else 6
+    if not -4 <= size < 12:
+        return f"{value:.{digits}g}"
+    decimals = digits - 1 - size
+    text = f"{round(value, decimals):,.{max(decimals, 0)}f}"
+    return text if spread > 0 or "." not in text else text.rstrip("0").rstrip(".")
+
+
+def _percent(share: float) -> str:
+    """A percentage that is never rounded to none or to all."""
+    if math.isnan(share):
+        return "NaN"
+    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(len(row[column]) for row in rows if len(row) > 1) for column in range(len(rows[0]))]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,224 @@
+"""The stage that solves for a parameter at each point, so that an output equals a target."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.design.streams import Floats, uniform
+from sweep.dynamics.analysis.threshold import read_search
+from sweep.engine.plan import Piloted
+from sweep.errors import InputError
+from sweep.model.settings import current_values, unit_of
+from sweep.policy.records import THRESHOLD, THRESHOLD_ERROR, THRESHOLD_KIND, ThresholdKind
+from sweep.policy.threshold_search import Excess, Rows, Search
+from sweep.records.evaluator import build_stages, run_stages
+from sweep.records.record import Record, Setup, Wanted
+from sweep.records.registry import records_for
+from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results, Stage, Status
+from sweep.result.outputs import Contents, OutputName, label_key, record_needed, split_output
+from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE, numeric, on_stable_branch, output_dims, stable_types
+from sweep.text.numbers import number
+
+TABLE = "threshold"
+_TIGHTER = 10  # the search integrates to this much below the study's tolerance
+_EXACT = 1e-8  # the tolerance for an output that needs no integration
+_USABLE_ERROR = 0.01  # of a run that misses its tolerance, and still guides the search
+_EVEN_NODES = 9
+_DECADES, _DECADES_FROM_ZERO = 5, 9  # either side of the parameter's own value, or of 1 if that is 0
+
+
+@dataclass(frozen=True)
+class Target:
+    """What [threshold] asks for."""
+
+    names: tuple[str, ...]  # the first is solved for, and the others keep their proportions to it
+    low: float
+    high: float
+    of: str
+    equals: float | str  # a number, or the input that holds it
+    setup: Setup  # of the search, in which the names are inputs
+    records: Sequence[Record]
+
+
+@dataclass(frozen=True)
+class ThresholdStage:
+    stages: Sequence[Stage]
+    output: OutputName
+    stable_types: tuple[int, ...]
+    inputs: Mapping[str, float]  # those of the search that the study itself lacks
+    keys: tuple[str, ...]
+    equals: float | str
+    nodes: tuple[float, ...]
+    tolerance: float
+    floor: float
+    quantities: Sequence[Quantity]
+
+    coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {
+            "threshold_search": {key: value for stage in self.stages for key, value in stage.attrs.items()}
+        }
+
+    def following(self, attrs: Mapping[str, Any]) -> ThresholdStage:
+        """This stage with the steps that a store records."""
+        own = attrs["threshold_search"]
+        stages = [stage.following(own) if isinstance(stage, Piloted) else stage for stage in self.stages]
+        return dataclasses.replace(self, stages=stages)
+
+    def compile(self) -> None:
+        for stage in self.stages:
+            stage.compile()
+
+    def compute(self, inputs: Inputs, count: int) -> Results:
+        known = {**self.inputs, **inputs}
+
+        def excess(trial: Floats, rows: Rows) -> Excess:
+            part = {
+                key: value[rows] if isinstance(value, np.ndarray) else value for key, value in known.items()
+            }
+            return self._excess(_with_trial(part, self.keys, trial), len(rows))
+
+        search = Search(excess, self.nodes, self.tolerance / (3 * _TIGHTER), self.floor)
+        zeros, errors, kinds = search.lowest_zeros(count)
+        kinds[errors > 10 * self.tolerance * np.maximum(np.abs(zeros), self.floor)] = ThresholdKind.IMPRECISE
+        return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
+
+    def _excess(self, inputs: Inputs, count: int) -> Excess:
+        results, quantity = run_stages(self.stages, Points(inputs, count)), self.output.quantity
+        index = (self.output.positions.get(dim, slice(None)) for dim in quantity.dims)
+        values = results[quantity.name][:, *index]
+        if self.stable_types:
+            values = on_stable_branch(values, np.isin(results[EQUILIBRIUM_TYPE], self.stable_types))
+        errors, flagged = np.full(count, _EXACT / 100), np.zeros(count, bool)
+        if quantity.checked:
+            errors, status = results[ERROR.name], results[STATUS.name]
+            flagged = (status > Status.INACCURATE) | (
+                (status == Status.INACCURATE) & ~(errors < _USABLE_ERROR)
+            )
+        target = inputs[self.equals] if isinstance(self.equals, str) else self.equals
+        usable = np.where(flagged | np.isinf(values), np.nan, values)
+        return Excess(usable - target, errors * np.abs(usable), flagged)
+
+
+def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
+    """The stage for a study's [threshold]. Its own stages run their pilots here."""
+    target, system = read_target(setup), setup.system
+    inner, name = target.setup.system, target.names[0]
+    keys, own = tuple(map(inner.input_name, target.names)), current_values(inner)[name]
+    inputs = {key: value for key, value in inner.inputs().items() if key not in system.inputs()}
+    width = target.high - target.low
+    trial = np.full(pilot.count, min(max(own, target.low), target.high))
+    if math.isfinite(width):
+        trial = target.low + width * uniform(0, range(pilot.count))
+    sample = Points(_with_trial({**inputs, **pilot.inputs}, keys, trial), pilot.count)
+    stages = build_stages(target.setup, target.records, sample)
+    contents, place = Contents.planned(stages), setup.study.place(TABLE, "of")
+    output = numeric(contents.output(target.of, place), place)
+    if output_dims(output) or output.code is not None:
+        fix = 'Name one such as "peak.I", "R0" or "outcome.worst".'
+        raise InputError(f"'{output}' is not one measured number for each point.", fix, place)
+    return ThresholdStage(
+        stages,
+        output,
+        stable_types(contents, output) if BRANCH in output.free_dims else (),
+        inputs,
+        keys,
+        target.equals,
+        _nodes(target.low, target.high, abs(own)),
+        setup.solver.tolerance if output.quantity.checked else _EXACT,
+        0.01 * (min(width, abs(own) or math.inf) if math.isfinite(width) else abs(own) or 1e-6),
+        _quantities(setup, target, output),
+    )
+
+
+def read_target(setup: Setup) -> Target:
+    """A study's [threshold], with every check that needs no stage."""
+    study, system, place = setup.study, setup.system, setup.study.place(TABLE, "of")
+    names, low, high = read_search(study, system, ("of", "equals"))
+    if not (of := study.text(TABLE, "of")):
+        raise InputError("[threshold] has 'equals' but no output.", 'Add of = "peak.I", say.', place)
+    values, solver = current_values(system), setup.solver
+    inner = dataclasses.replace(
+        setup,
+        system=system.with_values({name: values[name] for name in names}),
+        varied=tuple(dict.fromkeys([*setup.varied, *names])),
+        solver=solver and dataclasses.replace(solver, tolerance=max(solver.tolerance / _TIGHTER, 1e-12)),
+        keep=tuple(name for name in (*system.states, *system.observed) if name == split_output(of)[1])
+        or None,
+    )
+    if (needed := record_needed(of, place)) == THRESHOLD.name:
+        raise InputError("A threshold cannot be of a threshold.", 'Name an output such as "peak.I".', place)
+    records = [
+        one for one in records_for(inner).values() if one.name == needed or one.wanted(inner) is Wanted.ALWAYS
+    ]
+    for error in filter(None, (record.refusal(inner) for record in records)):
+        raise error if error.place.line else InputError(error.cause, error.fix, place)
+    return Target(names, low, high, of, _equals(inner), inner, records)
+
+
+def _equals(setup: Setup) -> float | str:
+    given, place, system = setup.study.get(TABLE, "equals"), setup.study.place(TABLE, "equals"), setup.system
+    if given is None:
+        raise InputError("[threshold] names an output, but not its target.", "Add equals = 1, say.", place)
+    if isinstance(given, str) and (name := label_key(given)) in system.parameters:
+        if name not in system.inputs():
+            fix = f"Observe the output divided by {name}, and solve for that to equal 1."
+            raise InputError(f"'{name}' is worked out from others, so it cannot be the target.", fix, place)
+        return name
+    return number(given, place)
+
+
+def _with_trial(inputs: Inputs, keys: Sequence[str], trial: Floats) -> Inputs:
+    first, *others = keys
+    with np.errstate(all="ignore"):
+        return {
+            **inputs,
+            first: trial,
+            **{key: trial * np.divide(inputs[key], inputs[first]) for key in others},
+        }
+
+
+def _nodes(low: float, high: float, size: float) -> tuple[float, ...]:
+    """The values that are tried in turn: even ones in a closed range, and powers in a wide or open one."""
+    if math.isfinite(high - low):
+        nodes = [*np.linspace(low, high, _EVEN_NODES)]
+        if low > 0:
+            nodes += [*np.geomspace(low, high, math.ceil(2 * math.log10(high / low)) + 1)[1:-1]]
+        else:
+            nodes += [low + (high - low) / 32, low + (high - low) / 256]
+        return tuple(sorted(set(map(float, nodes))))
+    decades = _DECADES if size else _DECADES_FROM_ZERO
+    powers = (size or 1.0) * np.logspace(-decades, decades, 4 * decades + 1)
+    origin = min(max(0.0, low), high)
+    return tuple(
+        sorted(
+            {
+                float(x)
+                for x in (origin, *origin + powers, *origin - powers, low, high)
+                if low <= x <= high and math.isfinite(x)
+            }
+        )
+    )
+
+
+def _quantities(setup: Setup, target: Target, output: OutputName) -> list[Quantity]:
+    name, *others = target.names
+    equals = target.equals if isinstance(target.equals, str) else f"{target.equals:g}"
+    about = f"{name} at which {output} = {equals}" + f", with {', '.join(others)} in proportion" * bool(
+        others
+    )
+    units = {"units": unit} if (unit := unit_of(setup.system, name)) else {}
+    return [
+        dataclasses.replace(THRESHOLD, about=about, attrs={"parameter": name} | units),
+        dataclasses.replace(THRESHOLD_ERROR, attrs=units),
+        THRESHOLD_KIND,
+    ]
