@@ -13,7 +13,7 @@ from benchmarks.cases import Case
 from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, time_again, tolerances, trace
 from benchmarks.harness import RESULTS, report, use_one_core
 from sweep_kernels.codegen.target import vector_width
-from sweep_kernels.ode.tableaux import DOP853, RK4
+from sweep_kernels.ode.methods import DOP853, RK4
 
 _ERRORS = [10.0**-k for k in range(3, 11)]
 

@@ -17,9 +17,10 @@ from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
 from sweep.model.loading import load_system
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.explicit import RungeKutta, Stepping
+from sweep_kernels.ode.integrator import Method
+from sweep_kernels.ode.methods import Stepping
+from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
 from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.solutions import FLOOR_SHARE
 from sweep_kernels.symbolic.expr import Expr, symbol, walk
 from sweep_kernels.symbolic.graph import dependants, evaluate, substitute
 from sweep_kernels.symbolic.regrouping import equal_forms, regroup
@@ -97,7 +98,7 @@ class Case:
             self.system, Solver(self.t_end, **solver), ["final"], self.first(pilot), pilot
         )
 
-    def fixed_stage(self, method: RungeKutta, steps: int) -> IntegrationStage:
+    def fixed_stage(self, method: Method, steps: int) -> IntegrationStage:
         """What a study without `dt` or a check runs, had its pilot settled on this many steps."""
         stage = self.stage(dt=self.t_end, method=method.name, check=False)
         return dataclasses.replace(stage, stepping=Stepping.tapered(method, self.t_end / steps))

@@ -17,7 +17,7 @@ from sweep.records.stage import Status
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.compiling import compile_afresh
 from sweep_kernels.codegen.target import vector_width
-from sweep_kernels.ode.tableaux import RK4
+from sweep_kernels.ode.methods import RK4
 from sweep_kernels.symbolic.expr import symbol
 
 _PACKED_ARITHMETIC = re.compile(r"^\s+v(?:fn?m(?:add|sub)\d+|mul|add|sub|div)pd\s", re.MULTILINE)

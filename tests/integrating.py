@@ -20,7 +20,7 @@ def model(equations, initial, parameters=None, **more):
     }
 
 
-def integrate(source, values=None, record=("final",), scenario=None, **solver):
+def integrate(source, values=None, record=("final",), scenario=None, in_memory=None, **solver):
     """`values` holds numbers, or arrays with one value for each point. Statuses come back as names."""
     system, values = load_system(source), values or {}
     system = system.with_values(system.scenarios[scenario] if scenario else {})
@@ -28,7 +28,9 @@ def integrate(source, values=None, record=("final",), scenario=None, **solver):
     inputs = system.inputs() | {system.input_name(k): np.asarray(v, dtype=float) for k, v in values.items()}
     count = max((np.size(value) for value in values.values()), default=1)
     pilot = {name: value[:512] if np.ndim(value) else value for name, value in inputs.items()}
-    stage = integration_stage(system, Solver(**solver), record, pilot, min(count, 512))
+    stage = integration_stage(
+        system, Solver(**solver), record, pilot, min(count, 512), values, in_memory=in_memory
+    )
     results = stage.compute(inputs, count)
     results["status"] = [Status(code).name.lower() for code in results["status"]]
     return SimpleNamespace(**results, **stage.attrs, stage=stage, inputs=inputs)

@@ -5,7 +5,9 @@ from support import LITERATURE, MODELS, SCENARIOS, literature_model, reference_r
 
 from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
-from sweep_kernels.ode.rosenbrock import RODAS4
+from sweep_kernels.codegen.statements import flattened
+from sweep_kernels.ode.methods import ROSENBROCK
+from sweep_kernels.ode.run import Recording
 
 LOGISTIC = model({"x": "r*x*(1 - x)"}, {"x": 0.01}, {"r": 1})
 
@@ -68,7 +70,7 @@ def test_the_measured_order_of_the_stiff_method_is_four():
     for tolerance in (1e-7, 1e-11):
         result = integrate(forced, t_end=2, method="rosenbrock", tolerance=tolerance, check=False)
         errors.append(abs(result.final[0, 0] - logistic(2 + 8 / 3)))
-        steps.append(result.stage.task.solve_adaptive(result.inputs, 1).outputs["work"][0, 0])
+        steps.append(result.stage.task.solve(result.stage.stepping, result.inputs, 1).outputs["work"][0, 0])
     assert np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0]) == pytest.approx(4, abs=0.4)
 
 
@@ -132,16 +134,26 @@ def test_a_rebound_from_a_tiny_value_comes_at_the_right_time(method):
     assert result.final[0, 0] == pytest.approx(1, rel=2e-4)
 
 
-def test_a_large_stiff_model_uses_looped_factors():
-    n = 22
+def mixing(n):
     names = [f"x{i}" for i in range(n)]
-    mixing = model(
+    return model(
         {x: f"{1000 + i}*(mean - {x})" for i, x in enumerate(names)},
         {x: i + 1 for i, x in enumerate(names)},
         definitions={"mean": f"({' + '.join(names)})/{n}"},
     )
-    result = integrate(mixing, t_end=1, method="rosenbrock")
-    assert "scratch" in result.stage.task.kernel(RODAS4).source
+
+
+def test_the_stiff_kernel_of_a_dense_model_grows_as_its_jacobian_and_not_as_its_factorisation():
+    def length(n):
+        kernel = ROSENBROCK.kernel(problem_of(load_system(mixing(n))), Recording((0,), checked=False))
+        return len(list(flattened(kernel.program.main.body)))
+
+    assert length(48) < 4 * length(24)
+
+
+def test_a_dense_stiff_model_reaches_its_conserved_mean():
+    n = 22
+    result = integrate(mixing(n), t_end=1, method="rosenbrock")
     conserved = np.average(np.arange(1, n + 1), weights=1 / (1000 + np.arange(n)))
     np.testing.assert_allclose(result.final[0], conserved, rtol=1e-8)
 

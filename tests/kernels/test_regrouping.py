@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from sweep_kernels.ode.intervals import enclose
+from sweep_kernels.ode.events.intervals import enclose
 from sweep_kernels.symbolic.expr import apply, const, dump, load, symbol
 from sweep_kernels.symbolic.graph import evaluate
 from sweep_kernels.symbolic.regrouping import add_scaled, equal_forms, fused_count, regroup

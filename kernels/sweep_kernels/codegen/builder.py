@@ -61,6 +61,7 @@ class Builder:
         self._scratch: list[int] = []
         self._outputs: dict[str, int | None] = {}
         self._subroutines: list[Routine] = []
+        self.prologue: list[kinds.Statement] = []
         # The lanes that the enclosing conditions leave running, and those that have just taken a point.
         self.active = local(self.scheduler, kinds.OCCUPIED) if refills else ONE
         self.fresh = local(self.scheduler, kinds.FRESH) if refills else ONE
@@ -182,7 +183,7 @@ class Builder:
         memories = {name: _storage_of(values) for name, values in self._tables.items()}
         memories |= {f"scratch{i}": Storage.SCRATCH for i in range(len(self._scratch))}
         memories |= {f"out{i}": Storage.OUTPUT for i in range(len(self._outputs))}
-        body = kinds.without_unused(self.scheduler.outermost, set())
+        body = kinds.without_unused(self.prologue + self.scheduler.outermost, set())
         main = Routine("block", (), (), self.scheduler.variables, body)
         program = Program(*self._options, memories, len(self._inputs), tuple(self._subroutines), main)
         tables = tuple(self._tables.values())
@@ -223,6 +224,10 @@ class Subroutine:
         atoms = scheduler.atoms([as_expr(number) for number in numbers])
         views = [(array.memory, scheduler.atoms([array.offset])[0]) for array in arrays]
         scheduler.add(kinds.Call(self.name, tuple(atoms), tuple(views)))
+
+    def call_at_start(self) -> None:
+        """Has the kernel begin with a call, after any that it begins with already."""
+        self.build.prologue.append(kinds.Call(self.name, (), ()))
 
 
 def _storage_of(table: str | NDArray[Any]) -> Storage:

@@ -67,6 +67,7 @@ class Instructions:
             "two_to": self._two_to,
             "exponent": self._exponent,
             "mantissa": self._mantissa,
+            "clamp": self._clamp,
             "entry": self._entry,
             "rank": self._rank,
         }
@@ -186,10 +187,13 @@ class Instructions:
         return self.builder.bitcast(self.address(memory, row), self.vector_type.as_pointer())
 
     def _entry(self, table: Memory, row: Value) -> Value:
-        if _is_index(row):
-            row = self.call("smin.i64", INDEX, _index(row), self.builder.sub(table.rows, INDEX(1)))
-            row = self.call("smax.i64", INDEX, row, INDEX(0))
-        return self.load(table, row)
+        return self.load(
+            table, self._clamp(row, self.builder.sub(table.rows, INDEX(1))) if _is_index(row) else row
+        )
+
+    def _clamp(self, row: Value, last: Value) -> Value:
+        """A whole number that all lanes share, held between 0 and `last`."""
+        return self.call("smax.i64", INDEX, self.call("smin.i64", INDEX, _index(row), _index(last)), INDEX(0))
 
     def _offsets(self, memory: Memory, row: Value) -> Value:
         """Of each lane's value from the start of the memory."""

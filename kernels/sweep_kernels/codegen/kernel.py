@@ -56,7 +56,7 @@ class Kernel:
         return listing(self.program)
 
     def compile(self) -> Compiled:
-        return compiled(self.source)
+        return compiled(self.source, self.program.title)
 
     def __call__(
         self, inputs: Mapping[str, Any], count: int, rows: Mapping[str, int] | None = None

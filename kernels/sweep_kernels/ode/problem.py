@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, table, walk
+from sweep_kernels.arrays.system import ArrayData
+from sweep_kernels.symbolic.expr import Expr, symbol, table, walk
 from sweep_kernels.symbolic.functions import entry, floor
 from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.indexing import is_zero, over_free_indices, size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
 # The brackets keep these apart from the problem's own inputs.
@@ -40,22 +43,40 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class Level:
-    side: Expr  # changes just when the level is passed
+class SwitchingSurface:
+    """Where the states carry an expression over a jump or a kink."""
+
+    side: Expr  # changes just when the surface is crossed
     height: Expr  # follows the states smoothly, and decides the side
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Every symbol but the time and the states is an input. The quantities are states, then `observed`."""
+    """Every symbol but the time and the states is an input. The quantities are states, then `observed`.
+
+    A problem `in_memory` may have arrays as states and as observed values. A position then counts through
+    their elements, each array in C order.
+    """
 
     time: Expr
     states: tuple[Expr, ...]
     rates: tuple[Expr, ...]
     initial: tuple[Expr, ...]
     observed: tuple[Expr, ...] = ()
-    signed: frozenset[Expr] = frozenset()
+    signed: frozenset[int] = frozenset()  # the positions of the states that may be negative
     jumps: tuple[Jump, ...] = ()
+    in_memory: bool = False
+    data: tuple[tuple[Expr, ArrayData], ...] = ()  # the numbers of each array that is not a state
+
+    @functools.cached_property
+    def size(self) -> int:
+        return size_of(self.states)
+
+    @functools.cached_property
+    def moving_positions(self) -> list[int]:
+        """The positions of the states that change between jumps."""
+        moves = (not is_zero(rate) for rate in self.rates for _ in range(size_of([rate])))
+        return [position for position, does in enumerate(moves) if does]
 
     @property
     def quantities(self) -> tuple[Expr, ...]:
@@ -64,28 +85,30 @@ class Problem:
     @property
     def moving(self) -> list[Expr]:
         """The states that change between jumps."""
-        return [state for state, rate in zip(self.states, self.rates, strict=True) if rate is not ZERO]
+        return [state for state, rate in zip(self.states, self.rates, strict=True) if not is_zero(rate)]
 
     def at(self, expressions: Sequence[Expr], time: Expr, states: Sequence[Expr]) -> list[Expr]:
+        """The expressions with this time and these states put in."""
         return substitute(expressions, {self.time: time, **dict(zip(self.states, states, strict=True))})
 
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
         return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
 
-    def levels(self, roots: Sequence[Expr]) -> list[Level]:
-        """Where the states can carry these expressions over a jump or a kink."""
+    def surfaces(self, roots: Sequence[Expr]) -> list[SwitchingSurface]:
+        """The switching surfaces of these expressions. One with indices is an array of surfaces."""
         by_state, found = dependants(roots, self.moving), []
         for node in (node for node in walk(roots) if node in by_state and node.args):
             a, b = node.args[0], node.args[-1]
             if node.op in COMPARISONS:
-                found.append(Level(node, a - b))
+                found.append((node, a - b))
             elif node.op in ("floor", "rank"):
-                found.append(Level(node, b))
+                found.append((node, b))
             elif node.op in ("abs", "min", "max"):
-                found.append(Level(a < 0, a) if node.op == "abs" else Level(a < b, a - b))
+                found.append((a < 0, a) if node.op == "abs" else (a < b, a - b))
             elif node.op == "mod":
-                found.append(Level(floor(a / b), a / b))
-        return list(dict.fromkeys(found))
+                found.append((floor(a / b), a / b))
+        pairs = dict.fromkeys(found)
+        return [SwitchingSurface(*(over_free_indices(*pair) if self.in_memory else pair)) for pair in pairs]
 
     def is_smooth(self) -> bool:
         """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""
@@ -94,4 +117,4 @@ class Problem:
         whole = (
             node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0 for node in powers
         )
-        return all(whole) and not self.levels(self.rates)
+        return all(whole) and not self.surfaces(self.rates)

@@ -1,45 +1,143 @@
-"""What a method needs from the kernel that it is part of."""
+"""A solution being carried from start to end, with what is recorded of it and the verdict on it."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
-from sweep_kernels.codegen.builder import Builder, Variable
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.solutions import Solutions
-from sweep_kernels.symbolic.expr import Expr, Operand
+from sweep_kernels.codegen.builder import Variable
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.observers.base import Kept, Observer
+from sweep_kernels.ode.observers.ranges import Ranges
+from sweep_kernels.ode.problem import END, JUDGED_COUNT, TINY, Problem
+from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
+from sweep_kernels.ode.steppers.base import StepRequest
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import is_finite
+
+_FIRST_STEP_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
+class Recording:
+    """What is wanted of a run."""
+
+    kept: tuple[int, ...]  # the positions of the quantities that are stored and judged, rising
+    observers: tuple[type[Observer], ...] = ()
+    checked: bool = True
+
+
+class Solution:
+    """One set of states, and the observers that follow it."""
+
+    def __init__(self, kept: Kept, observers: Sequence[type[Observer]], *, is_stored: bool) -> None:
+        self.space = space = kept.space
+        self.states = space.carried(
+            "y" if is_stored else "coarse", space.size, space.constants(space.problem.initial)
+        )
+        self.observers = [observer(kept, is_stored=is_stored) for observer in observers]
+
+    @property
+    def looks_inside_steps(self) -> bool:
+        return bool(self.observers)
+
+    def at(self, time: Expr) -> Moment:
+        """The states as they are now, which is at `time`."""
+        return Moment(time, self.space.current(self.states))
+
+    def request(self, time: Expr, length: Expr) -> StepRequest:
+        """The request for a step that is sure to be accepted."""
+        into = self.states if self.space.build.active is ONE and not self.looks_inside_steps else None
+        return StepRequest(time, length, self.at(time).states, self.looks_inside_steps, into)
+
+    def accept(self, problem: Problem, step: Interpolant) -> None:
+        for observer in self.observers:
+            observer.follow(problem, step)
+        self.space.assign(self.states, step.stop.states)
+
+
 class Run:
-    build: Builder
-    solutions: Solutions
-    work: Variable  # counted against WORK_LIMIT
-    next_step: Variable  # an adaptive method's guess, kept from one segment to the next
-    lanes_differ: bool  # whether a segment's ends can differ from lane to lane
+    """A run without a check. Its kernel's outputs, beside those of the observers:
 
+    values    each kept quantity at each time, NaN from where the method gave up (the caller sizes it)
+    error     the estimate for the worst judged value; 0 without a check
+    finite    1 if the run reached its end, and the states and all judged values are finite
+    negative  1 if a state that is not signed fell below minus its floor
+    faded     1 if a state ended in underflow; only then does `last` hold the final states
+    work      adaptive steps and switches
+    """
 
-class Method(Hashable, Protocol):
-    @property
-    def name(self) -> str: ...
+    def __init__(self, space: StateSpace, recording: Recording) -> None:
+        self.space, self.build = space, space.build
+        self.kept = Kept(space, recording.kept)
+        self.fine = Solution(self.kept, recording.observers, is_stored=True)
+        self.solutions = [self.fine]
+        self.ranges = Ranges(space)
+        self.work = Variable(self.build.carried("work", [0]))  # counted against WORK_LIMIT
+        # An adaptive method's guess, kept from one segment to the next.
+        self.next_step = Variable(self.build.carried("step", [_FIRST_STEP_SHARE * END]))
+        self._values = self.build.output_array("values")
 
-    @property
-    def gain(self) -> float: ...
+    @contextlib.contextmanager
+    def stride(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
+        """Encloses the steps that carry every solution over the same stretch of time."""
+        yield
+        self.ranges.note_dips(self.space.current(self.fine.states))
 
-    def step_work(self, problem: Problem) -> int:
-        """Operations in one step."""
+    def note_range(self, problem: Problem, time: Expr) -> None:
+        self.ranges.note(problem, self.fine.at(time))
 
-    def advance(self, run: Run, problem: Problem, start: Expr, stop: Expr) -> Expr:
-        """Carries the solutions over a segment in which `problem` is smooth. Gives the time reached."""
+    def visit(self, problem: Problem, time: Expr) -> None:
+        """Takes in values that no step led to: at the start, and after a jump or switch."""
+        self.note_range(problem, time)
+        for solution in self.solutions:
+            for observer in solution.observers:
+                observer.visit(problem, solution.at(time))
 
+    def record(self, row: Expr, time: Expr, reached: Expr) -> None:
+        problem = self.space.problem
+        self.visit(problem, time)
+        parts = self.kept.parts(problem, self.fine.at(time))
+        for slot in self.kept:
+            self._values[row * len(self.kept) + slot.row] = where(reached, slot.of(parts), NAN)
 
-def combine(
-    base: Sequence[Expr], weights: Sequence[Operand], vectors: Sequence[Sequence[Expr]]
-) -> list[Expr]:
-    """`base` plus a weighted sum, as chains of multiply-adds that take the newest vector last."""
-    result = list(base)
-    for weight, vector in zip(weights, vectors, strict=False):
-        result = [value + weight * term for value, term in zip(result, vector, strict=True)]
-    return result
+    def conclude(self, reached: Expr, richardson_factor: float) -> None:
+        """Writes the verdict."""
+        space, build, ranges = self.space, self.build, self.ranges
+        problem, states = space.problem, space.current(self.fine.states)
+        build.comment("The verdict")
+        is_whole = reached & space.reduce(Expr.__and__, ONE, space.size, lambda i: is_finite(states[i]))
+        for observer in self.fine.observers:
+            observer.write(is_whole)
+
+        def recovered(i: Position) -> Expr:
+            return (ranges.lowest[i] > 0) & (ranges.lowest[i] < TINY) & (states[i] > TINY**0.5)
+
+        def faded(i: Position) -> Expr:
+            return (ranges.magnitude(i) > 0) & (abs(states[i]) < TINY)
+
+        unsigned, moving = [i for i in range(space.size) if i not in problem.signed], problem.moving_positions
+        lost, has_faded = (space.reduce(Expr.__or__, ZERO, moving, test) for test in (recovered, faded))
+        negative = space.reduce(Expr.__or__, ZERO, unsigned, lambda i: ranges.lowest[i] < -ranges.floor(i))
+        build.output("error", [where(lost, INF, self.error(richardson_factor))])
+        build.output("finite", [is_whole & self._is_finite()])
+        build.output("negative", [negative])
+        build.output("faded", [has_faded])
+        build.output("work", [self.work.get()])
+        last = build.output_array("last", space.size)
+        with build.when(has_faded):
+            for i in space.each(space.size):
+                last[i] = states[i]
+
+    def error(self, richardson_factor: float) -> Expr:
+        return ZERO
+
+    def _is_finite(self) -> Expr:
+        finite = self.build.variable("finite", ONE)
+        with self.build.repeat(JUDGED_COUNT * len(self.kept)) as row:
+            finite.set(finite.get() & is_finite(self._values[row]))
+        for observer in self.fine.observers:
+            for estimate, _ in observer.compare(observer):
+                finite.set(finite.get() & is_finite(estimate.value))
+        return finite.get()

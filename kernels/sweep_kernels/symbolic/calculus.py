@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
 from sweep_kernels.symbolic.functions import cos, equal, exp, floor, log, sin, smaller
 from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.indexing import is_zero
 from sweep_kernels.symbolic.operations import STEPWISE
 
 _LARGEST_EXPONENT = 650
+_LINEAR_IN_THE_FIRST = ("element", "sum", "tabulate")  # their other operands are subscripts or indices
 
 
 def _chain(node: Expr, position: int, change: Expr) -> Expr:
@@ -76,7 +78,12 @@ def directional(roots: Sequence[Expr], direction: Mapping[Expr, Operand]) -> lis
     """Rates of change of `roots` when each node in `direction` changes at the rate given."""
     rates = {node: as_expr(rate) for node, rate in direction.items()}
     for node in walk(roots, rates):
-        rates[node] = total(_chain(node, i, rates[arg]) for i, arg in enumerate(node.args))
+        if node.op in _LINEAR_IN_THE_FIRST:
+            change = rates[node.args[0]]
+            vanishes = is_zero(change) and node.op != "tabulate"
+            rates[node] = ZERO if vanishes else apply(node.op, change, *node.args[1:])
+        else:
+            rates[node] = total(_chain(node, i, rates[arg]) for i, arg in enumerate(node.args))
     return [rates[root] for root in roots]
 
 

@@ -9,6 +9,7 @@ index plus a whole number. An element that lies past either end of its array rea
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 from sweep_kernels.symbolic.expr import ZERO, Expr, Operand, apply, as_expr, leaf, walk
@@ -32,6 +33,16 @@ def sum_over(term: Operand, *indices: Expr) -> Expr:
     return apply("sum", term, *indices) if indices and term is not ZERO else term
 
 
+def tabulate(value: Operand, *indices: Expr) -> Expr:
+    """The array that holds `value` at each value of the indices. Without indices, the value itself."""
+    return apply("tabulate", value, *indices) if indices else as_expr(value)
+
+
+def is_zero(node: Expr) -> bool:
+    """Whether a number, or every element of an array, is 0 by structure."""
+    return node is ZERO or (node.op == "tabulate" and node.args[0] is ZERO)
+
+
 def source_of(place: Expr) -> Expr:
     """The array of an element. A symbol or an array is its own source."""
     return place.args[0] if place.op == "element" else place
@@ -47,7 +58,14 @@ def name_of(node: Expr) -> str:
 
 
 def shape_of(source: Expr) -> tuple[int, ...]:
+    if source.op == "tabulate":
+        return tuple(map(length_of, source.args[1:]))
     return tuple(source.value[1]) if source.op == "array" else ()
+
+
+def size_of(sources: Iterable[Expr]) -> int:
+    """How many numbers these arrays and single values hold together."""
+    return sum(math.prod(shape_of(source)) for source in sources)
 
 
 def length_of(axis: Expr) -> int:
@@ -69,11 +87,23 @@ def split_subscript(subscript: Expr) -> tuple[Expr | None, int]:
 
 
 def free_indices(roots: Iterable[Expr]) -> dict[Expr, frozenset[Expr]]:
-    """For each node under `roots`, the indices in it that no sum binds."""
+    """For each node under `roots`, the indices in it that no sum or array binds."""
     free: dict[Expr, frozenset[Expr]] = {}
     for node in walk(roots):
-        if node.op == "sum":
+        if node.op in ("sum", "tabulate"):
             free[node] = free[node.args[0]].difference(node.args[1:])
         else:
             free[node] = frozenset([node] if node.op == "index" else ()).union(*map(free.get, node.args))  # type: ignore[arg-type]
     return free
+
+
+def in_order(indices: Iterable[Expr]) -> list[Expr]:
+    """The indices in an order that is the same in every process."""
+    return sorted(indices, key=lambda axis: axis.value)
+
+
+def over_free_indices(*values: Expr) -> list[Expr]:
+    """Each value as an array over all the indices that are free in any of them."""
+    free = free_indices(values)
+    indices = in_order(frozenset[Expr]().union(*(free[value] for value in values)))
+    return [tabulate(value, *indices) for value in values]

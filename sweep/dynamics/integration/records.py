@@ -43,7 +43,8 @@ TRAJECTORY = Quantity(
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.integration.stage import integration_stage
 
-    return integration_stage(setup.system, setup.solver, records, pilot.inputs, pilot.count)
+    assert setup.solver is not None
+    return integration_stage(setup.system, setup.solver, records, pilot.inputs, pilot.count, setup.varied)
 
 
 def without_run(record: str, setup: Setup) -> InputError | None:

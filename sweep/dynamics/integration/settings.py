@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-METHODS = ("auto", "rk4", "dop853", "rosenbrock")
-INTEGRATED_RECORDS = ("final", "peak", "trajectory")
+from sweep_kernels.ode import methods
+
+AUTO = "auto"
+METHODS: Mapping[str, Any] = ChainMap[str, Any](methods.METHODS, {AUTO: None})  # its keys follow the table
 
 
 @dataclass(frozen=True)
 class Solver:
     t_end: float
     dt: float | None = None
-    method: str = "auto"
+    method: str = AUTO
     tolerance: float = 1e-4
     check: bool = True
     times: tuple[float, ...] = ()  # rising, within [0, t_end]
     floor: float | Mapping[str, float] | None = None  # by state or observed name
     max_steps: int = 200_000  # for one point in one pass of the adaptive solver
+    keep: tuple[str, ...] | None = None  # the states and observed names that are stored; None for all

@@ -1,16 +1,27 @@
-"""The fixed-step methods, as data."""
+"""Explicit Runge-Kutta formulas, as data."""
 
-from sweep_kernels.ode.explicit import RungeKutta
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tableau:
+    order: int
+    richardson_factor: float
+    a: tuple[tuple[float, ...], ...]  # for the second stage onwards
+    b: tuple[float, ...]
+
 
 # Kutta (1901).
-RK4 = RungeKutta("rk4", gain=15, a=((1 / 2,), (0, 1 / 2), (0, 0, 1)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6))
+CLASSICAL = Tableau(
+    4, richardson_factor=15, a=((1 / 2,), (0, 1 / 2), (0, 0, 1)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6)
+)
 
 # The eighth-order formula of Dormand and Prince's DOP853, from Hairer, Norsett and Wanner, Solving
-# Ordinary Differential Equations I. Its steps are too long for the limiting gain of 255 to be trusted.
+# Ordinary Differential Equations I. Its steps are too long for the limiting factor of 255 to be trusted.
 # fmt: off
-DOP853 = RungeKutta(
-    "dop853",
-    gain=31,
+DORMAND_PRINCE_8 = Tableau(
+    8,
+    richardson_factor=31,
     a=(
         (0.05260015195876773,),
         (0.0197250569845379, 0.0591751709536137),

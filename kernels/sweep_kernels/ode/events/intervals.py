@@ -28,6 +28,8 @@ def enclose(root: Expr, variable: Expr, over: Interval) -> Interval:
 def _enclose(op: str, a: Interval, *rest: Interval) -> Interval:
     if op in _RISING:
         return apply(op, a[0]), apply(op, a[1])
+    if op in ("element", "sum", "tabulate"):
+        return apply(op, a[0], *(b[0] for b in rest)), apply(op, a[1], *(b[0] for b in rest))
     match op, rest:
         case "add", [b]:
             return a[0] + b[0], a[1] + b[1]

@@ -1,4 +1,4 @@
-"""Adaptive Rosenbrock methods for stiff problems, with an exact Jacobian and a step for each lane.
+"""Rosenbrock steps in registers, for stiff problems, with an exact Jacobian.
 
 The form is that of Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7:
 
@@ -14,86 +14,56 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.numerics.linear import factorise, solving_work
-from sweep_kernels.ode.levels import rates_crossing
-from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
-from sweep_kernels.ode.run import Run, combine
-from sweep_kernels.ode.span import Span
-from sweep_kernels.ode.switches import resolution
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.events.switching_surfaces import norm_over_crossing, rates_crossing
+from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.ode.state_space.base import StateSpace
+from sweep_kernels.ode.state_space.registers import listed
+from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep, combine
+from sweep_kernels.ode.steppers.runge_kutta import regrouped
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import is_finite, larger, maximum, minimum, smaller, sqrt
+from sweep_kernels.symbolic.functions import is_finite, larger, sqrt
 from sweep_kernels.symbolic.graph import operation_count
 
-_FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
 _ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
-_CROSSING_SHARE = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
 _ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
 
 
 @dataclass(frozen=True)
 class Rosenbrock:
-    name: str
-    gain: float
+    order: int
+    richardson_factor: float
     gamma: float
     nodes: tuple[float, ...]
     d: tuple[float, ...]
     a: tuple[tuple[float, ...], ...]  # for the second stage onwards, as is c
     c: tuple[tuple[float, ...], ...]
-    first_rise: tuple[float, ...]  # how far the dense output's end slopes lie from the chord's
-    last_rise: tuple[float, ...]
+    first_slope: tuple[float, ...]  # how far the dense output's end slopes lie from the chord's
+    last_slope: tuple[float, ...]
+
+    @property
+    def stages(self) -> int:
+        return len(self.nodes)
 
     def step_work(self, problem: Problem) -> int:
+        problem = regrouped(problem)
         varying = [problem.time, *problem.moving]
         slopes = jacobian(problem.rates, problem.states)
-        stages = len(self.nodes)
+        stages = self.stages
         evaluations = operation_count([a for row in slopes for a in row], varying)
         evaluations += stages * operation_count(problem.rates, varying)
         return evaluations + solving_work(slopes, stages) + (stages**2 + 10) * len(problem.moving)
 
-    def advance(self, run: Run, problem: Problem, start: Expr, stop: Expr) -> Expr:
-        """The coarse solution chooses each step, and the fine one follows it in two halves."""
-        build, solutions = run.build, run.solutions
-        leader = solutions.coarse or solutions.fine
-        slopes = _derivatives(problem)
-        clock = build.variable("t", start)
-
-        def unfinished() -> Expr:
-            resolvable = clock.get() + 0.25 * run.next_step.get() > clock.get() + TINY
-            return (clock.get() < stop) & resolvable & (run.work.get() < WORK_LIMIT)
-
-        with build.repeat_while(unfinished, WORK_LIMIT):
-            time, wanted, y = clock.get(), run.next_step.get(), leader.states.get()
-            lands = time + 1.05 * wanted >= stop
-            arrival = where(lands, stop, time + wanted)
-            h = arrival - time
-            step, excess = self._step(run, problem, slopes, time, h, y)
-            # An excess of NaN shrinks the step too.
-            proposed = h * smaller(larger(0.9 / sqrt(sqrt(excess)), 0.2), 6)
-            proposed = where(lands & (proposed >= h), larger(proposed, wanted), proposed)
-            run.next_step.set(smaller(proposed, END * (1 / _FEWEST_STEPS)))
-            run.work.set(run.work.get() + 1)
-            with build.when(excess <= 1):
-                before = solutions.fine.states.get()
-                leader.accept(problem, step)
-                if solutions.coarse is not None:
-                    self._follow(run, problem, slopes, time, 0.5 * h)
-                solutions.finish_stride(
-                    problem, Span(time, h, (before, solutions.fine.states.get()), step.rises)
-                )
-                solutions.note_range(problem, arrival)
-                clock.set(arrival)
-        return clock.get()
-
-    def _follow(self, run: Run, problem: Problem, slopes: list[list[Expr]], start: Expr, h: Expr) -> None:
-        with run.build.repeat(2) as half:
-            time, y = start + half * h, run.solutions.fine.states.get()
-            run.solutions.fine.accept(problem, self._step(run, problem, slopes, time, h, y)[0])
+    def prepare(self, space: StateSpace, problem: Problem) -> TakeStep:
+        problem = regrouped(problem)
+        return functools.partial(self._step, space, problem, _derivatives(problem))
 
     def _step(
-        self, run: Run, problem: Problem, slopes: list[list[Expr]], time: Expr, h: Expr, y: list[Expr]
-    ) -> tuple[Span, Expr]:
-        """The step, and its estimated error as a multiple of what is allowed."""
-        build, size = run.build, len(y)
+        self, space: StateSpace, problem: Problem, slopes: list[list[Expr]], request: StepRequest
+    ) -> Step:
+        build, size, time, h = space.build, space.size, request.time, request.length
+        y = listed(request.states, size)
         flat = problem.at([a for row in slopes for a in row], time, y)
         rows = [flat[i * (size + 1) : (i + 1) * (size + 1)] for i in range(size)]
         shift = (1 / self.gamma) * (1 / h)
@@ -103,7 +73,7 @@ class Rosenbrock:
         )
         k: list[list[Expr]] = []
         for node, d, a, c in zip(self.nodes, self.d, ((), *self.a), ((), *self.c), strict=True):
-            build.comment(f"Stage {len(k) + 1} of {self.name}")
+            build.comment(f"Stage {len(k) + 1}")
             stage = combine(y, a, k)
             right = problem.at(problem.rates, time + node * h, stage)
             right = combine(right, [d * h], [[row[-1] for row in rows]])
@@ -112,21 +82,18 @@ class Rosenbrock:
             k.append(build.keep("k", [ZERO if rate is ZERO else value for value, rate in solved]))
         after = combine(stage, [ONE], k[-1:])
         chord = [b - a for a, b in zip(y, after, strict=True)]
-        step = Span(
-            time, h, (y, after), (combine(chord, self.first_rise, k), combine(chord, self.last_rise, k))
-        )
-        excess = _excess(y, after, k[-1], rows, time, shift)
-        if problem.levels(problem.rates):
-            # The last stage can miss a jump, so steps close in on it until it is too short to matter.
-            crossing = rates_crossing(build, problem, step)
-            doubt = _excess(y, after, crossing.errors, rows, time, shift)
-            length = h / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(time))
-            excess = where(crossing.happens, minimum(maximum(excess, doubt), length), excess)
-        return step, excess
+        ends = combine(chord, self.first_slope, k), combine(chord, self.last_slope, k)
+        step = Interpolant(time, h, (y, after), ends)
+        norm = _error_norm(y, after, k[-1], rows, time, shift)
+        if problem.surfaces(problem.rates):
+            crossing = rates_crossing(space, problem, step)
+            doubt = _error_norm(y, after, listed(crossing.errors, size), rows, time, shift)
+            norm = norm_over_crossing(step, crossing.happens, norm, doubt)
+        return Step(step, norm)
 
 
 def _derivatives(problem: Problem) -> list[list[Expr]]:
-    """By each state and then by time."""
+    """The derivatives of each rate, by each state and then by time."""
     moving = problem.moving
     by_moving = jacobian(without_overflow(problem.rates), [*moving, problem.time])
     columns = [moving.index(s) if s in moving else None for s in problem.states] + [-1]
@@ -137,7 +104,7 @@ def _derivatives(problem: Problem) -> list[list[Expr]]:
     return [[where(is_finite(a), a, 0) for a in row] for row in rows]
 
 
-def _excess(
+def _error_norm(
     y: Sequence[Expr],
     after: Sequence[Expr],
     errors: Sequence[Expr],
@@ -145,7 +112,10 @@ def _excess(
     time: Expr,
     shift: Expr,
 ) -> Expr:
-    """Errors are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide."""
+    """The errors as a multiple of what is allowed.
+
+    They are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide.
+    """
     sizes = [larger(abs(a), abs(b)) for a, b in zip(y, after, strict=True)]
     absolute = _ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
     worst = ZERO
@@ -162,10 +132,10 @@ _LAST_A = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036
 _DENSE_2 = (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662)
 _DENSE_3 = (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872)
 
-# RODAS, of order 4(3), from the same book. Stiff components can lose an order, hence a gain of 2^3 - 1.
+# RODAS, of order 4(3), from the same book. Stiff components can lose an order, hence a factor of 2^3 - 1.
 RODAS4 = Rosenbrock(
-    "rosenbrock",
-    gain=7,
+    order=4,
+    richardson_factor=7,
     gamma=0.25,
     nodes=(0, 0.386, 0.21, 0.63, 1, 1),
     d=(0.25, -0.1043, 0.1035, -0.0362, 0, 0),
@@ -183,6 +153,6 @@ RODAS4 = Rosenbrock(
         (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
         (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
     ),
-    first_rise=_DENSE_2,
-    last_rise=tuple(-(second + third) for second, third in zip(_DENSE_2, _DENSE_3, strict=True)),
+    first_slope=_DENSE_2,
+    last_slope=tuple(-(second + third) for second, third in zip(_DENSE_2, _DENSE_3, strict=True)),
 )

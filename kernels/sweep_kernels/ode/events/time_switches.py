@@ -13,13 +13,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sweep_kernels.codegen.builder import Builder, Variable
-from sweep_kernels.ode.intervals import enclose
+from sweep_kernels.codegen.builder import Variable
+from sweep_kernels.ode.events.intervals import enclose
 from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
+from sweep_kernels.ode.state_space.base import Moment, StateSpace, Vector
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import INF, ONE, Expr, apply, const, walk, where
 from sweep_kernels.symbolic.functions import ceil, differ, entry, equal, floor, larger, rank, smaller
 from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.indexing import over_free_indices, size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
 _CENTRED = ("exp", "tanh", "atan", "pow")
@@ -43,10 +45,15 @@ class _Cell:
 class Segment:
     """Some expressions with their switches frozen as they are just after `start`."""
 
-    def __init__(self, problem: Problem, roots: Sequence[Expr], start: Expr, states: Sequence[Expr]) -> None:
+    def __init__(
+        self, problem: Problem, roots: Sequence[Expr], start: Expr, states: Vector, *, landmarks: bool = True
+    ) -> None:
         self._time = problem.time
         self._probe = start + resolution(start)
-        self._held = dict(zip(problem.states, states, strict=True))
+        self._states = states
+        self._landmarks = landmarks
+        # In memory, the states are read where the expressions are evaluated.
+        self._held = {} if problem.in_memory else {x: states[i] for i, x in enumerate(problem.states)}
         self._cells: list[_Cell] = []
         timed = dependants(roots, [problem.time])
         driven = dependants(roots, problem.moving)
@@ -63,19 +70,28 @@ class Segment:
     def can_end(self) -> bool:
         return bool(self._cells)
 
-    def end(self, build: Builder, latest: Expr, work: Variable) -> Expr:
+    def end(self, space: StateSpace, latest: Expr, work: Variable) -> Expr:
         """The next switch or landmark, or else `latest`."""
         curved = [cell for cell in self._cells if not self._is_straight(cell.level)]
+        times = []
         for cell in self._cells:
             if cell not in curved:
                 slope = self._now(self._slope(cell.level))
                 bound = where(slope < 0, cell.low, cell.high)
                 wait = (bound - self._now(cell.level)) / slope
-                latest = smaller(where(wait >= 0, self._probe + wait, INF), latest)
-        return self._march(build, curved, latest, work) if curved else latest
+                times.append(where(wait >= 0, self._probe + wait, INF))
+        latest = smaller(self._least(space, times), latest) if times else latest
+        return self._march(space, curved, latest, work) if curved else latest
 
-    def _march(self, build: Builder, cells: list[_Cell], latest: Expr, work: Variable) -> Expr:
+    def _least(self, space: StateSpace, values: Sequence[Expr]) -> Expr:
+        """The least of the values, over any indices that they have."""
+        arrays = [over_free_indices(value)[0] for value in values]
+        found = space.at(arrays, Moment(self._probe, self._states))
+        return space.reduce(smaller, INF, size_of(arrays), found.__getitem__)
+
+    def _march(self, space: StateSpace, cells: list[_Cell], latest: Expr, work: Variable) -> Expr:
         """Advances over stretches in which interval arithmetic proves that nothing switches."""
+        build = space.build
         reached = build.variable("reached", self._probe)
         stride = build.variable("stride", latest - self._probe)
 
@@ -86,11 +102,12 @@ class Segment:
         with build.repeat_while(unfinished, WORK_LIMIT):
             here = reached.get()
             there = smaller(here + stride.get(), latest)
-            safe = ONE
+            proofs = []
             for cell in cells:
                 low, high = enclose(substitute([cell.level], self._held)[0], self._time, (here, there))
                 undefined = differ(low, low) & differ(high, high)  # in a branch that is not taken
-                safe &= ((cell.low <= low) & (high <= cell.high)) | undefined
+                proofs.append(((cell.low <= low) & (high <= cell.high)) | undefined)
+            safe = self._least(space, proofs) > 0
             reached.set(where(safe, there, here))
             stride.set(stride.get() * where(safe, 2, 0.25))
             work.set(work.get() + 0.125)
@@ -112,6 +129,8 @@ class Segment:
                 return a - b * self._floor(a / b)
             case "rank":
                 return self._rank(a, b)
+        if not self._landmarks:
+            return apply(op, *args)
         if op in _CYCLIC:
             self._floor(a * (2 / math.pi))
         elif (op in _CENTRED or (op == "mul" and a is b)) and self._is_straight(a):

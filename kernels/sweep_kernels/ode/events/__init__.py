@@ -1,0 +1,1 @@
+"""What interrupts a smooth solution: jumps, switches in time, and switching surfaces."""

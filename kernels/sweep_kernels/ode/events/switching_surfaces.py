@@ -1,0 +1,114 @@
+"""Jumps and kinks that lie at a level of the states, and so anywhere inside a step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from sweep_kernels.ode.dense_output import Interpolant, cubic_maximum
+from sweep_kernels.ode.events.time_switches import resolution
+from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, Problem, SwitchingSurface
+from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import differ, larger, maximum, minimum
+from sweep_kernels.symbolic.indexing import size_of
+from sweep_kernels.symbolic.operations import COMPARISONS
+
+_BISECTIONS = 48
+_CROSSING_SHARE = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
+
+
+class Crossing(NamedTuple):
+    happens: Expr
+    errors: Vector  # for each state, more than the error that it causes in the step
+
+
+class Surfaces:
+    """Some switching surfaces, as one step meets them."""
+
+    def __init__(self, space: StateSpace, surfaces: Sequence[SwitchingSurface], step: Interpolant) -> None:
+        self._space, self._step = space, step
+        self._sides = [surface.side for surface in surfaces]
+        self.size = size_of(self._sides)
+        plain = (side.args[0] if side.op == "tabulate" else side for side in self._sides)
+        self._is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
+        heights = [surface.height for surface in surfaces]
+        self._heights = *step.values_of(space, heights), *step.scaled_slopes_of(space, heights)
+        self.first_sides, self.last_sides = step.values_of(space, self._sides)
+
+    def sides(self, moment: Moment) -> Vector:
+        return self._space.at(self._sides, moment)
+
+    def any_differ(self, sides: Vector, others: Vector) -> Expr:
+        return self._space.reduce(Expr.__or__, ZERO, self.size, lambda k: differ(sides[k], others[k]))
+
+    def is_crossed(self, surface: Position) -> Expr:
+        """Whether the step ends on the other side of it."""
+        return differ(self.first_sides[surface], self.last_sides[surface])
+
+    def turns(self, surface: Position) -> Expr:
+        """Whether its height turns back within the step."""
+        first, last = (vector[surface] for vector in self._heights[2:])
+        return ((first > 0) & (last < 0)) | ((first < 0) & (last > 0))
+
+    def may_return(self, surface: Position) -> Expr:
+        """False if its height keeps clear of 0, and crossing 0 is the only way to change its side."""
+        start, stop, first, last = (vector[surface] for vector in self._heights)
+        return ONE if self._is_graded else ~(abs(start) > abs(stop - start) + abs(first) + abs(last))
+
+    def turning_share(self, surface: Position) -> Expr:
+        """The share of the step at which its height turns back, given that it does."""
+        ends = [vector[surface] for vector in self._heights]
+        share = cubic_maximum(*(where(ends[2] > 0, 1, -1) * end for end in ends))[0]
+        return where(share >= 0, share, 1)
+
+    def bracket(
+        self, is_past: Callable[[Vector], Expr], inner: Expr, outer: Expr, bisections: int = _BISECTIONS
+    ) -> list[Expr]:
+        """Two close shares of the step between which `is_past` turns true of the sides, given two such."""
+        build = self._space.build
+        shares = build.variables("bracket", [inner, outer])
+        with build.repeat(bisections, rolled=True):
+            low, high = shares.get()
+            middle = 0.5 * (low + high)
+            past = is_past(self.sides(self._step.at(middle)))
+            shares.set([where(past, low, middle), where(past, middle, high)])
+        return shares.get()
+
+    def bracket_one(self, surface: Position, inner: Expr, outer: Expr) -> list[Expr]:
+        """Two shares that lie just either side of one surface, given two that lie either side."""
+        side = self.sides(self._step.at(inner))[surface]
+        return self.bracket(lambda sides: differ(sides[surface], side), inner, outer)
+
+
+def rates_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Crossing:
+    """Whether a step meets a surface of the rates, even if it comes back, and the change that it meets."""
+    build, surfaces = space.build, Surfaces(space, problem.surfaces(problem.rates), step)
+    far = build.variables("far", [*(step.stop.states[i] for i in range(space.size)), step.stop.time])
+    for k in space.each(surfaces.size):
+        with build.when(surfaces.turns(k)):
+            turn = step.at(surfaces.turning_share(k))
+            with build.only(differ(surfaces.first_sides[k], surfaces.sides(turn)[k])):
+                far.set([*(turn.states[i] for i in range(space.size)), turn.time])
+    *states, time = far.get()
+    farthest = Moment(time, states)
+
+    def changes(moment: Moment) -> list[Expr]:
+        first, later = space.at(problem.rates, step.start), space.at(problem.rates, moment)
+        return [step.length * (later[i] - first[i]) for i in range(space.size)]
+
+    errors = build.variables("jump", changes(farthest))
+    # Between two surfaces lies a band, whose rates the ends of the step may not show.
+    for k in space.each(surfaces.size if surfaces.size > 1 else 0):
+        with build.when(surfaces.is_crossed(k)):
+            inside = changes(step.at(surfaces.bracket_one(k, ZERO, ONE)[1]))
+            errors.set([where(abs(a) > abs(b), a, b) for a, b in zip(inside, errors.get(), strict=True)])
+    found = errors.get()
+    happens = surfaces.any_differ(surfaces.first_sides, surfaces.sides(farthest))
+    return Crossing(happens, found)
+
+
+def norm_over_crossing(step: Interpolant, happens: Expr, norm: Expr, doubt: Expr) -> Expr:
+    """A step's error norm, raised so that steps close in on a crossing until it is too short to matter."""
+    length = step.length / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(step.time))
+    return where(happens, minimum(maximum(norm, doubt), length), norm)

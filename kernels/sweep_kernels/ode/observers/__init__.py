@@ -1,0 +1,1 @@
+"""What is noted about a solution as it goes."""

@@ -1,0 +1,42 @@
+"""The range of every quantity over the run, which gives its floor and shows a state below zero."""
+
+from __future__ import annotations
+
+from sweep_kernels.ode.observers.base import Kept
+from sweep_kernels.ode.problem import FLOORS, Problem
+from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.symbolic.expr import INF, Expr, where
+from sweep_kernels.symbolic.functions import entry, larger, smaller
+from sweep_kernels.symbolic.indexing import size_of
+
+FLOOR_SHARE = 1e-6
+
+
+class Ranges:
+    def __init__(self, space: StateSpace) -> None:
+        self._space, problem = space, space.problem
+        self._everything = Kept(space, range(size_of(problem.quantities)))
+        self.lowest = space.stored(len(self._everything), filled(INF))
+        self._highest = space.stored(len(self._everything), filled(-INF))
+        self._unsigned = [i for i in problem.moving_positions if i not in problem.signed]
+
+    def note(self, problem: Problem, moment: Moment) -> None:
+        parts = self._everything.parts(problem, moment)
+        for slot in self._everything:
+            value = slot.of(parts)
+            self.lowest[slot.position] = smaller(value, self.lowest[slot.position])
+            self._highest[slot.position] = larger(value, self._highest[slot.position])
+
+    def note_dips(self, states: Vector) -> None:
+        """Notes any value below zero, however seldom the whole range is noted."""
+        space = self._space
+        with space.build.when(space.reduce(smaller, INF, self._unsigned, states.__getitem__) < 0):
+            for i in space.each(space.size):
+                self.lowest[i] = smaller(states[i], self.lowest[i])
+
+    def magnitude(self, position: Position) -> Expr:
+        return larger(larger(self._highest[position], -self.lowest[position]), 0)
+
+    def floor(self, position: Position) -> Expr:
+        given = entry(FLOORS, position)
+        return where(given >= 0, given, FLOOR_SHARE * self.magnitude(position))

@@ -1,0 +1,120 @@
+"""What every part of an integrator knows of the state, so that each is written once for both kinds.
+
+    for i in space.each(space.size):  # unrolled in registers, and a loop in memory
+        gap[i] = abs(fine[i] - coarse[i])
+
+The body of such a loop must run to its end, and nothing that it computes is known after it.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.ode.problem import Problem
+from sweep_kernels.symbolic.expr import Expr, Operand
+
+Position: TypeAlias = Any  # an int, or an expression of a loop's counter
+Positions: TypeAlias = int | Sequence[int]  # a count from 0, or rising positions
+
+
+class Vector(Protocol):
+    def __getitem__(self, position: Position, /) -> Expr: ...
+
+
+class MutableVector(Vector, Protocol):
+    def __setitem__(self, position: Position, value: Operand, /) -> None: ...
+
+
+@dataclass(frozen=True)
+class Computed:
+    """A vector whose entries are worked out when they are read."""
+
+    entry: Callable[[Position], Expr]
+
+    def __getitem__(self, position: Position) -> Expr:
+        return self.entry(position)
+
+
+class Moment(NamedTuple):
+    time: Expr
+    states: Vector
+
+
+class StateSpace(abc.ABC):
+    """A list of expressions stands for the vector of all their elements.
+
+    A vector that a method returns holds until the same place in the kernel runs again.
+    """
+
+    def __init__(self, build: Builder, problem: Problem) -> None:
+        self.build = build
+        self.problem = problem
+        self.size = problem.size
+
+    @abc.abstractmethod
+    def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
+        """Each position, after its number in the list."""
+
+    @abc.abstractmethod
+    def reduce(
+        self,
+        combine: Callable[[Expr, Expr], Expr],
+        empty: Expr,
+        positions: Positions,
+        term: Callable[[Position], Expr],
+    ) -> Expr:
+        """The terms combined, in any grouping."""
+
+    @abc.abstractmethod
+    def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
+        """A vector that a point keeps for its whole run."""
+
+    @abc.abstractmethod
+    def current(self, vector: MutableVector) -> Vector:
+        """What a carried vector holds. Use it before the vector is next assigned to."""
+
+    @abc.abstractmethod
+    def snapshot(self, vector: Vector) -> Vector:
+        """A vector of the state's size as it is now, whatever is assigned later."""
+
+    @abc.abstractmethod
+    def at(self, expressions: Sequence[Expr], moment: Moment) -> Vector:
+        """The values of the expressions."""
+
+    @abc.abstractmethod
+    def constants(self, expressions: Sequence[Expr]) -> Vector:
+        """The values of expressions that hold neither the time nor a state."""
+
+    @abc.abstractmethod
+    def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
+        """How fast the expressions change while the time and the states change at the rates in `direction`."""
+
+    def each(self, positions: Positions) -> Iterator[Position]:
+        for _, position in self.numbered(positions):
+            yield position
+
+    def assign(self, target: MutableVector, values: Vector) -> None:
+        """Gives a carried state new values, in the lanes that are active."""
+        if values is not target:
+            for i in self.each(self.size):
+                target[i] = values[i]
+
+    def stored(self, size: int, initial: Vector) -> MutableVector:
+        """A carried vector in memory, for what is seldom needed and would crowd the registers."""
+        rows = self.build.scratch(size)
+        with self.build.when(self.build.fresh):
+            for i in self.each(size):
+                rows[i] = initial[i]
+        return rows
+
+
+def filled(value: Expr) -> Vector:
+    return Computed(lambda position: value)
+
+
+def as_sequence(positions: Positions) -> Sequence[int]:
+    return range(positions) if isinstance(positions, int) else positions

@@ -1,0 +1,152 @@
+"""A large state in memory: vectors are rows, and each list of expressions is compiled once, with loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from sweep_kernels.arrays.loops import LoopedFunction
+from sweep_kernels.arrays.planning import Plan, plan_of
+from sweep_kernels.codegen.builder import Array, Builder
+from sweep_kernels.codegen.places import LOCAL
+from sweep_kernels.ode.problem import Problem
+from sweep_kernels.ode.state_space.base import (
+    Moment,
+    MutableVector,
+    Position,
+    Positions,
+    StateSpace,
+    Vector,
+    as_sequence,
+    filled,
+)
+from sweep_kernels.symbolic.calculus import directional, without_overflow
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol
+from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic.indexing import array, name_of, shape_of, size_of
+
+_MOST_RUNS = 3  # of neighbouring positions that get a loop each; more are looked up in a table
+_TIME_RATE = symbol("(rate of time)")
+
+
+class MemorySpace(StateSpace):
+    def __init__(self, build: Builder, problem: Problem) -> None:
+        super().__init__(build, problem)
+        self._functions: dict[Plan, LoopedFunction] = {}
+        self._rates: set[tuple[Expr, ...]] = set()  # those that `euler` has compiled
+        self._directions = tuple(_direction_of(state) for state in problem.states)
+        self.zeros = build.scratch(self.size)
+        with build.unmasked():
+            for i in self.each(self.size):
+                self.zeros[i] = ZERO
+
+    def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
+        listed = np.asarray(as_sequence(positions), dtype=np.int64)
+        runs = np.split(listed, np.flatnonzero(np.diff(listed) != 1) + 1) if listed.size else []
+        if len(runs) > _MOST_RUNS:
+            table = self.build.table(listed)
+            with self.build.repeat(listed.size, rolled=True) as number:
+                yield number, table[number]
+            return
+        for run in runs:
+            with self.build.repeat(run.size, rolled=True) as number:
+                yield number + int(np.searchsorted(listed, run[0])), number + int(run[0])
+
+    def reduce(
+        self,
+        combine: Callable[[Expr, Expr], Expr],
+        empty: Expr,
+        positions: Positions,
+        term: Callable[[Position], Expr],
+    ) -> Expr:
+        found = self.build.variable("found", empty)
+        for position in self.each(positions):
+            found.set(combine(term(position), found.get()), masked=False)
+        return found.get()
+
+    def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
+        return self.stored(size, initial)
+
+    def current(self, vector: MutableVector) -> Vector:
+        return vector
+
+    def in_rows(self, vector: Vector) -> Array:
+        """A vector of the state's size as rows of memory."""
+        return vector if isinstance(vector, Array) else self.snapshot(vector)
+
+    def snapshot(self, vector: Vector) -> Array:
+        rows = self.build.scratch(self.size)
+        with self.build.unmasked():
+            for i in self.each(self.size):
+                rows[i] = vector[i]
+        return rows
+
+    def at(self, expressions: Sequence[Expr], moment: Moment) -> Vector:
+        if not expressions:
+            return filled(ZERO)
+        results = self.build.scratch(size_of(expressions))
+        if tuple(expressions) in self._rates:
+            self.euler(expressions, moment, ONE, self.zeros, results)
+        else:
+            self._call(expressions, {self.problem.time: moment.time}, [moment.states], results)
+        return results
+
+    def constants(self, expressions: Sequence[Expr]) -> Vector:
+        return self.at(expressions, Moment(ZERO, self.zeros))
+
+    def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
+        if not expressions:
+            return filled(ZERO)
+        problem, results = self.problem, self.build.scratch(size_of(expressions))
+        rates = {problem.time: _TIME_RATE, **dict(zip(problem.states, self._directions, strict=True))}
+        numbers = {problem.time: moment.time, _TIME_RATE: direction.time}
+        slopes = directional(without_overflow(expressions), rates)
+        self._call(slopes, numbers, [moment.states, direction.states], results)
+        return results
+
+    def euler(self, rates: Sequence[Expr], moment: Moment, length: Expr, base: Array, into: Array) -> None:
+        """Puts `base` plus `length` times the rates into rows other than the moment's, in every lane."""
+        self._rates.add(tuple(rates))
+        self._call(rates, {self.problem.time: moment.time}, [moment.states], into, (length, base))
+
+    def rates_plan(self, rates: Sequence[Expr]) -> tuple[Plan, list[Expr]]:
+        """How the rates are computed, and the values of the plan's arguments after the time."""
+        return self._planned(rates, [self.problem.time], 1, regroups=True)
+
+    def _call(
+        self,
+        expressions: Sequence[Expr],
+        numbers: dict[Expr, Expr],
+        vectors: Sequence[Vector],
+        into: Array,
+        added: tuple[Expr, Array] | None = None,
+    ) -> None:
+        plan, values = self._planned(expressions, list(numbers), len(vectors), regroups=added is not None)
+        if plan not in self._functions:
+            self._functions[plan] = LoopedFunction(self.build, plan, adds=added is not None)
+        self._functions[plan]([*numbers.values(), *values], list(map(self.in_rows, vectors)), into, added)
+
+    def _planned(
+        self, expressions: Sequence[Expr], numbers: list[Expr], vectors: int, *, regroups: bool
+    ) -> tuple[Plan, list[Expr]]:
+        """The plan, and the values of this kernel in the expressions, which become its last arguments."""
+        values = [node for node in symbols_in(expressions) if node.value.startswith(LOCAL)]
+        arguments = {node: _argument(number) for number, node in enumerate(values)}
+        closed = tuple(substitute(expressions, arguments) if values else expressions)
+        layouts = (self.problem.states, self._directions)[:vectors]
+        return plan_of(closed, (*numbers, *arguments.values()), layouts, self.problem.data, regroups), values
+
+
+def rates_work(problem: Problem) -> int:
+    """The operations in one evaluation of the rates."""
+    return plan_of(problem.rates, (problem.time,), (problem.states,), problem.data, True).work
+
+
+def _argument(number: int) -> Expr:
+    return symbol(f"(argument {number})")
+
+
+def _direction_of(state: Expr) -> Expr:
+    name = f"(rate of {name_of(state)})"
+    return array(name, shape_of(state)) if state.op == "array" else symbol(name)

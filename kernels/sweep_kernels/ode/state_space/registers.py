@@ -1,0 +1,63 @@
+"""A small state in registers: vectors are lists of expressions, and the model is substituted into them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+from sweep_kernels.ode.state_space.base import (
+    Moment,
+    MutableVector,
+    Position,
+    Positions,
+    StateSpace,
+    Vector,
+    as_sequence,
+)
+from sweep_kernels.symbolic.calculus import directional, without_overflow
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.graph import substitute
+
+
+class RegisterSpace(StateSpace):
+    def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
+        return enumerate(as_sequence(positions))
+
+    def reduce(
+        self,
+        combine: Callable[[Expr, Expr], Expr],
+        empty: Expr,
+        positions: Positions,
+        term: Callable[[Position], Expr],
+    ) -> Expr:
+        def in_pairs(terms: list[Expr]) -> Expr:  # a chain would be as slow as its length
+            if len(terms) < 2:
+                return terms[0] if terms else empty
+            return combine(in_pairs(terms[: len(terms) // 2]), in_pairs(terms[len(terms) // 2 :]))
+
+        return in_pairs([term(position) for position in as_sequence(positions)])
+
+    def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
+        return self.build.carried(stem, [initial[i] for i in range(size)])
+
+    def current(self, vector: MutableVector) -> list[Expr]:
+        return listed(vector, self.size)
+
+    def snapshot(self, vector: Vector) -> list[Expr]:
+        return listed(vector, self.size)
+
+    def at(self, expressions: Sequence[Expr], moment: Moment) -> list[Expr]:
+        return self.problem.at(expressions, moment.time, listed(moment.states, self.size))
+
+    def constants(self, expressions: Sequence[Expr]) -> list[Expr]:
+        return list(expressions)
+
+    def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> list[Expr]:
+        moved = [self.problem.time, *self.problem.states]
+        rates = [symbol(f"(rate {i})") for i in range(len(moved))]
+        slopes = directional(without_overflow(expressions), dict(zip(moved, rates, strict=True)))
+        values = [x for time, states in (moment, direction) for x in (time, *listed(states, self.size))]
+        return substitute(slopes, dict(zip([*moved, *rates], values, strict=True)))
+
+
+def listed(vector: Vector, size: int) -> list[Expr]:
+    return [vector[i] for i in range(size)]

@@ -1,0 +1,62 @@
+"""Steps of one length for the whole study, shortened to land on each segment's end."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+from sweep_kernels.ode.problem import END, STEP, TAPER, Problem
+from sweep_kernels.ode.run import Run
+from sweep_kernels.ode.steppers.base import Stepper, TakeStep
+from sweep_kernels.symbolic.expr import Expr, where
+from sweep_kernels.symbolic.functions import ceil, equal, larger, smaller
+
+# Noting each quantity's range on every step would cost a fifth of the time. A range that falls short
+# only lowers a floor, which makes the verdict stricter.
+_STAGES_BETWEEN_RANGES = 32
+
+
+@dataclass(frozen=True)
+class FixedSteps:
+    """Steps are at most `STEP` long, and half that within `TAPER` of either end of the run."""
+
+    is_adaptive = False
+
+    def advance(
+        self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
+    ) -> Expr:
+        build, parts = run.build, len(run.solutions)
+        take_step = stepper.prepare(run.space, problem)
+        batch = max(_STAGES_BETWEEN_RANGES // (parts * stepper.stages), 1)
+        first = smaller(larger(TAPER, start), stop)
+        second = smaller(larger(END - TAPER, first), stop)
+        with build.repeat(3, rolled=True) as piece:
+            middle = equal(piece, 1)
+            begin = where(piece < 1, start, where(middle, first, second))
+            length = where(piece < 1, first, where(middle, second, stop)) - begin
+            # The margin keeps 1/0.1 from becoming eleven steps.
+            strides = ceil(length / (parts * where(middle, STEP, 0.5 * STEP)) * (1 - 1e-12))
+            count, stride = build.keep("h", [where(build.active, strides, 0), length / strides])
+
+            def while_below(i: Expr) -> AbstractContextManager[None]:
+                return build.only(i < count) if lanes_differ else nullcontext()
+
+            with build.repeat(ceil(count / batch)) as turn, while_below(batch * turn):
+                last = smaller(batch * turn + batch, count)
+                with build.repeat(last, start=batch * turn) as i, while_below(i):
+                    _stride(run, take_step, problem, begin + i * stride, stride)
+                run.note_range(problem, begin + last * stride)
+        return stop
+
+
+def _stride(run: Run, take_step: TakeStep, problem: Problem, time: Expr, length: Expr) -> None:
+    """Carries every solution over `length`: a checked one in two steps, and its check in one."""
+    fine, *checks = run.solutions
+    parts = len(run.solutions)
+    with run.stride(problem, time, length):
+        for part in run.space.each(parts):
+            request = fine.request(time + part * (1 / parts) * length, length * (1 / parts))
+            fine.accept(problem, take_step(request).interpolant)
+        for coarse in checks:
+            run.build.comment("The check: one step across the last two")
+            coarse.accept(problem, take_step(coarse.request(time, length)).interpolant)
