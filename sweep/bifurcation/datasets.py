@@ -72,8 +72,8 @@ def branches_dataset(field: Field, surveyor: Surveyor, branches: Sequence[Branch
     dataset["eigenvalue"] = (*dims, "mode"), eigenvalues
     dataset["growth_rate"] = dims, eigenvalues.real.max(axis=-1)
     states = dataset["equilibrium"].values[..., : len(field.system.states)]
-    dataset["equilibrium_kind"] = _coded(dims, _kinds(field, states), classes.Kind)
-    dataset["equilibrium_type"] = _coded(dims, _types(eigenvalues), classes.Type)
+    dataset["equilibrium_kind"] = _coded(dims, _kinds(field, states), classes.EquilibriumKind)
+    dataset["equilibrium_type"] = _coded(dims, _types(eigenvalues), classes.EquilibriumType)
 
     forms = [_normal_form(field, branch.path, special) for branch in branches for special in branch.specials]
     for name in ("frequency", "lyapunov", "a", "b"):
@@ -198,15 +198,16 @@ def _put_on_axis(eigenvalues: Array) -> None:
 def _kinds(field: Field, states: Array) -> Array:
     system = field.system
     infected = np.abs(states[..., [system.states.index(name) for name in system.infected]]).sum(axis=-1)
+    largest = np.fmax.reduce(np.abs(states), axis=-1)  # a running total is NaN
     kinds = np.where(
-        infected <= 1e-13 * np.abs(states).max(axis=-1), classes.Kind.DISEASE_FREE, classes.Kind.ENDEMIC
+        infected <= 1e-13 * largest, classes.EquilibriumKind.DISEASE_FREE, classes.EquilibriumKind.ENDEMIC
     )
-    return np.where(np.isnan(states[..., 0]) | (not system.infected), classes.Kind.NONE, kinds)
+    return np.where(np.isnan(largest) | (not system.infected), classes.EquilibriumKind.NONE, kinds)
 
 
 def _types(eigenvalues: Array) -> Array:
     known = ~np.isnan(eigenvalues[..., 0])
-    types, values = np.full(known.shape, classes.Type.NONE), eigenvalues[known]
+    types, values = np.full(known.shape, classes.EquilibriumType.NONE), eigenvalues[known]
     types[known] = classes.equilibrium_types(values, np.abs(values.real) <= rounding_error(values))
     return types
 

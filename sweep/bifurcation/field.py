@@ -67,6 +67,8 @@ class Field:
         steady = steady_system(system, varied=[extent.name for extent in ranges])
         self.system = system
         self.ranges = tuple(ranges)
+        self.totals = [str(state.value) for state in steady.totals]
+        self.are_proportions = steady.are_proportions
         self.kept = [system.states.index(state.value) for state in steady.free]
         self.states = len(self.kept)
         self.size = self.states + len(ranges)
@@ -78,7 +80,8 @@ class Field:
         self._first = Tape([*self._rates, *_flat(jacobian(self._rates, self._symbols))], self._symbols)
         self._full_tape = Tape(self._full, self._symbols)
 
-        small, self._large = _sizes(samples)
+        self._is_total = np.isin(system.states, self.totals)
+        small, self._large = _sizes(np.where(self._is_total, 0, samples))
         self._small = small[self.kept]
         # A state that is a total less the others carries the total's rounding error.
         slack = np.maximum(1e-8 * small, 1e-12 * self._large)
@@ -134,7 +137,11 @@ class Field:
         return bool(np.isinf(self._lowest[self.kept[state]]))
 
     def is_admissible(self, u: Array) -> bool:
-        return bool(np.all(self.full(u) >= self._lowest))
+        return bool(np.all(self._counted(u) >= self._lowest))
+
+    def _counted(self, u: Array) -> Array:
+        """All states, with 0 for a running total."""
+        return np.where(self._is_total, 0, self.full(u))
 
     def is_huge(self, u: Array) -> bool:
         return bool(np.max(np.abs(u[: self.states])) > 1e6 * self._large)

@@ -25,7 +25,7 @@ class Survey:
 
     def samples(self) -> Array:
         states = self.equilibria.reshape(-1, self.equilibria.shape[-1])
-        return states[np.isfinite(states).all(axis=1)]
+        return states[np.isfinite(states).any(axis=1)]  # a running total is NaN
 
     def seeds(self, field: Field, index: tuple[int | slice, ...] = ()) -> list[Array]:
         """Positions at the chosen points: disease-free states first, and middle points before outer ones."""

@@ -14,10 +14,8 @@ from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_branches
 from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.survey import Survey, Surveyor
-from sweep.dynamics.analysis.notes import running_totals
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.dynamics.long_run.reduced import autonomous_model, reduced_model
-from sweep.dynamics.structure.equations import equations_of
 from sweep.dynamics.structure.regimes import require_constant_rates
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
@@ -63,7 +61,14 @@ def _equilibria(system: System, extents: list[Range]) -> tuple[xr.Dataset, list[
         "The search for equilibria is not provably complete for this model, "
         "so a branch that meets no other may be missing."
     )
-    return dataset, doubts, [] if survey.complete.all() else [note]
+    notes = [] if survey.complete.all() else [note]
+    if field.totals:
+        notes.append(
+            f"{', '.join(field.totals)}: a running total has no equilibrium, so it is left out as NaN."
+        )
+    if field.are_proportions:
+        notes.append("The population grows or shrinks exponentially, so the states are given as proportions.")
+    return dataset, doubts, notes
 
 
 def _check_unforced(system: System, extents: list[Range]) -> None:
@@ -117,9 +122,6 @@ def _scan(extent: Range, dimensions: int, states: int) -> Array:
 
 def _check_isolated(system: System, survey: Survey) -> None:
     if np.mean(survey.stability == Stability.NONISOLATED) > 0.5:
-        if totals := running_totals(equations_of(system).plain):
-            fix = "Leave it out of the model: such a running total has no isolated equilibrium."
-            raise InputError(f"No rate depends on {', '.join(totals)}.", fix, system.place)
         raise InputError(
             f"The equilibria of '{system.name}' form a continuum, as in a closed SIR, and not branches.",
             'To find where R0 = 1, use `sweep run` with record = ["threshold"].',

@@ -61,18 +61,6 @@ def test_mistakes(study, tmp_path, capsys, vary, cause):
     assert not (tmp_path / "out.zarr").exists()
 
 
-def test_a_running_total_is_named_as_the_obstacle():
-    flows = ["-> S: 1", "S ->: 0.01*S", "S -> I: beta*S*I", "I -> D: 0.1*I"]
-    model = {
-        "infected": ["I"],
-        "parameters": {"beta": 1},
-        "initial": {"S": 9, "I": 1, "D": 0},
-        "flows": flows,
-    }
-    with pytest.raises(sweep.InputError, match="No rate depends on D"):
-        sweep.Study(model, vary={"beta": {"from": 0.001, "to": 0.01}}).branch()
-
-
 def test_a_diagram_is_exported_along_its_branches_and_drawn_against_R0(study, tmp_path):
     branches = sweep.Study.load(study("A = { from = 1, to = 30 }")).branch()
     with pytest.warns(sweep.SweepWarning, match="special_kind"):

@@ -1,5 +1,6 @@
 """Points that are easily given the wrong name. Each value follows by hand from the study's equations."""
 
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,11 @@ import pytest
 
 import sweep
 
+CASES = Path(__file__).parent / "cases"
+
 
 def branches_of(name):
-    return sweep.Study.load(Path(__file__).parent / "cases" / f"{name}.toml").branch()
+    return sweep.Study.load(CASES / f"{name}.toml").branch()
 
 
 def test_a_branch_on_which_the_host_dies_out_has_no_fold():
@@ -30,3 +33,23 @@ def test_an_uninfected_state_that_invades_gets_a_direction():
     found = branches_of("immune_response")
     assert list(found.special_direction.values) == ["forward"] * 4
     assert (found.special_a < 0).all()
+
+
+def test_a_running_total_changes_no_branch():
+    model = tomllib.loads((CASES / "cumulative_deaths.toml").read_text())
+    vary = {"beta": {"from": 0.05, "to": 0.5}}
+    counted = sweep.Study(model, vary=vary).branch()
+    del model["initial"]["D"], model["equations"]["D"]
+    plain = sweep.Study(model, vary=vary).branch()
+    assert counted.equilibrium.sel(state="D").isnull().all() and "running total" in counted.attrs["notes"][-1]
+    assert list(counted.special_direction.values) == ["forward"]
+    for name in ("special_value", "special_a", "special_b"):
+        np.testing.assert_allclose(counted[name], plain[name], rtol=1e-9)
+    assert (counted.equilibrium_kind.max("step") == plain.equilibrium_kind.max("step")).all()
+
+
+def test_a_growing_population_has_the_branches_of_its_proportions():
+    found = sweep.Study(CASES / "growing_population.toml", vary={"lam": {"from": 0.1, "to": 1}}).branch()
+    assert found.special_value.values == pytest.approx([0.03 + 0.05 + 0.2])
+    assert float(abs(found.equilibrium.sum("state", skipna=False) - 1).max()) < 1e-12
+    assert "proportions" in found.attrs["notes"][-1]
