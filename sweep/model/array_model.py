@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from sweep.model.array_values import NUMBERS, constants_of, in_order_of_use
 from sweep.model.indexed import Elements, IndexedSystem, sources_in
-from sweep.model.parts import AT_START, TIME, Event
+from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, MEASURES, OUTCOME, TIME, Event
 from sweep.model.pieces import ArrayValue
 from sweep.model.system import System
 from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, walk, where
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import element, name_of, source_of, subscripts_of
 
@@ -44,6 +44,8 @@ class ArrayModel:
     inputs: Mapping[str, float]  # the present value of each input symbol
     numbers: Mapping[str, Expr]  # for each array of parameters, the data that holds its plain numbers
     observed: Mapping[str, Expr]  # by declared name, the array or symbol that holds it
+    integrals: tuple[Definition, ...]  # those that need `total` or `incidence`; they follow the system's own
+    outcomes: Mapping[str, Definition]  # one may read another's array: see `in_order_of_use`
     events: tuple[ArrayEvent, ...]
     signed: NDArray[np.intp]  # flat positions, the states that are parameters among them
     infected: NDArray[np.intp]
@@ -59,12 +61,13 @@ def array_model(system: System, varied: Iterable[str] = ()) -> ArrayModel:
     run = _Run(model, at_start)
     shapes = [model.shape(state) for state in model.states]
     transfers = [*model.flows, *_as_transfers(model, model.equations)]
+    definitions, integrals = _apart_from_integrals(in_order_of_use([*at_start, *run.definitions()]))
     arrays = ArraySystem(
         time=TIME,
         states=(*(shape.source() for shape in shapes), *run.held.values()),
-        initial=(*(shape.source(AT_START) for shape in shapes), *run.held),
+        initial=(*map(model.effective, model.states), *run.held),
         transfers=run.transfers(transfers),
-        definitions=in_order_of_use([*at_start, *run.definitions()]),
+        definitions=definitions,
         data=data,
     )
     size = model.size(model.states)
@@ -79,7 +82,15 @@ def array_model(system: System, varied: Iterable[str] = ()) -> ArrayModel:
             for source in map(model.shape(name).source, ("", NUMBERS))
             if source in data
         },
-        observed={name: run.renamed(model.shape(name).source()) for name in model.observed},
+        observed={
+            name: run.renamed(model.effective(name) if name in model.values else model.shape(name).source())
+            for name in model.observed
+        },
+        integrals=integrals,
+        outcomes={
+            name: Definition(one.shape.general(OUTCOME), run.measured(one.formula))
+            for name, one in model.outcomes.items()
+        },
         events=tuple(map(run.event, model.events)),
         signed=np.concatenate([_flat(model, model.signed, arrays), np.arange(size, arrays.size)]),
         infected=_flat(model, model.infected, arrays),
@@ -91,6 +102,19 @@ def array_model(system: System, varied: Iterable[str] = ()) -> ArrayModel:
         else None,
         from_R0=model.from_R0,
     )
+
+
+def _apart_from_integrals(
+    definitions: Iterable[Definition],
+) -> tuple[tuple[Definition, ...], tuple[Definition, ...]]:
+    """The definitions that a state alone gives, and those that need an integral over the run."""
+    plain, needing = [], {}
+    for definition in definitions:
+        if any(node.op in INTEGRALS or node in needing for node in walk([definition.value])):
+            needing[source_of(definition.target)] = definition
+        else:
+            plain.append(definition)
+    return tuple(plain), tuple(needing.values())
 
 
 def _as_transfers(model: IndexedSystem, rates: Mapping[str, Expr]) -> list[Transfer]:
@@ -133,7 +157,8 @@ class _Run:
                 self._following.append(definition)
 
     def _follows(self, definition: Definition) -> bool:
-        is_initial = name_of(source_of(definition.target)).endswith(AT_START)
+        name = name_of(source_of(definition.target))
+        is_initial = name.endswith(AT_START) or name.removesuffix(IN_SCENARIO) in self.model.state_set
         return not is_initial and any(used in self.running for used in sources_in([definition.value]))
 
     def _set_where(self, name: str) -> Expr:
@@ -146,6 +171,12 @@ class _Run:
 
     def during(self, expressions: Iterable[Expr]) -> list[Expr]:
         return substitute(expressions, self.running) if self.running else list(expressions)
+
+    def measured(self, formula: Expr) -> Expr:
+        """An outcome, in which a parameter outside any measure has its value at the start."""
+        measures = [node for node in walk([formula]) if node.op in (*MEASURES, *INTEGRALS)]
+        during = {node: apply(node.op, *self.during(node.args[:1]), *node.args[1:]) for node in measures}
+        return substitute([formula], during)[0]
 
     def renamed(self, source: Expr) -> Expr:
         return self.running.get(source, source)

@@ -1,4 +1,4 @@
-"""[[events]]: changes to states and parameters at set times."""
+"""[[events]]: changes to states and parameters at set times, or when a condition turns true."""
 
 from __future__ import annotations
 
@@ -7,13 +7,20 @@ from collections.abc import Callable
 from sweep.errors import InputError, Place
 from sweep.model.array_values import constant_numbers
 from sweep.model.indexed import IndexedSystem, names_in
-from sweep.model.parsing import read_expression, require_constant
+from sweep.model.instants import instant_tests
+from sweep.model.parsing import is_constant, read_expression, refuse_integrals, require_constant
 from sweep.model.parts import Event
 from sweep.model.values import check_pieces, settable
 from sweep.text.document import Document
 from sweep.text.limits import MAX_EVENTS, check_limit
+from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic.operations import CONDITIONS
+
+_TIMED = ("at", "every", "until")
+_TRIGGERED = ("when", "after", "priority")
+_FLAGS = ("once", "at_start", "persistent", "values_from_trigger")
 
 
 def read_events(document: Document, model: IndexedSystem, scope: Scope) -> tuple[Event, ...]:
@@ -21,51 +28,102 @@ def read_events(document: Document, model: IndexedSystem, scope: Scope) -> tuple
     check_limit(
         count, MAX_EVENTS, "events", "Repeat one with `every`, or use a table.", document.place("events")
     )
-    return tuple(_event(document, index, model, scope) for index in range(count))
+    return tuple(_event(document, ("events", index), model, scope) for index in range(count))
 
 
-def _event(document: Document, index: int, model: IndexedSystem, scope: Scope) -> Event:
-    keys = ("events", index)
-    document.check_keys(("at", "set", "every", "until", "late", "about"), *keys)
+def _event(document: Document, keys: Keys, model: IndexedSystem, scope: Scope) -> Event:
+    document.check_keys((*_TIMED, "set", *_TRIGGERED, *_FLAGS, "late", "about"), *keys)
     document.text(*keys, "about")
-
-    def moment(key: str) -> Expr | None:
-        value, place = document.get(*keys, key), document.place(*keys, key)
-        if value is None:
-            return None
-        return require_constant(read_expression(value, scope, place), model, "An event's time", place)
-
-    at, every, until = moment("at"), moment("every"), moment("until")
+    written = {key: value for key, value in document.table(*keys).items() if value is not None}
+    timing = {
+        key: read_expression(written[key], scope, document.place(*keys, key))
+        for key in (*_TIMED, *_TRIGGERED)
+        if key in written
+    }
+    for key, value in timing.items():
+        _check_timing(key, value, model, document.place(*keys, key), is_imported=document.is_translated)
     targets = settable(document, (*keys, "set"), model, scope)
-    if at is None or not targets:
-        fix = 'Give both, as in at = 30 and set = { S = "0.3*S" }.'
+    if not targets or not {"at", "when"} & set(timing):
+        fix = 'Give both, as in at = 30 or when = "I > 50", and set = { S = "0.3*S" }.'
         raise InputError("An event needs a time and a change.", fix, document.place(*keys))
-    if until is not None and every is None:
+    _check_keys_agree(document, keys, set(written))
+    changes = {name: target.formula(scope, target.shape.general()) for name, target in targets.items()}
+    for name, target in targets.items():
+        refuse_integrals(changes[name], model, "An event", target.place)
+        if name not in model.state_set:
+            check_pieces(model, target.pieces(scope), target.place)
+    flags = {key: document.flag(*keys, key) for key in (*_FLAGS, "late") if key in written}
+    return Event(**{"at": None, "changes": changes, **timing, **flags})  # type: ignore[arg-type]
+
+
+def _check_keys_agree(document: Document, keys: Keys, written: set[str]) -> None:
+    if {"at", "when"} <= written:
+        fix = 'Keep one. For a condition that counts only from some time, write when = "t >= 30 and I > 50".'
+        raise InputError("An event has either `at` or `when`.", fix, document.place(*keys, "when"))
+    needed, others = ("when", (*_TRIGGERED, *_FLAGS)) if "at" in written else ("at", _TIMED)
+    for key in written.intersection(others):
+        fix = (
+            "Remove it." if needed == "when" else "Put any limit on the time into the condition, with 'and'."
+        )
+        raise InputError(
+            f"`{key}` goes with `{needed}`, which this event lacks.", fix, document.place(*keys, key)
+        )
+    if "until" in written and "every" not in written:
         fix = "Add `every`; or, to undo a change, add a second event."
         raise InputError(
             "`until` ends a repeat, and this event has none.", fix, document.place(*keys, "until")
         )
-    changes = {name: target.formula(scope, target.shape.general()) for name, target in targets.items()}
-    for name, target in targets.items():
-        if name not in model.state_set:
-            check_pieces(model, target.pieces(scope), target.place)
-    return Event(at, changes, every, until, document.flag(*keys, "late"))
+
+
+def _check_timing(key: str, value: Expr, model: IndexedSystem, place: Place, *, is_imported: bool) -> None:
+    refuse_integrals(value, model, "An event", place)
+    if key in _TIMED:
+        trigger = (
+            'For an event that a condition triggers, write `when` in place of `at`, as in when = "I > 50".'
+        )
+        try:
+            require_constant(value, model, "An event's time", place)
+        except InputError as error:
+            raise InputError(error.cause, f"Use parameters alone. {trigger}", place) from None
+    if key != "when" or is_imported:
+        return
+    if value.op not in (*CONDITIONS, "where") and not (value.op == "const" and value.value in (0, 1)):
+        fix = 'Compare two things, as in when = "I > 50". For a set time, use `at`.'
+        raise InputError("`when` takes a condition, and this is a number.", fix, place)
+
+
+def check_triggers(model: IndexedSystem, place_of: Callable[[int], Place]) -> None:
+    """Refuses a condition that holds only for an instant, which no solver can be sure to meet."""
+    for index, event in enumerate(model.events):
+        if event.when is not None and instant_tests([event.when], model):
+            cause = "This condition tests with '==' something that changes smoothly, so it may never be seen to hold."
+            raise InputError(
+                cause, "Use >= for a rise and <= for a fall, or `at` for a set time.", place_of(index)
+            )
 
 
 def check_events(model: IndexedSystem, place_of: Callable[[int], Place]) -> None:
     """Refuses schedules that make no sense at the present values."""
     changed = {name for event in model.events for name in event.changes if name not in model.state_set}
-    times = iter(
-        constant_numbers(model, [time for event in model.events for time in event.schedule.values()])
-    )
+    fixed = [
+        event.schedule
+        | ({"after": event.after} if event.after is not None and is_constant(event.after, model) else {})
+        for event in model.events
+    ]
+    times = iter(constant_numbers(model, [time for schedule in fixed for time in schedule.values()]))
     for index, event in enumerate(model.events):
         for source in changed.intersection(names_in(*event.schedule.values())):
             cause = f"This event's time depends on '{source}', which an event sets."
-            raise InputError(cause, "Use `every` to repeat an event.", place_of(index))
-        numbers = dict(zip(event.schedule, times, strict=False))
+            raise InputError(
+                cause, "Use `every` to repeat an event, or `when` for a condition.", place_of(index)
+            )
+        numbers = dict(zip(fixed[index], times, strict=False))
         if not numbers.get("every", 1) > 0:
             cause = f"`every` is {numbers['every']:g}, but it must be positive."
             raise InputError(cause, "Leave it out for a single event.", place_of(index))
-        if not numbers["at"] >= 0:
+        if not numbers.get("at", 0) >= 0:
             cause = f"This event is at t = {numbers['at']:g}, but a run starts at 0."
             raise InputError(cause, "Move it, or put its effect into the initial values.", place_of(index))
+        if not numbers.get("after", 0) >= 0:
+            cause = f"`after` is {numbers['after']:g}, but a change cannot come before its cause."
+            raise InputError(cause, "Give a delay of 0 or more.", place_of(index))

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.model.parts import AT_START, Event, Label, RateTable
+from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, Event, Label, Outcome, RateTable
 from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
 from sweep.text.shapes import Dimension, Shape
 from sweep_kernels.arrays.system import Definition, Transfer
 from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import name_of
 
 Changes = Mapping[str, Sequence[Piece]]  # new values for parameters and initial states, by declared name
@@ -37,6 +38,7 @@ class IndexedSystem:
     equations: Mapping[str, Expr] = field(default_factory=dict)  # of the states that have no flows
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     observed: Mapping[str, Expr] = field(default_factory=dict)
+    outcomes: Mapping[str, Outcome] = field(default_factory=dict)  # their names are apart from all others
     infected: Elements = field(default_factory=dict)
     signed: Elements = field(default_factory=dict)
     new_infections: Mapping[str, Expr] | None = None
@@ -78,18 +80,31 @@ class IndexedSystem:
         """What tells the initial value of a state from the state. A parameter needs nothing."""
         return AT_START if name in self.state_set else ""
 
+    def effective(self, name: str) -> Expr:
+        """What holds a parameter or an initial state once a scenario has changed it from the point's own."""
+        if name + IN_SCENARIO in self.values:
+            return self.shape(name).source(IN_SCENARIO)
+        return self.shape(name).source(self.suffix(name))
+
     @functools.cached_property
     def defined_arrays(self) -> dict[str, Definition]:
         """The arrays of [definitions] and [observe], but for those that only record another."""
         return {
             name: Definition(self.shapes[name].general(), formula)
             for name, formula in (*self.observed.items(), *self.definitions.items())
-            if name in self.shapes and formula is not self.shapes[name].general()
+            if name in self.shapes and name not in self.values and formula is not self.shapes[name].general()
         }
+
+    @functools.cached_property
+    def has_integrals(self) -> bool:
+        return any(
+            node.op in INTEGRALS for node in walk([*self.definitions.values(), *self.observed.values()])
+        )
 
     def running_formulas(self) -> list[Expr]:
         """The rates, and all else that is worked out during a run, but for defined arrays."""
         formulas = [*(flow.rate for flow in self.flows), *self.equations.values(), *self.observed.values()]
+        formulas += [outcome.formula for outcome in self.outcomes.values()]
         return formulas + [expression for event in self.events for expression in event.expressions()]
 
     def changed(self, changes: Changes) -> IndexedSystem:
@@ -97,6 +112,39 @@ class IndexedSystem:
         new = {name: with_pieces(self.values[name], pieces) for name, pieces in changes.items()}
         solved = {name: target for name, target in self.from_R0.items() if name not in new}
         return dataclasses.replace(self, values={**self.values, **new}, from_R0=solved)
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> IndexedSystem:
+        """This system with some symbols or arrays replaced in every expression, but for its scenarios."""
+
+        def new(formula: Expr) -> Expr:
+            return substitute([formula], replacements)[0]
+
+        def each(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+            return dict(zip(formulas, substitute(formulas.values(), replacements), strict=True))
+
+        def value(old: Value) -> Value:
+            if isinstance(old, Expr):
+                return new(old)
+            return old if old.formula is None else ArrayValue(old.numbers, new(old.formula))
+
+        return dataclasses.replace(
+            self,
+            values={name: value(old) for name, old in self.values.items()},
+            flows=tuple(dataclasses.replace(flow, rate=new(flow.rate)) for flow in self.flows),
+            equations=each(self.equations),
+            definitions=each(self.definitions),
+            observed=each(self.observed),
+            outcomes={
+                name: dataclasses.replace(one, formula=new(one.formula))
+                for name, one in self.outcomes.items()
+            },
+            new_infections=self.new_infections and each(self.new_infections),
+            disease_free=self.disease_free and each(self.disease_free),
+            events=tuple(
+                dataclasses.replace(one.mapped(new), changes=each(one.changes)) for one in self.events
+            ),
+            from_R0=each(self.from_R0),
+        )
 
 
 def indices_of(dimensions: Mapping[str, Dimension]) -> dict[str, Dimension]:

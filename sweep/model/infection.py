@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sweep.errors import InputError
 from sweep.model.declarations import Declaration, given, listed_states
 from sweep.model.indexed import IndexedSystem
-from sweep.model.parsing import check_sizes, require_constant
+from sweep.model.parsing import check_sizes, refuse_integrals, require_constant
 from sweep.model.pieces import plain_numbers
 from sweep.text.document import Document
 from sweep.text.scope import Scope
@@ -50,6 +50,8 @@ def with_infection(
 
 def _formulas(model: IndexedSystem, keys: Mapping[str, Declaration], scope: Scope) -> dict[str, Expr]:
     formulas = {state: declaration.formula(scope, ZERO) for state, declaration in keys.items()}
+    for state, declaration in keys.items():
+        refuse_integrals(formulas[state], model, "This", declaration.place)
     if formulas:
         check_sizes(model, [(formulas[state], declaration.place) for state, declaration in keys.items()])
     return formulas

@@ -8,18 +8,17 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from sweep.errors import InputError, Place
-from sweep.model.array_values import constants_of, in_order_of_use
-from sweep.model.indexed import IndexedSystem, sources_in
-from sweep.model.parts import AT_START, TIME
+from sweep.model.array_values import arrays_read, constants_of, in_order_of_use
+from sweep.model.indexed import IndexedSystem
+from sweep.model.parts import INTEGRALS, TIME
 from sweep.model.system import System
-from sweep.text.builtins import CONSTANTS
+from sweep.text.builtins import CONSTANTS, FUNCTIONS, Function
 from sweep.text.grammar import parse_tokens
 from sweep.text.limits import MAX_EXPRESSION_SIZE, MAX_TERMS, check_limit
 from sweep.text.numbers import number
 from sweep.text.scope import Scope
-from sweep.text.shapes import Shape
 from sweep.text.tokens import tokenize
-from sweep_kernels.symbolic.expr import ZERO, Expr, const, walk
+from sweep_kernels.symbolic.expr import ZERO, Expr, apply, const, walk
 from sweep_kernels.symbolic.indexing import free_indices, length_of, name_of
 
 
@@ -28,26 +27,31 @@ def parse(text: object, system: System, place: Place) -> Expr:
     return system.written_out(parse_indexed(text, system, place))
 
 
-def parse_indexed(text: object, system: System, place: Place) -> Expr:
-    """The same with nothing written out, in the terms of `system.indexed`."""
-    value = read_expression(text, scope_of(system.indexed), place)
-    check_sizes(system.indexed, [(value, place)])
+def parse_indexed(
+    text: object, system: System, place: Place, indices: Collection[Expr] = (), *, integrals: bool = False
+) -> Expr:
+    """The same with nothing written out. It may hold these free indices, and perhaps `total` and `incidence`."""
+    model = system.indexed
+    value = read_expression(text, scope_of(model, integrals=integrals).binding(indices), place)
+    check_integrals(value, model, place)
+    if not integrals:
+        refuse_integrals(value, model, "This", place)
+    check_sizes(model, [(value, place)])
     return value
 
 
-def scope_of(model: IndexedSystem) -> Scope:
+def scope_of(model: IndexedSystem, *, integrals: bool = False) -> Scope:
     named = {**model.observed, **model.definitions}
     values = {name: model.shapes[name].source() if name in model.shapes else named[name] for name in named}
-    values |= {name: model.shape(name).source() for name in (*model.parameters, *model.states)}
+    values |= {name: model.effective(name) for name in model.parameters}
+    values |= {name: model.shape(name).source() for name in model.states}
     values |= {name: table.at(TIME) for name, table in model.tables.items()}
     calls: dict[str, Callable[[Expr], Expr | None]] = {name: table.at for name, table in model.tables.items()}
-    calls |= {state: functools.partial(_state_at, model.shape(state)) for state in model.states}
-    return Scope(values, calls, CONSTANTS | {"t": TIME}, shapes=model.shapes, indices=model.indices)
-
-
-def _state_at(state: Shape, time: Expr) -> Expr | None:
-    """`S(0)` and `S(t)`, as papers write them."""
-    return {ZERO: state.source(AT_START), TIME: state.source()}.get(time)
+    calls |= {state: {ZERO: model.effective(state), TIME: values[state]}.get for state in model.states}
+    functions = FUNCTIONS | {
+        name: Function(functools.partial(apply, name)) for name in INTEGRALS if integrals
+    }
+    return Scope(values, calls, CONSTANTS | {"t": TIME}, functions, model.shapes, model.indices)
 
 
 def read_expression(value: object, scope: Scope, place: Place) -> Expr:
@@ -60,20 +64,53 @@ def read_expression(value: object, scope: Scope, place: Place) -> Expr:
     return expression
 
 
+def _nodes_read(value: Expr, model: IndexedSystem) -> list[Expr]:
+    """The nodes of an expression, and of the defined arrays that it reads."""
+    return walk([value, *(definition.value for definition in arrays_read(model, [value]))])
+
+
+def operations_in(value: Expr, model: IndexedSystem) -> set[str]:
+    return {node.op for node in _nodes_read(value, model)}
+
+
+def refuse_integrals(value: Expr, model: IndexedSystem, what: str, place: Place) -> None:
+    """Refuses an expression that reads, through a name, a `total` or an `incidence`."""
+    if model.has_integrals and (used := operations_in(value, model).intersection(INTEGRALS)):
+        cause = f"{what} cannot depend on `{min(used)}`, which is only recorded."
+        raise InputError(
+            cause, "For a running sum that acts on the model, add a state with that rate.", place
+        )
+
+
+def check_integrals(value: Expr, model: IndexedSystem, place: Place) -> None:
+    """Refuses an integral of an integral."""
+    for node in (node for node in walk([value]) if node.op in INTEGRALS):
+        if inside := operations_in(node.args[0], model).intersection(INTEGRALS):
+            cause = f"`{min(inside)}` cannot stand inside `{node.op}`."
+            raise InputError(cause, "Give the rate itself, or make the inner sum a state.", place)
+
+
+def _changing(value: Expr, model: IndexedSystem) -> Expr | None:
+    """The first part of an expression that changes during a run by itself."""
+    for node in _nodes_read(value, model):
+        is_state = node.op in ("symbol", "array") and name_of(node) in model.state_set
+        if is_state or node is TIME or node.op in INTEGRALS:
+            return node
+    return None
+
+
+def is_constant(value: Expr, model: IndexedSystem) -> bool:
+    return _changing(value, model) is None
+
+
 def require_constant(value: Expr, model: IndexedSystem, what: str, place: Place, advice: str = "") -> Expr:
     """Refuses an expression that changes during a run."""
-    waiting, seen = sources_in([value]), set()
-    for used in waiting:
-        name = name_of(used)
-        if used is TIME:
-            raise InputError(f"{what} cannot depend on the time.", advice or "Use parameters alone.", place)
-        if name in model.state_set:
-            fix = f"Write {model.shape(name).key}(0) for its initial value. {advice}".strip()
-            raise InputError(f"{what} cannot depend on the state '{name}'.", fix, place)
-        if name in model.defined_arrays and name not in seen:
-            seen.add(name)
-            waiting += sources_in([model.defined_arrays[name].value])
-    return value
+    if (used := _changing(value, model)) is None:
+        return value
+    if used is TIME or used.op in INTEGRALS:
+        raise InputError(f"{what} cannot depend on the time.", advice or "Use parameters alone.", place)
+    fix = f"{advice} If you mean its initial value, write {model.shape(name_of(used)).key}(0).".strip()
+    raise InputError(f"{what} cannot depend on the state '{name_of(used)}'.", fix, place)
 
 
 def in_order(uses: Mapping[str, Iterable[str]], place_of: Callable[[str], Place]) -> list[str]:

@@ -7,16 +7,28 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep.text.shapes import Shape
+from sweep_kernels.symbolic.expr import Expr, symbol, walk
 from sweep_kernels.symbolic.functions import interpolate
 
 # No name in a model can hold a round bracket, so symbols that have one never meet a user's.
 TIME = symbol("(t)")
 AT_START = "(0)"
+IN_SCENARIO = "(scenario)"  # after a name to which a scenario gives a relative value
+OUTCOME = "(outcome)"
+
+# Operations on a whole run. An integral has a value at each time, and a measure has one at the end.
+INTEGRALS = ("total", "incidence")
+MEASURES = ("final", "peak", "peak_time", "lowest", "first", "at")
 
 
 def initial_symbol(state: str) -> Expr:
     return symbol(state + AT_START)
+
+
+def has_integral(expression: Expr) -> bool:
+    """Whether a scalar expression holds `total` or `incidence`, and so has no value at a state alone."""
+    return any(node.op in INTEGRALS for node in walk([expression]))
 
 
 @dataclass(frozen=True)
@@ -88,6 +100,15 @@ class Event:
         yield from self.schedule.values()
         yield from self.trigger.values()
         yield from self.changes.values()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A number for each run, or an array of them. It may read another array of them, as `name(outcome)`."""
+
+    shape: Shape
+    formula: Expr
+    label: Label = Label()
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from sweep.model.dates import read_date, with_times
 from sweep.model.declarations import Declaration, declared, listed_states, new_shapes, resolved
 from sweep.model.dimensions import read_dimensions
 from sweep.model.equations import read_equations, read_flows
-from sweep.model.events import check_events, read_events
+from sweep.model.events import check_events, check_triggers, read_events
 from sweep.model.indexed import IndexedSystem
 from sweep.model.inlining import with_lists
+from sweep.model.outcomes import with_outcomes
 from sweep.model.parameters import check_from_R0, labels_of, with_own_values
-from sweep.model.parsing import check_sizes, scope_of
+from sweep.model.parsing import check_integrals, check_sizes, refuse_integrals, scope_of
 from sweep.model.scenarios import read_scenarios
 from sweep.model.system import System
 from sweep.model.values import check_values
@@ -42,7 +43,7 @@ _DECLARING = {
     "definitions": (),
     "observe": (),
 }
-_WITH_EXPRESSIONS = (*_DECLARING, "equations", "flows", "events", "scenarios", *infection.KEYS)
+_WITH_EXPRESSIONS = (*_DECLARING, "equations", "flows", "events", "scenarios", "outcomes", *infection.KEYS)
 _DATED = (
     "parameters",
     "definitions",
@@ -52,6 +53,7 @@ _DATED = (
     "scenarios",
     "new_infections",
     "events",
+    "outcomes",
 )
 KEYS = (*_DESCRIPTION, "notes", "start_date", "signed", "dimensions", *_WITH_EXPRESSIONS)
 
@@ -74,7 +76,9 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     model = dataclasses.replace(model, events=read_events(document, model, scope))
     check_sizes(model, _event_expressions(model, document))
     check_events(model, lambda index: document.place("events", index))
-    model = infection.with_infection(model, document, scope)
+    if not document.is_translated:
+        check_triggers(model, lambda index: document.place("events", index, "when"))
+    model = with_outcomes(infection.with_infection(model, document, scope), document)
     check_from_R0(model, document.place("parameters", *model.from_R0))
     model = dataclasses.replace(model, scenarios=read_scenarios(document, model, scope))
     name = document.text("name") or default_name
@@ -107,7 +111,7 @@ def _core(model: IndexedSystem, document: Document, sections: _Sections) -> Inde
     )
     everything = observed | definitions | sections["tables"] | states | parameters
     model = dataclasses.replace(model, parameters=tuple(parameters), states=tuple(states))
-    named = resolved(observed | definitions, scope_of(model))
+    named = resolved(observed | definitions, scope_of(model, integrals=True))
     recorded = {name: model.shapes[name].general() for name in definitions if name in model.shapes}
     model = dataclasses.replace(
         model,
@@ -127,8 +131,12 @@ def _core(model: IndexedSystem, document: Document, sections: _Sections) -> Inde
     check_values(model, lambda name: everything[name].place)
     formulas = {**model.values, **named}
     sized = [(value, everything[name].place) for name, value in formulas.items() if isinstance(value, Expr)]
-    sized += [(flow.rate, document.place("flows", index)) for index, flow in enumerate(flows)]
-    check_sizes(model, [*sized, *equations.values()])
+    rates = [(flow.rate, document.place("flows", index)) for index, flow in enumerate(flows)]
+    check_sizes(model, [*sized, *rates, *equations.values()])
+    for rate, place in (*rates, *equations.values()):
+        refuse_integrals(rate, model, "A rate", place)
+    for name in named if model.has_integrals else ():
+        check_integrals(named[name], model, everything[name].place)
     return model
 
 
@@ -147,7 +155,7 @@ def _check_outline(document: Document) -> None:
     whole, fix = document.place(), "Write groups as arrays, with [dimensions], or split the model."
     states = {str(key).partition("[")[0] for key in document.table("initial")}
     check_limit(len(states), MAX_STATES, "states", fix, document.place("initial"))
-    names = sum(len(document.table(key)) for key in (*_DECLARING, "scenarios"))
+    names = sum(len(document.table(key)) for key in (*_DECLARING, "scenarios", "outcomes"))
     check_limit(names, MAX_NAMES, "names in this model", fix, whole)
     characters = _characters([document.get(key) for key in _WITH_EXPRESSIONS if key != "tables"])
     check_limit(characters, MAX_MODEL_CHARACTERS, "characters in this model's expressions", fix, whole)

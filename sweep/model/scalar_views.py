@@ -11,9 +11,10 @@ from typing import TypeVar
 import numpy as np
 
 from sweep.model.indexed import Changes, Elements, IndexedSystem
-from sweep.model.parts import AT_START, Event, Flow, Parameter
+from sweep.model.parts import AT_START, OUTCOME, Event, Flow, Parameter
 from sweep.model.pieces import ArrayValue, formula_of
 from sweep_kernels.arrays.evaluation import transfer_ends
+from sweep_kernels.arrays.system import Definition
 from sweep_kernels.arrays.writing_out import ElementWriter
 from sweep_kernels.symbolic.expr import ZERO, Expr, const, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
@@ -49,11 +50,12 @@ class ByElement(Mapping[str, _T]):
 class ScalarViews:
     def __init__(self, model: IndexedSystem) -> None:
         self._model = model
-        self._writer = ElementWriter(self._symbol, model.defined_arrays.values())
+        outcomes = [Definition(one.shape.general(OUTCOME), one.formula) for one in model.outcomes.values()]
+        self._writer = ElementWriter(self._symbol, [*model.defined_arrays.values(), *outcomes])
 
     def _symbol(self, source: Expr, positions: tuple[int, ...]) -> Expr:
-        name, bracket, suffix = name_of(source).partition("(")
-        return symbol(self._model.shapes[name].name_at(positions) + bracket + suffix)
+        name = name_of(source).removesuffix(AT_START)
+        return symbol(self._model.shapes[name].name_at(positions) + name_of(source)[len(name) :])
 
     def write(self, expression: Expr, binding: Mapping[Expr, int] | None = None) -> Expr:
         return self._writer.write(expression, binding) if self._model.dimensions else expression
@@ -99,6 +101,31 @@ class ScalarViews:
             return Parameter(self._value(name, flat), label.unit, label.about, label.minimum, label.maximum)
 
         return self._by_element(self._model.parameters, parameter)
+
+    def outcomes(self) -> Mapping[str, Expr]:
+        outcomes = self._model.outcomes
+        layout = IndexedSystem(
+            shapes={name: one.shape for name, one in outcomes.items() if one.shape.dimensions}
+        )
+
+        def value(name: str, flat: int) -> Expr:
+            shape = outcomes[name].shape
+            return self.write(
+                outcomes[name].formula, dict(zip(shape.indices, shape.unravel(flat), strict=True))
+            )
+
+        return ByElement(layout, outcomes, value)
+
+    def start(self) -> list[Expr]:
+        """The initial state. It is in terms of inputs and parameters, or where a scenario changes it, of that."""
+        start = []
+        for state in self._model.states:
+            shape, source = self._model.shape(state), self._model.effective(state)
+            for flat in range(shape.size):
+                value = self._value(state, flat)
+                is_own = source is shape.source(AT_START) and value.op != "const"
+                start.append(value if is_own else self._element(element(source, *shape.indices), state, flat))
+        return start
 
     def names(self, elements: Elements) -> tuple[str, ...]:
         chosen = (

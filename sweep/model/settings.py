@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.errors import InputError, Place, suggest
 from sweep.model.array_values import value_arrays
 from sweep.model.declarations import declared, new_shapes, not_one_of, resolved
 from sweep.model.events import check_events
-from sweep.model.indexed import Changes, IndexedSystem, formula_in, names_in
+from sweep.model.indexed import Changes, IndexedSystem, formula_in
 from sweep.model.infection import with_infection
 from sweep.model.inlining import with_lists
+from sweep.model.outcomes import with_outcomes
 from sweep.model.parameters import check_from_R0
-from sweep.model.parsing import check_sizes, scope_of
+from sweep.model.parsing import check_integrals, check_sizes, scope_of
 from sweep.model.parts import Label
 from sweep.model.pieces import Piece, covered
-from sweep.model.scenarios import read_scenarios
+from sweep.model.scenarios import (
+    giving_way,
+    is_relative,
+    note_undone,
+    plain_part,
+    read_scenarios,
+    with_relative_part,
+)
 from sweep.model.system import System
 from sweep.model.values import (
     check_clashes,
@@ -27,9 +34,7 @@ from sweep.model.values import (
     check_settable,
     check_values,
     current_values,
-    inputs_of,
     read_value,
-    replaces_all,
     settable,
 )
 from sweep.text.document import Document
@@ -37,16 +42,19 @@ from sweep.text.limits import MAX_ELEMENTS, check_limit
 from sweep.text.selections import Selection
 from sweep_kernels.symbolic.expr import ZERO, const
 
-__all__ = ["about", "check_range", "configure", "current_values", "unit_of", "with_numbers"]
+__all__ = ["about", "check_range", "configure", "current_values", "plainly_set", "unit_of", "with_numbers"]
 
 
 def configure(system: System, study: Document, varied: Sequence[str] = ()) -> System:
-    """The system as the study runs it. Each varied name becomes an input, at its present value."""
+    """The system as the study runs it. Each varied element becomes an input, at its present value.
+
+    A list of scenarios is left to the caller, to apply one at a time.
+    """
     study = with_numbers(study, system, Path())
     model = _with_observed(_with_values(system, study, varied), study)
     model = with_infection(model, study, scope_of(model), by_label=True)
     check_from_R0(model, study.place("infected"))
-    return system.holding(model)
+    return system.holding(with_outcomes(model, study))
 
 
 def with_numbers(study: Document, system: System, base: Path) -> Document:
@@ -89,12 +97,14 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Inde
     except InputError as error:
         hint = ' "*" leaves out the names under its key except.' * ("*" in study.table("vary"))
         raise InputError(error.cause, f"{error.fix}{hint}", error.place) from None
-    model = dataclasses.replace(
-        model, scenarios={**model.scenarios, **read_scenarios(study, model, scope, by_label=True)}
-    )
-    model = model.changed(_giving_way(_scenario(model, system.name, study), model, own)).changed(fixed)
+    title = "" if isinstance(study.get("scenario"), list | tuple) else study.text("scenario")
+    scenario = _scenario(system, study, title)
+    model = model.changed(giving_way(plain_part(scenario), model, own)).changed(fixed)
     check_values(model, place_of)
     model = _as_inputs(model, chosen)
+    note_undone(model, scenario, title)
+    if (changed := with_relative_part(model, scenario)) is not model:
+        check_values(model := changed, place_of)
     place = study.place("set" if keys else "scenario")
     check_events(model, lambda index: dataclasses.replace(place, key=f"event {index + 1} of the model"))
     expressions = [formula for value in model.values.values() for formula in formula_in(value)]
@@ -126,38 +136,34 @@ def _as_inputs(model: IndexedSystem, chosen: dict[str, list[Selection]]) -> Inde
     )
 
 
-def _scenario(model: IndexedSystem, model_name: str, study: Document) -> Changes:
-    """The study's one scenario. A list of them is applied by the caller, one at a time."""
-    name = "" if isinstance(study.get("scenario"), list | tuple) else study.text("scenario")
-    if name and name not in model.scenarios:
-        cause = f"The model '{model_name}' has no scenario '{name}'."
-        raise InputError(cause, suggest(name, model.scenarios), study.place("scenario"))
-    return model.scenarios.get(name, {})
+def _scenarios(system: System, study: Document) -> dict[str, Changes]:
+    """The model's scenarios, and the study's own, which win."""
+    model = system.indexed
+    return {**model.scenarios, **read_scenarios(study, model, scope_of(model), by_label=True)}
 
 
-def _giving_way(scenario: Changes, model: IndexedSystem, own: Collection[str]) -> Changes:
-    """The scenario, less each derived value that would leave one of the study's names with no effect."""
-    shadowing = {
-        name: set(inputs_of([name], model)).intersection(own) if replaces_all(pieces) else set()
-        for name, pieces in scenario.items()
-    }
-    if not any(shadowing.values()):
-        return scenario
-    effective = {*model.states, *names_in(*model.running_formulas())}
-    effective.update(inputs_of(effective, model.changed(scenario)))
-    for name in scenario:
-        if idle := ", ".join(sorted(shadowing[name] - effective)):
-            message = (
-                f"The scenario's value of '{name}' is not used: it is worked out from your {idle} instead."
-            )
-            warnings.warn(message, SweepWarning, stacklevel=1)
-    return {name: pieces for name, pieces in scenario.items() if shadowing[name] <= effective}
+def _scenario(system: System, study: Document, name: str) -> Changes:
+    scenarios = _scenarios(system, study)
+    if name and name not in scenarios:
+        cause = f"The model '{system.name}' has no scenario '{name}'."
+        fix = suggest(name, scenarios) if scenarios else f"Add [scenarios.{name}] to the study, or remove it."
+        raise InputError(cause, fix, study.place("scenario"))
+    return scenarios.get(name, {})
+
+
+def plainly_set(system: System, study: Document, scenario: str) -> set[str]:
+    """The elements whose value a scenario replaces, as against those that it changes from the point's own."""
+    names: set[str] = set()
+    for pieces in _scenario(system, with_numbers(study, system, Path()), scenario).values():
+        for piece in pieces:
+            (names.difference_update if is_relative(piece) else names.update)(piece.selection.names())
+    return names
 
 
 def _with_observed(model: IndexedSystem, study: Document) -> IndexedSystem:
     if not study.table("observe"):
         return model
-    scope = scope_of(model)
+    scope = scope_of(model, integrals=True)
     shapes = {
         name: shape
         for name, shape in new_shapes(study, "observe", model.indices).items()
@@ -183,6 +189,9 @@ def _with_observed(model: IndexedSystem, study: Document) -> IndexedSystem:
     labels = {
         name: one.label for name, one in keys.items() if one.label != Label() and name not in model.values
     }
-    return dataclasses.replace(
+    model = dataclasses.replace(
         model, observed={**model.observed, **observed}, labels={**model.labels, **labels}
     )
+    for name, declaration in keys.items():
+        check_integrals(observed[name], model, declaration.place)
+    return model

@@ -14,11 +14,11 @@ import numpy as np
 
 from sweep.errors import Place
 from sweep.model.indexed import IndexedSystem
-from sweep.model.parts import AT_START, TIME, Event, Flow, Parameter, RateTable, initial_symbol
+from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, RateTable, initial_symbol
 from sweep.model.pieces import ArrayValue, Piece
 from sweep.model.scalar_views import ScalarViews
 from sweep.text.selections import Selection
-from sweep_kernels.symbolic.expr import Expr, Operand, as_expr
+from sweep_kernels.symbolic.expr import Expr, Operand, as_expr, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
 
 __all__ = ["TIME", "Event", "Flow", "Parameter", "System", "initial_symbol"]
@@ -88,6 +88,11 @@ class System:
         return self._views.formulas(self.indexed.observed)
 
     @functools.cached_property
+    def outcomes(self) -> Mapping[str, Expr]:
+        """Expressions of parameters, and of `total` and the measures such as `peak` of anything."""
+        return self._views.outcomes()
+
+    @functools.cached_property
     def infected(self) -> tuple[str, ...]:
         return self._views.names(self.indexed.infected)
 
@@ -120,12 +125,18 @@ class System:
         return self._views.formulas(self.indexed.from_R0)
 
     @property
+    def for_from_R0(self) -> System:
+        """The system in which to solve `from_R0`: a scenario's relative change to that parameter comes after."""
+        own = {name + IN_SCENARIO: symbol(name) for name in self.from_R0 if name + IN_SCENARIO in self.values}
+        return self.with_values(own) if own else self
+
+    @property
     def tables(self) -> Mapping[str, RateTable]:
         return self.indexed.tables
 
-    def written_out(self, expression: Expr) -> Expr:
-        """An expression of `indexed` that has no free index, in the terms of the scalar views."""
-        return self._views.write(expression)
+    def written_out(self, expression: Expr, binding: Mapping[Expr, int] | None = None) -> Expr:
+        """An expression of `indexed` in the terms of the scalar views, at these positions of its free indices."""
+        return self._views.write(expression, binding)
 
     def with_values(self, values: Mapping[str, Operand]) -> System:
         """This system with parameters or initial states replaced, by element name. It checks nothing."""
@@ -155,9 +166,7 @@ class System:
 
     def start(self) -> list[Expr]:
         """The initial state, in terms of parameters and inputs."""
-        return [
-            initial_symbol(name) if value.op == "const" else value for name, value in self.initial.items()
-        ]
+        return self._views.start()
 
     def expand(self, expressions: Iterable[Expr]) -> list[Expr]:
         """Writes derived parameters and initial states in terms of the inputs."""

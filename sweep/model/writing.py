@@ -13,12 +13,14 @@ import numpy as np
 
 from sweep.errors import Place
 from sweep.model.dates import read_date
-from sweep.model.system import TIME, System
+from sweep.model.parts import AT_START, TIME
+from sweep.model.system import System
 from sweep.text import grammar
 from sweep.text.builtins import FACTORIALS
 from sweep.text.grammar import ATOM, CHOICE, COMPARISON, NOT, OR, POWER, SIGN, SUM
 from sweep.text.limits import MAX_EXPRESSION_CHARACTERS
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic.expr import ONE, Expr
+from sweep_kernels.symbolic.indexing import name_of, split_subscript
 
 _SIGNS = {op: (sign, level) for sign, (op, level) in grammar.BINARY.items()} | {
     op: (sign, COMPARISON) for sign, op in grammar.COMPARISONS.items()
@@ -64,6 +66,8 @@ def _pieces(node: Expr, declared: Collection[str]) -> tuple[list[_Piece], int]:
         return (["-", digits], SIGN) if node.value < 0 else ([digits], ATOM)
     if op == "symbol":
         return [builtin("t") if node is TIME else node.value], ATOM
+    if op in ("array", "index", "element", "sum") or _is_position(node):
+        return _indexed_pieces(node, builtin("sum"))
     if op == "table":
         return [f"[{len(node.value)} values]"], ATOM
     if op == "neg":
@@ -83,6 +87,35 @@ def _pieces(node: Expr, declared: Collection[str]) -> tuple[list[_Piece], int]:
         op, args = "factorial", args[1:]
     listed: list[_Piece] = [piece for arg in args for piece in (", ", (arg, CHOICE))]
     return [f"{builtin(op)}(", *listed[1:], ")"], ATOM
+
+
+def _is_position(node: Expr) -> bool:
+    """Whether it is an index as a number, which counts from 1."""
+    return node.op == "add" and node.args[0].op == "index" and node.args[1] is ONE
+
+
+def _indexed_pieces(node: Expr, sum_name: str) -> tuple[list[_Piece], int]:
+    if node.op == "sum":
+        return [
+            f"{sum_name}(",
+            (node.args[0], CHOICE),
+            *(f", {name_of(axis)}" for axis in node.args[1:]),
+            ")",
+        ], ATOM
+    if node.op == "element":
+        name = name_of(node.args[0])
+        stem = name.removesuffix(AT_START)
+        return [f"{stem}[{', '.join(map(_subscript, node.args[1:]))}]{name[len(stem) :]}"], ATOM
+    if node.op == "index":
+        return [f"{name_of(node)} - 1"], SUM
+    return [name_of(node.args[0] if node.args else node)], ATOM
+
+
+def _subscript(subscript: Expr) -> str:
+    axis, offset = split_subscript(subscript)
+    if axis is None:
+        return str(offset + 1)
+    return name_of(axis) + f" {'+' if offset > 0 else '-'} {abs(offset)}" * (offset != 0)
 
 
 def as_json(value: Any) -> Any:

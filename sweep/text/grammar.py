@@ -28,6 +28,10 @@ BINARY = {
 }
 COMPARISONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 _MIRRORED = {">": "lt", ">=": "le"}
+_ELSEWHERE = dict.fromkeys(
+    ("total", "incidence"),
+    "It belongs under [observe] or [outcomes]. For a sum that acts on the model, add a state.",
+) | dict.fromkeys(("final", "peak", "peak_time", "lowest", "first", "at"), "It belongs under [outcomes].")
 _KEYWORDS = ("if", "else", "and", "or", "not")
 
 
@@ -165,9 +169,11 @@ class _Parser(IndexParser):
         if not declared and name.removeprefix("math.") == "sum":
             return self.sum(lambda: self.expression(CHOICE))
         function = None if declared else self.function(name)
+        outer, self.scope = self.scope, self.scope.arguments.get(name.removeprefix("math."), self.scope)
         arguments = [self.expression(CHOICE)]
         while self.accept(","):
             arguments.append(self.expression(CHOICE))
+        self.scope = outer
         if not self.accept(")"):
             raise self.unexpected("(")
         if function:
@@ -211,6 +217,8 @@ class _Parser(IndexParser):
         if builtin in self.scope.constants or name in self.scope.indices:
             raise self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).")
         fix = suggest(name[:100], [*self.scope.functions, *self.scope.values])
+        if builtin in _ELSEWHERE:
+            raise self.error(f"'{name}' cannot be used here.", _ELSEWHERE[builtin])
         if name.lower() in ("ifelse", "where", "piecewise"):
             fix = "Write 'a if condition else b'."
         raise self.error(f"There is no function '{name}'.", fix)

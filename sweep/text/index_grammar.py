@@ -11,7 +11,7 @@ from sweep.text.scope import Scope
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.subscripts import check_count, counted_position, label_position, read_subscripts
 from sweep.text.tokens import Token, unquoted
-from sweep_kernels.symbolic.expr import ONE, Expr, const, symbol
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol
 from sweep_kernels.symbolic.indexing import element, free_indices, name_of, sum_over
 
 _SUM_FORMS = "Write sum(S) for a whole array, or list the indices to sum over, as in sum(S[a]*x[a], a)."
@@ -57,9 +57,10 @@ class IndexParser(Cursor):
         if shape and self.ahead(2)[1:] == [")"]:
             self.position += 2
             return sum_over(element(self.scope.values[shape.name], *shape.indices), *shape.indices)
-        if shape and self.ahead(5)[1:] == ["(", "0", ")", ")"] and shape.name in self.scope.calls:
+        start = self.scope.calls[shape.name](ZERO) if shape and shape.name in self.scope.calls else None
+        if shape and start is not None and self.ahead(5)[1:] == ["(", "0", ")", ")"]:
             self.position += 5
-            return sum_over(shape.general("(0)"), *shape.indices)
+            return sum_over(element(start, *shape.indices), *shape.indices)
         term = read_term()
         indices: list[Expr] = []
         while self.accept(","):

@@ -22,6 +22,7 @@ class Scope:
     functions: Mapping[str, Function] = field(default_factory=lambda: FUNCTIONS)
     shapes: Mapping[str, Shape] = field(default_factory=dict)  # of the arrays among `values`
     indices: Mapping[str, Dimension] = field(default_factory=dict)
+    arguments: Mapping[str, Scope] = field(default_factory=dict)  # for functions inside which names differ
     bound: Collection[Expr] = ()  # the indices on the left of the expression
     implied: str = ""  # an array whose bare name is on the left, and so means each element on the right
 

@@ -71,7 +71,7 @@ class Selection:
         """True, in the array's own indices, at the elements that it selects."""
         own = self.shape.indices
         wanted = [own[self.free[at]] if isinstance(at, Expr) else at for at in self.subscripts]
-        return all_of(equal(axis, at) for axis, at in zip(own, wanted, strict=True) if axis is not at)
+        return all_of(equal(axis + 1, at + 1) for axis, at in zip(own, wanted, strict=True) if axis is not at)
 
     @property
     def renaming(self) -> dict[Expr, Expr]:

@@ -1,0 +1,49 @@
+"""Finds conditions that hold for no length of time, such as `t == 10`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from sweep.model.array_values import arrays_read, in_order_of_use
+from sweep.model.indexed import IndexedSystem
+from sweep.model.parts import TIME
+from sweep_kernels.symbolic.expr import ZERO, Expr, walk
+from sweep_kernels.symbolic.indexing import source_of
+from sweep_kernels.symbolic.operations import STEPWISE
+
+_MAY_BE_LEVEL = STEPWISE | {"where", "min", "max"}
+
+
+def instant_tests(formulas: Iterable[Expr], model: IndexedSystem, *, of_states: bool = True) -> list[Expr]:
+    """The tests for equality between a thing that always moves and another, in these and in what they read.
+
+    A state may rest at 0, so a test for that is left out.
+    """
+    roots = list(formulas)
+    moving = {TIME}
+    states = {model.shape(state).source() for state in model.states if model.equations.get(state) is not ZERO}
+    arrays = in_order_of_use(arrays_read(model, roots))
+    found = []
+    for target, root in (
+        *((source_of(one.target), one.value) for one in arrays),
+        *((None, one) for one in roots),
+    ):
+        for node in walk([root]):
+            if node.op == "eq" and _is_instant(node, moving, states):
+                found.append(node)
+            is_carried = node.op not in _MAY_BE_LEVEL and any(arg in moving for arg in node.args)
+            if (of_states and node in states) or (is_carried and not _has_table(node)):
+                moving.add(node)
+        if target is not None and root in moving:
+            moving.add(target)
+    return found
+
+
+def _has_table(node: Expr) -> bool:
+    """Whether it is a piece of a table of rates, which may be level."""
+    return any(arg.op == "entry" for arg in node.args)
+
+
+def _is_instant(test: Expr, moving: set[Expr], states: set[Expr]) -> bool:
+    is_at_rest = ZERO in test.args and any(source_of(side) in states for side in test.args)
+    return not is_at_rest and any(side in moving for side in test.args)
