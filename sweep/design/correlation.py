@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.ranges import known_name
+from sweep.design.ranges import Shapes, known_name
 from sweep.design.streams import Floats
 from sweep.errors import InputError
 from sweep.text.document import Document
@@ -80,14 +80,14 @@ def _product(matrix: Floats, rows: Floats) -> Floats:
     return total
 
 
-def read_correlation(study: Document, factors: Sequence[str]) -> Correlation | None:
+def read_correlation(study: Document, factors: Sequence[str], shapes: Shapes = None) -> Correlation | None:
     """The study's `correlation`, if it lists any pair."""
     values: dict[tuple[str, str], float] = {}
     for index, entry in enumerate(study.items(*KEYS)):
         place = study.place(*KEYS, index)
         if not isinstance(entry, list | tuple) or len(entry) != 3:
             raise InputError("A correlation is two varied names and a number.", _EXAMPLE, place)
-        names = (known_name(word, factors, "sampled under [vary]", place) for word in entry[:2])
+        names = (known_name(word, factors, "sampled under [vary]", place, shapes) for word in entry[:2])
         (first, second), value = sorted(names, key=factors.index), number(entry[2], place)
         if first == second:
             raise InputError(f"'{first}' is paired with itself.", "Name two different factors.", place)

@@ -9,7 +9,7 @@ import reprlib
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,10 +20,15 @@ from sweep.text.document import Document
 from sweep.text.limits import MAX_TABLE_ROWS, check_limit
 from sweep.text.names import canonical, suggest_name
 from sweep.text.numbers import number, whole_number
+from sweep.text.selections import element_names
+from sweep.text.shapes import Shape
+
+Shapes: TypeAlias = Mapping[str, Shape] | None  # of the model's arrays
 
 EVERY_PARAMETER = "*"
 IN_MODEL = "a parameter or a state of the model"
 RANGE_KEYS = ("from", "to", "plus_minus", "scale", "points")
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -55,55 +60,102 @@ class VaryEntry:
         return number(self.value[key], self.place(key))
 
 
-def known_name(word: object, known: Collection[str], what: str, place: Place) -> str:
-    name = canonical(str(word))
-    if name not in known:
-        raise InputError(f"'{name[:100]}' is not {what}.", suggest_name(name, known), place)
+def known_name(word: object, known: Collection[str], what: str, place: Place, shapes: Shapes = None) -> str:
+    """The one name that a word spells."""
+    name, *others = known_names(word, known, what, place, shapes)
+    if others:
+        raise InputError(
+            f"'{word}' is several elements, where one is needed.", f'Write "{name}", say.', place
+        )
     return name
 
 
-def read_entries(study: Document, nominal: Mapping[str, float], parameters: Sequence[str]) -> list[VaryEntry]:
+def known_names(
+    word: object, known: Collection[str], what: str, place: Place, shapes: Shapes = None
+) -> list[str]:
+    """The names that a word stands for: itself, or those elements of an array that are known."""
+    text = canonical(str(word))
+    names = (
+        [text] if text in known else [one for one in element_names(text, shapes or {}, place) if one in known]
+    )
+    if not names:
+        raise InputError(f"'{text[:100]}' is not {what}.", suggest_name(text, known), place)
+    return names
+
+
+def read_entries(
+    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], shapes: Shapes = None
+) -> list[VaryEntry]:
     """The entries of [vary] in the model's order, whatever the order of the keys."""
-    entries = named_entries(study, nominal, "vary")
+    entries = named_entries(study, nominal, "vary", shapes)
     if EVERY_PARAMETER in study.table("vary"):
-        others = _covered(study, nominal, [name for name in parameters if name not in entries])
+        others = _covered(study, nominal, [name for name in parameters if name not in entries], shapes)
         entries |= {name: VaryEntry(study, EVERY_PARAMETER, name, nominal[name]) for name in others}
     return [entries[name] for name in nominal if name in entries]
 
 
-def named_entries(study: Document, nominal: Mapping[str, float], table: str) -> dict[str, VaryEntry]:
-    """The entries of [vary] or [cross], other than "*", as they are written."""
+def named_entries(
+    study: Document, nominal: Mapping[str, float], table: str, shapes: Shapes = None
+) -> dict[str, VaryEntry]:
+    """The entries of [vary] or [cross], other than "*". One for an element overrides one for its array."""
+    keys = [key for key in study.table(table) if key != EVERY_PARAMETER or table != "vary"]
+    meant = {key: _names_under(study, nominal, table, key, shapes) for key in keys}
     entries: dict[str, VaryEntry] = {}
-    for key in study.table(table):
-        if key == EVERY_PARAMETER and table == "vary":
-            continue
-        place = study.place(table, key)
-        if canonical(str(key)) not in nominal and (stray := study.misplaced(table, key)):
-            raise stray
-        name = known_name(key, nominal, IN_MODEL, place)
-        if name in entries:
-            raise InputError(f"'{name}' is varied twice, in two spellings.", "Keep one.", place)
-        entries[name] = VaryEntry(study, key, name, nominal[name], table)
+    for key in sorted(keys, key=lambda key: -len(meant[key])):
+        names = meant[key]
+        for other in {entries[name].key for name in names if name in entries}:
+            if not set(names) < set(meant[other]):
+                name = next(name for name in names if name in meant[other])
+                cause = f"'{name}' is varied twice, as '{other}' and as '{key}'."
+                raise InputError(cause, "Keep one.", study.place(table, key))
+        written = study.get(table, key)
+        if len(names) > 1 and isinstance(written, Mapping) and "plus_minus" in written:
+            names = _without_zeros(key, names, nominal) or names
+        entries |= {name: VaryEntry(study, key, name, nominal[name], table) for name in names}
     return entries
 
 
-def _covered(study: Document, nominal: Mapping[str, float], parameters: list[str]) -> list[str]:
+def _names_under(
+    study: Document, nominal: Mapping[str, float], table: str, key: str, shapes: Shapes
+) -> list[str]:
+    name, place = canonical(str(key)), study.place(table, key)
+    if shapes and name in shapes:
+        fix = (
+            f'Write "{shapes[name].key}" to vary each element by itself. To vary them together, multiply '
+            "the array by a new parameter in the model, and vary that."
+        )
+        raise InputError(f"'{name}' is an array.", fix, place)
+    if name not in nominal and (stray := study.misplaced(table, key)):
+        raise stray
+    return known_names(key, nominal, IN_MODEL, place, shapes)
+
+
+def _covered(
+    study: Document, nominal: Mapping[str, float], parameters: list[str], shapes: Shapes
+) -> list[str]:
     keys = ("vary", EVERY_PARAMETER)
     if "plus_minus" not in study.table(*keys):
         cause = '"*" varies every parameter around its own value.'
         raise InputError(cause, 'Write "*" = { plus_minus = "20%" }.', study.place(*keys))
-    place = study.place(*keys, "except")
-    left_out = {known_name(word, nominal, IN_MODEL, place) for word in study.items(*keys, "except")}
-    left_out |= {canonical(str(name)) for name in study.table("set")}
-    names = [name for name in parameters if name not in left_out]
+    place, words = study.place(*keys, "except"), study.items(*keys, "except")
+    left_out = {name for word in words for name in known_names(word, nominal, IN_MODEL, place, shapes)}
+    for key in study.table("set"):
+        left_out.update(element_names(canonical(str(key)), shapes or {}, study.place("set", key)))
+    # A parameter that is solved for has no value of its own.
+    names = [name for name in parameters if name not in left_out and not math.isnan(nominal[name])]
+    return _without_zeros(EVERY_PARAMETER, names, nominal)
+
+
+def _without_zeros(key: str, names: Sequence[str], nominal: Mapping[str, float]) -> list[str]:
     if zeros := [name for name in names if nominal[name] == 0]:
-        warnings.warn(
-            f'"*" does not vary {", ".join(zeros)}: a percentage of 0 is 0. '
-            "Give each its own range, or list it under 'except'.",
-            SweepWarning,
-            stacklevel=2,
+        listed = ", ".join(zeros[:_MOST_LISTED]) + f" and {len(zeros) - _MOST_LISTED:,} more" * (
+            len(zeros) > _MOST_LISTED
         )
-    return [name for name in names if name not in zeros]
+        fix = "Give each its own range" + ", or list it under 'except'" * (key == EVERY_PARAMETER)
+        warnings.warn(
+            f'"{key}" does not vary {listed}: a percentage of 0 is 0. {fix}.', SweepWarning, stacklevel=2
+        )
+    return [name for name in names if nominal[name] != 0]
 
 
 def read_bounds(entry: VaryEntry, is_log: bool = False) -> tuple[float, float]:

@@ -19,8 +19,9 @@ from sweep.design.grouped import Morris, Saltelli
 from sweep.design.ranges import (
     EVERY_PARAMETER,
     RANGE_KEYS,
+    Shapes,
     VaryEntry,
-    known_name,
+    known_names,
     named_entries,
     read_axis,
     read_entries,
@@ -50,14 +51,18 @@ _MOST_FACTORS = 10_000  # a Saltelli design takes two of the 21,201 Sobol dimens
 
 
 def read_design(
-    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None = None
+    study: Document,
+    nominal: Mapping[str, float],
+    parameters: Sequence[str],
+    base: Path | None = None,
+    shapes: Shapes = None,
 ) -> Design:
     """A study's design.
 
     `nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`.
     """
-    crossed, scenarios = named_entries(study, nominal, "cross"), listed_scenarios(study)
-    draws = _draws(study, nominal, [name for name in parameters if name not in crossed], base)
+    crossed, scenarios = named_entries(study, nominal, "cross", shapes), listed_scenarios(study)
+    draws = _draws(study, nominal, [name for name in parameters if name not in crossed], base, shapes)
     if not (crossed or scenarios):
         return draws
     for name in (name for name in draws.names if name in crossed):
@@ -84,13 +89,17 @@ def listed_scenarios(study: Document) -> tuple[str, ...]:
 
 
 def _draws(
-    study: Document, nominal: Mapping[str, float], parameters: Sequence[str], base: Path | None
+    study: Document,
+    nominal: Mapping[str, float],
+    parameters: Sequence[str],
+    base: Path | None,
+    shapes: Shapes,
 ) -> Design:
     kind = _kind(study)
     if kind == "table":
-        return read_table(study, tuple(nominal), base)
-    entries = read_entries(study, nominal, parameters)
-    design: Design = _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries)
+        return read_table(study, tuple(nominal), base, shapes)
+    entries = read_entries(study, nominal, parameters, shapes)
+    design: Design = _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries, shapes)
     if kind in ("sobol", "saltelli"):
         _warn_unless_power_of_two(design.describe()["n"])
     return design
@@ -103,7 +112,8 @@ def extremes(study: Document, design: Design, name: str) -> list[tuple[float, Pl
     if isinstance(cells.draws, TableDesign) and table == "vary":
         places = cells.draws.extreme_cells[name]
     else:
-        key = next((key for key in study.table(table) if canonical(str(key)) == name), EVERY_PARAMETER)
+        keys = {canonical(str(key)).partition("[")[0]: key for key in study.table(table)}
+        key = name if name in study.table(table) else keys.get(name.partition("[")[0], EVERY_PARAMETER)
         places = (study.place(table, key),) * 2
     return list(zip(design.extent(name), places, strict=True))
 
@@ -175,26 +185,28 @@ def _grid(study: Document, entries: list[VaryEntry]) -> Grid:
     return Grid(axes)
 
 
-def _sampled(study: Document, kind: str, entries: list[VaryEntry]) -> Sampled:
+def _sampled(study: Document, kind: str, entries: list[VaryEntry], shapes: Shapes = None) -> Sampled:
     if not entries:
         fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
         raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
     check_limit(len(entries), _MOST_FACTORS, "factors", "Fix some under [set].", study.place("vary"))
     factors = {entry.name: read_distribution(entry) for entry in entries}
-    design = _drawn(study, kind, factors)
+    design = _drawn(study, kind, factors, shapes)
     check_limit(design.shape[0], MAX_POINTS, "points in this design", "Lower n.", study.place("design", "n"))
     return design
 
 
-def _drawn(study: Document, kind: str, factors: Mapping[str, Distribution]) -> Sampled:
+def _drawn(study: Document, kind: str, factors: Mapping[str, Distribution], shapes: Shapes) -> Sampled:
     if study.get("design", "n") is None:
         raise InputError(f"A {kind} design needs its size.", "Add n = 1024, say.", study.place("design"))
     n, seed = _count(study, "n", least=1), _count(study, "seed", least=0)
     if kind == "saltelli":
-        return Saltelli(factors, n, seed, _groups(study, factors), study.flag("design", "second_order"))
+        return Saltelli(
+            factors, n, seed, _groups(study, factors, shapes), study.flag("design", "second_order")
+        )
     if kind == "morris":
-        return Morris(factors, n, seed, _groups(study, factors), _levels(study))
-    return _INDEPENDENT[kind](factors, n, seed, read_correlation(study, tuple(factors)))
+        return Morris(factors, n, seed, _groups(study, factors, shapes), _levels(study))
+    return _INDEPENDENT[kind](factors, n, seed, read_correlation(study, tuple(factors), shapes))
 
 
 def _count(study: Document, key: str, least: int, default: int = 0) -> int:
@@ -213,13 +225,15 @@ def _levels(study: Document) -> int:
     return levels
 
 
-def _groups(study: Document, factors: Mapping[str, Distribution]) -> dict[str, tuple[str, ...]]:
+def _groups(
+    study: Document, factors: Mapping[str, Distribution], shapes: Shapes
+) -> dict[str, tuple[str, ...]]:
     """The members of each group, in the order of their first factors. A lone factor is a group too."""
     labels: dict[str, str] = {}
     for label in study.table("design", "groups"):
         place = study.place("design", "groups", label)
         words = study.items("design", "groups", label)
-        members = [known_name(word, factors, "varied", place) for word in words]
+        members = [name for word in words for name in known_names(word, factors, "varied", place, shapes)]
         if not members:
             raise InputError(f"The group '{label}' is empty.", "List its factors, or remove it.", place)
         if label in factors and label not in members:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.grid import digest
-from sweep.design.ranges import IN_MODEL, known_name
+from sweep.design.ranges import IN_MODEL, Shapes, known_name
 from sweep.design.stan import without_warm_up
 from sweep.design.streams import Floats
 from sweep.errors import InputError, Place
@@ -76,7 +76,9 @@ def _carried_digest(values: NDArray[Any]) -> str:
     return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()[:32]
 
 
-def read_table(study: Document, names: Sequence[str], base: Path | None) -> TableDesign:
+def read_table(
+    study: Document, names: Sequence[str], base: Path | None, shapes: Shapes = None
+) -> TableDesign:
     """The design of a study's `file`, or of a list of files one after another."""
     if study.table("vary"):
         fix = "Remove [vary], and add a column to the table for each name that varies. Or use [cross]."
@@ -84,17 +86,17 @@ def read_table(study: Document, names: Sequence[str], base: Path | None) -> Tabl
     source, place = study.get("design", "file"), study.place("design", "file")
     if source is None or (isinstance(source, list | tuple) and not source):
         raise InputError("A table design needs its table.", 'Add file = "points.csv".', place)
+    vocabulary = _vocabulary(study, names, shapes)
     if not (isinstance(source, list | tuple) and all(isinstance(one, str | os.PathLike) for one in source)):
-        return _one_table(study, source, names, base)
+        return _one_table(study, source, vocabulary, base)
     paths = [_path(one, base) for one in source]
     for count, path in enumerate(paths):
         if path in paths[:count]:
             raise InputError(f"'{source[count]}' is listed twice.", "Keep one.", place)
-    return _joined([_one_table(study, path, names, None) for path in paths], paths)
+    return _joined([_one_table(study, path, vocabulary, None) for path in paths], paths)
 
 
-def _one_table(study: Document, source: Any, names: Sequence[str], base: Path | None) -> TableDesign:
-    vocabulary = _vocabulary(study, names)
+def _one_table(study: Document, source: Any, vocabulary: Vocabulary, base: Path | None) -> TableDesign:
     cells, notes = _cells(study, source, vocabulary, base)
     cells = dataclasses.replace(cells, headings=[_named(*pair) for pair in enumerate(cells.headings)])
     assignment = vocabulary.assign(cells.headings, cells.source)
@@ -154,12 +156,12 @@ def _named(position: int, heading: str) -> str:
     return heading
 
 
-def _vocabulary(study: Document, names: Sequence[str]) -> Vocabulary:
+def _vocabulary(study: Document, names: Sequence[str], shapes: Shapes) -> Vocabulary:
     rename = {
-        tidy(heading): known_name(name, names, IN_MODEL, study.place("design", "rename", heading))
+        tidy(heading): known_name(name, names, IN_MODEL, study.place("design", "rename", heading), shapes)
         for heading, name in study.table("design", "rename").items()
     }
-    return Vocabulary(names, rename, [tidy(heading) for heading in study.items("design", "carry")])
+    return Vocabulary(names, rename, [tidy(heading) for heading in study.items("design", "carry")], shapes)
 
 
 def _stated_mark(study: Document) -> str:

@@ -51,7 +51,8 @@ class Planner:
             self._stamps, self._design, self._prepared = stamps, None, None
         if self._design is None:
             with warnings.catch_warnings(record=True, action="always") as self._warnings:
-                design = read_design(self.source.document, *nominal_values(self.source), self.source.base)
+                source, shapes = self.source, self.source.system.indexed.shapes
+                design = read_design(source.document, *nominal_values(source), source.base, shapes)
             self._design = design
         return self._design
 
