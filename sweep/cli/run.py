@@ -12,7 +12,7 @@ from sweep_kernels.announcing import announced, announcements
 from sweep_kernels.garbage_collection import collector_paused
 
 if TYPE_CHECKING:
-    from sweep.engine.batch import Batch
+    from sweep.engine.batch.settings import Batch
     from sweep.study.planning import PreparedStudy
 
 

@@ -6,7 +6,8 @@ import argparse
 import contextlib
 from collections.abc import Iterator
 
-from sweep.engine.batch import SYSTEMS, Batch, submitted
+from sweep.engine.batch.settings import Batch
+from sweep.engine.batch.systems import SYSTEMS
 from sweep.engine.pool import Pool, open_pool
 from sweep.errors import InputError
 
@@ -47,8 +48,11 @@ def batch_of(arguments: argparse.Namespace) -> Batch | None:
 
 @contextlib.contextmanager
 def pool_of(workers: int | None, scheduler: str | None, batch: Batch | None) -> Iterator[Pool]:
-    with (
-        submitted(batch) if batch else contextlib.nullcontext(scheduler) as client,
-        open_pool(workers, client) as pool,
-    ):
+    if batch is None:
+        with open_pool(workers, scheduler) as pool:
+            yield pool
+        return
+    from sweep.engine.batch.jobs import submitted
+
+    with submitted(batch) as jobs, open_pool(workers, jobs.cluster, jobs.check) as pool:
         yield pool

@@ -1,0 +1,1 @@
+"""Runs the chunks of a plan on threads or on a cluster."""

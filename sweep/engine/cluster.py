@@ -34,7 +34,7 @@ _AGAIN = "Then run the same command again. Finished chunks are kept."
 
 
 class _Client(distributed.Client):
-    """Closes if it cannot connect. Left to the garbage collector, it can deadlock the next client."""
+    """A client that closes if it cannot connect. Left to the collector, it can deadlock the next one."""
 
     def start(self, **options: Any) -> None:
         try:
@@ -45,7 +45,7 @@ class _Client(distributed.Client):
 
 
 @contextlib.contextmanager
-def connected(target: Any) -> Iterator[ClusterPool]:
+def connected(target: Any, check_jobs: Callable[[], None] | None = None) -> Iterator[ClusterPool]:
     if isinstance(target, distributed.Client):
         yield ClusterPool(target)
         return
@@ -63,12 +63,17 @@ def connected(target: Any) -> Iterator[ClusterPool]:
         fix = "Start `dask scheduler` there, or correct the address."
         raise SweepError(f"No dask scheduler answers at {target}.", fix) from None
     with contextlib.closing(client):
-        yield ClusterPool(client)
+        yield ClusterPool(client, check_jobs=check_jobs)
 
 
 class ClusterPool:
-    def __init__(self, client: distributed.Client, only: list[str] | None = None) -> None:
-        self.client = client
+    def __init__(
+        self,
+        client: distributed.Client,
+        only: list[str] | None = None,
+        check_jobs: Callable[[], None] | None = None,
+    ) -> None:
+        self.client, self._check_jobs = client, check_jobs
         self._only = only  # the addresses of the workers to use, if not all
         self._threads, self._counted_at = 0, -math.inf
 
@@ -110,7 +115,9 @@ class ClusterPool:
         return len(self._awaited(threads))
 
     def narrowed(self, workers: int) -> contextlib.nullcontext[ClusterPool]:
-        return contextlib.nullcontext(ClusterPool(self.client, sorted(self._workers())[:workers]))
+        return contextlib.nullcontext(
+            ClusterPool(self.client, sorted(self._workers())[:workers], self._check_jobs)
+        )
 
     def _workers(self) -> dict[str, int]:
         """The threads of each worker, by address."""
@@ -122,6 +129,8 @@ class ClusterPool:
     def _awaited(self, threads: int = 1) -> dict[str, int]:
         since: float | None = time.monotonic()
         while sum((workers := self._workers()).values()) < threads:
+            if self._check_jobs:
+                self._check_jobs()
             if since and time.monotonic() - since > _PATIENCE:
                 print("Waiting for workers to join the scheduler.", file=sys.stderr, flush=True)
                 since = None
@@ -224,7 +233,7 @@ def _payload(function: Callable[..., Any], shared: Any) -> bytes:
 
 @functools.lru_cache(maxsize=2)
 def _unpacked(payload: bytes) -> Any:
-    """Once for each process, so that kernels are loaded once."""
+    """The payload's objects, made once for each process so that kernels are loaded once."""
     return pickle.loads(zlib.decompress(payload))
 
 
@@ -241,7 +250,7 @@ def _call(item: bytes, *, version: str, payload: bytes) -> Any:
 
 
 def _inspector() -> Callable[[str, bytes], str | None]:
-    """A nested function travels by value, so it runs even where this package is missing."""
+    """The check of a worker. Being nested, it travels by value and runs where this package is missing."""
 
     def inspect(version: str, payload: bytes) -> str | None:
         try:

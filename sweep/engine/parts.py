@@ -12,7 +12,7 @@ Part: TypeAlias = tuple[int, int]
 
 
 def chunks_of(layout: Layout, part: Part | None) -> range:
-    """Part K of N takes every Nth chunk, so that a costly region is shared by all."""
+    """The chunks of a part. Part K of N takes every Nth, so that a costly region is shared by all."""
     if part is None:
         return range(layout.chunks)
     is_pair = isinstance(part, tuple | list) and len(part) == 2

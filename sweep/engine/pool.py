@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import numbers
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
+from sweep.engine.allowance import allowed_cores
 from sweep.errors import InputError
 
 Item = TypeVar("Item")
@@ -38,8 +38,13 @@ class Pool(Protocol):
 
 
 @contextlib.contextmanager
-def open_pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
-    """`client` is a `distributed.Client`, a cluster or a scheduler's address. The default is threads."""
+def open_pool(
+    workers: int | None = None, client: Any = None, check_jobs: Callable[[], None] | None = None
+) -> Iterator[Pool]:
+    """A pool of threads, or of `client`: a `distributed.Client`, a cluster or a scheduler's address.
+
+    `check_jobs` is called while a cluster lacks workers, and raises if none will come.
+    """
     if client is None:
         from sweep.engine.threads import ThreadPool
 
@@ -52,16 +57,8 @@ def open_pool(workers: int | None = None, client: Any = None) -> Iterator[Pool]:
     else:
         from sweep.engine.cluster import connected
 
-        with connected(client) as cluster:
+        with connected(client, check_jobs) as cluster:
             yield cluster
-
-
-def allowed_cores() -> int:
-    """The fewest of those allowed by CPU affinity, a cgroup's quota and Slurm."""
-    from dask.system import cpu_count
-
-    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    return min(cpu_count(), int(granted)) if granted.isdecimal() and int(granted) else cpu_count()
 
 
 def _count(workers: Any) -> int:

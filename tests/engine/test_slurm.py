@@ -8,7 +8,7 @@ import yaml
 from engine.servers import documented, environment, slurm, started, wait_for
 from engine.toy import contents
 
-from sweep.engine.batch import Batch
+from sweep.engine.batch.settings import Batch
 
 dask_jobqueue = pytest.importorskip("dask_jobqueue")
 
@@ -63,3 +63,10 @@ def test_other_systems_take_their_settings_from_dasks_configuration():
         script = dask_jobqueue.pbs.PBSJob("tcp://127.0.0.1:1", **settings).job_script()
     for words in ("-q regular", "ncpus=32", "walltime=02:00:00", "module load python", "--nworkers 4"):
         assert words in script
+
+
+def test_jobs_that_cannot_start_python_stop_the_run_with_their_output(beside, undisturbed):
+    command = [*shlex.split(documented("clusters.md", "--cluster slurm")), "--jobs", "1"]
+    said = ask(beside, "env", "DASK_JOBQUEUE__SLURM__PYTHON=/no/such/python", *command)
+    assert said.returncode == 1 and "Traceback" not in said.stderr
+    assert "/no/such/python: No such file" in said.stderr and len(list(Path().glob("slurm-*.out"))) == 4

@@ -127,7 +127,7 @@ def test_a_file_from_another_store_is_never_read_as_good(store, tmp_path, capsys
         {"vary": {"a": {"from": 3.3, "to": 4.2, "points": 9}, "b": {"from": -1, "to": 3, "points": 11}}},
     )
     for one in (store, other):
-        sweep.indices(one, "R0", drop_flagged=True)
+        sweep.indices(one, "R0", method="prcc", drop_flagged=True)
     assert (store / key).read_bytes() != (other / key).read_bytes()
     shutil.copy(other / key, store / key)
     assert main(["export", store, "-o", tmp_path / "out.nc"]) == 1
