@@ -56,16 +56,13 @@ class Batch:
             raise InputError("Each job needs a number of cores and an amount of memory.", fix)
         _check_memory(str(given["memory"]))
         ours = ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD, "--preload", own_process.__name__]
-        return (
-            given
-            | system.needs(given, configured)
-            | {
-                "python": configured.get("python") or shlex.quote(sys.executable),
-                "worker_extra_args": [*ours, *(configured.get("worker-extra-args") or ())],
-                "silence_logs": "critical",  # dask logs the loss of a worker as an error, though the run goes on
-                "scheduler_options": self._scheduler_options(configured),
-            }
-        )
+        given |= system.needs(given, configured)
+        return given | {
+            "python": configured.get("python") or shlex.quote(sys.executable),
+            "worker_extra_args": [*ours, *(configured.get("worker-extra-args") or ())],
+            "silence_logs": "critical",  # dask logs the loss of a worker as an error, though the run goes on
+            "scheduler_options": self._scheduler_options(configured),
+        }
 
     def _configured(self) -> dict[str, Any]:
         try:
