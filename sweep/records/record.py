@@ -12,6 +12,7 @@ from sweep.errors import InputError
 from sweep.records.stage import Points, Quantity, Stage
 
 if TYPE_CHECKING:
+    from sweep.data.series import ObservedSeries
     from sweep.model.system import System
     from sweep.text.document import Document
 
@@ -31,6 +32,7 @@ class Setup:
     keep: tuple[str, ...] | None = None  # the labels of `state`, unless it has them all
     max_equilibria: int | None = None
     size: int = 1  # the number of points
+    data: tuple[ObservedSeries, ...] = ()
     base: Path = Path()  # the folder that the study's relative paths start from
 
 

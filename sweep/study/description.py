@@ -47,7 +47,7 @@ def describe_sweep(setup: Setup, records: Sequence[Record]) -> dict[str, Any]:
     study, system = setup.study, setup.system
     integrates = any(quantity.checked for record in records for quantity in record.quantities)
     settings = dataclasses.asdict(setup.solver) if setup.solver and integrates else {}
-    settings["max_equilibria"] = setup.max_equilibria
+    settings |= {"max_equilibria": setup.max_equilibria, "keep": None}
     design = dict(study.table("design"))
     design.setdefault("kind", "table" if "file" in design else "grid")
     if "n" in design:
@@ -56,6 +56,8 @@ def describe_sweep(setup: Setup, records: Sequence[Record]) -> dict[str, Any]:
     if isinstance(file := design.pop("file", None), str | os.PathLike):
         design["file"] = PureWindowsPath(file).name  # splits at either kind of slash
     described = describe_study(study, system) | _sections(study, _SWEEP_KEYS)
+    if setup.keep is not None:
+        described["keep"] = _shortened(list(setup.keep))
     described["design"] = _plain(design, numeric=True)
     described["record"] = [record.name for record in records if record.listed]
     if solver_table := {key: value for key, value in settings.items() if value not in (None, ())}:

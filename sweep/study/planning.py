@@ -22,7 +22,7 @@ from sweep.study.description import describe_sweep
 from sweep.study.facts import coordinate_attributes, model_facts
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells
-from sweep.study.solver import read_chunk, read_max_equilibria, read_solver
+from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
 from sweep_kernels.announcing import announced
 
@@ -99,6 +99,7 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
         system,
         varied,
         read_solver(study, system),
+        keep=read_keep(study, system),
         max_equilibria=read_max_equilibria(study),
         size=math.prod(design.shape),
         base=source.base,

@@ -53,7 +53,19 @@ def read_solver(study: Document, system: System) -> Solver | None:
     settings: dict[str, Any] = {
         key: read(table[key], study.place("solver", key)) for key, read in readers.items() if key in table
     }
-    return Solver(t_end, **settings)
+    return Solver(t_end, keep=read_keep(study, system), **settings)
+
+
+def read_keep(study: Document, system: System) -> tuple[str, ...] | None:
+    """The states and observed expressions to store, in the model's order; None for all."""
+    if "keep" not in study.data:
+        return None
+    entries, place = study.items("keep"), study.place("keep")
+    if not entries or not all(isinstance(entry, str) for entry in entries):
+        fix = 'Write keep = ["I", "deaths"], say. Or leave it out to store them all.'
+        raise InputError("'keep' must list states or observed expressions.", fix, place)
+    kept = {name for entry in entries for name in recordable_names(entry, system, place)}
+    return tuple(name for name in (*system.states, *system.observed) if name in kept)
 
 
 def read_max_equilibria(study: Document) -> int | None:

@@ -15,7 +15,7 @@ from sweep.model.system import System
 from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
 from sweep.text.document import Document
 
-TOP_LEVEL_KEYS = ("model", "scenario", "record", "infected")
+TOP_LEVEL_KEYS = ("model", "scenario", "record", "infected", "keep")
 TABLES = (
     "set",
     "vary",

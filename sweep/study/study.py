@@ -54,6 +54,7 @@ class Study:
         new_infections: Table | None = None,
         disease_free: Table | None = None,
         run: Table | None = None,
+        keep: Sequence[str] | None = None,
         scenarios: Table | None = None,
         cross: Table | None = None,
         outcomes: Table | None = None,

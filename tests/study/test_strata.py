@@ -97,3 +97,26 @@ def test_summaries_and_tables_give_an_array_one_entry():
     model = sweep.Model.load(large)
     assert repr(model) == "<Model decay: states y[a, k], z (1,001 in all); 2 parameters>"
     assert len(html := model._repr_html_()) < 4000 and "1 to 1000" in html
+
+
+def test_keep_stores_only_what_it_lists_in_the_models_order():
+    keep = ["both", "y[a, 2]"]
+    result = sweep.Study(DECAY, vary={"speed": SPEEDS}, solver=SOLVER, record="final", keep=keep).run()
+    assert result["state"].values.tolist() == [*(f"y[{a},2]" for a in AGES), *(f"both[{a}]" for a in AGES)]
+    np.testing.assert_allclose(sweep.strata(result["final"], "y"), EXACT[..., 1:], rtol=1e-8)
+
+
+def test_keep_narrows_the_integration_and_the_equilibria_alike():
+    settings = {"scenario": "case2", "record": ["final", "equilibria"], "solver": {"t_end": 10, "dt": 0.1}}
+    whole, kept = (sweep.Study("cholera_sveirb", keep=keep, **settings).run() for keep in (None, ["I", "S"]))
+    for name in ("final", "equilibrium"):
+        xr.testing.assert_allclose(kept[name], whole[name].sel(state=["S", "I"]), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("keep", "words"),
+    [([], "must list"), (["Y"], "Did you mean 'y'"), (["y[a]"], "subscript"), (["z[1]"], "not an array")],
+)
+def test_a_wrong_keep_is_explained(keep, words):
+    with pytest.raises(sweep.InputError, match=words):
+        sweep.Study(DECAY, solver=SOLVER, keep=keep)
