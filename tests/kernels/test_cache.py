@@ -1,20 +1,27 @@
+import concurrent.futures
 import json
 import os
 import platform
 import re
 import subprocess
 import sys
+import threading
+import time
 
 import pytest
 from integrating import model
 
 from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
+from sweep_kernels import build_lock
 from sweep_kernels.cache import remembered
+from sweep_kernels.codegen import compiling
+from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.compiling import compile_afresh
 from sweep_kernels.codegen.target import vector_width
-from sweep_kernels.ode.integrator import integrator
-from sweep_kernels.ode.tableaux import RK4
+from sweep_kernels.ode.methods import RK4
+from sweep_kernels.ode.run import Recording
+from sweep_kernels.symbolic.expr import symbol
 
 PROGRAM = """
 import json
@@ -73,7 +80,8 @@ def test_a_damaged_symbolic_result_is_worked_out_again(tmp_path, monkeypatch):
     "source", ["cholera_sveirb", model({"x": "exp(-a*x)*cos(x + t) - log(x)*x**a"}, {"x": 1}, {"a": 0.5})]
 )
 def test_the_inner_loop_uses_packed_instructions_alone(source):
-    kernel = integrator(problem_of(load_system(source)), RK4, checked=True, peaks=False)
+    problem = problem_of(load_system(source))
+    kernel = RK4.kernel(problem, Recording(tuple(range(problem.size))))
     function = compile_afresh(kernel.source).function
     assembly = function.inspect_asm(function.signatures[0])
     body = re.search(r"^\w+_lanes:$(.*?)^\.?Lfunc_end", assembly, re.M | re.S)[1]
@@ -83,3 +91,71 @@ def test_the_inner_loop_uses_packed_instructions_alone(source):
     assert len(re.findall(rf"{arithmetic}pd\s.*%{register}", loop, re.M)) > 300
     assert not re.findall(rf"{arithmetic}sd\s", loop, re.M)
     assert "call" not in loop or vector_width() == 2
+
+
+def tiny_kernel(number):
+    build = Builder("Tiny")
+    build.output("y", [symbol("x") + number])
+    return build.finish()
+
+
+@pytest.fixture
+def entry(tmp_path, monkeypatch):
+    """A kernel, and its folder in a cache of its own. Each call of `compile` goes to that cache."""
+    monkeypatch.setenv("EPISWEEP_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiling, "_loaded", {})
+    kernel = tiny_kernel(1)
+    kernel.compile()
+    compiling._loaded.clear()
+    return kernel, next((tmp_path / "kernels").iterdir())
+
+
+def test_a_warm_load_takes_no_lock_and_writes_nothing(entry, monkeypatch):
+    kernel, folder = entry
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+    monkeypatch.setattr(compiling, "build_lock", None)
+    assert kernel.compile().function.stats.cache_hits
+    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()} == before
+
+
+@pytest.mark.parametrize("age", [3600, -3600], ids=["old", "dated by a clock that is ahead"])
+def test_the_lock_of_a_killed_builder_lapses(entry, monkeypatch, age):
+    kernel, folder = entry
+    (folder / "checksum").unlink()
+    (folder / "building").touch()
+    os.utime(folder / "building", (time.time() - age,) * 2)
+    monkeypatch.setattr(build_lock, "LAPSE", 3000 if age > 0 else 0.2)
+    assert kernel({"x": 1.0}, 1)["y"][0, 0] == 2
+    assert (folder / "checksum").exists() and not (folder / "building").exists()
+
+
+def test_the_lock_of_a_slow_builder_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr(build_lock, "LAPSE", 0.5)
+    monkeypatch.setattr(build_lock, "_BEAT", 0.01)
+    built = threading.Event()
+
+    def wait_and_see():
+        with build_lock.build_lock(tmp_path / "building", built.is_set):
+            return built.is_set()
+
+    with (
+        concurrent.futures.ThreadPoolExecutor(1) as other,
+        build_lock.build_lock(tmp_path / "building", bool),
+    ):
+        saw = other.submit(wait_and_see)
+        time.sleep(1)
+        built.set()
+        assert saw.result()
+
+
+def test_a_kernel_stays_cached_where_text_files_end_lines_as_on_windows(tmp_path, monkeypatch):
+    fdopen = os.fdopen
+
+    def as_on_windows(handle, mode="r", *arguments, **options):
+        return fdopen(handle, mode, *arguments, **({} if "b" in mode else {"newline": "\r\n"}) | options)
+
+    monkeypatch.setattr(os, "fdopen", as_on_windows)
+    monkeypatch.setenv("EPISWEEP_CACHE", str(tmp_path))
+    for is_warm in (False, True):
+        monkeypatch.setattr(compiling, "_loaded", {})
+        assert bool(tiny_kernel(2).compile().function.stats.cache_hits) == is_warm

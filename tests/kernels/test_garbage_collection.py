@@ -19,12 +19,6 @@ def test_garbage_from_a_pause_can_still_be_collected(monkeypatch):
     assert garbage() is None
 
 
-def test_objects_that_the_program_froze_stay_frozen():
-    frozen = Cycle()
-    gc.freeze()
-    try:
-        with collector_paused():
-            pass
-        assert not any(one is frozen for one in gc.get_objects())
-    finally:
-        gc.unfreeze()
+def test_in_another_programs_process_nothing_is_paused():
+    with collector_paused():
+        assert gc.isenabled()

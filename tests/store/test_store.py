@@ -17,7 +17,7 @@ from sweep.errors import InputError, SweepError
 from sweep.store.backends.folder import staged_name
 from sweep.store.format import codec
 from sweep.store.format.layout import Layout
-from sweep.store.format.names import RESERVED, result_name, stored_name
+from sweep.store.format.names import RESERVED, result_name, stored_name, stored_names
 from sweep.store.reading.opening import open_store
 from sweep.store.reading.points import Reader
 from sweep.store.writing.adding import add_variables
@@ -74,6 +74,8 @@ def test_names_never_share_a_folder():
     assert stored_name("s", ["S"]) == "s_input"
     assert stored_name("r0", ["r0_input"]) == "r0_input_input"
     assert [stored_name(name) for name in ("../x", "__a", "zarr.json", "")] == ["_x", "_a", "zarr_json", "_"]
+    elements = ["beds[icu]", "E[0-4,75+]", "x[a/b c]"]
+    assert stored_names(elements, ["y[1]"]) == ["beds[icu]", "E[0-4,75+]", "x[a_b_c]", "y_1_"]
     assert result_name("incidence", ["Incidence"]) == "incidence_output"
 
 

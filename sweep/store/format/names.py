@@ -31,9 +31,20 @@ _DEVICES = ("aux", "con", "nul", "prn", *(f"{port}{n}" for port in ("com", "lpt"
 _LONGEST = 60  # characters of up to four bytes, within a file name's 255
 
 
+def stored_names(varied: Iterable[str], carried: Iterable[str] = ()) -> list[str]:
+    """The arrays that hold the varied names, and then those of a table's other columns."""
+    stored: list[str] = []
+    for name in varied:
+        stored.append(stored_name(name, stored))
+    for name in carried:
+        stored.append(stored_name(re.sub(r"\W", "_", name), stored))
+    return stored
+
+
 def stored_name(varied: str, earlier: Iterable[str] = ()) -> str:
-    """The array that holds a varied name or a table's column, given the stored names before it."""
-    safe = re.sub(r"^__+", "_", re.sub(r"\W", "_", varied))[:_LONGEST] or "_"
+    """The array that holds a varied name, given the stored names before it. An element keeps its brackets."""
+    unsafe = r"[^\w\[\],+\-.]" if re.fullmatch(r"\w+\[.+\]", varied) else r"\W"
+    safe = re.sub(r"^__+", "_", re.sub(unsafe, "_", varied))[:_LONGEST].rstrip(".") or "_"
     devices = _DEVICES if sys.platform == "win32" else ()
     return _distinct(safe, [*RESERVED, *devices, *earlier], "_input")
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sweep.design.crossed import in_cells
 from sweep.design.design import Design
 from sweep.records.stage import STATUS, Quantity, Stage
-from sweep.store.format.names import result_name, stored_name
+from sweep.store.format.names import result_name, stored_names
 
 SAMPLE = "sample"
 
@@ -68,9 +68,7 @@ class Schema:
 def make_schema(
     design: Design, stages: Sequence[Stage], name_attrs: Mapping[str, Mapping[str, Any]]
 ) -> Schema:
-    stored: list[str] = []
-    for name in (*design.names, *design.carried):
-        stored.append(stored_name(name, stored))
+    stored = stored_names(design.names, design.carried)
     varied, carried = tuple(stored[: len(design.names)]), tuple(stored[len(design.names) :])
     labels, columns = {}, []
     for name, array in zip(design.names, varied, strict=True):
