@@ -1,5 +1,7 @@
 import contextlib
+import itertools
 import os
+import random
 import shlex
 from unittest import mock
 
@@ -7,10 +9,11 @@ import pytest
 import xarray as xr
 from engine.servers import documented, s3_server, wait_for
 from engine.toy import SAMPLE, contents, run_toy
+from engine.unreliable_s3 import gateway
 
 import sweep
 from sweep.cli import main
-from sweep.errors import InputError
+from sweep.errors import InputError, SweepError
 from sweep.store.backends.bucket import without_secrets
 from sweep.store.backends.files import files_at
 
@@ -82,3 +85,62 @@ def test_wrong_keys_are_explained_and_never_shown(s3, undisturbed, monkeypatch, 
     said = capsys.readouterr().err
     assert "AWS_SECRET_ACCESS_KEY" in said and "dummy-" not in said
     assert without_secrets("dummy-key-id at http://a:b@host/") == "*** at http://***@host/"
+
+
+@contextlib.contextmanager
+def through_a_gateway(refusal):
+    """With the client's own retries and our pauses taken out, so that the test is quick."""
+    names = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "FSSPEC_S3_ENDPOINT_URL")
+    with (
+        gateway(os.environ["AWS_ENDPOINT_URL"], refusal) as address,
+        mock.patch.dict(os.environ, dict.fromkeys(names, address), AWS_MAX_ATTEMPTS="1"),
+        mock.patch.object(s3fs.S3FileSystem, "retries", 1),
+        mock.patch("sweep.store.backends.retrying.PAUSES", (0,) * 9),
+    ):
+        yield
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    store = tmp_path_factory.mktemp("local") / "out.zarr"
+    run_toy(store, chunk=50)
+    return contents(store)
+
+
+def test_a_service_without_conditional_writes_holds_a_store(s3, local):
+    refused = []
+
+    def refusal(request):
+        if request.headers.get("If-None-Match"):
+            refused.append(request.path)
+            return 501, "NotImplemented"
+        return None
+
+    with through_a_gateway(refusal):
+        run_toy("s3://results/plain", chunk=50)
+        assert not files_at("s3://results/plain").create("zarr.json", b"another study")
+    assert refused and objects(s3, "results/plain") == local
+
+
+def test_throttling_and_passing_errors_are_retried(s3, local):
+    errors = itertools.cycle(
+        [(429, "TooManyRequests"), (500, "InternalError"), (502, "Bad"), (503, "SlowDown")]
+    )
+    chance, refused = random.Random(0), set()
+
+    def refusal(request):
+        if chance.random() < 0.15:
+            refused.add(request.command)
+            return next(errors)
+        return None
+
+    with through_a_gateway(refusal):
+        result = run_toy("s3://results/busy", chunk=50).load()
+    assert refused >= {"GET", "PUT"} and objects(s3, "results/busy") == local
+    xr.testing.assert_equal(result, run_toy(None))
+
+
+def test_a_service_that_stays_busy_is_not_blamed_on_the_keys(s3):
+    with through_a_gateway(lambda request: (429, "TooManyRequests")), pytest.raises(SweepError) as failure:
+        run_toy("s3://results/busier")
+    assert "stayed busy" in str(failure.value) and "KEY" not in str(failure.value)
