@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sweep_kernels.arrays.evaluation import flat_positions, positions_along
 from sweep_kernels.arrays.planning import Assignment, Place, Plan, Region
@@ -22,6 +23,7 @@ from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.symbolic.calculus import gradient, without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, where
 from sweep_kernels.symbolic.functions import is_finite
+from sweep_kernels.symbolic.graph import symbols_in
 from sweep_kernels.symbolic.indexing import length_of, source_of
 
 _MOST_ENTRIES_A_STATE, _MOST_ENTRIES = 64, 1_000_000
@@ -62,10 +64,44 @@ def sparse_jacobian(plan: Plan) -> SparseJacobian:
     return found
 
 
+@functools.lru_cache(maxsize=8)
+def feeds_back(plan: Plan) -> NDArray[np.bool_]:
+    """For each state, whether it lies on a loop of the Jacobian or leads to one, so that it can seed growth.
+
+    A state that only decays at a constant rate is no loop. Past a size, every state counts as feeding back.
+    """
+    from scipy.sparse import coo_array, csgraph  # only a stiff run pays for the import
+
+    size, partials = plan.sizes[Region.RESULT], [x for one in plan.assignments for x in _partials(plan, one)]
+    if sum(partial.of.repeats for partial in partials) > _MOST_ENTRIES:
+        return np.ones(size, bool)
+    unknowns, edges = size + plan.sizes[Region.EVALUATION], [np.empty((2, 0), np.int64)]
+    seeds = np.zeros(unknowns + 1, bool)
+    for partial in partials:
+        rows, columns, _ = _entries(plan, partial)
+        seeds[rows[rows == columns]] |= not _is_constant(plan, partial.value)
+        edges.append(np.stack([rows, columns]))
+
+    def graph(pairs: Wholes) -> coo_array:
+        return coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(unknowns + 1,) * 2)
+
+    blocks = csgraph.connected_components(graph(np.hstack(edges)), connection="strong")[1]
+    found = np.flatnonzero(seeds | (np.bincount(blocks)[blocks] > 1))
+    edges.append(np.stack([np.full_like(found, unknowns), found]))
+    return np.isin(np.arange(size), csgraph.breadth_first_order(graph(np.hstack(edges)), unknowns)[0])
+
+
+def _is_constant(plan: Plan, value: Expr) -> bool:
+    is_timed = not set(plan.arguments).isdisjoint(symbols_in([value]))
+    return not is_timed and all(_region(plan, read) < Region.EVALUATION for read in plan.reads(value))
+
+
 def _partials(plan: Plan, one: Assignment) -> list[_Partial]:
     reads = [read for read in plan.reads(one.value) if _region(plan, read) >= Region.EVALUATION]
     slopes = gradient(without_overflow([one.value])[0], reads) if reads else []
-    return [_Partial(one, read, slope) for read, slope in zip(reads, slopes, strict=True) if slope is not ZERO]
+    return [
+        _Partial(one, read, slope) for read, slope in zip(reads, slopes, strict=True) if slope is not ZERO
+    ]
 
 
 def _region(plan: Plan, read: Expr) -> int:

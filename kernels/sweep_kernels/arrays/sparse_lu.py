@@ -53,7 +53,9 @@ def eliminate(size: int, rows: Wholes, columns: Wholes, most_work: float) -> Eli
                 own[k] -= {k, pivot}
         for k in right[pivot] | below[pivot]:
             heapq.heappush(heap, (len(right[k]) * len(below[k]), k))
-    pairs = [(k, j) for k in range(size) for j in (k, *right[k])] + [(i, k) for k in range(size) for i in below[k]]
+    pairs = [(k, j) for k in range(size) for j in (k, *right[k])] + [
+        (i, k) for k in range(size) for i in below[k]
+    ]
     ranked = np.unique(rank[np.array(pairs)] @ [size, 1])
     return Elimination(rank, ranked // size, ranked % size, work)
 

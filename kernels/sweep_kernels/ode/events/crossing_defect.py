@@ -14,11 +14,13 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, smaller
 
 _BISECTIONS = 10
+# Beside a jump the defect is at least half of it, and two half steps over it err by at most a sixth.
+_ERROR_SHARE = 1 / 3
 _MOST_CROSSINGS = 4  # that are located in one step; any others lie in pieces whose middles are sampled
 
 
 def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Crossing:
-    """Whether a step meets a surface of the rates, even if it comes back, and its largest defect."""
+    """Whether a step meets a surface of the rates, even if it comes back, and a bound on its error."""
     build, surfaces = space.build, Surfaces(space, problem.surfaces(problem.rates), step)
     crossed = surfaces.any_differ(surfaces.first_sides, surfaces.last_sides)
     far, happens = build.variable("far", ONE), build.variable("happens", crossed)
@@ -33,7 +35,7 @@ def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> C
     def sample(share: Expr) -> None:
         rates, slopes = space.at(problem.rates, step.at(share)), step.scaled_slopes_at(share)
         for i in space.each(space.size):
-            defect = step.length * rates[i] - slopes[i]
+            defect = _ERROR_SHARE * (step.length * rates[i] - slopes[i])
             errors[i] = where(abs(defect) <= abs(errors[i]), errors[i], defect)
 
     with build.when(happens.get()):

@@ -9,16 +9,20 @@ The body of such a loop must run to its end, and nothing that it computes is kno
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.ode.problem import Problem
-from sweep_kernels.symbolic.expr import Expr, Operand
+from sweep_kernels.symbolic.calculus import directional, without_overflow
+from sweep_kernels.symbolic.expr import Expr, Operand, symbol
+from sweep_kernels.symbolic.indexing import array, name_of, shape_of
 
 Position: TypeAlias = Any  # an int, or an expression of a loop's counter
 Positions: TypeAlias = int | Sequence[int]  # a count from 0, or rising positions
+
+_TIME_RATE = symbol("(rate of time)")
 
 
 class Vector(Protocol):
@@ -54,6 +58,8 @@ class StateSpace(abc.ABC):
         self.build = build
         self.problem = problem
         self.size = problem.size
+        # The states, and two more sets of symbols and arrays of the same shapes.
+        self.layouts = (problem.states, *(_renamed(problem.states, role) for role in ("rate", "end")))
 
     @abc.abstractmethod
     def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
@@ -90,8 +96,19 @@ class StateSpace(abc.ABC):
         """The values of expressions that hold neither the time nor a state."""
 
     @abc.abstractmethod
+    def evaluate(
+        self, expressions: Sequence[Expr], numbers: Mapping[Expr, Expr], vectors: Sequence[Vector]
+    ) -> Vector:
+        """The values of the expressions, given those of some symbols, and of each of `layouts` in turn."""
+
     def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
         """How fast the expressions change while the time and the states change at the rates in `direction`."""
+        time, (states, rates, _) = self.problem.time, self.layouts
+        slopes = directional(
+            without_overflow(expressions), {time: _TIME_RATE, **dict(zip(states, rates, strict=True))}
+        )
+        numbers = {time: moment.time, _TIME_RATE: direction.time}
+        return self.evaluate(slopes, numbers, [moment.states, direction.states])
 
     def each(self, positions: Positions) -> Iterator[Position]:
         for _, position in self.numbered(positions):
@@ -110,6 +127,14 @@ class StateSpace(abc.ABC):
             for i in self.each(size):
                 rows[i] = initial[i]
         return rows
+
+
+def _renamed(states: Sequence[Expr], role: str) -> tuple[Expr, ...]:
+    names = (f"({role} of {name_of(state)})" for state in states)
+    return tuple(
+        array(name, shape_of(x)) if x.op == "array" else symbol(name)
+        for name, x in zip(names, states, strict=True)
+    )
 
 
 def filled(value: Expr) -> Vector:

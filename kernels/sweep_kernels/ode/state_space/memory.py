@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -21,13 +21,11 @@ from sweep_kernels.ode.state_space.base import (
     as_sequence,
     filled,
 )
-from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
-from sweep_kernels.symbolic.indexing import array, name_of, shape_of, size_of
+from sweep_kernels.symbolic.indexing import size_of
 
 _MOST_RUNS = 3  # of neighbouring positions that get a loop each; more are looked up in a table
-_TIME_RATE = symbol("(rate of time)")
 
 
 class MemorySpace(StateSpace):
@@ -35,7 +33,6 @@ class MemorySpace(StateSpace):
         super().__init__(build, problem)
         self._functions: dict[Plan, LoopedFunction] = {}
         self._rates: set[tuple[Expr, ...]] = set()  # those that `euler` has compiled
-        self._directions = tuple(_direction_of(state) for state in problem.states)
         self.zeros = build.scratch(self.size)
         with build.unmasked():
             for i in self.each(self.size):
@@ -83,26 +80,22 @@ class MemorySpace(StateSpace):
         return rows
 
     def at(self, expressions: Sequence[Expr], moment: Moment) -> Vector:
-        if not expressions:
-            return filled(ZERO)
-        results = self.build.scratch(size_of(expressions))
-        if tuple(expressions) in self._rates:
-            self.euler(expressions, moment, ONE, self.zeros, results)
-        else:
-            self._call(expressions, {self.problem.time: moment.time}, [moment.states], results)
+        if tuple(expressions) not in self._rates:
+            return self.evaluate(expressions, {self.problem.time: moment.time}, [moment.states])
+        results = self.build.scratch(self.size)
+        self.euler(expressions, moment, ONE, self.zeros, results)
         return results
 
     def constants(self, expressions: Sequence[Expr]) -> Vector:
         return self.at(expressions, Moment(ZERO, self.zeros))
 
-    def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
+    def evaluate(
+        self, expressions: Sequence[Expr], numbers: Mapping[Expr, Expr], vectors: Sequence[Vector]
+    ) -> Vector:
         if not expressions:
             return filled(ZERO)
-        problem, results = self.problem, self.build.scratch(size_of(expressions))
-        rates = {problem.time: _TIME_RATE, **dict(zip(problem.states, self._directions, strict=True))}
-        numbers = {problem.time: moment.time, _TIME_RATE: direction.time}
-        slopes = directional(without_overflow(expressions), rates)
-        self._call(slopes, numbers, [moment.states, direction.states], results)
+        results = self.build.scratch(size_of(expressions))
+        self._call(expressions, numbers, vectors, results)
         return results
 
     def euler(self, rates: Sequence[Expr], moment: Moment, length: Expr, base: Array, into: Array) -> None:
@@ -117,7 +110,7 @@ class MemorySpace(StateSpace):
     def _call(
         self,
         expressions: Sequence[Expr],
-        numbers: dict[Expr, Expr],
+        numbers: Mapping[Expr, Expr],
         vectors: Sequence[Vector],
         into: Array,
         added: tuple[Expr, Array] | None = None,
@@ -134,7 +127,7 @@ class MemorySpace(StateSpace):
         values = [node for node in symbols_in(expressions) if node.value.startswith(LOCAL)]
         arguments = {node: _argument(number) for number, node in enumerate(values)}
         closed = tuple(substitute(expressions, arguments) if values else expressions)
-        layouts = (self.problem.states, self._directions)[:vectors]
+        layouts = self.layouts[:vectors]
         return plan_of(closed, (*numbers, *arguments.values()), layouts, self.problem.data, regroups), values
 
 
@@ -145,8 +138,3 @@ def rates_work(problem: Problem) -> int:
 
 def _argument(number: int) -> Expr:
     return symbol(f"(argument {number})")
-
-
-def _direction_of(state: Expr) -> Expr:
-    name = f"(rate of {name_of(state)})"
-    return array(name, shape_of(state)) if state.op == "array" else symbol(name)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from sweep_kernels.ode.state_space.base import (
     Moment,
@@ -13,8 +13,7 @@ from sweep_kernels.ode.state_space.base import (
     Vector,
     as_sequence,
 )
-from sweep_kernels.symbolic.calculus import directional, without_overflow
-from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.expr import Expr
 from sweep_kernels.symbolic.graph import substitute
 
 
@@ -51,12 +50,14 @@ class RegisterSpace(StateSpace):
     def constants(self, expressions: Sequence[Expr]) -> list[Expr]:
         return list(expressions)
 
-    def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> list[Expr]:
-        moved = [self.problem.time, *self.problem.states]
-        rates = [symbol(f"(rate {i})") for i in range(len(moved))]
-        slopes = directional(without_overflow(expressions), dict(zip(moved, rates, strict=True)))
-        values = [x for time, states in (moment, direction) for x in (time, *listed(states, self.size))]
-        return substitute(slopes, dict(zip([*moved, *rates], values, strict=True)))
+    def evaluate(
+        self, expressions: Sequence[Expr], numbers: Mapping[Expr, Expr], vectors: Sequence[Vector]
+    ) -> list[Expr]:
+        pairs = zip(self.layouts, vectors, strict=False)
+        return substitute(
+            expressions,
+            {**numbers, **{x: vector[i] for layout, vector in pairs for i, x in enumerate(layout)}},
+        )
 
 
 def listed(vector: Vector, size: int) -> list[Expr]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep_kernels.arrays.loops import LoopedFunction
 from sweep_kernels.arrays.planning import Region
-from sweep_kernels.arrays.sparse_jacobian import sparse_jacobian
+from sweep_kernels.arrays.sparse_jacobian import feeds_back, sparse_jacobian
 from sweep_kernels.arrays.sparse_lu import SparseLU
 from sweep_kernels.codegen.builder import Array
 from sweep_kernels.guards.growth import SHARE_OF_CHANGE
@@ -28,6 +28,7 @@ from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, maximum
 
 _ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
+_FADED_SHARE = 1e-3  # times the local tolerance and its highest value: where a fading state stops counting
 _ACCESSES_A_STATE = 150  # in one step's factorisation, solves and sums, on a typical model
 
 
@@ -57,10 +58,18 @@ class SparseRosenbrock:
     @functools.cached_property
     def transformed(self) -> tuple[list[list[float]], list[list[float]], list[float], list[float]]:
         """a, c, and the weights of the result and of its error, for stages that need no product with J."""
-        alpha, gamma = (np.array([[*row, *[0] * (self.stages - len(row))] for row in ((), *rows)]) for rows in (self.alpha, self.gamma))
+        alpha, gamma = (
+            np.array([[*row, *[0] * (self.stages - len(row))] for row in ((), *rows)])
+            for rows in (self.alpha, self.gamma)
+        )
         inverse = np.linalg.inv(gamma + self.diagonal * np.eye(self.stages))
         weights, errors = self.b @ inverse, np.subtract(self.b, self.embedded) @ inverse
-        return np.tril(alpha @ inverse, -1).tolist(), np.tril(-inverse, -1).tolist(), weights.tolist(), errors.tolist()
+        return (
+            np.tril(alpha @ inverse, -1).tolist(),
+            np.tril(-inverse, -1).tolist(),
+            weights.tolist(),
+            errors.tolist(),
+        )
 
 
 class _LinearSystem:
@@ -116,7 +125,8 @@ class _Steps:
         self._system = _LinearSystem(space, problem)
         *self._k, self._stage, self._rates = (build.scratch(space.size) for _ in range(method.stages + 2))
         self._ends = build.scratch(space.size), build.scratch(space.size)
-        self._highest = build.scratch(space.size)  # so far; infinite for a state that did not start at 0
+        self._highest = build.scratch(space.size)  # so far; infinite for a seed that did not start at 0
+        self._is_seed = build.table(feeds_back(space.rates_plan(problem.rates)[0]).astype(float))
         with build.subroutine("prepare") as start:
             for i in space.each(space.size):
                 self._highest[i] = ZERO
@@ -126,7 +136,9 @@ class _Steps:
         space, problem, (time, h) = self._space, self._problem, request[:2]
         y, after = space.in_rows(request.states), self._stage
         for i in space.each(space.size):
-            self._highest[i] = where(equal(time, 0) & (abs(y[i]) > 0), INF, larger(abs(y[i]), self._highest[i]))
+            self._highest[i] = where(
+                equal(time, 0) & (abs(y[i]) > 0) & self._is_seed[i], INF, larger(abs(y[i]), self._highest[i])
+            )
         has_surfaces = bool(problem.surfaces(problem.rates))
         with space.build.unmasked():
             self._stages(time, h, y)
@@ -165,8 +177,8 @@ class _Steps:
     def _error_norm(self, y: Array, errors: Vector, *, follows_modes: bool) -> Expr:
         """The worst error as a multiple of what is allowed, relative to each state.
 
-        Only a state on its first rise from zero has an absolute allowance, or the front of a wave that
-        runs down a long chain would dictate the step.
+        A state that cannot seed growth is not followed far below its highest value. One that can has an
+        absolute allowance only on its first rise from zero, or the front of a wave would dictate the step.
         """
         space, after, system = self._space, self._stage, self._system
         largest = space.reduce(larger, ZERO, space.size, lambda i: abs(y[i]))
@@ -175,7 +187,11 @@ class _Steps:
         def per_size(i: Position) -> Expr:
             start, stop = y[i], after[i]
             is_rising = (self._highest[i] <= absolute) & ((equal(start, 0)) | (stop / start > 1))
-            return 1 / (larger(abs(start), abs(stop)) + where(is_rising, larger(absolute, abs(stop)), 0) + TINY)
+            rising = where(is_rising, absolute, 0)
+            allowance = where(
+                self._is_seed[i], rising, larger(rising, _FADED_SHARE * LOCAL_TOLERANCE * self._highest[i])
+            )
+            return 1 / (larger(abs(start), abs(stop)) + allowance + TINY)
 
         found = space.build.variables("worst", [ZERO, ZERO])
         for i in space.each(space.size):
