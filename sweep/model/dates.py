@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sweep.errors import InputError, Place
+from sweep.model.time_units import DAYS_IN, unit_named
+from sweep.text.date_columns import read_dates
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.tokens import ISO_DATE, LABEL
 
-_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.0*)?)?Z?)?")
+_CENTURY_NEAR = 2020  # for a year of two digits, where there is no start date to go by
 # Anything meant as a date, also in forms that are then refused. 1/70/365 is arithmetic.
 _DATE_LIKE = re.compile(
     r"""\d{4}([-/.])\d\d?\1\d\d?(?:[T ].*)?
@@ -32,35 +33,34 @@ def is_date(value: object) -> bool:
     return isinstance(value, datetime.date | np.datetime64)
 
 
-def read_date(value: object, place: Place, day_first: bool | None = None) -> datetime.datetime:
-    """The year comes first unless `day_first` is given, since 01/02/2024 differs between countries."""
-    text = str(value.astype("datetime64[s]") if isinstance(value, np.datetime64) else value).strip()
-    fix = "Write it as year-month-day, such as 2020-03-15, with no time zone."
-    parts = _DATE.fullmatch(text)
-    if not parts or 4 not in (len(parts[1]), len(parts[4])):
-        raise InputError(f"{text[:40]!r} is not a date in figures with a year of four digits.", fix, place)
-    order = (1, 3, 4) if len(parts[1]) == 4 else (4, 3, 1) if day_first else (4, 1, 3)
-    if order[0] == 4 and day_first is None:
-        cause = f"{text!r} may have the day or the month first."
-        raise InputError(cause, f"{fix} In a table, day_first = true or false says which.", place)
-    year, month, day, hour, minute, second = (int(parts[group] or 0) for group in (*order, 5, 6, 7))
-    try:
-        return datetime.datetime(year, month, day, hour, minute, second)
-    except ValueError as error:
-        raise InputError(f"{text!r} is not a date: {error}.", fix, place) from None
+def read_date(value: object, place: Place) -> datetime.datetime:
+    """One date, whose year comes first or whose month is named, since 01/02/2024 differs between countries."""
+    text = str(value).strip()
+    if re.match(r"\d\d?[-/.]\d", text):
+        fix = "Write it as year-month-day, such as 2020-03-15. In a table, day_first = true or false says which."
+        raise InputError(f"{text[:40]!r} may have the day or the month first.", fix, place)
+    return read_dates([value], None, _CENTURY_NEAR, lambda _: place)[0]
 
 
-def time_of(value: object, model: Document, place: Place, day_first: bool | None = None) -> float:
-    """The model time of a date."""
-    date = read_date(value, place, day_first)
+def times_of(
+    cells: Sequence[object], model: Document, day_first: bool | None, place_of: Callable[[int], Place]
+) -> list[float]:
+    """The model times of a column of dates."""
     if model.get("start_date") is None:
-        fix = f"Add start_date = {date.date()}, or the day that you mean, at the top of the model."
-        raise InputError("Dates need the date at which t is 0.", fix, place)
-    days = _DAYS_IN.get(model.text("time_unit").lower().removesuffix("s"))
-    if days is None:
-        fix = f"Set time_unit in the model to one of: {', '.join(_DAYS_IN)}."
-        raise InputError("Dates need a known unit of time.", fix, place)
-    return (date - read_date(model.get("start_date"), place)) / datetime.timedelta(days=days)
+        first = min(read_dates(cells, day_first, _CENTURY_NEAR, place_of)).date()
+        fix = f"Add start_date = {first}, or the day that you mean, at the top of the model."
+        raise InputError("Dates need the date at which t is 0.", fix, place_of(0))
+    start = read_date(model.get("start_date"), place_of(0))
+    dates = read_dates(cells, day_first, start.year, place_of)
+    if not (unit := unit_named(model.text("time_unit") or "none")):
+        fix = f"Set time_unit in the model to one of: {', '.join(DAYS_IN)}."
+        raise InputError("Dates need a known unit of time.", fix, place_of(0))
+    return [(date - start) / datetime.timedelta(days=DAYS_IN[unit]) for date in dates]
+
+
+def time_of(value: object, model: Document, place: Place) -> float:
+    """The model time of a date."""
+    return times_of([read_date(value, place)], model, None, lambda _: place)[0]
 
 
 def with_times(document: Document, model: Document, *tables: Keys) -> Document:

@@ -69,7 +69,10 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     written = document.data
     document = with_times(document, document, *((key,) for key in _DATED))
     sections = _declarations(document, scope_of(model))
-    read = {name: tables.read_table(name, one.entries[0], base) for name, one in sections["tables"].items()}
+    read = {
+        name: tables.read_table(name, document, one.entries[0].keys, base)
+        for name, one in sections["tables"].items()
+    }
     model = dataclasses.replace(model, tables={name: table for name, (table, _) in read.items()})
     model = _core(model, document, sections)
     scope = scope_of(model)

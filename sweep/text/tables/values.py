@@ -104,14 +104,14 @@ def decimal_mark(cells: Cells, positions: Iterable[int]) -> str | None:
     return None
 
 
-def numbers(cells: Cells, column: int, mark: str) -> NDArray[np.float64]:
-    """A column that sets a parameter or a state."""
+def numbers(cells: Cells, column: int, mark: str, *, gaps: bool = False) -> NDArray[np.float64]:
+    """The finite numbers of a column. With `gaps`, a cell that is empty or marked as missing is NaN."""
     given = cells.columns[column]
     values = _at_once(given, mark)
     if values is None:
         values = np.full(len(given), np.nan)
     for row in np.flatnonzero(~np.isfinite(values)):
-        if (value := reading(given[row], mark)) is None:
+        if (value := math.nan if gaps and is_missing(given[row]) else reading(given[row], mark)) is None:
             raise _not_a_number(cells, column, int(row), mark)
         values[row] = value
     return values
