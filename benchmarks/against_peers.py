@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import tempfile
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from benchmarks import workloads
 from benchmarks.cases import Case
 from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, time_again, tolerances, trace
-from benchmarks.harness import RESULTS, report, use_one_core
+from benchmarks.harness import RESULTS, cold_cache, is_tiny, report, use_one_core
 from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.methods import DOP853, RK4
 
@@ -23,7 +25,7 @@ def _curve(name: str, case: Case, prepare: Callable[[Case, Any], Run], settings:
 
 
 def _our_curves(case: Case, *, stiff: bool) -> list[Curve]:
-    """The peers estimate no global error, so the first curve has the check off."""
+    """Our curve with the check off, since the peers estimate no global error, and then with it on."""
     checked = _curve("episweep, checked", case, lambda c, tol: ours(c, c.stage(tolerance=tol)), tolerances())
     if stiff:
         options = {"method": "rosenbrock", "check": False}
@@ -42,18 +44,22 @@ def _our_curves(case: Case, *, stiff: bool) -> list[Curve]:
 
 
 def _peer_curves(case: Case, names: Iterable[str], *, stiff: bool) -> list[Curve]:
-    from benchmarks.peers import with_heyoka, with_jax, with_numba, with_roadrunner, with_scipy
-
     peers = {
         # Its tolerance is relative to the largest state, so a tiny one needs far less than rounding error.
-        "heyoka": (with_heyoka.prepare, tolerances(1, decades=40)),
-        "JAX RK4": (with_jax.prepare_rk4, step_counts(80, 2**0.5)),
-        "Numba RK4": (with_numba.prepare, step_counts(80, 2**0.5)),
-        "diffrax Tsit5": (with_jax.prepare_tsit5, tolerances()),
-        "libroadrunner": (partial(with_roadrunner.prepare, stiff=stiff), tolerances()),
-        "SciPy odeint": (with_scipy.prepare, tolerances()),
+        "heyoka": ("with_heyoka", "prepare", tolerances(1, decades=40)),
+        "JAX RK4": ("with_jax", "prepare_rk4", step_counts(80, 2**0.5)),
+        "Numba RK4": ("with_numba", "prepare", step_counts(80, 2**0.5)),
+        "diffrax Tsit5": ("with_jax", "prepare_tsit5", tolerances()),
+        "libroadrunner": ("with_roadrunner", "prepare", tolerances()),
+        "SciPy odeint": ("with_scipy", "prepare", tolerances()),
     }
-    return [_curve(name, case, *peers[name]) for name in names]
+    curves = []
+    for name in names:
+        module, function, settings = peers[name]
+        prepare = getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)
+        options = {"stiff": stiff} if name == "libroadrunner" else {}
+        curves.append(_curve(name, case, partial(prepare, **options), settings))
+    return curves
 
 
 def _compare(title: str, case: Case, peers: Iterable[str], *, stiff: bool = False) -> dict[str, Curve]:
@@ -90,7 +96,7 @@ def _report_w1(case: Case, curves: dict[str, Curve]) -> None:
         report(f"W1, default settings (error {error:.1e}): speed over {peer}", lead, at_least=target)
 
 
-def _draw(results: dict[str, dict[str, Curve]]) -> None:
+def _draw(results: dict[str, dict[str, Curve]], folder: Path = RESULTS) -> None:
     from matplotlib.figure import Figure
 
     names = list(next(iter(results.values())))
@@ -110,8 +116,8 @@ def _draw(results: dict[str, dict[str, Curve]]) -> None:
         axes.set(title=title, xlabel="Largest relative error", ylabel="Microseconds a point")
         axes.invert_xaxis()
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path := RESULTS / f"work-precision-{64 * vector_width()}.png", dpi=110)
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path := folder / f"work-precision-{64 * vector_width()}.png", dpi=110)
     print(f"\nDrew {path}")
 
 
@@ -140,7 +146,18 @@ def main() -> None:
     _draw(results)
 
 
+def _tiny() -> None:
+    """W1 beside SciPy, which is always there, down to a loose error."""
+    del _ERRORS[2:]
+    curves = _compare("W1", Case(workloads.w1(16), judged=2), ["SciPy odeint"])
+    report("W1: least speed over the fastest peer", _least_lead(curves))
+    with tempfile.TemporaryDirectory() as folder:
+        _draw({"W1": curves}, Path(folder))
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as cold_cache:
-        os.environ["EPISWEEP_CACHE"] = cold_cache
-        main()
+    if is_tiny(__doc__):
+        _tiny()
+    else:
+        with cold_cache():
+            main()

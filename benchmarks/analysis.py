@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
 import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import best_time, report, use_one_core
+from benchmarks.harness import best_time, cold_cache, is_tiny, report, use_one_core
 from benchmarks.workloads import age_structured_seir, contact_matrix
 from sweep.dynamics.analysis.stage import AnalysisStage, analysis_stage
 from sweep.dynamics.equilibria.classes import Stability
@@ -43,7 +41,7 @@ def _around(system: System, count: int) -> dict[str, Any]:
 
 
 def _time_per_point(stage: AnalysisStage, inputs: dict[str, Any], count: int) -> float:
-    """In chunks, as in a run."""
+    """The seconds of a point, computed in chunks as in a run."""
 
     def work() -> None:
         for first in range(0, count, 131_072):
@@ -54,7 +52,7 @@ def _time_per_point(stage: AnalysisStage, inputs: dict[str, Any], count: int) ->
 
 
 def _time_per_eigvals(system: System, inputs: dict[str, Any], count: int) -> float:
-    """One batched call on the Jacobians of 20,000 of the points, each at its last equilibrium."""
+    """The seconds a point of one batched call on 20,000 Jacobians, each at a point's last equilibrium."""
     every = max(count // 20_000, 1)
     sample, size = (
         {name: x[::every] if np.ndim(x) else x for name, x in inputs.items()},
@@ -82,13 +80,13 @@ def _cost(what: str, system: System, records: Sequence[str], varied: dict[str, A
     return stage.compute(inputs, count)
 
 
-def cholera() -> None:
+def cholera(count: int = 1 << 19) -> None:
     system = _scenario("cholera_sveirb", "case2")
-    _cost("cholera R0, elasticities and class", system, DEFAULT, _around(system, 1 << 19), 0.25)
+    _cost("cholera R0, elasticities and class", system, DEFAULT, _around(system, count), 0.25)
 
 
-def tb_map() -> None:
-    inflow, reinfection = np.meshgrid(np.linspace(1, 300, 1000), np.geomspace(1e-4, 1, 1000), indexing="ij")
+def tb_map(side: int = 1000) -> None:
+    inflow, reinfection = np.meshgrid(np.linspace(1, 300, side), np.geomspace(1e-4, 1, side), indexing="ij")
     varied = {"A": inflow.ravel(), "beta": reinfection.ravel()}
     classes = _cost("tb_detection map", _scenario("tb_detection", "paper"), DEFAULT, varied, 0.5)["stability"]
     for name, share in zip(CLASS_NAMES, np.bincount(classes) / len(classes), strict=False):
@@ -96,8 +94,9 @@ def tb_map() -> None:
             report(f"tb_detection map: share {name}", share)
 
 
-def agreement(count: int = 100_000) -> None:
-    for name, entry in MODELS.items():
+def agreement(count: int = 100_000, models: Sequence[str] = tuple(MODELS)) -> None:
+    for name in models:
+        entry = MODELS[name]
         system, varied = (
             _scenario(name, next(iter(entry["scenarios"]))),
             random_parameters(entry, count, seed=0),
@@ -110,34 +109,46 @@ def agreement(count: int = 100_000) -> None:
         report(f"{name}: per cent critical or undetermined", 100 * open_ones.mean(), at_most=0.1)
 
 
-def ages(count: int = 20_000) -> None:
+def ages(count: int = 20_000, groups: int = 15) -> None:
     start = time.perf_counter()
-    system = load_system(age_structured_seir())
+    system = load_system(age_structured_seir(groups))
     varied = _around(system, count)
     stage = _ready(system, DEFAULT, varied)
-    report("60 states: seconds to derive and compile, cold", time.perf_counter() - start, at_most=60)
+    report(
+        f"{4 * groups} states: seconds to derive and compile, cold", time.perf_counter() - start, at_most=60
+    )
     few = {name: values[:20] for name, values in varied.items()}
     report(
-        "60 states: milliseconds a point with the class",
+        f"{4 * groups} states: milliseconds a point with the class",
         1e3 * _time_per_point(stage, system.inputs() | few, 20),
     )
     stage, inputs = _ready(system, ["R0", "elasticity"], varied), system.inputs() | varied
     report(
-        "60 states: microseconds a point for R0 and elasticities", 1e6 * _time_per_point(stage, inputs, count)
+        f"{4 * groups} states: microseconds a point for R0 and elasticities",
+        1e6 * _time_per_point(stage, inputs, count),
     )
     truth = [
-        age_structured_R0(contact_matrix(15), **{name: values[i] for name, values in few.items()})
+        age_structured_R0(contact_matrix(groups), **{name: values[i] for name, values in few.items()})
         for i in range(20)
     ]
     error = np.abs(stage.compute(inputs, count)["R0"][:20] / truth - 1).max()
-    report("60 states: largest relative error of R0", error, at_most=1e-9)
+    report(f"{4 * groups} states: largest relative error of R0", error, at_most=1e-9)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    if is_tiny(__doc__):
+        cholera(64)
+        tb_map(8)
+        ages(20, groups=1)
+        agreement(64, ["seir"])
+        return
     use_one_core()
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["EPISWEEP_CACHE"] = cache
+    with cold_cache():
         cholera()
         tb_map()
         ages()
         agreement()
+
+
+if __name__ == "__main__":
+    main()

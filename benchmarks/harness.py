@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
+import argparse
+import contextlib
 import os
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 RESULTS = Path("out/benchmarks")
+
+
+def is_tiny(about: str | None) -> bool:
+    """Whether the command line, whose only option this is, asks for a run that just shows that all works."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument(
+        "--tiny", action="store_true", help="a few points and no peer; its times mean nothing"
+    )
+    return parser.parse_args().tiny
+
+
+@contextlib.contextmanager
+def cold_cache() -> Iterator[None]:
+    """Gives the rest of this process an empty kernel cache, so that compilation can be timed."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["EPISWEEP_CACHE"] = cache
+        yield
 
 
 def use_one_core() -> None:

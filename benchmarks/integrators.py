@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.cases import Case
 from benchmarks.curves import Run, ours, seconds_in_turns
-from benchmarks.harness import report, timed, use_one_core
+from benchmarks.harness import is_tiny, report, timed, use_one_core
 from benchmarks.peers import with_numba
 from sweep.records.stage import Status
 from sweep_kernels.codegen.builder import Builder
@@ -52,9 +52,9 @@ def cost_of_the_check(case: Case) -> None:
         )
 
 
-def cost_of_subnormal_numbers() -> None:
-    """Two epidemics that die out in the same steps. One is subnormal for half of them."""
-    workload = workloads.w1(2**13)
+def cost_of_subnormal_numbers(points: int) -> None:
+    """Times two epidemics that die out in the same steps. One is subnormal for half of them."""
+    workload = workloads.w1(points)
     workload["vary"] |= {"beta": {"from": 1e-4, "to": 2e-4}}
     normal, decayed = Case(workload), Case(workload)
     decayed.inputs |= {"I(0)": 1e-306, "B(0)": 1e-306}
@@ -83,8 +83,8 @@ def multiply_adds() -> tuple[Callable[[], object], int]:
     return lambda: kernel({"a": 0.5, "b": 1.0, "rounds": rounds}, 1), chains * rounds
 
 
-def share_of_the_limit(case: Case) -> None:
-    """Minimum and compare instructions, which watch for states below zero, do not count as arithmetic."""
+def share_of_the_limit(case: Case, repeats: int) -> None:
+    """Reports the inner loop's rate of arithmetic, which leaves out minimum and compare instructions."""
     steps = 3650  # so that all but the inner loop is negligible
     stage = case.stage(dt=case.t_end / steps, method="rk4", check=False)
     code = compile_afresh(stage.task.kernel(RK4).source)
@@ -95,22 +95,25 @@ def share_of_the_limit(case: Case) -> None:
     if not instructions:
         print("The share of the CPU's limit is measured only on x86 with AVX.")
         return
-    (alone, count), run, points = multiply_adds(), ours(case, stage), 4096
-    fastest = np.min([(timed(alone), timed(lambda: run(points))) for _ in range(100)], axis=0)
+    (alone, count), run, points = multiply_adds(), ours(case, stage), min(4096, case.count)
+    fastest = np.min([(timed(alone), timed(lambda: run(points))) for _ in range(repeats)], axis=0)
     limit, rate = np.array([count, instructions * steps * points / code.lanes]) / fastest
     report("Packed multiply-adds that this core can do, 1e9 a second", limit / 1e9)
     report("W1 inner loop: packed arithmetic instructions, per cent of that", 100 * rate / limit, at_least=80)
 
 
 def main() -> None:
-    use_one_core()
+    if not (tiny := is_tiny(__doc__)):
+        use_one_core()
     wide = vector_width() == 8
     print(f"Vectors of {64 * vector_width()} bits")
-    w1 = Case(workloads.w1(2**15))
+    w1 = Case(workloads.w1(64), judged=2) if tiny else Case(workloads.w1(2**15))
     against_plain_numba("W1", w1, 365, 8 if wide else 3.5)
     cost_of_the_check(w1)
-    cost_of_subnormal_numbers()
-    share_of_the_limit(w1)
+    cost_of_subnormal_numbers(min(2**13, w1.count))
+    share_of_the_limit(w1, 1 if tiny else 100)
+    if tiny:
+        return
     against_plain_numba(
         "Seasonal SEIR", Case(workloads.seasonal(2**12), judged=32), 2500, 5 if wide else None
     )

@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.harness import report, timed
 from benchmarks.workloads import Workload, w1
 from sweep import Study
-from sweep.engine.plan import Plan, inputs_at
+from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool, allowed_cores, open_pool
 from sweep.engine.running import run
 from sweep.engine.scaling import seconds_a_task
@@ -38,12 +38,11 @@ def cases(points: int) -> Iterator[tuple[str, Workload, float | None]]:
 
 def seconds_alone(plan: Plan, tile: int, points: int, cores: int) -> float:
     """The stages' time for a point that is sampled beforehand, with the results thrown away."""
-    inputs = inputs_at(plan.design.points(0, tile), plan.inputs, plan.input_names)
+    values = plan.design.points(0, tile)
     tiles = range(points // tile)
 
     def compute(_: int) -> None:
-        for stage in plan.stages:
-            stage.compute(inputs, tile)
+        plan.evaluator.at(values, tile)
 
     with ThreadPoolExecutor(cores) as threads:
         return timed(lambda: list(threads.map(compute, tiles))) / (len(tiles) * tile)
@@ -71,7 +70,7 @@ def measure(
     cores, points, began = allowed_cores(), arguments.points, time.perf_counter()
     with opened as pool, tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         store = Path(folder, "out.zarr")
-        for _, workload, _ in cases(WARM_UP_POINTS):
+        for _, workload, _ in cases(min(WARM_UP_POINTS, points)):
             run(prepare(Study(**workload)).plan, store, pool, overwrite=True, progress=False)
         report(f"{name}: start-up, with compilation and three small runs (s)", time.perf_counter() - began)
         report(f"{name}: an empty task (ms)", 1e3 * seconds_a_task(pool))

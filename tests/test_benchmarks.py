@@ -13,10 +13,18 @@ from support import ROOT, call
     [
         ("trust --points 20 sir", r"worst error, in tolerances .*: met"),
         ("sensitivity --memory 1000", r"1,792 runs: peak memory"),
+        ("sensitivity --tiny", r"(?s)sobol: drawing one.*whole study of 224 runs"),
+        (
+            "analysis --tiny",
+            r"(?s)cost in calls of eigvals.*error of R0 .*: met.*differ from LAPACK's .*: met",
+        ),
+        ("integrators --tiny", r"(?s)speed over one-point Numba.*subnormal numbers, with the check"),
+        ("against_peers --tiny", r"(?s)SciPy odeint +\d.*fastest peer +\d.*Drew"),
+        ("start_up --tiny", r"time over those imports"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],
-    ids=["trust", "sensitivity", "scale", "throughput"],
+    ids=lambda words: words.split(" --")[0] if " --" in words else "",
 )
 def test_a_benchmark_runs_to_its_figures(command, figure):
     name, *options = command.split()
