@@ -109,7 +109,10 @@ class IndexedSystem:
 
     def changed(self, changes: Changes) -> IndexedSystem:
         """This system with parameters or initial states replaced. It checks nothing."""
-        new = {name: with_pieces(self.values[name], pieces) for name, pieces in changes.items()}
+        new = {
+            name: with_pieces(self.values[name], pieces, self.defined_arrays)
+            for name, pieces in changes.items()
+        }
         solved = {name: target for name, target in self.from_R0.items() if name not in new}
         return dataclasses.replace(self, values={**self.values, **new}, from_R0=solved)
 

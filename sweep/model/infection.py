@@ -75,7 +75,9 @@ def _first(model: IndexedSystem, state: str, mask: NDArray[np.bool_]) -> str | N
 def _first_nonzero(model: IndexedSystem, state: str, formula: Expr, mask: NDArray[np.bool_]) -> str | None:
     if formula is ZERO or not mask.any():
         return None
-    return _first(model, state, mask & (plain_numbers(formula, model.shape(state)).ravel() != 0))
+    return _first(
+        model, state, mask & (plain_numbers(formula, model.shape(state), model.defined_arrays).ravel() != 0)
+    )
 
 
 def _new_infections(rates: Mapping[str, Expr], model: IndexedSystem, document: Document) -> dict[str, Expr]:

@@ -44,7 +44,7 @@ def with_own_values(
     from_R0: dict[str, Expr] = {}
     for name, declaration in declarations.items():
         if (target := _target(declaration, model, scope)) is None:
-            values[name] = with_pieces(None, read_value(declaration, model, scope))
+            values[name] = with_pieces(None, read_value(declaration, model, scope), model.defined_arrays)
         elif from_R0:
             cause = (
                 f"Both '{next(iter(from_R0))}' and '{name}' have from_R0, but R0 can fix only one parameter."

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import graphlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,9 +16,10 @@ from numpy.typing import NDArray
 from sweep.text.selections import Selection
 from sweep.text.shapes import Shape
 from sweep_kernels.arrays.evaluation import evaluate_indexed
+from sweep_kernels.arrays.system import Definition
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, table, walk, where
 from sweep_kernels.symbolic.functions import entry
-from sweep_kernels.symbolic.indexing import length_of, name_of, shape_of
+from sweep_kernels.symbolic.indexing import length_of, name_of, shape_of, subscripts_of
 from sweep_kernels.symbolic.operations import NUMPY
 
 
@@ -40,11 +42,17 @@ class ArrayValue:
 Value: TypeAlias = Expr | ArrayValue
 
 
-def with_pieces(value: Value | None, pieces: Sequence[Piece]) -> Value:
+def with_pieces(value: Value | None, pieces: Sequence[Piece], defined: Mapping[str, Definition]) -> Value:
     """The value once each piece, in turn, has replaced the elements that it selects."""
     shape = pieces[0].selection.shape
     if not shape.dimensions:
-        return _formula(pieces[-1])
+        scalar = _formula(pieces[-1])
+        has_arrays = any(node.op in ("sum", "element") for node in walk([scalar]))
+        return (
+            scalar
+            if not has_arrays or np.isnan(number := plain_numbers(scalar, shape, defined))
+            else const(float(number))
+        )
     old = value if isinstance(value, ArrayValue) else ArrayValue(np.full(shape.sizes, np.nan))
     numbers, formula = old.numbers.flatten(), old.formula
     for piece in pieces:
@@ -54,7 +62,7 @@ def with_pieces(value: Value | None, pieces: Sequence[Piece]) -> Value:
         elif piece.value.op == "const" and not math.isnan(piece.value.value):
             numbers[positions] = piece.value.value
         else:
-            numbers[positions] = plain_numbers(piece.value, shape).flat[positions]
+            numbers[positions] = plain_numbers(piece.value, shape, defined).flat[positions]
             if np.isnan(numbers[positions]).any():
                 condition = ONE if formula is None else piece.selection.condition
                 formula = where(condition, piece.value, ZERO if formula is None else formula)
@@ -88,13 +96,20 @@ def covered(shape: Shape, selections: Iterable[Selection]) -> NDArray[np.bool_]:
     return mask
 
 
-def plain_numbers(formula: Expr, shape: Shape) -> NDArray[np.float64]:
-    """Each element's number where the formula needs no other value to give it, and NaN elsewhere."""
-    unknown: dict[str, Any] = defaultdict(lambda: np.nan)
-    for node in walk([formula]):
-        if node.op == "array":
-            unknown[name_of(node)] = np.broadcast_to(np.nan, shape_of(node))
-    return evaluate_indexed(formula, unknown, shape.indices, operations=_FOLDING)
+def plain_numbers(formula: Expr, shape: Shape, defined: Mapping[str, Definition]) -> NDArray[np.float64]:
+    """Each element's number where no parameter or state is needed to give it, and NaN elsewhere."""
+    values: dict[str, Any] = defaultdict(lambda: np.nan)
+    uses: dict[str, list[str]] = {}
+    waiting = [("", formula)]
+    for name, root in waiting:
+        arrays = {name_of(node): node for node in walk([root]) if node.op == "array"}
+        uses[name] = [used for used in arrays if used in defined]
+        waiting += [(used, defined[used].value) for used in uses[name] if used not in values]
+        values |= {used: np.broadcast_to(np.nan, shape_of(node)) for used, node in arrays.items()}
+    for name in filter(None, graphlib.TopologicalSorter(uses).static_order()):
+        indices = subscripts_of(defined[name].target)
+        values[name] = evaluate_indexed(defined[name].value, values, indices, operations=_FOLDING)
+    return evaluate_indexed(formula, values, shape.indices, operations=_FOLDING)
 
 
 def _folded(op: str, operation: Callable[..., Any], *operands: Any) -> Any:

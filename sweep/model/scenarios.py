@@ -91,7 +91,7 @@ def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem
             for piece in pieces
         ]
         values[shapes[name].name] = with_pieces(
-            None, [Piece(at, substitute([value], others)[0]) for at, value in layers]
+            None, [Piece(at, substitute([value], others)[0]) for at, value in layers], {}
         )
     events = [
         dataclasses.replace(
