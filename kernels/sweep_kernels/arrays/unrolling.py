@@ -168,7 +168,7 @@ class Unrolling:
 def _bindings(indices: Sequence[Expr], depth: int) -> tuple[dict[Expr, Expr], list[dict[Expr, Expr]]]:
     """The indices that stay in loops, with their new names; and a binding for each value of the others."""
     unrolled, copies = [], 1
-    for axis in sorted(indices[::-1], key=length_of):
+    for axis in sorted(indices, key=lambda axis: (length_of(axis), -indices.index(axis))):
         if length_of(axis) <= _LONGEST_UNROLLED and copies * length_of(axis) <= _MOST_COPIES:
             unrolled.append(axis)
             copies *= length_of(axis)
