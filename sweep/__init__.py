@@ -9,9 +9,10 @@ from sweep.version import __version__
 if TYPE_CHECKING:
     from sweep import plot
     from sweep.exporting import export
-    from sweep.result.strata import strata
     from sweep.policy.discovery import discover
     from sweep.policy.summarising import summarise
+    from sweep.result.fits import posterior
+    from sweep.result.strata import strata
     from sweep.sensitivity.analysis import analyse as indices
     from sweep.store.reading.opening import open_store as open
     from sweep.study.model import Model
@@ -29,6 +30,7 @@ __all__ = [
     "indices",
     "open",
     "plot",
+    "posterior",
     "summarise",
     "strata",
 ]
@@ -40,6 +42,7 @@ _LAZY = {
     "discover": ("sweep.policy.discovery", "discover"),
     "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
+    "posterior": ("sweep.result.fits", "posterior"),
     "strata": ("sweep.result.strata", "strata"),
     "open": ("sweep.store.reading.opening", "open_store"),
     "summarise": ("sweep.policy.summarising", "summarise"),

@@ -116,6 +116,11 @@ class Distribution:
         """The fractions of the whole distribution at which truncation cuts it."""
         return self._cdf(self.minimum), self._cdf(self.maximum)
 
+    def share_between(self, low: float, high: float) -> float:
+        """The probability of a range, after truncation."""
+        below, up_to = self.kept
+        return max(min(self._cdf(high), up_to) - max(self._cdf(low), below), 0.0) / (up_to - below)
+
     def _cdf(self, x: float) -> float:
         family = FAMILIES[self.family]
         low, high = family.support(*self.arguments)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 
 from sweep.design.design import Design
 from sweep.design.reading import listed_scenarios, read_ranges
 from sweep.errors import InputError, SweepWarning
+from sweep.fitting.settings import check_fittable, read_fit
 from sweep.model.settings import configure
 from sweep.records.record import Setup
 from sweep.records.registry import quantities
 from sweep.result.outputs import Contents, split_output
-from sweep.study.planning import Planner, nominal_values, setup_of
+from sweep.study.planning import Planner, nominal_values, priors_of, setup_of
 from sweep.study.recording import choose_records, read_record
 from sweep.study.solver import read_chunk, read_solver
 from sweep.study.source import Source
 
-_FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross")
+_FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross", "data")
 
 
 def check_study(planner: Planner) -> None:
@@ -24,22 +26,33 @@ def check_study(planner: Planner) -> None:
     source, study = planner.source, planner.source.document
     read_record(study)
     read_chunk(study)
+    read_fit(study)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):  # the run gives them
         scenarios = [source.in_scenario(name) for name in listed_scenarios(study)] or [source]
         for one in scenarios:
             read_solver(study, configure(one.system, one.document))
-        try:
-            design = planner.design()
-        except InputError:
-            if "design" in study.data or not _can_branch(source):
-                raise
-            return
+        if "fit" in study.data:
+            check_fittable(study)
+        design = any_design(planner)
         try:
             for one in scenarios:
                 _check_run(one, design)
         except InputError:
             if any(key in study.data for key in _FOR_RUNS) or not _can_branch(source):
                 raise
+
+
+def any_design(planner: Planner) -> Design:
+    """The study's design; or else a sample of its ranges, which a fit or a branch takes without `points`."""
+    study = planner.source.document
+    try:
+        return planner.design()
+    except InputError:
+        entries = study.table("vary").values()
+        lacks_points = any(isinstance(entry, Mapping) and "points" not in entry for entry in entries)
+        if not lacks_points or "design" in study.data or "cross" in study.data:
+            raise
+    return priors_of(planner.source)
 
 
 def _check_run(source: Source, design: Design) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep.data.reading import describe_data
 from sweep.errors import InputError, Place
 from sweep.model.system import System
 from sweep.records.record import Record, Setup
@@ -58,6 +59,8 @@ def describe_sweep(setup: Setup, records: Sequence[Record]) -> dict[str, Any]:
     described = describe_study(study, system) | _sections(study, _SWEEP_KEYS)
     if setup.keep is not None:
         described["keep"] = _shortened(list(setup.keep))
+    if any("data" in record.setting for record in records):
+        described["data"] = describe_data(study, setup.data)
     described["design"] = _plain(design, numeric=True)
     described["record"] = [record.name for record in records if record.listed]
     if solver_table := {key: value for key, value in settings.items() if value not in (None, ())}:

@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from sweep.data.reading import read_data
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
+from sweep.design.sampled import Sampled
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
+from sweep.fitting.settings import read_priors
 from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import System
 from sweep.model.values import check_derived
@@ -20,6 +23,7 @@ from sweep.records.stage import Points
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
 from sweep.study.facts import coordinate_attributes, model_facts
+from sweep.study.fitted_table import with_draws
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells
 from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
@@ -52,7 +56,7 @@ class Planner:
         if self._design is None:
             with warnings.catch_warnings(record=True, action="always") as self._warnings:
                 source, shapes = self.source, self.source.system.indexed.shapes
-                design = read_design(source.document, *nominal_values(source), source.base, shapes)
+                design = read_design(with_draws(source), *nominal_values(source), source.base, shapes)
             self._design = design
         return self._design
 
@@ -79,6 +83,11 @@ def prepare(study: _Planned) -> PreparedStudy:
     return study._planner.prepared()
 
 
+def priors_of(source: Source) -> Sampled:
+    """A sample of the study's ranges and distributions, for a study that need not say how to draw them."""
+    return read_priors(source.document, *nominal_values(source), source.system.indexed.shapes)
+
+
 def _plan_one(source: Source, design: Design) -> Plan:
     setup = setup_of(source, design)
     return plan_of(setup, design, *choose_records(setup))
@@ -94,14 +103,16 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
     for name in design.names:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
+    solver = read_solver(study, system)
     return Setup(
         study,
         system,
         varied,
-        read_solver(study, system),
+        solver,
         keep=read_keep(study, system),
         max_equilibria=read_max_equilibria(study),
         size=math.prod(design.shape),
+        data=read_data(study, system, source.base, solver.t_end if solver else None),
         base=source.base,
     )
 

@@ -35,12 +35,12 @@ def read_record(study: Document) -> set[str] | None:
     return set(map(str, names))
 
 
-def choose_records(setup: Setup) -> tuple[list[Record], list[str]]:
+def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Record], list[str]]:
     """The records in their fixed order, and a note on each default that had to be left out."""
     study, records = setup.study, records_for(setup)
     asked = read_record(study)
     places = dict.fromkeys(records_needed(study), study.place("sensitivity"))
-    places |= dict.fromkeys(asked or (), study.place("record"))
+    places |= dict.fromkeys([*(asked or ()), *also], study.place("record"))
     optional = []
     for name, record in records.items():
         wanted = record.wanted(setup)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from sweep.data.parameters import observation_parameters, with_parameters
 from sweep.errors import InputError
 from sweep.model.dates import with_times
 from sweep.model.loading import load_system
@@ -31,6 +33,8 @@ TABLES = (
     "cross",
     "outcomes",
     "attractor",
+    "data",
+    "fit",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
 _DATED = (
@@ -43,6 +47,7 @@ _TABLE_OF_KEY = {
     **dict.fromkeys(RUN_KEYS, "run"),
     **dict.fromkeys(("kind", "n", "seed", "file"), "design"),
     "of": "sensitivity",
+    "draws": "fit",
 }
 
 
@@ -51,10 +56,13 @@ class Source:
     document: Document
     base: Path  # the folder that its relative paths start from
     system: System  # before the study's scenario and settings
+    observation_parameters: tuple[str, ...] = ()  # those that the study adds to the model, for its data
 
     def in_scenario(self, name: str) -> Source:
         """This study with one scenario in place of its list."""
-        return Source(self.document.holding({**self.document.data, "scenario": name}), self.base, self.system)
+        return dataclasses.replace(
+            self, document=self.document.holding({**self.document.data, "scenario": name})
+        )
 
     def file_stamps(self) -> list[tuple[int, int] | None]:
         """The time and size of each file of points or of data, to tell whether one has changed."""
@@ -81,7 +89,8 @@ def read_source(document: Document, base: Path, system: System | None = None) ->
     document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
     document = with_numbers(document, system, base)
     document = with_times(document, Document.of(system.document), *_DATED)
-    return Source(document, base.absolute(), system)
+    added = observation_parameters(document, system)
+    return Source(document, base.absolute(), with_parameters(system, added), added)
 
 
 def _refuse_model_file(document: Document) -> None:

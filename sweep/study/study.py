@@ -13,6 +13,7 @@ from sweep.errors import InputError
 from sweep.model import catalogue
 from sweep.study.branching import branch
 from sweep.study.checking import check_study
+from sweep.study.compiled import CompiledStudy, compile_study
 from sweep.study.display import brief, study_html
 from sweep.study.execution import execute, warn_of_doubts
 from sweep.study.model import Model
@@ -59,6 +60,8 @@ class Study:
         cross: Table | None = None,
         outcomes: Table | None = None,
         attractor: Table | None = None,
+        data: Table | None = None,
+        fit: Table | None = None,
     ) -> None:
         given = locals()
         settings = {key: given[key] for key in (*TOP_LEVEL_KEYS, *TABLES) if key != "model"}
@@ -111,6 +114,35 @@ class Study:
                 dataset = execute(job, store, pool, overwrite=overwrite, part=part, progress=progress)
         warn_of_doubts(dataset)
         return dataset
+
+    def fit(
+        self,
+        store: Location | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        *,
+        overwrite: bool = False,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Draws from the posterior of the varied names, given the data, with `vary` as their priors.
+
+        The arguments are those of `run`. Any doubt about the fit raises a `SweepWarning`.
+        """
+        from sweep.study.fitting import execute_fit, prepare_fit  # a sweep need not wait for SciPy
+
+        overwrite = true_or_false("overwrite", overwrite)
+        progress = None if progress is None else true_or_false("progress", progress)
+        with announcements(progress):
+            fit = prepare_fit(self._source)
+            with open_pool(workers, client) as pool:
+                dataset = execute_fit(fit, store, pool, overwrite=overwrite, progress=progress)
+        warn_of_doubts(dataset)
+        return dataset
+
+    def compile(self) -> CompiledStudy:
+        """A function from values of the varied names to the record, with the method and step fixed."""
+        with announcements(None), announced("Preparing the study"):
+            return compile_study(self._planner)
 
     def branch(
         self, store: Location | None = None, *, overwrite: bool = False, cycles: bool = False

@@ -12,6 +12,7 @@ from sweep.records.registry import all_records, quantities
 from sweep.records.stage import FLAGGED as FLAGGED
 from sweep.records.stage import STATUS, Quantity
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
+from sweep.result.fits import describe_fit, fit_report, parameter_table
 from sweep.result.flags import count_flags, locate
 from sweep.result.metadata import Extent, metadata
 from sweep.result.outputs import Contents
@@ -28,7 +29,7 @@ def summarise(dataset: xr.Dataset) -> str:
     """A few lines on a run, finished or not."""
     about = metadata(dataset)
     heading = textwrap.fill(_heading(dataset), _WIDTH, subsequent_indent=" " * _INDENT, max_lines=3)
-    lines = [heading, *_solver_lines(dataset)]
+    lines = [heading, *_fit_lines(dataset), *_solver_lines(dataset)]
     for variable, quantity in _held(dataset, "counts").items():
         lines += _flag_lines(dataset, variable, quantity)
     for variable, quantity in _held(dataset, "range").items():
@@ -61,7 +62,17 @@ def doubts(dataset: xr.Dataset) -> list[str]:
         if "nan" in quantity.advice and (count := ranges.get(variable, Extent()).nan):
             where = f"{count:,} of {_points(total)}"
             sentences.append(f"{quantity.name} is undefined at {where}. {quantity.advice['nan']}")
+    if metadata(dataset).kind == "fit":
+        sentences += [*fit_report(dataset).doubts, *fit_report(dataset).cautions]
     return sentences
+
+
+def _fit_lines(dataset: xr.Dataset) -> list[str]:
+    if metadata(dataset).kind != "fit":
+        return []
+    report = fit_report(dataset)
+    labelled = [line for label, text in describe_fit(report) for line in _wrapped(label, text)]
+    return [*parameter_table(report), *labelled]
 
 
 def _held(dataset: xr.Dataset, summary: str) -> dict[str, Quantity]:

@@ -1,0 +1,91 @@
+"""The sampler's state in the folder of an unfinished fit, from which the same command goes on."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import io
+import json
+import time
+import zipfile
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sweep.errors import InputError, Place
+from sweep.fitting.likelihood import Flagged
+from sweep.fitting.population import Population
+from sweep.store.backends.files import StorePath, files_at
+from sweep.store.format.root import Root, new_attrs, plain
+from sweep.store.writing.changes import changes
+from sweep.store.writing.overwriting import REPLACE, claim
+from sweep.version import __version__
+
+KIND = "fit"
+_FILE = "sampler.npz"
+_ARRAYS = ("scores", "log_likelihood", "ancestors")
+_SECONDS_BETWEEN_SAVES = 2.0
+_CHANGES_SHOWN = 8
+
+
+class Checkpoint:
+    """A store that is claimed for one fit. It becomes an ordinary sweep's once the draws are known."""
+
+    def __init__(self, store: StorePath, inputs: Mapping[str, Any], *, overwrite: bool) -> None:
+        """`inputs` has the `model` and the `study`, as a store's attributes do."""
+        self._files, inputs = files_at(store), plain(inputs)
+        self._identity = hashlib.sha256(
+            json.dumps([inputs, __version__], sort_keys=True).encode()
+        ).hexdigest()
+        self._saved_at = time.monotonic()
+        present = claim(self._files, Root(new_attrs({**inputs, "kind": KIND}), {}), overwrite=overwrite)
+        if overwrite:
+            self.remove()
+        if present:
+            self._check_same(present, inputs)
+        self.has_draws = bool(present and present.is_sweep)
+        self.added: Sequence[str] = present.attrs.get("added", ()) if present and present.complete else ()
+
+    def _check_same(self, present: Root, inputs: Mapping[str, Any]) -> None:
+        place = Place(self._files.location)
+        if present.attrs.get("kind") != KIND:
+            raise InputError("This store holds another kind of result.", REPLACE, place)
+        if found := list(changes({key: present.attrs.get(key) for key in inputs}, inputs)):
+            lines = ["This fit was made from other inputs:", *found[:_CHANGES_SHOWN]]
+            raise InputError("\n  ".join(lines), REPLACE, place)
+
+    def load(self) -> tuple[list[Population], Flagged]:
+        """The saved state. A damaged one counts as none, since sampling again gives the same draws."""
+        try:
+            with np.load(io.BytesIO(self._files.read(_FILE) or b""), allow_pickle=False) as saved:
+                state = json.loads(saved["state"].tobytes())
+                if state["identity"] == self._identity:
+                    populations = [
+                        Population(**{name: saved[f"{name}_{run}"] for name in _ARRAYS}, **numbers)
+                        for run, numbers in enumerate(state["populations"])
+                    ]
+                    return populations, Flagged(**state["flagged"])
+        except (EOFError, OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+            pass
+        return [], Flagged()
+
+    def save(self, populations: Sequence[Population], flagged: Flagged) -> None:
+        """Saves the state between two temperatures, if it is the last or the one before is not recent."""
+        is_last = all(one.power == 1 for one in populations)
+        if not is_last and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
+            return
+        numbers = [
+            {key: value for key, value in vars(one).items() if key not in _ARRAYS} for one in populations
+        ]
+        state = {"identity": self._identity, "populations": numbers, "flagged": dataclasses.asdict(flagged)}
+        arrays: dict[str, Any] = {"state": np.frombuffer(json.dumps(plain(state)).encode(), np.uint8)}
+        arrays |= {
+            f"{name}_{run}": getattr(one, name) for run, one in enumerate(populations) for name in _ARRAYS
+        }
+        np.savez(content := io.BytesIO(), **arrays)
+        self._files.write(_FILE, content.getvalue())
+        self._saved_at = time.monotonic()
+
+    def remove(self) -> None:
+        self._files.remove(_FILE)

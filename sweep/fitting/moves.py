@@ -1,0 +1,175 @@
+"""Metropolis moves that spread a population's copies apart again, and leave its distribution as it is.
+
+Each half of the population is moved by what the other half looks like. A proposal that was fitted to the
+very particles that it moves would favour them, and so bias the evidence.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.streams import Floats
+from sweep.fitting.mixture import Mixture, fit_mixture
+from sweep.fitting.population import Asking, Population
+
+MOST_SCORE = 8.0  # beyond it a normal's fractions round to 1
+_MOST_COMPONENTS = 16
+_GOOD_ACCEPTANCE, _POOR_ACCEPTANCE = 0.4, 0.03  # of draws from the mixture
+_WALK_ACCEPTANCE = 0.25
+_LEAP_SHARE = 0.1  # of the walk's steps: a whole difference, which can reach another mode
+_REFIT_EVERY = 24
+_STRAY_NEGLECT = 3.0  # the log of how much less than a typical particle a stray is proposed
+
+
+def rejuvenate(population: Population, random: np.random.Generator, memory: float) -> Asking[None]:
+    """Moves the particles until no coordinate correlates with its start by over `memory`, or gives up."""
+    start = _standardised(population)
+    accepted, halves = 1.0, None
+    for move in range(most_moves(len(population.scores))):
+        if halves is None or move % _REFIT_EVERY == 0:
+            halves = _Halves(population, random)
+        period = 4 if accepted < _POOR_ACCEPTANCE else 2 if accepted < _GOOD_ACCEPTANCE else 0
+        if (move % period if period else move % 4 == 3) != 0:
+            proposed = population.scores + population.stride * halves.steps()
+            walked = yield from _metropolis(population, proposed, 0.0, random)
+            population.stride = min(population.stride * math.exp(walked - _WALK_ACCEPTANCE), 2.0)
+        else:
+            accepted = yield from _metropolis(population, *halves.redraw(), random)
+            if move % _REFIT_EVERY == 0 and accepted < _GOOD_ACCEPTANCE:
+                _add_components(population)
+        correlations = np.einsum("dn,dn->d", start, _standardised(population)) / population.size
+        population.memory = float(correlations.max())
+        if population.memory <= memory and move:
+            break
+    assert halves is not None
+    yield from _walk_strays(population, halves, random)
+
+
+def _walk_strays(population: Population, halves: _Halves, random: np.random.Generator) -> Asking[None]:
+    """Gives moves of their own to particles that the mixture hardly covers.
+
+    They are too few to show in any correlation, and left unmoved they would die out, though they may be all
+    that there is of a narrow mode. They stay among the uncovered points, which keeps their distribution.
+    """
+    everyone = np.arange(population.size)
+    neglect = halves.neglect(everyone, population.scores, population.log_likelihood)
+    lower, median, upper = np.sort(neglect)[population.size * np.arange(1, 4) // 4]
+    limit = median + _STRAY_NEGLECT + (upper - lower)
+    strays, stride = np.flatnonzero(neglect > limit), population.stride
+    if not strays.size:
+        return
+    _add_components(population)
+    for _ in range(10 + 10 * len(population.scores)):
+        scores = population.scores[:, strays]
+        proposed = (scores + stride * halves.steps(strays)).clip(-MOST_SCORE, MOST_SCORE)
+        log_likelihood = yield proposed
+        population.count(log_likelihood)
+        gain = _gain(
+            population.power, (scores, population.log_likelihood[strays]), (proposed, log_likelihood)
+        )
+        accepted = (gain > -random.standard_exponential(strays.size)) & _is_inside(proposed)
+        accepted &= halves.neglect(strays, proposed, log_likelihood) > limit
+        population.scores[:, strays[accepted]] = proposed[:, accepted]
+        population.log_likelihood[strays[accepted]] = log_likelihood[accepted]
+        stride *= math.exp((accepted.mean() - _WALK_ACCEPTANCE) / 2)
+
+
+def most_moves(dimensions: int) -> int:
+    """The moves at one temperature after which the sampler goes on regardless."""
+    return 100 + 25 * dimensions
+
+
+def _add_components(population: Population) -> None:
+    most = max(1, min(_MOST_COMPONENTS, population.size // (8 * len(population.scores) + 32)))
+    population.components = min(2 * population.components, most)
+
+
+def _standardised(population: Population) -> Floats:
+    """The scores and the log-likelihood, each with mean 0 and variance 1; 0 for one that is constant."""
+    values = np.vstack([population.scores, population.log_likelihood * population.power])
+    values -= values.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.einsum("dn,dn->d", values, values) / population.size)
+    return values / np.where(spread > 1e-12, spread, np.inf)[:, None]
+
+
+class _Halves:
+    """The proposals for each half of a population, from the other half as it was when this was made."""
+
+    def __init__(self, population: Population, random: np.random.Generator) -> None:
+        self._population, self._random = population, random
+        middle = population.size // 2
+        self._parts = (slice(0, middle), slice(middle, population.size))
+        self._guides = [population.scores[:, part].copy() for part in reversed(self._parts)]
+        # Fewer components are taken where they describe the other half better.
+        options = {
+            components: [fit_mixture(guide, components, random) for guide in self._guides]
+            for components in sorted({(population.components + 1) // 2, population.components})
+        }
+        if len(options) > 1:
+            population.components = max(options, key=lambda components: self._merit(options[components]))
+        self._mixtures = options[population.components]
+
+    def _merit(self, mixtures: Sequence[Mixture]) -> float:
+        pairs = zip(mixtures, reversed(self._guides), strict=True)
+        return float(sum(mixture.log_density(unseen).sum() for mixture, unseen in pairs))
+
+    def redraw(self) -> tuple[Floats, Floats]:
+        """Draws from the mixtures, and the log of the ratio that corrects for their density."""
+        proposed, corrections = [], []
+        for part, mixture in zip(self._parts, self._mixtures, strict=True):
+            count = part.stop - part.start
+            proposed.append(mixture.draw(self._random, count))
+            densities = mixture.log_density(np.hstack([self._population.scores[:, part], proposed[-1]]))
+            corrections.append(densities[:count] - densities[count:])
+        return np.hstack(proposed), np.concatenate(corrections)
+
+    def steps(self, particles: NDArray[np.intp] | None = None) -> Floats:
+        """Steps along the difference of two other particles (differential evolution; ter Braak 2006)."""
+        random, differences = self._random, []
+        size, count = self._population.scores.shape
+        particles = np.arange(count) if particles is None else particles
+        for part, guide in zip(self._among(particles), self._guides, strict=True):
+            first, second = random.integers(guide.shape[1], size=(2, part.stop - part.start))
+            differences.append(guide.take(first, axis=1) - guide.take(second, axis=1))
+        lengths = 2.38 / math.sqrt(2 * size) * np.exp(random.uniform(-1, 0.5, len(particles)))
+        lengths[random.random(len(particles)) < _LEAP_SHARE] = 1 / self._population.stride
+        return lengths * np.hstack(differences)
+
+    def neglect(self, particles: NDArray[np.intp], scores: Floats, log_likelihood: Floats) -> Floats:
+        """The log of the target's density over the mixture's, at these places of some particles."""
+        parts = zip(self._among(particles), self._mixtures, strict=True)
+        proposal = np.concatenate([mixture.log_density(scores[:, part]) for part, mixture in parts])
+        return self._population.power * log_likelihood - np.einsum("dn,dn->n", scores, scores) / 2 - proposal
+
+    def _among(self, particles: NDArray[np.intp]) -> tuple[slice, slice]:
+        """Which of these rising numbers are in each half."""
+        middle = int(np.searchsorted(particles, self._parts[1].start))
+        return slice(0, middle), slice(middle, len(particles))
+
+
+def _metropolis(
+    population: Population, proposed: Floats, correction: Floats | float, random: np.random.Generator
+) -> Asking[float]:
+    """Accepts or rejects a proposal for each particle, and gives the share that it accepted."""
+    inside = _is_inside(proposed)
+    proposed = np.where(inside, proposed, population.scores)
+    log_likelihood = yield proposed
+    population.count(log_likelihood)
+    gain = _gain(population.power, (population.scores, population.log_likelihood), (proposed, log_likelihood))
+    accepted = inside & (gain + correction > -random.standard_exponential(population.size))  # never a NaN
+    population.scores = np.where(accepted, proposed, population.scores)
+    population.log_likelihood = np.where(accepted, log_likelihood, population.log_likelihood)
+    return np.count_nonzero(accepted) / population.size
+
+
+def _is_inside(scores: Floats) -> NDArray[np.bool_]:
+    return np.abs(scores).max(axis=0) < MOST_SCORE
+
+
+def _gain(power: float, old: tuple[Floats, Floats], new: tuple[Floats, Floats]) -> Floats:
+    """The rise in the target's log density, from the scores and log-likelihoods before and after."""
+    return power * (new[1] - old[1]) + np.einsum("dn,dn->n", old[0] - new[0], old[0] + new[0]) / 2

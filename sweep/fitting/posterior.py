@@ -1,0 +1,132 @@
+"""The draws of a fit, and the checks that say whether they can be trusted."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.design.distributions import Distribution
+from sweep.design.streams import Floats
+from sweep.fitting.diagnostics import crowded_end, distance_from_prior, effective_size, r_hat
+from sweep.fitting.population import Population
+from sweep.fitting.settings import FitSettings, values_at
+from sweep.fitting.tempering import MOST_LEVELS, LogLikelihood, Sampler
+from sweep.result.fits import INTERVAL, ParameterEstimate
+
+MOST_R_HAT = 1.01
+_MOST_EVIDENCE_ERROR = 0.5
+_FEWEST_EFFECTIVE = 400
+_MOST_MEMORY = 0.8
+_LIKE_THE_PRIOR = 0.1  # the largest gap between the two distribution functions
+_GROWTH = 4  # of the populations, for a second attempt
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Populations that have reached the posterior."""
+
+    priors: Mapping[str, Distribution]
+    settings: FitSettings
+    populations: Sequence[Population]
+
+    @functools.cached_property
+    def _scores(self) -> Floats:
+        """Every particle, with the shape (parameters, runs, particles)."""
+        return np.stack([one.scores for one in self.populations], axis=1)
+
+    @functools.cached_property
+    def _chosen(self) -> NDArray[np.intp]:
+        """The particles of each run that are draws, evenly spread among the families."""
+        each = math.ceil(self.settings.draws / self.settings.runs)
+        return np.arange(each) * self.populations[0].size // each
+
+    def _dealt(self, values: Floats) -> Floats:
+        """The draws of each run in turn, from the last two axes, so that any stretch has all runs."""
+        dealt = values[..., self._chosen].swapaxes(-1, -2)
+        return dealt.reshape(*values.shape[:-2], -1)[..., : self.settings.draws]
+
+    @functools.cached_property
+    def draws(self) -> dict[str, Floats]:
+        return values_at(self.priors, self._dealt(self._scores))
+
+    @property
+    def chains(self) -> Floats:
+        """The run of each draw, from 0."""
+        return np.arange(float(self.settings.draws)) % self.settings.runs
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return self._dealt(np.stack([one.log_likelihood for one in self.populations]))
+
+    @property
+    def log_evidence(self) -> tuple[float, float]:
+        """The log of the runs' mean evidence, and its standard error from their spread."""
+        each = np.array([one.log_evidence for one in self.populations])
+        mean = np.logaddexp.reduce(each) - math.log(len(each))
+        return float(mean), float(each.std(ddof=1) / math.sqrt(len(each)))
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, ParameterEstimate]:
+        families = np.stack([one.ancestors[0, self._chosen] for one in self.populations])
+        best, estimates = self.log_likelihood.argmax(), {}
+        for (name, values), scores in zip(self.draws.items(), self._scores, strict=True):
+            low, median, high = np.quantile(values, [(1 - INTERVAL) / 2, 0.5, (1 + INTERVAL) / 2]).tolist()
+            estimates[name] = ParameterEstimate(
+                median=median,
+                low=low,
+                high=high,
+                best=float(values[best]),
+                effective_size=min(effective_size(scores[:, self._chosen], families), self.settings.draws),
+                r_hat=r_hat(scores),
+                informed=distance_from_prior(scores) > _LIKE_THE_PRIOR,
+                crowded_end=crowded_end(scores),
+            )
+        return estimates
+
+    @functools.cached_property
+    def doubts(self) -> list[str]:
+        """A sentence on each sign that the sampler has not found the posterior."""
+        estimates, doubts = self.estimates, []
+        if apart := [
+            f"{name} ({one.r_hat:.2f})" for name, one in estimates.items() if one.r_hat > MOST_R_HAT
+        ]:
+            doubts.append(f"Independent runs disagree, by R-hat, on {', '.join(apart)}.")
+        fewest = min(_FEWEST_EFFECTIVE, self.settings.draws / 4)
+        if few := [name for name, one in estimates.items() if one.effective_size < fewest]:
+            doubts.append(f"There are under {fewest:.0f} effective draws of {', '.join(few)}.")
+        if self.log_evidence[1] > _MOST_EVIDENCE_ERROR:
+            each = ", ".join(f"{one.log_evidence:.1f}" for one in self.populations)
+            doubts.append(f"Independent runs disagree on the log evidence: {each}.")
+        if any(one.memory > _MOST_MEMORY or one.level >= MOST_LEVELS for one in self.populations):
+            doubts.append("The particles could hardly move at the end, so they may cover too little.")
+        return doubts
+
+
+def attempts(
+    log_likelihood: LogLikelihood,
+    priors: Mapping[str, Distribution],
+    settings: FitSettings,
+    populations: Sequence[Population] = (),
+) -> Iterator[Posterior]:
+    """The state after each temperature, of which only the last is a posterior.
+
+    If the first attempt leaves doubts, there is a second with larger populations. It goes on from any
+    `populations` that it gave before.
+    """
+    first = settings.particles(len(priors))
+    for particles in (first, _GROWTH * first):
+        if populations and populations[0].size > particles:
+            continue
+        sampler = Sampler(len(priors), particles, settings.runs, settings.seed)
+        if populations:
+            yield (state := Posterior(priors, settings, populations))
+        for reached in sampler.levels(log_likelihood, populations):
+            yield (state := Posterior(priors, settings, reached))
+        if not state.doubts:
+            return
+        populations = ()

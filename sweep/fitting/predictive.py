@@ -1,0 +1,98 @@
+"""What the fitted model predicts for each observation, and whether the data agree with that."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from sweep.data.densities import FAMILIES
+from sweep.data.series import ObservedSeries
+from sweep.design.streams import Floats
+from sweep.records.record import Setup
+from sweep.result import fits
+
+_UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
+_MOST_NAMES = 5
+
+
+def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Setup:
+    """The setup whose trajectory is the arguments of the distributions of these series, which share times."""
+    observed = {
+        _label(series, key): graph
+        for series in group
+        for key, graph in series.arguments.items()
+        if graph not in series.columns
+    }
+    model, times, keep = setup.system.indexed, group[0].times, tuple(observed)
+    system = setup.system.holding(dataclasses.replace(model, observed={**model.observed, **observed}))
+    solver = dataclasses.replace(setup.solver, t_end=times[-1], times=times, keep=keep)
+    return dataclasses.replace(setup, system=system, solver=solver, keep=keep, data=())
+
+
+def _label(series: ObservedSeries, key: str) -> str:
+    """A name that no model can have. It holds no square bracket, which would make it an element's."""
+    return f"({key} of {series.name.encode().hex()})"
+
+
+def predictions(
+    series: ObservedSeries, observed: Mapping[str, Floats], random: np.random.Generator
+) -> xr.Dataset:
+    """A series with the quantiles of its mean and of new observations.
+
+    `observed` has the trajectories of `with_arguments_observed`, with the shape (draws, times).
+    """
+    family, shape = FAMILIES[series.distribution], observed[_label(series, "mean")].shape
+    arguments = [
+        np.broadcast_to(series.columns[graph], shape)
+        if graph in series.columns
+        else observed[_label(series, key)]
+        for key, graph in series.arguments.items()
+    ]
+    # At a time with no observation nothing has kept the arguments possible.
+    possible = family.valid(*arguments) & np.isfinite(arguments).all(axis=0)
+    drawn = np.full(shape, np.nan)
+    drawn[possible] = family.draw(random, *(values[possible] for values in arguments))
+    bands = [
+        np.quantile(each, fits.PREDICTIVE_QUANTILES, axis=0, method="nearest").T
+        for each in (arguments[0], drawn)
+    ]
+    rows, table = ("observation",), ("observation", "quantile")
+    return xr.Dataset(
+        {
+            fits.DATA_SERIES: (rows, np.full(shape[1], series.name, object), {"long_name": "series"}),
+            fits.DATA_TIME: (rows, np.array(series.times), {"long_name": "time of the observation"}),
+            fits.DATA_VALUE: (rows, np.array(series.values), {"long_name": "observed value"}),
+            fits.DATA_MEAN: (table, bands[0], {"long_name": "fitted mean"}),
+            fits.DATA_PREDICTED: (table, bands[1], {"long_name": "predicted observation"}),
+        },
+        {"quantile": np.array(fits.PREDICTIVE_QUANTILES)},
+    )
+
+
+def misfits(predicted: Sequence[xr.Dataset]) -> list[str]:
+    """A sentence on the series that stray from their predictive intervals too often for chance, if any do."""
+    coverage = fits.PREDICTIVE_QUANTILES[-1] - fits.PREDICTIVE_QUANTILES[0]
+    counts = {}
+    for one in predicted:
+        values, bands = one[fits.DATA_VALUE].values, one[fits.DATA_PREDICTED].values
+        outside = np.count_nonzero((values < bands[:, 0]) | (values > bands[:, -1]))
+        counts[str(one[fits.DATA_SERIES].values[0])] = (outside, np.count_nonzero(~np.isnan(values)))
+
+    def is_unlikely(outside: int, total: int, tests: int) -> bool:
+        return bool(outside and special.bdtrc(outside - 1, total, 1 - coverage) < _UNLIKELY / tests)
+
+    poor = {name: count for name, count in counts.items() if is_unlikely(*count, len(counts))}
+    if not poor and is_unlikely(*(overall := tuple(map(sum, zip(*counts.values(), strict=True)))), 1):
+        poor = {"all series": overall}
+    listed = [f"{outside} of {total} in {name}" for name, (outside, total) in poor.items()]
+    shown = ", ".join(listed[:_MOST_NAMES] + ["..."] * (len(listed) > _MOST_NAMES))
+    sentence = (
+        f"The model does not explain the data. Observations outside their {coverage:.0%} predictive "
+        f"interval: {shown}. The parameters' intervals are then too narrow. Draw the fit, and change the "
+        "model or allow more noise, as negative_binomial does."
+    )
+    return [sentence] if poor else []

@@ -1,0 +1,151 @@
+"""Figures of a fit: the data over predictive bands, and pairs of parameters with their priors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from sweep.design.distributions import Distribution
+from sweep.design.reading import described_design
+from sweep.design.sampled import Sampled
+from sweep.design.streams import Floats
+from sweep.errors import InputError, suggest
+from sweep.plot.labels import tidy_log_ticks, time_label
+from sweep.plot.style import LINE_COLOURS, SIZE, SMALL, open_frame, plain
+from sweep.result import fits
+from sweep.result.conditions import labels_meant
+
+FIT_KINDS = ("fit", "pairs")
+_MOST_SERIES, _MOST_PARAMETERS = 16, 10
+_MOST_DOTS = 2000
+_BINS = 30
+_COLOUR, _PRIOR_COLOUR = LINE_COLOURS[:2]
+
+
+def draw_fit(canvas: Figure, dataset: xr.Dataset, kind: str, of: Sequence[str]) -> Figure:
+    """A picture of one of `FIT_KINDS` on an empty figure. `of` names series, or parameters."""
+    report = fits.fit_report(dataset)
+    known = _series_names(dataset) if kind == "fit" else list(report.parameters)
+    names = _chosen(of, known, "series" if kind == "fit" else "fitted name")
+    shown = names if of else names[: _MOST_SERIES if kind == "fit" else _MOST_PARAMETERS]
+    handles = (
+        _series_panels(canvas, dataset, shown) if kind == "fit" else _pair_panels(canvas, dataset, shown)
+    )
+    canvas.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=SMALL)
+    notes = [f"the first {len(shown)} of {len(names)}"] * (len(shown) < len(names))
+    notes += ["this fit is in doubt: see its summary"] * bool(report.doubts)
+    if notes:
+        canvas.suptitle("; ".join(notes), fontsize=SMALL)
+    return canvas
+
+
+def _chosen(of: Sequence[str], known: Sequence[str], what: str) -> list[str]:
+    for name in (name for name in of if not labels_meant(name, known)):
+        raise InputError(f"This fit has no {what} '{name}'.", suggest(name, known))
+    return list(dict.fromkeys(label for name in of for label in labels_meant(name, known))) or list(known)
+
+
+def _series_names(dataset: xr.Dataset) -> list[str]:
+    if (name := fits.data_array(dataset, fits.DATA_SERIES)) not in dataset:
+        raise InputError(
+            "This fit lacks its data.", "Give the whole result, or run `sweep fit` again to end it."
+        )
+    return list(dict.fromkeys(map(str, dataset[name].values)))
+
+
+def _series_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
+    columns = 1 if len(names) == 1 else 2 if len(names) <= 6 else 3
+    rows = math.ceil(len(names) / columns)
+    canvas.set_size_inches(
+        SIZE[0], SIZE[1] if len(names) == 1 else 0.5 + rows * (2.6 if columns == 2 else 1.8)
+    )
+    keys = (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_VALUE, fits.DATA_MEAN, fits.DATA_PREDICTED)
+    series, *arrays = (dataset[fits.data_array(dataset, key)].values for key in keys)
+    for index, name in enumerate(names):
+        ax = canvas.add_subplot(rows, columns, index + 1)
+        times, values, means, bands = (array[series == name] for array in arrays)
+        for low, high, alpha in ((0, -1, 0.18), (1, -2, 0.3)):
+            if len(times) > 1:
+                ax.fill_between(times, bands[:, low], bands[:, high], color=_COLOUR, alpha=alpha, linewidth=0)
+            else:
+                ax.vlines(times, bands[:, low], bands[:, high], color=_COLOUR, alpha=alpha, linewidth=20)
+        ax.plot(times, means[:, means.shape[1] // 2], color=_COLOUR, marker="_" if len(times) == 1 else "")
+        ax.plot(times, values, "o", color="black", markersize=4 if len(times) < 60 and columns < 3 else 2)
+        ax.set_ylabel(plain(name, 24))
+        ax.set_xlabel(time_label(dataset) if index + columns >= len(names) else "")
+        open_frame(ax)
+    return [
+        Line2D([], [], color="black", marker="o", markersize=4, linestyle="", label="observed"),
+        Line2D([], [], color=_COLOUR, label="fitted mean"),
+        Patch(color=_COLOUR, alpha=0.43, linewidth=0, label="50% of predictions"),
+        Patch(color=_COLOUR, alpha=0.18, linewidth=0, label="95% of predictions"),
+    ]
+
+
+def _pair_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
+    described, draws = fits.fit_report(dataset).priors, fits.fitted_draws(dataset)
+    design = described_design({"kind": "random", "n": 1, "names": list(described), "vary": described})
+    assert isinstance(design, Sampled)
+    count = len(names)
+    canvas.set_size_inches(side := max(SIZE[0] if count > 1 else 4.5, 1.15 * count), 0.92 * side)
+    grid = canvas.add_gridspec(count, count)
+    limits = {name: _limits(draws[name], design.factors[name]) for name in names}
+    for row, y in enumerate(names):
+        for column, x in enumerate(names[: row + 1]):
+            ax = canvas.add_subplot(grid[row, column])
+            if x == y:
+                _marginal(ax, draws[x], design.factors[x], limits[x])
+            else:
+                dots = draws[x][:_MOST_DOTS], draws[y][:_MOST_DOTS]
+                ax.plot(
+                    *dots, ".", color=_COLOUR, markersize=2, alpha=0.3, markeredgewidth=0, rasterized=True
+                )
+                _scale(ax, "y", y if column == 0 else "", design.factors[y], limits[y])
+            _scale(ax, "x", x if row == count - 1 else "", design.factors[x], limits[x])
+            open_frame(ax)
+    return [
+        Patch(color=_COLOUR, alpha=0.6, linewidth=0, label="posterior"),
+        Line2D([], [], color=_PRIOR_COLOUR, label="prior, on the same scale"),
+    ]
+
+
+def _limits(values: Floats, prior: Distribution) -> tuple[float, float]:
+    """The range of the draws, and a margin in which a bound of the prior can be seen."""
+    ends = np.array([values.min(), values.max()])
+    ends = np.log(ends) if prior.is_log else ends
+    ends = ends + np.array([-1, 1]) * (0.06 * (ends[1] - ends[0]) or 1e-9 * abs(ends[0]) or 1.0)
+    low, high = np.exp(ends) if prior.is_log else ends
+    return float(low), float(high)
+
+
+def _marginal(ax: Axes, values: Floats, prior: Distribution, limits: tuple[float, float]) -> None:
+    """The shares of the draws and of the prior in each bin."""
+    low, high = max(limits[0], prior.extent[0]), min(limits[1], prior.extent[1])
+    edges = (np.geomspace if prior.is_log else np.linspace)(low, high, _BINS + 1)
+    ax.stairs(np.histogram(values, edges)[0] / len(values), edges, fill=True, color=_COLOUR, alpha=0.6)
+    shares = [prior.share_between(*pair) for pair in zip(edges, edges[1:], strict=False)]
+    ax.stairs(shares, edges, baseline=None, color=_PRIOR_COLOUR, linewidth=1.4, zorder=3, clip_on=False)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+
+
+def _scale(ax: Axes, side: str, label: str, prior: Distribution, limits: tuple[float, float]) -> None:
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    ax.set(**{f"{side}scale": "log" if prior.is_log else "linear", f"{side}lim": limits})
+    if prior.is_log:
+        tidy_log_ticks(axis, *limits)
+    else:
+        axis.set_major_locator(MaxNLocator(4))
+    axis.set_label_text(plain(label, 16))
+    axis.set_tick_params(
+        which="both", labelsize=SMALL - 1, label1On=bool(label), labelrotation=45 * (side == "x")
+    )

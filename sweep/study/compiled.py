@@ -1,0 +1,135 @@
+"""A study as a plain function of its varied names, for optimisers and samplers."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import reprlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sweep.design.reading import listed_scenarios
+from sweep.engine.plan import Plan
+from sweep.errors import InputError, SweepWarning, suggest
+from sweep.records.evaluator import Evaluator
+from sweep.result.outputs import label_key
+from sweep.study.checking import any_design
+from sweep.study.planning import Planner, plan_of, setup_of
+from sweep.study.recording import choose_records
+from sweep.text.arguments import refuse_masked
+
+_BATCH_BYTES = 2**26  # of results at once, which bounds the stages' scratch memory
+_LARGEST_BATCH = 2**15
+_MANY_POINTS = 10**6  # so that every stage is worth compiling
+
+
+def compile_study(planner: Planner) -> CompiledStudy:
+    """The function of a study. Its points, or else a sample of its ranges, are the pilot."""
+    study = planner.source.document
+    if listed_scenarios(study):
+        cause = "A compiled study has one scenario, and this lists several."
+        raise InputError(cause, "Make a study for each, and compile those.", study.place("scenario"))
+    design = any_design(planner)
+    setup = dataclasses.replace(setup_of(planner.source, design), size=_MANY_POINTS)
+    plan = plan_of(setup, design, *choose_records(setup))
+    for note in plan.result_attrs["notes"]:
+        warnings.warn(note, SweepWarning, stacklevel=3)
+    return CompiledStudy(plan)
+
+
+class CompiledStudy:
+    """Made by `Study.compile`. It can be pickled, and called from several threads at once.
+
+    `names` are the varied names. `coords` has the labels along each dimension that follows the points.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.names: tuple[str, ...] = plan.design.names
+        self.coords = {dim: tuple(labels) for stage in plan.stages for dim, labels in stage.coords.items()}
+        self._evaluator: Evaluator = plan.evaluator
+        self._expected = frozenset(self.names)
+        self._batch = max(64, min(_LARGEST_BATCH, _BATCH_BYTES // plan.schema.point_bytes))
+        self._evaluator.compile()
+
+    def __call__(self, /, **values: ArrayLike) -> dict[str, NDArray[Any]]:
+        """Each recorded variable by name, at the points that the values give when broadcast together.
+
+        Every array has the shape of the points first. Nothing is warned of, so look at `status`.
+        """
+        if values.keys() != self._expected:
+            values = self._respelt(values)
+        numbers = {name: _numbers(name, value) for name, value in values.items()}
+        shapes = {value.shape for value in numbers.values() if not isinstance(value, float)}
+        if not shapes:
+            return {name: array[0, ...] for name, array in self._evaluator.at(numbers, 1).items()}
+        shape = _broadcast(shapes, numbers)
+        flat = {
+            name: value if isinstance(value, float) else _flat(value, shape)
+            for name, value in numbers.items()
+        }
+        results = self._in_batches(flat, math.prod(shape))
+        return {name: array.reshape(shape + array.shape[1:]) for name, array in results.items()}
+
+    def _in_batches(self, values: Mapping[str, Any], count: int) -> dict[str, NDArray[Any]]:
+        if 0 < count <= self._batch:
+            return self._evaluator.at(values, count)
+        # The nominal point gives the shapes, which an empty set of points needs too.
+        nominal = self._evaluator.at({}, 1)
+        results = {name: np.empty((count, *one.shape[1:]), one.dtype) for name, one in nominal.items()}
+        for start in range(0, count, self._batch):
+            part = slice(start, min(start + self._batch, count))
+            some = {
+                name: value if isinstance(value, float) else value[part] for name, value in values.items()
+            }
+            for name, array in self._evaluator.at(some, part.stop - start).items():
+                results[name][part] = array
+        return results
+
+    def _respelt(self, values: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+        """The values under the names as the study spells them. Each varied name must be there once."""
+        known, spelt = {label_key(name): name for name in self.names}, {}
+        for name, value in values.items():
+            if label_key(name) not in known:
+                fix = suggest(name, self.names) if self.names else "Put it under [vary]."
+                raise InputError(f"'{name}' is not varied in this study.", fix)
+            spelt[known[label_key(name)]] = value
+        if len(spelt) < len(values):
+            raise InputError("A name is given twice, in two spellings.", "Keep one.")
+        if missing := [name for name in self.names if name not in spelt]:
+            raise InputError(f"No value is given for {', '.join(missing)}.", "Give each varied name a value.")
+        return spelt
+
+    def __repr__(self) -> str:
+        return f"<CompiledStudy of ({', '.join(self.names)})>"
+
+
+def _numbers(name: str, value: Any) -> float | NDArray[np.float64]:
+    if isinstance(value, float):
+        return value
+    if type(value) is not np.ndarray:
+        refuse_masked(value, name)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # rows of several lengths
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(
+            f"'{name}' needs real numbers, not {reprlib.repr(value)}.", "Give a number or an array."
+        )
+    return array.astype(np.float64, copy=False) if array.ndim else float(array)
+
+
+def _broadcast(shapes: set[tuple[int, ...]], numbers: Mapping[str, Any]) -> tuple[int, ...]:
+    try:
+        return next(iter(shapes)) if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    except ValueError:
+        given = ", ".join(f"{name} {np.shape(value)}" for name, value in numbers.items())
+        raise InputError(f"These shapes do not go together: {given}.", "Give arrays of one length.") from None
+
+
+def _flat(array: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
+    return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()

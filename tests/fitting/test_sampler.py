@@ -1,0 +1,103 @@
+"""The sampler and its checks, on likelihoods whose posteriors are known in closed form."""
+
+import copy
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sweep.design.distributions import Distribution
+from sweep.fitting.diagnostics import crowded_end, effective_size, r_hat
+from sweep.fitting.posterior import Posterior, attempts
+from sweep.fitting.settings import FitSettings
+from sweep.fitting.tempering import NoSupport
+
+
+def normal_priors(count):
+    """Priors under which the values are the sampler's own normal scores."""
+    return {f"x{number}": Distribution("normal", (0.0, 1.0)) for number in range(count)}
+
+
+def fitted(log_likelihood, count, **settings):
+    *_, posterior = attempts(log_likelihood, normal_priors(count), FitSettings(**settings))
+    return posterior
+
+
+def gaussian(centre, covariance):
+    density = stats.multivariate_normal(centre, covariance)
+    return lambda scores: np.atleast_1d(density.logpdf(scores.T))
+
+
+def test_a_narrow_ridge_in_eight_dimensions():
+    centre, covariance = np.full(8, 0.5), 1e-3 * (0.999 + 0.001 * np.eye(8))
+    posterior = fitted(gaussian(centre, covariance), 8)
+    draws = np.array(list(posterior.draws.values()))
+    exact = np.linalg.inv(np.linalg.inv(covariance) + np.eye(8))
+    offsets = draws - (exact @ np.linalg.solve(covariance, centre))[:, None]
+    whitened = np.linalg.solve(np.linalg.cholesky(exact), offsets)
+    assert np.abs(whitened.mean(axis=1)).max() < 0.1
+    assert np.abs(np.cov(whitened) - np.eye(8)).max() < 0.1
+    log_evidence, error = posterior.log_evidence
+    assert log_evidence == pytest.approx(gaussian(centre, covariance + np.eye(8))(np.zeros((8, 1))), abs=0.3)
+    assert 0 < error < 0.3 and posterior.doubts == []
+
+
+def test_a_mode_that_is_a_hundredth_of_the_volume_keeps_its_weight():
+    narrow, wide = gaussian(np.ones(4), 1e-4 * np.eye(4)), gaussian(-np.ones(4), 9e-4 * np.eye(4))
+    posterior = fitted(lambda z: np.logaddexp(narrow(z) + math.log(0.3), wide(z) + math.log(0.7)), 4)
+    assert np.mean(posterior.draws["x0"] > 0) == pytest.approx(0.3, abs=0.04)
+    assert posterior.log_evidence[0] == pytest.approx(-2 - 2 * math.log(2 * math.pi), abs=0.2)
+
+
+def test_impossible_points_count_against_the_evidence():
+    posterior = fitted(lambda scores: np.where(scores[0] > 2, 0.0, -np.inf), 2)
+    assert posterior.log_evidence[0] == pytest.approx(stats.norm.logsf(2), abs=0.1)
+    assert stats.kstest(posterior.draws["x0"], stats.truncnorm(2, np.inf).cdf).statistic < 0.04
+    assert [one.informed for one in posterior.estimates.values()] == [True, False]
+
+
+@pytest.mark.parametrize(("value", "words"), [(-np.inf, "mean is 0"), (np.nan, "could not be computed")])
+def test_data_that_are_never_possible_are_refused(value, words):
+    with pytest.raises(NoSupport, match=words):
+        fitted(lambda scores: np.full(scores.shape[1], value), 1, draws=64)
+
+
+def test_going_on_from_any_temperature_gives_the_same_draws():
+    log_likelihood, settings = gaussian([1, 1], 1e-2 * np.eye(2)), FitSettings(draws=101, seed=7)
+    states = [copy.deepcopy(one.populations) for one in attempts(log_likelihood, normal_priors(2), settings)]
+    whole = Posterior(normal_priors(2), settings, states[-1]).draws["x1"]
+    assert len(states) > 3 and len(whole) == 101
+    for state in states:
+        *_, resumed = attempts(log_likelihood, normal_priors(2), settings, state)
+        assert np.array_equal(resumed.draws["x1"], whole)
+    assert not np.array_equal(fitted(log_likelihood, 2, draws=101, seed=8).draws["x1"], whole)
+
+
+def test_runs_that_end_in_different_modes_are_doubted():
+    sides = [fitted(gaussian([side], [[1e-2]]), 1, draws=64).populations for side in (-1, 1)]
+    posterior = Posterior(normal_priors(1), FitSettings(draws=2048), [*sides[0][:3], sides[1][0]])
+    assert "disagree, by R-hat, on x0" in posterior.doubts[0]
+    assert posterior.estimates["x0"].effective_size < 20
+
+
+def test_the_checks_see_copies_and_a_difference_in_spread():
+    random = np.random.default_rng(0)
+    draws, families = random.standard_normal((4, 1000)), np.tile(np.arange(1000), (4, 1))
+    assert effective_size(draws, families) > 3800 and r_hat(draws) < 1.005
+    assert effective_size(draws[:, :100].repeat(10, axis=1), families // 10) == pytest.approx(400, rel=0.05)
+    assert r_hat(draws * np.array([[1], [1], [1], [2]])) > 1.02
+
+
+@pytest.mark.parametrize(
+    ("fractions", "end"),
+    [
+        (stats.expon(scale=0.02), "lower"),
+        (stats.beta(30, 1), "upper"),
+        (stats.halfnorm(scale=0.1), "lower"),
+        (stats.norm(0.02, 0.003), ""),
+        (stats.uniform(), ""),
+    ],
+)
+def test_draws_that_press_against_a_bound_are_told_from_those_near_it(fractions, end):
+    assert crowded_end(stats.norm.ppf(fractions.rvs(4000, random_state=0))) == end
