@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import io
 from pathlib import Path
+from typing import Any
 
+from sweep.cli.selecting import add_select, read_select
 from sweep.errors import InputError
 
 FORMATS = ("png", "svg", "pdf")
@@ -18,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="FIGURE", type=Path, required=True, help=".png, .svg or .pdf"
     )
     parser.add_argument(
-        "--kind", help="map, response, trajectories, elasticities, sobol, prcc, morris, diagram or curves"
+        "--kind",
+        help="such as map, response, trajectories, comparison, boxes, elasticities, sobol or diagram",
     )
     parser.add_argument(
         "--of",
@@ -28,14 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--x", metavar="NAME", help="the varied name along the horizontal axis")
     parser.add_argument("--y", metavar="NAME", help="the varied name along the vertical axis of a map")
-    parser.add_argument(
-        "--select",
-        metavar="NAME=VALUE",
-        action="append",
-        help="cut a dimension at the nearest value; repeatable",
-    )
+    add_select(parser)
     parser.add_argument("--curves", metavar="STORE", help="curves from 'sweep branch', to draw over a map")
     parser.add_argument("--unfinished", action="store_true", help="draw a run that has not finished")
+    _add_report_options(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -45,16 +44,23 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"'{output}' does not name a format for a figure.", "End it with .png, .svg or .pdf."
         )
-    select = dict(map(_assignment, arguments.select or ()))
+    select = read_select(arguments.select)
 
     import matplotlib
     from matplotlib.figure import Figure
 
     from sweep.plot.choice import draw
+    from sweep.result.outputs import split_outside_brackets
     from sweep.store.reading.opening import open_store
 
     dataset = open_store(arguments.store, unfinished=arguments.unfinished)
-    options = {key: getattr(arguments, key) for key in ("of", "x", "y", "curves")}
+    single = ("x", "y", "curves", "baseline", "reference", "mark", "where", "density")
+    options = {key: getattr(arguments, key) for key in single}
+    for key in ("of", "quantiles", "by", "pool", "contours"):
+        options[key] = [
+            word for text in getattr(arguments, key) or () for word in split_outside_brackets(text)
+        ]
+    options["contours"] = options["contours"] or arguments.contours is not None
     figure = draw(lambda: Figure(layout="constrained"), dataset, arguments.kind, select=select, **options)
     # Drawn in memory first, so that a failure leaves an earlier figure whole.
     content = io.BytesIO()
@@ -65,10 +71,24 @@ def execute(arguments: argparse.Namespace) -> None:
     print(f"Wrote {output}")
 
 
-def _assignment(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name.strip() and equals and value.strip()):
-        raise InputError(
-            f"--select {text} is not of the form NAME=VALUE.", "Write it like --select sigma=0.2."
-        )
-    return name.strip(), value.strip()
+def _add_report_options(parser: argparse.ArgumentParser) -> None:
+    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    parser.add_argument(
+        "--baseline", metavar="SCENARIO", help="draw each scenario minus this one, draw by draw"
+    )
+    parser.add_argument("--quantiles", **lists, metavar="LEVEL", help="of the bands, such as 0.1 0.5 0.9")
+    parser.add_argument(
+        "--by", **lists, metavar="NAME", help="a dimension of an array, or a name to keep apart"
+    )
+    parser.add_argument(
+        "--pool", **lists, metavar="NAME", help="scenario, or a table's column, to take together"
+    )
+    parser.add_argument(
+        "--reference", **lists, metavar="[LABEL=]VALUE", help="a line at a number or a parameter"
+    )
+    parser.add_argument("--mark", **lists, metavar="[LABEL=]TIME", help="an upright line at a time or a date")
+    parser.add_argument(
+        "--contours", nargs="*", metavar="LEVEL", help="labelled lines on a map (default: round)"
+    )
+    parser.add_argument("--where", metavar="CONDITION", help="draw the boxes of 'sweep discover' for this")
+    parser.add_argument("--density", metavar="SHARE", help="the least density of those boxes")

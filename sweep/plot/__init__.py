@@ -2,6 +2,8 @@
 
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.choice import figure
+from sweep.plot.comparisons import comparison
+from sweep.plot.discovered import boxes
 from sweep.plot.lines import response
 from sweep.plot.maps import heat_map, stability_map
 from sweep.plot.rankings import elasticities, morris, prcc, sobol
@@ -10,6 +12,8 @@ from sweep.plot.series import trajectories
 __all__ = [
     "bifurcation_curves",
     "bifurcation_diagram",
+    "boxes",
+    "comparison",
     "elasticities",
     "figure",
     "heat_map",

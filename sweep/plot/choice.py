@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,32 +11,53 @@ from matplotlib.figure import Figure
 
 from sweep.errors import InputError, suggest
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
-from sweep.plot.lines import CLASSES, response
+from sweep.plot.comparisons import array_output, comparison
+from sweep.plot.discovered import boxes
+from sweep.plot.groups import Names, listed
+from sweep.plot.guides import Guides
+from sweep.plot.layout import lay_out, share_legend, share_scale
+from sweep.plot.lines import response
 from sweep.plot.maps import class_map, heat_map
-from sweep.plot.rankings import METHODS, MOST_BARS, elasticities, has_indices, index_chart
+from sweep.plot.rankings import METHODS, elasticities, has_indices, index_chart
 from sweep.plot.selection import (
-    HEADLINE,
-    INTEGRATED,
     Result,
     Selection,
+    class_names,
+    full_name,
     labels_along,
     opened,
     points_of,
     thinned,
 )
-from sweep.plot.series import state_names, trajectories
-from sweep.plot.style import SIZE, SMALL, new_figure
+from sweep.plot.series import is_drawn_over_time, over_time, trajectories
+from sweep.plot.strata import array_named, overview
+from sweep.plot.style import new_figure
 from sweep.result.blocks import codes_of, point_dims, varied_coordinates
+from sweep.result.cells import cell_dims, scenario_name
+from sweep.result.metadata import metadata
+from sweep.result.outputs import Contents
+from sweep.result.selecting import narrowed
+from sweep.result.values import headline_outputs
 
+_OF_GROUPS = ("of", "select", "by", "pool", "baseline", "quantiles", "reference")
 # The options that each kind of picture takes.
 KINDS = {
-    "map": ("of", "x", "y", "curves", "select"),
-    "response": ("of", "x", "select"),
-    "trajectories": ("of", "select"),
+    "map": ("of", "x", "y", "curves", "select", "contours"),
+    "response": ("of", "x", "select", "reference"),
+    "trajectories": (*_OF_GROUPS, "mark"),
+    "comparison": _OF_GROUPS,
+    "boxes": ("where", "x", "y", "density", "select"),
     "elasticities": ("select",),
     "diagram": ("of", "x"),
     "curves": (),
     **dict.fromkeys(METHODS, ("of", "select")),
+}
+_PICTURES: dict[str, Callable[..., Axes]] = {
+    "map": heat_map,
+    "response": response,
+    "trajectories": trajectories,
+    "comparison": comparison,
+    "diagram": bifurcation_diagram,
 }
 _MOST_PANELS = 12
 
@@ -51,128 +71,162 @@ def figure(
     y: str | None = None,
     curves: Result | None = None,
     select: Selection = None,
+    by: Names = None,
+    pool: Names = None,
+    baseline: str | None = None,
+    quantiles: Sequence[float] | None = None,
+    reference: Guides = None,
+    mark: Guides = None,
+    contours: bool | Sequence[float] | None = None,
+    where: str | None = None,
+    density: float | None = None,
 ) -> Figure:
     """The picture that `sweep plot` draws, with a panel for each entry of `of`."""
-    return draw(new_figure, result, kind, of=of, x=x, y=y, curves=curves, select=select)
+    view = {"of": of, "x": x, "y": y, "curves": curves, "select": select, "where": where, "density": density}
+    groups = {"by": by, "pool": pool, "baseline": baseline, "quantiles": quantiles}
+    return draw(new_figure, result, kind, **view, **groups, reference=reference, mark=mark, contours=contours)
 
 
 def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **given: Any) -> Figure:
     dataset = opened(result)
-    options: dict[str, Any] = {
-        key: value for key, value in given.items() if isinstance(value, xr.Dataset) or value
-    }
-    subjects = [options["of"]] if isinstance(options.get("of"), str) else list(options.get("of", ()))
+    options = {key: value for key, value in given.items() if _is_given(value)}
+    subjects = listed(options.get("of"))
     kind = kind or _suitable_kind(dataset, subjects, options)
     if kind not in KINDS:
         raise InputError(f"There is no kind of picture '{kind}'.", suggest(kind, KINDS))
     for key in options.keys() - set(KINDS[kind]):
         raise InputError(f"A picture of the kind '{kind}' has no use for '{key}'.", "Leave it out.")
-    options.pop("of", None)
-    panels = subjects or _default_subjects(dataset, kind, options.get("select"))
+    if kind == "boxes" and "where" not in options:
+        raise InputError(
+            "Boxes confine the points where a condition holds.", 'Add --where "peak.I > 1000", say.'
+        )
+    asked = options.pop("of", None) and subjects
+    panels = [
+        (subject, options | cut)
+        for subject in asked or _default_subjects(dataset, kind, options)
+        for cut in _scenario_panels(dataset, kind, subject, options)
+    ]
     canvas = make_figure()
-    axes = _lay_out(canvas, dataset, kind, min(len(panels), _MOST_PANELS) if not subjects else len(panels))
-    for ax, subject in zip(axes, panels, strict=False):
-        _draw_panel(ax, dataset, kind, subject, options)
-    if len(axes) > 1 and (kind == "trajectories" or kind in METHODS):
-        _share_legend(canvas, axes, f"the first {len(axes)} of {len(panels)}" * (len(axes) < len(panels)))
+    axes = lay_out(
+        canvas,
+        narrowed(dataset, options.get("select")),
+        kind,
+        min(len(panels), max(_MOST_PANELS, len(subjects))),
+    )
+    for ax, (subject, own) in zip(axes, panels, strict=False):
+        _draw_panel(ax, dataset, kind, subject, own)
+    for subject in dict.fromkeys(subject for subject, _ in panels):
+        share_scale([ax for ax, (other, _) in zip(axes, panels, strict=False) if other == subject], kind)
+    note = f"the first {len(axes)} of {len(panels):,}" * (len(axes) < len(panels))
+    if len(axes) > 1 and kind in ("trajectories", "comparison", *METHODS):
+        share_legend(canvas, axes, note)
     return canvas
 
 
+def _is_given(value: Any) -> bool:
+    is_empty = isinstance(value, str | list | tuple | dict) and not value
+    return not (value is None or value is False or is_empty)
+
+
 def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[str, Any]) -> str:
-    if dataset.attrs.get("kind") in ("branches", "curves"):
-        return "diagram" if dataset.attrs["kind"] == "branches" else "curves"
-    if "y" in options or "curves" in options:
+    if (kind := metadata(dataset).kind) in ("branches", "curves"):
+        return "diagram" if kind == "branches" else "curves"
+    if "where" in options:
+        return "boxes"
+    if options.keys() & {"y", "curves", "contours"}:
         return "map"
-    if "x" not in options and set(subjects) <= set(labels_along(dataset, "output")):
+    is_grouped = bool(options.keys() & {"by", "pool", "baseline", "quantiles", "mark"})
+    if not (is_grouped or options.keys() & {"x", "reference"}) and set(subjects) <= set(
+        labels_along(dataset, "output")
+    ):
         for kind in METHODS:
             if has_indices(dataset, kind):
                 return kind
-    points = points_of(dataset, options.get("select"))
-    varied, is_grid = varied_coordinates(points), point_dims(points) != ("sample",)
+    return _kind_for_points(points_of(dataset, options.get("select")), subjects, options, is_grouped)
+
+
+def _kind_for_points(
+    points: xr.Dataset, subjects: Sequence[str], options: dict[str, Any], is_grouped: bool
+) -> str:
+    varied, is_grid = varied_coordinates(points), "sample" not in point_dims(points)
     if "x" in options:
-        return "map" if is_grid and len(varied) > 1 else "response"
-    if "trajectory" in points and "time" in points.dims:
-        is_class_map = is_grid and len(varied) > 1 and "stability" in points and not subjects
-        if not is_class_map and set(state_names(points, subjects)) <= set(labels_along(points, "state")):
-            return "trajectories"
-    if "elasticity" in points and (subjects == ["elasticity"] or not (varied or subjects)):
+        return "map" if is_grid and len(varied) > 1 and "reference" not in options else "response"
+    is_class_map = (
+        is_grid and len(varied) > 1 and len(class_names(points)) > 1 and not (subjects or is_grouped)
+    )
+    if not is_class_map and all(is_drawn_over_time(points, name) for name in subjects or [""]):
+        return "trajectories"
+    has_cells = bool(cell_dims(points)) and not (is_grid and varied)
+    if "elasticity" in points and (subjects == ["elasticity"] or not (varied or subjects or has_cells)):
         options.pop("of", None)
         return "elasticities"
+    is_array = any(array_output(points, full_name(points, name)) for name in subjects)
+    if (is_grouped or has_cells or is_array) and not set(subjects) & set(class_names(points)):
+        return "comparison"
     if not varied:
         fix = "'sweep info' prints its values. For a picture, add \"trajectory\" to 'record', or add [vary]."
         raise InputError("There is nothing to draw for a single point with this record.", fix)
-    return "map" if len(varied) > 1 else "response"
+    return "map" if len(varied) > 1 and "reference" not in options else "response"
 
 
-def _default_subjects(dataset: xr.Dataset, kind: str, select: Selection) -> Sequence[str | None]:
+def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> Sequence[str | None]:
     if kind in METHODS or kind == "trajectories":
-        return labels_along(dataset, "state" if kind == "trajectories" else "output") or [None]
-    if kind not in ("map", "response") or "stability" not in dataset:
+        shown = narrowed(dataset, options.get("select"))
+        return (overview(shown) if kind == "trajectories" else labels_along(shown, "output")) or [None]
+    if kind not in ("map", "response", "comparison"):
         return [None]
-    if not dataset.data_vars.keys() & {*HEADLINE, *INTEGRATED}:
-        return ["stability"]
-    return ["stability" if kind == "map" and _classes_tell(points_of(dataset, select)) else None]
+    points = points_of(dataset, options.get("select"))
+    contents = Contents.of(points)
+    if kind == "comparison":
+        dims = {name: contents.output(name, whole=True).free_dims for name in headline_outputs(points)}
+        labels = {
+            name: overview(points, totals=False) if dim == ("state",) else labels_along(points, dim[0])
+            for name, dim in dims.items()
+            if dim
+        }
+        return [f"{name}.{label}".rstrip(".") for name in dims for label in labels.get(name, [""])] or [None]
+    first, *others = class_names(points)
+    if not others or "contours" in options:
+        return [None]
+    if not any(one.checked or one.summary == "range" for one in contents.quantities.values()):
+        return [first]
+    return [first if kind == "map" and _classes_tell(points, first) else None]
 
 
-def _classes_tell(points: xr.Dataset) -> bool:
-    """In a closed model every point is non-isolated, and a map of R0 says more."""
-    few = thinned(points, 3) if point_dims(points) != ("sample",) else points.isel(sample=slice(100))
-    return bool((few["stability"] != codes_of(few["stability"])["nonisolated"]).any())
+def _classes_tell(points: xr.Dataset, name: str) -> bool:
+    """Whether a map of the classes is worth drawing. In a closed model every point is non-isolated."""
+    few = points.isel(sample=slice(100)) if "sample" in point_dims(points) else thinned(points, 3)
+    dull = codes_of(few[name]).get("nonisolated")
+    return dull is not None and bool((few[name] != dull).any())
 
 
-def _lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
-    is_small = kind == "trajectories" or kind in METHODS
-    columns = 1 if count == 1 or not is_small else 2 if count <= 8 or kind in METHODS else 3
-    rows = math.ceil(count / columns)
-    height = SIZE[1] if count == 1 else 2.0 if is_small else 3.6
-    if kind in METHODS or kind == "elasticities":
-        bars = min(dataset.sizes.get("factor" if kind in METHODS else "parameter", 0), MOST_BARS)
-        height = max(2.8 if count == 1 else 2.3, 1 + 0.24 * bars)
-    canvas.set_size_inches(SIZE[0], rows * height + 0.5 * (count > 1))
-    return [canvas.add_subplot(rows, columns, index + 1) for index in range(count)]
+def _scenario_panels(
+    dataset: xr.Dataset, kind: str, of: str | None, options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """The selection of each panel, where a picture shows one scenario at a time."""
+    dim, select = scenario_name(dataset), options.get("select", {})
+    is_stratified = kind == "trajectories" and array_named(dataset, over_time(dataset, of or "")[1])
+    if dim not in dataset.dims or dim in listed(options.get("pool")):
+        return [{}]
+    if not (is_stratified or kind in ("map", "boxes", "elasticities", *METHODS)):
+        return [{}]
+    names = labels_along(narrowed(dataset, {dim: select[dim]} if dim in select else None), dim)
+    return [{"select": {**select, dim: name}} for name in names if name != options.get("baseline")] or [{}]
 
 
 def _draw_panel(ax: Axes, dataset: xr.Dataset, kind: str, of: str | None, options: dict[str, Any]) -> None:
     if kind in METHODS:
         index_chart(kind, dataset, of, select=options.get("select"), ax=ax)
-    elif kind == "map" and of is not None and of in CLASSES:
+    elif kind == "map" and of is not None and "status" in dataset and of in class_names(dataset):
+        if "contours" in options:
+            raise InputError(f"'{of}' is a class, so it has no contours.", "Draw a number, such as R0.")
         class_map(dataset, of, ax=ax, **dict.fromkeys(("x", "y", "curves", "select")) | options)
-    elif kind == "elasticities":
-        elasticities(dataset, ax=ax, **options)
-    elif kind == "curves":
-        bifurcation_curves(dataset, ax=ax)
+    elif kind in _PICTURES:
+        _PICTURES[kind](dataset, of, ax=ax, **options)
     else:
-        pictures: dict[str, Callable[..., Axes]] = {
-            "map": heat_map,
-            "response": response,
-            "trajectories": trajectories,
-            "diagram": bifurcation_diagram,
+        whole: dict[str, Callable[..., Axes]] = {
+            "elasticities": elasticities,
+            "curves": bifurcation_curves,
+            "boxes": boxes,
         }
-        pictures[kind](dataset, of, ax=ax, **options)
-
-
-def _share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
-    """One legend under all the panels, and one title where theirs agree."""
-    entries: dict[str, Any] = {}
-    for ax in axes:
-        if legend := ax.get_legend():
-            entries |= zip(
-                (text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True
-            )
-            legend.remove()
-    if entries:
-        columns = max(1, min(4, 75 // (6 + max(map(len, entries)))))
-        canvas.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            fontsize=SMALL,
-        )
-    titles = {ax.get_title("left") for ax in axes}
-    shared = titles.pop() if len(titles) == 1 else ""
-    for ax in axes if shared else ():
-        ax.set_title("", loc="left")
-    if heading := "; ".join(filter(None, [shared, note])):
-        canvas.suptitle(heading, fontsize=SMALL)
+        whole[kind](dataset, ax=ax, **options)

@@ -11,37 +11,29 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from sweep.plot.selection import INTEGRATED
-from sweep.result.blocks import blocks, codes_of
-from sweep.result.flags import run_totals
-from sweep.study.summary import FLAGGED
+from sweep.plot.selection import class_names
+from sweep.result.blocks import blocks, codes_of, point_dims
+from sweep.result.metadata import metadata
+from sweep.result.outputs import Contents, OutputName
+from sweep.result.values import usable_values
 
 _MARKERS = {"inaccurate": "^", "negative": "v", "failed": "X", "undetermined": "s"}
 _CELLS = 25  # along each axis; a cell gets one mark however many flagged points it holds
 
 
-def is_flagged(dataset: xr.Dataset) -> NDArray[np.bool_]:
-    codes = codes_of(dataset["status"])
-    return np.isin(dataset["status"].values, [codes[meaning] for meaning in FLAGGED])
-
-
-def trusted_values(dataset: xr.Dataset, array: xr.DataArray) -> NDArray[np.float64]:
-    """The values, with NaN where they are infinite or come from a flagged integration."""
-    values = np.array(array.values, dtype=float)
-    values[np.isinf(values)] = np.nan
-    if array.name in INTEGRATED:
-        values[is_flagged(dataset)] = np.nan
-    return values
+def trusted_values(dataset: xr.Dataset, output: OutputName) -> NDArray[np.float64]:
+    """The values over the points, with NaN where they are infinite, flagged or not selected."""
+    return usable_values(dataset, output).transpose(*point_dims(dataset)).values
 
 
 def mark_flagged(ax: Axes, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
     """Marks on a map of two varied names, or along the foot of the axes of one. Set the scales first."""
-    flags = [("status", meaning) for meaning in FLAGGED]
-    flags += [("stability", "undetermined")] * ("stability" in dataset)
+    held, counts = Contents.of(dataset).quantities, metadata(dataset).totals.counts
+    flags = [(name, meaning) for name in reversed(class_names(dataset)) for meaning in held[name].doubtful]
     ax.autoscale_view()
     handles: list[Artist] = []
     for variable, meaning in flags:
-        if run_totals(dataset).get("counts", {}).get(variable, {}).get(meaning) == 0:
+        if counts.get(variable, {}).get(meaning) == 0:
             continue
         count, places = _places(ax, dataset[variable], meaning, names)
         if count:
@@ -50,7 +42,7 @@ def mark_flagged(ax: Axes, dataset: xr.Dataset, names: Sequence[str]) -> list[Ar
                 places[1] if len(names) == 2 else np.zeros(places.shape[1]),
                 transform=ax.transData if len(names) == 2 else ax.get_xaxis_transform(),
                 linestyle="none",
-                marker=_MARKERS[meaning],
+                marker=_MARKERS.get(meaning, "D"),
                 markersize=5,
                 markerfacecolor="black",
                 markeredgecolor="white",

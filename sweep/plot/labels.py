@@ -10,8 +10,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from sweep.plot.style import plain, tied
+from sweep.plot.style import in_words, plain, tied
+from sweep.plot.typesetting import typeset
+from sweep.records.registry import quantities
 from sweep.result.blocks import typed_name
+from sweep.result.cells import scenario_name
+from sweep.result.metadata import metadata
+from sweep.result.outputs import Contents, OutputName, split_output
 
 R0 = "R\u2080"
 _LABEL_WIDTH = 46
@@ -20,45 +25,55 @@ _CHARACTERS_PER_INCH = 12.5
 
 def facts(dataset: xr.Dataset) -> Mapping[str, Any]:
     """The model's names, values, infected states and time unit, which a study leaves in its result."""
-    return dataset.attrs.get("labels", {})
+    return vars(metadata(dataset).facts)
 
 
 def name_label(dataset: xr.Dataset, name: str, prefix: str = "", width: int = _LABEL_WIDTH) -> str:
-    """Such as "beta: transmission rate (1/day)", for a parameter, a state or an observed name."""
-    described = facts(dataset).get("names", {}).get(name, {})
-    meaning = (
-        f": {textwrap.shorten(described['long_name'], 80, placeholder='...')}"
-        if "long_name" in described
-        else ""
-    )
-    return plain(f"{prefix}{name}{meaning}{_bracketed(described.get('units'))}", width)
+    """Such as "β: transmission rate (1/day)", for a parameter, a state or an observed name."""
+    about = textwrap.shorten(metadata(dataset).facts.about(name), 80, placeholder="...")
+    meaning = f": {about}" * bool(about)
+    return plain(f"{prefix}{typeset(name)}{meaning}{_bracketed(metadata(dataset).facts.unit(name))}", width)
 
 
 def shared_unit_label(dataset: xr.Dataset, names: Iterable[str]) -> str:
-    units = {facts(dataset).get("names", {}).get(name, {}).get("units") for name in names}
+    units = set(map(metadata(dataset).facts.unit, names))
     return plain(f"value{_bracketed(units.pop() if len(units) == 1 else None)}")
 
 
 def time_label(dataset: xr.Dataset, words: str = "time") -> str:
-    return plain(f"{words}{_bracketed(facts(dataset).get('time_unit'))}", _LABEL_WIDTH)
+    return plain(f"{words}{_bracketed(metadata(dataset).facts.time_unit)}", _LABEL_WIDTH)
 
 
 def quantity_label(dataset: xr.Dataset, of: str) -> str:
-    variable, _, name = of.partition(".")
-    if variable in ("final", "peak", "equilibrium", "trajectory"):
-        return name_label(dataset, name, "" if variable == "trajectory" else f"{variable} ")
-    if variable == "peak_time":
-        return time_label(dataset, f"time of the peak of {name}")
-    if variable == "elasticity":
-        return plain(f"elasticity of {R0} to {name}", _LABEL_WIDTH)
-    if variable == "threshold" and (solved := dataset.attrs.get("study", {}).get("threshold", {})):
-        names = [solved["parameter"]] if isinstance(solved["parameter"], str) else solved["parameter"]
-        if len(names) == 1:
-            return name_label(dataset, names[0], f"{R0} = 1 at ")
-    if variable == "R0":
-        return f"basic reproduction number {R0}"
-    attrs = dataset[variable].attrs
-    return plain(f"{attrs.get('long_name', variable)}{_bracketed(name)}", _LABEL_WIDTH)
+    """The label of an axis that shows the output `of`, which the result need not hold."""
+    variable, rest = split_output(of)
+    if variable in dataset.data_vars and "status" in dataset:
+        return output_label(dataset, Contents.of(dataset).output(of))
+    return output_label(dataset, OutputName(quantities()[variable], variable), name=rest)
+
+
+def output_label(dataset: xr.Dataset, output: OutputName, width: int = _LABEL_WIDTH, name: str = "") -> str:
+    """An output in words, with its unit. `name` stands in for its label, as an array's does."""
+    quantity, name = output.quantity, name or "".join(output.labels[-1:])
+    attrs = dataset[output.variable].attrs if output.variable in dataset else {}
+    if output.code is not None:
+        return plain(f"share that is {in_words(name)}", width)
+    if "{}" not in quantity.label:
+        words = (quantity.label or quantity.about).replace("R0", R0) + _bracketed(name)
+        first, space, rest = words.partition(" ")
+        return plain(f"{typeset(first)}{space}{rest}{_bracketed(attrs.get('units'))}", width)
+    before, _, after = quantity.label.partition("{}")
+    if quantity.unit_of == "label" and not after:
+        return name_label(dataset, name, before, width)
+    unit = {"label": metadata(dataset).facts.unit(name), "time": metadata(dataset).facts.time_unit}.get(
+        quantity.unit_of
+    )
+    return plain(f"{before}{typeset(name)}{after}{_bracketed(unit or attrs.get('units'))}", width)
+
+
+def minus(label: str, baseline: str | None) -> str:
+    """The label of an axis of differences from a baseline."""
+    return label if baseline is None else f"{label},\nchange from {plain(baseline)}"
 
 
 def is_log(dataset: xr.Dataset, name: str) -> bool:
@@ -70,7 +85,7 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
     for axis, set_scale, name in ((ax.xaxis, ax.set_xscale, x), (ax.yaxis, ax.set_yscale, y)):
         if name is None:
             continue
-        prefix = "initial " if typed_name(dataset, name) in facts(dataset).get("states", ()) else ""
+        prefix = "initial " if typed_name(dataset, name) in metadata(dataset).facts.states else ""
         axis.set_label_text(name_label(dataset, typed_name(dataset, name), prefix, room_along(ax, axis)))
         if is_log(dataset, name):
             set_scale("log")
@@ -81,7 +96,7 @@ def label_varied(ax: Axes, dataset: xr.Dataset, x: str, y: str | None = None) ->
 
 
 def tidy_log_ticks(axis: Any, low: float, high: float) -> None:
-    """Over few decades, matplotlib labels one tick, or so many that they collide."""
+    """Spaces the ticks of a short log axis, where matplotlib labels one, or so many that they collide."""
     if low > 0 and high / low < 80:
         steps = (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 4, 6, 8)
         axis.set_major_locator(LogLocator(subs=steps) if high / low > 3 else MaxNLocator(5))
@@ -90,13 +105,17 @@ def tidy_log_ticks(axis: Any, low: float, high: float) -> None:
 
 
 def values_text(dataset: xr.Dataset, names: Iterable[str]) -> str:
-    """Such as "sigma = 0.2, phi = 0.01", for coordinates that have one value here."""
-    return ", ".join(tied(f"{typed_name(dataset, name)} = {float(dataset[name]):.4g}") for name in names)
+    """Such as "schools, phi = 0.01", for coordinates that have one value here."""
+    values = {name: dataset[name].values.item() for name in names}
+    return ", ".join(
+        value if isinstance(value, str) else tied(f"{typeset(typed_name(dataset, name))} = {value:.4g}")
+        for name, value in values.items()
+    )
 
 
 def slice_text(dataset: xr.Dataset) -> str:
     """The values at which the dimensions that a figure does not show were cut."""
-    names = (*dataset.attrs.get("varied", ()), "time", "branch")
+    names = dict.fromkeys((scenario_name(dataset), *metadata(dataset).varied, "time", "branch"))
     return values_text(dataset, [name for name in names if name in dataset.coords and not dataset[name].ndim])
 
 

@@ -15,22 +15,33 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from sweep.errors import InputError
-from sweep.plot.labels import R0, slice_text, time_label
+from sweep.plot.guides import label_time
+from sweep.plot.labels import R0, slice_text
 from sweep.plot.selection import (
     MOST_SAMPLES,
     Result,
     Selection,
+    cut_at_own,
+    cut_to,
     labels_along,
     opened,
     points_of,
     position,
     recorded,
     scattered,
-    selected,
 )
 from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, open_frame, plain
+from sweep.plot.typesetting import typeset
+from sweep.records.registry import quantities
+from sweep.result.blocks import BLOCK_VALUES
+from sweep.result.cells import draw_dims
+from sweep.result.outputs import split_output
+from sweep.result.selecting import narrowed
+from sweep.result.values import selected_points
+from sweep.sensitivity.outputs import is_over_time
 
 MOST_BARS = 24
+_ROUND_OFF = 1e-12
 _BAR_COLOURS = ("#56B4E9", "#E69F00")
 
 
@@ -61,23 +72,31 @@ class _Bars:
 def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = None) -> Axes:
     """The elasticity of R0 to each parameter: at one point, or its median and spread over many."""
     dataset = points_of(result, select)
-    recorded(dataset, "elasticity")
-    values = scattered(dataset[["status", "elasticity"]], MOST_SAMPLES)["elasticity"].values
-    defined = values[np.isfinite(values).all(axis=1)]
+    dataset = cut_to(dataset, draw_dims(dataset))
+    name = str(recorded(dataset, "elasticity").name)
+    most = max(min(MOST_SAMPLES, BLOCK_VALUES // max(dataset.sizes["parameter"], 1)), 100)
+    shown = scattered(dataset[["status", name]], most)
+    values = shown[name].variable.where(selected_points(shown)).values
+    # A parameter that a scenario works out from others has no elasticity there.
+    known = np.isfinite(values).any(axis=0)
+    defined = values[np.isfinite(values[:, known]).all(axis=1)]
     ax = axes_or_new(ax)
     ax.set_xlabel(f"elasticity of {R0}")
-    if not defined.size:
+    if not (defined.size and known.any()):
         return _explain(ax, "The elasticities are undefined: R0 is zero, infinite or undefined.")
+    matters = known & (np.abs(defined) > _ROUND_OFF).any(axis=0)
+    matters = matters if matters.any() else known
+    defined, names = defined[:, matters], np.array(labels_along(dataset, "parameter"))[matters].tolist()
     total, notes, handles = dataset["status"].size, [slice_text(dataset)], list[Artist]()
     bars = _Bars("median", np.median(defined, axis=0), tuple(np.quantile(defined, (0.05, 0.95), axis=0)))
-    drawn, cut = _draw_bars(
-        ax, labels_along(dataset, "parameter"), [bars] if total > 1 else [_Bars("", values[0])]
-    )
+    drawn, cut = _draw_bars(ax, names, [bars] if total > 1 else [_Bars("", defined[0])])
     if total > 1:
         handles = [*drawn, _whisker("5% to 95%")]
         notes.append(
             f"{total:,} points" if len(defined) == total else f"{len(defined):,} of {total:,} points"
         )
+    if zeros := int(np.count_nonzero(known & ~matters)):
+        notes.append(f"{zeros:,} more {'is' if zeros == 1 else 'are'} 0")
     legend_beside(ax, handles, "; ".join(filter(None, [*notes, cut])))
     return ax
 
@@ -104,18 +123,18 @@ def has_indices(dataset: xr.Dataset, kind: str) -> bool:
 
 
 def index_chart(kind: str, result: Result, of: str | None, *, select: Selection, ax: Axes | None) -> Axes:
-    dataset, method = selected(opened(result), select), METHODS[kind]
+    dataset, method = narrowed(opened(result), select), METHODS[kind]
     if not has_indices(dataset, kind):
         fix = f'Run a study with kind = "{method.design}" under [design] and a [sensitivity] table.'
         raise InputError(f"This result has no {kind} indices.", fix)
+    dataset = cut_at_own(dataset, [str(dim) for dim in dataset["indices_note"].dims if dim != "output"])
     of = of or labels_along(dataset, "output")[0]
     one = dataset.isel(output=position(dataset, "output", of))
-    if not of.startswith("trajectory.") and "time" in one.coords:
+    if not is_over_time(of) and "time" in one.coords:
         one = (one.isel(time=0) if "time" in one.dims else one).drop_vars("time")
     ax = axes_or_new(ax)
     series = [_bars(one, variable, label) for variable, label in method.variables.items()]
-    words = of.replace("peak_time.", "peak time of ").replace(".", " ").removeprefix("trajectory ")
-    label = f"{method.axis} {R0 if of == 'R0' else words}"
+    label = f"{method.axis} {_in_words(of)}"
     ax.set_xlabel(plain(label, 40))
     if np.isnan(series[0].values).all():
         return _explain(ax, str(one["indices_note"].values) or "These indices are undefined.")
@@ -130,6 +149,15 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Selection,
     notes = [slice_text(one), cut, f"{flagged:,} flagged runs" * (flagged > 0)]
     legend_beside(ax, handles, "; ".join(filter(None, notes)))
     return ax
+
+
+def _in_words(of: str) -> str:
+    """An output in a few words, with no unit."""
+    variable, rest = split_output(of)
+    pattern = quantities()[variable].label if variable in quantities() else ""
+    return (
+        pattern.format(typeset(rest)) if "{}" in pattern else f"{variable.replace('R0', R0)} {rest}".strip()
+    )
 
 
 def _bars(dataset: xr.Dataset, variable: str, label: str) -> _Bars:
@@ -159,7 +187,7 @@ def _draw_bars(ax: Axes, names: Sequence[str], series: Sequence[_Bars]) -> tuple
             ax.hlines(rows, bars.bounds[0][order], bars.bounds[1][order], color="black", linewidth=1)
         handles.append(Patch(color=colour, label=bars.label))
     ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.set_yticks(range(order.size), [plain(names[index], 24) for index in order], fontsize=SMALL)
+    ax.set_yticks(range(order.size), [plain(typeset(names[index]), 24) for index in order], fontsize=SMALL)
     ax.set_ylim(order.size - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=5)
     open_frame(ax)
@@ -169,7 +197,7 @@ def _draw_bars(ax: Axes, names: Sequence[str], series: Sequence[_Bars]) -> tuple
 
 def _leading_over_time(indices: xr.DataArray) -> tuple[NDArray[np.intp], str]:
     """The same factors for every trajectory, so that each keeps its colour from one panel to the next."""
-    over_time = [label.startswith("trajectory.") for label in map(str, indices["output"].values)]
+    over_time = [is_over_time(label) for label in map(str, indices["output"].values)]
     sizes = np.nan_to_num(np.abs(indices.values[over_time])).mean(axis=2)
     shares = sizes / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
     return _ranked(shares.T, len(LINE_COLOURS))
@@ -179,8 +207,8 @@ def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars, order: NDArray[n
     times, names, handles = dataset["time"].values, labels_along(dataset, "factor"), list[Artist]()
     for index, colour in zip(order, LINE_COLOURS, strict=False):
         ax.fill_between(times, bars.bounds[0][index], bars.bounds[1][index], color=colour, alpha=0.2, lw=0)
-        handles += ax.plot(times, bars.values[index], color=colour, label=plain(names[index], 24))
-    ax.set_xlabel(time_label(dataset))
+        handles += ax.plot(times, bars.values[index], color=colour, label=plain(typeset(names[index]), 24))
+    label_time(ax, dataset)
     open_frame(ax)
     unsettled = bars.unsettled is not None and bars.unsettled[order].any()
     label = "bounds (not converged)" if unsettled else "bounds over time"
@@ -192,7 +220,7 @@ def _whisker(label: str) -> Line2D:
 
 
 def _explain(ax: Axes, reason: str) -> Axes:
-    """Empty axes would pass for indices of zero."""
+    """Axes that give the reason for having no bars. Empty ones would pass for indices of zero."""
     ax.text(0.5, 0.5, plain(reason, 36), ha="center", va="center", fontsize=SMALL, transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
     return ax

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from sweep.errors import InputError, Place, suggest
-from sweep.plot.labels import facts, is_log
+from sweep.errors import InputError, suggest
+from sweep.records.registry import quantities
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
+from sweep.result.conditions import is_text, labels_meant, nearest
+from sweep.result.metadata import metadata
+from sweep.result.outputs import Contents, OutputName, label_key
+from sweep.result.selecting import Result as Result
+from sweep.result.selecting import Select, narrowed
+from sweep.result.values import numeric, output_dims
 from sweep.store.reading.opening import as_recorded, open_store
 from sweep.text.names import canonical
-from sweep.text.numbers import number
 
-Result: TypeAlias = xr.Dataset | str | os.PathLike[str]
-Selection: TypeAlias = Mapping[str, Any] | None
+Selection = Select
 
-INTEGRATED = ("final", "peak", "peak_time", "trajectory")
-HEADLINE = ("R0", "R0_periodic", "threshold")
 MOST_CELLS = 1500  # along one side of a map: more than a page has dots
 MOST_SAMPLES = 20_000
-_LABELLED_DIMS = ("state", "parameter")
 
 
 def opened(result: Result) -> xr.Dataset:
+    """The dataset of a store, or the one that is given."""
     dataset = as_recorded(result) if isinstance(result, xr.Dataset) else open_store(result)
-    for dim in (*_LABELLED_DIMS, "output", "factor"):
-        if dim in dataset.coords and dim not in dataset.dims:
+    for dim in ("state", "parameter", "measure", "output", "factor"):
+        if dim in dataset.coords and not dataset[dim].ndim and is_text(dataset[dim].variable):
             raise InputError(f"The dimension '{dim}' has been cut away.", "Keep it, and choose with 'of'.")
     return dataset
 
@@ -42,22 +42,8 @@ def points_of(result: Result, select: Selection) -> xr.Dataset:
             "This picture needs the result of a run, with its 'status'.",
             "Give the whole dataset from 'sweep run'.",
         )
-    dataset = selected(dataset, select)
+    dataset = narrowed(dataset, select)
     return dataset.isel({dim: 0 for dim in point_dims(dataset) if dataset.sizes[dim] == 1})
-
-
-def selected(dataset: xr.Dataset, select: Selection) -> xr.Dataset:
-    dims = [str(dim) for dim in dataset.dims if dataset[dim].dtype.kind in "fiu"]
-    for name, written in (select or {}).items():
-        dim = stored_name(dataset, name, dims, "a dimension to select along")
-        value, values = number(written, Place(key=f"select {name}")), dataset[dim].values
-        low, high = values.min(), values.max()
-        if not low - 1e-3 * abs(low) <= value <= high + 1e-3 * abs(high):
-            raise InputError(
-                f"{name} = {value:g} is outside this result.", f"Choose from {low:g} to {high:g}."
-            )
-        dataset = dataset.isel({dim: _nearest(dataset, dim, value)})
-    return dataset
 
 
 def stored_name(dataset: xr.Dataset, name: str, among: Sequence[str], role: str) -> str:
@@ -85,20 +71,25 @@ def choose_axes(dataset: xr.Dataset, wanted: Sequence[str | None]) -> list[str]:
 
 
 def cut_to(dataset: xr.Dataset, kept: Sequence[str]) -> xr.Dataset:
-    """Cuts a grid's other dimensions nearest to the model's own values."""
-    nominal = facts(dataset).get("values", {})
-    others = [dim for dim in point_dims(dataset) if dim != "sample" and dim not in kept]
-    return dataset.isel(
-        {dim: _nearest(dataset, dim, nominal.get(typed_name(dataset, dim), 0)) for dim in others}
-    )
+    """The points with the other axes cut nearest to the model's own values, and at the first scenario."""
+    return cut_at_own(dataset, [dim for dim in point_dims(dataset) if dim != "sample" and dim not in kept])
+
+
+def cut_at_own(dataset: xr.Dataset, dims: Sequence[str]) -> xr.Dataset:
+    """The dataset with these dimensions cut as `cut_to` cuts them."""
+    cuts = {}
+    for dim in dims:
+        labels, own = dataset[dim].variable, metadata(dataset).facts.values.get(typed_name(dataset, dim), 0)
+        cuts[dim] = 0 if is_text(labels) else nearest(labels, own)
+    return dataset.isel(cuts)
 
 
 def thinned(dataset: xr.Dataset, most_cells: int = MOST_CELLS) -> xr.Dataset:
     """A grid at evenly spread rising values that include both ends, or a sample of a sampled design."""
-    if point_dims(dataset) == ("sample",):
+    if "sample" in point_dims(dataset):
         return scattered(dataset, MOST_SAMPLES)
     indices = {}
-    for dim in point_dims(dataset):
+    for dim in (dim for dim in point_dims(dataset) if not is_text(dataset[dim].variable)):
         order = np.argsort(dataset[dim].values)
         indices[dim] = order[np.linspace(0, order.size - 1, min(order.size, most_cells)).round().astype(int)]
     return dataset.isel(indices)
@@ -117,49 +108,43 @@ def scattered(dataset: xr.Dataset, most: int) -> xr.Dataset:
 
 
 def recorded(dataset: xr.Dataset, variable: str) -> xr.DataArray:
-    if variable not in dataset.data_vars:
-        record = {"peak_time": "peak", "equilibrium": "equilibria"}.get(variable, variable)
-        raise InputError(f"This result has no '{variable}'.", f"Add '{record}' to the study's 'record'.")
-    return dataset[variable]
+    """A variable of the result, or an error that says how to record it."""
+    return dataset[Contents.of(dataset).output(variable, whole=True).variable]
 
 
 def full_name(dataset: xr.Dataset, of: str | None) -> str:
-    """A quantity as "variable.label". A state alone means its final value; nothing means the likeliest."""
-    of = canonical(of) if of else next((name for name in HEADLINE if name in dataset.data_vars), None)
-    if of is not None and (of in dataset.data_vars or of not in labels_along(dataset, "state")):
+    """An output as "variable.label". A state alone means its final value; nothing means the likeliest."""
+    contents = Contents.of(dataset)
+    held = sorted(contents.quantities.values(), key=lambda one: (not one.critical_at_one, one.name))
+    of = canonical(of) if of else next((one.name for one in held if one.summary == "range"), None)
+    if of is not None and (of in dataset.data_vars or not labels_meant(of, labels_along(dataset, "state"))):
         return of
-    for variable in ("final", "peak", "trajectory", "equilibrium"):
-        if variable in dataset.data_vars:
-            return f"{variable}.{of or main_state(dataset)}"
+    for name in (name for name in quantities() if name in contents.quantities):
+        dims = contents.quantities[name].dims
+        if "state" in dims and contents.quantities[name].unit_of == "label":
+            return f"{name}.{of or main_state(dataset)}"
+        if of is None and len(dims) == 1 and contents.quantities[name].checked:
+            return f"{name}.{labels_along(dataset, dims[0])[0]}" if dims != ("time",) else name
     raise InputError("This result has no quantity to draw.", "Add 'R0' or 'final' to the study's 'record'.")
 
 
-def quantity(dataset: xr.Dataset, of: str) -> tuple[xr.Dataset, xr.DataArray]:
-    """One number for each point, and the dataset as it was cut for that."""
-    variable, *labels = of.split(".")
-    dims = point_dims(dataset)
-    choices = [
-        str(name)
-        for name, array in dataset.data_vars.items()
-        if array.dtype.kind == "f" and set(dims) <= set(array.dims)
-    ]
-    if variable not in choices:
-        if variable in (*INTEGRATED, "R0", "elasticity", "threshold", "equilibrium"):
-            recorded(dataset, variable)
-        raise InputError(
-            f"'{variable}' is not a number that this result records.", suggest(variable, choices)
-        )
-    labelled = [str(dim) for dim in dataset[variable].dims if dim in _LABELLED_DIMS]
-    if len(labels) != len(labelled):
-        example = ".".join([variable, *(labels_along(dataset, dim)[0] for dim in labelled)])
-        raise InputError(f"'{of}' is not one number for each point.", f"Write it like '{example}'.")
-    if "time" in dataset[variable].dims:
+def output_at(dataset: xr.Dataset, of: str) -> tuple[xr.Dataset, OutputName]:
+    """An output with one number for each point, and the dataset as it was cut for that: at its last time."""
+    if "time" in Contents.of(dataset).output(of).free_dims:
         dataset = dataset.isel(time=-1)
-    positions = {dim: position(dataset, dim, label) for dim, label in zip(labelled, labels, strict=True)}
-    array = dataset[variable].isel(positions)
-    for dim in set(array.dims) - set(dims):
+    output = numeric(Contents.of(dataset).output(of))
+    if not set(point_dims(dataset)) <= set(dataset[output.variable].dims):
+        raise InputError(f"'{of}' is not a number for each point.", "Name an output such as R0 or final.I.")
+    for dim in output_dims(output):
         raise InputError(f"'{of}' has a value for each {dim}.", f"Select one, such as {dim}=0.")
-    return dataset, array
+    return dataset, output
+
+
+def class_names(dataset: xr.Dataset) -> list[str]:
+    """The variables that give each point a class, with `status` last."""
+    held = Contents.of(dataset).quantities
+    names = [name for name in quantities() if name in held and held[name].flags and not held[name].dims]
+    return names[1:] + names[:1]
 
 
 def labels_along(dataset: xr.Dataset, dim: str) -> list[str]:
@@ -168,19 +153,18 @@ def labels_along(dataset: xr.Dataset, dim: str) -> list[str]:
 
 def position(dataset: xr.Dataset, dim: str, label: str) -> int:
     labels = labels_along(dataset, dim)
-    if canonical(label) not in labels:
+    keys = labels if label in labels else list(map(label_key, labels))
+    if (key := label if label in labels else label_key(label)) not in keys:
         raise InputError(f"This result has no {dim} '{label}'.", suggest(label, labels))
-    return labels.index(canonical(label))
+    return keys.index(key)
 
 
 def main_state(dataset: xr.Dataset) -> str:
-    """The state that a reader most likely wants to see."""
+    """The state that a reader most likely wants to see. Beside arrays, that is the first observed total."""
     states = labels_along(dataset, "state")
-    infected = [name for name in facts(dataset).get("infected", ()) if name in states]
-    return "I" if "I" in infected else (infected or states)[0]
-
-
-def _nearest(dataset: xr.Dataset, dim: str, value: float) -> int:
-    values = dataset[dim].values
-    distances = np.log(values / value) if is_log(dataset, dim) and value > 0 else values - value
-    return int(np.abs(distances).argmin())
+    own, held = set(metadata(dataset).facts.states), set(states)
+    infected = [name for name in metadata(dataset).facts.infected if name in held]
+    totals = [
+        name for name in states if metadata(dataset).facts.arrays and name not in own and "[" not in name
+    ]
+    return "I" if "I" in infected else (totals or infected or states)[0]

@@ -6,11 +6,15 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib import patheffects
+import numpy as np
+from matplotlib import colormaps, patheffects
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import offset_copy
 
 SIZE = (6.8, 4.4)  # inches: the width of a journal's page
 SMALL = 9  # points
@@ -44,7 +48,7 @@ _WORDS = {"disease_free": "disease-free", "unstable": "none stable", "nonisolate
 
 
 def new_figure() -> Figure:
-    """Known to pyplot, so that a notebook or `plt.show()` displays it."""
+    """A figure that pyplot knows, so that a notebook or `plt.show()` displays it."""
     from matplotlib import pyplot  # it picks a backend, which the command has no use for
 
     return pyplot.figure(figsize=SIZE, layout="constrained")
@@ -75,7 +79,7 @@ def swatch(colour: str, label: str) -> Patch:
 
 
 def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
-    """Outside the axes, where it can hide no data."""
+    """A legend outside the axes, where it can hide no data."""
     _title(ax, title)
     if handles:
         where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
@@ -83,13 +87,45 @@ def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
 
 
 def legend_above(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
-    """For axes with a colour bar beside them. The title goes in the legend, so the two cannot collide."""
+    """A legend over axes that have a colour bar. It holds the title, so the two cannot collide."""
     if not handles:
         _title(ax, title)
         return
     where: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
     heading: dict[str, Any] = {"title": plain(title, 70), "title_fontsize": SMALL, "alignment": "left"}
     ax.legend(handles=handles, frameon=False, fontsize=SMALL, ncols=3, columnspacing=1.2, **where, **heading)
+
+
+def legend_below(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
+    """A legend under the axes, for long labels."""
+    _title(ax, title)
+    below = offset_copy(ax.transAxes, ax.figure, y=-0.5)  # type: ignore[arg-type]
+    where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
+    ax.legend(handles=handles, frameon=False, fontsize=SMALL, borderaxespad=0, **where)
+
+
+def class_colour(meaning: str, code: int) -> str:
+    """The colour of a class, or for one that has none of its own, of its code."""
+    return CLASS_COLOURS.get(meaning, LINE_COLOURS[(code - 1) % len(LINE_COLOURS)])
+
+
+def ramp(count: int) -> list[Any]:
+    """Colours that run in order, for more series than there are distinct ones."""
+    return list(colormaps["viridis"](np.linspace(0, 0.92, count)))
+
+
+def name_ticks(axis: Axis, names: Sequence[str], most: int) -> None:
+    """Names at the positions 0, 1, ..., thinned to at most `most`."""
+    shown = range(0, len(names), -(-len(names) // max(most, 1)))
+    axis.set_ticks(shown, [plain(names[at], 32) for at in shown], fontsize=SMALL)
+    if axis.axis_name == "x" and len(shown) * max(len(names[at]) + 2 for at in shown) > 60:  # type: ignore[attr-defined]
+        axis.set_tick_params(labelrotation=90)
+
+
+def readable_numbers(axis: Axis) -> None:
+    """Ticks as whole numbers with commas, where an offset or a power would meet a title."""
+    axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 2.5, 5, 10)))
+    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x + 0:,.10g}".replace("-", "\u2212")))
 
 
 def open_frame(ax: Axes) -> None:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from sweep.design.streams import Floats
 from sweep.records.stage import ERROR, STATUS
-from sweep.result.blocks import Block
-from sweep.result.cells import baseline_of, cell_dims, draw_dims
+from sweep.result.blocks import Block, point_dims
+from sweep.result.cells import baseline_of, cell_dims
 from sweep.result.outputs import OutputName
 from sweep.result.values import (
     EQUILIBRIUM_TYPE,
@@ -42,11 +42,13 @@ class Piece:
 class Draws:
     """An output as series of draws: one for each cell, and each time or label that the output leaves free."""
 
-    def __init__(self, dataset: xr.Dataset, output: OutputName, baseline: str | None = None) -> None:
+    def __init__(
+        self, dataset: xr.Dataset, output: OutputName, baseline: str | None, pooled: Sequence[str]
+    ) -> None:
         self.output = output
-        self.sizes = {dim: dataset.sizes[dim] for dim in (*cell_dims(dataset), *output_dims(output))}
-        self._cells = cell_dims(dataset)
-        self._draws = {dim: dataset.sizes[dim] for dim in draw_dims(dataset)}
+        self._cells = [dim for dim in cell_dims(dataset) if dim not in pooled]
+        self.sizes = {dim: dataset.sizes[dim] for dim in (*self._cells, *output_dims(output))}
+        self._draws = {dim: dataset.sizes[dim] for dim in point_dims(dataset) if dim not in self._cells}
         self.count = math.prod(self._draws.values())
         self._baseline = None if baseline is None else baseline_of(dataset, baseline)
         self._chunks = dataset[STATUS.name].encoding.get("preferred_chunks", {})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -43,33 +43,33 @@ def describe_boxes(found: xr.Dataset) -> str:
             f"{cell_text(one, dims)}: " * bool(dims)
             + f"{found.attrs['where']} at {cases:,} of {points:,} points"
         )
-        lines.append(heading + f" ({_percent(cases / points)})" * bool(points) if points else heading)
+        lines.append(heading + f" ({percent(cases / points)})" * bool(points) if points else heading)
         for box in np.flatnonzero(np.isfinite(one["coverage"].values)):
             lines += _box_lines(one.isel(box=box))
         lines += [f"  {note}" for note in [str(one["note"].item())] if note]
     return "\n".join(lines)
 
 
-def limit_text(name: str, low: float, high: float) -> str:
-    """Such as "0.2 <= beta <= 0.31". An infinite end is left out."""
-    if math.isinf(high):
-        return f"{name} >= {low:.4g}"
-    return f"{low:.4g} <= " * math.isfinite(low) + f"{name} <= {high:.4g}"
+def limit_texts(box: xr.Dataset, spelt: Callable[[str], str] = str) -> list[str]:
+    """A box's limits, such as "0.2 <= beta <= 0.31" or "gamma >= 0.1"."""
+    texts = []
+    for factor in np.flatnonzero(box["restricted"].values.any(axis=-1)):
+        one = box.isel(factor=factor)
+        name, (has_low, has_high) = spelt(str(one["factor"].item())), one["restricted"].values.tolist()
+        low, high = (f"{float(one[side]):.4g}" for side in ("low", "high"))
+        texts.append(f"{low} <= " * has_low + f"{name} <= {high}" if has_high else f"{name} >= {low}")
+    return texts
 
 
 def _box_lines(box: xr.Dataset) -> list[str]:
     shares = {
-        name: _percent(float(box[name])) for name in box.data_vars if not box[name].ndim and name != "note"
+        name: percent(float(box[name])) for name in box.data_vars if not box[name].ndim and name != "note"
     }
     lines = [
         f"  box {int(box['box'])}: coverage {shares['coverage']}, density {shares['density']} "
         f"(on points held out: {shares['holdout_coverage']} and {shares['holdout_density']})"
     ]
-    for factor in np.flatnonzero(box["restricted"].values.any(axis=-1)):
-        one = box.isel(factor=factor)
-        low, high = np.where(one["restricted"].values, [one["low"], one["high"]], [-np.inf, np.inf])
-        lines.append(f"    {limit_text(str(one['factor'].item()), low, high)}")
-    return lines
+    return lines + [f"    {text}" for text in limit_texts(box)]
 
 
 def _shown_times(one: xr.Dataset) -> xr.Dataset:
@@ -98,7 +98,7 @@ def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
                 f"  {cell_text(part, dims)}",
                 _interval(one["quantile"].values, values),
                 _rounded(float(part["mean"]), _spread(values)),
-                *([_percent(float(part["share_lower"]))] if baseline else []),
+                *([percent(float(part["share_lower"]))] if baseline else []),
                 f"{int(part['draws']):,}" + f" ({', '.join(counts)})" * bool(counts) + " ?" * is_noise,
             ]
         )
@@ -139,7 +139,7 @@ def _rounded(value: float, spread: float) -> str:
     return text if spread > 0 or "." not in text else text.rstrip("0").rstrip(".")
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     """A percentage that is never rounded to none or to all."""
     if math.isnan(share):
         return "NaN"

@@ -60,9 +60,14 @@ def summarise(
     return summary
 
 
-def summary_of(dataset: xr.Dataset, output: OutputName, levels: Floats, baseline: str | None) -> xr.Dataset:
-    """The statistics of one output, which is named by the coordinate `output`."""
-    draws = Draws(dataset, numeric(output, _OF), baseline)
+def summary_of(
+    dataset: xr.Dataset, output: OutputName, levels: Floats, baseline: str | None, pooled: Sequence[str] = ()
+) -> xr.Dataset:
+    """The statistics of one output, which is named by the coordinate `output`.
+
+    The cells along the dimensions in `pooled` are taken together.
+    """
+    draws = Draws(dataset, numeric(output, _OF), baseline, pooled)
     variables = statistics(draws, levels)
     if baseline is None:
         del variables["share_lower"]
@@ -71,7 +76,9 @@ def summary_of(dataset: xr.Dataset, output: OutputName, levels: Floats, baseline
         variables["standard_error"].values = variables["standard_error"].values * np.sqrt(
             max(draws.count / groups, 1)
         )
-    labelled = [name for name in (*cell_names(dataset), *draws.sizes) if name in dataset.coords]
+    labelled = [
+        name for name in (*cell_names(dataset), *draws.sizes) if name in dataset.coords and name not in pooled
+    ]
     coords: dict[str, Any] = {name: dataset.variables[name].compute() for name in labelled}
     coords |= {"quantile": levels, "output": np.array(str(output), object)}
     return xr.Dataset(variables, coords, {} if baseline is None else {"baseline": baseline})

@@ -57,6 +57,11 @@ def is_checked(output: OutputName) -> bool:
     return output.quantity.checked or output.quantity.name not in quantities()
 
 
+def is_additive(output: OutputName) -> bool:
+    """Whether an output of a sum of states is the sum of their outputs, as a peak is not."""
+    return output.quantity.name in ("final", "trajectory")
+
+
 def flagged_points(dataset: xr.Dataset, output: OutputName) -> xr.Variable:
     """Where an output is not to be used, by the status of the point."""
     codes = codes_of(dataset[STATUS.name])

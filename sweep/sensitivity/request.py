@@ -16,7 +16,7 @@ from sweep.records.stage import Stage
 from sweep.result.outputs import Contents, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE
 from sweep.sensitivity.outputs import Output, output_of
-from sweep.store.format.names import stored_name
+from sweep.store.format.names import stored_names
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.numbers import number
@@ -50,9 +50,7 @@ def read_request(study: Document, design: Design, stages: Sequence[Stage]) -> Re
     """What a study's [sensitivity] asks for, if it has one."""
     if study.get(TABLE) is None:
         return None
-    inputs: list[str] = []
-    for name in (*design.names, *design.carried):
-        inputs.append(stored_name(name, inputs))
+    inputs = stored_names(design.names, design.carried)
     return request_for(study, in_cells(design).draws, Contents.planned(stages, inputs))
 
 

@@ -9,12 +9,13 @@ from sweep.design.crossed import SCENARIO, Crossed, in_cells
 from sweep.design.design import Design
 from sweep.design.reading import design_notes
 from sweep.engine.plan import Plan
-from sweep.errors import InputError, suggest
-from sweep.model.values import names_in
+from sweep.errors import InputError
+from sweep.model.settings import plainly_set
 from sweep.policy.scenario_stage import ScenarioStage
 from sweep.records.evaluator import Evaluator
 from sweep.study.source import Source
 from sweep.text.names import canonical
+from sweep.text.selections import element_names
 
 PlanOne = Callable[[Source, Design], Plan]
 
@@ -28,15 +29,12 @@ def plan_cells(source: Source, design: Design, plan_one: PlanOne) -> Plan:
 
 
 def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
-    study, notes = source.document, []
-    for name in design.scenarios:
-        notes += _check_takes_effect(source, name, design.names)
+    notes = [note for name in design.scenarios for note in _check_takes_effect(source, name, design.names)]
     within = dataclasses.replace(design, scenarios=())
     plans = {}
     for name in design.scenarios:
-        alone = dataclasses.replace(source, document=study.holding({**study.data, "scenario": name}))
         try:
-            plans[name] = plan_one(alone, within)
+            plans[name] = plan_one(source.in_scenario(name), within)
         except InputError as error:
             if not plans:
                 raise
@@ -61,20 +59,15 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
 def _check_takes_effect(source: Source, scenario: str, varied: Sequence[str]) -> list[str]:
     """Refuses a value that the draws would replace, and gives a note on each that [set] replaces."""
     study = source.document
-    if scenario not in source.system.scenarios:
-        cause = f"There is no scenario '{scenario}'."
-        raise InputError(cause, suggest(scenario, source.system.scenarios), study.place("scenario"))
-    fixed = [name for name, value in source.system.scenarios[scenario].items() if name not in names_in(value)]
+    fixed = sorted(plainly_set(source.system, study, scenario))
     for name in (name for name in fixed if name in varied):
         cause = f"The scenario '{scenario}' gives '{name}' a value of its own, but the study varies it."
-        fix = f'Make the value relative to each draw, as in {name} = "0.7*{name}", or do not vary it.'
+        fix = f'Make the value relative to each draw, as in "{name}" = "0.7*{name}", or do not vary it.'
         raise InputError(cause, fix, study.place("scenario"))
-    given = {canonical(str(key)) for key in study.table("set")}
-    return [
-        f"[set] replaces the value of '{name}' in the scenario '{scenario}'."
-        for name in fixed
-        if name in given
-    ]
+    shapes, place = source.system.indexed.shapes, study.place("set")
+    given = {name for key in study.table("set") for name in element_names(canonical(str(key)), shapes, place)}
+    replaced = dict.fromkeys(name.partition("[")[0] for name in fixed if name in given)
+    return [f"[set] replaces the value of '{name}' in the scenario '{scenario}'." for name in replaced]
 
 
 def _merged_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:

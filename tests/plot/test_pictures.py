@@ -32,7 +32,7 @@ def test_each_cell_has_the_colour_that_the_legend_gives_its_class(results):
     meanings = np.array(results["map"]["stability"].attrs["flag_meanings"].split())
     assert drawn == meanings[results["map"]["stability"].values.T].tolist()
     assert (ax.get_xscale(), ax.get_yscale(), ax.get_ylim()) == ("linear", "log", pytest.approx((1, 1000)))
-    assert ax.get_xlabel() == "beta: transmission rate (1/day)"
+    assert ax.get_xlabel() == "β: transmission rate (1/day)"
     np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices[:, 0], 0.3)
 
 
@@ -55,7 +55,7 @@ def test_an_extra_dimension_is_cut_and_named(results, select, tau):
     ax = plot.heat_map(results["cube"], "R0", select=select)
     np.testing.assert_allclose(ax.collections[0].get_array()[0], results["cube"]["beta"] / (0.1 + tau))
     title = ax.get_legend().get_title().get_text() if ax.get_legend() else ax.get_title("left")
-    assert title == f"tau = {tau}"
+    assert title == f"τ = {tau}"
 
 
 def test_a_list_out_of_order_is_drawn_in_order_without_its_flagged_values(results):
@@ -102,14 +102,15 @@ def test_bands_leave_out_flagged_points_and_say_so(results):
 
 def test_a_response_has_a_line_for_each_value_of_a_short_dimension(results):
     ax = plot.response(results["cube"], "R0", x="beta")
-    beta, r0 = line(ax, "tau = 0.4")
+    beta, r0 = line(ax, "τ = 0.4")
     np.testing.assert_allclose(r0, beta / 0.5)
 
 
 def test_elasticities_are_ranked(results):
     ax = plot.elasticities(results["point"])
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["beta", "tau", "gamma", "beds"]
-    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [1, -2 / 3, -1 / 3, 0], atol=1e-12)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["β", "τ", "γ"]
+    assert ax.get_title("left") == "1 more is 0"
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [1, -2 / 3, -1 / 3], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +119,7 @@ def test_elasticities_are_ranked(results):
 def test_indices_have_their_bounds(results, kind, variable):
     ax = getattr(plot, kind)(results[kind], "R0")
     first = results[kind].sel(output="R0", factor="beta").isel(time=0, missing_dims="ignore")
-    assert ax.get_yticklabels()[0].get_text() == "beta"
+    assert ax.get_yticklabels()[0].get_text() == "β"
     assert ax.patches[0].get_width() == first[variable]
     assert list(ax.collections[0].get_segments()[0][:, 0]) == [
         first[f"{variable}_low"],
@@ -136,9 +137,9 @@ def test_undefined_indices_give_their_reason(results):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("map", {"of": "RO"}, "'RO' is not a number"),
+        ("map", {"of": "RO"}, "Unknown output 'RO'"),
         ("map", {"of": "final.I"}, "Add 'final'"),
-        ("map", {"of": "elasticity", "kind": "map"}, "like 'elasticity.beta'"),
+        ("map", {"of": "elasticity", "kind": "map"}, 'Write "elasticity.beta"'),
         ("map", {"of": "elasticity.bet"}, "Did you mean 'beta'"),
         ("map", {"x": "gamma"}, "not varied"),
         ("map", {"x": "beta", "y": "beta"}, "both axes"),

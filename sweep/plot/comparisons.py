@@ -1,0 +1,181 @@
+"""One output compared between scenarios or strata: medians with their intervals over the draws."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from sweep.design.streams import Floats
+from sweep.errors import InputError
+from sweep.plot.groups import (
+    Group,
+    Grouping,
+    Names,
+    band_key,
+    coverage_text,
+    draw_band,
+    listed,
+    middle_text,
+    span_text,
+)
+from sweep.plot.guides import Guides, draw_references
+from sweep.plot.labels import minus, output_label, room_along, slice_text
+from sweep.plot.selection import Result, Selection, full_name, labels_along, opened, output_at
+from sweep.plot.strata import by_stratum, holding, split_by, summed_text
+from sweep.plot.style import (
+    LINE_COLOURS,
+    axes_or_new,
+    legend_beside,
+    name_ticks,
+    open_frame,
+    plain,
+    readable_numbers,
+)
+from sweep.result.outputs import Contents, OutputName, split_output
+from sweep.result.strata import Stratification
+
+MOST_ROWS = 24
+_MOST_DOTS = 60  # strata times groups; more are drawn as lines in bands
+_DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 6, "markeredgecolor": "white"}
+
+
+def comparison(
+    result: Result,
+    of: str | None = None,
+    *,
+    select: Selection = None,
+    by: Names = None,
+    pool: Names = None,
+    baseline: str | None = None,
+    quantiles: Sequence[float] | None = None,
+    reference: Guides = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """An output's median and interval in each cell, or those of an array such as "final.D" by stratum.
+
+    With `baseline`, they are of each scenario minus that one, draw by draw.
+    """
+    dataset = opened(result)
+    axes, others = split_by(dataset, listed(by))
+    grouping = Grouping.of(dataset, select, others, pool, baseline)
+    of, levels, note = full_name(grouping.points, of), grouping.levels(quantiles), ""
+    if found := array_output(grouping.points, of):
+        points, output, dim, note = _stratified(grouping.cut(grouping.points), *found, axes or None)
+    elif axes:
+        raise InputError(f"'{of}' is no array, so it has no {axes[0]}.", "Name an array, such as final.D.")
+    else:
+        (points, output), dim = output_at(grouping.points, of), ""
+    most = len(LINE_COLOURS) if dim else MOST_ROWS
+    groups = list(itertools.islice(grouping.groups(points, output, levels), most + 1))
+    if not groups:
+        raise InputError(
+            "Only the baseline is selected.", "Select another scenario, or leave out 'baseline'."
+        )
+    ax = axes_or_new(ax)
+    handles = _draw_strata(ax, groups[:most], dim) if dim else _draw_rows(ax, groups[:most])
+    axis = ax.yaxis if dim else ax.xaxis
+    axis.set_label_text(
+        minus(output_label(points, output, room_along(ax, axis), split_output(of)[1]), baseline)
+    )
+    readable_numbers(axis)
+    if baseline:
+        (ax.axhline if dim else ax.axvline)(0, color="0.3", linewidth=0.6, zorder=0)
+    handles += draw_references(ax, points, reference, upright=not dim)
+    notes = [slice_text(points), note, coverage_text(points, groups[:most], output)]
+    open_frame(ax)
+    legend_beside(
+        ax, handles, "; ".join(filter(None, [*notes, f"the first {most} groups" * (len(groups) > most)]))
+    )
+    return ax
+
+
+def array_output(dataset: xr.Dataset, of: str) -> tuple[OutputName, str, str] | None:
+    """The variable, its dimension and the array, if `of` names all of an array, as "final.D" may."""
+    variable, array = split_output(of)
+    if variable not in dataset.data_vars or array not in Stratification.of(dataset).arrays:
+        return None
+    output = Contents.of(dataset).output(variable, whole=True)
+    dims = (
+        dim
+        for dim in output.free_dims
+        if array in Stratification.of(dataset).arrays_among(labels_along(dataset, dim))
+    )
+    return next(((output, dim, array) for dim in dims), None)
+
+
+def _stratified(
+    points: xr.Dataset, output: OutputName, dim: str, array: str, by: Sequence[str] | None
+) -> tuple[xr.Dataset, OutputName, str, str]:
+    points = points.isel(time=-1) if "time" in output.free_dims else points
+    values, summed = by_stratum(points, output, dim, array, by)
+    held = holding(points, output, dim, values)
+    kept = [axis for axis in by or Stratification.of(points).axes(array) if axis not in summed]
+    held[dim].attrs["long_name"] = ", ".join(kept)
+    return (
+        held,
+        Contents.of(held).output(output.variable, whole=True),
+        dim,
+        summed_text(points, array, summed),
+    )
+
+
+def _draw_rows(ax: Axes, groups: Sequence[Group]) -> list[Artist]:
+    for row, group in enumerate(groups):
+        colour = LINE_COLOURS[group.scenario % len(LINE_COLOURS)]
+        _draw_intervals(
+            ax, np.array([row]), group.summary["quantiles"].values[:, None], colour, upright=False
+        )
+    name_ticks(ax.yaxis, [group.label or "all points" for group in groups], MOST_ROWS)
+    ax.set_ylim(len(groups) - 0.4, -0.6)
+    return _interval_key(groups)
+
+
+def _draw_strata(ax: Axes, groups: Sequence[Group], dim: str) -> list[Artist]:
+    strata, handles = groups[0].summary[dim], list[Artist]()
+    along, is_dense = np.arange(float(strata.size)), strata.size * len(groups) > _MOST_DOTS
+    has_own = len({group.scenario % len(LINE_COLOURS) for group in groups}) == len(groups)
+    for index, group in enumerate(groups):
+        colour = LINE_COLOURS[(group.scenario if has_own else index) % len(LINE_COLOURS)]
+        values = group.summary["quantiles"].transpose("quantile", dim).values
+        if is_dense:
+            draw_band(ax, along, values, colour, "")
+        else:
+            _draw_intervals(
+                ax, along + 0.6 * ((index + 0.5) / len(groups) - 0.5), values, colour, upright=True
+            )
+        handles += [Line2D([], [], color=colour, label=plain(group.label, 30))] * bool(group.label)
+    name_ticks(ax.xaxis, strata.values.tolist(), 20)
+    ax.set_xlabel(plain(strata.attrs["long_name"]))
+    has_spread = int(groups[0].summary["draws"].max()) > 1
+    key = (
+        band_key(groups[0].summary["quantile"].values, "0.3") * has_spread
+        if is_dense
+        else _interval_key(groups)
+    )
+    return handles + key
+
+
+def _draw_intervals(ax: Axes, places: Floats, quantiles: Floats, colour: str, *, upright: bool) -> None:
+    """A dot for the middle level, on lines between the others that thicken inwards."""
+    for ring in range(len(quantiles) // 2):
+        (ax.vlines if upright else ax.hlines)(
+            places, quantiles[ring], quantiles[-1 - ring], colour, lw=1.4 + 2 * ring
+        )
+    middle = quantiles[len(quantiles) // 2]
+    ax.plot(*((places, middle) if upright else (middle, places)), color=colour, **_DOT)
+
+
+def _interval_key(groups: Sequence[Group]) -> list[Artist]:
+    if max(int(group.summary["draws"].max()) for group in groups) <= 1:
+        return []
+    levels = groups[0].summary["quantile"].values
+    rings = reversed(range(len(levels) // 2))
+    spans = [Line2D([], [], color="0.3", lw=1.4 + 2 * ring, label=span_text(levels, ring)) for ring in rings]
+    return [Line2D([], [], color="0.3", label=middle_text(levels), **_DOT), *spans]

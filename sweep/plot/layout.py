@@ -1,0 +1,76 @@
+"""The panels of a figure: their places, and the legend and the scales that they share."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
+
+from sweep.plot.comparisons import MOST_ROWS
+from sweep.plot.maps import colour_scale
+from sweep.plot.rankings import METHODS, MOST_BARS
+from sweep.plot.style import MISSING, SIZE, SMALL
+from sweep.result.cells import cell_dims
+
+
+def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
+    """The axes of `count` panels, in a figure of the size that they need."""
+    is_small = kind in ("trajectories", *METHODS) or (kind == "comparison" and count > 3)
+    columns = 1 if count == 1 or not is_small else 2 if count <= 8 or kind != "trajectories" else 3
+    rows = math.ceil(count / columns)
+    height = SIZE[1] if count == 1 else 2.0 if is_small else 3.6
+    if kind in METHODS or kind == "elasticities":
+        bars = min(dataset.sizes.get("factor" if kind in METHODS else "parameter", 0), MOST_BARS)
+        height = max(2.8 if count == 1 else 2.3, 1 + 0.24 * bars)
+    if kind == "comparison" and "status" in dataset:
+        cells = min(math.prod(dataset.sizes[dim] for dim in cell_dims(dataset)), MOST_ROWS)
+        height = max(3.2 if count == 1 else 2.0, 1 + 0.24 * cells)
+    canvas.set_size_inches(SIZE[0], rows * (height + 0.6 * (kind == "boxes")) + 0.5 * (count > 1))
+    return [canvas.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def share_scale(axes: Sequence[Axes], kind: str) -> None:
+    """Gives the panels of one output's scenarios the same scale, so that they can be compared."""
+    meshes: list[Any] = [one for ax in axes for one in ax.collections[:1] if one.colorbar]
+    if len(meshes) > 1 and not isinstance(meshes[0].norm, BoundaryNorm):
+        values = np.concatenate([np.ma.masked_invalid(mesh.get_array()).compressed() for mesh in meshes])
+        norm, palette, _ = colour_scale(values)
+        for mesh in meshes:
+            mesh.set(norm=norm, cmap=colormaps[palette].with_extremes(bad=MISSING))
+    elif len(axes) > 1 and kind == "trajectories":
+        limits = [limit for ax in axes for limit in ax.get_ylim()]
+        for ax in axes:
+            ax.set_ylim(min(limits), max(limits))
+
+
+def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
+    """One legend under all the panels, and one heading for what their titles have in common."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        if legend := ax.get_legend():
+            entries |= zip(
+                (text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True
+            )
+            legend.remove()
+    if entries:
+        columns = max(
+            1, min(6 if len(entries) > 8 else 4, 85 // (6 + int(np.median(list(map(len, entries)))) + 3))
+        )
+        where: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
+        canvas.legend(entries.values(), entries, frameon=False, fontsize=SMALL, **where)
+        canvas.set_figheight(canvas.get_figheight() + 0.2 * max(len(entries) // columns - 1, 0))
+    titles = [ax.get_title("left").replace("\n", " ").split("; ") for ax in axes]
+    shared = [part for part in titles[0] if all(part in title for title in titles)]
+    for ax, title in zip(axes, titles, strict=True):
+        own = "; ".join(part for part in title if part not in shared)
+        ax.set_title(textwrap.fill(own, 36), loc="left", fontsize=SMALL)
+    if heading := "; ".join(filter(None, [*shared, note])):
+        canvas.suptitle(textwrap.fill(heading, 100), fontsize=SMALL)
