@@ -41,7 +41,7 @@ def _event(document: Document, keys: Keys, model: IndexedSystem, scope: Scope) -
         if key in written
     }
     for key, value in timing.items():
-        _check_timing(key, value, model, document.place(*keys, key), is_imported=document.is_translated)
+        _check_timing(key, value, model, document.place(*keys, key))
     targets = settable(document, (*keys, "set"), model, scope)
     if not targets or not {"at", "when"} & set(timing):
         fix = 'Give both, as in at = 30 or when = "I > 50", and set = { S = "0.3*S" }.'
@@ -75,7 +75,7 @@ def _check_keys_agree(document: Document, keys: Keys, written: set[str]) -> None
         )
 
 
-def _check_timing(key: str, value: Expr, model: IndexedSystem, place: Place, *, is_imported: bool) -> None:
+def _check_timing(key: str, value: Expr, model: IndexedSystem, place: Place) -> None:
     refuse_integrals(value, model, "An event", place)
     if key in _TIMED:
         trigger = (
@@ -85,7 +85,7 @@ def _check_timing(key: str, value: Expr, model: IndexedSystem, place: Place, *, 
             require_constant(value, model, "An event's time", place)
         except InputError as error:
             raise InputError(error.cause, f"Use parameters alone. {trigger}", place) from None
-    if key != "when" or is_imported:
+    if key != "when":
         return
     if value.op not in (*CONDITIONS, "where") and not (value.op == "const" and value.value in (0, 1)):
         fix = 'Compare two things, as in when = "I > 50". For a set time, use `at`.'

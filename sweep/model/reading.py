@@ -79,8 +79,7 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     model = dataclasses.replace(model, events=read_events(document, model, scope))
     check_sizes(model, _event_expressions(model, document))
     check_events(model, lambda index: document.place("events", index))
-    if not document.is_translated:
-        check_triggers(model, lambda index: document.place("events", index, "when"))
+    check_triggers(model, lambda index: document.place("events", index, "when"))
     model = with_outcomes(infection.with_infection(model, document, scope), document)
     check_from_R0(model, document.place("parameters", *model.from_R0))
     model = dataclasses.replace(model, scenarios=read_scenarios(document, model, scope))

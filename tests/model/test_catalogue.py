@@ -7,15 +7,39 @@ import support
 
 from sweep.errors import InputError, SweepWarning
 from sweep.model import catalogue
+from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
-from sweep.model.settings import about, configure, current_values, unit_of
+from sweep.model.settings import about, configure, current_values, unit_of, with_numbers
 from sweep.model.writing import to_toml
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
 
 
-def test_the_catalogue_is_the_eleven_models():
-    assert set(catalogue.names()) == set(support.MODELS) and len(support.SCENARIOS) == 30
+INDEXED = {"covid_hospital": "hospital.toml", "influenza_towns": "towns.toml"}
+STRUCTURED = support.SHARED / "structured"
+
+
+def test_the_catalogue_is_the_eleven_published_models_and_two_indexed_ones():
+    assert set(catalogue.names()) == {*support.MODELS, *INDEXED} and len(support.SCENARIOS) == 30
+
+
+@pytest.mark.parametrize("name", INDEXED)
+def test_made_up_contacts_are_reciprocal(name):
+    values = value_arrays(load_system(name).indexed)
+    meetings = values["population"][:, None] * values["contacts"]
+    np.testing.assert_allclose(meetings, meetings.T, rtol=1e-12)
+
+
+@pytest.mark.skipif(not STRUCTURED.is_dir(), reason="the real data in ../shared/structured are absent")
+@pytest.mark.parametrize(("name", "file"), INDEXED.items())
+def test_an_indexed_model_with_real_data_put_in_is_the_original(name, file):
+    original, ours = load_system(STRUCTURED / file), load_system(name)
+    written = tomllib.loads((STRUCTURED / file).read_text())["parameters"]
+    study = Document.of({"set": {key: value for key, value in written.items() if isinstance(value, dict)}})
+    ours = configure(ours, with_numbers(study, ours, STRUCTURED))
+    assert current_values(ours) == current_values(original) and ours.infected == original.infected
+    for part in ("flows", "definitions", "observed"):
+        assert getattr(ours.indexed, part) == getattr(original.indexed, part)
 
 
 @pytest.mark.parametrize("name", support.MODELS)

@@ -169,6 +169,38 @@ def test_priorities_order_simultaneous_events(load):
     assert [item.changes["k"].value for item in system.events] == [3, 2, 1]
 
 
+@pytest.mark.parametrize(
+    ("events", "triggered"),
+    [
+        ([event("I > 100", beta="0"), event("time > 5", gamma="1")], [False, True]),
+        ([event("time > gamma", gamma="gamma + 1")], [True]),
+        ([event("sin(time) > 0", beta="0"), event("time > 5", gamma="1")], [True, True]),
+        ([event("time > 1", extra=f"<delay>{mathml('2')}</delay>", beta="0")], [True]),
+        ([event("time > 99", S="0"), event("time > gamma", R="S")], [True, True]),
+        (
+            [event("I > 1", extra=f"<priority>{mathml('1')}</priority>", S="0"), event("time > 5", R="0")],
+            [True, True],
+        ),
+    ],
+)
+def test_an_event_is_at_a_set_time_only_where_that_keeps_its_order(load, events, triggered):
+    assert [item.when is not None for item in load(sir(Events="".join(events))).events] == triggered
+
+
+def test_elements_without_maths_do_nothing(load):
+    bare = '<event useValuesFromTriggerTime="true"><trigger initialValue="false" persistent="true"/></event>'
+    plain = event("I > 100", beta="0")
+    lacking = plain.replace("</trigger>", "</trigger><delay/><priority/>").replace(
+        "</listOfEventAssignments>", '<eventAssignment variable="S"/></listOfEventAssignments>'
+    )
+    rules = '<algebraicRule/><rateRule variable="beta"/><assignmentRule variable="gamma"/>'
+    system, wanted = (
+        load(sir(Events=bare + lacking, Rules=rules, Constraints="<constraint/>")),
+        load(sir(Events=plain)),
+    )
+    assert (system.events, system.equations) == (wanted.events, wanted.equations)
+
+
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 PORTS = '<comp:listOfPorts><comp:port comp:id="p" comp:idRef="S"/></comp:listOfPorts></model>'
 FBC = 'xmlns:fbc="http://www.sbml.org/sbml/level3/version1/fbc/version2" fbc:required="false"'
@@ -185,12 +217,7 @@ def sir(**lists):
         (sir(Rules=f"<algebraicRule>{mathml('N - S')}</algebraicRule>"), "Algebraic rules"),
         (sir(Constraints=f"<constraint>{mathml('S > 0')}</constraint>"), "Constraints"),
         (sir().replace('reversible="false"', 'reversible="false" fast="true"'), "Fast reactions"),
-        (sir(Events=event("I > 100", beta="0")), "here by 'I'"),
-        (sir(Events=event("time > gamma", gamma="gamma + 1")), "here by 'gamma'"),
-        (sir(Events=event("sin(time) > 0", beta="0")), "compare the time with constants"),
-        (sir(Events=event("time*time > 4", beta="0")), "compare the time with constants"),
-        (sir(Events=event("time > 1", extra=f"<delay>{mathml('2')}</delay>", beta="0")), "Delays of events"),
-        (sir(Events=event("time > 99", S="0") + event("time > gamma", R="S")), "Simultaneous events"),
+        (sir(Events=event("I == 100", beta="0")), "may never be seen to hold"),
         (sbml("", COMP, **SIR).replace("</model>", PORTS), "package 'comp'"),
         (sbml('fbc:strict="true"', FBC, **SIR), "package 'fbc'"),
         (sir().replace(' value="0.0003"', ""), "'beta' is used, but has no value"),

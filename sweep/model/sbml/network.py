@@ -110,7 +110,7 @@ class Network:
             self.start[name] = species.getInitialConcentration() * (ONE if is_concentration else size)
 
     def _read_rules(self) -> None:
-        for rule in self.model.getListOfRules():
+        for rule in (rule for rule in self.model.getListOfRules() if not rule.isAlgebraic()):
             name = self.target(rule.getVariable(), rule)
             if name in self.assigned or name in self.rates:
                 raise InputError(f"'{name}' has two rules.", "Keep one.", self.place_of(rule))

@@ -22,7 +22,9 @@ class Odes:
     c' = (production - c V') / V. Where a rule makes V jump, V' does not exist, and the amount is the state.
     """
 
-    def __init__(self, network: Network, set_by_events: Collection[str]) -> None:
+    def __init__(self, network: Network, set_by_events: Collection[str], set_late: Collection[str]) -> None:
+        """`set_late` holds what an event sets to a value that was worked out some time before."""
+        self.set_late = set_late
         self.network = network
         self.set_by_events = set_by_events
         self.start = dict(network.start)
@@ -51,7 +53,8 @@ class Odes:
         uses_rates = any(name.endswith("'") for name in seen)
         moves = uses_rates or not seen.isdisjoint([TIME.value, *network.rates, *network.production])
         evented = not seen.isdisjoint(self.set_by_events)
-        return moves, compartment in network.assigned and (evented or uses_rates or (moves and stepwise))
+        jumps = compartment in network.assigned and (evented or uses_rates or (moves and stepwise))
+        return moves, jumps or compartment in self.set_late
 
     def _add_species(self, name: str, moves: bool, jumps: bool) -> None:
         species = self.network.species[name]

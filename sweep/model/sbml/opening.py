@@ -107,8 +107,10 @@ class _Screen:
             self.check_features(name, qualified, attributes)
 
     def check_features(self, name: str, qualified: str, attributes: dict[str, str]) -> None:
-        if name in _UNSUPPORTED:
-            raise unsupported(*_UNSUPPORTED[name], self.place)
+        if (
+            len(self.open) > 2 and self.open[-2] == "math" and self.open[-3] in _UNSUPPORTED
+        ):  # else it does nothing
+            raise unsupported(*_UNSUPPORTED[self.open[-3]], self.place)
         if name == "reaction" and attributes.get("fast", "").strip() in ("true", "1"):
             raise unsupported("Fast reactions", "Give the reaction a large, finite rate instead.", self.place)
         # A package that the root element declares, and nothing uses, changes nothing.

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import libsbml
 
 from sweep.errors import InputError, Place
-from sweep.model.sbml.events import Triggered, read_events, scheduled
+from sweep.model.parts import TIME, Event, initial_symbol
+from sweep.model.sbml.events import SbmlEvent, read_events
 from sweep.model.sbml.network import Network
 from sweep.model.sbml.odes import Odes
-from sweep.model.system import TIME, Event, initial_symbol
+from sweep.model.sbml.opening import unsupported
+from sweep.model.sbml.scheduling import translated
 from sweep.model.writing import to_text
 from sweep.text.document import Document
 from sweep.text.limits import MAX_MODEL_CHARACTERS, check_limit
@@ -25,13 +28,16 @@ _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week
 def translate(sbml: Any, file: str) -> Document:
     """`sbml` is libsbml's document. Errors in the result point to the lines of the SBML file."""
     network = Network(sbml.getModel(), file)
-    mapping = _Translation(network).mapping()
+    translation = _Translation(network)
+    mapping = translation.mapping()
     lines: dict[Keys, int] = {
         (section, name): network.elements[name].getLine()
         for section, entries in mapping.items()
         if isinstance(entries, dict)
         for name in entries
     }
+    events = enumerate(translation.firings)
+    lines |= {("events", index): event.place.line for index, (event, _) in events if event.place.line}
     return Document(mapping, file, lines=lines)
 
 
@@ -39,9 +45,15 @@ class _Translation:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.events = read_events(network)
-        self.odes = odes = Odes(network, {name for event in self.events for name in event.assignments})
-        formulas = [f for e in self.events for f in (e.trigger, e.delay, e.priority, *e.assignments.values())]
-        odes.define_rates(formulas)
+        stale = [event for event in self.events if event.has_stale_values]
+        assigned, late = (
+            {name for event in some for name in event.assignments} for some in (self.events, stale)
+        )
+        self.odes = odes = Odes(network, assigned, late)
+        odes.define_rates([formula for event in self.events for formula in event.formulas()])
+        for event in (event for event in stale if not odes.amounts.keys().isdisjoint(event.assignments)):
+            what = "Delayed events that set, from earlier values, a concentration in a compartment that jumps"
+            raise unsupported(what, "Give that species only substance units.", event.place)
         self.changed = {name for event in self.events for name in odes.changes(event.assignments)}
         self.start = self._start_values()
         self.states = self._states()
@@ -98,7 +110,7 @@ class _Translation:
             "observe": {
                 name: self._declared(name, definitions[name]) for name in species if name in definitions
             },
-            "events": [self._event(*firing) for firing in self._firings()],
+            "events": [self._event(*firing) for firing in self.firings],
         }
         return {key: value for key, value in mapping.items() if value}
 
@@ -114,21 +126,25 @@ class _Translation:
                     found[self.network.fresh_name(f"{name}_{kind}", self.network.elements[name])] = form
         return found
 
-    def _firings(self) -> list[tuple[Triggered, Event]]:
+    @functools.cached_property
+    def firings(self) -> list[tuple[SbmlEvent, Event]]:
         if not self.events:
             return []
         numbers = self.odes.written_out(self.start)
         constants = {
             symbol(name): numbers[symbol(name)] for name in self.parameters if name not in self.changed
         }
-        return scheduled(
+        return translated(
             self.events, self.odes.changes, self.odes.written_out(self.odes.definitions), constants
         )
 
-    def _event(self, source: Triggered, event: Event) -> dict[str, Any]:
+    def _event(self, source: SbmlEvent, event: Event) -> dict[str, Any]:
         changes = {name: self._written(value) for name, value in event.changes.items()}
-        written = {"about": source.name, "at": self._written(event.at), "set": changes, "late": event.late}
-        return {key: value for key, value in written.items() if key == "at" or value}
+        timing = {key: self._written(value) for key, value in (event.schedule | event.trigger).items()}
+        defaults = Event(None, {})
+        flags = ("late", "at_start", "persistent", "values_from_trigger")
+        unusual = {key: getattr(event, key) for key in flags if getattr(event, key) != getattr(defaults, key)}
+        return ({"about": source.name} if source.name else {}) | timing | {"set": changes} | unusual
 
     def _declared(self, name: str, value: Expr) -> Any:
         label = self.network.label(name)
