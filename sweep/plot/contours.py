@@ -42,7 +42,7 @@ def draw_contours(
         lines = ax.tricontour(mesh, np.nan_to_num(values), wanted, colors="0.1", linewidths=0.8)
     lines.set_path_effects(HALO)
     for text in ax.clabel(lines, fmt=lambda level: f"{level:,.10g}", fontsize=SMALL):
-        text.set_path_effects(HALO)
+        text.set_bbox({"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1})
 
 
 def _levels(values: NDArray[np.float64], levels: bool | Sequence[float], is_log_scale: bool) -> list[float]:

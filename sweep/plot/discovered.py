@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,17 +12,20 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from sweep.plot.labels import label_varied, slice_text
+from sweep.plot.labels import is_log, label_varied, slice_text
 from sweep.plot.selection import Result, Selection, choose_axes, cut_to, opened
 from sweep.plot.style import HALO, LINE_COLOURS, axes_or_new, legend_below, open_frame, plain
 from sweep.plot.typesetting import typeset
-from sweep.policy.discovery import case_sample, discover, factors_of, judged
+from sweep.policy.discovery import case_sample, discover, factors_of, judged, levels_of
 from sweep.policy.report import limit_texts, percent
 from sweep.result.blocks import point_dims
 from sweep.result.cells import scenario_name
 from sweep.result.selecting import narrowed
 
+_Spread = Callable[[Any, Any], Any]
+
 _MOST_DOTS = 5000
+_MOST_LEVELS = 20
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -49,6 +53,10 @@ def boxes(
     places = [sample.factors[names.index(name)] for name in shown]
     if len(shown) == 1:
         places.append(sample.cases.astype(float))
+    spreads = [_spread(row, is_log(dataset, name)) for row, name in zip(places, shown, strict=False)]
+    noise = np.random.default_rng(0).uniform(-0.8, 0.8, np.shape(places))
+    for at, spread in enumerate(spreads):
+        places[at] = spread(places[at], noise[at])
     ax, handles = axes_or_new(ax), list[Artist]()
     size = np.clip(12_000 / max(len(sample.cases), 1), 3, 22)
     for marks, colour, label in (
@@ -58,7 +66,7 @@ def boxes(
         ax.scatter(places[0][marks], places[1][marks], size, colour, linewidths=0, rasterized=True)
         handles.insert(0, Line2D([], [], color=colour, marker="o", linestyle="none", label=plain(label, 70)))
     for box in np.flatnonzero(np.isfinite(found["coverage"].values)):
-        handles.append(_draw_box(ax, found.isel(box=box), [names.index(name) for name in shown]))
+        handles.append(_draw_box(ax, found.isel(box=box), [names.index(name) for name in shown], spreads))
     label_varied(ax, dataset, *shown)
     if len(shown) == 1:
         ax.set_yticks([0, 1], ["fails", "holds"])
@@ -84,9 +92,20 @@ def _axes_for(
     return [name if wanted else spare.pop(0) for name, wanted in zip(chosen, asked, strict=True)]
 
 
-def _draw_box(ax: Axes, box: xr.Dataset, factors: Sequence[int]) -> Artist:
+def _spread(values: np.ndarray, on_log: bool) -> _Spread:
+    """How to move a value by a share of the room around it, so that dots at a few levels do not hide."""
+    levels = levels_of(values) if len(values) else None
+    if levels is None or not 1 < len(levels) <= _MOST_LEVELS:
+        return lambda value, share: value
+    room = 0.4 * np.diff(np.log(levels) if on_log else levels).min()
+    return lambda value, share: value * np.exp(share * room) if on_log else value + share * room
+
+
+def _draw_box(ax: Axes, box: xr.Dataset, factors: Sequence[int], spreads: Sequence[_Spread]) -> Artist:
     """A box's outline. Its label gives every limit, since the axes may not show them all."""
-    low, high = [*box["low"].values[factors], -0.1], [*box["high"].values[factors], 1.1]
+    pairs = list(zip(factors, spreads, strict=True))
+    low = [*(spread(box["low"].values[at], -1) for at, spread in pairs), -0.1]
+    high = [*(spread(box["high"].values[at], 1) for at, spread in pairs), 1.1]
     shares = f"coverage {percent(float(box['coverage']))}, density {percent(float(box['density']))}"
     label = plain(
         f"{', '.join(limit_texts(box, typeset))} ({shares})".replace("<=", "\u2264").replace(">=", "\u2265"),

@@ -76,7 +76,11 @@ def _draw(ax: Axes, dataset: xr.Dataset, guides: Guides, key: str, draw: Any, co
         value = _value(dataset, given, Place(key=key), may_be_date=key == "mark")
         is_name = isinstance(given, str) and label_key(given) in metadata(dataset).facts.values
         words = label or (typeset(given) if is_name else str(given) if is_date(given) else f"{value:,g}")
-        style = {"color": colour, "linewidth": 1, "linestyle": _DASHES[index % len(_DASHES)]}
+        style = {
+            "color": colour,
+            "linewidth": 1,
+            "linestyle": _DASHES[(index + (key == "mark")) % len(_DASHES)],
+        }
         lines.append(draw(value, label=plain(words, 24), **style))
     return lines
 

@@ -73,7 +73,7 @@ def output_label(dataset: xr.Dataset, output: OutputName, width: int = _LABEL_WI
 
 def minus(label: str, baseline: str | None) -> str:
     """The label of an axis of differences from a baseline."""
-    return label if baseline is None else f"{label},\nchange from {plain(baseline)}"
+    return label if baseline is None else f"{label}\n(change from {plain(baseline)})"
 
 
 def is_log(dataset: xr.Dataset, name: str) -> bool:

@@ -20,6 +20,8 @@ from sweep.plot.rankings import METHODS, MOST_BARS
 from sweep.plot.style import MISSING, SIZE, SMALL
 from sweep.result.cells import cell_dims
 
+_LEGEND_WIDTH = 90  # characters, where a key takes seven
+
 
 def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
     """The axes of `count` panels, in a figure of the size that they need."""
@@ -61,12 +63,15 @@ def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
             )
             legend.remove()
     if entries:
-        columns = max(
-            1, min(6 if len(entries) > 8 else 4, 85 // (6 + int(np.median(list(map(len, entries)))) + 3))
-        )
+        widths = sorted((7 + len(label) for label in entries), reverse=True)
+        columns = max(int(np.count_nonzero(np.cumsum(widths) <= _LEGEND_WIDTH)), 1)
         where: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
         canvas.legend(entries.values(), entries, frameon=False, fontsize=SMALL, **where)
         canvas.set_figheight(canvas.get_figheight() + 0.2 * max(len(entries) // columns - 1, 0))
+    names = [[label.get_text() for label in ax.get_yticklabels()] for ax in axes if ax.yaxis_inverted()]
+    if len(names) == len(axes) and all(each == names[0] for each in names):
+        for ax in axes:  # rows that are the same in every panel are named once
+            ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())  # type: ignore[union-attr]
     titles = [ax.get_title("left").replace("\n", " ").split("; ") for ax in axes]
     shared = [part for part in titles[0] if all(part in title for title in titles)]
     for ax, title in zip(axes, titles, strict=True):

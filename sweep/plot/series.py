@@ -36,6 +36,7 @@ from sweep.plot.style import (
     open_frame,
     plain,
     ramp,
+    readable_numbers,
 )
 from sweep.plot.typesetting import typeset
 from sweep.records.registry import quantities
@@ -99,6 +100,7 @@ def trajectories(
     if not ax.get_ylabel():
         ax.set_ylabel(_value_label(curves, baseline, room_along(ax, ax.yaxis)))
         handles += draw_references(ax, points, reference)
+        readable_numbers(ax.yaxis)
         if baseline:
             ax.axhline(0, color="0.3", linewidth=0.6, zorder=0)
     handles += draw_marks(ax, points, mark)

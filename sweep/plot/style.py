@@ -123,9 +123,16 @@ def name_ticks(axis: Axis, names: Sequence[str], most: int) -> None:
 
 
 def readable_numbers(axis: Axis) -> None:
-    """Ticks as whole numbers with commas, where an offset or a power would meet a title."""
-    axis.set_major_locator(MaxNLocator(5, steps=(1, 2, 2.5, 5, 10)))
-    axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x + 0:,.10g}".replace("-", "\u2212")))
+    """Ticks that can be read without an offset or a power, which would meet a title."""
+    low, high = axis.get_data_interval()
+    is_long = not 1e-3 < max(abs(low), abs(high)) < 1e4 and axis.axis_name == "x"  # type: ignore[attr-defined]
+    axis.set_major_locator(MaxNLocator(3 if is_long else 5, steps=(1, 2, 2.5, 5, 10)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _short_number(value, max(abs(low), abs(high)))))
+
+
+def _short_number(value: float, largest: float) -> str:
+    unit, suffix = (1e6, "M") if 2e6 <= largest < 1e10 and value else (1, "")
+    return f"{value / unit + 0:,.9g}{suffix}".replace("-", "\u2212")
 
 
 def open_frame(ax: Axes) -> None:

@@ -191,6 +191,7 @@ def _as_dataset(sample: CaseSample, found: list[_Box], density: float | None, mo
         steps[number_, : len(box.trajectory)] = box.trajectory
     restricted = np.isfinite(limits)
     if found:
+        _snap(limits[: len(found)], sample.factors)
         limits = limits.clip(sample.factors.min(axis=1)[:, None], sample.factors.max(axis=1)[:, None])
     padding = [np.nan] * (most - len(found))
     variables: dict[str, Any] = {
@@ -207,6 +208,22 @@ def _as_dataset(sample: CaseSample, found: list[_Box], density: float | None, mo
     sides: NDArray[Any] = np.array(["low", "high"], object)
     coords = {"box": np.arange(1, most + 1), "side": sides, "step": np.arange(steps.shape[1])}
     return xr.Dataset(variables | sample.counts, coords)
+
+
+def _snap(limits: Floats, factors: Floats) -> None:
+    """Moves the limits of a factor with few values, such as a crossed one, in to the nearest of those."""
+    for factor, row in enumerate(factors):
+        if (values := levels_of(row)) is not None:
+            low, high = limits[:, factor].T
+            limits[:, factor] = values[
+                np.array([np.searchsorted(values, low), np.searchsorted(values, high, "right") - 1])
+            ].T
+
+
+def levels_of(values: Floats) -> Floats | None:
+    """The different values of a factor, if each is taken many times."""
+    distinct = np.unique(values)
+    return distinct if 4 * len(distinct) <= len(values) else None
 
 
 def _note(sample: CaseSample, found: list[_Box], density: float | None) -> str:
