@@ -16,7 +16,12 @@ def execute(arguments: argparse.Namespace) -> None:
     indent = max(map(len, catalogue.names())) + 2
     for name in catalogue.names():
         model = catalogue.document(name)
-        facts = f"states {' '.join(model.table('initial'))}; scenarios {', '.join(model.table('scenarios'))}"
+        lists = {
+            "states": " ".join(dict.fromkeys(key.partition("[")[0] for key in model.table("initial"))),
+            "dimensions": ", ".join(model.table("dimensions")),
+            "scenarios": ", ".join(model.table("scenarios")),
+        }
+        facts = "; ".join(f"{heading} {names}" for heading, names in lists.items() if names)
         for label, text in ((name, model.text("about")), ("", facts)):
             print(
                 textwrap.fill(text, 100, initial_indent=label.ljust(indent), subsequent_indent=" " * indent)

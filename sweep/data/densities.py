@@ -27,7 +27,7 @@ class ObservationFamily:
     counts: bool  # whether an observation is a whole number
     log_density: Callable[..., Expr]  # less `constant`
     constant: Callable[[float], float]  # of the observation alone
-    valid: Callable[..., Expr]
+    valid: Callable[..., Any]  # of graphs or of arrays
     draw: Callable[..., Any]
 
 

@@ -192,7 +192,7 @@ class _SeriesTable:
             return rows.column(given) if self.get("file") is not None and given in rows.headings else None
         if not np.iterable(given):
             return None
-        if self.get("file") is not None or len(given) != len(rows.times):
+        if self.get("file") is not None or len(given := list(given)) != len(rows.times):
             fix = "List one for each of `times`, or name a column of the file."
             raise InputError("These trials do not match the observations.", fix, self.place("trials"))
         return self._rows(name, values=given).column(None)

@@ -79,14 +79,15 @@ def misfits(predicted: Sequence[xr.Dataset]) -> list[str]:
     counts = {}
     for one in predicted:
         values, bands = one[fits.DATA_VALUE].values, one[fits.DATA_PREDICTED].values
-        outside = np.count_nonzero((values < bands[:, 0]) | (values > bands[:, -1]))
-        counts[str(one[fits.DATA_SERIES].values[0])] = (outside, np.count_nonzero(~np.isnan(values)))
+        outside = int(np.sum((values < bands[:, 0]) | (values > bands[:, -1])))
+        counts[str(one[fits.DATA_SERIES].values[0])] = (outside, int(np.sum(~np.isnan(values))))
 
     def is_unlikely(outside: int, total: int, tests: int) -> bool:
         return bool(outside and special.bdtrc(outside - 1, total, 1 - coverage) < _UNLIKELY / tests)
 
     poor = {name: count for name, count in counts.items() if is_unlikely(*count, len(counts))}
-    if not poor and is_unlikely(*(overall := tuple(map(sum, zip(*counts.values(), strict=True)))), 1):
+    overall = (sum(outside for outside, _ in counts.values()), sum(total for _, total in counts.values()))
+    if not poor and is_unlikely(*overall, 1):
         poor = {"all series": overall}
     listed = [f"{outside} of {total} in {name}" for name, (outside, total) in poor.items()]
     shown = ", ".join(listed[:_MOST_NAMES] + ["..."] * (len(listed) > _MOST_NAMES))

@@ -13,6 +13,7 @@ from sweep.errors import InputError, suggest
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.comparisons import array_output, comparison
 from sweep.plot.discovered import boxes
+from sweep.plot.fits import FIT_KINDS, draw_fit, suitable_fit_kind
 from sweep.plot.groups import Names, listed
 from sweep.plot.guides import Guides
 from sweep.plot.layout import lay_out, share_legend, share_scale
@@ -50,6 +51,7 @@ KINDS = {
     "elasticities": ("select",),
     "diagram": ("of", "x"),
     "curves": (),
+    **dict.fromkeys(FIT_KINDS, ("of",)),
     **dict.fromkeys(METHODS, ("of", "select")),
 }
 _PICTURES: dict[str, Callable[..., Axes]] = {
@@ -100,6 +102,8 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
         raise InputError(
             "Boxes confine the points where a condition holds.", 'Add --where "peak.I > 1000", say.'
         )
+    if kind in FIT_KINDS:
+        return draw_fit(make_figure, dataset, kind, subjects)
     asked = options.pop("of", None) and subjects
     panels = [
         (subject, options | cut)
@@ -131,6 +135,8 @@ def _is_given(value: Any) -> bool:
 def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[str, Any]) -> str:
     if (kind := metadata(dataset).kind) in ("branches", "curves"):
         return "diagram" if kind == "branches" else "curves"
+    if kind == "fit" and options.keys() <= {"of"} and (kind := suitable_fit_kind(dataset, subjects)):
+        return kind
     if "where" in options:
         return "boxes"
     if options.keys() & {"y", "curves", "contours"}:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,8 @@ from sweep.design.reading import described_design
 from sweep.design.sampled import Sampled
 from sweep.design.streams import Floats
 from sweep.errors import InputError, suggest
-from sweep.plot.labels import tidy_log_ticks, time_label
+from sweep.plot.guides import label_time
+from sweep.plot.labels import tidy_log_ticks
 from sweep.plot.style import LINE_COLOURS, SIZE, SMALL, open_frame, plain
 from sweep.result import fits
 from sweep.result.conditions import labels_meant
@@ -31,12 +32,20 @@ _BINS = 30
 _COLOUR, _PRIOR_COLOUR = LINE_COLOURS[:2]
 
 
-def draw_fit(canvas: Figure, dataset: xr.Dataset, kind: str, of: Sequence[str]) -> Figure:
-    """A picture of one of `FIT_KINDS` on an empty figure. `of` names series, or parameters."""
+def suitable_fit_kind(dataset: xr.Dataset, of: Sequence[str]) -> str:
+    """The kind of picture that shows these names of a fit; empty if they are outputs of its draws."""
+    known = (_series_names(dataset), list(fits.fit_report(dataset).parameters))
+    kinds = zip(FIT_KINDS, known, strict=True)
+    return next((kind for kind, names in kinds if all(labels_meant(name, names) for name in of)), "")
+
+
+def draw_fit(make_figure: Callable[[], Figure], dataset: xr.Dataset, kind: str, of: Sequence[str]) -> Figure:
+    """A picture of one of `FIT_KINDS`. `of` names series, or parameters."""
     report = fits.fit_report(dataset)
     known = _series_names(dataset) if kind == "fit" else list(report.parameters)
     names = _chosen(of, known, "series" if kind == "fit" else "fitted name")
     shown = names if of else names[: _MOST_SERIES if kind == "fit" else _MOST_PARAMETERS]
+    canvas = make_figure()
     handles = (
         _series_panels(canvas, dataset, shown) if kind == "fit" else _pair_panels(canvas, dataset, shown)
     )
@@ -81,7 +90,9 @@ def _series_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) ->
         ax.plot(times, means[:, means.shape[1] // 2], color=_COLOUR, marker="_" if len(times) == 1 else "")
         ax.plot(times, values, "o", color="black", markersize=4 if len(times) < 60 and columns < 3 else 2)
         ax.set_ylabel(plain(name, 24))
-        ax.set_xlabel(time_label(dataset) if index + columns >= len(names) else "")
+        label_time(ax, xr.Dataset(coords={"time": times}, attrs=dataset.attrs))
+        ax.set_xmargin(0.02)
+        ax.xaxis.label.set_visible(index + columns >= len(names))
         open_frame(ax)
     return [
         Line2D([], [], color="black", marker="o", markersize=4, linestyle="", label="observed"),

@@ -64,7 +64,7 @@ def fit_report(dataset: xr.Dataset) -> FitReport:
         raise InputError("This is not the result of a fit.", "Give a store that `sweep fit` finished.")
     fields = {field.name: stored[field.name] for field in dataclasses.fields(FitReport)}
     parameters = {name: ParameterEstimate(**one) for name, one in stored["parameters"].items()}
-    return FitReport(**fields | {"parameters": parameters})
+    return dataclasses.replace(FitReport(**fields), parameters=parameters)
 
 
 def describe_fit(report: FitReport) -> list[tuple[str, str]]:

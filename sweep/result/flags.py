@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,11 +27,6 @@ def count_flags(dataset: xr.Dataset, variable: str) -> dict[str, int]:
             for meaning, code in codes.items():
                 counts[meaning] += int(np.count_nonzero(values == code))
     return {meaning: count for meaning, count in counts.items() if count}
-
-
-def run_totals(dataset: xr.Dataset) -> dict[str, Any]:
-    """`metadata(dataset).totals` as plain JSON."""
-    return dataset.attrs.get("summary", {})
 
 
 def locate(dataset: xr.Dataset, variable: str, meaning: str) -> dict[str, tuple[Interval, float]]:

@@ -137,7 +137,8 @@ def _predicted(fit: PreparedFit, draws: Mapping[str, Floats]) -> list[xr.Dataset
     groups: dict[tuple[float, ...], list[ObservedSeries]] = {}
     for series in fit.setup.data:
         groups.setdefault(series.times, []).append(series)
-    random, predicted = np.random.default_rng(fit.settings.seed), {}
+    random = np.random.default_rng(fit.settings.seed)
+    predicted: dict[str, xr.Dataset] = {}
     for times, group in groups.items():
         most = min(_PREDICTED_DRAWS, max(200, _PREDICTED_VALUES // (len(times) * len(group))))
         chosen = random.permutation(fit.settings.draws)[:most]

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from sweep.records.registry import all_records, quantities
-from sweep.records.stage import FLAGGED as FLAGGED
 from sweep.records.stage import STATUS, Quantity
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
 from sweep.result.fits import describe_fit, fit_report, parameter_table
