@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
+from sweep.dynamics.analysis.r0_function import R0ByOperator
 from sweep.dynamics.analysis.regime_solver import RegimeSolver
 from sweep.dynamics.reproduction.susceptible_origins import susceptible_origins
 from sweep.dynamics.structure.equations import Equations, equations_of
@@ -38,6 +39,16 @@ def analysis_notes(
     if EQUILIBRIUM_RECORDS.intersection(records):
         notes += _on_equilibria(solver)
     return notes
+
+
+def operator_notes(operator: R0ByOperator | None) -> list[str]:
+    """The notes on a large model's R0."""
+    if operator is None:
+        return []
+    model, state = operator.derived.model, operator.derived.disease_free
+    moved = (state.origins != np.arange(model.size)) & ~model.is_infected & (state.start[0] != 0)
+    immune = [model.names[position] for position in np.flatnonzero(moved)]
+    return [on_prior_immunity(immune)] if immune and state.demography is None else []
 
 
 def meaning_of_R0(solver: RegimeSolver) -> dict[str, str]:

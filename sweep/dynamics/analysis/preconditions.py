@@ -7,25 +7,37 @@ from collections.abc import Collection
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
-from sweep.dynamics.analysis.regime_solver import typical_solver
+from sweep.dynamics.analysis.r0_function import MOST_NUMBERS, R0ByOperator, is_large, most_states, r0_function
+from sweep.dynamics.analysis.regime_solver import regime_solver, typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
 from sweep.dynamics.reproduction.r0_periodic import periodic_of
-from sweep.dynamics.structure.regimes import require_constant_rates
+from sweep.dynamics.structure.equations import equations_of
+from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime
 from sweep.errors import InputError
-from sweep.model.system import System
+from sweep.model.system import TIME, System
 from sweep_kernels.symbolic.graph import symbols_in
 
-MOST_STATES_FOR_EQUILIBRIA = 200
+_NO_REST = "Without infection, the population does not come to rest at one stable equilibrium."
 
 
 def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> InputError | None:
     """Why the model cannot have this record, or None. The values of the `varied` names are not relied on."""
+    varied = (*varied, *system.indexed.from_R0)
     try:
         if record in EQUILIBRIUM_RECORDS:
             _require_equilibria(system, varied)
+            return None
+        require_infected(system)
+        if is_large(system) and record in ("R0", "elasticity", "threshold", "from_R0"):
+            _require_large_R0(system, varied, at_start=record == "from_R0")
+        elif record == "from_R0":
+            equations = equations_of(system).replaced({TIME: 0})
+            solver = regime_solver(equations, typical_regime(system, varied))
+            if isinstance(solver.reproduction, InputError):
+                raise solver.reproduction
         else:
-            require_infected(system)
+            _require_written_out(system, f"'{record}' is computed")
             if record == "R0_periodic":
                 periodic_of(system, varied)
             if record != "R0_periodic" or not typical_solver(system, varied).plain.has_time:
@@ -35,15 +47,40 @@ def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> Inp
     return None
 
 
+def too_slow(system: System) -> InputError | None:
+    """Why equilibria are no default for a model that has few enough states, but very many parameters."""
+    if system.is_indexed or not is_large(system) or len(system.states) > most_states(system):
+        return None
+    cause = f"With over {MOST_NUMBERS:,} parameters, the algebra of equilibria can take minutes."
+    return InputError(cause, "List 'stability' under 'record' to have it all the same.")
+
+
+def _require_written_out(system: System, what: str) -> None:
+    size, most, fix = len(system.states), most_states(system), "Record 'R0', or 'final' after a long run."
+    if size > most:
+        kind = " of an indexed model" * system.is_indexed
+        raise InputError(f"{what} for up to {most} states{kind}, not {size:,}.", fix)
+    if system.is_indexed and is_large(system):
+        raise InputError(f"{what} for models whose arrays hold up to {MOST_NUMBERS:,} numbers in all.", fix)
+
+
 def _require_equilibria(system: System, varied: Collection[str]) -> None:
     if not system.states:
         raise InputError("The model has no states, so it has no equilibria.", "Record 'final' instead.")
-    if len(system.states) > MOST_STATES_FOR_EQUILIBRIA:
-        raise InputError(
-            f"Equilibria are sought for up to {MOST_STATES_FOR_EQUILIBRIA} states, not {len(system.states)}.",
-            "Record 'R0', or 'final' after a long run.",
-        )
+    _require_written_out(system, "Equilibria are sought")
     require_constant_rates(system, varied)
+
+
+def _require_large_R0(system: System, varied: Collection[str], *, at_start: bool) -> None:
+    if not at_start:
+        require_no_events(system)
+    function = r0_function(system, varied)
+    assert isinstance(function, R0ByOperator)
+    if function.derived.has_time and not at_start:
+        cause = "R0 describes rates that never change, and this model's depend on the time t."
+        raise InputError(cause, "Record 'Rt', 'final', 'peak' or 'trajectory' instead.")
+    if function.derived.never_settles:
+        raise InputError(_NO_REST, GIVE_IT)
 
 
 def _require_R0(system: System, varied: Collection[str]) -> None:
@@ -59,5 +96,4 @@ def _require_R0(system: System, varied: Collection[str]) -> None:
     with np.errstate(all="ignore"):
         resting = solver.resting(system.inputs(), 1)
     if np.isnan(resting).any():
-        cause = "Without infection, the population does not come to rest at one stable equilibrium."
-        raise InputError(cause, GIVE_IT)
+        raise InputError(_NO_REST, GIVE_IT)

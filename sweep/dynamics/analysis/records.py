@@ -1,4 +1,4 @@
-"""The records that need no integration: reproduction numbers, equilibria and stability."""
+"""The records of reproduction numbers, equilibria and stability."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sweep.dynamics.equilibria.classes import EquilibriumKind, EquilibriumType, Stability
+from sweep.dynamics.integration.records import without_times
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Quantity, Stage
@@ -21,6 +22,8 @@ _REPRODUCTION_NUMBER: dict[str, Any] = {
 _R0 = Quantity(
     "R0", "basic reproduction number", label="basic reproduction number R\u2080", **_REPRODUCTION_NUMBER
 )
+_R0_ERROR = Quantity("R0_error", "bound on the relative error of R0")
+_RT = Quantity("Rt", "effective reproduction number", ("time",), checked=True)
 _R0_PERIODIC = Quantity(
     "R0_periodic", "basic reproduction number under periodic rates", **_REPRODUCTION_NUMBER
 )
@@ -65,7 +68,7 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
         setup.system,
         records,
         max_equilibria=setup.max_equilibria,
-        threshold=read_threshold(setup.study, setup.system) if "threshold" in records else None,
+        threshold=read_threshold(setup.study, setup.system, setup.varied) if "threshold" in records else None,
         varied=setup.varied,
         points=setup.size,
         keep=setup.keep,
@@ -73,9 +76,11 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
 
 
 def _refusal(record: str, setup: Setup) -> InputError | None:
-    from sweep.dynamics.analysis.preconditions import refusal
+    from sweep.dynamics.analysis.preconditions import refusal, too_slow
     from sweep.dynamics.analysis.threshold import read_search
 
+    if record == "stability" and "record" not in setup.study.data and (error := too_slow(setup.system)):
+        return error
     error = refusal(setup.system, record, varied=setup.varied)
     if error or record != "threshold":
         return error
@@ -86,8 +91,32 @@ def _refusal(record: str, setup: Setup) -> InputError | None:
     return None
 
 
+def _build_from_R0(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.analysis.from_r0 import from_R0_stage
+
+    return from_R0_stage(setup.system, setup.varied)
+
+
+def _build_Rt(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.analysis.rt_stage import rt_stage
+
+    return rt_stage(setup, pilot)
+
+
+def _Rt_refusal(setup: Setup) -> InputError | None:
+    from sweep.dynamics.analysis.rt_stage import derived_Rt
+    from sweep.dynamics.reproduction.next_generation import require_infected
+
+    try:
+        require_infected(setup.system)
+        derived_Rt(setup.system, setup.varied)
+    except InputError as error:
+        return error
+    return without_times("Rt", setup)
+
+
 def _for_epidemics(setup: Setup) -> Wanted:
-    return Wanted.IF_POSSIBLE if setup.system.infected else Wanted.NO
+    return Wanted.IF_POSSIBLE if setup.system.indexed.infected else Wanted.NO
 
 
 def _with_states(setup: Setup) -> Wanted:
@@ -111,7 +140,7 @@ def _record(name: str, quantities: Sequence[Quantity], **others: Any) -> Record:
 
 ANALYSIS = Computation(_build, order=30)
 RECORDS = (
-    _record("R0", [_R0], wanted=_for_epidemics),
+    _record("R0", [_R0, _R0_ERROR], wanted=_for_epidemics),
     _record("elasticity", [_ELASTICITY], wanted=_for_epidemics),
     _record("stability", [_STABILITY, _COMPLETE], wanted=_with_states, remarks=_unproven),
     _record("equilibria", [*_EQUILIBRIA, _COMPLETE]),
@@ -119,4 +148,13 @@ RECORDS = (
     _record("threshold", [_THRESHOLD], wanted=_with_threshold, setting=("threshold",)),
     _record("equilibrium_elasticity", [_EQUILIBRIUM_ELASTICITY, _COMPLETE]),
     _record("R0_periodic", [_R0_PERIODIC]),
+    Record("Rt", [_RT], Computation(_build_Rt, order=25), _Rt_refusal, setting=("solver", "times")),
+    Record(
+        "from_R0",
+        [],  # its variable has the parameter's name
+        Computation(_build_from_R0, order=10),
+        functools.partial(_refusal, "from_R0"),
+        wanted=lambda setup: Wanted.ALWAYS if setup.system.indexed.from_R0 else Wanted.NO,
+        listed=False,
+    ),
 )

@@ -6,13 +6,15 @@ import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0
+from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0, operator_notes
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
+from sweep.dynamics.analysis.r0_function import R0ByOperator, is_large, r0_function
+from sweep.dynamics.analysis.records import ANALYSIS, RECORDS
 from sweep.dynamics.analysis.regime_solver import RegimeSolver, Results, regime_solver, typical_solver
 from sweep.dynamics.analysis.threshold import Threshold, read_threshold
 from sweep.dynamics.reproduction.r0_periodic import periodic_of
@@ -23,10 +25,11 @@ from sweep.model.system import System
 from sweep.records.stage import Inputs, Quantity
 from sweep_kernels.codegen.formula import Values, eagerly, select
 from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.runs import runs_kernel
 
 __all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
 
-ANALYSIS_RECORDS = tuple(QUANTITIES)
+ANALYSIS_RECORDS = tuple(record.name for record in RECORDS if record.computation is ANALYSIS)
 
 _UNPROVEN_BRANCHES = 8
 _WORTH_COMPILING = 100_000  # points
@@ -48,11 +51,19 @@ def analysis_stage(
     for record in records:
         if error := refusal(system, record, varied=varied):
             raise error
-    solver = typical_solver(system, varied)
+    varied = (*varied, *system.indexed.from_R0)
     quantities = {item.name: item for name, items in QUANTITIES.items() if name in records for item in items}
     solved: dict[str, Callable[[Values, int], Floats]] = {}
-    if "R0" in records:
+    by_operator = {"R0", "elasticity", "threshold"}.intersection(records) if is_large(system) else set()
+    by_formula = set(records) - by_operator
+    operator = cast(R0ByOperator, r0_function(system, varied)) if by_operator else None
+    solver = typical_solver(system, varied) if by_formula else None
+    if solver and "R0" in by_formula:
         quantities["R0"] = dataclasses.replace(quantities["R0"], attrs=meaning_of_R0(solver))
+        del quantities["R0_error"]  # a formula is exact, but for rounding
+    if "elasticity" in records and system.indexed.from_R0:
+        held = {"comment": f"with {', '.join(system.indexed.from_R0)} held at its solved value"}
+        quantities["elasticity"] = dataclasses.replace(quantities["elasticity"], attrs=held)
     if "R0_periodic" in records:
         solved["R0_periodic"] = periodic_of(system, varied)
     if "threshold" in records:
@@ -60,9 +71,8 @@ def analysis_stage(
             fix = 'Add a [threshold] table, such as parameter = "beta".'
             raise InputError("'threshold' needs a parameter to solve for.", fix)
         solved["threshold"], quantities["threshold"] = threshold, threshold.quantity
-    branches = (
-        (max_equilibria or _most_equilibria(solver.core)) if BRANCH_RECORDS.intersection(records) else 0
-    )
+    has_branches = BRANCH_RECORDS.intersection(records)
+    branches = (max_equilibria or _most_equilibria(solver.core)) if solver and has_branches else 0
     rows = {name: row for row, name in enumerate([*system.states, *system.observed])}
     labels: dict[str, list[Any]] = {
         "parameter": list(system.parameters),
@@ -74,12 +84,18 @@ def analysis_stage(
         quantities=list(quantities.values()),
         coords={dim: labels[dim] for item in quantities.values() for dim in item.dims},
         attrs={},
-        notes=analysis_notes(system, solver, records, varied),
-        equations=equations_of(system),
-        records=frozenset(records) - solved.keys(),
+        notes=[
+            *(analysis_notes(system, solver, by_formula, varied) if solver else ()),
+            *operator_notes(operator),
+        ],
+        equations=equations_of(system) if solver else Equations((), (), ()),
+        records=frozenset(by_formula) - solved.keys(),
+        operator=operator if by_operator - solved.keys() else None,
         solved=solved,
         rows=None if keep is None else [rows[name] for name in keep],
-        warm_up=system.inputs() if points >= _WORTH_COMPILING else None,
+        warm_up=system.inputs() | dict.fromkeys(system.indexed.from_R0, 1.0)
+        if points >= _WORTH_COMPILING
+        else None,
     )
 
 
@@ -98,12 +114,15 @@ class AnalysisStage:
     notes: Sequence[str]
     equations: Equations
     records: frozenset[str]  # those that a regime's solver works out together
-    solved: Mapping[str, Callable[[Values, int], Floats]]  # the others
+    operator: R0ByOperator | None  # for R0 and its elasticities, if the model is large
+    solved: Mapping[str, Callable[[Values, int], Floats]]  # the other records
     rows: list[int] | None  # of the states and observed expressions that are stored, unless all are
     warm_up: Inputs | None
 
     def compile(self) -> None:
-        if self.warm_up is not None:
+        if self.operator:
+            runs_kernel().compile()
+        elif self.warm_up is not None:
             with eagerly():
                 self.compute(self.warm_up, 1)
 
@@ -134,5 +153,9 @@ class AnalysisStage:
                 if self.rows is not None and "state" in item.dims and item.name in computed:
                     computed[item.name] = computed[item.name][:, :, self.rows]
                 results[item.name][points] = computed.get(item.name, item.fill)
+        if self.operator:
+            numbers = self.operator.derived(values, count, elasticities="elasticity" in results)
+            for name in numbers.keys() & results.keys():
+                results[name][:] = numbers[name].T
         for name, solve in self.solved.items():
             results[name][:] = solve(values, count)

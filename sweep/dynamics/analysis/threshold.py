@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import QUANTITIES
-from sweep.dynamics.analysis.regime_solver import regime_solver
-from sweep.dynamics.structure.equations import Equations, equations_of
-from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.dynamics.analysis.r0_function import R0Function, r0_function
 from sweep.errors import InputError, suggest
 from sweep.model.settings import unit_of
 from sweep.model.system import System
@@ -23,6 +21,8 @@ from sweep.text.numbers import number
 from sweep_kernels.codegen.formula import Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.crossings import first_crossing
+from sweep_kernels.symbolic.expr import symbol
+from sweep_kernels.symbolic.graph import symbols_in
 
 _DECADES = 15  # either side of 1, where the range is open
 _NODES_PER_DECADE = 2
@@ -31,7 +31,9 @@ _EVEN_NODES = 17
 
 @dataclass(frozen=True)
 class Threshold:
-    equations: Equations  # in which each of the keys is an input
+    """The lowest value of a parameter at which R0 = 1, as a function of the other inputs."""
+
+    R0: R0Function  # of which each of the keys is an input
     keys: tuple[str, ...]  # the first is solved for, and the others keep their proportions to it
     low: float
     high: float
@@ -45,28 +47,32 @@ class Threshold:
         def excess(trial: Floats | float, points: Indices) -> Floats:
             known = select(ratios, points) if len(points) < count else ratios
             changed = known | {first: trial} | {key: known[key] * trial for key in others}
-            numbers = np.empty(len(points))
-            for regime, rows, part, size in split_by_regime(self.equations, changed, len(points)):
-                numbers[rows] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
-            return numbers - 1
+            return self.R0(changed, len(points)) - 1
 
-        return first_crossing(excess, self._nodes(), count, tolerance=1e-7)
-
-    def _nodes(self) -> list[float]:
-        powers = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _NODES_PER_DECADE + 1)
-        nodes = [*powers, *-powers, 0.0, self.low, self.high]
-        if math.isfinite(self.high - self.low):
-            nodes += list(np.linspace(self.low, self.high, _EVEN_NODES))
-        return sorted({float(x) for x in nodes if self.low <= x <= self.high and math.isfinite(x)})
+        return first_crossing(excess, search_nodes(self.low, self.high), count, tolerance=1e-7)
 
 
-def read_threshold(study: Document, system: System) -> Threshold | None:
+def search_nodes(low: float, high: float) -> list[float]:
+    """The values at which a range is scanned for a change of sign."""
+    powers = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _NODES_PER_DECADE + 1)
+    nodes = [*powers, *-powers, 0.0, low, high]
+    if math.isfinite(high - low):
+        nodes += list(np.linspace(low, high, _EVEN_NODES))
+    return sorted({float(x) for x in nodes if low <= x <= high and math.isfinite(x)})
+
+
+def read_threshold(study: Document, system: System, varied: Collection[str] = ()) -> Threshold | None:
     """The study's [threshold] table, if it has one."""
     if "threshold" not in study.data:
         return None
     names, low, high = read_search(study, system)
-    equations = equations_of(system.with_values(dict.fromkeys(names, 1.0)))
-    return Threshold(equations, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+    if solved := [name for name in names if symbol(name) in symbols_in(system.indexed.from_R0.values())]:
+        cause = f"'{solved[0]}' sets R0 through from_R0, so R0 = 1 where that expression is 1."
+        raise InputError(
+            cause, "Solve for the from_R0 parameter, or another.", study.place("threshold", "parameter")
+        )
+    R0 = r0_function(system.with_values(dict.fromkeys(names, 1.0)), dict.fromkeys([*varied, *names]))
+    return Threshold(R0, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
 
 
 def read_search(

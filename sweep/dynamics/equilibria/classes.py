@@ -87,6 +87,3 @@ def equilibrium_types(values: NDArray[np.complex128], doubtful: Flags) -> NDArra
         np.where(turns, EquilibriumType.UNSTABLE_FOCUS, EquilibriumType.UNSTABLE_NODE),
     ]
     return np.select(conditions, choices, EquilibriumType.SADDLE).astype(np.int8)
-
-
-Kind, Type = EquilibriumKind, EquilibriumType

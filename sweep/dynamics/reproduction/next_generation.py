@@ -60,7 +60,7 @@ def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGene
 
 
 def require_infected(system: System) -> None:
-    if not system.infected:
+    if not system.indexed.infected:
         fix = 'Add a top-level list such as infected = ["E", "I"] to the model or the study.'
         raise InputError("R0 needs to know which states are infected.", fix, system.place)
 

@@ -56,7 +56,7 @@ class Periodic:
 
 def periodic_of(system: System, varied: Collection[str]) -> Periodic:
     """Raises InputError if the model has no such R0."""
-    if system.events:
+    if system.indexed.events:
         raise InputError(
             "R0_periodic does not cover models with events.", "Record 'final' or 'peak' instead."
         )

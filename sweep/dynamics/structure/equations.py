@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
 from sweep_kernels.numerics.blocks import entries
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
@@ -172,7 +173,7 @@ def equations_of(system: System) -> Equations:
         start=tuple(scaled.expand(system.start())),
         infected=tuple(map(symbol, system.infected)),
         signed=frozenset(map(symbol, _really_signed(system))),
-        observed=listed(system.observed, list(system.observed)),
+        observed=tuple(NAN if has_integral(x) else x for x in listed(system.observed, list(system.observed))),
         new_infections=listed(system.new_infections, system.infected),
         disease_free=listed(system.disease_free, system.states),
         sensitivity_parameters=tuple(scales.get(name, symbol(name)) for name in system.parameters),

@@ -45,13 +45,13 @@ class FlowTerms:
         expanded = expand(roots, symbols_in(roots), {*complements, *self.pools})
         owners = [*((None, state) for state in equations.states), *equations.flow_ends]
         self.entries: list[FlowTerm] = []
-        for (source, state), terms in zip(owners, expanded, strict=True):
+        for (partner, state), terms in zip(owners, expanded, strict=True):
             for monomial, coefficient in terms.items():
                 carriers = frozenset(item for item in monomial if item[0] in varying)
                 constants = frozenset(item for item in monomial - carriers if item[0] not in equations.scales)
                 term = product(monomial, coefficient)
                 entry = FlowTerm(state, coefficient.value > 0, carriers, constants, term)
-                self.entries += [entry] if source is None else _both_ends(entry, source)
+                self.entries += [entry] if partner is None else _both_ends(entry, partner)
         self._by_carriers: dict[Monomial, list[FlowTerm]] = defaultdict(list)
         for entry in self.entries:
             self._by_carriers[entry.carriers].append(entry)

@@ -43,11 +43,12 @@ class _Reading:
     def new_entries(self) -> list[FlowTerm]:
         gains = [entry for entry in self._entries if entry.is_gain]
         new = [gain for gain in gains if self._is_new(gain)]
-        receiving = {gain.state for gain in gains if gain in new or self._infected_origins(gain)}
-        unmatched = (gain for gain in gains if gain not in new and not self._infected_origins(gain))
+        is_new = set(new)
+        receiving = {gain.state for gain in gains if gain in is_new or self._infected_origins(gain)}
+        unmatched = (gain for gain in gains if gain not in is_new and not self._infected_origins(gain))
         shed_into = {gain.state for gain in unmatched if gain.state not in gain.sources}
         for gain in (gain for gain in gains if gain.partner is None and self._is_first_order(gain)):
-            if gain in new:
+            if gain in is_new:
                 grows_alone = gain.state in shed_into and gain.state in gain.sources
                 is_clear = not grows_alone and not (self._infected_origins(gain) and len(new) > 1)
             elif self._infected_origins(gain):

@@ -27,6 +27,8 @@ from sweep_kernels.codegen.formula import Indices, Values, select
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
 from sweep_kernels.symbolic.graph import symbols_in
 
+_INSTEAD = "Record 'Rt', 'final', 'peak' or 'trajectory' instead"
+
 
 class Relation(enum.Enum):
     BELOW = np.less
@@ -134,14 +136,17 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     return scaled, plain
 
 
-def require_constant_rates(system: System, varied: Collection[str]) -> None:
-    instead = "Record 'final', 'peak' or 'trajectory' instead"
-    if system.events:
+def require_no_events(system: System) -> None:
+    if system.indexed.events:
         raise InputError(
             "R0 and equilibria describe rates that never change, and this model has events.",
-            f"{instead}, or analyse a copy of the model without its [[events]].",
+            f"{_INSTEAD}, or analyse a copy of the model without its [[events]].",
             system.place,
         )
+
+
+def require_constant_rates(system: System, varied: Collection[str]) -> None:
+    require_no_events(system)
     equations = equations_of(system)
     _, plain = specialised(equations, typical_regime(system, varied))
     if plain.has_time:
@@ -150,7 +155,7 @@ def require_constant_rates(system: System, varied: Collection[str]) -> None:
         hint = f" With {switches[-1].value} fixed at 0, the time drops out." if switches else ""
         raise InputError(
             "R0 and equilibria describe rates that never change, and this model's depend on the time t.",
-            f"{instead}, or 'R0_periodic' if the rates are periodic.{hint}",
+            f"{_INSTEAD}, or 'R0_periodic' if the rates are periodic.{hint}",
             system.place,
         )
 

@@ -1,0 +1,114 @@
+"""The stage that solves for a parameter given as `from_R0`, and supplies it to the later stages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
+from sweep.dynamics.analysis.threshold import search_nodes
+from sweep.model.settings import unit_of
+from sweep.model.system import System
+from sweep.records.registry import quantities
+from sweep.records.stage import Inputs, Quantity, Results
+from sweep_kernels.codegen.formula import Indices, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.crossings import first_crossing
+from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic.graph import evaluate
+
+_MOST_STEPS = 12
+_DIMENSIONS = ("state", "time", "parameter", "branch", "mode", "sample", "scenario", "measure", "strain")
+
+
+@dataclass(frozen=True)
+class FromR0Stage:
+    R0: R0Function
+    target: Expr | None  # in terms of the inputs, unless the operator's graph has it
+    parameter: str
+    low: float
+    high: float
+    quantities: Sequence[Quantity]
+    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def compile(self) -> None:
+        pass
+
+    def compute(self, inputs: Inputs, count: int) -> Results:
+        with np.errstate(all="ignore"):
+            targets = np.broadcast_to(self._targets(inputs), count)
+
+            def ratio(trial: Floats | float, points: Indices) -> Floats:
+                known = select(inputs, points) if len(points) < count else inputs
+                R0 = self.R0({**known, self.parameter: trial}, len(points))
+                return np.where(targets[points] == R0, 1.0, R0 / targets[points])
+
+            solved = self._by_secants(ratio, count)
+            if len(rest := np.flatnonzero(np.isnan(solved) & (targets >= 0))):
+                nodes = search_nodes(self.low, self.high)
+                solved[rest] = first_crossing(
+                    lambda x, at: ratio(x, rest[at]) - 1, nodes, len(rest), tolerance=1e-9
+                )
+        return {self.quantities[0].name: solved}
+
+    def _targets(self, inputs: Inputs) -> Any:
+        if isinstance(self.R0, R0ByFormula):
+            return evaluate([self.target], inputs)[0]  # type: ignore[list-item]
+        return self.R0.derived.target(inputs)
+
+    def _by_secants(self, ratio: Any, count: int) -> Floats:
+        """The secant method in logarithms, which is exact where R0 goes as a power of the parameter."""
+        accuracy = 2e-15 if isinstance(self.R0, R0ByFormula) else 1e-11
+        solved, points = np.full(count, np.nan), np.arange(count)
+        start = 1.0 if self.low < 1 < self.high else min((self.low + self.high) / 2, 2 * self.low + 1)
+        before, ratio_before = np.full(count, start), ratio(start, points)
+        trial = start / ratio_before
+        for _ in range(_MOST_STEPS):
+            trial = np.clip(trial, self.low, self.high)
+            now = ratio(trial, points)
+            done = np.abs(now - 1) <= accuracy
+            solved[points[done]] = trial[done]
+            power = np.log(trial / before) / np.log(now / ratio_before)
+            going = np.flatnonzero(~done & np.isfinite(power))
+            if not len(going):
+                break
+            points, before, ratio_before = points[going], trial[going], now[going]
+            trial = before * ratio_before ** -power[going]
+        return solved
+
+
+def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
+    """The stage for a model that has such a parameter."""
+    (name,) = system.indexed.from_R0
+    R0, parameter = r0_function(system.for_from_R0, (*varied, name)), system.parameters[name]
+    quantity = Quantity(
+        f"{name}_solved" if name in quantities() or name in _DIMENSIONS else name,
+        f"{name} that gives the R0 asked for",
+        attrs={"units": unit} if (unit := unit_of(system, name)) else {},
+        supplies=name,
+        summary="range",
+        advice={"nan": f"No value of {name} within its min and max gives the R0 asked for."},
+    )
+    return FromR0Stage(
+        R0,
+        system.expand([system.from_R0[name]])[0] if isinstance(R0, R0ByFormula) else None,
+        name,
+        0.0 if parameter.minimum is None else parameter.minimum,
+        math.inf if parameter.maximum is None else parameter.maximum,
+        [quantity],
+    )
+
+
+def with_R0_solved(system: System) -> System:
+    """The system with the value that its `from_R0` parameter has at the present values, if it has one."""
+    if not system.indexed.from_R0:
+        return system
+    stage = from_R0_stage(system, ())
+    (solved,) = stage.compute(system.inputs(), 1).values()
+    return system.with_values({stage.parameter: float(solved[0])})

@@ -1,0 +1,73 @@
+"""R0 as a function of the inputs: by formulas for a small model, and by applying F V⁻¹ for a large one."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from sweep.dynamics.analysis.regime_solver import regime_solver
+from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
+from sweep_kernels.codegen.formula import Values
+from sweep_kernels.codegen.kernel import Floats
+
+if TYPE_CHECKING:
+    from sweep.dynamics.reproduction.large.r0 import LargeR0
+
+MOST_STATES, MOST_INDEXED_STATES, MOST_NUMBERS = 200, 48, 2000
+
+
+def is_large(system: System) -> bool:
+    """Whether the model is too large to be written out for algebra."""
+    model = system.indexed
+    numbers = model.size(dict.fromkeys([*model.parameters, *model.shapes]))
+    return model.size(model.states) > most_states(system) or numbers > MOST_NUMBERS
+
+
+def most_states(system: System) -> int:
+    return MOST_INDEXED_STATES if system.is_indexed else MOST_STATES
+
+
+@dataclass(frozen=True)
+class R0ByFormula:
+    equations: Equations
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        numbers = np.empty(count)
+        for regime, rows, part, size in split_by_regime(self.equations, values, count):
+            numbers[rows] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
+        return numbers
+
+
+@dataclass(frozen=True)
+class R0ByOperator:
+    """Plain data: each process derives the operator once."""
+
+    system: System
+    varied: tuple[str, ...]
+
+    @property
+    def derived(self) -> LargeR0:
+        from sweep.dynamics.reproduction.large.r0 import large_R0
+
+        if isinstance(found := large_R0(self.system, self.varied), InputError):
+            raise found
+        return found
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        return self.derived(values, count)["R0"]
+
+
+R0Function: TypeAlias = R0ByFormula | R0ByOperator
+
+
+def r0_function(system: System, varied: Collection[str]) -> R0Function:
+    """R0 under the rates at time 0, as a function of the inputs. Only the `varied` ones may change."""
+    if is_large(system):
+        return R0ByOperator(system, tuple(name for name in varied if name not in system.from_R0))
+    return R0ByFormula(equations_of(system).replaced({TIME: 0}))

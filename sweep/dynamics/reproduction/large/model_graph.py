@@ -1,0 +1,117 @@
+"""A model's arrays as one graph that can be evaluated and differentiated at many points."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from sweep.model.array_model import array_model
+from sweep.model.system import TIME, System
+from sweep_kernels.arrays.dependence import Dependence
+from sweep_kernels.arrays.derivatives import ArrayGraph, Arrays, Assignment, evaluate_all, size_of
+from sweep_kernels.arrays.system import Definition, Transfer
+from sweep_kernels.codegen.formula import Values
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
+from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels.symbolic.indexing import source_of, subscripts_of
+
+# The infected states have this value, not 0, so that a corner such as max(I, 0) is seen from inside.
+TRACE = 1e-100
+
+
+class ModelGraph:
+    """The rates, without the fixed parameters that are 0. Only the `varied` inputs may change."""
+
+    def __init__(self, system: System, varied: Collection[str]) -> None:
+        self.model = model = array_model(system, varied)
+        self.names = system.states
+        self.offsets, self.size = model.system.offsets, model.system.size
+        self.varied = {system.input_name(name) for name in varied} | model.from_R0.keys()
+        self.parameters = [system.indexed.shape(name).source() for name in system.indexed.parameters]
+        self.is_infected, self.is_signed = np.zeros((2, self.size), dtype=bool)
+        self.is_infected[model.infected] = self.is_signed[model.signed] = True
+        if len(model.signed) == self.size:  # as in SBML; the states of an epidemic are counts all the same
+            self.is_signed[: model.size] = False
+        self.graph = ArrayGraph()
+        self._add_formulas()
+        self.on_infected = Dependence(self.graph, self.offsets, self.is_infected)
+        self.on_states = Dependence(self.graph, self.offsets, np.arange(self.size) < model.size)
+
+    def _add_formulas(self) -> None:
+        model, definitions = self.model, self.model.system.definitions
+        transfers, given = [*model.system.transfers, *(model.new_infections or ())], model.disease_free or ()
+        zeros = {symbol(name): ZERO for name, x in model.inputs.items() if x == 0 and name not in self.varied}
+        values = [*(one.value for one in (*definitions, *given)), *(one.rate for one in transfers)]
+        values = substitute([*values, *model.from_R0.values()], zeros)
+        own = [Definition(one.target, value) for one, value in zip(definitions, values, strict=False)]
+        terms = iter(self.graph.add(own, values[len(own) :]))
+        self.disease_free = [source_of(self.graph.part(next(terms), subscripts_of(x.target))) for x in given]
+        rewritten = [Transfer(one.source, one.target, next(terms)) for one in transfers]
+        self.transfers = rewritten[: len(model.system.transfers)]
+        self.new_infections = None if model.new_infections is None else rewritten[len(self.transfers) :]
+        self.target_R0 = [self.graph.part(term, ()) for term in terms]
+
+    def split(self, targets: Iterable[Expr]) -> tuple[list[Assignment], list[Assignment]]:
+        """The assignments that these targets need: those of parameters alone, and the others."""
+        changing = {TIME, *self.offsets}
+        parts: tuple[list[Assignment], list[Assignment]] = [], []
+        for assignment in self.graph.needed(targets):
+            changes = not changing.isdisjoint(assignment.sources)
+            changing.update([assignment.target] if changes else [])
+            parts[changes].append(assignment)
+        return parts
+
+    def constants(self, assignments: Sequence[Assignment], inputs: Values) -> Arrays:
+        """The inputs, the data and these assignments, which read no state."""
+        values = {
+            symbol(name): np.reshape(np.asarray(inputs[name], float), (-1, 1)) for name in self.model.inputs
+        }
+        for source, data in self.model.system.data.items():
+            columns = evaluate(data.varied.values(), inputs)
+            values[source] = data.values.reshape(1, -1).repeat(max(map(np.size, columns), default=1), axis=0)
+            for position, column in zip(data.varied, columns, strict=True):
+                values[source][:, position] = column
+        return evaluate_all(assignments, values)
+
+    def scattered_inputs(self) -> dict[str, float]:
+        """The inputs, with each varied one at an arbitrary value that is not 0."""
+        inputs, generator = dict(self.model.inputs), np.random.default_rng(0)
+        for name in sorted(self.varied & inputs.keys()):
+            inputs[name] = (np.nan_to_num(inputs[name]) or 0.5) * generator.uniform(0.7, 0.9)
+        return inputs
+
+    def flat(self, sources: Iterable[Expr], values: Arrays) -> Floats:
+        """The values of these arrays side by side, over (point, position)."""
+        parts = [values[source] for source in sources]
+        count = max(map(len, parts), default=1)
+        return np.concatenate(
+            [np.broadcast_to(x, (count, x.shape[1])) for x in parts] or [np.empty((1, 0))], 1
+        )
+
+    def at(
+        self, assignments: Sequence[Assignment], constants: Arrays, state: Floats, time: Floats | float = 0
+    ) -> Arrays:
+        """The values of the assignments at a flat state."""
+        state = np.where(self.is_infected, np.maximum(state, TRACE), state)
+        states = {source: state[:, first : first + size_of(source)] for source, first in self.offsets.items()}
+        return evaluate_all(assignments, constants | states | {TIME: np.reshape(time, (-1, 1)).astype(float)})
+
+    def taken_by_state(self, gradients: Arrays, assignments: Sequence[Assignment], count: int) -> Floats:
+        """The gradient by the flat state. It and the gradients of the assignments leave `gradients`."""
+        by_state = np.zeros((count, self.size))
+        for source, first in self.offsets.items():
+            if source in gradients:
+                by_state[:, first : first + size_of(source)] = gradients.pop(source)
+        for assignment in assignments:
+            gradients.pop(assignment.target, None)
+        return by_state
+
+
+def add_gradients(gradients: Arrays, sources: Iterable[Expr], flat: Floats) -> None:
+    """Adds a gradient by arrays that lie side by side."""
+    first = 0
+    for source in sources:
+        gradients[source] = gradients.get(source, 0.0) + flat[:, first : first + size_of(source)]
+        first += size_of(source)

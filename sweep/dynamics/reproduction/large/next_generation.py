@@ -1,0 +1,216 @@
+"""The next-generation operator F V⁻¹, and its spectral radius with the gradient of that."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from sweep.dynamics.reproduction.large.model_graph import ModelGraph, add_gradients
+from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
+from sweep.records.record import ChoiceNeeded
+from sweep_kernels.arrays.derivatives import Arrays, Rule, size_of
+from sweep_kernels.arrays.linearisation import UNDEFINED, LinearMap
+from sweep_kernels.codegen.formula import Flags, Indices
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.krylov import Radius, eigenvectors, spectral_radius
+from sweep_kernels.numerics.runs import (
+    PLUS_ONE,
+    Runs,
+    SlotMemory,
+    Slots,
+    by_factors,
+    cleared,
+    joined,
+    products,
+    transposed,
+)
+from sweep_kernels.numerics.sparse_lu import EnvelopeLU, SparseMatrix, TooDense, matrix_of
+
+TOLERANCE = 4e-11  # of the bounds on the radius
+_ROUNDING = 2e-15  # for each step of a solve with V, times the cancellation in its pivots
+_WORST_ERROR = 1e-6
+_HUGE = UNDEFINED**0.5
+
+
+class NextGenerationOperator:
+    """The runs that apply F V⁻¹ to the states in which infections begin.
+
+    With `secant`, F and V are the factors of the infected states at any state, and not the derivatives.
+    """
+
+    def __init__(self, model: ModelGraph, transmission: Transmission, *, secant: bool = False) -> None:
+        self.slots = slots = Slots()
+        infected, dependence = model.model.infected, model.on_infected
+        first = slots.take(model.size)
+        self._infected, self._inputs = infected, first + infected
+        firsts = {source: first + offset for source, offset in model.offsets.items()}
+
+        def rule_for(target: object) -> Rule:
+            own = transmission.own_state.get(target)  # type: ignore[call-overload]
+            return functools.partial(dependence.secant, own) if secant else dependence.tangent
+
+        born, moved = (slots.take(model.size) + np.arange(model.size) for _ in range(2))
+        self.new = LinearMap(model.graph, transmission.new, rule_for, slots, firsts, born)
+        if not self.new.reached:
+            raise ChoiceNeeded(
+                "No term of the infected equations looks like a new infection.", GIVE_NEW_INFECTIONS
+            )
+        self.transitions = LinearMap(model.graph, transmission.transitions, rule_for, slots, firsts, moved)
+        self.matrix = matrix_of(self.transitions.runs, self._inputs, moved[infected], slots)
+        self.lu = lu = EnvelopeLU(self.matrix, len(infected), slots)
+        begins = np.unique(np.concatenate([one.positions for one in self.new.reached]))
+        self.size, self._born = len(begins), born[begins]
+        self.scale, self.vector = slots.take(1), slots.take(self.size)
+        right_side, own = np.zeros(model.size, np.intp), self.vector + np.arange(self.size)
+        right_side[infected] = lu.right_side
+        self._entering = products(right_side[begins], PLUS_ONE, own)
+        self._leaving = products(own, self.scale, self._born)
+        self._core = joined([lu.solving(self._inputs), self.new.runs])
+        self._moving = products(lu.right_side, PLUS_ONE, moved[infected])
+        spans = [_spans(self._inputs), _spans(self._born), cleared(lu.work, len(infected))]
+        self._clearing, self._emptying = joined([*spans, self.new.clearing]), cleared(self.vector, self.size)
+        self._moved_clearing = joined([self.transitions.clearing, _spans(moved[infected])])
+        self.forward = joined([self._clearing, self._entering, self._core, self._emptying, self._leaving])
+        self.factor_slots = [*self.new.factors.items(), *self.transitions.factors.items()]
+        self.factors = [source for source, _ in self.factor_slots]
+        self.new_matrix = self._multiplied_out()
+
+    def _multiplied_out(self) -> SparseMatrix | None:
+        """F entry by entry, where it is small enough, to tell its signs when its factors do not."""
+        if self.size * len(self._inputs) > 200_000:
+            return None
+        try:
+            return matrix_of(self.new.runs, self._inputs, self._born, self.slots)
+        except TooDense:
+            return None
+
+    def _shifted(self, clearing: Runs) -> Runs:
+        return cleared(clearing[:, 2] + self.slots.count, clearing[:, 1])
+
+    @functools.cached_property
+    def backward(self) -> Runs:
+        """The transpose, in a second set of slots."""
+        leaving, core, entering = (
+            transposed(x, self.slots.count) for x in (self._leaving, self._core, self._entering)
+        )
+        return joined([self._shifted(self._clearing), leaving, core, self._shifted(self._emptying), entering])
+
+    @functools.cached_property
+    def differentiating(self) -> Runs:
+        """After one pass each way, the gradient of left·F V⁻¹·right by each factor of F and V."""
+        offset, moves = self.slots.count, self.transitions.runs
+        sizes = [size_of(source) for source in self.factors]
+        return joined(
+            [
+                self._shifted(
+                    joined([cleared([first for _, first in self.factor_slots], sizes), self._moved_clearing])
+                ),
+                self._moved_clearing,
+                moves,
+                transposed(joined([moves, self._moving]), offset),
+                by_factors(joined([self.new.runs, moves]), offset),
+            ]
+        )
+
+
+def _spans(slots: Indices) -> Runs:
+    """Runs that clear these slots."""
+    slots = np.sort(slots)
+    firsts = np.flatnonzero(np.diff(slots, prepend=-2) > 1)
+    return cleared(slots[firsts], np.diff(firsts, append=len(slots)))
+
+
+class NextGenerationAt:
+    """The operator at some points. `radius` is NaN where F or V has the wrong signs, or it has no bounds."""
+
+    def __init__(
+        self, operator: NextGenerationOperator, values: Arrays, count: int, *, both_ways: bool
+    ) -> None:
+        self._operator, self._count = operator, count
+        self._memory = memory = SlotMemory(operator.slots.count * (1 + both_ways), count)
+        undefined, negative = operator.new.load(memory, values, count)
+        undefined |= operator.transitions.load(memory, values, count)[0]
+        # A state that nobody leaves then gives a huge result, and only if it matters.
+        memory.write(operator.lu.diagonal, np.full((1, len(operator.lu.order)), -1 / UNDEFINED))
+        memory.run(operator.lu.factorisation)
+        is_sound, rounding = self._judge_transitions()
+        is_sound &= ~self._has_negative_entry(negative)
+        each = np.arange(count)
+        largest = self._forward(np.ones((count, operator.size)), np.ones(count), 1, each).max(axis=1)
+        self.radius, self.error = np.full((2, count), np.nan)
+        endless = is_sound & ~undefined & (largest > _HUGE)
+        self.radius[endless], self.error[endless] = np.inf, 0
+        self._points = points = np.flatnonzero(is_sound & (largest < _HUGE) & (rounding < _WORST_ERROR))
+        self._right = spectral_radius(self._forward, np.ones((len(points), operator.size)), points, TOLERANCE)
+        self.radius[points], self.error[points] = self._right.value, self._right.error + rounding[points]
+
+    def transition_entries(self) -> Floats:
+        """The entries of -V, over (point, entry)."""
+        return self._memory.read(self._operator.matrix.first, len(self._operator.matrix.rows))
+
+    def _judge_transitions(self) -> tuple[Flags, Floats]:
+        """Whether V is an M-matrix, and the relative error that rounding can leave in a solve with it."""
+        matrix, lu, entries = self._operator.matrix, self._operator.lu, self.transition_entries()
+        on_diagonal, exits = matrix.rows == matrix.columns, np.zeros((self._count, len(lu.order)))
+        exits[:, matrix.rows[on_diagonal]] = -entries[:, on_diagonal]
+        inverses = self._memory.read(lu.inverse_pivots, len(lu.order))
+        is_sound = ((entries >= -1e-12 * exits[:, matrix.columns]) | on_diagonal).all(axis=1)
+        is_sound &= (inverses > 0).all(axis=1) & (np.abs(entries) < _HUGE).all(axis=1)
+        cancellation = np.maximum(exits[:, lu.order] * inverses, 1).max(axis=1)
+        return is_sound, _ROUNDING * cancellation * (len(lu.order) + 100) ** 0.5
+
+    def _has_negative_entry(self, suspected: Flags) -> Flags:
+        matrix = self._operator.new_matrix
+        if matrix is None or not suspected.any():
+            return suspected
+        self._memory.run(matrix.assembly)
+        entries = self._memory.read(matrix.first, len(matrix.rows))
+        return suspected & (entries < -1e-14 * entries.max(axis=1, keepdims=True)).any(axis=1)
+
+    def _apply(
+        self, runs: Runs, offset: int, vectors: Floats, scales: Floats, power: int, points: Indices
+    ) -> Floats:
+        operator, memory = self._operator, self._memory
+        memory.write(operator.scale, scales[:, None], points)
+        memory.write(operator.vector + offset, vectors, points)
+        memory.run(runs, points, power)
+        return memory.read(operator.vector + offset, operator.size, points)
+
+    def _forward(self, vectors: Floats, scales: Floats, power: int, points: Indices) -> Floats:
+        return self._apply(self._operator.forward, 0, vectors, scales, power, points)
+
+    def _backward(self, vectors: Floats, scales: Floats, power: int, points: Indices) -> Floats:
+        return self._apply(
+            self._operator.backward, self._operator.slots.count, vectors, scales, power, points
+        )
+
+    def eigenvectors(self, tolerance: float = TOLERANCE) -> tuple[Floats, Floats]:
+        """The left and the right eigenvector of the radius, or NaN."""
+        left = spectral_radius(self._backward, np.ones(self._right.vector.shape), self._points, tolerance)
+        return self._whole(self._backward, left), self._whole(self._forward, self._right)
+
+    def second_eigenvector(self) -> Floats:
+        """The right eigenvector from another start. It differs from the first only if the radius is tied."""
+        start = np.random.default_rng(4).uniform(0.1, 1, self._operator.size)
+        starts = np.tile(start, (len(self._points), 1))
+        return self._whole(self._forward, spectral_radius(self._forward, starts, self._points, TOLERANCE))
+
+    def _whole(self, apply: object, radius: Radius) -> Floats:
+        vectors = np.full((self._count, self._operator.size), np.nan)
+        vectors[self._points] = eigenvectors(apply, radius, self._points)  # type: ignore[arg-type]
+        return vectors / vectors.max(axis=1, keepdims=True)
+
+    def gradients(self, left: Floats, right: Floats) -> Arrays:
+        """The gradient of the logarithm of the radius by each factor of F and V."""
+        operator, each = self._operator, np.arange(self._count)
+        self._forward(right, np.ones(self._count), 1, each)
+        self._backward(left, 1 / ((left * right).sum(axis=1) * self.radius), 1, each)
+        self._memory.run(operator.differentiating)
+        gradients: Arrays = {}
+        for source, first in operator.factor_slots:
+            add_gradients(
+                gradients, [source], self._memory.read(first + operator.slots.count, size_of(source))
+            )
+        return gradients

@@ -1,0 +1,168 @@
+"""R0 and its elasticities for a large model."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sweep.dynamics.reproduction.disease_free import GIVE_IT
+from sweep.dynamics.reproduction.large.disease_free import DiseaseFreeArrays
+from sweep.dynamics.reproduction.large.model_graph import ModelGraph
+from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt, NextGenerationOperator
+from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
+from sweep_kernels.announcing import announced
+from sweep_kernels.arrays.derivatives import Arrays, Assignment, pull_back_all, size_of
+from sweep_kernels.codegen.formula import Values, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.sparse_lu import TooDense
+
+_NUMBERS_AT_ONCE = 1 << 22
+_SAME_ELASTICITY = 1e-6
+
+
+def batches(
+    count: int, operator: NextGenerationOperator, assignments: Sequence[Assignment]
+) -> Iterator[slice]:
+    """The points in parts whose working memory stays near a fixed size."""
+    widest = max((math.prod(one.shape) for one in assignments), default=0)
+    numbers = 3 * operator.slots.count + 3 * widest + min(operator.size, 60) * operator.size
+    size = max(_NUMBERS_AT_ONCE // numbers // 8 * 8, 8)
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def require_plain_transitions(
+    model: ModelGraph, transmission: Transmission, operator: NextGenerationOperator
+) -> None:
+    """Raises if the gains that were taken for transitions bring more than the infected states lose."""
+    if not transmission.guessed:
+        return
+    constant, changing = model.split(operator.factors)
+    values = model.at(
+        changing, model.constants(constant, model.scattered_inputs()), 1.0 - model.is_infected[None]
+    )
+    entries = NextGenerationAt(operator, values, 1, both_ways=False).transition_entries()[0]
+    # What is shed into a store, which flows leave but nobody enters, is not lost by anybody.
+    is_store = np.zeros(model.size, dtype=bool)
+    for term in (term for term in transmission.terms if term.sources is not None):
+        is_store[term.sources] = True
+    for term in (
+        term for term in transmission.terms if term.sources is not None and term.targets is not None
+    ):
+        is_store[term.targets] = False
+    infected, (rows, columns, *_) = model.model.infected, operator.matrix
+    counted = np.where(is_store[infected[rows]] & (rows != columns), 0, entries)
+    creates = np.bincount(columns, counted) > 1e-10 * np.bincount(columns, np.abs(counted))
+    if len(gains := np.flatnonzero(creates[columns] & (counted > 0))):
+        raise transmission.doubt(infected[rows[gains[-1]]])
+
+
+def operator_of(
+    model: ModelGraph, transmission: Transmission, *, secant: bool = False
+) -> NextGenerationOperator:
+    try:
+        operator = NextGenerationOperator(model, transmission, secant=secant)
+    except TooDense:
+        cause = "The transitions join so many infected states to one another that V cannot be factorised."
+        raise InputError(cause, "Record 'final' or 'peak' instead.") from None
+    require_plain_transitions(model, transmission, operator)
+    return operator
+
+
+class LargeR0:
+    """R0 under the rates at time 0. Raises InputError if the model has none."""
+
+    @announced("Deriving R0")
+    def __init__(self, system: System, varied: Sequence[str]) -> None:
+        self.model = model = ModelGraph(system, varied)
+        self.transmission = transmission = Transmission(model)
+        if transmission.imported:
+            state = transmission.imported
+            cause = f"There is no disease-free state: {state} changes even when nobody is infected."
+            raise InputError(cause, "Check the list 'infected', or fix the rate of imported infection at 0.")
+        rates = model.graph.needed(term.rate for term in transmission.terms)
+        self.has_time = any(TIME in one.sources for one in rates)
+        self._operator = operator_of(model, transmission)
+        try:
+            self.disease_free = DiseaseFreeArrays(model, transmission)
+        except TooDense:
+            raise InputError("The uninfected states are too densely joined to solve for.", GIVE_IT) from None
+        self._changing = model.split(self._operator.factors)[1]
+        self._constant = model.split([*self._operator.factors, *self.disease_free.sources])[0]
+
+    @functools.cached_property
+    def never_settles(self) -> bool:
+        """Whether there is no disease-free state, and no varied input bears on that."""
+        model = self.model
+        constant, changing = model.split(self.disease_free.sources)
+        read = {*self.disease_free.sources, *(x for one in (*constant, *changing) for x in one.sources)}
+        data = model.model.system.data
+        if any(x in data and data[x].varied or x.op == "symbol" and x.value in model.varied for x in read):
+            return False
+        with np.errstate(all="ignore"):
+            return bool(
+                np.isnan(self.disease_free(model.constants(constant, model.model.inputs)).state).any()
+            )
+
+    def target(self, inputs: Values) -> Floats:
+        """The R0 that a `from_R0` parameter must give, for each point or for all."""
+        (target,) = self.model.target_R0
+        return self.model.constants(self.model.split([target])[0], inputs)[target][:, 0]
+
+    def __call__(self, values: Values, count: int, *, elasticities: bool = False) -> dict[str, Floats]:
+        """`R0` and `R0_error` over points, and if asked `elasticity` over (parameter, point)."""
+        results = {"R0": np.empty(count), "R0_error": np.empty(count)}
+        if elasticities:
+            results["elasticity"] = np.empty((sum(map(size_of, self.model.parameters)), count))
+        values = {name: values[name] for name in self.model.model.inputs}
+        with np.errstate(all="ignore"):
+            for span in batches(count, self._operator, [*self._constant, *self._changing]):
+                for name, part in self._batch(
+                    select(values, span), span.stop - span.start, elasticities
+                ).items():
+                    results[name][..., span] = part
+        return results
+
+    def _batch(self, inputs: Values, count: int, elasticities: bool) -> dict[str, Floats]:
+        constants = self.model.constants(self._constant, inputs)
+        state, error = self.disease_free(constants)
+        values = self.model.at(self._changing, constants, state)
+        operator = NextGenerationAt(self._operator, values, count, both_ways=elasticities)
+        R0 = np.where(np.isnan(state).any(axis=1), np.nan, operator.radius)
+        R0[R0 < 1e-50] = 0  # what is left comes from the trace of infection
+        results = {"R0": R0, "R0_error": operator.error + error + 0 * np.minimum(R0, 1)}
+        if elasticities:
+            left, right = operator.eigenvectors()
+            found = self._elasticities(operator.gradients(left, right), constants, values, state)
+            other = operator.second_eigenvector()
+            if (is_tied := ~(np.abs(other - right).max(axis=1) < _SAME_ELASTICITY / 10) & (R0 > 0)).any():
+                again = self._elasticities(operator.gradients(left, other), constants, values, state)
+                found[is_tied[:, None] & ~(np.abs(again - found) < _SAME_ELASTICITY)] = np.nan
+            results["elasticity"] = np.where((R0 > 0) & (np.inf > R0), found.T, np.nan)
+        return results
+
+    def _elasticities(self, gradients: Arrays, constants: Arrays, values: Arrays, state: Floats) -> Floats:
+        model, count = self.model, len(next(iter(gradients.values())))
+        pull_back_all(self._changing, values, gradients)
+        by_state = model.taken_by_state(gradients, self._changing, count)
+        self.disease_free.pull_back(constants, state, by_state, gradients)
+        pull_back_all(self._constant, constants, gradients)
+        parts = (
+            gradients[x] * constants[x] if x in gradients else np.zeros((count, size_of(x)))
+            for x in model.parameters
+        )
+        found = np.concatenate([np.empty((count, 0)), *parts], axis=1)
+        return np.where(np.abs(found) < 1e-50, 0, found)
+
+
+@functools.lru_cache(maxsize=8)
+def large_R0(system: System, varied: tuple[str, ...]) -> LargeR0 | InputError:
+    try:
+        with np.errstate(all="ignore"):
+            return LargeR0(system, varied)
+    except InputError as error:
+        return error

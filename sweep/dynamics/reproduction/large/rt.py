@@ -1,0 +1,90 @@
+"""The reproduction number at any state: the spectral radius of F V⁻¹ with the rates of that moment."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweep.dynamics.reproduction.large.model_graph import ModelGraph
+from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt
+from sweep.dynamics.reproduction.large.r0 import batches, operator_of
+from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.new_infections import new_infections
+from sweep.model.system import System
+from sweep_kernels.announcing import announced
+from sweep_kernels.arrays.derivatives import pull_back_all, size_of
+from sweep_kernels.codegen.formula import Values, select
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.symbolic.expr import symbol
+
+_ROUGH = 1e-6  # of the left eigenvector, which serves only the error estimate
+
+
+class EffectiveNumber:
+    """Rt. `positions` are those of the flat state that it depends on. Raises InputError if there is none."""
+
+    @announced("Deriving Rt")
+    def __init__(self, system: System, varied: Sequence[str]) -> None:
+        self.model = model = ModelGraph(system, varied)
+        self._operator = operator_of(model, Transmission(model), secant=True)
+        self._constant, self._changing = model.split(self._operator.factors)
+        read = {source for one in self._changing for source in one.sources}
+        self.positions = np.flatnonzero(
+            np.concatenate([np.full(size_of(x), x in read) for x in model.offsets])
+        )
+
+    def __call__(
+        self, inputs: Values, times: Floats, states: Floats, errors: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Rt and its relative error, from the states at `positions` and their errors."""
+        results = np.empty((2, len(times)))
+        inputs = {name: inputs[name] for name in self.model.model.inputs}
+        with np.errstate(all="ignore"):
+            for span in batches(len(times), self._operator, [*self._constant, *self._changing]):
+                part = None if errors is None else errors[span]
+                results[:, span] = self._batch(select(inputs, span), times[span], states[span], part)
+        return results[0], results[1]
+
+    def _batch(
+        self, inputs: Values, times: Floats, states: Floats, errors: Floats | None
+    ) -> tuple[Floats, Floats]:
+        model, count = self.model, len(times)
+        state = np.zeros((count, model.size))
+        state[:, self.positions] = np.where(model.is_signed[self.positions], states, np.maximum(states, 0))
+        values = model.at(self._changing, model.constants(self._constant, inputs), state, times)
+        operator = NextGenerationAt(self._operator, values, count, both_ways=errors is not None)
+        Rt = np.where(operator.radius < 1e-50, 0, operator.radius)
+        if errors is None:
+            return Rt, operator.error
+        gradients = operator.gradients(*operator.eigenvectors(_ROUGH))
+        pull_back_all(self._changing, values, gradients)
+        by_state = model.taken_by_state(gradients, self._changing, count).take(self.positions, axis=1)
+        inherited = np.where(errors > 0, np.abs(by_state) * errors, 0).sum(axis=1)
+        return Rt, operator.error + np.where((Rt > 0) & (Rt < np.inf), inherited, 0)
+
+
+def with_inferred_infections(system: System) -> System:
+    """A small model without indices, with the new infections that its R0 uses written into it."""
+    if system.is_indexed or system.indexed.new_infections is not None:
+        return system
+    states, flows = tuple(map(symbol, system.states)), [x for x in system.flows if x.source and x.target]
+    equations = Equations(
+        states,
+        tuple(system.equations[name] for name in system.states),
+        start=states,
+        infected=tuple(map(symbol, system.infected)),
+        flow_ends=tuple((symbol(str(flow.source)), symbol(str(flow.target))) for flow in flows),
+        flow_rates=tuple(flow.rate for flow in flows),
+    )
+    table = dict(zip(system.infected, new_infections(equations), strict=True))
+    return system.holding(dataclasses.replace(system.indexed, new_infections=table))
+
+
+@functools.lru_cache(maxsize=8)
+def effective_number(system: System, varied: tuple[str, ...], *, is_small: bool) -> EffectiveNumber:
+    with np.errstate(all="ignore"):
+        return EffectiveNumber(with_inferred_infections(system) if is_small else system, varied)
