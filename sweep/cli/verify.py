@@ -23,7 +23,9 @@ def execute(arguments: argparse.Namespace) -> None:
     root, faults = findings.root, findings.faults
     release = "" if root.release == __version__ else f" with episweep {root.release}"
     fix = f"Run the study again{release} into this store: it computes only what is missing."
-    if not root.is_sweep:
+    if root.attrs.get("kind") == "fit":
+        fix = "Run the same `sweep fit` again."
+    elif not root.is_sweep:
         fix = "Run the command that wrote it again, with --overwrite."
     for key, fault in list(faults.items())[:_SHOWN]:
         print(f"{fault:<11}{key}")

@@ -39,7 +39,7 @@ class Root:
     arrays: dict[str, Any]
     checksums: dict[str, int] = field(default_factory=dict)  # of the values in files that no task writes
     is_recovered: bool = False  # from the backup, so that the root file needs writing again
-    has_backup: bool = True
+    has_backup: bool = False
     is_copy: bool = False  # another program wrote it from one of our results, in a layout of its own
 
     @property

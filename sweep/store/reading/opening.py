@@ -38,6 +38,10 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     root = read_root(files)
     if root.attrs.get("emptying"):
         raise InputError("This store was being replaced.", "Run the study again.", Place(files.location))
+    if not root.complete and not root.arrays and root.attrs.get("kind") == "fit":
+        raise InputError(
+            "This fit is unfinished.", "Run the same `sweep fit` again to go on.", Place(files.location)
+        )
     if not root.complete and root.is_sweep:
         manifest = Manifest.of(files, root)
         tallies = (marker["tally"] for marker in manifest.markers(manifest.marked()).values())

@@ -23,7 +23,6 @@ def start(files: Files, schema: Schema, layout: Layout, attrs: Mapping[str, Any]
     """Creates the store, or checks that the one here is this study's. That one keeps its own layout."""
     skeleton = skeleton_files(schema, layout)
     root = Root(sweep_attrs(schema, layout, attrs), metadata_in(skeleton), value_checksums(skeleton))
-    root.has_backup = False
     if present := claim(files, root, overwrite=overwrite):
         check_same(files, present, schema, attrs)
         root = present

@@ -21,7 +21,7 @@ def write_dataset(dataset: xr.Dataset, store: StorePath, *, overwrite: bool = Fa
     attrs = {key: value for key, value in dataset.attrs.items() if key != "chunk_shape"}
     if others := [str(name) for name in dataset.coords if name not in dataset.dims]:
         attrs["coordinates"] = " ".join(others)
-    root = Root(new_attrs(attrs), metadata_in(contents), value_checksums(contents), has_backup=False)
+    root = Root(new_attrs(attrs), metadata_in(contents), value_checksums(contents))
     if claim(files, root, overwrite=overwrite):
         raise InputError("There is a store here already.", REPLACE, Place(files.location))
     write_missing(files, contents)
