@@ -188,9 +188,13 @@ class _SeriesTable:
     def _trials(self, rows: time_series.TimeSeries, name: str) -> Floats | None:
         """The trials at each time, if they are listed or are a column of the file."""
         given = self.get("trials")
-        if isinstance(given, str):
-            return rows.column(given) if self.get("file") is not None and given in rows.headings else None
-        if not np.iterable(given):
+        if isinstance(given, str) and self.get("file") is not None:
+            if given.casefold() in map(str.casefold, rows.headings):
+                return rows.column(given)
+            if given.isidentifier() and not scope_of(self.system.indexed).declared(given):
+                cause = f"'{given}' is neither a column of the file nor a name in the model."
+                raise InputError(cause, suggest(given, rows.headings), self.place("trials"))
+        if isinstance(given, str) or not np.iterable(given):
             return None
         if self.get("file") is not None or len(given := list(given)) != len(rows.times):
             fix = "List one for each of `times`, or name a column of the file."

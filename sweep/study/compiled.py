@@ -42,7 +42,7 @@ def compile_study(planner: Planner) -> CompiledStudy:
 
 
 class CompiledStudy:
-    """Made by `Study.compile`. It can be pickled, and called from several threads at once.
+    """The function that `Study.compile` gives. It can be pickled, and called from several threads.
 
     `names` are the varied names. `coords` has the labels along each dimension that follows the points.
     """

@@ -89,7 +89,7 @@ def _plain(value: Any, numeric: bool = False) -> Any:
 
 
 def _number_or_text(text: str) -> Any:
-    """Text with a name in it stays as it is, since even `pi` may be a parameter."""
+    """The number that text stands for. Text with a name in it stays, since even `pi` may be a parameter."""
     with contextlib.suppress(InputError):
         if not re.search(r"[^\W\deE]", text):
             return _plain_number(number(text, Place()))
