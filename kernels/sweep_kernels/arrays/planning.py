@@ -117,7 +117,7 @@ class _Planner:
         self._regions = dict.fromkeys(self._changing, Region.EVALUATION)
         self._levels: dict[Expr, int] = {}
         self._kept: dict[tuple[Expr, ...], Expr] = {}
-        self._sizes: dict[int, int] = Counter()
+        self._sizes: dict[int, int] = dict.fromkeys(Region, 0)
         self._table: list[Floats] = []
         self._assignments: list[Assignment] = []
 

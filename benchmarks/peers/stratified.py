@@ -1,0 +1,160 @@
+"""W3 and W4 written by hand for C and for JAX. Both get every coefficient worked out beforehand."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.model.array_values import value_arrays
+from sweep.model.loading import load_system
+from sweep_kernels.codegen.kernel import Floats
+
+Peer = Callable[[Floats], Floats]  # from the values of beta to the final states, points first
+
+_FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC")
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """A workload's numbers. `routine` names its equations in the C file."""
+
+    routine: str
+    values: dict[str, Floats]
+    states: list[Floats]
+    coefficients: dict[str, Floats]  # in the order of the C file's structure
+
+
+def hospital(source: Any) -> Stratified:
+    v, states = _numbers(source)
+    untreated = np.broadcast_to(v["dies_untreated"][:, None], (2, len(v["critical"])))
+    coefficients = {
+        "onset": 2 / v["latent"],
+        "mild": 1 / v["mild_days"],
+        "admission": 2 / v["case_days"],
+        "stepdown": 2 / v["stepdown_days"],
+        "beds": v["beds"],
+        "leaving": 2 / v["stay"],
+        "hospitalised": v["hospitalised"],
+        "need": np.stack([1 - v["critical"], v["critical"]]) * 2 / v["case_days"],
+        "dies": np.stack([np.stack([v["dies_ward"], v["dies_icu"]]), untreated], axis=1),
+    }
+    return Stratified("hospital", v, states, coefficients)
+
+
+def towns(source: Any) -> Stratified:
+    v, states = _numbers(source)
+    town = np.arange(1.0, len(states[0]) + 1)
+    pull = 1 / (town * np.where(town[:, None] == town, np.inf, town[:, None] - town) ** 2)
+    visits = (1 - v["away"]) * np.eye(len(town)) + v["away"] * pull / pull.sum(axis=1, keepdims=True)
+    return Stratified(
+        "towns", v, states, {"sigma": v["sigma"], "gamma": v["gamma"], "visits": visits * 100 * town}
+    )
+
+
+def _numbers(source: Any) -> tuple[dict[str, Floats], list[Floats]]:
+    model = load_system(source).indexed
+    values = {name: np.asarray(value, float) for name, value in value_arrays(model).items()}
+    return values, [values[name] for name in model.states]
+
+
+def in_c(case: Stratified, steps: int, dt: float, *, by_age: bool) -> Iterator[Peer]:
+    """One for each width of vector that the compiler may prefer."""
+    sizes = [
+        f"-DAGES={len(case.values['population'])}",
+        f"-DTOWNS={len(case.states[0])}",
+        *["-DBY_AGE"] * by_age,
+    ]
+    numbers = np.concatenate([np.ravel(value) for value in case.coefficients.values()])
+    start = np.concatenate([state.ravel() for state in case.states])
+
+    def run(routine: Any, betas: Floats) -> Floats:
+        finals = np.tile(start, (len(betas), 1))
+        arrays = [
+            np.ascontiguousarray(x)
+            for x in (numbers, case.values["contacts"], case.values["population"], betas)
+        ]
+        routine(*(x.ctypes for x in arrays), len(betas), steps, ctypes.c_double(dt), finals.ctypes)
+        return finals
+
+    for width in (256, 512):
+        with tempfile.TemporaryDirectory() as folder:
+            library, source = Path(folder, "peer.so"), Path(__file__).with_suffix(".c")
+            subprocess.run(
+                ["cc", *_FLAGS, f"-mprefer-vector-width={width}", *sizes, source, "-o", library], check=True
+            )
+            yield functools.partial(run, getattr(ctypes.CDLL(str(library)), case.routine))
+
+
+def in_jax(case: Stratified, steps: int, dt: float) -> Iterator[Peer]:
+    """One for each size of batch under `vmap`."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    rates = functools.partial(
+        _hospital_rates if case.routine == "hospital" else _towns_rates, jax.numpy, case
+    )
+
+    def solve(beta: Any) -> Any:
+        def step(_: Any, y: Any) -> Any:
+            def stage(slopes: Any, length: float) -> Any:
+                return rates(beta, *(x + length * slope for x, slope in zip(y, slopes, strict=True)))
+
+            k1 = rates(beta, *y)
+            k2 = stage(k1, dt / 2)
+            k3 = stage(k2, dt / 2)
+            ks = zip(y, k1, k2, k3, stage(k3, dt), strict=True)
+            return [x + dt / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in ks]
+
+        final = jax.lax.fori_loop(0, steps, step, list(map(jax.numpy.asarray, case.states)))
+        return jax.numpy.concatenate([x.ravel() for x in final])
+
+    for batch in (1, 8, 32, 64):
+        mapped = jax.jit(functools.partial(jax.lax.map, solve, batch_size=batch))
+        yield lambda betas, mapped=mapped: np.asarray(mapped(betas))  # type: ignore[misc]
+
+
+def _hospital_rates(xp: Any, case: Stratified, beta: Any, *states: Any) -> list[Any]:
+    (s, e, mild, cases, beds, stepdown, _, _), c = states, case.coefficients
+    mixing = case.values["contacts"] / case.values["population"]
+    infection = beta * (mixing @ (mild + cases.sum(axis=1))) * s
+    onset, need = c["onset"] * e, c["need"].T * cases[:, 1:]
+    moving = c["leaving"][..., None] * beds
+    leaving = moving[..., 1]
+    taken = (
+        beds[:, :, 0].sum(axis=(0, 2, 3)) - leaving[:, :, 0].sum(axis=(0, 2)) + np.eye(2)[0] * stepdown.sum()
+    )
+    free, demand = xp.maximum(c["beds"] - taken, 0), need.sum(axis=0)
+    admitted = xp.where(demand > free, free / demand, 1)
+    outcome = np.stack([1 - c["dies"], c["dies"]], axis=-1).transpose(2, 0, 1, 3)
+    arriving = (need[:, :, None] * xp.stack([admitted, 1 - admitted], axis=1))[..., None] * outcome
+
+    def chain(inflow: Any, outflows: Any) -> Any:
+        return xp.stack([inflow, outflows[..., 0]], axis=-1) - outflows
+
+    return [
+        -infection,
+        chain(infection, onset),
+        (1 - c["hospitalised"]) * onset[:, 1] - c["mild"] * mild,
+        chain(c["hospitalised"] * onset[:, 1], c["admission"] * cases),
+        chain(arriving, moving),
+        chain(leaving[:, 1, 0, 0], c["stepdown"] * stepdown),
+        c["mild"] * mild
+        + c["stepdown"] * stepdown[:, 1]
+        + leaving[:, 0, 0, 0]
+        + leaving[:, :, 1, 0].sum(axis=1),
+        leaving[..., 1].sum(axis=(1, 2)),
+    ]
+
+
+def _towns_rates(xp: Any, case: Stratified, beta: Any, s: Any, e: Any, i: Any, _: Any) -> list[Any]:
+    c, mixing = case.coefficients, case.values["contacts"] / case.values["population"]
+    infection = beta * (c["visits"] @ i @ mixing.T) * s
+    return [-infection, infection - c["sigma"] * e, c["sigma"] * e - c["gamma"] * i, c["gamma"] * i]
