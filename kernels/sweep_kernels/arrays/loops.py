@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from sweep_kernels.arrays.planning import Assignment, Plan, Region
 from sweep_kernels.arrays.unrolling import strides_of
@@ -20,48 +21,65 @@ _BLOCKS = {1: (8,), 2: (4, 4)}  # by the number of indices; each value that is r
 _Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
 
 
-class LoopedFunction:
-    """A plan, compiled once however often it is called. If it `adds`, it gives `base + factor*values`."""
+class Update(NamedTuple):
+    """Turns values into `base + factor*values`, where the base may first move towards other vectors."""
 
-    def __init__(self, build: Builder, plan: Plan, *, adds: bool = False) -> None:
-        self._build, self._plan, self._adds = build, plan, adds
-        self._regions = {
-            Region.TABLE.value: build.table(plan.table),
-            **{
-                region.value: build.scratch(plan.sizes[region])
-                for region in (Region.POINT, Region.EVALUATION)
-            },
-        }
-        once = [one for one in plan.assignments if one.place.region == Region.POINT]
-        for loops in _routines(once):
+    factor: Expr
+    base: Array
+    towards: tuple[tuple[float, Array], ...] = ()  # each with the share of the way
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        return tuple(share for share, _ in self.towards)
+
+    def applied(self, row: Expr, value: Expr) -> Expr:
+        base = self.base[row]
+        return base + (total(share * (rows[row] - base) for share, rows in self.towards) + self.factor * value)
+
+
+class LoopedFunction:
+    """A plan, compiled once for each kind of update however often it is called."""
+
+    def __init__(self, build: Builder, plan: Plan) -> None:
+        self._build, self._plan = build, plan
+        self._regions = {region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)}
+        self._regions[Region.TABLE] = build.table(plan.table)
+        self._routines: dict[tuple[float, ...] | None, list[Subroutine]] = {}
+        for loops in _routines([one for one in plan.assignments if one.place.region == Region.POINT]):
             with build.subroutine("prepare") as routine:
                 for loop in loops:
                     _Loop(build, plan, self._regions, {}).emit(loop)
             routine.call_at_start()
-        rest = [one for one in plan.assignments if one.place.region != Region.POINT]
-        self._routines = [self._routine(loops) for loops in _routines(rest)]
 
     def __call__(
-        self,
-        arguments: Sequence[Expr],
-        vectors: Sequence[Array],
-        into: Array,
-        added: tuple[Expr, Array] | None = None,
+        self, arguments: Sequence[Expr], vectors: Sequence[Array], into: Array, update: Update | None = None, *, backwards: bool = False
     ) -> None:
-        """`added` is the factor and the base. The results may replace the base, but none of the vectors."""
-        factor, base = ([added[0]], [added[1]]) if added else ([], [])
-        for routine in self._routines:
-            routine([*arguments, *factor], [into, *vectors, *base])
+        """The results may replace the update's base, but none of the vectors.
 
-    def _routine(self, loops: list[list[Assignment]]) -> Subroutine:
-        plan, more = self._plan, int(self._adds)
-        kinds = [Number.REAL] * (len(plan.arguments) + more)
-        with self._build.subroutine("evaluate", kinds, 1 + plan.vectors + more) as routine:
+        A call that writes its results `backwards` begins with the rows that the last call left in the cache.
+        """
+        factor = [update.factor] if update else []
+        bases = [update.base, *(rows for _, rows in update.towards)] if update else []
+        shares = update.shares if update else None
+        if shares not in self._routines:
+            rest = [one for one in self._plan.assignments if one.place.region != Region.POINT]
+            self._routines[shares] = [self._routine(loops, shares) for loops in _routines(rest)]
+        for routine in self._routines[shares]:
+            routine([*arguments, *factor, backwards], [into, *vectors, *bases])
+
+    def _routine(self, loops: list[list[Assignment]], shares: Sequence[float] | None) -> Subroutine:
+        plan = self._plan
+        kinds = [Number.REAL] * (len(plan.arguments) + (shares is not None)) + [Number.SHARED]
+        arrays = 1 + plan.vectors + (0 if shares is None else 1 + len(shares))
+        with self._build.subroutine("evaluate", kinds, arrays) as routine:
             regions = self._regions | dict(enumerate(routine.arrays, Region.RESULT))
-            arguments = dict(zip(plan.arguments, routine.numbers, strict=False))
-            added = (routine.numbers[-1], routine.arrays[-1]) if self._adds else None
+            arguments, update = dict(zip(plan.arguments, routine.numbers, strict=False)), None
+            if shares is not None:
+                base, *others = routine.arrays[1 + plan.vectors :]
+                update = Update(routine.numbers[-2], base, tuple(zip(shares, others, strict=True)))
             for loop in loops:
-                _Loop(self._build, plan, regions, arguments, added).emit(loop)
+                backwards = routine.numbers[-1] if loop[0].place.region == Region.RESULT else ZERO
+                _Loop(self._build, plan, regions, arguments, update, backwards).emit(loop)
         return routine
 
 
@@ -94,9 +112,11 @@ class _Loop:
         plan: Plan,
         regions: Mapping[int, Array],
         arguments: Mapping[Expr, Expr],
-        added: tuple[Expr, Array] | None = None,
+        update: Update | None = None,
+        backwards: Expr = ZERO,
     ) -> None:
-        self._build, self._plan, self._regions, self._added = build, plan, regions, added
+        self._build, self._plan, self._regions, self._update = build, plan, regions, update
+        self._backwards = backwards
         self._known = dict(arguments)
         self._loaded: dict[tuple[int, Expr], Expr] = {}
 
@@ -139,6 +159,7 @@ class _Loop:
                 block = min(wanted, length)
                 first = loops.enter_context(self._build.repeat(-(-length // block), rolled=True)) * block
                 first = apply("clamp", first, length - block) if block > 1 else first
+                first = self._backwards * (length - 1) + (1 - 2 * self._backwards) * first
                 shifted.append([(first, shift) for shift in range(block)])
             yield [dict(zip(indices, counters, strict=True)) for counters in itertools.product(*shifted)]
         self._loaded = outside
@@ -172,7 +193,6 @@ class _Loop:
         steps = [(*counters[axis], stride) for axis, stride in zip(one.indices, one.strides, strict=True)]
         row = total(counter * stride for counter, _, stride in steps)
         row += one.place.offset + sum(shift * stride for _, shift, stride in steps)
-        if self._added and one.place.region == Region.RESULT:
-            factor, base = self._added
-            value = base[row] + factor * value
+        if self._update and one.place.region == Region.RESULT:
+            value = self._update.applied(row, value)
         self._regions[one.place.region][row] = value

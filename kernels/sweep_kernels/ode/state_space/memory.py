@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sweep_kernels.arrays.loops import LoopedFunction
+from sweep_kernels.arrays.loops import LoopedFunction, Update
 from sweep_kernels.arrays.planning import Plan, plan_of
 from sweep_kernels.codegen.builder import Array, Builder
 from sweep_kernels.codegen.places import LOCAL
@@ -83,7 +83,7 @@ class MemorySpace(StateSpace):
         if tuple(expressions) not in self._rates:
             return self.evaluate(expressions, {self.problem.time: moment.time}, [moment.states])
         results = self.build.scratch(self.size)
-        self.euler(expressions, moment, ONE, self.zeros, results)
+        self.euler(expressions, moment, Update(ONE, self.zeros), results)
         return results
 
     def constants(self, expressions: Sequence[Expr]) -> Vector:
@@ -95,30 +95,25 @@ class MemorySpace(StateSpace):
         if not expressions:
             return filled(ZERO)
         results = self.build.scratch(size_of(expressions))
-        self._call(expressions, numbers, vectors, results)
+        plan, values = self._planned(expressions, list(numbers), len(vectors), regroups=False)
+        self._function(plan)([*numbers.values(), *values], list(map(self.in_rows, vectors)), results)
         return results
 
-    def euler(self, rates: Sequence[Expr], moment: Moment, length: Expr, base: Array, into: Array) -> None:
-        """Puts `base` plus `length` times the rates into rows other than the moment's, in every lane."""
+    def euler(self, rates: Sequence[Expr], moment: Moment, update: Update, into: Array, *, backwards: bool = False) -> None:
+        """Puts the update by the rates into rows other than the moment's, in every lane."""
         self._rates.add(tuple(rates))
-        self._call(rates, {self.problem.time: moment.time}, [moment.states], into, (length, base))
+        plan, values = self.rates_plan(rates)
+        vectors = [self.in_rows(moment.states)]
+        self._function(plan)([moment.time, *values], vectors, into, update, backwards=backwards)
 
     def rates_plan(self, rates: Sequence[Expr]) -> tuple[Plan, list[Expr]]:
         """How the rates are computed, and the values of the plan's arguments after the time."""
         return self._planned(rates, [self.problem.time], 1, regroups=True)
 
-    def _call(
-        self,
-        expressions: Sequence[Expr],
-        numbers: Mapping[Expr, Expr],
-        vectors: Sequence[Vector],
-        into: Array,
-        added: tuple[Expr, Array] | None = None,
-    ) -> None:
-        plan, values = self._planned(expressions, list(numbers), len(vectors), regroups=added is not None)
+    def _function(self, plan: Plan) -> LoopedFunction:
         if plan not in self._functions:
-            self._functions[plan] = LoopedFunction(self.build, plan, adds=added is not None)
-        self._functions[plan]([*numbers.values(), *values], list(map(self.in_rows, vectors)), into, added)
+            self._functions[plan] = LoopedFunction(self.build, plan)
+        return self._functions[plan]
 
     def _planned(
         self, expressions: Sequence[Expr], numbers: list[Expr], vectors: int, *, regroups: bool

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sweep_kernels.arrays.loops import Update
 from sweep_kernels.codegen.builder import Array
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.problem import Problem
@@ -15,6 +16,7 @@ from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
 from sweep_kernels.ode.steppers.runge_kutta import RungeKutta
 from sweep_kernels.symbolic.expr import ZERO, Expr, total
 
+_MOST_COMPILED_TWICE = 300  # assignments; a second copy of the rates spares the last stage a pass over memory
 ACCESS_WORK = 2  # of reading or writing one state, in multiplications
 
 
@@ -43,19 +45,19 @@ class LoopedRungeKutta(RungeKutta):
         a, b, time, h = self.tableau.a, self.tableau.b, request.time, request.length
         y, stages = space.in_rows(request.states), rows[: len(a)]
         nodes = [sum(row) for row in ((), *a)]
-        for row, node, before, stage in zip(a, nodes, [y, *stages], stages, strict=False):
-            space.euler(problem.rates, Moment(time + node * h, before), row[-1] * h, y, stage)
-        # Where nothing looks inside the step, it works in the rows that it has already touched.
-        base = rows[-2] if request.needs_slopes else stages[0]
-        after = y if request.into is y else rows[-1]
+        for n, (row, node, before, stage) in enumerate(zip(a, nodes, [y, *stages], stages, strict=False)):
+            space.euler(problem.rates, Moment(time + node * h, before), Update(row[-1] * h, y), stage, backwards=n % 2 == 1)
+        base, after = rows[-2], y if request.into is y else rows[-1]
         shares = [share / row[-1] for share, row in zip(b, a, strict=False)]
-        for i in space.each(space.size):
-            start = y[i]
-            base[i] = start + total(share * (x[i] - start) for share, x in zip(shares, stages, strict=True))
-        space.euler(problem.rates, Moment(time + h, stages[-1]), b[-1] * h, base, after)
+        update = Update(b[-1] * h, y, tuple(zip(shares, stages, strict=True)))
+        if len(space.rates_plan(problem.rates)[0].assignments) > _MOST_COMPILED_TWICE:
+            for i in space.each(space.size):
+                base[i] = update.applied(i, ZERO)
+            update = Update(update.factor, base)
+        space.euler(problem.rates, Moment(time + h, stages[-1]), update, after, backwards=len(a) % 2 == 1)
         first = Computed(lambda i: (stages[0][i] - y[i]) * (1 / a[0][-1]))
         if request.needs_slopes:
-            space.euler(problem.rates, Moment(time + h, after), h, space.zeros, base)
+            space.euler(problem.rates, Moment(time + h, after), Update(h, space.zeros), base)
         return Step(Interpolant(time, h, (y, after), (first, base)))
 
     def _through_slopes(
@@ -63,16 +65,16 @@ class LoopedRungeKutta(RungeKutta):
     ) -> Step:
         time, h, y = request.time, request.length, space.in_rows(request.states)
         *slopes, stage = rows
-        space.euler(problem.rates, Moment(time, y), h, space.zeros, slopes[0])
+        space.euler(problem.rates, Moment(time, y), Update(h, space.zeros), slopes[0])
         for row, slope in zip(self.tableau.a, slopes[1:], strict=True):
             for i in space.each(space.size):
                 stage[i] = y[i] + weighted(row, slopes, i)
-            space.euler(problem.rates, Moment(time + sum(row) * h, stage), h, space.zeros, slope)
+            space.euler(problem.rates, Moment(time + sum(row) * h, stage), Update(h, space.zeros), slope)
         after = y if request.into is y else stage
         for i in space.each(space.size):
             after[i] = y[i] + weighted(self.tableau.b, slopes, i)
         if request.needs_slopes:
-            space.euler(problem.rates, Moment(time + h, after), h, space.zeros, slopes[-1])
+            space.euler(problem.rates, Moment(time + h, after), Update(h, space.zeros), slopes[-1])
         return Step(Interpolant(time, h, (y, after), (slopes[0], slopes[-1])))
 
 

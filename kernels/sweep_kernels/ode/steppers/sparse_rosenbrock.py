@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_kernels.arrays.loops import LoopedFunction
+from sweep_kernels.arrays.loops import LoopedFunction, Update
 from sweep_kernels.arrays.planning import Region
 from sweep_kernels.arrays.sparse_jacobian import feeds_back, sparse_jacobian
 from sweep_kernels.arrays.sparse_lu import SparseLU
@@ -160,7 +160,7 @@ class _Steps:
         for number, row in enumerate(((), *method.alpha)):
             for i in space.each(space.size):
                 stage[i], rates[i] = y[i] + weighted(a[number], k, i), per_step * weighted(c[number], k, i)
-            space.euler(self._problem.rates, Moment(time + sum(row) * h, stage), ONE, rates, rates)
+            space.euler(self._problem.rates, Moment(time + sum(row) * h, stage), Update(ONE, rates), rates)
             self._system.solve(rates, k[number])
         for i in space.each(space.size):
             stage[i] = y[i] + weighted(weights, k, i)
@@ -168,7 +168,7 @@ class _Steps:
     def _scaled_slopes(self, moment: Moment, h: Expr, y: Array, into: Array) -> None:
         """The rates times the step, with the stiff part of their distance from the chord damped."""
         space, after, rates = self._space, self._stage, self._rates
-        space.euler(self._problem.rates, moment, h, space.zeros, rates)
+        space.euler(self._problem.rates, moment, Update(h, space.zeros), rates)
         shift = 1 / (self._method.diagonal * h)
         self._system.solve(Computed(lambda i: shift * (rates[i] - (after[i] - y[i]))), into)
         for i in space.each(space.size):
