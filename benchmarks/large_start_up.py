@@ -32,7 +32,10 @@ def first_run(workload: dict[str, Any], what: str = "run") -> tuple[float, float
     """The seconds for the whole process and for the work after its imports, and its peak memory in bytes."""
     printed: list[bytes] = []
     with tempfile.TemporaryDirectory() as cache:
-        options: dict[str, Any] = {"input": pickle.dumps(workload), "env": os.environ | {"EPISWEEP_CACHE": cache}}
+        options: dict[str, Any] = {
+            "input": pickle.dumps(workload),
+            "env": os.environ | {"EPISWEEP_CACHE": cache},
+        }
         command = [sys.executable, "-W", "ignore", "-c", _RUN, what]
         seconds = timed(lambda: printed.append(subprocess.check_output(command, **options)))
     work, memory = map(float, printed[0].split())

@@ -55,7 +55,9 @@ def speed(name: str, points: int, *, with_peers: bool) -> None:
     report(f"{name}, default settings: milliseconds a point", 1e3 * default / points)
     report(f"{name}, RK4 at dt = 0.5, no check: milliseconds a point", 1e3 * plain / points)
     for peer, theirs in seconds.items():
-        report(f"{name}, the same: speed over {peer}", theirs / plain, at_least=over_jax if peer == "JAX" else 3)
+        report(
+            f"{name}, the same: speed over {peer}", theirs / plain, at_least=over_jax if peer == "JAX" else 3
+        )
         report(f"{name}, default settings: speed over {peer} at dt = 0.5, unchecked", theirs / default)
 
 

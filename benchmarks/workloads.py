@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 from sweep.model.loading import load_system
@@ -101,3 +102,55 @@ def seasonal(n: int) -> Workload:
 def ages(n: int) -> Workload:
     """The 60 states for a year, with every parameter within 0.5 to 1.5 of its value."""
     return _written(age_structured_seir(), 365, n)
+
+
+def _by_beta(model: dict[str, Any], n: int) -> Workload:
+    beta = model["parameters"]["beta"]
+    return {
+        "model": model,
+        "vary": _around({"beta": beta["value"] if isinstance(beta, dict) else beta}),
+        "design": {"kind": "random", "n": n, "seed": 0},
+        "solver": {"t_end": 365},
+        "record": ["final"],
+    }
+
+
+def w3(n: int) -> Workload:
+    """COVID-19 with beds that run out, 416 states, for a year, with beta within 0.5 to 1.5 of its value."""
+    return _by_beta(dict(load_system("covid_hospital").document), n)
+
+
+def w4(n: int, towns: int = 40) -> Workload:
+    """Influenza in 16 age groups and many towns, 64 states a town, likewise."""
+    model = copy.deepcopy(dict(load_system("influenza_towns").document))
+    model["dimensions"]["town"]["size"] = towns
+    return _by_beta(model, n)
+
+
+def chain(states: int) -> Workload:
+    """An infection that passes through many stages, each written out by name."""
+    stages = [f"I{i}" for i in range(states - 2)]
+    flows = [f"{a} -> {b}: rate*{a}" for a, b in zip(stages, [*stages[1:], "R"], strict=True)]
+    model = {
+        "infected": stages,
+        "parameters": {"beta": 2 / len(stages), "rate": 3},
+        "initial": {"S": 1} | dict.fromkeys(stages, 1e-6) | {"R": 0},
+        "flows": [f"S -> I0: 3*beta*S*({' + '.join(stages)})", *flows],
+    }
+    return _by_beta(model, 16)
+
+
+def many_parameters(count: int) -> Workload:
+    """An SIR model whose rate of recovery is the mean of many parameters."""
+    groups = [range(first, min(first + 1000, count)) for first in range(0, count, 1000)]
+    model = {
+        "infected": ["I"],
+        "parameters": {"beta": 0.5} | {f"g{i}": 0.1 + 0.2 * i / count for i in range(count)},
+        "initial": {"S": 1, "I": 1e-4, "R": 0},
+        "definitions": {f"sum{k}": " + ".join(f"g{i}" for i in group) for k, group in enumerate(groups)},
+        "flows": [
+            "S -> I: beta*S*I",
+            f"I -> R: I*({' + '.join(f'sum{k}' for k in range(len(groups)))})/{count}",
+        ],
+    }
+    return _by_beta(model, 16)

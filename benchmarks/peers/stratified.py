@@ -31,6 +31,16 @@ class Stratified:
     states: list[Floats]
     coefficients: dict[str, Floats]  # in the order of the C file's structure
 
+    def rates(self, library: Any, beta: Any, *states: Any) -> list[Any]:
+        rates = _hospital_rates if self.routine == "hospital" else _towns_rates
+        return rates(library, self, beta, *states)
+
+    def flat_rates(self, beta: float, time: float, state: Floats) -> Floats:
+        parts = np.split(state, np.cumsum([one.size for one in self.states])[:-1])
+        states = (part.reshape(one.shape) for part, one in zip(parts, self.states, strict=True))
+        with np.errstate(all="ignore"):
+            return np.concatenate([rate.ravel() for rate in self.rates(np, beta, *states)])
+
 
 def hospital(source: Any) -> Stratified:
     v, states = _numbers(source)
@@ -98,9 +108,7 @@ def in_jax(case: Stratified, steps: int, dt: float) -> Iterator[Peer]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    rates = functools.partial(
-        _hospital_rates if case.routine == "hospital" else _towns_rates, jax.numpy, case
-    )
+    rates = functools.partial(case.rates, jax.numpy)
 
     def solve(beta: Any) -> Any:
         def step(_: Any, y: Any) -> Any:

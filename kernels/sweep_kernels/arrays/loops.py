@@ -34,7 +34,9 @@ class Update(NamedTuple):
 
     def applied(self, row: Expr, value: Expr) -> Expr:
         base = self.base[row]
-        return base + (total(share * (rows[row] - base) for share, rows in self.towards) + self.factor * value)
+        return base + (
+            total(share * (rows[row] - base) for share, rows in self.towards) + self.factor * value
+        )
 
 
 class LoopedFunction:
@@ -42,7 +44,9 @@ class LoopedFunction:
 
     def __init__(self, build: Builder, plan: Plan) -> None:
         self._build, self._plan = build, plan
-        self._regions = {region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)}
+        self._regions = {
+            region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)
+        }
         self._regions[Region.TABLE] = build.table(plan.table)
         self._routines: dict[tuple[float, ...] | None, list[Subroutine]] = {}
         for loops in _routines([one for one in plan.assignments if one.place.region == Region.POINT]):
@@ -52,7 +56,13 @@ class LoopedFunction:
             routine.call_at_start()
 
     def __call__(
-        self, arguments: Sequence[Expr], vectors: Sequence[Array], into: Array, update: Update | None = None, *, backwards: bool = False
+        self,
+        arguments: Sequence[Expr],
+        vectors: Sequence[Array],
+        into: Array,
+        update: Update | None = None,
+        *,
+        backwards: bool = False,
     ) -> None:
         """The results may replace the update's base, but none of the vectors.
 

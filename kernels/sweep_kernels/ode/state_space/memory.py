@@ -99,7 +99,9 @@ class MemorySpace(StateSpace):
         self._function(plan)([*numbers.values(), *values], list(map(self.in_rows, vectors)), results)
         return results
 
-    def euler(self, rates: Sequence[Expr], moment: Moment, update: Update, into: Array, *, backwards: bool = False) -> None:
+    def euler(
+        self, rates: Sequence[Expr], moment: Moment, update: Update, into: Array, *, backwards: bool = False
+    ) -> None:
         """Puts the update by the rates into rows other than the moment's, in every lane."""
         self._rates.add(tuple(rates))
         plan, values = self.rates_plan(rates)

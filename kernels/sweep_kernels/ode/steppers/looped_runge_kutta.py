@@ -46,7 +46,13 @@ class LoopedRungeKutta(RungeKutta):
         y, stages = space.in_rows(request.states), rows[: len(a)]
         nodes = [sum(row) for row in ((), *a)]
         for n, (row, node, before, stage) in enumerate(zip(a, nodes, [y, *stages], stages, strict=False)):
-            space.euler(problem.rates, Moment(time + node * h, before), Update(row[-1] * h, y), stage, backwards=n % 2 == 1)
+            space.euler(
+                problem.rates,
+                Moment(time + node * h, before),
+                Update(row[-1] * h, y),
+                stage,
+                backwards=n % 2 == 1,
+            )
         base, after = rows[-2], y if request.into is y else rows[-1]
         shares = [share / row[-1] for share, row in zip(b, a, strict=False)]
         update = Update(b[-1] * h, y, tuple(zip(shares, stages, strict=True)))
