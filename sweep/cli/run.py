@@ -6,7 +6,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
-from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive
+from sweep.cli.workers import add_worker_arguments, checked_batch, pool_of
 from sweep.errors import InputError, SweepError
 from sweep_kernels.announcing import announced, announcements
 from sweep_kernels.garbage_collection import collector_paused
@@ -26,23 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the store instead of resuming it")
     parser.add_argument("--part", type=_part, metavar="K/N", help="compute only the Kth of N shares, from 1")
-    parser.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show the bar (default: in a terminal); --no-progress also hides what start-up is doing",
-    )
-    parser.add_argument(
-        "--workers", type=positive, metavar="N", help="threads here (default: every allowed core)"
-    )
-    add_cluster_arguments(parser)
+    add_worker_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    batch = batch_of(arguments)
+    batch = checked_batch(arguments)
     if arguments.output is None and not arguments.dry_run:
         raise InputError("The results need a store.", "Add -o out.zarr, say.")
-    if arguments.workers and (batch or arguments.scheduler):
-        raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
     try:
         with announcements(arguments.progress):
             with announced("Loading libraries"), collector_paused():

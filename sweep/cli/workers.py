@@ -1,4 +1,4 @@
-"""The options that say where tasks run, shared by `run` and `bench`."""
+"""The options that say where tasks run, shared by `run`, `fit` and `bench`."""
 
 from __future__ import annotations
 
@@ -20,6 +20,18 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show the bar (default: in a terminal); --no-progress also hides what start-up is doing",
+    )
+    parser.add_argument(
+        "--workers", type=positive, metavar="N", help="threads here (default: every allowed core)"
+    )
+    add_cluster_arguments(parser)
+
+
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--scheduler", metavar="ADDRESS", help="a dask scheduler's address, or its .json file")
@@ -34,6 +46,14 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     jobs.add_argument(
         "--host", help="this machine's name or address as jobs reach it (default: its host name)"
     )
+
+
+def checked_batch(arguments: argparse.Namespace) -> Batch | None:
+    """The batch jobs, if any, of a command that also takes a number of threads."""
+    batch = batch_of(arguments)
+    if arguments.workers and (batch or arguments.scheduler):
+        raise InputError("--workers counts threads on this machine.", "Leave it out: a cluster has its own.")
+    return batch
 
 
 def batch_of(arguments: argparse.Namespace) -> Batch | None:

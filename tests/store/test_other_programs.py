@@ -150,7 +150,7 @@ def test_a_chunk_without_a_marker_is_not_computed(store, tmp_path):
 @pytest.mark.parametrize("kept", [slice(None), slice(100, 900)], ids=["whole", "selection"])
 def test_a_copy_is_a_plain_dataset_that_no_command_changes(store, tmp_path, capsys, kept):
     copy = tmp_path / "copy.zarr"
-    result = run_toy(store, SAMPLE, chunk=1000).isel(sample=kept).load()
+    result = run_toy(store, SAMPLE | {"model": "toy"}, chunk=1000).isel(sample=kept).load()
     result.to_zarr(copy)
     before = contents(copy)
     xr.testing.assert_equal(sweep.open(copy).load(), result)
