@@ -9,14 +9,17 @@ So a pulse counts whatever its formula, and its far tails cost nothing.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 
-from sweep_kernels.symbolic.enclosures import Interval, clearance, enclosures, magnitude, width
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, walk, where
-from sweep_kernels.symbolic.functions import all_of, any_of, equal, larger, log, smaller
+from sweep_kernels.symbolic.enclosures import STRUCTURAL, Interval, clearance, enclosures, magnitude, width
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, total, walk, where
+from sweep_kernels.symbolic.functions import any_of, equal, larger, log, smaller
 from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.indexing import free_indices, in_order, sum_over, tabulate
 from sweep_kernels.symbolic.operations import STEPWISE
 
+_OVERSHOOT = 0.6  # a parabola stays within half its slope
 _HIGHEST_PLAIN_DEGREE = 5  # past it, a product can be as narrow as any other pulse
 
 
@@ -29,16 +32,19 @@ def linear_parts(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
         is_scaling = len(moved) == 1 and (
             node.op == "mul" or (node.op == "div" and node.args[1] not in changing)
         )
-        if moved and linear.issuperset(moved) and (node.op in ("add", "sub", "neg") or is_scaling):
+        if moved and linear.issuperset(moved) and (node.op in ("add", "sub", "neg", *STRUCTURAL) or is_scaling):
             linear.add(node)
     operands = [*roots, *(arg for node in nodes if node not in linear for arg in node.args)]
     return [node for node in dict.fromkeys(operands) if node in linear]
 
 
-def swept(start: Expr, middle: Expr, stop: Expr) -> Interval:
-    """The values of a smooth quantity within a step, from three. Its bend allows for a turn between them."""
-    bend = abs(0.5 * (start + stop) - middle)
-    return smaller(start, stop) - bend, larger(start, stop) + bend
+def swept(start: Expr, stop: Expr, first: Expr, last: Expr | None = None) -> Interval:
+    """The values of a smooth quantity within a step, from those at its ends and its slopes times the step.
+
+    The slopes allow for a turn within the step. A short step needs only the first.
+    """
+    points = [stop, start + _OVERSHOOT * first, *([] if last is None else [stop - _OVERSHOOT * last])]
+    return functools.reduce(smaller, points, start), functools.reduce(larger, points, start)
 
 
 class Features:
@@ -52,7 +58,7 @@ class Features:
         self._reach = reach
         self.bounds = enclosures(roots, given)
         self._nodes = [node for node in walk(roots, given) if self._moves(node)]
-        degrees = dict.fromkeys(given, 1.0)
+        degrees = {node: float(self._moves(node)) for node in given}
         self._resolved: dict[Expr, Expr] = {}
         for node in self._nodes:
             degree = _degree(node, [degrees.get(arg, 0) for arg in node.args])
@@ -63,19 +69,18 @@ class Features:
     @property
     def unresolved(self) -> Expr:
         """A cheap condition. Where it is false, every doubt is 0."""
-        return ~all_of(self._resolved.values())
+        free = free_indices(self._resolved.values())
+        anywhere = (sum_over(~test, *in_order(free[test])) for test in self._resolved.values())
+        return any_of(count > 0 if count.op == "sum" else count for count in anywhere)
 
-    def doubts(self, inherited: Mapping[Expr, Expr] | None = None) -> list[Expr]:
-        """For each root, how far it may be from what the step takes it for, anywhere in the step.
-
-        `inherited` gives the doubts of given nodes that stand for other expressions.
-        """
-        doubts = dict(inherited or {})
+    def doubts(self) -> list[Expr]:
+        """For each root, how far it may be from what the step takes it for, anywhere in the step."""
+        doubts: dict[Expr, Expr] = {}
         for node in self._nodes:
             passed = self._passed_on(node, [doubts.get(arg, ZERO) for arg in node.args])
             low, high = self.bounds[node]
             doubts[node] = where(self._resolved[node], passed, where(equal(low, high), 0, high - low))
-        return [doubts.get(root, ZERO) for root in self._roots]
+        return [shaped_like(root, doubts.get(root, ZERO)) for root in self._roots]
 
     def _moves(self, node: Expr) -> bool:
         return self.bounds[node][0] is not self.bounds[node][1]
@@ -103,6 +108,8 @@ class Features:
         if all(doubt is ZERO for doubt in doubts):
             return ZERO
         bounds = [self.bounds[arg] for arg in node.args]
+        if node.op in STRUCTURAL:
+            return apply(node.op, doubts[0], *node.args[1:])
         if node.op in ("add", "sub", "neg", "abs"):
             return total(doubts)
         if node.op == "mul":
@@ -128,6 +135,11 @@ class Features:
         return _scaled(total(shares), whole)
 
 
+def shaped_like(root: Expr, bound: Expr) -> Expr:
+    """The bound on a root, as an array of zeros where the root is an array and there is nothing to bound."""
+    return tabulate(ZERO, *root.args[1:]) if bound is ZERO and root.op == "tabulate" else bound
+
+
 def _scaled(doubt: Expr, factor: Expr) -> Expr:
     """Their product, which is 0 if either is, even beside an infinity."""
     return ZERO if doubt is ZERO else where(equal(doubt, 0) | equal(factor, 0), 0, doubt * factor)
@@ -137,7 +149,7 @@ def _degree(node: Expr, degrees: Sequence[float]) -> float:
     """The degree of a node as a polynomial, between its jumps and kinks; infinite if it is none."""
     if node.op in STEPWISE:
         return 0
-    if node.op in ("add", "sub", "neg", "abs", "min", "max", "mod", "where"):
+    if node.op in ("add", "sub", "neg", "abs", "min", "max", "mod", "where", *STRUCTURAL):
         return max(degrees)
     if node.op == "mul" or (node.op == "div" and not degrees[1]):
         return sum(degrees)

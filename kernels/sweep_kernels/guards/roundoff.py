@@ -10,8 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.symbolic.calculus import directional, without_overflow
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, total, walk, where
+from sweep_kernels.symbolic.enclosures import STRUCTURAL
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
 from sweep_kernels.symbolic.functions import differ, equal, exp, floor, smaller
 from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.operations import STEPWISE
@@ -23,34 +25,21 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _FLAT = ("exp", "cos", "pow", "sqrt", "tanh", "atan")
 
 
-def shakes(count: int, turn: Operand, gain: float, steps: Operand = 0) -> list[Expr]:
-    """Relative changes for `count` states, which look random from one `turn` to the next.
+def shake(position: Operand, turn: Operand, factor: float, steps: Operand = 0) -> Expr:
+    """A relative change for the state at a position, which looks random from one `turn` to the next.
 
-    The rounding of a fixed step's coefficients leans one way, so that of `steps` such steps is added whole.
+    `factor` is the Richardson factor. The rounding of a fixed step's coefficients leans one way, so that of
+    `steps` such steps is added whole.
     """
-    phases = [ONE * turn * turn * stride + 0.9 for stride in (_GOLDEN, math.sqrt(2) - 1)]
-    noises = [(phase - floor(phase) - 0.5) * (2 * _SHAKE) + steps for phase in phases]
-    weights = [(-1) ** i * (0.5 + i * _GOLDEN % 1) * gain * UNIT_ROUNDOFF for i in range(count)]
-    return [noises[i % 2] * weight for i, weight in enumerate(weights)]
+    half = 0.5 * as_expr(position)
+    is_odd = half > floor(half)
+    phase = as_expr(turn) * turn * where(is_odd, _GOLDEN, math.sqrt(2) - 1) + 0.9
+    weight = where(is_odd, -1, 1) * (0.5 + _fraction(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
+    return ((_fraction(phase) - 0.5) * (2 * _SHAKE) + steps) * weight
 
 
-def shaken(states: Sequence[Expr], rates: Sequence[Expr], changes: Sequence[Expr]) -> list[Expr]:
-    """A state whose rate is exactly 0 is not rounded, and stays."""
-    triples = zip(states, rates, changes, strict=True)
-    return [where(equal(rate, 0), state, state + state * change) for state, rate, change in triples]
-
-
-def shaken_start(initial: Sequence[Expr], rates: Sequence[Expr], gain: float) -> list[Expr]:
-    """The check solution's start, given the rates there. `N - seed` may have lost the seed already."""
-    changes = shakes(len(initial), 0, gain)
-    lost = [
-        where(equal(value, 0), 0, error) for value, error in zip(initial, lost_digits(initial), strict=True)
-    ]
-    moved = shaken(initial, rates, changes)
-    return [
-        x + error * (change * (1 / UNIT_ROUNDOFF))
-        for x, error, change in zip(moved, lost, changes, strict=True)
-    ]
+def _fraction(x: Expr) -> Expr:
+    return x - floor(x)
 
 
 def lost_digits(roots: Sequence[Expr]) -> list[Expr]:
@@ -64,7 +53,7 @@ def lost_digits(roots: Sequence[Expr]) -> list[Expr]:
         inherited = {arg: errors[arg] for arg in node.args if errors[arg] is not ZERO}
         passed = (_passed_on(node, arg, error) for arg, error in inherited.items())
         errors[node] = ZERO if node.op in STEPWISE else total(passed) + _rounded_away(node)
-    return [errors[root] for root in roots]
+    return [shaped_like(root, errors[root]) for root in roots]
 
 
 def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
@@ -93,6 +82,8 @@ def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
 
 
 def _passed_on(node: Expr, arg: Expr, error: Expr) -> Expr:
+    if node.op in STRUCTURAL:
+        return apply(node.op, error, *node.args[1:])
     if node.op == "where":
         return where(node.args[0], *(error if branch is arg else ZERO for branch in node.args[1:]))
     slope = directional([node], dict.fromkeys(node.args, ZERO) | {arg: ONE})[0]

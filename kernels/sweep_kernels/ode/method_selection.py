@@ -1,4 +1,7 @@
-"""Picks a method and step from a pilot sample. Costs are operation counts, so every run agrees."""
+"""Picks a method and step from a pilot sample. Costs are operation counts, so every run agrees.
+
+The choice decides only what a point costs. Every method judges each point by itself.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.ode.causes import Cause
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, Stepping
+from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
+from sweep_kernels.ode.problem import Problem
+from sweep_kernels.ode.rescue import USUAL_STIFF_STEPS, impatient, suits_taylor
 from sweep_kernels.ode.task import Solved, Task
 
 _FEWEST_STEPS = 32
@@ -22,114 +28,183 @@ _MOST_STEPS = 2**20
 _MOST_VALUES = 2**22
 _BISECTIONS = 3  # of each doubling
 _MARGIN_WITHOUT_RESCUE = 1.25  # for points that are harder than any in the pilot
-_USUAL_ADAPTIVE_STEPS = 150
 _ADAPTIVE_OVERHEAD = 1.5  # lanes wait for the slowest, and stages for one another
-# Short of these, the eighth-order kernel cannot repay its compilation.
+_USUAL_TAYLOR_STEPS = 32
+_TAYLOR_CHECK = 1.5  # the work with the check, over that without
+_TAYLOR_CONTROL, _TAYLOR_CONTROL_A_STATE = 150, 30  # in each step, whose latency counts as work too
+_FEW_STIFF_POINTS = 0.02  # a share of the pilot that is left to the rescue without a trial
+# Short of these, a kernel of high order cannot repay its compilation.
 _FEWEST_POINTS_FOR_HIGH_ORDER = 64
 _FEWEST_STEPS_FOR_HIGH_ORDER = 96
+# For a problem in memory, each pilot point and each further kernel is dear.
+_LARGE_PILOT, _HUGE_PILOT, _HUGE_STEP_WORK = 32, 8, 500_000
+_LARGE_STEPS_BEFORE_OTHERS = 4000
+_LARGE_LOOSEST_FOR_HIGH_ORDER = 1e-7
+_HALVING_COST, _HALVING_REACH = 3, 8  # a rescue by shorter steps, in units of the steps needed; its limit
+
+
+class _Option(NamedTuple):
+    work: float  # for one point, with the check on
+    stepping: Stepping
 
 
 def sufficient_stepping(task: Task, method: Method, inputs: Mapping[str, Any], count: int) -> Stepping:
     """The longest step at which every point passes, of those that can."""
     pilot = _Pilot(task, inputs, count)
-    needed = pilot.steps_needed(method, lambda steps: True)
+    needed = pilot.steps_needed(method, lambda steps: steps <= max(5 * task.work_limit, _FEWEST_STEPS))
     return pilot.stepping(method, _with_margin(needed[np.isfinite(needed)].max(initial=_FEWEST_STEPS)))
 
 
 def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Stepping:
     """The stepping with the least work, counting the rescue of points that fail."""
     pilot = _Pilot(task, inputs, count)
-    work, stepping = pilot.cheapest(RK4, math.inf)
+    is_ample = count >= _FEWEST_POINTS_FOR_HIGH_ORDER
+    rescuers = _Rescuers(pilot, may_use_taylor=is_ample and task.recording.checked)
+    best = _cheapest(pilot, rescuers, RK4, math.inf)
     # Peaks are interpolated to fourth order, and a kink lowers every method's order.
-    suits_high_order = (
-        count >= _FEWEST_POINTS_FOR_HIGH_ORDER and not task.recording.observers and task.problem.is_smooth()
-    )
+    suits_high_order = is_ample and not task.recording.observers and task.problem.is_smooth()
+    if task.problem.in_memory:
+        suits_high_order &= task.tolerance <= _LARGE_LOOSEST_FOR_HIGH_ORDER
     # RK4's step bounds the other from below, which spares an easy study the derivation of twelve stages.
     if suits_high_order and all(
-        work > _FEWEST_STEPS_FOR_HIGH_ORDER * pilot.step_work(method) for method in (RK4, DOP853)
+        best.work > _FEWEST_STEPS_FOR_HIGH_ORDER * pilot.step_work(method) for method in (RK4, DOP853)
     ):
-        work, stepping = min((work, stepping), pilot.cheapest(DOP853, work), key=lambda option: option[0])
-    return stepping
+        best = min(best, _cheapest(pilot, rescuers, DOP853, best.work), key=lambda option: option.work)
+    return best.stepping
+
+
+def _cheapest(pilot: _Pilot, rescuers: _Rescuers, method: Method, work_to_beat: float) -> _Option:
+    """The best of a fixed-step method's steps, and of the adaptive methods that were worth a trial."""
+    step_work, is_large = pilot.step_work(method), pilot.task.problem.in_memory
+
+    def is_worthwhile(steps: int) -> bool:
+        if not is_large or steps > _LARGE_STEPS_BEFORE_OTHERS:
+            rescuers.try_those_below(steps * step_work)
+        return steps / 2 * step_work < min(work_to_beat, rescuers.work.mean())
+
+    needed = pilot.steps_needed(method, is_worthwhile)
+    if pilot.can_rescue:
+        candidates = np.unique(needed[np.isfinite(needed)]).tolist()
+    else:
+        candidates = [_with_margin(needed.max())] if np.isfinite(needed).all() else []
+
+    def option(steps: float) -> _Option:
+        halves = is_large & (needed <= _HALVING_REACH * steps)
+        rescue = np.where(halves, _HALVING_COST * needed * step_work, rescuers.work)
+        return _Option(steps * step_work + np.where(needed > steps, rescue, 0).mean(), pilot.stepping(method, steps))
+
+    options = [*map(option, candidates), *rescuers.options]
+    return min(options, key=lambda option: option.work, default=_Option(math.inf, Stepping(ROSENBROCK)))
 
 
 def _with_margin(steps: float) -> float:
     return 2.0 * math.ceil(steps * _MARGIN_WITHOUT_RESCUE / 2)
 
 
+class _Rescuers:
+    """The adaptive methods. Each is compiled and tried only once fixed steps begin to look dearer.
+
+    `work` is what each point's rescue costs: a guess, until a method has been tried.
+    """
+
+    def __init__(self, pilot: _Pilot, *, may_use_taylor: bool) -> None:
+        self._pilot, problem = pilot, pilot.task.problem
+        self._stiff_step = 3 * _ADAPTIVE_OVERHEAD * (ROSENBROCK.step_work(problem) + 1)
+        self.work = np.full(pilot.count, USUAL_STIFF_STEPS * self._stiff_step)
+        self.options: list[_Option] = []
+        self._untried = [TAYLOR, ROSENBROCK] if may_use_taylor else [ROSENBROCK]
+
+    def try_those_below(self, work: float) -> None:
+        problem = self._pilot.task.problem
+        if TAYLOR in self._untried and work > _FEWEST_STEPS_FOR_HIGH_ORDER * self._pilot.step_work(RK4):
+            if not suits_taylor(problem):
+                self._untried.remove(TAYLOR)
+            elif work > _USUAL_TAYLOR_STEPS * self._taylor_step or work > self.work.mean():
+                self._try_taylor()
+        if ROSENBROCK in self._untried and work > self.work.mean():
+            self._try_stiff_method()
+
+    @functools.cached_property
+    def _taylor_step(self) -> float:
+        problem = self._pilot.task.problem
+        control = _TAYLOR_CONTROL + _TAYLOR_CONTROL_A_STATE * len(problem.moving)
+        return _TAYLOR_CHECK * TAYLOR.step_work(problem) + control
+
+    def _try_taylor(self) -> None:
+        self._untried.remove(TAYLOR)
+        steps, failed = self._pilot.adaptive_steps(TAYLOR, impatient(self._pilot.task))
+        work = steps * self._taylor_step
+        if failed.mean() <= _FEW_STIFF_POINTS and work.mean() < self.work.mean():
+            self._untried.clear()
+        else:
+            self._try_stiff_method()
+        stiff = self.work
+        self.work = work + np.where(failed, stiff, 0)
+        if failed.any() and stiff[failed].mean() > work[failed].mean():
+            # Long, perhaps, and not stiff.
+            steps, failed = self._pilot.adaptive_steps(TAYLOR, impatient(self._pilot.task, is_first=True))
+            work = steps * self._taylor_step
+        self.options.append(_Option((work + np.where(failed, stiff, 0)).mean(), Stepping(TAYLOR)))
+
+    def _try_stiff_method(self) -> None:
+        if ROSENBROCK in self._untried:
+            self._untried.remove(ROSENBROCK)
+            self.work = self._stiff_step * self._pilot.adaptive_steps(ROSENBROCK, self._pilot.task)[0]
+            self.options.append(_Option(self.work.mean(), Stepping(ROSENBROCK)))
+
+
 class _Pilot:
-    """Trial runs on a sample of points. All work is counted for one point, with the check on."""
+    """Trial runs on a sample of points, always with the check on."""
 
     def __init__(self, task: Task, inputs: Mapping[str, Any], count: int) -> None:
-        self._can_rescue = task.recording.checked
-        self._task = dataclasses.replace(task, recording=dataclasses.replace(task.recording, checked=True))
-        self._problem = task.problem
-        self._inputs = inputs
-        self._count = count
-        self._adaptive_steps: Floats | None = None
-        self._adaptive_step_work = 3 * _ADAPTIVE_OVERHEAD * (ROSENBROCK.step_work(self._problem) + 1)
+        self.can_rescue = task.recording.checked
+        self.task = dataclasses.replace(task, recording=dataclasses.replace(task.recording, checked=True))
+        self._inputs, self.count = inputs, count
+        if task.problem.in_memory:
+            most = _HUGE_PILOT if RK4.step_work(task.problem) > _HUGE_STEP_WORK else _LARGE_PILOT
+            self.count = min(count, most)
+            self._inputs = select(inputs, np.linspace(0, count - 1, self.count).round().astype(np.intp))
 
     def step_work(self, method: Method) -> float:
-        return 1.5 * (method.step_work(self._problem) + 1)
+        return 1.5 * (_step_work(method, self.task.problem) + 1)
 
     def stepping(self, method: Method, steps: float) -> Stepping:
-        return Stepping.tapered(method, float(self._task.times[-1] / steps))
-
-    def cheapest(self, method: Method, work_to_beat: float) -> tuple[float, Stepping]:
-        step_work = self.step_work(method)
-
-        def is_worthwhile(steps: int) -> bool:
-            # The adaptive kernel is compiled and tried only once fixed steps begin to look dear.
-            if self._adaptive_steps is None and steps * step_work > self._rescue_work().mean():
-                self._adaptive_steps = self._try_adaptive()
-            return steps / 2 * step_work < min(work_to_beat, self._rescue_work().mean())
-
-        needed = self.steps_needed(method, is_worthwhile)
-        rescue = self._rescue_work()
-        if self._can_rescue:
-            candidates = np.unique(needed[np.isfinite(needed)]).tolist()
-        else:
-            candidates = [_with_margin(needed.max())] if np.isfinite(needed).all() else []
-        options: list[tuple[float, Stepping]] = [
-            (steps * step_work + rescue[needed > steps].sum() / self._count, self.stepping(method, steps))
-            for steps in candidates
-        ]
-        if self._adaptive_steps is not None or not options:
-            options.append((float(rescue.mean()), Stepping(ROSENBROCK)))
-        return min(options, key=lambda option: option[0])
+        return Stepping.tapered(method, float(self.task.times[-1] / steps))
 
     def steps_needed(self, method: Method, is_worthwhile: Callable[[int], bool]) -> Floats:
         """For each point, or infinity where no worthwhile number passes."""
-        needed = np.full(self._count, np.inf)
+        needed, waiting = np.full(self.count, np.inf), np.arange(self.count)
         steps = _FEWEST_STEPS
-        while steps <= _MOST_STEPS and np.isinf(needed).any() and is_worthwhile(steps):
-            passed = self._passing(method, steps, np.flatnonzero(np.isinf(needed)))
+        while steps <= _MOST_STEPS and waiting.size and is_worthwhile(steps):
+            passes, hopeless = self._trial(method, steps, waiting)
+            passed, waiting = waiting[passes], waiting[~passes & ~hopeless]
             needed[passed] = steps
             for level in range(2, _BISECTIONS + 2 if steps > _FEWEST_STEPS else 0):
                 for enough in np.unique(needed[passed]):
-                    fewer = int(enough) - (steps >> level)
-                    needed[self._passing(method, fewer, passed[needed[passed] == enough])] = fewer
+                    fewer, points = int(enough) - (steps >> level), passed[needed[passed] == enough]
+                    needed[points[self._trial(method, fewer, points)[0]]] = fewer
             steps *= 2
         return needed
 
-    def _passing(self, method: Method, steps: int, points: NDArray[np.intp]) -> NDArray[np.intp]:
-        solve = functools.partial(self._task.solve, self.stepping(method, steps))
-        passed = [~(outcome.failed | outcome.inaccurate) for outcome in self._outcomes(solve, points)]
-        return points[np.concatenate(passed)]
+    def adaptive_steps(self, method: Method, task: Task) -> tuple[Floats, NDArray[np.bool_]]:
+        """The steps of each point in all its passes, and whether it ran out of them."""
+        parts = self._solved(task, Stepping(method), np.arange(self.count))
+        spent, cause = np.concatenate([[one.outputs["spent"][0], one.outputs["cause"][0]] for one in parts], 1)
+        return spent, cause == Cause.STEP_LIMIT
 
-    def _try_adaptive(self) -> Floats:
-        outcomes = self._outcomes(
-            functools.partial(self._task.solve, Stepping(ROSENBROCK)), np.arange(self._count)
-        )
-        return np.concatenate([outcome.outputs["work"][0].copy() for outcome in outcomes])
+    def _trial(self, method: Method, steps: int, points: NDArray[np.intp]) -> tuple[NDArray[np.bool_], ...]:
+        """Which points pass, and which are beyond the help of shorter steps."""
+        parts = self._solved(self.task, self.stepping(method, steps), points)
+        cause = np.concatenate([one.outputs["cause"][0] for one in parts])
+        return cause == Cause.NONE, cause == Cause.ROUNDOFF
 
-    def _outcomes(self, solve: Callable[[Any, int], Solved], points: NDArray[np.intp]) -> Iterator[Solved]:
+    def _solved(self, task: Task, stepping: Stepping, points: NDArray[np.intp]) -> Iterator[Solved]:
         """A few points at a time, since long trajectories of the whole pilot might not fit in memory."""
-        values = points.size * len(self._task.times) * len(self._task.recording.kept)
+        values = points.size * len(task.times) * len(task.recording.kept)
         for part in np.array_split(points, min(values // _MOST_VALUES + 1, points.size)):
-            yield solve(select(self._inputs, part), part.size)
+            yield task.solve(stepping, select(self._inputs, part), part.size)
 
-    def _rescue_work(self) -> Floats:
-        steps = self._adaptive_steps
-        return self._adaptive_step_work * (
-            np.full(self._count, _USUAL_ADAPTIVE_STEPS) if steps is None else steps
-        )
+
+@functools.lru_cache(maxsize=16)
+def _step_work(method: Method, problem: Problem) -> int:
+    return method.step_work(problem)

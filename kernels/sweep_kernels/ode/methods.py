@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 from sweep_kernels.ode.integrator import Method
+from sweep_kernels.ode.refilling import RefillingMethod
+from sweep_kernels.ode.step_control.series import SeriesSteps
+from sweep_kernels.ode.steppers.sparse_rosenbrock import ROS34PW2
+from sweep_kernels.ode.steppers.taylor import Taylor
 from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
 from sweep_kernels.ode.step_control.fixed import FixedSteps
 from sweep_kernels.ode.steppers.looped_runge_kutta import LoopedRungeKutta
@@ -27,7 +32,10 @@ def runge_kutta(name: str, tableau: Tableau) -> Method:
 
 RK4 = register(runge_kutta("rk4", CLASSICAL))
 DOP853 = register(runge_kutta("dop853", DORMAND_PRINCE_8))
-ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4))
+ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2))
+TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor(order=12)))
+# What repeats a point that a method's first pass could not vouch for, where that is another kernel.
+SECOND_PASSES = {TAYLOR: dataclasses.replace(TAYLOR, name="taylor again", control=SeriesSteps(thorough=True))}
 
 
 @dataclass(frozen=True)

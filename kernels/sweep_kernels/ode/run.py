@@ -10,13 +10,14 @@ from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.observers.ranges import Ranges
-from sweep_kernels.ode.problem import END, JUDGED_COUNT, TINY, Problem
+from sweep_kernels.ode.problem import END, JUDGED_COUNT, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.ode.steppers.base import StepRequest
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import is_finite
 
-_FIRST_STEP_SHARE = 1e-6
+# A state slides along a switching surface if this many steps in a row meet one, each within this share of the run.
+_SLIDING_STEPS, _SLIDING_SHARE = 64, 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Solution:
     def looks_inside_steps(self) -> bool:
         return bool(self.observers)
 
+    def watched(self, problem: Problem) -> tuple[Expr, ...]:
+        """The observed expressions that are followed between recorded times."""
+        return problem.observed if self.observers else ()
+
     def at(self, time: Expr) -> Moment:
         """The states as they are now, which is at `time`."""
         return Moment(time, self.space.current(self.states))
@@ -66,17 +71,21 @@ class Run:
     negative  1 if a state that is not signed fell below minus its floor
     faded     1 if a state ended in underflow; only then does `last` hold the final states
     work      adaptive steps and switches
+    sliding   1 if the run stopped on a switching surface; only where the rates have one
     """
 
-    def __init__(self, space: StateSpace, recording: Recording) -> None:
+    def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float = 1) -> None:
         self.space, self.build = space, space.build
+        self.richardson_factor = richardson_factor
         self.kept = Kept(space, recording.kept)
         self.fine = Solution(self.kept, recording.observers, is_stored=True)
         self.solutions = [self.fine]
         self.ranges = Ranges(space)
         self.work = Variable(self.build.carried("work", [0]))  # counted against WORK_LIMIT
-        # An adaptive method's guess, kept from one segment to the next.
-        self.next_step = Variable(self.build.carried("step", [_FIRST_STEP_SHARE * END]))
+        # An adaptive method's guess, kept from one segment to the next; negative until it has one.
+        self.next_step = Variable(self.build.carried("step", [-1]))
+        self._crossings = Variable(self.build.carried("crossings", [0]))
+        self._can_slide = bool(space.problem.surfaces(space.problem.rates))
         self._values = self.build.output_array("values")
 
     @contextlib.contextmanager
@@ -85,12 +94,22 @@ class Run:
         yield
         self.ranges.note_dips(self.space.current(self.fine.states))
 
+    def can_go_on(self) -> Expr:
+        """False once an adaptive method has used up its steps, or is caught on a switching surface."""
+        return (self.work.get() < WORK_LIMIT) & ~self._is_sliding()
+
+    def note_crossing(self, happens: Expr, length: Expr) -> None:
+        """Counts the short steps in a row that meet a switching surface."""
+        is_short = length < _SLIDING_SHARE * END
+        self._crossings.set(where(is_short, self._crossings.get() + happens, 0))
+
     def note_range(self, problem: Problem, time: Expr) -> None:
         self.ranges.note(problem, self.fine.at(time))
 
     def visit(self, problem: Problem, time: Expr) -> None:
         """Takes in values that no step led to: at the start, and after a jump or switch."""
-        self.note_range(problem, time)
+        self.ranges.note_dips(self.space.current(self.fine.states))
+        self.ranges.note(problem, self.fine.at(time))
         for solution in self.solutions:
             for observer in solution.observers:
                 observer.visit(problem, solution.at(time))
@@ -111,20 +130,19 @@ class Run:
         for observer in self.fine.observers:
             observer.write(is_whole)
 
-        def recovered(i: Position) -> Expr:
-            return (ranges.lowest[i] > 0) & (ranges.lowest[i] < TINY) & (states[i] > TINY**0.5)
-
         def faded(i: Position) -> Expr:
             return (ranges.magnitude(i) > 0) & (abs(states[i]) < TINY)
 
         unsigned, moving = [i for i in range(space.size) if i not in problem.signed], problem.moving_positions
-        lost, has_faded = (space.reduce(Expr.__or__, ZERO, moving, test) for test in (recovered, faded))
+        has_faded = space.reduce(Expr.__or__, ZERO, moving, faded)
         negative = space.reduce(Expr.__or__, ZERO, unsigned, lambda i: ranges.lowest[i] < -ranges.floor(i))
-        build.output("error", [where(lost, INF, self.error(richardson_factor))])
+        build.output("error", [self.error(richardson_factor)])
         build.output("finite", [is_whole & self._is_finite()])
         build.output("negative", [negative])
         build.output("faded", [has_faded])
         build.output("work", [self.work.get()])
+        if self._can_slide:
+            build.output("sliding", [self._is_sliding()])
         last = build.output_array("last", space.size)
         with build.when(has_faded):
             for i in space.each(space.size):
@@ -132,6 +150,9 @@ class Run:
 
     def error(self, richardson_factor: float) -> Expr:
         return ZERO
+
+    def _is_sliding(self) -> Expr:
+        return self._crossings.get() >= _SLIDING_STEPS if self._can_slide else ZERO
 
     def _is_finite(self) -> Expr:
         finite = self.build.variable("finite", ONE)

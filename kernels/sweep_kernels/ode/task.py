@@ -7,7 +7,7 @@ import functools
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +16,16 @@ from sweep_kernels.announcing import announced
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Floats, Kernel
 from sweep_kernels.ode import problem as settings
+from sweep_kernels.ode.causes import causes
 from sweep_kernels.ode.error_estimate.regrowth import may_regrow
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.methods import Stepping
+from sweep_kernels.ode.methods import SECOND_PASSES, Stepping
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.run import Recording
+from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
 
 _PASSES = 5  # of the adaptive method, each with a tighter local tolerance than the last
-_LOCAL_TOLERANCES = (1e-14, 1e-3)
-_UNCHECKED_MARGIN = 0.1
+_UNCHECKED_SHARE = 0.1  # of the tolerance: the loosest local tolerance without a check
 
 _writing = threading.Lock()
 
@@ -54,6 +55,17 @@ class Solved:
     def inaccurate(self) -> NDArray[np.bool_]:
         return ~(self.outputs["error"][0] <= self.tolerance)
 
+    @property
+    def sliding(self) -> NDArray[np.bool_]:
+        return np.not_equal(self.outputs["sliding"][0], 0) if "sliding" in self.outputs else self.failed & False
+
+    @property
+    def doubted(self) -> NDArray[np.bool_]:
+        return self.failed | self.inaccurate | self.negative
+
+    def only(self, points: NDArray[Any]) -> Solved:
+        return Solved({name: values[:, points] for name, values in self.outputs.items()}, self.tolerance)
+
     def overwrite(self, points: NDArray[np.intp], other: Solved) -> None:
         for name, values in self.outputs.items():
             values[:, points] = other.outputs[name]
@@ -80,6 +92,12 @@ class Task:
                 self._kernels[method.name] = _kernel(method, self.problem, self.recording)
         return self._kernels[method.name]
 
+    def limited_to(self, work_limit: int) -> Task:
+        """The same task with another limit on its steps."""
+        if work_limit not in self._limited:
+            self._limited[work_limit] = dataclasses.replace(self, work_limit=work_limit)
+        return self._limited[work_limit]
+
     def solve(self, stepping: Stepping, inputs: Mapping[str, Any], count: int) -> Solved:
         if stepping.method.is_adaptive:
             solved = self._solve_adaptive(stepping.method, inputs, count)
@@ -87,28 +105,39 @@ class Task:
             steps = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
             solved = self._run(stepping.method, {**inputs, **steps}, count)
         self._doubt_faded(solved, inputs)
+        solved.outputs["cause"] = np.zeros((1, count))
+        if (flagged := np.flatnonzero(solved.failed | solved.inaccurate)).size:
+            steps = None if stepping.step is None else self.times[-1] / stepping.step + len(self.times)
+            solved.outputs["cause"][0, flagged] = causes(solved.only(flagged).outputs, steps, self.work_limit)
         return solved
 
     def _solve_adaptive(self, method: Method, inputs: Mapping[str, Any], count: int) -> Solved:
         """Tightens the local tolerance of each point until its global error passes."""
-        first = self.tolerance * (1 if self.recording.checked else _UNCHECKED_MARGIN)
-        local = np.full(count, np.clip(first, *_LOCAL_TOLERANCES))
-        tightening = {**inputs, settings.LOCAL_TOLERANCE.value: local}
-        solved = self._run(method, tightening, count)
-        work = solved.outputs["work"][0].copy()
-        for retries in range(_PASSES - 1 if self.recording.checked else 0):
-            affordable = (solved.outputs["work"][0] < self.work_limit / 2) & (local > _LOCAL_TOLERANCES[0])
-            again = np.flatnonzero(np.where(solved.failed, retries == 0, solved.inaccurate) & affordable)
+        rule = cast(AdaptiveSteps, method.control).tightening
+        share = rule.first_share if self.recording.checked else min(rule.first_share, _UNCHECKED_SHARE)
+        first = min(max(self.tolerance * share, rule.tightest), rule.loosest)
+        solved = self._run(method, {**inputs, settings.LOCAL_TOLERANCE.value: first}, count)
+        again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
+        local, work = np.full(again.size, first), solved.outputs["work"][0]
+        for retries in range(_PASSES - 1 if again.size else 0):
+            affordable = (work[again] < self.work_limit / 2) & ~solved.sliding[again]
+            wanted = np.where(solved.failed[again], retries == 0, solved.inaccurate[again])
+            can_change = (local > rule.tightest) | (retries == 0 and method in SECOND_PASSES)
+            again, local = (one[affordable & wanted & can_change] for one in (again, local))
             if not again.size:
                 break
             with np.errstate(all="ignore"):
                 shrink = np.nan_to_num(0.3 * self.tolerance / solved.outputs["error"][0, again])
-            local[again] = np.maximum(local[again] * np.clip(shrink, 3e-3, 0.3), _LOCAL_TOLERANCES[0])
-            retry = self._run(method, select(tightening, again), again.size)
-            work[again] += retry.outputs["work"][0]
+            local = np.maximum(local * np.clip(shrink, rule.boldest, 0.3), rule.tightest)
+            tightened = {**select(inputs, again), settings.LOCAL_TOLERANCE.value: local}
+            retry = self._run(SECOND_PASSES.get(method, method), tightened, again.size)
+            retry.outputs["spent"] = retry.outputs["spent"] + solved.outputs["spent"][:, again]
             solved.overwrite(again, retry)
-        solved.outputs["work"][0] = work
         return solved
+
+    @functools.cached_property
+    def _limited(self) -> dict[int, Task]:
+        return {}
 
     @functools.cached_property
     def _kernels(self) -> dict[str, Kernel]:
@@ -129,6 +158,7 @@ class Task:
         rows = len(self.times) * len(self.recording.kept)
         outputs = self.kernel(method)({**inputs, **self._settings}, count, {"values": rows, "gaps": rows})
         outputs.pop("gaps", None)
+        outputs["spent"] = outputs["work"].copy()  # in all passes
         return Solved(outputs, self.tolerance)
 
     def _doubt_faded(self, solved: Solved, inputs: Mapping[str, Any]) -> None:
@@ -136,4 +166,5 @@ class Task:
         faded = np.flatnonzero(solved.outputs["faded"][0])
         if faded.size and self.recording.checked:
             known, states = {**select(inputs, faded), **self._settings}, solved.outputs["last"][:, faded]
-            solved.outputs["error"][0, faded[may_regrow(self.problem, known, states)]] = np.inf
+            regrown = faded[may_regrow(self.problem, known, states)]
+            solved.outputs["error"][0, regrown] = solved.outputs["drift"][0, regrown] = np.inf

@@ -13,6 +13,7 @@ from sweep_kernels.symbolic.operations import CONDITIONS
 
 Interval: TypeAlias = tuple[Expr, Expr]
 
+STRUCTURAL = ("element", "sum", "tabulate")  # linear in the first operand; the others are subscripts
 _RISING = ("exp", "tanh", "atan", "floor")
 _RISING_FROM_ZERO = ("log", "log10", "sqrt")
 
@@ -47,6 +48,9 @@ def clearance(a: Interval) -> Expr:
 
 
 def _enclose(op: str, a: Interval, *rest: Interval) -> Interval:
+    if op in STRUCTURAL:
+        low, high = (apply(op, end, *(subscript for subscript, _ in rest)) for end in a)
+        return low, high
     if op in _RISING:
         return apply(op, a[0]), apply(op, a[1])
     if op in _RISING_FROM_ZERO:

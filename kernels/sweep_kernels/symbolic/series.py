@@ -65,8 +65,10 @@ class Series:
                 return where(a[0], args[1][k], b[k])
             case "abs":
                 return where(a[0] < 0, -a[k], a[k])
-            case "min" | "max":
-                return where(b[0] < a[0] if node.op == "min" else a[0] < b[0], b[k], a[k])
+            case "min":
+                return where(a[0] < b[0], a[k], b[k])
+            case "max":
+                return where(a[0] < b[0], b[k], a[k])
             case "mod":
                 return a[k] - b[k] * floor(a[0] / b[0])
             case "pow" | "sqrt":

@@ -6,15 +6,21 @@ The coarse solution takes one step for each two, from the same start to the end 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 
+from sweep_kernels.guards.roundoff import lost_digits
+from sweep_kernels.ode.error_estimate.roundoff import Roundoff
+from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
+from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.dense_output import Ends, Interpolant
 from sweep_kernels.ode.events.crossing_defect import defect_crossing
 from sweep_kernels.ode.events.switching_surfaces import rates_crossing
 from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
-from sweep_kernels.symbolic.expr import ZERO, Expr, where
+from sweep_kernels.ode.steppers.taylor import Polynomial
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 from sweep_kernels.symbolic.indexing import size_of
 
@@ -24,23 +30,48 @@ _LARGEST_DRIFT = 0.05
 
 
 class CoarseSolution(Solution):
-    """The solution that checks. Where the rates have switching surfaces, it keeps its last step's slopes."""
+    """The solution that checks. It is pushed aside by more than any error that both solutions could share."""
 
-    scaled_slopes: Ends
+    scaled_slopes: Ends  # of its last step, where the rates have switching surfaces
+    took_series = False
+
+    def __init__(self, kept: Kept, observers: Sequence[type[Observer]], richardson_factor: float) -> None:
+        super().__init__(kept, observers, is_stored=False)
+        space, problem = self.space, self.space.problem
+        self._factor = richardson_factor
+        self.has_surfaces = bool(problem.surfaces(problem.rates))
+        self.has_features = has_features(problem, self.watched(problem))
+        # The most that any step may have missed of each observed value.
+        self.unseen = space.stored(size_of(self.watched(problem)), filled(ZERO))
 
     @property
     def looks_inside_steps(self) -> bool:
-        return bool(self.observers or self.has_surfaces)
-
-    @property
-    def has_surfaces(self) -> bool:
-        return bool(self.space.problem.surfaces(self.space.problem.rates))
+        return bool(self.observers) or self.has_surfaces or self.has_features
 
     def accept(self, problem: Problem, step: Interpolant) -> None:
-        if self.has_surfaces:
+        # A Taylor step ends on each surface, and its control knows when a push is needed.
+        self.took_series = isinstance(step, Polynomial)
+        if self.has_surfaces and not self.took_series:
             first, last = map(self.space.snapshot, step.scaled_slopes)
             self.scaled_slopes = first, last
+        is_pushed = self.has_features and not self.took_series
+        if is_pushed:
+            step = dataclasses.replace(step, states=(self.space.snapshot(step.states[0]), step.states[1]))
         super().accept(problem, step)
+        if is_pushed:
+            self.push_for_features(problem, step)
+
+    def push_for_features(self, problem: Problem, step: Interpolant) -> None:
+        """Moves further along a step, by more than it may have missed of a feature."""
+        space, watched = self.space, self.watched(problem)
+        unresolved = Unresolved(space, problem, watched, step)
+        with space.build.when(unresolved.is_possible):
+            (start, stop), errors, doubts = step.states, unresolved.errors, unresolved.doubts
+            for i in space.each(problem.moving_positions):
+                push = where(stop[i] < start[i], -self._factor, self._factor) * errors[i]
+                self.states[i] = self.states[i] + push
+            for k in space.each(size_of(watched)):
+                self.unseen[k] = maximum(self.unseen[k], doubts[k])
 
     def push_aside(self, problem: Problem, stride: Interpolant) -> None:
         """Moves by more than the error of a stride that meets a switching surface.
@@ -62,14 +93,20 @@ class CoarseSolution(Solution):
 
 
 class CheckedRun(Run):
-    """Its kernel has one more output, `gaps`: the distance of each of `values` from the coarse solution."""
+    """Its kernel has two more outputs:
 
-    def __init__(self, space: StateSpace, recording: Recording) -> None:
-        super().__init__(space, recording)
-        self.coarse = CoarseSolution(self.kept, recording.observers, is_stored=False)
+    gaps   the distance of each of `values` from the coarse solution
+    drift  the furthest that the solutions ever parted, as a share of a state's largest magnitude; infinite
+           if they parted widely and a state has underflowed
+    """
+
+    def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float = 15) -> None:
+        super().__init__(space, recording, richardson_factor)
+        self.coarse = CoarseSolution(self.kept, recording.observers, richardson_factor)
         self.solutions.append(self.coarse)
         self._gaps = self.build.output_array("gaps")
         self._drift = space.carried("drift", space.size, filled(ZERO))
+        self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
 
     @contextlib.contextmanager
     def stride(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
@@ -77,20 +114,29 @@ class CheckedRun(Run):
         with super().stride(problem, time, length):
             before = space.snapshot(self.fine.states) if is_pushed else self.fine.states
             yield
-            if is_pushed:
+            if is_pushed and not self.coarse.took_series:
                 ends = before, space.current(self.fine.states)
                 self.coarse.push_aside(problem, Interpolant(time, length, ends, self.coarse.scaled_slopes))
             self._note_drift()
+            self._roundoff.count_steps(0 if self.coarse.took_series else 2)
+
+    def note_range(self, problem: Problem, time: Expr) -> None:
+        super().note_range(problem, time)
+        self._roundoff.add(problem, time, self._drift)
 
     def visit(self, problem: Problem, time: Expr) -> None:
+        self._roundoff.add_where_moving(problem, time)
         self._note_drift()
         super().visit(problem, time)
 
     def record(self, row: Expr, time: Expr, reached: Expr) -> None:
         super().record(row, time, reached)
-        fine, coarse = (self.kept.parts(self.space.problem, one.at(time)) for one in self.solutions)
+        problem = self.space.problem
+        fine, coarse = (self.kept.parts(problem, one.at(time)) for one in self.solutions)
+        lost = filled(ZERO), self.space.at(lost_digits(problem.observed), self.fine.at(time))
         for slot in self.kept:
-            self._gaps[row * len(self.kept) + slot.row] = abs(slot.of(fine) - slot.of(coarse))
+            gap = abs(slot.of(fine) - slot.of(coarse)) + self.richardson_factor * slot.of(lost)
+            self._gaps[row * len(self.kept) + slot.row] = gap
 
     def error(self, richardson_factor: float) -> Expr:
         space, ranges = self.space, self.ranges
@@ -107,6 +153,9 @@ class CheckedRun(Run):
         for fine, coarse in zip(self.fine.observers, self.coarse.observers, strict=True):
             for (value, position, largest), other in fine.compare(coarse):
                 judge(abs(value - other), value, position, min(richardson_factor, largest))
+        for slot in self.kept.observed() if self.coarse.has_features and self.coarse.observers else ():
+            judge(self.coarse.unseen[slot.within], ranges.magnitude(slot.position), slot.position, 1)
+        self.build.output("drift", [where(self._roundoff.has_underflowed() & (drift > _LARGEST_DRIFT), INF, drift)])
         return error.get()
 
     def _note_drift(self) -> None:

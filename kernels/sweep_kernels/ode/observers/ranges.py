@@ -5,7 +5,7 @@ from __future__ import annotations
 from sweep_kernels.ode.observers.base import Kept
 from sweep_kernels.ode.problem import FLOORS, Problem
 from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector, filled
-from sweep_kernels.symbolic.expr import INF, Expr, where
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
@@ -16,16 +16,18 @@ class Ranges:
     def __init__(self, space: StateSpace) -> None:
         self._space, problem = space, space.problem
         self._everything = Kept(space, range(size_of(problem.quantities)))
-        self.lowest = space.stored(len(self._everything), filled(INF))
+        self.lowest = space.stored(len(self._everything), filled(ZERO))  # or 0, if that is lower
         self._highest = space.stored(len(self._everything), filled(-INF))
         self._unsigned = [i for i in problem.moving_positions if i not in problem.signed]
+        self._signed = Kept(space, sorted(set(self._everything.positions).difference(self._unsigned)))
 
     def note(self, problem: Problem, moment: Moment) -> None:
+        """Notes the highest values, and the lowest of those that `note_dips` does not watch."""
         parts = self._everything.parts(problem, moment)
         for slot in self._everything:
-            value = slot.of(parts)
-            self.lowest[slot.position] = smaller(value, self.lowest[slot.position])
-            self._highest[slot.position] = larger(value, self._highest[slot.position])
+            self._highest[slot.position] = larger(slot.of(parts), self._highest[slot.position])
+        for slot in self._signed:
+            self.lowest[slot.position] = smaller(slot.of(parts), self.lowest[slot.position])
 
     def note_dips(self, states: Vector) -> None:
         """Notes any value below zero, however seldom the whole range is noted."""
@@ -35,7 +37,7 @@ class Ranges:
                 self.lowest[i] = smaller(states[i], self.lowest[i])
 
     def magnitude(self, position: Position) -> Expr:
-        return larger(larger(self._highest[position], -self.lowest[position]), 0)
+        return larger(self._highest[position], -self.lowest[position])
 
     def floor(self, position: Position) -> Expr:
         given = entry(FLOORS, position)

@@ -4,13 +4,29 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
+from sweep_kernels.ode.events.switching_surfaces import Surfaces
+from sweep_kernels.ode.events.time_switches import resolution
 from sweep_kernels.ode.problem import END, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
-from sweep_kernels.ode.steppers.base import Stepper, StepRequest
+from sweep_kernels.ode.steppers.base import Stepper, StepRequest, TakeStep
 from sweep_kernels.symbolic.expr import Expr, where
-from sweep_kernels.symbolic.functions import larger, smaller, sqrt
+from sweep_kernels.symbolic.functions import larger, maximum, smaller, sqrt
 
+_FIRST_STEP_SHARE = 1e-6
+_FEATURE_MARGIN = 100  # since the check counts the whole bound on what a step misses
 _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
+
+
+@dataclass(frozen=True)
+class Tightening:
+    """The local tolerances of a method's passes. A point whose global error is too large gets another."""
+
+    first_share: float  # of the tolerance
+    loosest: float
+    tightest: float
+    boldest: float  # the least factor from one pass to the next
 
 
 @dataclass(frozen=True)
@@ -18,39 +34,64 @@ class AdaptiveSteps:
     """In a checked run the coarse solution chooses each step, and the fine one follows it in two halves."""
 
     is_adaptive = True
+    needs_landmarks = True
+    tightening = Tightening(first_share=1, loosest=1e-3, tightest=1e-14, boldest=3e-3)
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
     ) -> Expr:
         build, take_step = run.build, stepper.prepare(run.space, problem)
-        *followers, leader = run.solutions
+        leader, has_doubts = run.solutions[-1], has_features(problem, run.fine.watched(problem))
         clock = build.variable("t", start)
+        run.next_step.set(where(run.next_step.get() < 0, _FIRST_STEP_SHARE * END, run.next_step.get()))
 
         def unfinished() -> Expr:
             resolvable = clock.get() + 0.25 * run.next_step.get() > clock.get() + TINY
-            return (clock.get() < stop) & resolvable & (run.work.get() < WORK_LIMIT)
+            return (clock.get() < stop) & resolvable & run.can_go_on()
 
         with build.repeat_while(unfinished, WORK_LIMIT):
             time, wanted = clock.get(), run.next_step.get()
             lands = time + 1.05 * wanted >= stop
             arrival = where(lands, stop, time + wanted)
             h = arrival - time
-            step, norm = take_step(StepRequest(time, h, leader.at(time).states))
+            request = StepRequest(time, h, leader.at(time).states, leader.looks_inside_steps or has_doubts)
+            step, norm, longest = take_step(request)
+            if has_doubts:
+                norm = _with_features(run, problem, step, norm)
             # A norm of NaN shrinks the step too.
             proposed = h * smaller(larger(0.9 / _root(norm, stepper.order), 0.2), 6)
             proposed = where(lands & (proposed >= h), larger(proposed, wanted), proposed)
-            run.next_step.set(smaller(proposed, END * (1 / _FEWEST_STEPS)))
+            run.next_step.set(smaller(longest, smaller(proposed, END * (1 / _FEWEST_STEPS))))
             run.work.set(run.work.get() + 1)
-            with build.when(norm <= 1):
-                with run.stride(problem, time, h):
-                    leader.accept(problem, step)
-                    for fine in followers:
-                        with build.repeat(2, rolled=True) as half:
-                            request = fine.request(time + half * (0.5 * h), 0.5 * h)
-                            fine.accept(problem, take_step(request).interpolant)
+            with build.when((norm <= 1) & ~(h > 2 * longest)):
+                _accept(run, take_step, problem, step)
                 run.note_range(problem, arrival)
                 clock.set(arrival)
         return clock.get()
+
+
+def _accept(run: Run, take_step: TakeStep, problem: Problem, step: Interpolant) -> None:
+    *followers, leader = run.solutions
+    surfaces = problem.surfaces(problem.rates)
+    if surfaces:
+        crossed = Surfaces(run.space, surfaces, step)
+        run.note_crossing(crossed.any_differ(crossed.first_sides, crossed.last_sides), step.length)
+    with run.stride(problem, step.time, step.length):
+        leader.accept(problem, step)
+        for fine in followers:
+            with run.build.repeat(2, rolled=True) as half:
+                request = fine.request(step.time + half * (0.5 * step.length), 0.5 * step.length)
+                fine.accept(problem, take_step(request).interpolant)
+
+
+def _with_features(run: Run, problem: Problem, step: Interpolant, norm: Expr) -> Expr:
+    """The error norm, raised by what the step may have missed, unless no shorter step is possible."""
+    unresolved = Unresolved(run.space, problem, run.fine.watched(problem), step)
+    raised = run.build.variable("norm", norm)
+    with run.build.when(unresolved.is_possible):
+        doubt = smaller(_FEATURE_MARGIN * unresolved.norm(), step.length / (resolution(step.time) + TINY))
+        raised.set(maximum(norm, doubt))
+    return raised.get()
 
 
 def _root(norm: Expr, order: int) -> Expr:

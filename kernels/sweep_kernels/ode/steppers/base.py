@@ -8,12 +8,13 @@ from typing import NamedTuple, Protocol, TypeAlias
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.state_space.base import MutableVector, StateSpace, Vector
-from sweep_kernels.symbolic.expr import NAN, Expr, Operand
+from sweep_kernels.symbolic.expr import INF, NAN, Expr, Operand
 
 
 class Step(NamedTuple):
     interpolant: Interpolant
     error_norm: Expr = NAN  # the local error as a multiple of what is allowed, if the stepper estimates it
+    longest: Expr = INF  # the longest step that follows every growing mode
 
 
 class StepRequest(NamedTuple):

@@ -13,8 +13,10 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sweep_kernels.guards.growth import SHARE_OF_CHANGE, growth_speed, is_searchable, longest_step
 from sweep_kernels.numerics.linear import factorise, solving_work
 from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.error_estimate.unresolved import ABSOLUTE_SHARE
 from sweep_kernels.ode.events.switching_surfaces import norm_over_crossing, rates_crossing
 from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.ode.state_space.base import StateSpace
@@ -23,11 +25,10 @@ from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep, combine
 from sweep_kernels.ode.steppers.runge_kutta import regrouped
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import is_finite, larger, sqrt
+from sweep_kernels.symbolic.functions import is_finite, larger, maximum, sqrt
 from sweep_kernels.symbolic.graph import operation_count
 
 _ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
-_ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,10 @@ class Rosenbrock:
             crossing = rates_crossing(space, problem, step)
             doubt = _error_norm(y, after, listed(crossing.errors, size), rows, time, shift)
             norm = norm_over_crossing(step, crossing.happens, norm, doubt)
-        return Step(step, norm)
+        if not is_searchable([row[:-1] for row in slopes]):
+            norm = maximum(norm, _norm_against_change(y, after, k[-1]))
+        speed = growth_speed([row[:-1] for row in rows], y, problem.at(problem.rates, time, y))
+        return Step(step, norm, longest_step(speed, LOCAL_TOLERANCE))
 
 
 def _derivatives(problem: Problem) -> list[list[Expr]]:
@@ -102,6 +106,14 @@ def _derivatives(problem: Problem) -> list[list[Expr]]:
         return rows
     # A root has an infinite slope at zero.
     return [[where(is_finite(a), a, 0) for a in row] for row in rows]
+
+
+def _norm_against_change(y: Sequence[Expr], after: Sequence[Expr], errors: Sequence[Expr]) -> Expr:
+    """The errors as a multiple of a share of the step's largest change, both relative to the states."""
+    scales = [1 / (larger(abs(a), abs(b)) + TINY) for a, b in zip(y, after, strict=True)]
+    change = total(abs(b - a) * scale for a, b, scale in zip(y, after, scales, strict=True))
+    error = total(where(abs(a) > 0, abs(e) * scale, 0) for a, e, scale in zip(y, errors, scales, strict=True))
+    return error / (SHARE_OF_CHANGE * change + _ROUNDING)
 
 
 def _error_norm(
@@ -117,7 +129,7 @@ def _error_norm(
     They are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide.
     """
     sizes = [larger(abs(a), abs(b)) for a, b in zip(y, after, strict=True)]
-    absolute = _ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
+    absolute = ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
     worst = ZERO
     for i, (error, row) in enumerate(zip(errors, rows, strict=True)):
         terms = total(abs(slope) * size for slope, size in zip(row, [*sizes, time], strict=True))

@@ -1,0 +1,88 @@
+"""What one step may have missed of a feature in the rates, or in an observed expression."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+from sweep_kernels.guards.features import Features, linear_parts, swept
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.ode.state_space.base import Computed, Position, StateSpace, Vector
+from sweep_kernels.ode.steppers.taylor import Polynomial
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.enclosures import Interval
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, where
+from sweep_kernels.symbolic.functions import equal, larger, maximum
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.indexing import size_of
+
+ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
+
+_LENGTH = symbol("(length)")
+_LONG_REACH = 2  # of a Taylor step
+
+
+def has_features(problem: Problem, watched: Sequence[Expr]) -> bool:
+    """False if the rates and the `watched` expressions are polynomials of low degree, as for mass action."""
+    roots = [*problem.rates, *watched]
+    given = dict.fromkeys(linear_parts(roots, [problem.time, *problem.moving]), (_LENGTH, ONE))
+    return Features(roots, given).unresolved is not ZERO
+
+
+class Unresolved:
+    """The features of the rates and of the `watched` expressions that a step does not resolve."""
+
+    def __init__(self, space: StateSpace, problem: Problem, watched: Sequence[Expr], step: Interpolant) -> None:
+        self._space, self._problem, self._watched, self._step = space, problem, watched, step
+        is_long, time = isinstance(step, Polynomial), problem.time
+        roots = [*problem.rates, *watched]
+        parts = linear_parts(roots, [time, *problem.moving])
+        given: dict[Expr, Interval] = {}
+        if problem.in_memory:
+            _, slopes, ends = (dict(zip(problem.states, one, strict=True)) for one in space.layouts)
+            stops = substitute(parts, {time: time + _LENGTH, **ends})
+            samples: list[Vector] = [parts, stops, directional(parts, {time: _LENGTH, **slopes})]
+        else:
+            samples = [*step.values_of(space, parts), *step.scaled_slopes_of(space, parts)][: 3 + is_long]
+            given = {x: (step.states[0][i],) * 2 for i, x in enumerate(problem.states)}
+        given |= {part: swept(*(sample[k] for sample in samples)) for k, part in enumerate(parts)}
+        self._features = Features(roots, given, _LONG_REACH if is_long else 1)
+        self.is_possible = self._values([self._features.unresolved])[0]
+
+    @functools.cached_property
+    def errors(self) -> Vector:
+        """Bounds on the local error of each state."""
+        doubts = self._values(self._features.doubts()[: len(self._problem.rates)])
+        return Computed(lambda i: self._step.length * doubts[i])
+
+    @functools.cached_property
+    def doubts(self) -> Vector:
+        """How far each watched expression may be from what the step shows of it."""
+        return self._values(self._features.doubts()[len(self._problem.rates) :])
+
+    def norm(self) -> Expr:
+        """The worst of both as a multiple of the local tolerance, relative to each quantity's own size."""
+        space, errors, doubts = self._space, self.errors, self.doubts
+        (start, stop), ends = self._step.states, self._step.values_of(space, self._watched)
+        absolute = ABSOLUTE_SHARE * space.reduce(larger, ZERO, space.size, lambda i: abs(start[i]))
+
+        def of_state(i: Position) -> Expr:
+            return _multiple(errors[i], larger(abs(stop[i]), where(equal(start[i], 0), absolute, abs(start[i]))))
+
+        def of_watched(k: Position) -> Expr:
+            return _multiple(doubts[k], larger(abs(ends[0][k]), abs(ends[1][k])))
+
+        worst = space.reduce(maximum, ZERO, space.size, of_state)
+        return maximum(worst, space.reduce(maximum, ZERO, size_of(self._watched), of_watched))
+
+    def _values(self, expressions: Sequence[Expr]) -> Vector:
+        if not self._problem.in_memory or not expressions:
+            return expressions
+        step = self._step
+        numbers = {self._problem.time: step.time, _LENGTH: step.length}
+        return self._space.evaluate(expressions, numbers, [step.states[0], step.scaled_slopes[0], step.states[1]])
+
+
+def _multiple(error: Expr, size: Expr) -> Expr:
+    return error / (LOCAL_TOLERANCE * size + TINY)

@@ -1,0 +1,94 @@
+"""Finds where a Taylor series first meets a switching surface, beyond which its frozen rates are wrong."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.ode.problem import TINY, Problem, SwitchingSurface
+from sweep_kernels.ode.steppers.taylor import Expansion, Terms, derivative
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import differ, entry, equal, polynomial, smaller, sqrt
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, Rounding
+
+_MOST_ADVANCES = 48
+
+
+class Margin(NamedTuple):
+    """How far a height may move before its side changes."""
+
+    value: Expr  # not negative, or infinite if it does not apply
+    sign: Expr  # 1 if it grows with the height, or -1
+
+
+def first_crossing(build: Builder, expansion: Expansion, units: Expr) -> Expr:
+    """How far the series holds, up to `units`. That is just past a surface, so the next step is beyond it."""
+    problem, reach = expansion.problem, build.variable("crossing", units)
+    rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
+    for surface in problem.surfaces(problem.rates):
+        (heights,) = expansion.of([surface.height], expansion.order)
+        for margin in _margins(surface):
+            known = expansion.of([*margin, rounding.error(surface.height)], 0)
+            value, sign, error = (terms[0] for terms in known)
+            noise = 8 * (where(error < INF, error, 0) + UNIT_ROUNDOFF * abs(heights[1])) + TINY
+            far = reach.get()
+            with build.when(value < far * polynomial(far, [abs(term) for term in heights[1:]])):
+                terms = [value + noise, *(sign * term for term in heights[1:])]
+                reach.set(_first_root(build, terms, far, noise))
+    return reach.get()
+
+
+def _margins(surface: SwitchingSurface) -> list[Margin]:
+    side, height, up, down = surface.side, surface.height, ZERO + 1, ZERO - 1
+    if side.op == "floor":
+        return [Margin(height - side, up), Margin(side + 1 - height, down)]
+    if side.op == "rank":
+        knots = side.args[0]
+        below = where(side > 0, height - entry(knots, side - 1), INF)
+        return [Margin(below, up), Margin(where(side < len(knots.value), entry(knots, side) - height, INF), down)]
+    if side.op in ("eq", "ne"):
+        return [Margin(where(equal(height, 0), 0, INF), sign) for sign in (up, down)]
+    return [Margin(abs(height), where(side, down, up))]
+
+
+def _first_root(build: Builder, terms: Terms, far: Expr, noise: Expr) -> Expr:
+    """Approaches the first root of a polynomial that starts positive, or else reaches `far`.
+
+    Each advance follows a parabola that lies below the polynomial, so no dip is too short to be found.
+    """
+    slopes = derivative(terms)
+    bend = polynomial(far, [abs(term) for term in derivative(slopes)])
+    place = build.variables("root", [ZERO, terms[0]])
+    with build.repeat_while(lambda: (place[0] < far) & (place[1] > 0.5 * noise), _MOST_ADVANCES):
+        x, value = place.get()
+        slope = polynomial(x, slopes)
+        # Scaled, since the square of a tiny margin would underflow.
+        size = 1 / (abs(slope) + bend + value)
+        root = sqrt((slope * size) ** 2 + 2 * (bend * size) * (value * size))
+        advance = where(slope < 0, 2 * value * size / (root - slope * size), (root + slope * size) / (bend * size))
+        x = smaller(x + advance, far)
+        place.set([x, polynomial(x, terms)])
+    return place[0]
+
+
+def stopped_at_zero(problem: Problem, before: Sequence[Expr], after: Sequence[Expr]) -> list[Expr]:
+    """`after`, with exactly 0 for a state that has just run out where that turns a rate off.
+
+    A constant treatment while `I > 0` then leaves no infection, and none below zero to grow.
+    """
+    result = list(after)
+    for surface in problem.surfaces(problem.rates):
+        state = surface.height.args[0] if surface.height.op == "neg" else surface.height
+        if state in problem.states and problem.states.index(state) not in problem.signed:
+            i = problem.states.index(state)
+            side = functools.partial(_side_at, surface.side, state)
+            ran_out = (after[i] < 0) & (before[i] > 0) & differ(side(before[i]), side(ZERO))
+            result[i] = where(ran_out, 0, result[i])
+    return result
+
+
+def _side_at(side: Expr, state: Expr, value: Expr) -> Expr:
+    return substitute([side], {state: value})[0]

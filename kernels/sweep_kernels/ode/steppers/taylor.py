@@ -1,0 +1,106 @@
+"""Taylor's series of the solution, which is both the step and its dense output."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.problem import Problem
+from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector
+from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
+from sweep_kernels.symbolic.expr import ONE, Expr, symbol
+from sweep_kernels.symbolic.functions import polynomial
+from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, solution_series
+
+Terms: TypeAlias = Sequence[Expr]  # of one polynomial, the constant first
+
+_UNIT = symbol("(unit)")
+
+
+@dataclass(frozen=True)
+class Taylor:
+    """The series up to `order`, as a stepper. `SeriesSteps` takes its steps, since they choose their length."""
+
+    order: int
+
+    stages = 1
+    richardson_factor = 1
+
+    def step_work(self, problem: Problem) -> int:
+        return series_work(problem.time, problem.states, _rates(problem), self.order) + self.order * len(problem.moving)
+
+    def prepare(self, space: StateSpace, problem: Problem) -> TakeStep:
+        def take_step(request: StepRequest) -> Step:
+            series = Expansion(problem, self.order, Moment(request.time, request.states), request.length)
+            return Step(step_along(series.states, request.time, request.length, ONE))
+
+        return take_step
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The series of one solution about `start`, in powers of the time since then over `unit`."""
+
+    problem: Problem
+    order: int
+    start: Moment
+    unit: Expr
+
+    @functools.cached_property
+    def states(self) -> list[Terms]:
+        return self.of(self.problem.states, self.order)
+
+    def of(self, expressions: Sequence[Expr], order: int) -> list[Terms]:
+        """The series of expressions of the time and the states."""
+        problem, series = self.problem, _series(self.problem, self.order)
+        place = {state: self.start.states[i] for i, state in enumerate(problem.states)}
+        terms = [term for k in range(order + 1) for term in series.coefficient(expressions, k)]
+        terms = substitute(terms, {problem.time: self.start.time, _UNIT: self.unit, **place})
+        return [terms[i :: len(expressions)] for i in range(len(expressions))]
+
+
+@dataclass(frozen=True)
+class Polynomial(Interpolant):
+    """A step along the series `terms`, which is `units` of their unit long."""
+
+    terms: Sequence[Terms]
+    units: Expr
+
+    refinements = 3
+
+    def coefficients(self, position: Position) -> Sequence[Expr]:
+        powers = [ONE]
+        for _ in self.terms[position][1:]:
+            powers.append(powers[-1] * self.units)
+        return [term * power for term, power in zip(self.terms[position], powers, strict=True)]
+
+    def at(self, share: Expr) -> Moment:
+        states = Computed(lambda i: polynomial(share * self.units, self.terms[i]))
+        return Moment(self.time + share * self.length, states)
+
+    def scaled_slopes_at(self, share: Expr) -> Vector:
+        return Computed(lambda i: self.units * polynomial(share * self.units, derivative(self.terms[i])))
+
+
+def step_along(terms: Sequence[Terms], time: Expr, length: Expr, units: Expr) -> Polynomial:
+    ends = [series[0] for series in terms], [polynomial(units, series) for series in terms]
+    first = Computed(lambda i: units * terms[i][1])
+    last = Computed(lambda i: units * polynomial(units, derivative(terms[i])))
+    return Polynomial(time, length, ends, (first, last), terms, units)
+
+
+def derivative(terms: Terms) -> Terms:
+    return [k * term for k, term in enumerate(terms)][1:]
+
+
+def _rates(problem: Problem) -> tuple[Expr, ...]:
+    return cheapest_rates(problem.time, problem.states, problem.rates)
+
+
+@functools.lru_cache(maxsize=16)
+def _series(problem: Problem, order: int) -> Series:
+    return solution_series(problem.time, problem.states, _rates(problem), _UNIT, order)
