@@ -32,7 +32,11 @@ def linear_parts(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
         is_scaling = len(moved) == 1 and (
             node.op == "mul" or (node.op == "div" and node.args[1] not in changing)
         )
-        if moved and linear.issuperset(moved) and (node.op in ("add", "sub", "neg", *STRUCTURAL) or is_scaling):
+        if (
+            moved
+            and linear.issuperset(moved)
+            and (node.op in ("add", "sub", "neg", *STRUCTURAL) or is_scaling)
+        ):
             linear.add(node)
     operands = [*roots, *(arg for node in nodes if node not in linear for arg in node.args)]
     return [node for node in dict.fromkeys(operands) if node in linear]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.rescue import USUAL_STIFF_STEPS, impatient, suits_taylor
-from sweep_kernels.ode.task import Solved, Task
+from sweep_kernels.ode.task import Task
 
 _FEWEST_STEPS = 32
 _MOST_STEPS = 2**20
@@ -91,7 +91,9 @@ def _cheapest(pilot: _Pilot, rescuers: _Rescuers, method: Method, work_to_beat: 
     def option(steps: float) -> _Option:
         halves = is_large & (needed <= _HALVING_REACH * steps)
         rescue = np.where(halves, _HALVING_COST * needed * step_work, rescuers.work)
-        return _Option(steps * step_work + np.where(needed > steps, rescue, 0).mean(), pilot.stepping(method, steps))
+        return _Option(
+            steps * step_work + np.where(needed > steps, rescue, 0).mean(), pilot.stepping(method, steps)
+        )
 
     options = [*map(option, candidates), *rescuers.options]
     return min(options, key=lambda option: option.work, default=_Option(math.inf, Stepping(ROSENBROCK)))
@@ -174,35 +176,36 @@ class _Pilot:
     def steps_needed(self, method: Method, is_worthwhile: Callable[[int], bool]) -> Floats:
         """For each point, or infinity where no worthwhile number passes."""
         needed, waiting = np.full(self.count, np.inf), np.arange(self.count)
-        steps = _FEWEST_STEPS
+        steps, last_errors = _FEWEST_STEPS, np.full(self.count, np.inf)
         while steps <= _MOST_STEPS and waiting.size and is_worthwhile(steps):
-            passes, hopeless = self._trial(method, steps, waiting)
-            passed, waiting = waiting[passes], waiting[~passes & ~hopeless]
+            cause, errors = self._trial(method, steps, waiting)
+            is_hopeless = (cause == Cause.ROUNDOFF) & (errors > 0.5 * last_errors[waiting])
+            last_errors[waiting] = errors
+            passed, waiting = waiting[cause == Cause.NONE], waiting[(cause != Cause.NONE) & ~is_hopeless]
             needed[passed] = steps
             for level in range(2, _BISECTIONS + 2 if steps > _FEWEST_STEPS else 0):
                 for enough in np.unique(needed[passed]):
                     fewer, points = int(enough) - (steps >> level), passed[needed[passed] == enough]
-                    needed[points[self._trial(method, fewer, points)[0]]] = fewer
+                    needed[points[self._trial(method, fewer, points)[0] == Cause.NONE]] = fewer
             steps *= 2
         return needed
 
     def adaptive_steps(self, method: Method, task: Task) -> tuple[Floats, NDArray[np.bool_]]:
         """The steps of each point in all its passes, and whether it ran out of them."""
-        parts = self._solved(task, Stepping(method), np.arange(self.count))
-        spent, cause = np.concatenate([[one.outputs["spent"][0], one.outputs["cause"][0]] for one in parts], 1)
+        spent, cause = self._outputs(("spent", "cause"), task, Stepping(method), np.arange(self.count))
         return spent, cause == Cause.STEP_LIMIT
 
-    def _trial(self, method: Method, steps: int, points: NDArray[np.intp]) -> tuple[NDArray[np.bool_], ...]:
-        """Which points pass, and which are beyond the help of shorter steps."""
-        parts = self._solved(self.task, self.stepping(method, steps), points)
-        cause = np.concatenate([one.outputs["cause"][0] for one in parts])
-        return cause == Cause.NONE, cause == Cause.ROUNDOFF
+    def _trial(self, method: Method, steps: int, points: NDArray[np.intp]) -> Floats:
+        return self._outputs(("cause", "error"), self.task, self.stepping(method, steps), points)
 
-    def _solved(self, task: Task, stepping: Stepping, points: NDArray[np.intp]) -> Iterator[Solved]:
+    def _outputs(
+        self, names: Sequence[str], task: Task, stepping: Stepping, points: NDArray[np.intp]
+    ) -> Floats:
         """A few points at a time, since long trajectories of the whole pilot might not fit in memory."""
         values = points.size * len(task.times) * len(task.recording.kept)
-        for part in np.array_split(points, min(values // _MOST_VALUES + 1, points.size)):
-            yield task.solve(stepping, select(self._inputs, part), part.size)
+        parts = np.array_split(points, min(values // _MOST_VALUES + 1, points.size))
+        solved = (task.solve(stepping, select(self._inputs, part), part.size) for part in parts)
+        return np.concatenate([[one.outputs[name][0] for name in names] for one in solved], axis=1)
 
 
 @functools.lru_cache(maxsize=16)

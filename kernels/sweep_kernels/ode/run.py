@@ -16,8 +16,9 @@ from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import is_finite
 
-# A state slides along a switching surface if this many steps in a row meet one, each within this share of the run.
-_SLIDING_STEPS, _SLIDING_SHARE = 64, 1e-4
+# A state slides along a switching surface if this many short steps in a row meet one.
+_SLIDING_STEPS = 64
+_SLIDING_SHARE = 1e-4  # of the run: a short step
 
 
 @dataclass(frozen=True)

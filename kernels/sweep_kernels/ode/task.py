@@ -57,7 +57,9 @@ class Solved:
 
     @property
     def sliding(self) -> NDArray[np.bool_]:
-        return np.not_equal(self.outputs["sliding"][0], 0) if "sliding" in self.outputs else self.failed & False
+        return (
+            np.not_equal(self.outputs["sliding"][0], 0) if "sliding" in self.outputs else self.failed & False
+        )
 
     @property
     def doubted(self) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """The check: a run that also carries a coarse solution, whose gap to the fine one estimates the error.
 
-The coarse solution takes one step for each two, from the same start to the end of the run (Richardson's rule).
+Both run from the start to the end. The coarse one takes one step for each two (Richardson's rule), or under
+the Taylor method the same steps with larger errors.
 """
 
 from __future__ import annotations
@@ -10,12 +11,12 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from sweep_kernels.guards.roundoff import lost_digits
+from sweep_kernels.ode.dense_output import Ends, Interpolant
 from sweep_kernels.ode.error_estimate.roundoff import Roundoff
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
-from sweep_kernels.ode.observers.base import Kept, Observer
-from sweep_kernels.ode.dense_output import Ends, Interpolant
 from sweep_kernels.ode.events.crossing_defect import defect_crossing
 from sweep_kernels.ode.events.switching_surfaces import rates_crossing
+from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
@@ -155,7 +156,9 @@ class CheckedRun(Run):
                 judge(abs(value - other), value, position, min(richardson_factor, largest))
         for slot in self.kept.observed() if self.coarse.has_features and self.coarse.observers else ():
             judge(self.coarse.unseen[slot.within], ranges.magnitude(slot.position), slot.position, 1)
-        self.build.output("drift", [where(self._roundoff.has_underflowed() & (drift > _LARGEST_DRIFT), INF, drift)])
+        self.build.output(
+            "drift", [where(self._roundoff.has_underflowed() & (drift > _LARGEST_DRIFT), INF, drift)]
+        )
         return error.get()
 
     def _note_drift(self) -> None:

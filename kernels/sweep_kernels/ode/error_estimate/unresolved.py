@@ -33,7 +33,9 @@ def has_features(problem: Problem, watched: Sequence[Expr]) -> bool:
 class Unresolved:
     """The features of the rates and of the `watched` expressions that a step does not resolve."""
 
-    def __init__(self, space: StateSpace, problem: Problem, watched: Sequence[Expr], step: Interpolant) -> None:
+    def __init__(
+        self, space: StateSpace, problem: Problem, watched: Sequence[Expr], step: Interpolant
+    ) -> None:
         self._space, self._problem, self._watched, self._step = space, problem, watched, step
         is_long, time = isinstance(step, Polynomial), problem.time
         roots = [*problem.rates, *watched]
@@ -68,7 +70,9 @@ class Unresolved:
         absolute = ABSOLUTE_SHARE * space.reduce(larger, ZERO, space.size, lambda i: abs(start[i]))
 
         def of_state(i: Position) -> Expr:
-            return _multiple(errors[i], larger(abs(stop[i]), where(equal(start[i], 0), absolute, abs(start[i]))))
+            return _multiple(
+                errors[i], larger(abs(stop[i]), where(equal(start[i], 0), absolute, abs(start[i])))
+            )
 
         def of_watched(k: Position) -> Expr:
             return _multiple(doubts[k], larger(abs(ends[0][k]), abs(ends[1][k])))
@@ -81,7 +85,9 @@ class Unresolved:
             return expressions
         step = self._step
         numbers = {self._problem.time: step.time, _LENGTH: step.length}
-        return self._space.evaluate(expressions, numbers, [step.states[0], step.scaled_slopes[0], step.states[1]])
+        return self._space.evaluate(
+            expressions, numbers, [step.states[0], step.scaled_slopes[0], step.states[1]]
+        )
 
 
 def _multiple(error: Expr, size: Expr) -> Expr:

@@ -48,7 +48,10 @@ def _margins(surface: SwitchingSurface) -> list[Margin]:
     if side.op == "rank":
         knots = side.args[0]
         below = where(side > 0, height - entry(knots, side - 1), INF)
-        return [Margin(below, up), Margin(where(side < len(knots.value), entry(knots, side) - height, INF), down)]
+        return [
+            Margin(below, up),
+            Margin(where(side < len(knots.value), entry(knots, side) - height, INF), down),
+        ]
     if side.op in ("eq", "ne"):
         return [Margin(where(equal(height, 0), 0, INF), sign) for sign in (up, down)]
     return [Margin(abs(height), where(side, down, up))]
@@ -68,7 +71,9 @@ def _first_root(build: Builder, terms: Terms, far: Expr, noise: Expr) -> Expr:
         # Scaled, since the square of a tiny margin would underflow.
         size = 1 / (abs(slope) + bend + value)
         root = sqrt((slope * size) ** 2 + 2 * (bend * size) * (value * size))
-        advance = where(slope < 0, 2 * value * size / (root - slope * size), (root + slope * size) / (bend * size))
+        advance = where(
+            slope < 0, 2 * value * size / (root - slope * size), (root + slope * size) / (bend * size)
+        )
         x = smaller(x + advance, far)
         place.set([x, polynomial(x, terms)])
     return place[0]

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from sweep_kernels.ode.dense_output import Interpolant, cubic_maximum
+from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.time_switches import resolution
 from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, Problem, SwitchingSurface
 from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector
+from sweep_kernels.ode.turning_points import maximum_within
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, larger, maximum, minimum
 from sweep_kernels.symbolic.indexing import size_of
@@ -32,7 +33,7 @@ class Surfaces:
         self.size = size_of(self._sides)
         plain = (side.args[0] if side.op == "tabulate" else side for side in self._sides)
         self._is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
-        heights = [surface.height for surface in surfaces]
+        self._heights_of = heights = [surface.height for surface in surfaces]
         self._heights = *step.values_of(space, heights), *step.scaled_slopes_of(space, heights)
         self.first_sides, self.last_sides = step.values_of(space, self._sides)
 
@@ -59,7 +60,14 @@ class Surfaces:
     def turning_share(self, surface: Position) -> Expr:
         """The share of the step at which its height turns back, given that it does."""
         ends = [vector[surface] for vector in self._heights]
-        share = cubic_maximum(*(where(ends[2] > 0, 1, -1) * end for end in ends))[0]
+        space, sign = self._space, where(ends[2] > 0, 1, -1)
+
+        def slope(moment: Moment, direction: Moment) -> Expr:
+            return sign * space.slopes(self._heights_of, moment, direction)[surface]
+
+        share = maximum_within(space.build, self._step, [sign * end for end in ends], lambda _: ZERO, slope)[
+            0
+        ]
         return where(share >= 0, share, 1)
 
     def bracket(

@@ -186,7 +186,9 @@ class _Step:
 
 def _borrowing(own: Terms, whole: Terms) -> Terms:
     """A short series, completed by the terms of a whole one about a point nearby."""
-    mixed = [a if weight == 1 else b + weight * (a - b) for a, b, weight in zip(own, whole, _WEIGHTS, strict=False)]
+    mixed = [
+        a if weight == 1 else b + weight * (a - b) for a, b, weight in zip(own, whole, _WEIGHTS, strict=False)
+    ]
     return [*mixed, *whole[len(own) :]]
 
 

@@ -23,7 +23,7 @@ _UNIT = symbol("(unit)")
 
 @dataclass(frozen=True)
 class Taylor:
-    """The series up to `order`, as a stepper. `SeriesSteps` takes its steps, since they choose their length."""
+    """The series up to `order`, as a stepper. Under `SeriesSteps` it chooses its own steps."""
 
     order: int
 
@@ -31,7 +31,9 @@ class Taylor:
     richardson_factor = 1
 
     def step_work(self, problem: Problem) -> int:
-        return series_work(problem.time, problem.states, _rates(problem), self.order) + self.order * len(problem.moving)
+        return series_work(problem.time, problem.states, _rates(problem), self.order) + self.order * len(
+            problem.moving
+        )
 
     def prepare(self, space: StateSpace, problem: Problem) -> TakeStep:
         def take_step(request: StepRequest) -> Step:
@@ -69,8 +71,6 @@ class Polynomial(Interpolant):
 
     terms: Sequence[Terms]
     units: Expr
-
-    refinements = 3
 
     def coefficients(self, position: Position) -> Sequence[Expr]:
         powers = [ONE]
