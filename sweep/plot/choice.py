@@ -184,13 +184,7 @@ def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -
     points = points_of(dataset, options.get("select"))
     contents = Contents.of(points)
     if kind == "comparison":
-        dims = {name: contents.output(name, whole=True).free_dims for name in headline_outputs(points)}
-        labels = {
-            name: overview(points, totals=False) if dim == ("state",) else labels_along(points, dim[0])
-            for name, dim in dims.items()
-            if dim
-        }
-        return [f"{name}.{label}".rstrip(".") for name in dims for label in labels.get(name, [""])] or [None]
+        return headline_outputs(points) or [None]
     first, *others = class_names(points)
     if not others or "contours" in options:
         return [None]

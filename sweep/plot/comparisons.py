@@ -116,8 +116,6 @@ def _stratified(
     points = points.isel(time=-1) if "time" in output.free_dims else points
     values, summed = by_stratum(points, output, dim, array, by)
     held = holding(points, output, dim, values)
-    kept = [axis for axis in by or Stratification.of(points).axes(array) if axis not in summed]
-    held[dim].attrs["long_name"] = ", ".join(kept)
     return (
         held,
         Contents.of(held).output(output.variable, whole=True),

@@ -140,6 +140,7 @@ def coverage_text(points: xr.Dataset, groups: Sequence[Group], output: OutputNam
     ]
     counts = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
     text = f"{counts} draws each" if len(groups) > 1 else f"{counts} points"
+    text *= max(sizes) > 1
     left_out = []
     if any(one.summary["flagged"].any() for one in groups):
         flags = count_flags(points, "status")
@@ -147,7 +148,7 @@ def coverage_text(points: xr.Dataset, groups: Sequence[Group], output: OutputNam
         left_out = [f"{flags[name]:,} {name}" for name in unfit if name in flags]
     if undefined := max(int(one.summary["undefined"].max()) for one in groups):
         left_out.append(f"up to {undefined:,} with no value")
-    return f"{text}; left out: {', '.join(left_out)}" if left_out else text
+    return "; ".join(filter(None, [text, f"left out: {', '.join(left_out)}" * bool(left_out)]))
 
 
 def _carried(points: xr.Dataset) -> list[str]:

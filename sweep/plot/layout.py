@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from sweep.plot.comparisons import MOST_ROWS
 from sweep.plot.maps import colour_scale
@@ -58,10 +59,12 @@ def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
     entries: dict[str, Any] = {}
     for ax in axes:
         if legend := ax.get_legend():
-            entries |= zip(
-                (text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True
+            own = dict(
+                zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True)
             )
-            legend.remove()
+            if not _clash(own, entries):
+                entries |= own
+                legend.remove()
     if entries:
         widths = sorted((7 + len(label) for label in entries), reverse=True)
         columns = max(int(np.count_nonzero(np.cumsum(widths) <= _LEGEND_WIDTH)), 1)
@@ -75,7 +78,20 @@ def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
     titles = [ax.get_title("left").replace("\n", " ").split("; ") for ax in axes]
     shared = [part for part in titles[0] if all(part in title for title in titles)]
     for ax, title in zip(axes, titles, strict=True):
-        own = "; ".join(part for part in title if part not in shared)
-        ax.set_title(textwrap.fill(own, 36), loc="left", fontsize=SMALL)
+        words = "; ".join(part for part in title if part not in shared)
+        ax.set_title(textwrap.fill(words, 36), loc="left", fontsize=SMALL)
     if heading := "; ".join(filter(None, [*shared, note])):
         canvas.suptitle(textwrap.fill(heading, 100), fontsize=SMALL)
+
+
+def _clash(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two legends give one kind of line different meanings, as a scenario and a stratum may."""
+    looks = [
+        {
+            (to_hex(line.get_color()), line.get_linestyle()): label
+            for label, line in each.items()
+            if isinstance(line, Line2D)
+        }
+        for each in (first, second)
+    ]
+    return any(looks[1].get(look, label) != label for look, label in looks[0].items())

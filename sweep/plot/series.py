@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from sweep.errors import InputError
 from sweep.plot.groups import Group, Grouping, Names, band_key, coverage_text, draw_band, listed, middle_text
@@ -49,6 +50,7 @@ from sweep.result.values import SELECTED
 STATE = "state"
 _MOST_MARKERS = 15
 _MOST_STRATA = 18  # as lines; more are rows of colour
+_DECADES = 4
 _DASHES = ("-", "--", "-.")
 
 
@@ -254,13 +256,21 @@ def _draw_rows(ax: Axes, curves: _Curves, group: Group, baseline: str | None) ->
     values = group.summary["quantiles"].isel(quantile=len(levels) // 2).transpose(STATE, "time").values
     reach = np.abs(np.nan_to_num(values)).max()
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if baseline else {}
+    peaks = np.nan_to_num(values).max(axis=1)
+    if not baseline and np.nanmin(values, initial=0) >= 0 and np.median(peaks) < reach / 10:
+        least = reach / 10**_DECADES  # so that small strata show beside large ones
+        colours, values = {"norm": LogNorm(least, reach)}, np.maximum(values, least)
     edges = cell_edges(curves.points["time"].values, False), np.arange(len(strata) + 1) - 0.5
-    bar = ax.figure.colorbar(ax.pcolormesh(*edges, values, rasterized=True, **colours), ax=ax)
+    bar = ax.figure.colorbar(
+        ax.pcolormesh(*edges, values, rasterized=True, **colours),
+        ax=ax,
+        extend="min" if "norm" in colours else "neither",
+    )
     middle = f"{middle_text(levels)} of " * (int(group.summary["draws"].max()) > 1)
     bar.set_label(middle + _value_label(curves, baseline, room_along(ax, ax.yaxis)), fontsize=SMALL)
     name_ticks(ax.yaxis, strata, int(5 * ax.bbox.height / ax.figure.dpi))
     ax.invert_yaxis()
-    ax.set_ylabel("stratum")
+    ax.set_ylabel(plain(curves.points[STATE].attrs["long_name"]))
 
 
 def _value_label(curves: _Curves, baseline: str | None, width: int) -> str:

@@ -13,10 +13,10 @@ from sweep.plot.selection import labels_along
 from sweep.result.metadata import metadata
 from sweep.result.outputs import OutputName
 from sweep.result.strata import Stratification
-from sweep.result.values import is_additive
+from sweep.result.values import MOST_NAMED, is_additive
 
 TOTAL = re.compile(r"sum\((\w+)\)")
-_MOST_NAMED = 24  # states that are each shown unasked
+_FEW_ELEMENTS = 3
 
 
 def array_named(dataset: xr.Dataset, name: str, dim: str = "state") -> str | None:
@@ -24,17 +24,21 @@ def array_named(dataset: xr.Dataset, name: str, dim: str = "state") -> str | Non
     return name if name in Stratification.of(dataset).arrays_among(labels_along(dataset, dim)) else None
 
 
-def overview(dataset: xr.Dataset, *, totals: bool = True) -> list[str]:
+def overview(dataset: xr.Dataset) -> list[str]:
     """The series to show unasked: every state; or for many, what is observed and then each array's total."""
     labels, states = labels_along(dataset, "state"), set(metadata(dataset).facts.states)
-    if len(labels) <= _MOST_NAMED or not (arrays := Stratification.of(dataset).arrays_among(labels)):
+    if len(labels) <= MOST_NAMED:
         return labels
-    of_states = {label.partition("[")[0] for label in labels if label in states}
-    observed = [label for label in labels if label not in states and "[" not in label]
-    rest = dict.fromkeys(label.partition("[")[0] for label in labels if label not in observed)
-    return observed + [
-        f"sum({name})" if totals and name in arrays and name in of_states else name for name in rest
-    ]
+    arrays: dict[str, list[str]] = {}
+    for label in sorted(labels, key=lambda label: label in states):
+        arrays.setdefault(label.partition("[")[0], []).append(label)
+    shown: list[str] = []
+    for name, elements in arrays.items():
+        if elements[0] in states and elements != [name]:
+            shown.append(f"sum({name})")
+        else:
+            shown += elements if len(elements) <= _FEW_ELEMENTS else [name]
+    return shown
 
 
 def split_by(dataset: xr.Dataset, by: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -67,13 +71,14 @@ def by_stratum(
     for name, labels in elements:
         strata.setdefault(", ".join(labels[axes.index(axis)] for axis in by), []).append(rows[name])
     values, positions = dataset[output.variable].drop_vars(dim), list(strata.values())
+    named = xr.Variable(dim, list(strata), {"long_name": ", ".join(by)})
     if len(strata) == len(elements):
-        return values.isel({dim: np.ravel(positions)}).assign_coords({dim: list(strata)}), []
+        return values.isel({dim: np.ravel(positions)}).assign_coords({dim: named}), []
     if not is_additive(output):
         cause = f"The values of '{output}' for single elements do not add up to that of their sum."
         raise InputError(cause, "Leave out 'by', or observe the sum in the study.")
     sums = [values.variable.isel({dim: each}).sum(dim, skipna=False) for each in positions]
-    summed = xr.DataArray(xr.Variable.concat(sums, dim).transpose(*values.dims), {dim: list(strata)})
+    summed = xr.DataArray(xr.Variable.concat(sums, dim).transpose(*values.dims), {dim: named})
     return summed, [axis for axis in axes if axis not in by]
 
 
@@ -89,4 +94,4 @@ def summed_text(dataset: xr.Dataset, array: str, summed: Sequence[str]) -> str:
 def holding(dataset: xr.Dataset, output: OutputName, dim: str, values: xr.DataArray) -> xr.Dataset:
     """The dataset with these values, and their labels along `dim`, in place of all that lies along it."""
     others = dataset.drop_dims(dim, errors="ignore")
-    return others.assign({output.variable: values.variable}).assign_coords({dim: values[dim].values})
+    return others.assign({output.variable: values.variable}).assign_coords({dim: values[dim].variable})

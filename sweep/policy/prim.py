@@ -17,7 +17,7 @@ Cases = NDArray[np.bool_]
 
 PEEL = 0.05  # the share of a box's points that one step takes off a side
 LEAST_MASS = 0.05  # the share of all points that a box keeps, unless the cases are rare
-_FEWEST_POINTS = 5
+_FEWEST_POINTS = 2
 _SIGNIFICANCE = 0.01  # of a limit that is kept
 _MOST_ROUNDS = 20
 

@@ -13,8 +13,10 @@ from sweep.records.registry import quantities
 from sweep.records.stage import FLAGGED, STATUS
 from sweep.result.blocks import codes_of
 from sweep.result.conditions import labels_meant
+from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents, OutputName, split_output
 
+MOST_NAMED = 24  # states that are each shown unasked
 BRANCH, EQUILIBRIUM_TYPE = "branch", "equilibrium_type"
 SELECTED = "(selected)"  # a coordinate that marks the points which meet the conditions of `select`
 
@@ -35,10 +37,21 @@ def with_arrays(dataset: xr.Dataset, text: str, place: Place | None = None) -> t
 
 
 def headline_outputs(dataset: xr.Dataset) -> list[str]:
-    """What a summary shows unasked: the outcomes, or else the final values; and any threshold or R0."""
-    held = [quantity.name for quantity in Contents.of(dataset).quantities.values()]
-    first = next(([name] for name in ("outcome", "final", "peak") if name in held), [])
-    return first + [name for name in ("threshold", "R0") if name in held]
+    """What a summary shows unasked: the outcomes, or else the final values; and any threshold or R0.
+
+    Of many states, it takes only what is observed, if anything is. An array is named once.
+    """
+    contents, states = Contents.of(dataset), set(metadata(dataset).facts.states)
+    held = [quantity.name for quantity in contents.quantities.values()]
+    outputs = []
+    for name in [name for name in ("outcome", "final", "peak") if name in held][:1]:
+        labels = [
+            label for dim in contents.output(name, whole=True).free_dims for label in contents.coords[dim]
+        ]
+        if len(labels) > MOST_NAMED:
+            labels = [label for label in labels if label not in states] or labels
+        outputs += [f"{name}.{array}" for array in dict.fromkeys(label.partition("[")[0] for label in labels)]
+    return outputs + [name for name in ("threshold", "R0") if name in held]
 
 
 def numeric(output: OutputName, place: Place | None = None) -> OutputName:

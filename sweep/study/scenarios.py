@@ -10,6 +10,7 @@ from sweep.design.design import Design
 from sweep.design.reading import design_notes
 from sweep.engine.plan import Plan
 from sweep.errors import InputError
+from sweep.model.parts import IN_SCENARIO
 from sweep.model.settings import plainly_set
 from sweep.policy.scenario_stage import ScenarioStage
 from sweep.records.evaluator import Evaluator
@@ -46,14 +47,26 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
     first, *_ = plans.values()
     records = list(dict.fromkeys(name for plan in plans.values() for name in plan.attrs["study"]["record"]))
     described = {**first.attrs["study"], "scenario": list(design.scenarios), "record": records}
+    # Only a value that every scenario shares can stand for the study, as a line in a figure may.
+    facts = first.attrs["labels"]
+    shared = {
+        name: value
+        for name, value in facts["values"].items()
+        if name in design.names or all(_value_in(plan, name) == value for plan in plans.values())
+    }
     return dataclasses.replace(
         first,
         design=design,
         stages=[stage],
         inputs={},
         input_names={name: name for name in (SCENARIO, *design.names)},
-        attrs={**first.attrs, "study": described, "notes": notes},
+        attrs={**first.attrs, "study": described, "notes": notes, "labels": {**facts, "values": shared}},
     )
+
+
+def _value_in(plan: Plan, name: str) -> float | None:
+    values = plan.attrs["labels"]["values"]
+    return values.get(f"{name}{IN_SCENARIO}", values.get(name))
 
 
 def _check_takes_effect(source: Source, scenario: str, varied: Sequence[str]) -> list[str]:
