@@ -62,8 +62,9 @@ class Method:
         """A kernel that reads the settings in `problem.py`, and has the outputs that `Run` lists."""
         title = f"Integrates by {self.name}{', with an error estimate' if recording.checked else ''}."
         space = state_space(title, problem)
-        run = (CheckedRun if recording.checked else Run)(space, recording)
         stepper = self.stepper(problem)
+        factor = stepper.richardson_factor if problem.is_smooth() else 1
+        run = (CheckedRun if recording.checked else Run)(space, recording, factor)
         switching = bool(problem.jumps) or _segment(run, ZERO, problem.initial).can_end
 
         def advance(smooth: Problem, clock: Variable, stop: Expr) -> None:
@@ -71,7 +72,7 @@ class Method:
             clock.set(where(reached >= stop, stop, NAN))
 
         reached = _cover_run(run, advance, switching=switching)
-        run.conclude(reached, stepper.richardson_factor if problem.is_smooth() else 1)
+        run.conclude(reached, factor)
         return space.build.finish()
 
 

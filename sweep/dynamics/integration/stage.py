@@ -18,11 +18,11 @@ from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import ERROR, STATUS, Inputs, Quantity, Status
 from sweep_kernels.announcing import announced
-from sweep_kernels.codegen.formula import select
 from sweep_kernels.ode.method_selection import cheapest_stepping, sufficient_stepping
-from sweep_kernels.ode.methods import METHODS, RK4, ROSENBROCK, Stepping
+from sweep_kernels.ode.methods import METHODS, RK4, Stepping
 from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.problem import Problem
+from sweep_kernels.ode.rescue import solve_and_rescue
 from sweep_kernels.ode.run import Recording
 from sweep_kernels.ode.task import Solved, Task
 from sweep_kernels.symbolic.indexing import size_of
@@ -52,14 +52,11 @@ class IntegrationStage:
 
     def compute(self, inputs: Inputs, count: int) -> dict[str, NDArray[Any]]:
         status = np.full(count, Status.OK, dtype=np.int8)
-        solved = self.task.solve(self.stepping, inputs, count)
-        if self.rescues and self.stepping.method != ROSENBROCK:
-            # A step that is too long can overshoot below zero, so those points are redone too.
-            doubted = np.flatnonzero(solved.failed | solved.inaccurate | solved.negative)
-            if doubted.size:
-                again = self.task.solve(Stepping(ROSENBROCK), select(inputs, doubted), doubted.size)
-                solved.overwrite(doubted, again)
-                status[doubted] = Status.RESCUED
+        if self.rescues:
+            solved, rescued = solve_and_rescue(self.task, self.stepping, inputs, count)
+            status[rescued] = Status.RESCUED
+        else:
+            solved = self.task.solve(self.stepping, inputs, count)
         if not self.task.recording.checked:
             status[:] = Status.UNCHECKED
         status[solved.inaccurate] = Status.INACCURATE

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from sweep_kernels.ode.dense_output import Interpolant, cubic_maximum
+from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
-from sweep_kernels.ode.observers.base import Estimate, Kept, Observer
+from sweep_kernels.ode.observers.base import Estimate, Kept, Observer, Slot
 from sweep_kernels.ode.problem import END, TOLERANCE, Problem
 from sweep_kernels.ode.state_space.base import Moment, Position, filled
+from sweep_kernels.ode.turning_points import maximum_within
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import differ, equal, maximum
+from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 
 # A peak has no time if the quantity is within the tolerance of it over this share of the run,
 _PLATEAU_SHARE = 1 / 8
@@ -44,9 +45,12 @@ class Peaks:
         if surfaces:
             self._meet(problem, Surfaces(space, surfaces, step), step)
         for slot in self._kept:
-            stop, first, last = map(slot.of, ends[1:])
-            with space.build.when((first > 0) & (last < 0)):
-                share, height = cubic_maximum(slot.of(ends[0]), stop, first, last)
+            start, stop, first, last = map(slot.of, ends)
+            may_matter = ~(
+                larger(start + first, stop - last) < self._heights[slot.row] - TOLERANCE * abs(start)
+            )
+            with space.build.when((first > 0) & (last < 0) & may_matter):
+                share, height = self._maximum(problem, slot, step, (start, stop, first, last))
                 self._note(slot.row, step.time + share * step.length, where(share >= 0, height, -INF))
             self._note(slot.row, step.stop.time, stop)
 
@@ -64,6 +68,17 @@ class Peaks:
             distinct = (until - since <= _PLATEAU_SHARE * END) & (level <= _EXACT_PLATEAU_SHARE * END)
             heights[row] = where(is_whole, height, NAN)
             times[row] = where(is_whole & distinct & equal(height, height), time, NAN)
+
+    def _maximum(
+        self, problem: Problem, slot: Slot, step: Interpolant, ends: Sequence[Expr]
+    ) -> tuple[Expr, Expr]:
+        def value(moment: Moment) -> Expr:
+            return slot.of(self._kept.parts(problem, moment))
+
+        def slope(moment: Moment, direction: Moment) -> Expr:
+            return slot.of((direction.states, self._space.slopes(problem.observed, moment, direction)))
+
+        return maximum_within(self._space.build, step, ends, value, slope)
 
     def _meet(self, problem: Problem, surfaces: Surfaces, step: Interpolant) -> None:
         """Looks beside each surface: an observed value may be highest there, or differ only beyond it."""
