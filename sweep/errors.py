@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -54,10 +55,27 @@ def closest(word: str, known: Iterable[str]) -> str | None:
     return by_folded[matches[0]] if matches else None
 
 
+def likely(word: str, known: Iterable[str]) -> str | None:
+    """The same, but for a name that differs only in its digits, which is more often another thing."""
+    match = closest(word, known)
+    is_sibling = (
+        match and re.findall(r"\d+", match) != re.findall(r"\d+", word) and _letters(match) == _letters(word)
+    )
+    return None if is_sibling else match
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"_?\d+", "", name).casefold()
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A fix for an unknown name: its likely spelling, or else the choices."""
     names = list(known)
-    if match := closest(word, names):
-        return f"Did you mean '{match}'?"
+    return f"Did you mean '{match}'?" if (match := closest(word, names)) else choices(names)
+
+
+def choices(known: Iterable[str]) -> str:
+    """A fix that lists the known names."""
+    names = list(known)
     more = ", ..." if len(names) > 30 else ""
     return f"Choose from: {', '.join(names[:30])}{more}." if names else "Remove it."

@@ -54,6 +54,11 @@ def array_from_file(document: Document, keys: Keys, selection: Selection, base: 
     return _ArrayFile(document, keys, selection, grid_named(document, keys, base)).read()
 
 
+def array_from_grid(grid: CellGrid, selection: Selection) -> NDArray[np.float64]:
+    """The same for cells that come with no keys such as `column`."""
+    return _ArrayFile(Document({}), (), selection, grid).read()
+
+
 def _same(heading: str, name: str) -> bool:
     return heading.casefold() == name.casefold()
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, Place
+from sweep.model.array_files import array_from_grid
 from sweep.model.labels import label_text, positions_of
 from sweep.text.selections import Selection
 from sweep.text.shapes import Dimension
+from sweep.text.tables.grid import CellGrid
 from sweep_kernels.symbolic.indexing import name_of
 
 
@@ -35,13 +37,13 @@ def _from_xarray(value: Any, selection: Selection, place: Place) -> Any:
     """Its dimensions are matched by their names or those of the indices, and the rest are taken in order."""
     if value.ndim != len(selection.free):
         return _lists(value.values)
-    order = _axis_order(list(value.dims), selection, place)
+    order = _axis_order(list(value.dims), selection)
     value = value.transpose(*(value.dims[axis] for axis in order))
     labels = [value[dim].values if dim in value.coords else None for dim in value.dims]
     return _sorted(value.values, labels, selection.dimensions, place)
 
 
-def _axis_order(names: list[Any], selection: Selection, place: Place) -> list[int]:
+def _axis_order(names: list[Any], selection: Selection) -> list[int]:
     """For each index of the key, which of these axes it is."""
     indices = [name_of(axis) for axis in selection.free]
     order: dict[int, int] = {}
@@ -54,26 +56,36 @@ def _axis_order(names: list[Any], selection: Selection, place: Place) -> list[in
 
 
 def _from_pandas(value: Any, selection: Selection, place: Place) -> Any:
-    if value.ndim == 2 and len(selection.free) == 1 + (value.index.nlevels > 1) * (value.index.nlevels - 1):
-        name = selection.shape.name
-        if value.shape[1] > 1 and name not in value.columns:
-            raise InputError(f"This table has no column '{name}'.", "Give one column of it.", place)
-        value = value[name] if name in value.columns else value.iloc[:, 0]
-    if any(axis.nlevels > 1 for axis in value.axes):
-        value = (
-            value if value.ndim == 1 else value.stack(list(range(value.columns.nlevels)), future_stack=True)
-        )
-        if value.index.has_duplicates:
-            raise InputError("This table gives an element twice.", "Give each once.", place)
-        names = [name or f"level {at}" for at, name in enumerate(value.index.names)]
-        names = names if len(set(names)) == len(names) else [f"level {at}" for at in range(len(names))]
-        return _from_xarray(value.rename_axis(names).to_xarray(), selection, place)
-    if value.ndim != len(selection.free):
+    if value.ndim == 2:
+        levels = value.index.nlevels + value.columns.nlevels
+        if levels == 2 or levels != len(selection.free):
+            return _from_frame(value, selection, place)
+        value = value.stack(list(range(value.columns.nlevels)), future_stack=True)
+    if value.index.nlevels > 1:
+        return _from_frame(value.to_frame(selection.shape.name), selection, place)
+    if len(selection.free) > 1 or _is_default(value.index, selection.dimensions[0]):
         return _lists(value.to_numpy())
-    order = _axis_order([axis.name for axis in value.axes], selection, place)
-    pairs = zip((value.axes[axis] for axis in order), selection.dimensions, strict=True)
-    labels = [None if _is_default(axis, dimension) else list(axis) for axis, dimension in pairs]
-    return _sorted(value.to_numpy().transpose(order), labels, selection.dimensions, place)
+    return _sorted(value.to_numpy(), [value.index], selection.dimensions, place)
+
+
+def _from_frame(frame: Any, selection: Selection, place: Place) -> Any:
+    """A DataFrame is read as the file that it would be saved as."""
+    if len(selection.free) == 2 and _axis_order([axis.name for axis in frame.axes], selection) == [1, 0]:
+        frame = frame.T if frame.index.nlevels == 1 and selection.shape.name not in frame.columns else frame
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    columns = [*levels, *(frame.iloc[:, at] for at in range(frame.shape[1]))]
+    cells = np.empty((len(frame) + 1, len(columns)), object)
+    for at, column in enumerate(columns):
+        cells[0, at] = "" if column.name is None else label_text(column.name)
+        cells[1:, at] = column.to_numpy(object, na_value=None) if column.hasnans else column.to_numpy(object)
+    try:
+        return array_from_grid(CellGrid(cells, range(len(cells)), "the table"), selection).tolist()
+    except InputError as error:
+        row = f"In row {error.place.line}: " if error.place.line else ""
+        fix = str(error.fix).replace(
+            'Name the column of its values with column = "...".', "Rename the one that is meant."
+        )
+        raise InputError(row + error.cause, fix, place) from None
 
 
 def _is_default(axis: Any, dimension: Dimension) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from sweep.errors import InputError, Place, closest
+from sweep.errors import InputError, Place, likely
 from sweep.model.declarations import Declaration, given, not_one_of
 from sweep.model.parsing import check_terms, read_expression
 from sweep.text.document import Document
@@ -28,6 +28,10 @@ def _flow(text: object, states: Mapping[str, Declaration], scope: Scope, place: 
     text = text if isinstance(text, str) else ""
     route, colon, _ = LABEL.sub(lambda label: "_" * len(label[0]), text).partition(":")
     arrows = list(_ARROW.finditer(route))
+    if re.search("<|[←↔⇌⇄]", route):
+        raise InputError(
+            "A flow runs one way, from left to right.", "Write one flow for each direction.", place
+        )
     if not colon or len(arrows) != 1:
         fix = 'Write "S -> E: rate", or "-> S: rate" for births, or "S ->: rate" for deaths.'
         raise InputError("A flow needs one arrow, a colon and a rate.", fix, place)
@@ -45,6 +49,9 @@ def _end(text: str, states: Mapping[str, Declaration], scope: Scope, place: Plac
     if not text:
         return None
     name = text.partition("[")[0].strip()
+    if not name.isidentifier():
+        fix = "A flow moves one from one state to another. Write a reaction with several as [equations]."
+        raise InputError(f"{text[:60]!r} is not one state.", fix, place)
     if name not in states:
         raise not_one_of(name, states, "a state under [initial]", place)
     every_index = [dimension.index(index) for index, dimension in scope.indices.items()]
@@ -81,7 +88,7 @@ def _equations(document: Document, states: Mapping[str, Declaration], scope: Sco
     lacking = [state for state in states if state not in written]
     for name, key in written.items():
         if name.isidentifier() and name not in states:
-            state = name[1:] if name[1:] in lacking else closest(name, lacking)
+            state = name[1:] if name[1:] in lacking else likely(name, lacking)
             shown = f'"{key}"' if "[" in key else name
             fix = f"Did you mean '{state}'?" if state else f"Add {shown} = ... under [initial]."
             error = InputError(

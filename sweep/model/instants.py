@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 from sweep.model.array_values import arrays_read, in_order_of_use
@@ -14,7 +15,7 @@ from sweep_kernels.symbolic.operations import STEPWISE
 _MAY_BE_LEVEL = STEPWISE | {"where", "min", "max"}
 
 
-def instant_tests(formulas: Iterable[Expr], model: IndexedSystem, *, of_states: bool = True) -> list[Expr]:
+def instant_tests(formulas: Iterable[Expr], model: IndexedSystem) -> list[Expr]:
     """The tests for equality between a thing that always moves and another, in these and in what they read.
 
     A state may rest at 0, so a test for that is left out.
@@ -32,7 +33,7 @@ def instant_tests(formulas: Iterable[Expr], model: IndexedSystem, *, of_states: 
             if node.op == "eq" and _is_instant(node, moving, states):
                 found.append(node)
             is_carried = node.op not in _MAY_BE_LEVEL and any(arg in moving for arg in node.args)
-            if (of_states and node in states) or (is_carried and not _has_table(node)):
+            if node in states or (is_carried and not _has_table(node)):
                 moving.add(node)
         if target is not None and root in moving:
             moving.add(target)
@@ -47,3 +48,19 @@ def _has_table(node: Expr) -> bool:
 def _is_instant(test: Expr, moving: set[Expr], states: set[Expr]) -> bool:
     is_at_rest = ZERO in test.args and any(source_of(side) in states for side in test.args)
     return not is_at_rest and any(side in moving for side in test.args)
+
+
+def empty_windows(formulas: Iterable[Expr], model: IndexedSystem) -> list[Expr]:
+    """The conditions such as `60 < t < 30`, whose numbers leave no time between them."""
+    roots = list(formulas)
+    windows: dict[Expr, tuple[float, float]] = {}
+    found = []
+    for node in walk([*roots, *(definition.value for definition in arrays_read(model, roots))]):
+        if node.op in ("lt", "le") and TIME in node.args and any(arg.op == "const" for arg in node.args):
+            low, high = node.args
+            windows[node] = (-math.inf, high.value) if low is TIME else (low.value, math.inf)
+        elif node.op == "and" and (parts := [windows[arg] for arg in node.args if arg in windows]):
+            start, end = windows[node] = max(part[0] for part in parts), min(part[1] for part in parts)
+            if start >= end and all(first < last for first, last in parts):
+                found.append(node)
+    return found

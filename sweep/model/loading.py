@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from sweep.model.system import System
 from sweep.text.decoding import decode, read_bytes
 from sweep.text.document import Document
 from sweep.text.limits import MAX_FILE_BYTES, MAX_SBML_BYTES
+
+_OWN_HEADING = re.compile(r"^[ \t]*(\[(initial|equations|observe)\]|flows *=)", re.MULTILINE)
 
 
 def load_system(
@@ -48,8 +51,19 @@ def _read_file(path: Path, place: Place | None) -> Document:
     content = read_bytes(path, MAX_FILE_BYTES if path.suffix == ".toml" else MAX_SBML_BYTES, place)
     text = decode(content, Place(str(path)))
     if not text.lstrip().startswith("<"):
-        return Document.decoded(content, str(path))
+        return _toml(content, text, path)
     sbml = open_sbml(text, str(path))
     from sweep.model.sbml.translation import translate  # needs libsbml, which open_sbml has found
 
     return translate(sbml, str(path))
+
+
+def _toml(content: bytes, text: str, path: Path) -> Document:
+    """Advice on TOML would lead astray with a file in another language, so that is told apart."""
+    try:
+        return Document.decoded(content, str(path))
+    except InputError as error:
+        if path.suffix.lower() == ".toml" or not error.place.line or _OWN_HEADING.search(text):
+            raise
+    fix = "Models are read from TOML in the model format, and from SBML. Export it as SBML, or rewrite it."
+    raise InputError("This file is in neither of the formats that are read.", fix, Place(str(path)))

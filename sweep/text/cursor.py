@@ -9,6 +9,10 @@ from sweep.text.scope import Scope
 from sweep.text.tokens import Token
 
 CLOSING = {"(": ")", "[": "]", "{": "}"}
+_PAIRS = {
+    "//": "Write floor(a/b) for a whole quotient. A comment goes after the closing quote.",
+    "<>": "Write '!='.",
+}
 
 
 class Cursor:
@@ -25,6 +29,15 @@ class Cursor:
     def ahead(self, count: int) -> list[str]:
         """The text of the next few tokens."""
         return [token.text for token in self.tokens[self.position : self.position + count]]
+
+    def enclosed(self) -> Sequence[Token]:
+        """The tokens between the next, which is a bracket, and the one that closes it."""
+        depth = 0
+        for end in range(self.position, len(self.tokens)):
+            depth += (self.tokens[end].text in CLOSING) - (self.tokens[end].text in CLOSING.values())
+            if not depth:
+                break
+        return self.tokens[self.position + 1 : end]
 
     def take(self) -> Token:
         self.position += 1
@@ -44,6 +57,10 @@ class Cursor:
         if found in ("if", "not"):
             fix = "Write 'a if condition else b', and put brackets round a 'not' inside arithmetic."
             return self.error(f"'{found}' cannot stand here.", fix)
+        if fix := _PAIRS.get(
+            "".join(token.text for token in self.tokens[max(self.position - 2, 0) : self.position])
+        ):
+            return self.error("These two signs have no meaning together.", fix)
         side = f"after '{self.tokens[self.position - 2].text}'" if self.position > 1 else f"before '{found}'"
         return self.error(f"A number or a name is missing {side}.", "Add it, or remove the sign.")
 
@@ -62,7 +79,18 @@ class Cursor:
         if kind == before.kind == "number":
             fix = "Write thousands with no separator, or put an operator between the numbers."
             return self.error(f"Nothing joins the numbers '{before.text}' and '{text}'.", fix)
-        fix = (
-            f"Write {before.text}*{text}." if self.scope.values else "Write the number alone, without a unit."
-        )
-        return self.error(f"A '*' is missing between '{before.text}' and '{text}'.", fix)
+        return self.error(f"A '*' is missing between '{before.text}' and '{text}'.", self._joining(before))
+
+    def _joining(self, before: Token) -> str:
+        """The fix for two operands with nothing between them, which need not be a product."""
+        kind, text = self.next
+        if not self.scope.values:
+            return "Write the number alone, without a unit."
+        joined = [gap.join((before.text, text.lstrip("."))) for gap in ("", "_")]
+        if before.kind == "name" and (names := [name for name in joined if name in self.scope.values]):
+            return f"Did you mean '{names[0]}'? A name has no space or dot in it."
+        if before.kind == "name" and kind == "number":
+            return "A name has no space or dot in it. Between a name and a number, put an operator."
+        if text in CLOSING and [token.text for token in self.enclosed()][:1] == ["t"]:
+            return "A value at another time cannot be used. If this is a product, add the '*'."
+        return f"Write {before.text}*{text}."

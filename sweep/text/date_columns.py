@@ -71,6 +71,9 @@ def read_dates(
     for row in (row for other in whole[1:] for row, date in enumerate(other) if date != whole[0][row]):
         shown = " or ".join(dict.fromkeys(f"{dates[row].day} {dates[row]:%B %Y}" for dates in whole))
         fix = "Add day_first = true or false to the table, or write dates as 2020-03-15."
+        fix += " That is the only way if the year comes first." * (
+            len(texts[row].partition(" ")[0]) <= 8 and "year first" in readings
+        )
         raise InputError(f"{texts[row]!r} may have the day or the month first: {shown}.", fix, place_of(row))
     return whole[0]
 

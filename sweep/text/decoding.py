@@ -6,7 +6,7 @@ import codecs
 import os
 from pathlib import Path
 
-from sweep.errors import InputError, Place, closest
+from sweep.errors import InputError, Place, likely
 from sweep.text.limits import check_limit
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
@@ -41,7 +41,7 @@ def read_bytes(path: Path, limit: int, place: Place | None = None) -> bytes:
 
 
 def _likely_file(path: Path) -> str:
-    match = closest(path.name, os.listdir(path.parent)) if os.access(path.parent, os.R_OK) else None
+    match = likely(path.name, os.listdir(path.parent)) if os.access(path.parent, os.R_OK) else None
     return f"Did you mean '{path.with_name(match)}'?" if match else "Check its name and its folder."
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from sweep.errors import InputError, Place, suggest
+from sweep.errors import Place
+from sweep.text.advice import not_applicable, unknown_function
 from sweep.text.builtins import Function
 from sweep.text.cursor import CLOSING
 from sweep.text.index_grammar import IndexParser
@@ -28,10 +29,6 @@ BINARY = {
 }
 COMPARISONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 _MIRRORED = {">": "lt", ">=": "le"}
-_ELSEWHERE = dict.fromkeys(
-    ("total", "incidence"),
-    "It belongs under [observe] or [outcomes]. For a sum that acts on the model, add a state.",
-) | dict.fromkeys(("final", "peak", "peak_time", "lowest", "first", "at"), "It belongs under [outcomes].")
 _KEYWORDS = ("if", "else", "and", "or", "not")
 
 
@@ -143,7 +140,7 @@ class _Parser(IndexParser):
         if self.next.kind == "subscript" and (
             declared or name in scope.indices or builtin in scope.constants
         ):
-            raise self.not_an_array(name)
+            raise not_applicable(name, "[", self.enclosed(), scope, self.place)
         if declared:
             return scope.values[declared]
         if name in scope.indices:
@@ -157,7 +154,20 @@ class _Parser(IndexParser):
         if not scope.values:
             raise self.error(f"'{name}' is not a number.", "Write a number, such as 0.5, 1e-3 or 1/365.")
         hint = {"e": "For e^x, write exp(x).", "time": "The time is t."}.get(name) or self.index_hint(name)
-        raise self.error(f"'{name}' is not declared.", hint or suggest_name(name, scope.values))
+        raise self.error(f"'{name}' is not declared.", hint or self.likely_name(name))
+
+    def likely_name(self, name: str) -> str:
+        state = name.removesuffix("0").removesuffix("_")
+        if name == "R0":
+            return "Declare it under [parameters]. The initial value of a state R is R(0)."
+        if name.endswith("0") and state in self.scope.calls:
+            return f"The initial value of {state} is {self.scope.shape(state).key}(0). If it is something else, declare it."
+        guess = suggest_name(name, self.scope.values)
+        return (
+            f"{guess} If it is something else, declare it."
+            if guess.endswith("?")
+            else f"Declare it. Or else: {guess}"
+        )
 
     def array(self, name: str) -> Expr:
         """One element, which for a state may be followed by (0) or (t)."""
@@ -168,7 +178,7 @@ class _Parser(IndexParser):
         declared = self.scope.declared(name)
         if not declared and name.removeprefix("math.") == "sum":
             return self.sum(lambda: self.expression(CHOICE))
-        function = None if declared else self.function(name)
+        function, start = self.function(name), self.position
         outer, self.scope = self.scope, self.scope.arguments.get(name.removeprefix("math."), self.scope)
         arguments = [self.expression(CHOICE)]
         while self.accept(","):
@@ -180,48 +190,22 @@ class _Parser(IndexParser):
             if len(arguments) != (function.arguments or max(len(arguments), 2)):
                 wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}
                 cause = f"'{name}' takes {wanted[function.arguments]}, not {len(arguments)}."
-                raise self.error(cause, "Separate arguments with commas, and write decimals with a point.")
+                fix = "Separate arguments with commas, and write decimals with a point."
+                raise self.error(cause, "For another base, write log(x)/log(b)." if name == "log" else fix)
             return self.checked(function.build(*arguments), *arguments)
         meaning = self.scope.calls.get(str(declared))
         if meaning and len(arguments) == 1 and (value := meaning(arguments[0])) is not None:
             return value
-        raise self.not_a_function(name, arguments)
+        raise not_applicable(name, "(", self.tokens[start : self.position - 1], self.scope, self.place)
 
-    def not_a_function(self, name: str, arguments: Sequence[Expr]) -> InputError:
-        """The error for a declared name before a '('. Only what can be nothing else is called a product."""
-        time, argument = self.scope.constants.get("t"), arguments[0]
-        if name in self.scope.functions or name == "sum":
-            fix = f"For the function of that name, write math.{name}(...). For a product, write {name}*(...)."
-            return self.error(f"'{name}' is declared in this model, so it is not a function.", fix)
-        if argument is time:
-            fix = f"Write {name} alone. A rate that changes with t belongs under [definitions] or [tables]."
-            return self.error(f"'{name}' takes no argument.", fix)
-        if argument.op in ("add", "sub") and time in argument.args:
-            cause = f"{name}(...) reads as '{name}' at another time, and delays cannot be solved."
-            fix = (
-                "Model a delay as a chain of stages. To record what happened since the previous recorded time, "
-                "use incidence(rate) under [observe]. If you do mean a product, put '*' before the '('."
-            )
-            return self.error(cause, fix)
-        if len(arguments) > 1 or argument.op == "const" or self.is_index(argument):
-            fix = (
-                f"An array's element is {name}[...]; a state's initial value is {name}(0); "
-                f"a value at some time is at({name}, time), under [outcomes]; a product needs its '*'."
-            )
-            return self.error(f"'{name}' is not a function.", fix)
-        return self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).")
-
-    def function(self, name: str) -> Function:
-        if (builtin := name.removeprefix("math.")) in self.scope.functions and name not in self.scope.indices:
-            return self.scope.functions[builtin]
-        if builtin in self.scope.constants or name in self.scope.indices:
-            raise self.error(f"A '*' is missing between '{name}' and '('.", f"Write {name}*(...).")
-        fix = suggest(name[:100], [*self.scope.functions, *self.scope.values])
-        if builtin in _ELSEWHERE:
-            raise self.error(f"'{name}' cannot be used here.", _ELSEWHERE[builtin])
-        if name.lower() in ("ifelse", "where", "piecewise"):
-            fix = "Write 'a if condition else b'."
-        raise self.error(f"There is no function '{name}'.", fix)
+    def function(self, name: str) -> Function | None:
+        """The built-in function of that name. None for any other name that has a meaning."""
+        builtin = name.removeprefix("math.")
+        if self.scope.declared(name) or name in self.scope.indices:
+            return None
+        if builtin not in self.scope.functions and builtin not in self.scope.constants:
+            raise unknown_function(name, self.scope, self.place)
+        return self.scope.functions.get(builtin)
 
 
 def _is_finite(node: Expr) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 
-from sweep.errors import InputError, Place, SweepWarning
+from sweep.errors import Place, SweepWarning
 from sweep.text.cursor import Cursor
 from sweep.text.scope import Scope
 from sweep.text.shapes import Dimension, Shape
@@ -37,10 +37,6 @@ class IndexParser(Cursor):
         if shape.name != self.scope.implied:
             check_count(shape, 0, self.place)
         return shape.indices
-
-    def not_an_array(self, name: str) -> InputError:
-        fix = f"Declare an array with its indices, as in \"{name}[a]\" = ...; for a product, put '*' before the '['."
-        return self.error(f"'{name}' is not an array, so it takes no subscripts.", fix)
 
     def index_hint(self, name: str) -> str | None:
         """A fix for an undeclared name that is a label or a dimension."""

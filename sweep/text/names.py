@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
-from sweep.errors import InputError, Place, closest, suggest
+from sweep.errors import InputError, Place, choices, likely
 
 INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
 _WITHOUT_INVISIBLE = str.maketrans("", "", INVISIBLE)
@@ -58,8 +58,8 @@ def suggest_name(word: str, known: Collection[str]) -> str:
         return f"Did you mean '{by_spelling[spelling]}'?"
     if factors := _factors(spelling, by_spelling):
         return f"Did you mean '{'*'.join(by_spelling[factor] for factor in factors)}'?"
-    match = closest(spelling, by_spelling)
-    return f"Did you mean '{by_spelling[match]}'?" if match else suggest(word[:100], known)
+    match = likely(spelling, by_spelling)
+    return f"Did you mean '{by_spelling[match]}'?" if match else choices(known)
 
 
 def _factors(word: str, known: Collection[str]) -> list[str] | None:

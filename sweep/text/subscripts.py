@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 
-from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.errors import InputError, Place, SweepWarning, choices, closest
 from sweep.text.cursor import Cursor
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.tokens import Token, unquoted
@@ -97,9 +97,8 @@ def label_position(label: str, dimension: Dimension, place: Place) -> int:
 
 def suggest_label(label: str, dimension: Dimension) -> str:
     """A fix for an unknown label. One with digits is no slip for its neighbour, so all are listed."""
-    if not any(character.isdigit() for character in label):
-        return suggest(label[:60], dimension.labels[:2000])
-    return f"Choose from: {', '.join(dimension.labels[:30])}{', ...' * (dimension.size > 30)}."
+    match = None if any(map(str.isdigit, label)) else closest(label[:60], dimension.labels[:2000])
+    return f"Did you mean '{match}'?" if match else choices(dimension.labels)
 
 
 def counted_position(digits: str, dimension: Dimension, place: Place) -> int:

@@ -36,13 +36,13 @@ _ANY_DATE = re.compile(_APART.format(rf"{_YEAR}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\
 _SIGNS = {*"+-*/^<>,()[]{}", "**", "<=", ">=", "==", "!="}
 _ADVICE = {
     "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
-    "=": "Write only the right-hand side of an equation, and '==' to compare.",
+    "=": "Write only the right-hand side of an equation, and compare with ==, <= or >=.",
     "&": "Write 'and'.",
     "|": "Write 'or', or abs(x) for a magnitude.",
     "!": "Write 'not', or factorial(n).",
     "?": "Write 'a if condition else b'.",
     "√": "Write sqrt(x).",
-    ".": "Write '*' to multiply, and a function by its name alone, as in exp(x).",
+    ".": "Write .* ./ and .^ without the dot, names with '_', and a function by its name alone, as in exp(x).",
     "'": "Put a label between two single quotes, and write a derivative under [equations].",
     '"': "Put a label between single quotes.",
     "\\": "Write names without LaTeX, as in beta*S*I/N.",

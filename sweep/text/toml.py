@@ -30,6 +30,11 @@ _MISTAKES = {
     r"^\s*(?:d\w+\s*/\s*dt|\w+')\s*=": ("A derivative cannot be a key.", "Write the state's name alone."),
     r"^\s*([\w-]+)\s*:": ("TOML joins a key to its value with '=', not ':'.", "Write {1} = ..."),
     r"^\s*(?:%|//|;)": ("A comment in TOML begins with '#'.", "Put '#' at the start of the line."),
+    r"^\s*[-+*/(][^=\[\]]*$|^[^=\[\]]*(?:\w\s*[*^]|->)[^=\[\]]*$": (
+        "This line is not of the form key = value, and may be part of a formula.",
+        'Keep a formula on one line, or put it between """ and """.',
+    ),
+    r"^[^=\"]*=[^=<>!\"{]*[;\s]\w+\s*=[^=]": ("This line has more than one key.", "Give each key a line."),
     r"^[^=\[\]\",]*$": ("This line is not of the form key = value.", "Put '#' before a title or a note."),
     r"=\s*$": ("The value is missing.", "Write it after the '=', on the same line."),
     r"=\s*-?\d+(?:,\d+)+\s*(?:$|[,}])": ("This number has a comma in it.", "Write 0.5 or 10000, with none."),

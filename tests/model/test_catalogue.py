@@ -14,7 +14,6 @@ from sweep.model.writing import to_toml
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
 
-
 INDEXED = {"covid_hospital": "hospital.toml", "influenza_towns": "towns.toml"}
 STRUCTURED = support.SHARED / "structured"
 

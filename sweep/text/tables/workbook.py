@@ -121,14 +121,15 @@ class _Workbook:
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table short
         widest = 1
-        for line, (values, formulas) in enumerate(zip(*(sheet.values for sheet in sheets), strict=True), 1):
+        for line, (values, formulas) in enumerate(zip(sheets[0].rows, sheets[1].values, strict=True), 1):
             check_size(line, widest := max(widest, len(values)), Place(self.file))
             row = [_shown(value, formula) for value, formula in zip(values, formulas, strict=True)]
             if not is_blank(row):
                 yield line, row
 
 
-def _shown(value: Any, formula: Any) -> Any:
-    if value is None:
-        return "" if formula is None else "unsaved formula"
-    return value
+def _shown(cell: Any, formula: Any) -> Any:
+    """A formula whose saved value is "" has no value in openpyxl, but is still marked as giving text."""
+    if cell.value is None:
+        return "" if formula is None or cell.data_type == "str" else "unsaved formula"
+    return cell.value
