@@ -16,14 +16,12 @@ from benchmarks.harness import report, timed
 _RUN = """
 import pickle, resource, sys, time
 import sweep
-from sweep.study.planning import make_plan
 study = sweep.Study(**pickle.load(sys.stdin.buffer))
 began = time.perf_counter()
 if sys.argv[1] == "run":
     study.run(workers=1)
 else:
-    for stage in make_plan(study).stages:
-        stage.compile()
+    study.compile()
 print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 """
 
