@@ -16,7 +16,7 @@ from sweep.errors import InputError, Place, SweepWarning
 from sweep.policy.prim import Cases, best_box, inside, p_values
 from sweep.policy.where import FLAGGED, MET, UNDEFINED, read_where
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
-from sweep.result.cells import each_cell, is_constant, scenario_name
+from sweep.result.cells import cell_names, each_cell, is_constant, scenario_name
 from sweep.result.derived import is_derived, with_derived
 from sweep.result.metadata import metadata
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
@@ -88,7 +88,10 @@ def discover(
         warnings.warn(f"{flagged:,} flagged points are left out of the search.", SweepWarning, stacklevel=2)
     used = max(int(np.isfinite(found["coverage"]).sum("box").max()), 1)
     factors = np.array([typed_name(dataset, name) for name in names], object)
-    return found.isel(box=slice(used)).assign_coords(factor=factors).assign_attrs(where=text)
+    cut = {name: dataset.variables[name].compute() for name in cell_names(dataset) if not dataset[name].ndim}
+    return (
+        found.assign_coords(cut).isel(box=slice(used)).assign_coords(factor=factors).assign_attrs(where=text)
+    )
 
 
 def judged(dataset: xr.Dataset, where: Any, select: Select) -> tuple[xr.Dataset, xr.Variable, str]:

@@ -19,6 +19,8 @@ def describe_summary(summary: xr.Dataset) -> str:
     """A table with a row for each cell and time, for each entry of a summary's dimension `output`."""
     levels, baseline = summary["quantile"].values, summary.attrs.get("baseline")
     lines = [f"Differences from {baseline}, draw by draw"] if baseline else []
+    cut = [str(name) for name in summary.coords if not summary[name].ndim]
+    lines += [cell_text(summary, cut)] if cut else []
     rows = [["", _heading(levels), "mean", *[f"below {baseline}"] * bool(baseline), "draws"]]
     for output in range(summary.sizes["output"]):
         one = summary.isel(output=output)
@@ -39,11 +41,9 @@ def describe_boxes(found: xr.Dataset) -> str:
     for cell in each_cell(found, dims):
         one = found.isel(cell)
         cases, points = int(one["cases"]), int(one["points"])
-        heading = (
-            f"{cell_text(one, dims)}: " * bool(dims)
-            + f"{found.attrs['where']} at {cases:,} of {points:,} points"
-        )
-        lines.append(heading + f" ({percent(cases / points)})" * bool(points) if points else heading)
+        where = cell_text(one, [str(name) for name in one.coords if not one[name].ndim])
+        heading = f"{where}: " * bool(where) + f"{found.attrs['where']} at {cases:,} of {points:,} points"
+        lines.append(f"{heading} ({percent(cases / points)})" if points else heading)
         for box in np.flatnonzero(np.isfinite(one["coverage"].values)):
             lines += _box_lines(one.isel(box=box))
         lines += [f"  {note}" for note in [str(one["note"].item())] if note]
@@ -65,8 +65,9 @@ def _box_lines(box: xr.Dataset) -> list[str]:
     shares = {
         name: percent(float(box[name])) for name in box.data_vars if not box[name].ndim and name != "note"
     }
+    among = ", of the points left" * (int(box["box"]) > 1)
     lines = [
-        f"  box {int(box['box'])}: coverage {shares['coverage']}, density {shares['density']} "
+        f"  box {int(box['box'])}{among}: coverage {shares['coverage']}, density {shares['density']} "
         f"(on points held out: {shares['holdout_coverage']} and {shares['holdout_density']})"
     ]
     return lines + [f"    {text}" for text in limit_texts(box)]

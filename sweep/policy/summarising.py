@@ -76,8 +76,11 @@ def summary_of(
         variables["standard_error"].values = variables["standard_error"].values * np.sqrt(
             max(draws.count / groups, 1)
         )
+    timed = ["time"] * ("time" in dataset[output.variable].coords and "time" not in dataset.dims)
     labelled = [
-        name for name in (*cell_names(dataset), *draws.sizes) if name in dataset.coords and name not in pooled
+        name
+        for name in (*cell_names(dataset), *draws.sizes, *timed)
+        if name in dataset.coords and name not in pooled
     ]
     coords: dict[str, Any] = {name: dataset.variables[name].compute() for name in labelled}
     coords |= {"quantile": levels, "output": np.array(str(output), object)}
