@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.records.record import Computation, Record, Setup
-from sweep.records.stage import ERROR, STATUS, Inputs, Points, Results, Stage, Status
+from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Results, Stage, Status
+
+_WORST = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def run_stages(stages: Sequence[Stage], points: Points) -> Results:
     inputs, results = points.inputs, dict(points.results)
     for stage in stages:
         computed = _compute(stage, Points(inputs, points.count, points.numbers, results))
-        for name, worst in ((STATUS.name, np.maximum), (ERROR.name, np.fmax)):
+        for name, worst in _WORST:
             if name in results and name in computed:
                 computed[name] = worst(results[name], computed[name])
         results = results | computed

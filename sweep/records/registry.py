@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sweep.records.record import Record, Setup
-from sweep.records.stage import ERROR, STATUS, Quantity
+from sweep.records.stage import CAUSE, ERROR, STATUS, Quantity
 
 _added: list[Record] = []
 
@@ -31,7 +31,7 @@ def records_for(setup: Setup) -> dict[str, Record]:
 
 def quantities() -> dict[str, Quantity]:
     """Every declared quantity by its name, with `status` first."""
-    found = {STATUS.name: STATUS, ERROR.name: ERROR}
+    found = {STATUS.name: STATUS, ERROR.name: ERROR, CAUSE.name: CAUSE}
     for record in sorted(all_records(), key=lambda record: record.replaces_when is not None):
         for quantity in record.quantities:
             found.setdefault(quantity.name, quantity)

@@ -78,6 +78,25 @@ STATUS = Quantity.coded(
     },
 )
 ERROR = Quantity("error", "estimated relative error of the worst recorded value")
+_CAUSES = {  # in the order of the kernels' codes, from 1
+    "long_step": 'The fixed step is too long. Use method = "auto" under [solver], which redoes such points, '
+    "or a smaller dt.",
+    "step_limit": "They ran out of steps. Raise max_steps under [solver], or shorten t_end.",
+    "not_finite": "The solution blew up or met 0/0. Look for a divisor that reaches zero, a root or "
+    "logarithm of a negative number, or growth without bound.",
+    "sliding": "A state slides along a switch: the rates on both sides push it back, as when a lockdown "
+    'holds I at its cap. The methods "auto" and "taylor" follow most slides. Otherwise smooth the switch, '
+    "or start and end it with two events at different levels.",
+    "roundoff": "Round-off exceeds the tolerance, as when a small value is the difference of large ones. "
+    "Give that value a state of its own, or under [solver] raise floor or tolerance.",
+    "sensitive": "Tiny errors grow large: the run is chaotic, or passes close to the border between two "
+    'outcomes. Shorten t_end, raise tolerance, or record "attractor".',
+    "underflow": "A state fell below 1e-290, where its digits are lost, and could have grown back. "
+    "Integrate its logarithm, or add a small inflow if the system has one.",
+}
+CAUSE = Quantity(
+    "cause", "why the point is failed or inaccurate", (), "int8", ("none", *_CAUSES), advice=_CAUSES
+)
 
 
 @dataclass(frozen=True)

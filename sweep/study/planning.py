@@ -154,5 +154,5 @@ def _pilot_size(system: System) -> int:
 def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
     """Every parameter and initial state as the study fixes it, and the parameters that are plain numbers."""
     system = configure(source.system, source.document)
-    plain = [name for name, parameter in system.parameters.items() if parameter.value.op == "const"]
-    return current_values(system), plain
+    inputs = system.inputs()
+    return current_values(system), [name for name in system.parameters if name in inputs]

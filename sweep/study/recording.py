@@ -8,9 +8,10 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.model.idle_input import run_notes
 from sweep.records.record import ChoiceNeeded, Record, Setup, Wanted
 from sweep.records.registry import all_records, record_of, records_for
-from sweep.records.stage import ERROR, STATUS
+from sweep.records.stage import CAUSE, ERROR, STATUS
 from sweep.sensitivity.request import records_needed
 from sweep.text.document import Document
 
@@ -25,7 +26,7 @@ def read_record(study: Document) -> set[str] | None:
         raise InputError("'record' must list at least one name.", 'Write record = ["final", "R0"].', place)
     known = list(dict.fromkeys(record.name for record in all_records() if record.listed))
     for name in (name for name in map(str, names) if name not in known):
-        if name in (STATUS.name, ERROR.name):
+        if name in (STATUS.name, ERROR.name, CAUSE.name):
             raise InputError(
                 f"'{name}' is stored without being asked for.", "Remove it from the list.", place
             )
@@ -36,7 +37,7 @@ def read_record(study: Document) -> set[str] | None:
 
 
 def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Record], list[str]]:
-    """The records in their fixed order, and a note on each default that had to be left out."""
+    """The records in their fixed order, and notes on defaults left out and on input with no effect."""
     study, records = setup.study, records_for(setup)
     asked = read_record(study)
     places = dict.fromkeys(records_needed(study), study.place("sensitivity"))
@@ -56,6 +57,8 @@ def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Recor
         cause = " ".join(["There is nothing to record.", *notes])
         raise InputError(cause, "Add a [solver] table with t_end, to record final values.", study.place())
     _warn_of_unused(study, records, chosen)
+    if setup.solver and any(quantity.checked for one in chosen.values() for quantity in one.quantities):
+        notes += run_notes(setup.system, setup.solver.t_end, setup.solver.times, setup.varied)
     return list(chosen.values()), notes
 
 

@@ -12,16 +12,16 @@ from sweep.records.registry import all_records, quantities
 from sweep.records.stage import STATUS, Quantity
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
 from sweep.result.fits import describe_fit, fit_report, parameter_table
-from sweep.result.flags import count_flags, locate
+from sweep.result.flags import count_flags
 from sweep.result.metadata import Extent, metadata
 from sweep.result.outputs import Contents
 from sweep.sensitivity.report import describe_indices
+from sweep.study.advice import advice_on, late_peaks
+from sweep.study.wording import interval_text, points_text, share_text
 
-_FIXED_STEP = ("rk4", "dop853")
 _WIDTH, _INDENT = 100, 11
 _MOST_NAMES = 3
 _MOST_VALUES = 16
-_FIXED_STEP_ADVICE = 'Use method = "auto" under [solver], which redoes such points, or a smaller dt.'
 
 
 def summarise(dataset: xr.Dataset) -> str:
@@ -42,6 +42,7 @@ def summarise(dataset: xr.Dataset) -> str:
     if not point_dims(dataset) and "not_computed" not in count_flags(dataset, STATUS.name):
         for variable, quantity in _held(dataset, "values").items():
             lines += _wrapped(quantity.name, _values_text(dataset[variable]))
+    lines += _wrapped("peak", late_peaks(dataset))
     for note in about.notes:
         lines += _wrapped("note", note)
     return "\n".join(filter(None, [*lines, describe_indices(dataset)]))
@@ -49,18 +50,19 @@ def summarise(dataset: xr.Dataset) -> str:
 
 def doubts(dataset: xr.Dataset) -> list[str]:
     """A sentence on each status, class or missing number that makes points unfit for use."""
-    total, ranges = dataset[STATUS.name].size, metadata(dataset).totals.ranges
+    total, ranges = points_text(dataset[STATUS.name].size), metadata(dataset).totals.ranges
     sentences = [
-        f"{count:,} of {_points(total)} {'has' if count == 1 else 'have'} the {quantity.name} '{meaning}'. "
-        + _advice(dataset, variable, quantity, meaning)
+        f"{count:,} of {total} {'has' if count == 1 else 'have'} the {quantity.name} '{meaning}'. "
+        + advice_on(dataset, variable, quantity, meaning)
         for variable, quantity in _held(dataset, "counts").items()
         for meaning, count in count_flags(dataset, variable).items()
         if meaning in quantity.doubtful
     ]
     for variable, quantity in _held(dataset, "range").items():
         if "nan" in quantity.advice and (count := ranges.get(variable, Extent()).nan):
-            where = f"{count:,} of {_points(total)}"
-            sentences.append(f"{quantity.name} is undefined at {where}. {quantity.advice['nan']}")
+            sentences.append(
+                f"{quantity.name} is undefined at {count:,} of {total}. {quantity.advice['nan']}"
+            )
     if metadata(dataset).kind == "fit":
         sentences += [*fit_report(dataset).doubts, *fit_report(dataset).cautions]
     return sentences
@@ -84,7 +86,7 @@ def _held(dataset: xr.Dataset, summary: str) -> dict[str, Quantity]:
 def _heading(dataset: xr.Dataset) -> str:
     study, dims = metadata(dataset).study, point_dims(dataset)
     scenario = f", scenario {study['scenario']}" if isinstance(study.get("scenario"), str) else ""
-    heading = f"{study['model']}{scenario}: {_points(dataset[STATUS.name].size)}"
+    heading = f"{study['model']}{scenario}: {points_text(dataset[STATUS.name].size)}"
     axes = " x ".join(
         f"{typed_name(dataset, dim)} ({dataset.sizes[dim]:,})" for dim in dims if dim != "sample"
     )
@@ -125,59 +127,26 @@ def _flag_lines(dataset: xr.Dataset, variable: str, quantity: Quantity) -> list[
     if variable != STATUS.name:
         counts.pop("not_computed", None)
     lines: list[str] = []
+    digits = len(f"{total:,}")
     for meaning, count in counts.items():
         label = "" if lines else quantity.name
         lines.append(
-            f"{label:<{_INDENT - 1}} {meaning:<12} {count:>{len(f'{total:,}')},}  {_share(count, total):>6}"
+            f"{label:<{_INDENT - 1}} {meaning:<12} {count:>{digits},}  {share_text(count, total):>6}"
         )
-        lines += _wrapped("", _advice(dataset, variable, quantity, meaning), extra="  ")
+        lines += _wrapped("", advice_on(dataset, variable, quantity, meaning), extra="  ")
     return lines
-
-
-def _advice(dataset: xr.Dataset, variable: str, quantity: Quantity, meaning: str) -> str:
-    advice = quantity.advice.get(meaning, "")
-    if meaning not in quantity.doubtful:
-        return advice
-    if variable == STATUS.name:
-        advice = _step_advice(dataset, meaning, advice)
-    return f"{_whereabouts(dataset, variable, meaning)}{advice}"
-
-
-def _step_advice(dataset: xr.Dataset, meaning: str, otherwise: str) -> str:
-    """The advice on a flagged status, which first blames a step that nothing checked or redid."""
-    solver = metadata(dataset).study.get("solver", {})
-    never_rescued = solver.get("method") in _FIXED_STEP
-    if meaning == "inaccurate":
-        return _FIXED_STEP_ADVICE if never_rescued else otherwise
-    if not solver.get("check", True):
-        return f"The step may be too long: remove check = false. Otherwise: {otherwise}"
-    return (
-        f"The step may be too long. {_FIXED_STEP_ADVICE} Otherwise: {otherwise}"
-        if never_rescued
-        else otherwise
-    )
-
-
-def _whereabouts(dataset: xr.Dataset, variable: str, meaning: str) -> str:
-    """The varied names that confine the flagged points most."""
-    ranges = locate(dataset, variable, meaning)
-    telling = sorted((name for name in ranges if ranges[name][1] < 0.9), key=lambda name: ranges[name][1])
-    places = [f"{typed_name(dataset, name)} {_interval(*ranges[name][0])}" for name in telling[:_MOST_NAMES]]
-    below = [typed_name(dataset, name) for name in telling[:_MOST_NAMES] if ranges[name][0][1] < 0]
-    hint = f"If {' or '.join(below)} should not be negative, give it min = 0 under [vary]. " * bool(below)
-    return f"Found at {', '.join(places)}. {hint}" if places else ""
 
 
 def _range_text(quantity: Quantity, extent: Extent, computed: int) -> str:
     parts = []
     if extent.min is not None and extent.max is not None:
-        parts.append(_interval(extent.min, extent.max, 6 if computed == 1 else 4))
+        parts.append(interval_text(extent.min, extent.max, 6 if computed == 1 else 4))
     if quantity.critical_at_one and computed > 1:
-        parts.append(f"above 1 at {_share(extent.above_one, computed)} of the points")
+        parts.append(f"above 1 at {share_text(extent.above_one, computed)} of the points")
     if extent.infinite:
-        parts.append(f"infinite at {_points(extent.infinite)}")
+        parts.append(f"infinite at {points_text(extent.infinite)}")
     if extent.nan:
-        parts.append(f"{'undefined' if 'nan' in quantity.advice else 'none'} at {_points(extent.nan)}")
+        parts.append(f"{'undefined' if 'nan' in quantity.advice else 'none'} at {points_text(extent.nan)}")
     return "; ".join(parts)
 
 
@@ -194,24 +163,8 @@ def _values_text(array: xr.DataArray) -> str:
             pairs += [f"{label}={value:.6g}" for label, value in values.items()]
         else:
             numbers = list(values.values())
-            pairs.append(f"{name}[...]={_interval(np.fmin.reduce(numbers), np.fmax.reduce(numbers))}")
+            pairs.append(f"{name}[...]={interval_text(np.fmin.reduce(numbers), np.fmax.reduce(numbers))}")
     return ", ".join(pairs[:_MOST_VALUES] + ["..."] * (len(pairs) > _MOST_VALUES))
-
-
-def _interval(low: float, high: float, digits: int = 4) -> str:
-    return " to ".join(dict.fromkeys((f"{low:.{digits}g}", f"{high:.{digits}g}")))
-
-
-def _points(count: int) -> str:
-    return f"{count:,} point{'' if count == 1 else 's'}"
-
-
-def _share(count: int, total: int) -> str:
-    """A percentage that is never rounded to none or to all, which would hide a few points."""
-    if count in (0, total):
-        return f"{count / total:.0%}"
-    share = count / total
-    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
 def _wrapped(label: str, text: str, extra: str = "") -> list[str]:
