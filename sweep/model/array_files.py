@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.errors import InputError, Place, suggest
-from sweep.model.labels import check_each_once, each_position, label_text, positions_of, spellings
+from sweep.errors import InputError, Place, choices, suggest
+from sweep.model.labels import check_each_once, each_position, only_counts, positions_of, share_known
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.selections import Selection
@@ -32,23 +31,6 @@ def grid_named(document: Document, keys: Keys, base: Path) -> CellGrid:
     return read_grid(path, document.place(*keys), document.text(*keys, "sheet"))
 
 
-def labels_in_file(document: Document, keys: Keys, base: Path) -> list[tuple[object, Place]]:
-    """The cells under the heading of the first column, or of the one that `column` names."""
-    grid = grid_named(document, keys, base)
-    headings, cells, name = [tidy(cell) for cell in grid.cells[0]], grid.cells, str(keys[-1])
-    if wanted := document.text(*keys, "column"):
-        column = _named_column(headings, wanted, document.place(*keys, "column"))
-    else:
-        numbered = len(headings) > 1 and not headings[0] and _counts(cells[1:, 0])
-        column = int(numbered and (_same(headings[1], name) or any(map(is_text, cells[1:, 1]))))
-        is_matrix = [label_text(cell) for cell in cells[1:, 0]] == headings[1:]
-        unheaded = any(map(is_number, headings[column:])) or len(headings) == 1
-        if unheaded and headings[0] and not is_matrix and name.casefold() not in headings[column].casefold():
-            fix = f'Begin the file with the heading {name}; or, if it is a heading, add column = "{headings[0]}".'
-            raise InputError(f"{headings[0][:60]!r} may be a heading or the first label.", fix, grid.place(0))
-    return [(cell, grid.place(row, column)) for row, cell in enumerate(cells[1:, column], 1)]
-
-
 def array_from_file(document: Document, keys: Keys, selection: Selection, base: Path) -> NDArray[np.float64]:
     """The numbers, with an axis for each free index of the key."""
     return _ArrayFile(document, keys, selection, grid_named(document, keys, base)).read()
@@ -63,24 +45,12 @@ def _same(heading: str, name: str) -> bool:
     return heading.casefold() == name.casefold()
 
 
-def _named_column(headings: Sequence[str], wanted: str, place: Place) -> int:
+def named_column(headings: Sequence[str], wanted: str, place: Place) -> int:
     found = [at for at, heading in enumerate(headings) if heading == tidy(wanted)]
     if len(found) != 1:
         cause = f"The file has {'more than one' if found else 'no'} column {wanted[:60]!r}."
         raise InputError(cause, "Keep one." if found else suggest(wanted[:60], headings), place)
     return found[0]
-
-
-def _counts(cells: Sequence[Any] | NDArray[Any]) -> bool:
-    """Whether these only number the rows or columns in order, as R and pandas do: 1, 2, 3 or V1, V2, V3."""
-    texts = [re.sub(r"^[VX]|^\[,?|,?\]$", "", label_text(cell)) for cell in cells]
-    return any(texts == [str(at + first) for at in range(len(texts))] for first in (0, 1))
-
-
-def _matches(cells: Sequence[Any] | NDArray[Any], dimension: Dimension) -> float:
-    """The share of the distinct cells that are labels of the dimension."""
-    distinct, known = {label_text(cell) for cell in set(cells)}, spellings(dimension)
-    return sum(text in known for text in distinct) / max(len(distinct), 1)
 
 
 class _ArrayFile:
@@ -102,7 +72,7 @@ class _ArrayFile:
             if (
                 rows == 1
                 and columns > 2
-                or (rows <= 2 and _matches(self.headings[-first.size :], first) == 1)
+                or (rows <= 2 and share_known(self.headings[-first.size :], first) == 1)
             ):
                 return self._row()
             if columns <= 2 and is_number(self.headings[-1]):
@@ -111,7 +81,7 @@ class _ArrayFile:
                     if rows == 1 and is_number(self.headings[0])
                     else self._long(columns - 1, False)
                 )
-        fix = f'Name the column of its values with column = "...". There are {", ".join(map(repr, self.headings[:20]))}.'
+        fix = f'Say which holds its values, with column = "...". {choices(filter(None, self.headings))}'
         raise InputError(f"No column of '{self.grid.file}' is headed '{self.name}'.", fix, self.place)
 
     def _has_text_below(self, column: int) -> bool:
@@ -120,19 +90,19 @@ class _ArrayFile:
 
     def _value_column(self) -> int | None:
         if wanted := self.document.text(*self.keys, "column"):
-            return _named_column(self.headings, wanted, self.document.place(*self.keys, "column"))
+            return named_column(self.headings, wanted, self.document.place(*self.keys, "column"))
         if len(self.dimensions) == 2 and any(
-            _matches(self.headings[1:], one) == 1 for one in self.dimensions
+            share_known(self.headings[1:], one) == 1 for one in self.dimensions
         ):
             return None
         if self.name in self.headings:
-            return _named_column(self.headings, self.name, self.place)
+            return named_column(self.headings, self.name, self.place)
         if len(alike := [at for at, heading in enumerate(self.headings) if _same(heading, self.name)]) == 1:
             return alike[0]
         rows, columns = self.grid.cells.shape
         last = self.headings[-1].casefold()
         fits = rows == 1 + np.prod([one.size for one in self.dimensions]) and (
-            len(self.dimensions) == 1 or not _counts(self.headings[1:])
+            len(self.dimensions) == 1 or not only_counts(self.headings[1:])
         )
         is_unnamed = last in _ANY_VALUE and columns <= len(self.dimensions) + 2 and (fits or last != "0")
         return columns - 1 if is_unnamed else None
@@ -159,15 +129,14 @@ class _ArrayFile:
             if len(values) != sizes[0]:
                 raise self._wrong_shape(f"{len(values)} values")
             return values
-        positions = [
-            each_position(
-                self.grid.cells[start:, at], one, lambda row, at=at: self.grid.place(start + row, at)
-            )  # type: ignore[misc]
-            for at, one in zip(columns, self.dimensions, strict=True)
-        ]
+        positions = [self._labelled(at, one, start) for at, one in zip(columns, self.dimensions, strict=True)]
         flat = np.ravel_multi_index(positions, sizes)
         check_each_once(flat, self.dimensions, lambda row: self.grid.place(start + row), self.whole)
         return values[np.argsort(flat)].reshape(sizes)
+
+    def _labelled(self, column: int, dimension: Dimension, start: int) -> NDArray[np.intp]:
+        cells = self.grid.cells[start:, column]
+        return each_position(cells, dimension, lambda row: self.grid.place(start + row, column))
 
     def _label_columns(self, value: int, headed: bool) -> list[int]:
         """The column of each dimension, by its heading or else by its labels. None, for a plain column."""
@@ -176,7 +145,7 @@ class _ArrayFile:
             if len(set(map(str, named))) != len(named) or len(named) != len(self.dimensions):
                 fix = f"List one heading for each of {', '.join(self.indices)}, in that order."
                 raise InputError("These are not one column for each index.", fix, place)
-            return [_named_column(self.headings, str(heading), place) for heading in named]
+            return [named_column(self.headings, str(heading), place) for heading in named]
         body = self.grid.cells[headed:]
         free = [at for at in range(len(self.headings)) if at != value]
         chosen: dict[int, int] = {}
@@ -184,7 +153,7 @@ class _ArrayFile:
             for axis, name in enumerate(names):
                 if axis not in chosen and (found := [at for at in free if _same(self.headings[at], name)]):
                     free.remove(chosen.setdefault(axis, found[0]))
-        free = [at for at in free if self.headings[at] or not _counts(body[:, at])]
+        free = [at for at in free if self.headings[at] or not only_counts(body[:, at])]
         for axis, dimension in enumerate(self.dimensions):
             if axis not in chosen and (found := self._likely_labels(free, dimension, body, value)):
                 free.remove(chosen.setdefault(axis, found[0]))
@@ -201,7 +170,7 @@ class _ArrayFile:
         """The columns that may be meant as a dimension's labels. Numbers after the values are other data."""
         texts = [at for at in free if any(map(is_text, body[:, at]))]
         shares = {
-            at: _matches(body[:, at], dimension)
+            at: share_known(body[:, at], dimension)
             for at in free
             if at in texts or at < value or len(self.dimensions) > 1
         }
@@ -258,13 +227,13 @@ class _ArrayFile:
             [cell for cell in cells if is_text(cell)] for cells in (self.grid.cells[1:, 0], self.headings[1:])
         ]
         straight, crossed = (
-            sum(map(_matches, sides, order)) for order in (self.dimensions, self.dimensions[::-1])
+            sum(map(share_known, sides, order)) for order in (self.dimensions, self.dimensions[::-1])
         )
         return crossed > straight
 
     def _order(self, labels: Any, dimension: Dimension, place_of: Any) -> NDArray[np.intp] | None:
         """Where each label of the dimension stands, or None if these only count."""
-        if _counts(labels) and _matches(labels, dimension) < 1:
+        if only_counts(labels) and share_known(labels, dimension) < 1:
             return None
         return np.argsort(positions_of(labels, dimension, place_of, self.whole))
 
@@ -279,7 +248,7 @@ class _ArrayFile:
 
 
 def _are_labels(cells: NDArray[Any], dimension: Dimension) -> bool:
-    return _counts(cells) or _matches(cells, dimension) == 1
+    return only_counts(cells) or share_known(cells, dimension) == 1
 
 
 def _is_sorted(order: NDArray[np.intp] | None) -> bool:

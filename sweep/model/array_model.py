@@ -138,7 +138,8 @@ class _Run:
         self._at_start = {name_of(source_of(definition.target)) for definition in at_start}
         self._following: list[Definition] = []
         set_where = {name: self._set_where(name) for name in model.parameters} if model.events else {}
-        partly = {}  # derived arrays of which events set some elements, while the others keep their formula
+        # Derived arrays of which events set some elements, while the others keep their formula.
+        partly: dict[Expr, tuple[Expr, Expr]] = {}
         for name, condition in set_where.items():
             if condition is not ZERO:
                 shape, value = model.shape(name), model.values[name]
@@ -151,7 +152,8 @@ class _Run:
         for definition in in_order_of_use(at_start) if self.held else ():
             source, value = source_of(definition.target), definition.value
             if source in partly:
-                self._following.append(Definition(definition.target, where(*partly[source], value)))
+                condition, held = partly[source]
+                self._following.append(Definition(definition.target, where(condition, held, value)))
             elif source not in self.held and self._follows(definition):
                 self.running[source] = model.shape(name_of(source)).source(RUNNING)
                 self._following.append(definition)
@@ -213,6 +215,7 @@ def _differs(change: Expr, general: Expr) -> Expr:
     while change.op == "where" and not sources_in(change.args[:1]):
         cases.append((change.args[0], ZERO if change.args[1] is general else ONE))
         change = change.args[2]
-    return functools.reduce(
-        lambda rest, case: where(*case, rest), reversed(cases), ZERO if change is general else ONE
-    )
+    differs = ZERO if change is general else ONE
+    for condition, chosen in reversed(cases):
+        differs = where(condition, chosen, differs)
+    return differs

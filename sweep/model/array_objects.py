@@ -82,9 +82,7 @@ def _from_frame(frame: Any, selection: Selection, place: Place) -> Any:
         return array_from_grid(CellGrid(cells, range(len(cells)), "the table"), selection).tolist()
     except InputError as error:
         row = f"In row {error.place.line}: " if error.place.line else ""
-        fix = str(error.fix).replace(
-            'Name the column of its values with column = "...".', "Rename the one that is meant."
-        )
+        fix = str(error.fix).replace('with column = "..."', "by renaming it")
         raise InputError(row + error.cause, fix, place) from None
 
 

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import InputError, Place
-from sweep.model.array_files import labels_in_file
-from sweep.model.labels import label_text
+from sweep.model.array_files import grid_named, named_column
+from sweep.model.labels import label_text, only_counts
 from sweep.text.document import Document
 from sweep.text.limits import MAX_INDEXED_STATES, MAX_INDICES, check_limit
+from sweep.text.locating import Keys
 from sweep.text.names import checked_name
 from sweep.text.numbers import whole_number
 from sweep.text.shapes import Dimension
+from sweep.text.tables.headings import tidy
+from sweep.text.tables.values import is_number, is_text
 
 _WAYS = ("labels", "size", "file")
 _FILE_KEYS = ("file", "column", "sheet")
@@ -36,6 +39,10 @@ def read_dimensions(document: Document, base: Path) -> tuple[dict[str, Dimension
         document.check_keys((*_WAYS, *_FILE_KEYS, "index", "about"), *keys)
         document.text(*keys, "about")
         dimension = dimensions[name] = Dimension(name, _labels(document, key, base), _indices(document, key))
+        count = sum(one.size for one in dimensions.values())
+        check_limit(
+            count, MAX_INDEXED_STATES, "labels in this model", "Merge some groups.", document.place(*keys)
+        )
         _check_indices(dimension, taken, document.place(*keys, "index"))
         kept = {word: value for word, value in document.table(*keys).items() if word not in _FILE_KEYS}
         written[key] = kept if kept.get("size") is not None else kept | {"labels": list(dimension.labels)}
@@ -49,7 +56,7 @@ def _labels(document: Document, key: str, base: Path) -> tuple[str, ...]:
         fix = 'Give one: labels = ["young", "old"], size = 3 or file = "ages.csv".'
         raise InputError("A dimension needs either `labels`, `size` or `file`.", fix, place)
     if ways == ["file"]:
-        return _checked(labels_in_file(document, keys, base), place)
+        return _checked(_labels_in_file(document, keys, base), place)
     if ways == ["labels"]:
         given = document.get(*keys, "labels")
         _check_size(len(given) if isinstance(given, range) else 1, place)
@@ -58,6 +65,25 @@ def _labels(document: Document, key: str, base: Path) -> tuple[str, ...]:
     size = whole_number(document.get(*keys, "size"), document.place(*keys, "size"))
     _check_size(size, place)
     return tuple(map(str, range(1, size + 1)))
+
+
+def _labels_in_file(document: Document, keys: Keys, base: Path) -> list[tuple[object, Place]]:
+    """The cells under the heading of the first column, or of the one that `column` names."""
+    grid = grid_named(document, keys, base)
+    headings, cells, name = [tidy(cell) for cell in grid.cells[0]], grid.cells, str(keys[-1])
+    if wanted := document.text(*keys, "column"):
+        column = named_column(headings, wanted, document.place(*keys, "column"))
+    else:
+        numbered = len(headings) > 1 and not headings[0] and only_counts(cells[1:, 0])
+        column = int(
+            numbered and (headings[1].casefold() == name.casefold() or any(map(is_text, cells[1:, 1])))
+        )
+        is_matrix = [label_text(cell) for cell in cells[1:, 0]] == headings[1:]
+        unheaded = any(map(is_number, headings[column:])) or len(headings) == 1
+        if unheaded and headings[0] and not is_matrix and name.casefold() not in headings[column].casefold():
+            fix = f'Begin the file with the heading {name}, or add column = "{headings[0]}" if it is one.'
+            raise InputError(f"{headings[0][:60]!r} may be a heading or the first label.", fix, grid.place(0))
+    return [(cell, grid.place(row, column)) for row, cell in enumerate(cells[1:, column], 1)]
 
 
 def _check_size(size: int, place: Place) -> None:

@@ -41,6 +41,18 @@ def spellings(dimension: Dimension) -> dict[str, int]:
     } | dimension.positions
 
 
+def only_counts(cells: Iterable[object]) -> bool:
+    """Whether these only number the rows or columns in order, as R and pandas do: 1, 2, 3 or V1, V2, V3."""
+    texts = [re.sub(r"^[VX]|^\[,?|,?\]$", "", label_text(cell)) for cell in cells]
+    return any(texts == [str(at + first) for at in range(len(texts))] for first in (0, 1))
+
+
+def share_known(cells: Iterable[object], dimension: Dimension) -> float:
+    """The share of the distinct cells that are labels of the dimension."""
+    distinct, known = {label_text(cell) for cell in set(cells)}, spellings(dimension)
+    return sum(text in known for text in distinct) / max(len(distinct), 1)
+
+
 def each_position(
     cells: Iterable[object], dimension: Dimension, place_of: Callable[[int], Place]
 ) -> NDArray[np.intp]:
@@ -51,7 +63,7 @@ def each_position(
             if (label := label_text(cell)) not in known:
                 fix = suggest_label(label, dimension)
                 if is_date(cell) or re.fullmatch(r"\d\d?-[A-Za-z]{3}|[A-Za-z]{3}-\d\d", label):
-                    fix = f"A spreadsheet may have turned a label such as 5-9 into a date: format it as text. {fix}"
+                    fix = f"A spreadsheet may have turned a label such as 5-9 into a date. {fix}"
                 raise InputError(f"{label[:60]!r} is not a label of {dimension.name}.", fix, place_of(row))
             seen[cell] = known[label]
         positions.append(seen[cell])
@@ -73,7 +85,7 @@ def check_each_once(
     """Refuses flat positions among which an element is repeated or missing."""
     sizes = [dimension.size for dimension in dimensions]
 
-    def shown(position: int) -> str:
+    def shown(position: np.integer) -> str:
         at = np.unravel_index(position, sizes)
         return ", ".join(f"{d.name} {d.labels[i]!r}" for d, i in zip(dimensions, at, strict=True))
 

@@ -35,7 +35,8 @@ def with_outcomes(model: IndexedSystem, document: Document) -> IndexedSystem:
     for name, declaration in keys.items():
         if name in model.outcomes or name in model.parameters or name in model.indices:
             raise InputError(f"The model has its own '{name}'.", "Use another name.", declaration.place)
-    shapes = {name: one.shape for name, one in (*model.outcomes.items(), *keys.items())}
+    shapes = {name: outcome.shape for name, outcome in model.outcomes.items()}
+    shapes |= {name: declaration.shape for name, declaration in keys.items()}
     scope = _scope(model, shapes)
     formulas = {name: declaration.formula(scope) for name, declaration in keys.items()}
     for name, formula in formulas.items():

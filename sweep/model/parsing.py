@@ -59,8 +59,10 @@ def read_expression(value: object, scope: Scope, place: Place) -> Expr:
     if not isinstance(value, str):
         return const(number(value, place))
     expression = parse_tokens(tokenize(value, place), scope, place)
-    for indices in set(free_indices([expression]).values()) if scope.indices and "sum" in value else ():
-        check_terms(indices, place)
+    if scope.indices and "sum" in value:
+        free = free_indices([expression])
+        for node in (node for node in free if node.op == "sum"):
+            check_terms(free[node].union(node.args[1:]), place)
     return expression
 
 

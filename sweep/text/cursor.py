@@ -57,10 +57,10 @@ class Cursor:
         if found in ("if", "not"):
             fix = "Write 'a if condition else b', and put brackets round a 'not' inside arithmetic."
             return self.error(f"'{found}' cannot stand here.", fix)
-        if fix := _PAIRS.get(
+        if other := _PAIRS.get(
             "".join(token.text for token in self.tokens[max(self.position - 2, 0) : self.position])
         ):
-            return self.error("These two signs have no meaning together.", fix)
+            return self.error("These two signs have no meaning together.", other)
         side = f"after '{self.tokens[self.position - 2].text}'" if self.position > 1 else f"before '{found}'"
         return self.error(f"A number or a name is missing {side}.", "Add it, or remove the sign.")
 

@@ -7,7 +7,7 @@ from sweep.errors import InputError, Place
 MAX_FILE_BYTES = 5_000_000  # a model or study file
 MAX_SBML_BYTES = 20_000_000
 MAX_STATES = 1_000  # keys of [initial], of which an array needs one
-MAX_INDEXED_STATES = 1_000_000  # with every element of an array counted; also the labels of one dimension
+MAX_INDEXED_STATES = 1_000_000  # with every element of an array counted; also the labels of all dimensions
 MAX_ELEMENTS = 20_000_000  # in all of a model's arrays together
 MAX_TERMS = 100_000_000  # combinations of the indices in one flow, or inside one sum
 MAX_INDICES = 30

@@ -73,7 +73,7 @@ class Shape:
     def _named(self, labels: Sequence[str]) -> str:
         return f"{self.name}[{','.join(labels)}]" if labels else self.name
 
-    def unravel(self, flat: int) -> tuple[int, ...]:
+    def unravel(self, flat: int | np.integer) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(flat, self.sizes))) if self.dimensions else ()
 
     def ravel(self, positions: Sequence[int]) -> int:

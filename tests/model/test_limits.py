@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import support
 from sbml_files import event, function, parameters, sbml, setting
 
 from sweep.text import limits
@@ -60,7 +61,58 @@ def past(limit):
     return f"the limit is {limit:,}"
 
 
+def indexed(sizes, rest):
+    """Dimension n has the indices an, bn and cn."""
+    rows = (f'd{n} = {{ size = {size}, index = ["a{n}", "b{n}", "c{n}"] }}\n' for n, size in enumerate(sizes))
+    return f"[dimensions]\n{''.join(rows)}{rest}"
+
+
+def towns(count):
+    text = (support.ROOT / "sweep/model/catalogue/influenza_towns.toml").read_text()
+    return text.replace("size = 40", f"size = {count}")
+
+
+def from_file(name):
+    return indexed([3], f'[parameters]\n"x[a0]" = {{ file = "{name}" }}')
+
+
 CASES = {
+    "dimension": (lambda: indexed([10**9], '[initial]\n"x[a0]" = 0'), past(limits.MAX_INDEXED_STATES)),
+    "indexed_states": (
+        lambda: indexed([10**4], '[initial]\n"x[a0, b0]" = 0'),
+        past(limits.MAX_INDEXED_STATES),
+    ),
+    "dimensions": (lambda: indexed([10**6] * 10, '[initial]\n"x[a0]" = 0'), past(limits.MAX_INDEXED_STATES)),
+    "elements": (lambda: indexed([10**5], '[parameters]\n"x[a0, b0]" = 0'), past(limits.MAX_ELEMENTS)),
+    "outcomes": (
+        lambda: indexed([10**5], '[parameters]\nx = 1\n[outcomes]\n"y[a0, b0]" = 0'),
+        past(limits.MAX_INDEXED_STATES),
+    ),
+    "sum": (
+        lambda: indexed([10**4], '[parameters]\nx = "sum(a0*b0*c0, a0, b0, c0)"'),
+        past(limits.MAX_TERMS),
+    ),
+    "repeating_sum": (
+        lambda: indexed([10**4], '[parameters]\nx = "sum(1, a0, b0, c0)"'),
+        past(limits.MAX_TERMS),
+    ),
+    "flow": (
+        lambda: 'flows = ["x[a0] -> x[b0]: 1"]\n' + indexed([10**5], '[initial]\n"x[a0]" = 0'),
+        past(limits.MAX_TERMS),
+    ),
+    "indices": (lambda: indexed([2] * 11, ""), past(limits.MAX_INDICES)),
+    "formulas": (
+        lambda: indexed([5000], '[parameters]\nk = 1\n"x[a0]" = 0\n' + lines('"x[{next}]" = "k"', 5000)),
+        past(limits.MAX_FORMULAS),
+    ),
+    "array_file": (lambda: from_file("huge.csv"), past(limits.MAX_GRID_BYTES)),
+    "array_cells": (lambda: from_file("wide.csv"), past(limits.MAX_GRID_CELLS)),
+    "within_towns": (lambda: towns(1600), "loaded 102400"),
+    "within_indexed_states": (
+        lambda: indexed([1000], '[initial]\n"x[a0, b0]" = "a0/b0"\n[equations]\nx = 0'),
+        "loaded 1000000",
+    ),
+    "within_names": (lambda: rate("p0", "[parameters]\n" + lines("p{i} = 1", 19_000)), "loaded 1"),
     "file": (lambda: "#" * (limits.MAX_FILE_BYTES + 1), past(limits.MAX_FILE_BYTES)),
     "sbml_file": (lambda: "<sbml>" + " " * limits.MAX_SBML_BYTES, past(limits.MAX_SBML_BYTES)),
     "states": (lambda: "[initial]\n" + lines("x{i} = 0", limits.MAX_STATES + 1), past(limits.MAX_STATES)),
@@ -130,6 +182,9 @@ CASES = {
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("limits")
     (folder / "long.csv").write_text("time,c\n" + lines("{i},1", limits.MAX_KNOTS + 1))
+    (folder / "wide.csv").write_text("1," * limits.MAX_GRID_CELLS + "1\n")
+    with open(folder / "huge.csv", "wb") as sparse:
+        sparse.truncate(limits.MAX_GRID_BYTES + 1)
     for name, (text, _) in CASES.items():
         (folder / f"{name}.model").write_text(text())
     done = subprocess.run([sys.executable, "-c", CAPPED, folder], capture_output=True, text=True, timeout=280)

@@ -41,19 +41,31 @@ def evaluate_indexed(
 ) -> NDArray[np.float64]:
     """The value of `root` with an axis for each of `indices`, which include its free ones. Read-only."""
     axes = list(dict.fromkeys([*indices, *(node for node in walk([root]) if node.op == "index")]))
+    order = _in_order(root)
+    last_reader = {operand: node for node, operands in order.items() for operand in operands}
     done: dict[Expr, Any] = {}
-    waiting = [root]
     with np.errstate(all="ignore"):
-        while waiting:
-            node = waiting[-1]
-            if missing := [operand for operand in _operands(node) if operand not in done]:
-                waiting += missing
-            elif waiting.pop() not in done:
-                done[node] = _value(node, done, values, axes, operations)
+        for node, operands in order.items():
+            done[node] = _value(node, done, values, axes, operations)
+            for operand in {operand for operand in operands if last_reader[operand] is node}:
+                del done[operand]  # each may be as large as the largest array
     value = _with_axes(done[root], len(axes) + 1)
     value = value.reshape(*value.shape[: len(indices)], value.shape[-1])
     value = np.broadcast_to(value, (*map(length_of, indices), points or 1))
     return value[..., 0] if points is None else value
+
+
+def _in_order(root: Expr) -> dict[Expr, Sequence[Expr]]:
+    """Each node that must be worked out, after its operands."""
+    order: dict[Expr, Sequence[Expr]] = {}
+    waiting = [root]
+    while waiting:
+        operands = _operands(waiting[-1])
+        if missing := [operand for operand in operands if operand not in order]:
+            waiting += reversed(missing)
+        else:
+            order.setdefault(waiting.pop(), operands)
+    return order
 
 
 def _operands(node: Expr) -> Sequence[Expr]:
@@ -62,7 +74,8 @@ def _operands(node: Expr) -> Sequence[Expr]:
 
 def _factors(term: Expr) -> list[Expr]:
     """The factors of a sum's term, whose product need never be formed."""
-    factors, waiting = [], [term]
+    factors: list[Expr] = []
+    waiting = [term]
     while waiting:
         node = waiting.pop()
         if node.op == "mul" and len(factors) + len(waiting) < _MOST_FACTORS:
