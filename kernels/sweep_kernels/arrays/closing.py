@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from sweep_kernels.arrays.system import ArraySystem, Transfer
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk, where
+import numpy as np
+
+from sweep_kernels.arrays.system import ArrayData, ArraySystem, Transfer
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
 from sweep_kernels.symbolic.functions import equal
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import (
+    array,
     element,
     index,
     length_of,
@@ -22,9 +25,13 @@ from sweep_kernels.symbolic.indexing import (
 
 
 class ClosedSystem:
-    def __init__(self, system: ArraySystem) -> None:
-        self._system = system
-        self._defined: dict[Expr, Expr] = {}
+    """The inputs in `fixed` become data, so that what follows from them is worked out once for all points."""
+
+    def __init__(self, system: ArraySystem, fixed: Mapping[str, float] | None = None) -> None:
+        self._system, fixed = system, fixed or {}
+        numbers = array("(fixed inputs)", [len(fixed)])
+        self.data = (*system.data.items(), (numbers, ArrayData(np.array(list(fixed.values()), float))))
+        self._defined = {symbol(name): element(numbers, position) for position, name in enumerate(fixed)}
         for one in system.definitions:
             self._defined[source_of(one.target)] = self.array(one.target, one.value)
 

@@ -6,7 +6,7 @@ import functools
 import threading
 import weakref
 import zlib
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -200,16 +200,20 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     """Each node once, operands first, leaving out `known` nodes and what lies only below them."""
     order: list[Expr] = []
     seen: set[int] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack: list[tuple[Expr, Iterator[Expr]]] = [(ZERO, iter(list(roots)))]
     while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
-        elif id(node) not in seen and node not in known:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
-    return order
+        for node in stack[-1][1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                if node in known:
+                    continue
+                if node.args:
+                    stack.append((node, iter(node.args)))
+                    break
+                order.append(node)
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]
 
 
 def dump(roots: Sequence[Expr]) -> dict[str, Any]:
