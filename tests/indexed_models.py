@@ -153,7 +153,7 @@ class _Generator:
         return list(indices)
 
     def give(self, indexed, twin, name, make, override=True):
-        """A general key, perhaps in other indices than the array's own, and perhaps a key that overrides it."""
+        """A general key, perhaps in other indices than the array's own, and perhaps an override."""
         own = self.arrays[name]
         is_new = not any(key.partition("[")[0] == name for table in self.indexed.values() for key in table)
         swapped = dict(zip("abkmpq", "bamkqp", strict=True))

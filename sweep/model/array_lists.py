@@ -47,7 +47,7 @@ def _flattened(lists: Sequence[Any], selection: Selection, place: Place) -> list
         for item in level:
             if not isinstance(item, list | tuple) or len(item) != dimension.size:
                 found = f"{len(item)} values" if isinstance(item, list | tuple) else "one value"
-                cause = f"'{selection.shape.name}' has {found} along {dimension.name}, which has {dimension.size}."
+                cause = f"'{selection.shape.name}' has {found} along {dimension.name}."
                 raise InputError(cause, fix, place)
         level = [inner for item in level for inner in item]
     if not {list, tuple}.isdisjoint(map(type, level)):

@@ -87,7 +87,7 @@ def _from_frame(frame: Any, selection: Selection, place: Place) -> Any:
 
 
 def _is_default(axis: Any, dimension: Dimension) -> bool:
-    """Whether an axis has only the numbers from 0 that pandas gives by itself, and they are not the labels."""
+    """Whether an axis only counts from 0, as pandas does by itself, and those are not the labels."""
     counted = list(axis) == list(range(len(axis)))
     return counted and {label_text(label) for label in axis} != set(dimension.labels)
 

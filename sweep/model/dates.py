@@ -34,10 +34,10 @@ def is_date(value: object) -> bool:
 
 
 def read_date(value: object, place: Place) -> datetime.datetime:
-    """One date, whose year comes first or whose month is named, since 01/02/2024 differs between countries."""
+    """One date, with the year first or the month named, since 01/02/2024 differs between countries."""
     text = str(value).strip()
     if re.match(r"\d\d?[-/.]\d", text):
-        fix = "Write it as year-month-day, such as 2020-03-15. In a table, day_first = true or false says which."
+        fix = "Write it as year-month-day, such as 2020-03-15. In a table, day_first says which."
         raise InputError(f"{text[:40]!r} may have the day or the month first.", fix, place)
     return read_dates([value], None, _CENTURY_NEAR, lambda _: place)[0]
 

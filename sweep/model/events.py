@@ -96,7 +96,7 @@ def check_triggers(model: IndexedSystem, place_of: Callable[[int], Place]) -> No
     """Refuses a condition that holds only for an instant, which no solver can be sure to meet."""
     for index, event in enumerate(model.events):
         if event.when is not None and instant_tests([event.when], model):
-            cause = "This condition tests with '==' something that changes smoothly, so it may never be seen to hold."
+            cause = "This '==' tests something that changes smoothly, so it may never be seen to hold."
             raise InputError(
                 cause, "Use >= for a rise and <= for a fall, or `at` for a set time.", place_of(index)
             )

@@ -22,14 +22,14 @@ from sweep.model.writing import to_text
 from sweep_kernels.symbolic.expr import Expr, table, walk
 from sweep_kernels.symbolic.graph import substitute
 
-# How near a recorded time must be to an event to have been meant for it, as a share of the time between events.
+# How near a recorded time must be to have been meant for an event, as a share of the time between events.
 _HAIR, _HAIR_OF_SINGLE_EVENT = 3e-3, 1e-4
 
 
 def run_notes(
     system: System, t_end: float, times: Sequence[float] = (), varied: Collection[str] = ()
 ) -> list[str]:
-    """The notes for a run to `t_end` that is recorded at `times`. What follows a varied name is left alone."""
+    """The notes for a run to `t_end` that is recorded at `times`. What is varied is left alone."""
     model = system.indexed
     unsettled = {*(name.partition("[")[0] for name in varied), *model.from_R0}
     notes = [*_on_tables(system, t_end, unsettled), *_on_conditions(model)] if t_end > 0 else []
@@ -83,8 +83,8 @@ def _is_shifted_time(argument: Expr, model: IndexedSystem) -> bool:
 def _missed(name: str, rates: RateTable, start: float, t_end: float, system: System) -> str:
     side = "last" if start >= rates.times[-1] else "first"
     return (
-        f"The table '{name}' covers {_span(rates.times[0], rates.times[-1], system)}, but the run reads it from "
-        f"{_span(start, start + t_end, system)}, so its {side} value holds throughout."
+        f"The table '{name}' covers {_span(rates.times[0], rates.times[-1], system)}, but the run reads "
+        f"it from {_span(start, start + t_end, system)}, so its {side} value holds throughout."
     )
 
 
@@ -133,13 +133,14 @@ def _on_event(
     for row in np.flatnonzero(~is_on & (np.abs(gap) < reach) & ((gap > 0) == event.late))[:1]:
         side = "after" if event.late else "before"
         yield (
-            f"The recorded time {recorded[row]:.12g} lies a hair {side} {title.lower()}, at {nearest[row]:.12g}, so it "
-            f'has the values from {side} the event. To record at the event, give the time exactly, as in "3/52".'
+            f"The recorded time {recorded[row]:.12g} lies a hair {side} {title.lower()}, at "
+            f"{nearest[row]:.12g}, so it has the values from {side} the event. To record at the event, "
+            'give the time exactly, as in "3/52".'
         )
     reset = [name for name, value in event.changes.items() if name in model.state_set and not names_in(value)]
     later = recorded > 0
     if reset and not event.late and later.any() and (is_on | ((gap > 0) & (gap < reach)))[later].all():
         yield (
-            f"{title} resets {', '.join(reset)} at every recorded time, so only the new value is recorded. Add "
-            "late = true for the value just before, or record incidence(rate) under [observe] and drop the event."
+            f"{title} resets {', '.join(reset)} at every recorded time, so only the new value is recorded. "
+            "Add late = true for the value just before, or record incidence(rate) under [observe]."
         )

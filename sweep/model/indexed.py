@@ -26,7 +26,7 @@ Elements = Mapping[str, NDArray[np.bool_]]  # some states, each with a flat mask
 class IndexedSystem:
     """Keys are declared names, and an array's formula is in the indices of its `Shape`.
 
-    Scalar definitions and tables are written into the expressions that use them. A defined array stays a name.
+    Scalar definitions and tables are written into what uses them. A defined array stays a name.
     """
 
     parameters: tuple[str, ...] = ()

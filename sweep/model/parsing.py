@@ -30,7 +30,7 @@ def parse(text: object, system: System, place: Place) -> Expr:
 def parse_indexed(
     text: object, system: System, place: Place, indices: Collection[Expr] = (), *, integrals: bool = False
 ) -> Expr:
-    """The same with nothing written out. It may hold these free indices, and perhaps `total` and `incidence`."""
+    """The same with nothing written out. It may hold these free indices, and perhaps integrals."""
     model = system.indexed
     value = read_expression(text, scope_of(model, integrals=integrals).binding(indices), place)
     check_integrals(value, model, place)

@@ -61,7 +61,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class Event:
-    """Sets states or parameters, `at` a time that depends on parameters alone, or `when` a condition turns true."""
+    """A change to states or parameters, `at` a time that parameters give or `when` a condition turns true."""
 
     at: Expr | None
     changes: Mapping[str, Expr]  # all worked out from the values just before

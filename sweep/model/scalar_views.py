@@ -117,7 +117,7 @@ class ScalarViews:
         return ByElement(layout, outcomes, value)
 
     def start(self) -> list[Expr]:
-        """The initial state. It is in terms of inputs and parameters, or where a scenario changes it, of that."""
+        """The initial state in terms of inputs and parameters, with any relative change by a scenario."""
         start = []
         for state in self._model.states:
             shape, source = self._model.shape(state), self._model.effective(state)

@@ -73,7 +73,7 @@ def giving_way(scenario: Changes, model: IndexedSystem, own: Collection[str]) ->
 
 
 def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem:
-    """The system in which all that read `beta` read a derived `beta(scenario)`. `beta` stays the point's own."""
+    """The system in which all that read `beta`, the point's own, read a derived `beta(scenario)` instead."""
     relative = {name: pieces for name, pieces in scenario.items() if any(map(is_relative, pieces))}
     if not relative:
         return model
@@ -135,8 +135,8 @@ def note_undone(model: IndexedSystem, scenario: Changes, title: str) -> None:
         spreading, fixing = _all_inputs(rates, model), _all_inputs([target], model)
         if names := [name for name in scenario if name in spreading - fixing - {solved, *model.states}]:
             message = (
-                f"The scenario '{title}' changes {', '.join(names)}, but '{solved}' is solved again so that R0 stays "
-                f"the same. To let R0 change, make the change in an event at 0, or scale '{solved}' itself."
+                f"The scenario '{title}' changes {', '.join(names)}, but '{solved}' is solved again so that "
+                f"R0 stays the same. To let R0 change, use an event at 0, or scale '{solved}' itself."
             )
             warnings.warn(message, SweepWarning, stacklevel=1)
 

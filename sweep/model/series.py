@@ -36,7 +36,7 @@ _CALENDAR_FROM = 1800
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """Rising times in the model's unit, and the columns beside them. Inline values are the column `values`."""
+    """Rising times in the model's unit, and the columns beside them. An inline table has `values`."""
 
     times: NDArray[np.float64]
     headings: Sequence[str]  # of the columns other than the times

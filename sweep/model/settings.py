@@ -58,7 +58,7 @@ def configure(system: System, study: Document, varied: Sequence[str] = ()) -> Sy
 
 
 def with_numbers(study: Document, system: System, base: Path) -> Document:
-    """The study with nested lists for the arrays that it gives as files, or as NumPy, pandas or xarray values."""
+    """The study with nested lists for the arrays that it gives as files or as Python's arrays."""
     return with_lists(study, scope_of(system.indexed), base, by_label=True) if system.is_indexed else study
 
 
@@ -126,7 +126,7 @@ def _varied(model: IndexedSystem, study: Document, varied: Sequence[str]) -> dic
 
 
 def _as_inputs(model: IndexedSystem, chosen: dict[str, list[Selection]]) -> IndexedSystem:
-    """The system with each varied element as a plain number. One that R0 would fix has none, and is given 1."""
+    """The system with each varied element as a plain number. One that R0 would fix is given 1."""
     present = value_arrays(model, dict.fromkeys(model.from_R0, 1.0)) if chosen else {}
     return model.changed(
         {

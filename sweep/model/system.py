@@ -126,7 +126,7 @@ class System:
 
     @property
     def for_from_R0(self) -> System:
-        """The system in which to solve `from_R0`: a scenario's relative change to that parameter comes after."""
+        """The system in which to solve `from_R0`: a relative change to that parameter comes after."""
         own = {name + IN_SCENARIO: symbol(name) for name in self.from_R0 if name + IN_SCENARIO in self.values}
         return self.with_values(own) if own else self
 
@@ -135,7 +135,7 @@ class System:
         return self.indexed.tables
 
     def written_out(self, expression: Expr, binding: Mapping[Expr, int] | None = None) -> Expr:
-        """An expression of `indexed` in the terms of the scalar views, at these positions of its free indices."""
+        """An expression of `indexed` in scalar terms, at these positions of its free indices."""
         return self._views.write(expression, binding)
 
     def with_values(self, values: Mapping[str, Operand]) -> System:

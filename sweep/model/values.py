@@ -133,7 +133,7 @@ def check_values(model: IndexedSystem, place_of: Callable[[str], Place]) -> None
 def _check_numbers(model: IndexedSystem, name: str, numbers: Any, place_of: Callable[[str], Place]) -> None:
     shape, value = model.shape(name), model.values[name]
     if isinstance(value, ArrayValue) and np.isnan(numbers).any() and name in names_in(value):
-        fix = "An array may read only those of its own elements that are plain numbers. Use a closed form or a sum."
+        fix = "An array may read only those of its own elements that are numbers. Use a closed form or a sum."
         raise InputError(f"Elements of '{name}' are worked out from one another.", fix, place_of(name))
     for flat in _extremes(model, name, numbers):
         number = float(numbers[flat])

@@ -1,4 +1,4 @@
-"""Errors for names that are used as functions or arrays. A fix is offered only where it can mean nothing else."""
+"""Errors for names that are misused as functions or arrays. A rewriting is offered only where it is sure."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _OTHER_FUNCTIONS = {
     "arcsin arccos arctan": "The inverse functions are asin, acos and atan.",
     "delay lag lagvalue": f"Delays cannot be solved. {DELAY}",
     "pulse dirac": "Use an event, under [[events]].",
-    "total incidence": "It belongs under [observe] or [outcomes]. For a sum that acts on the model, add a state.",
+    "total incidence": "It belongs under [observe] or [outcomes]. To act on the model, add a state.",
     "final peak peak_time lowest first at": "It belongs under [outcomes].",
 }
 _FUNCTION_ADVICE = {name: fix for names, fix in _OTHER_FUNCTIONS.items() for name in names.split()}

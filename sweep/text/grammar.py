@@ -161,7 +161,8 @@ class _Parser(IndexParser):
         if name == "R0":
             return "Declare it under [parameters]. The initial value of a state R is R(0)."
         if name.endswith("0") and state in self.scope.calls:
-            return f"The initial value of {state} is {self.scope.shape(state).key}(0). If it is something else, declare it."
+            start = f"{self.scope.shape(state).key}(0)"
+            return f"The initial value of {state} is {start}. If this is something else, declare it."
         guess = suggest_name(name, self.scope.values)
         return (
             f"{guess} If it is something else, declare it."

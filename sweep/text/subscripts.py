@@ -62,7 +62,7 @@ def _subscript(cursor: Cursor, tokens: list[Token], shape: Shape, axis: int) -> 
             "'last' is declared in this model, so it is no subscript.", f"Write {dimension.size}."
         )
     own = " or ".join(dimension.index_names)
-    cause = f"{text!r} cannot be subscript {axis + 1} of '{shape.name}', which runs over {dimension.name} ({own})."
+    cause = f"{text!r} cannot be subscript {axis + 1} of '{shape.name}', over {dimension.name} ({own})."
     raise cursor.error(cause, _FORMS)
 
 

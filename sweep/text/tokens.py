@@ -42,7 +42,7 @@ _ADVICE = {
     "!": "Write 'not', or factorial(n).",
     "?": "Write 'a if condition else b'.",
     "√": "Write sqrt(x).",
-    ".": "Write .* ./ and .^ without the dot, names with '_', and a function by its name alone, as in exp(x).",
+    ".": "Write .* ./ and .^ without the dot, names with '_', and functions alone, as in exp(x).",
     "'": "Put a label between two single quotes, and write a derivative under [equations].",
     '"': "Put a label between single quotes.",
     "\\": "Write names without LaTeX, as in beta*S*I/N.",

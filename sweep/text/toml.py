@@ -82,7 +82,9 @@ def _depth(data: dict[str, Any]) -> int:
 def excerpt(line: str) -> str:
     """A line cut to a length for messages, without what a terminal would obey."""
     text = line.strip()
-    return "".join(c if c.isprintable() else " " for c in text[:160]) + " ..." * (len(text) > 160)
+    shown = text[:160]
+    shown = shown if shown.isprintable() else "".join(c if c.isprintable() else " " for c in shown)
+    return shown + " ..." * (len(text) > 160)
 
 
 def _explained(message: str, lines: list[str], file: str) -> InputError:

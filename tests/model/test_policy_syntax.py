@@ -43,7 +43,8 @@ def test_an_outcome_may_share_a_name_with_what_it_measures_and_use_other_outcome
     system = configure(load_system(MODEL), Document.of({"outcomes": outcomes}))
     assert list(system.outcomes) == ["cost", "ill", "I[young]", "I[old]", "peak"]
     assert to_text(system.outcomes["cost"]) == (
-        "beta*final(I[young] + I[old]) + (at(I[young], 1/gamma) + at(I[old], 1/gamma)) + peak(I[young] + I[old])"
+        "beta*final(I[young] + I[old]) + (at(I[young], 1/gamma) + at(I[old], 1/gamma)) "
+        "+ peak(I[young] + I[old])"
     )
 
 

@@ -109,7 +109,7 @@ def _crossings(trigger: Expr, event: SbmlEvent) -> _Crossings | None:
 def _reads_what_is_set(
     firings: list[tuple[SbmlEvent, Event]], definitions: Mapping[Expr, Expr], constants: Mapping[Expr, Expr]
 ) -> bool:
-    """Whether an event wants a value from before another at the same time, since those at set times run in turn."""
+    """Whether an event wants a value from before another at the same time. Those at set times run in turn."""
     times = substitute([firing.schedule["at"] for _, firing in firings], constants)
     set_by: dict[tuple[Expr, bool, str], SbmlEvent] = {}
     for time, (event, firing) in zip(times, firings, strict=True):

@@ -130,7 +130,7 @@ def _rectangle(rows: list[Row], file: str, separator: str) -> CellGrid:
     for line, row in rows if separator else ():
         if len(row) < width or not is_blank(row[width:]):
             cause = f"This row has {len(row)} cell{'s' * (len(row) != 1)}, where the others have {width}."
-            fix = "Give every row the same cells, put '#' before a note, and quote a cell that has the separator in it."
+            fix = "Give every row as many, put '#' before a note, and quote a cell that holds the separator."
             raise InputError(cause, fix, Place(file, line))
     dtype: Any = np.dtypes.StringDType() if separator else object
     cells = np.array([(row + [""] * (width - len(row)))[:width] for _, row in rows], dtype)

@@ -105,7 +105,9 @@ class Vocabulary:
         arrays = {name: shape for name, shape in self.shapes.items() if next(shape.names()) in self._known}
         elements = element_columns(unsettled, arrays, place)
         for heading in (heading for heading in unsettled if heading in arrays):
-            fix = f"Give a column for each element, such as {next(arrays[heading].names())}, or list it under carry."
+            fix = (
+                f"Head a column for each element, as {next(arrays[heading].names())}; or list it under carry."
+            )
             raise InputError(f"The column {heading!r} has the name of a whole array.", fix, place)
         for position, heading in enumerate(headings):
             if (name := elements.get(heading) or self.meaning(heading)) and found.setdefault(
