@@ -20,7 +20,7 @@ def model(equations, initial, parameters=None, **more):
     }
 
 
-def integrate(source, values=None, record=("final",), scenario=None, in_memory=None, **solver):
+def integrate(source, values=None, record=("final",), scenario=None, in_memory=None, data=(), **solver):
     """`values` holds numbers, or arrays with one value for each point. Statuses come back as names."""
     system, values = load_system(source), values or {}
     system = system.with_values(system.scenarios[scenario] if scenario else {})
@@ -29,7 +29,7 @@ def integrate(source, values=None, record=("final",), scenario=None, in_memory=N
     count = max((np.size(value) for value in values.values()), default=1)
     pilot = {name: value[:512] if np.ndim(value) else value for name, value in inputs.items()}
     stage = integration_stage(
-        system, Solver(**solver), record, pilot, min(count, 512), values, in_memory=in_memory
+        system, Solver(**solver), record, pilot, min(count, 512), values, in_memory=in_memory, data=data
     )
     results = stage.compute(inputs, count)
     results["status"] = [Status(code).name.lower() for code in results["status"]]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector
-from sweep_kernels.symbolic.expr import Expr, where
+from sweep_kernels.codegen.builder import Array, Builder
+from sweep_kernels.ode.state_space.base import Computed, Moment, MutableVector, Position, StateSpace, Vector
+from sweep_kernels.symbolic.expr import ZERO, Expr, where
 from sweep_kernels.symbolic.functions import larger, polynomial, smaller, sqrt
 
 Ends: TypeAlias = tuple[Vector, Vector]
+
+_SECANT_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,8 @@ class Interpolant:
     length: Expr
     states: Ends
     scaled_slopes: Ends  # the slopes, times the length
+
+    is_cubic: ClassVar[bool] = True
 
     @property
     def start(self) -> Moment:
@@ -52,6 +57,88 @@ class Interpolant:
             space.slopes(expressions, self.start, Moment(self.length, first)),
             space.slopes(expressions, self.stop, Moment(self.length, last)),
         )
+
+    def scaled_slopes_within(self, space: StateSpace, expressions: Sequence[Expr], share: Expr) -> Vector:
+        return space.slopes(expressions, self.at(share), Moment(self.length, self.scaled_slopes_at(share)))
+
+    def kept(self, space: StateSpace) -> Interpolant:
+        """A copy of a cubic step that outlasts the next one."""
+        stop, first, last = map(space.snapshot, (self.states[1], *self.scaled_slopes))
+        return Interpolant(self.time, self.length, (self.states[0], stop), (first, last))
+
+    def shortened(self, space: StateSpace, share: Expr) -> Interpolant:
+        """The first `share` of the step. It may take over this step's memory, so use it in its place."""
+        stop, last = (_revisable(space, ends[1]) for ends in (self.states, self.scaled_slopes))
+        with space.build.when(share < 1):
+            states, slopes = self.at(share).states, self.scaled_slopes_at(share)
+            for i in space.each(space.size):
+                # The part that is left out may have run into NaN.
+                value, slope = where(share > 0, states[i], self.states[0][i]), share * slopes[i]
+                stop[i], last[i] = value, slope
+        first = Computed(lambda i: share * self.scaled_slopes[0][i])
+        part = (
+            self.time,
+            share * self.length,
+            (self.states[0], space.current(stop)),
+            (first, space.current(last)),
+        )
+        return Interpolant(*part) if self.is_cubic else _Beginning(*part, self, share)
+
+
+@dataclass(frozen=True)
+class _Beginning(Interpolant):
+    """The first `share` of a step whose curve is not a cubic."""
+
+    whole: Interpolant
+    share: Expr
+
+    is_cubic = False
+
+    def coefficients(self, position: Position) -> Sequence[Expr]:
+        return [term * self.share**k for k, term in enumerate(self.whole.coefficients(position))]
+
+    def at(self, share: Expr) -> Moment:
+        return self.whole.at(share * self.share)
+
+    def scaled_slopes_at(self, share: Expr) -> Vector:
+        slopes = self.whole.scaled_slopes_at(share * self.share)
+        return Computed(lambda i: self.share * slopes[i])
+
+
+def _revisable(space: StateSpace, vector: Vector) -> MutableVector:
+    if not space.problem.in_memory:
+        return space.build.variables("end", [vector[i] for i in range(space.size)])
+    rows = vector if isinstance(vector, Array) else space.snapshot(vector)
+    assert isinstance(rows, Array)
+    return rows
+
+
+def is_monotone(start: Expr, stop: Expr, first: Expr, last: Expr) -> Expr:
+    """True only if a cubic never turns: its Bezier points are in order."""
+    middle = 3 * (stop - start) - first - last
+    return ~((smaller(smaller(first, last), middle) < 0) & (larger(larger(first, last), middle) > 0))
+
+
+def cubic_turns(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
+    """The two shares at which a cubic is level. Either may lie outside the step, or be NaN."""
+    size = 1 / (abs(stop - start) + abs(first) + abs(last))  # scaling keeps the squares within range
+    b, c, d = _cubic((stop - start) * size, first * size, last * size)
+    root = sqrt(c * c - 3 * d * b)
+    pivot = -where(c < 0, c - root, c + root)
+    return b / pivot, pivot / (3 * d)
+
+
+def level_share(build: Builder, slope_at: Callable[[Expr], Expr], guess: Expr) -> Expr:
+    """The share near `guess` at which a slope vanishes, by the secant method."""
+    # The first turn of the loop only finds the slope beside the guess.
+    known = build.variables("secant", [guess + where(guess < 0.5, 0.01, -0.01), guess, ZERO])
+    with build.repeat(_SECANT_STEPS, rolled=True) as turn:
+        share, before, slope_before = known.get()
+        slope = slope_at(share)
+        move = slope * (share - before) / (slope - slope_before)
+        onward = smaller(larger(share - where(abs(move) < 1, move, 0), 0), 1)
+        known.set([where(turn < 1, before, onward), share, slope])
+    return known[0]
 
 
 def cubic_maximum(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:

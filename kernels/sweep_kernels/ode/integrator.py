@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
-from sweep_kernels.codegen.builder import Builder, Variable
+from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
+from sweep_kernels.ode.conclusion import conclude, richardson_factor
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.events.jumps import Schedule
 from sweep_kernels.ode.events.time_switches import Segment, resolution
@@ -21,17 +23,23 @@ from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 
 _MOST_STATES_IN_TWO_REGISTERS = 12
+_MOST_ROUNDS = 1e12
 
 
 class StepControl(Hashable, Protocol):
     @property
     def is_adaptive(self) -> bool: ...
 
+    @property
+    def needs_landmarks(self) -> bool:
+        """Whether steps must land on the turns of a cycle and the centre of a pulse to see them."""
+
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
     ) -> Expr:
         """Carries the solutions over a segment in which `problem` is smooth. Gives the time reached.
 
+        It stops where the watch cuts a stride short. Among watched surfaces, fixed steps may stop sooner.
         `lanes_differ` says whether the segment's ends can differ from lane to lane.
         """
 
@@ -63,20 +71,11 @@ class Method:
         title = f"Integrates by {self.name}{', with an error estimate' if recording.checked else ''}."
         space = state_space(title, problem)
         stepper = self.stepper(problem)
-        factor = stepper.richardson_factor if problem.is_smooth() else 1
-        run = (CheckedRun if recording.checked else Run)(space, recording, factor)
-        switching = bool(problem.jumps) or _segment(run, ZERO, problem.initial).can_end
-
-        def advance(smooth: Problem, clock: Variable, stop: Expr) -> None:
-            reached = self.control.advance(run, stepper, smooth, clock.get(), stop, lanes_differ=switching)
-            clock.set(where(reached >= stop, stop, NAN))
-
-        reached = _cover_run(run, advance, switching=switching)
-        run.conclude(reached, factor)
+        run = (CheckedRun if recording.checked else Run)(
+            space, recording, richardson_factor(stepper, problem)
+        )
+        _Driver(run, stepper, self.control).cover_run()
         return space.build.finish()
-
-
-_Advance = Callable[[Problem, Variable, Expr], None]
 
 
 def state_space(title: str, problem: Problem, *, refills: bool = False) -> StateSpace:
@@ -86,42 +85,69 @@ def state_space(title: str, problem: Problem, *, refills: bool = False) -> State
     return (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
 
 
-def _cover_run(run: Run, advance: _Advance, *, switching: bool) -> Expr:
-    """Goes through the recorded times. Gives the condition that the run reached its end."""
-    build, problem, schedule = run.build, run.space.problem, Schedule(run.space)
-    clock = build.variable("t", where(schedule.is_sound(), 0, NAN))  # NaN once a lane has given up
-    schedule.apply_due(ZERO, [solution.states for solution in run.solutions], late=False)
-    if not switching:
-        run.visit(problem, ZERO)
-    with build.repeat(TIME_COUNT) as row:
-        target = entry(TIMES, row)
-        if switching:
-            _cover_segments(run, advance, schedule, clock, target)
+class _Driver:
+    """Takes a run through its recorded times, and between them from one segment to the next."""
+
+    def __init__(self, run: Run, stepper: Stepper, control: StepControl) -> None:
+        self._run, self._stepper, self._control = run, stepper, control
+        self._problem = problem = run.space.problem
+        self._schedule = Schedule(run.space, run.watch, [solution.states for solution in run.solutions])
+        self._clock = run.build.variable("t", ZERO)  # NaN once a lane has given up
+        self._has_segments = (
+            bool(problem.jumps or problem.conditions) or self._segment(ZERO, problem.initial).can_end
+        )
+
+    def cover_run(self) -> None:
+        run, clock = self._run, self._clock
+        self._arrive()
+        if not self._has_segments:
+            run.visit(self._problem, ZERO)
+        with run.build.repeat(TIME_COUNT) as row:
+            target = entry(TIMES, row)
+            if self._has_segments:
+                self._cover_segments(target)
+            else:
+                self._advance(self._problem, target)
+            run.record(row, target, clock.get() >= target)
+        conclude(run, clock.get() >= END, self._schedule.triggers)
+
+    def _segment(self, start: Expr, states: Vector) -> Segment:
+        problem = self._problem
+        roots = (*problem.rates, *self._run.fine.watched(problem), *problem.conditions)
+        return Segment(problem, roots, start, states, landmarks=self._control.needs_landmarks)
+
+    def _cover_segments(self, target: Expr) -> None:
+        run, clock, problem, size = self._run, self._clock, self._problem, len(self._problem.states)
+        # Fixed steps among watched surfaces come back here after every few strides.
+        limit = _MOST_ROUNDS if run.watch.is_active else WORK_LIMIT
+        with run.build.repeat_while(lambda: (clock.get() < target) & (run.work.get() < WORK_LIMIT), limit):
+            start = clock.get()
+            self._schedule.after_recording(start)
+            run.build.comment("The rates are smooth up to the next switch")
+            segment = self._segment(start, run.fine.at(start).states)
+            observed = segment.expressions[size : size + len(run.fine.watched(problem))]
+            frozen = problem.replace(segment.expressions[:size], observed or problem.observed)
+            stop = segment.end(run.space, self._schedule.next_time(target), run.work)
+            stop = where(stop > start + resolution(start), stop, start + resolution(start))
+            stop = where(stop + resolution(stop) < target, stop, target)
+            run.visit(frozen, start)
+            has_ended = self._advance(frozen, stop)
+            with run.build.when(has_ended) if run.watch.is_active else nullcontext():
+                run.work.set(run.work.get() + 1)
+                self._arrive()
+
+    def _advance(self, smooth: Problem, stop: Expr) -> Expr:
+        """Moves the clock on, and gives whether the segment has ended."""
+        run, control, start = self._run, self._control, self._clock.get()
+        reached = control.advance(run, self._stepper, smooth, start, stop, lanes_differ=self._has_segments)
+        has_ended = (reached >= stop) | run.watch.has_cut
+        if run.watch.is_active:
+            may_go_on = has_ended if control.is_adaptive else has_ended | (reached > start)
+            self._clock.set(where(may_go_on, reached, NAN))
         else:
-            advance(problem, clock, target)
-        run.record(row, target, clock.get() >= target)
-    return clock.get() >= END
+            self._clock.set(where(has_ended, stop, NAN))
+        return has_ended
 
-
-def _segment(run: Run, start: Expr, states: Vector) -> Segment:
-    # Only an observer needs the observed expressions to be smooth between recorded times.
-    problem = run.space.problem
-    return Segment(problem, problem.rates + (problem.observed if run.fine.observers else ()), start, states)
-
-
-def _cover_segments(run: Run, advance: _Advance, schedule: Schedule, clock: Variable, target: Expr) -> None:
-    build, problem = run.build, run.space.problem
-    states, size = [solution.states for solution in run.solutions], len(problem.states)
-    with build.repeat_while(lambda: (clock.get() < target) & (run.work.get() < WORK_LIMIT), WORK_LIMIT):
-        start = clock.get()
-        schedule.apply_due(start, states, late=True)
-        build.comment("The rates are smooth up to the next switch")
-        segment = _segment(run, start, run.fine.at(start).states)
-        frozen = problem.replace(segment.expressions[:size], segment.expressions[size:] or problem.observed)
-        stop = segment.end(run.space, schedule.next_time(target), run.work)
-        stop = where(stop > start + resolution(start), stop, start + resolution(start))
-        stop = where(stop + resolution(stop) < target, stop, target)
-        run.visit(frozen, start)
-        advance(frozen, clock, stop)
-        run.work.set(run.work.get() + 1)
-        schedule.apply_due(clock.get(), states, late=False)
+    def _arrive(self) -> None:
+        self._schedule.before_recording(self._clock.get())
+        self._clock.set(where(self._schedule.is_sound(), self._clock.get(), NAN))

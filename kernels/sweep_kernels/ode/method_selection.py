@@ -63,6 +63,7 @@ def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Step
     best = _cheapest(pilot, rescuers, RK4, math.inf)
     # Peaks are interpolated to fourth order, and a kink lowers every method's order.
     suits_high_order = is_ample and not task.recording.observers and task.problem.is_smooth()
+    suits_high_order &= not task.problem.watched
     if task.problem.in_memory:
         suits_high_order &= task.tolerance <= _LARGE_LOOSEST_FOR_HIGH_ORDER
     # RK4's step bounds the other from below, which spares an easy study the derivation of twelve stages.

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from sweep_kernels.arrays.system import ArrayData
 from sweep_kernels.symbolic.expr import Expr, symbol, table, walk
@@ -24,6 +25,7 @@ STEP = symbol("(longest step)")  # of a fixed-step method
 TAPER = symbol("(taper)")  # within this time of either end of the run, such a method takes half steps
 LOCAL_TOLERANCE = symbol("(local tolerance)")  # of an adaptive method
 WORK_LIMIT = symbol("(work limit)")  # on adaptive steps and switches together
+ROW = symbol("(row)")  # in the changes of a jump, the number of times that it has happened before
 
 END = entry(TIMES, TIME_COUNT - 1)
 
@@ -40,6 +42,50 @@ class Jump:
     every: Expr | None = None
     until: Expr | None = None
     late: bool = False  # whether it follows a value recorded at the same time
+    times: Expr | None = None  # a table of rising times that ends with infinity; it stands in for `at`
+    is_reading: bool = False  # it only keeps a record, and sees the states as a recorded value does
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """Each time that `condition` turns true, some states take new values. The rules are those of SBML."""
+
+    condition: Expr
+    changes: tuple[tuple[Expr, Expr], ...]
+    delay: Expr | None = None
+    priority: Expr | None = None  # of changes that are due together, the highest goes first
+    once: bool = False
+    at_start: bool = True  # whether a condition that is true at time 0 has turned true there
+    persistent: bool = True  # otherwise a waiting change is dropped when the condition turns false
+    values_from_trigger: bool = False  # otherwise the new values are worked out when they are given
+    late: bool = False
+
+
+@dataclass(frozen=True)
+class Latch:
+    """A state that holds whether `condition` is true, or else when it first was: until then, -1."""
+
+    state: Expr
+    condition: Expr
+    holds_time: bool
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A state that stands, at the end of the run, for something about one of the observed values."""
+
+    kind: Literal["peak", "peak_time", "at"]
+    state: Expr
+    observed: int
+
+
+@dataclass(frozen=True)
+class FinalValue:
+    """A function of the states at the end of the run, which is returned and judged."""
+
+    value: Expr
+    may_be_missing: bool = False  # whether NaN or infinity can be a right answer
+    least_size: Expr | None = None  # errors are shares of at least this; by default, the floors decide
 
 
 @dataclass(frozen=True)
@@ -67,6 +113,10 @@ class Problem:
     jumps: tuple[Jump, ...] = ()
     in_memory: bool = False
     data: tuple[tuple[Expr, ArrayData], ...] = ()  # the numbers of each array that is not a state
+    triggers: tuple[Trigger, ...] = ()
+    latches: tuple[Latch, ...] = ()
+    measures: tuple[Measure, ...] = ()
+    outcomes: tuple[FinalValue, ...] = ()
 
     @functools.cached_property
     def size(self) -> int:
@@ -87,6 +137,20 @@ class Problem:
         """The states that change between jumps."""
         return [state for state, rate in zip(self.states, self.rates, strict=True) if not is_zero(rate)]
 
+    @property
+    def conditions(self) -> tuple[Expr, ...]:
+        """Those of the triggers, and then of the latches."""
+        return (*(one.condition for one in self.triggers), *(one.condition for one in self.latches))
+
+    @functools.cached_property
+    def watched(self) -> list[SwitchingSurface]:
+        """The surfaces on which a condition can change. A step ends wherever it meets one."""
+        return self.surfaces(self.conditions, with_time=True)
+
+    def positions_of(self, state: Expr) -> range:
+        first = size_of(self.states[: self.states.index(state)])
+        return range(first, first + size_of([state]))
+
     def at(self, expressions: Sequence[Expr], time: Expr, states: Sequence[Expr]) -> list[Expr]:
         """The expressions with this time and these states put in."""
         return substitute(expressions, {self.time: time, **dict(zip(self.states, states, strict=True))})
@@ -94,9 +158,9 @@ class Problem:
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
         return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
 
-    def surfaces(self, roots: Sequence[Expr]) -> list[SwitchingSurface]:
+    def surfaces(self, roots: Sequence[Expr], *, with_time: bool = False) -> list[SwitchingSurface]:
         """The switching surfaces of these expressions. One with indices is an array of surfaces."""
-        by_state, found = dependants(roots, self.moving), []
+        by_state, found = dependants(roots, [*self.moving, *[self.time] * with_time]), []
         for node in (node for node in walk(roots) if node in by_state and node.args):
             a, b = node.args[0], node.args[-1]
             if node.op in COMPARISONS:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.codegen.kernel import Kernel
+from sweep_kernels.ode.conclusion import conclude
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.events.time_switches import Segment
 from sweep_kernels.ode.integrator import Method
@@ -28,7 +29,8 @@ class RefillingMethod(Method):
 
     def kernel(self, problem: Problem, recording: Recording) -> Kernel:
         roots = problem.rates + (problem.observed if recording.observers else ())
-        if problem.jumps or Segment(problem, roots, ZERO, problem.initial, landmarks=False).can_end:
+        has_switches = Segment(problem, roots, ZERO, problem.initial, landmarks=False).can_end
+        if problem.jumps or problem.conditions or has_switches:
             return super().kernel(problem, recording)
         title = f"Integrates by {self.name}{', with an error estimate' if recording.checked else ''}."
         build = Builder(title, flush_subnormals=True, refills=True)
@@ -58,5 +60,5 @@ class RefillingMethod(Method):
             run.record(row.get(), target, clock.get() >= target)
             row.set(row.get() + 1)
         with build.when(row.get() >= TIME_COUNT):
-            run.conclude(clock.get() >= END, 1)
+            conclude(run, clock.get() >= END)
         build.release(row.get() >= TIME_COUNT)

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.problem import END, JUDGED_COUNT, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import is_finite
+from sweep_kernels.symbolic.functions import is_finite, maximum
 
 # A state slides along a switching surface if this many short steps in a row meet one.
 _SLIDING_STEPS = 64
@@ -42,7 +43,7 @@ class Solution:
 
     @property
     def looks_inside_steps(self) -> bool:
-        return bool(self.observers)
+        return bool(self.observers or self.space.problem.watched)
 
     def watched(self, problem: Problem) -> tuple[Expr, ...]:
         """The observed expressions that are followed between recorded times."""
@@ -82,6 +83,7 @@ class Run:
         self.fine = Solution(self.kept, recording.observers, is_stored=True)
         self.solutions = [self.fine]
         self.ranges = Ranges(space)
+        self.watch = Watch(space)
         self.work = Variable(self.build.carried("work", [0]))  # counted against WORK_LIMIT
         # An adaptive method's guess, kept from one segment to the next; negative until it has one.
         self.next_step = Variable(self.build.carried("step", [-1]))
@@ -95,9 +97,13 @@ class Run:
         yield
         self.ranges.note_dips(self.space.current(self.fine.states))
 
+    def accept(self, solution: Solution, problem: Problem, step: Interpolant) -> None:
+        """Takes a solution along a step, up to any watched surface. The fine solution must go first."""
+        solution.accept(problem, self.watch.shortened(step, is_stored=solution is self.fine))
+
     def can_go_on(self) -> Expr:
-        """False once an adaptive method has used up its steps, or is caught on a switching surface."""
-        return (self.work.get() < WORK_LIMIT) & ~self._is_sliding()
+        """False once an adaptive method has used up its steps, is caught on a surface, or was cut short."""
+        return (self.work.get() < WORK_LIMIT) & ~self._is_sliding() & ~self.watch.has_cut
 
     def note_crossing(self, happens: Expr, length: Expr) -> None:
         """Counts the short steps in a row that meet a switching surface."""
@@ -122,8 +128,8 @@ class Run:
         for slot in self.kept:
             self._values[row * len(self.kept) + slot.row] = where(reached, slot.of(parts), NAN)
 
-    def conclude(self, reached: Expr, richardson_factor: float) -> None:
-        """Writes the verdict."""
+    def conclude(self, reached: Expr, richardson_factor: float, other_error: Expr = ZERO) -> None:
+        """Writes the verdict. `other_error` is that of whatever was judged elsewhere."""
         space, build, ranges = self.space, self.build, self.ranges
         problem, states = space.problem, space.current(self.fine.states)
         build.comment("The verdict")
@@ -137,7 +143,8 @@ class Run:
         unsigned, moving = [i for i in range(space.size) if i not in problem.signed], problem.moving_positions
         has_faded = space.reduce(Expr.__or__, ZERO, moving, faded)
         negative = space.reduce(Expr.__or__, ZERO, unsigned, lambda i: ranges.lowest[i] < -ranges.floor(i))
-        build.output("error", [self.error(richardson_factor)])
+        error = self.error(richardson_factor)
+        build.output("error", [error if other_error is ZERO else maximum(error, other_error)])
         build.output("finite", [is_whole & self._is_finite()])
         build.output("negative", [negative])
         build.output("faded", [has_faded])

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.ode.dense_output import Interpolant, cubic_maximum
 from sweep_kernels.ode.state_space.base import Moment
-from sweep_kernels.ode.steppers.taylor import Polynomial
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 
 _MOST_REFINEMENTS = 40
@@ -28,7 +27,7 @@ def maximum_within(
     here would not show in their gap: on such a step the search goes on until it converges.
     """
     share, height = cubic_maximum(*ends)
-    if not isinstance(step, Polynomial):
+    if step.is_cubic:
         return share, height
     # The rule of false position, which halves the slope at an end that stays (the Illinois method).
     search = build.variables(

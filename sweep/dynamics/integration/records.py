@@ -38,13 +38,19 @@ PEAK_TIME = Quantity(
 TRAJECTORY = Quantity(
     "trajectory", "value at each recorded time", ("time", "state"), checked=True, label="{}", unit_of="label"
 )
+OUTCOME = Quantity("outcome", "outcome of the run", ("measure",), checked=True, label="{}", summary="values")
+LOG_LIKELIHOOD = Quantity(
+    "log_likelihood", "log-likelihood of the data", checked=True, label="log-likelihood", summary="range"
+)
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.integration.stage import integration_stage
 
     assert setup.solver is not None
-    return integration_stage(setup.system, setup.solver, records, pilot.inputs, pilot.count, setup.varied)
+    return integration_stage(
+        setup.system, setup.solver, records, pilot.inputs, pilot.count, setup.varied, data=setup.data
+    )
 
 
 def without_run(record: str, setup: Setup) -> InputError | None:
@@ -63,6 +69,25 @@ def without_times(record: str, setup: Setup) -> InputError | None:
     return InputError(f"'{record}' needs the times to record at.", fix)
 
 
+def _without_outcomes(setup: Setup) -> InputError | None:
+    if setup.system.indexed.outcomes:
+        return without_run("outcome", setup)
+    fix = 'Add an [outcomes] table to the study or the model, with a line such as worst = "peak(I)".'
+    return InputError("'outcome' needs some outcomes.", fix)
+
+
+def _without_data(setup: Setup) -> InputError | None:
+    if setup.data:
+        return without_run("log_likelihood", setup)
+    return InputError("'log_likelihood' needs data.", "Add a [data.NAME] table to the study.")
+
+
+def _outcomes_wanted(setup: Setup) -> Wanted:
+    """A model's outcomes do not stop a study of R0 alone, which has no run."""
+    is_wanted = setup.system.indexed.outcomes and (setup.solver or setup.study.table("outcomes"))
+    return Wanted.BY_DEFAULT if is_wanted else Wanted.NO
+
+
 INTEGRATION = Computation(_build, order=20)
 RECORDS = (
     Record(
@@ -79,5 +104,14 @@ RECORDS = (
         INTEGRATION,
         refusal=lambda setup: without_times("trajectory", setup),
         setting=("solver", "times"),
+    ),
+    Record("outcome", [OUTCOME], INTEGRATION, _without_outcomes, _outcomes_wanted, setting=("outcomes",)),
+    Record(
+        "log_likelihood",
+        [LOG_LIKELIHOOD],
+        INTEGRATION,
+        refusal=_without_data,
+        wanted=lambda setup: Wanted.BY_DEFAULT if setup.data else Wanted.NO,
+        setting=("data",),
     ),
 )

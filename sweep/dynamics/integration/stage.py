@@ -1,17 +1,19 @@
-"""The stage that integrates: final values, peaks and trajectories, each point with its status and error."""
+"""The stage that integrates: final values, peaks, trajectories and outcomes, with their status and error."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.integration.problem import problem_of
+from sweep.data.series import ObservedSeries
+from sweep.dynamics.integration.firing import FIRING, firing_codes, firing_quantities
+from sweep.dynamics.integration.likelihood import likelihood_inputs
+from sweep.dynamics.integration.problem import Wishes, problem_of
 from sweep.dynamics.integration.records import RECORDS
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
@@ -20,12 +22,16 @@ from sweep.records.stage import ERROR, STATUS, Inputs, Quantity, Status
 from sweep_kernels.announcing import announced
 from sweep_kernels.ode.method_selection import cheapest_stepping, sufficient_stepping
 from sweep_kernels.ode.methods import METHODS, RK4, Stepping
+from sweep_kernels.ode.observers.outcomes import MeasuredPeaks
 from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.rescue import solve_and_rescue
 from sweep_kernels.ode.run import Recording
-from sweep_kernels.ode.task import Solved, Task
+from sweep_kernels.ode.task import Task
+from sweep_kernels.symbolic.expr import symbol
 from sweep_kernels.symbolic.indexing import size_of
+
+_OF_STATES = frozenset({"final", "peak", "trajectory"})
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class IntegrationStage:
     quantities: Sequence[Quantity]
     coords: Mapping[str, Sequence[Any]]
     notes: Sequence[str]
+    constants: Mapping[str, float] = field(default_factory=dict)  # inputs that are not the model's
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -51,30 +58,37 @@ class IntegrationStage:
         self.task.kernel(self.stepping.method).compile()
 
     def compute(self, inputs: Inputs, count: int) -> dict[str, NDArray[Any]]:
-        status = np.full(count, Status.OK, dtype=np.int8)
+        inputs = {**inputs, **self.constants} if self.constants else inputs
+        is_checked = self.task.recording.checked
+        status = np.full(count, Status.OK if is_checked else Status.UNCHECKED, dtype=np.int8)
         if self.rescues:
             solved, rescued = solve_and_rescue(self.task, self.stepping, inputs, count)
-            status[rescued] = Status.RESCUED
+            if is_checked and rescued.size:
+                status[rescued] = Status.RESCUED
         else:
             solved = self.task.solve(self.stepping, inputs, count)
-        if not self.task.recording.checked:
-            status[:] = Status.UNCHECKED
-        status[solved.inaccurate] = Status.INACCURATE
-        status[solved.negative] = Status.NEGATIVE
-        status[solved.failed] = Status.FAILED
-        results = {"status": status, **self._values(solved, count)}
-        return {quantity.name: results[quantity.name] for quantity in self.quantities}
+        error = solved.outputs["error"][0].copy() if is_checked else np.full(count, np.nan)
+        if solved.doubted.any():
+            status[solved.inaccurate] = Status.INACCURATE
+            status[solved.negative] = Status.NEGATIVE
+            status[solved.failed], error[solved.failed] = Status.FAILED, np.nan
+        results = {"status": status, "error": error}
+        return results | {one.name: self._values(one.name, solved.outputs) for one in self.quantities[2:]}
 
-    def _values(self, solved: Solved, count: int) -> dict[str, NDArray[Any]]:
-        outputs, recording = solved.outputs, self.task.recording
-        values = outputs["values"].reshape(len(self.task.times), len(recording.kept), count)
-        known = ~solved.failed if recording.checked else np.False_
-        return {
-            "error": np.where(known, outputs["error"][0], np.nan),
-            "final": values[-1].T,
-            "trajectory": values[: len(self.coords.get("time", ()))].transpose(2, 0, 1),
-            **{name: outputs[name].T for name in ("peak", "peak_time") if name in outputs},
-        }
+    def _values(self, name: str, outputs: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+        if name == "log_likelihood":
+            return np.asarray(outputs["outcome"][-1])
+        if name == "outcome":
+            return outputs[name][: len(self.coords["measure"])].T
+        if name == FIRING:
+            return firing_codes(outputs["endless"][0])
+        if name in ("peak", "peak_time"):
+            return outputs[name].T
+        shape = len(self.task.times), len(self.task.recording.kept), outputs["values"].shape[1]
+        values = outputs["values"].reshape(shape)
+        return np.asarray(
+            values[-1].T if name == "final" else values[: len(self.coords["time"])].transpose(2, 0, 1)
+        )
 
 
 def integration_stage(
@@ -86,45 +100,66 @@ def integration_stage(
     varied: Collection[str] = (),
     *,
     in_memory: bool | None = None,
+    data: Sequence[ObservedSeries] = (),
 ) -> IntegrationStage:
     """The stage for these records. Without `solver.dt`, the pilot is run to choose the method and step."""
+    stores_states = not _OF_STATES.isdisjoint(records)
+    wishes = Wishes(
+        stores_states, solver.times, "outcome" in records, data if "log_likelihood" in records else ()
+    )
     with announced("Preparing the equations for integration"):
-        problem = problem_of(system, varied, in_memory=in_memory)
-    positions = _positions(system, problem)
-    floors = [math.nan] * size_of(problem.quantities)
-    for name, position in positions.items():
-        floor = solver.floor.get(name) if isinstance(solver.floor, Mapping) else solver.floor
-        floors[position] = math.nan if floor is None else floor
-    wanted = set(positions if solver.keep is None else solver.keep)
+        problem = problem_of(system, varied, in_memory=in_memory, wishes=wishes)
+    positions = _positions(system, problem, with_observed=stores_states)
+    wanted = set(positions if solver.keep is None else solver.keep) if stores_states else set()
     kept = {name: position for name, position in positions.items() if name in wanted}
     recorded = tuple(solver.times) if "trajectory" in records else ()
     times = recorded if recorded[-1:] == (solver.t_end,) else (*recorded, solver.t_end)
+    observers = {Peaks: "peak" in records, MeasuredPeaks: any(one.kind != "at" for one in problem.measures)}
     task = Task(
         problem,
-        Recording(tuple(kept.values()), (Peaks,) if "peak" in records else (), solver.check),
+        Recording(tuple(kept.values()), tuple(one for one in observers if observers[one]), solver.check),
         times=times,
         judged=len(times) if "final" in records else len(recorded),
-        floors=tuple(floors),
+        floors=_floors(system, problem, positions, solver),
         tolerance=solver.tolerance,
         work_limit=solver.max_steps,
     )
+    constants = likelihood_inputs(wishes.data) if wishes.data else {}
+    quantities = [one for record in RECORDS if record.name in records for one in record.quantities]
+    coords = {"state": kept, "time": recorded, "measure": system.outcomes if wishes.outcomes else ()}
     return IntegrationStage(
         task,
-        _stepping(task, solver, pilot, pilot_count),
+        _stepping(task, solver, {**pilot, **constants}, pilot_count),
         rescues=solver.method == AUTO,
-        quantities=[
-            STATUS,
-            ERROR,
-            *(one for record in RECORDS if record.name in records for one in record.quantities),
-        ],
-        coords={"state": list(kept)} | ({"time": list(recorded)} if "trajectory" in records else {}),
+        quantities=[STATUS, ERROR, *quantities, *firing_quantities(system)],
+        coords={
+            dim: list(labels) for dim, labels in coords.items() if any(dim in one.dims for one in quantities)
+        },
         notes=[],
+        constants=constants,
     )
 
 
-def _positions(system: System, problem: Problem) -> dict[str, int]:
+def _floors(
+    system: System, problem: Problem, positions: Mapping[str, int], solver: Solver
+) -> tuple[float, ...]:
+    """The floor of each quantity, or NaN where its range decides."""
+    floors = np.full(size_of(problem.quantities), np.nan)
+    if isinstance(solver.floor, Mapping):
+        for name in positions.keys() & solver.floor.keys():
+            floors[positions[name]] = solver.floor[name]
+        by_state = {symbol(name): floor for name, floor in solver.floor.items()}
+        for number, value in enumerate(problem.observed if not problem.in_memory else (), problem.size):
+            floors[number] = by_state.get(value.args[0] if value.op == "neg" else value, floors[number])
+    elif solver.floor is not None:
+        floors[: len(system.states)] = floors[problem.size :] = solver.floor
+        floors[[i for i in problem.moving_positions if i >= len(system.states)]] = solver.floor
+    return tuple(floors.tolist())
+
+
+def _positions(system: System, problem: Problem, *, with_observed: bool = True) -> dict[str, int]:
     """Where each state and observed name lies among the problem's quantities."""
-    numbered = (*enumerate(system.states), *enumerate(system.observed, problem.size))
+    numbered = (*enumerate(system.states), *enumerate(system.observed if with_observed else (), problem.size))
     return {name: position for position, name in numbered}
 
 

@@ -20,7 +20,6 @@ from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
-from sweep_kernels.ode.steppers.taylor import Polynomial
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 from sweep_kernels.symbolic.indexing import size_of
@@ -47,11 +46,11 @@ class CoarseSolution(Solution):
 
     @property
     def looks_inside_steps(self) -> bool:
-        return bool(self.observers) or self.has_surfaces or self.has_features
+        return super().looks_inside_steps or self.has_surfaces or self.has_features
 
     def accept(self, problem: Problem, step: Interpolant) -> None:
         # A Taylor step ends on each surface, and its control knows when a push is needed.
-        self.took_series = isinstance(step, Polynomial)
+        self.took_series = not step.is_cubic
         if self.has_surfaces and not self.took_series:
             first, last = map(self.space.snapshot, step.scaled_slopes)
             self.scaled_slopes = first, last
@@ -117,7 +116,8 @@ class CheckedRun(Run):
             yield
             if is_pushed and not self.coarse.took_series:
                 ends = before, space.current(self.fine.states)
-                self.coarse.push_aside(problem, Interpolant(time, length, ends, self.coarse.scaled_slopes))
+                stride = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
+                self.coarse.push_aside(problem, stride)
             self._note_drift()
             self._roundoff.count_steps(0 if self.coarse.took_series else 2)
 

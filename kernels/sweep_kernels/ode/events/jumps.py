@@ -6,41 +6,69 @@ import dataclasses
 from collections.abc import Sequence
 
 from sweep_kernels.ode.events.time_switches import resolution
-from sweep_kernels.ode.problem import Jump
+from sweep_kernels.ode.events.triggers import Triggers, make_changes
+from sweep_kernels.ode.events.watch import Watch
+from sweep_kernels.ode.problem import ROW, Jump
 from sweep_kernels.ode.state_space.base import Moment, MutableVector, StateSpace
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import all_of, ceil, equal, larger, smaller
+from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, smaller
+from sweep_kernels.symbolic.graph import substitute
 
 
 class Schedule:
-    def __init__(self, space: StateSpace) -> None:
-        self._space = space
-        self._jumps = [_with_known_times(space, jump) for jump in space.problem.jumps]
+    """What happens to the solutions between segments: jumps at their times, and the changes of triggers."""
+
+    def __init__(self, space: StateSpace, watch: Watch, solutions: Sequence[MutableVector]) -> None:
+        self._space, self._solutions, problem = space, solutions, space.problem
+        self._jumps = [_with_known_times(space, jump) for jump in problem.jumps]
         self._passed = space.build.carried("passed", [_before_start(jump) for jump in self._jumps])
+        self.triggers = Triggers(space, watch, solutions) if problem.conditions else None
 
     def is_sound(self) -> Expr:
-        """False where a time is NaN or a period is not positive."""
+        """False where a time is NaN or a period is not positive, or the triggers cannot go on."""
         times = [time for jump in self._jumps for time in (jump.at, jump.until) if time is not None]
         periods = [jump.every for jump in self._jumps if jump.every is not None]
-        return all_of([*(equal(time, time) for time in times), *(period > 0 for period in periods)])
+        is_stuck = self.triggers.is_stuck if self.triggers else ZERO
+        return all_of(
+            [*(equal(time, time) for time in times), *(period > 0 for period in periods), ~is_stuck]
+        )
 
     def next_time(self, latest: Expr) -> Expr:
         for number, jump in enumerate(self._jumps):
             latest = smaller(_due(jump, self._passed[number]), latest)
-        return latest
+        return self.triggers.next_time(latest) if self.triggers else latest
 
-    def apply_due(self, time: Expr, solutions: Sequence[MutableVector], *, late: bool) -> None:
-        """Makes the jumps that are due happen, in their order, each seeing what the last one did."""
+    def before_recording(self, time: Expr) -> None:
+        """Makes the changes that a value recorded at this time shows."""
+        if self.triggers:
+            self.triggers.compare_solutions(time)
+        self._apply_due(time, late=False, is_reading=False)
+        if self.triggers:
+            self.triggers.settle(time, late=False)
+            self.triggers.compare_solutions(time)
+        self._apply_due(time, late=False, is_reading=True)
+
+    def after_recording(self, time: Expr) -> None:
+        """Makes the other changes."""
+        self._apply_due(time, late=True, is_reading=True)
+        self._apply_due(time, late=True, is_reading=False)
+        changes = [*self._space.problem.triggers, *(jump for jump in self._jumps if not jump.is_reading)]
+        if self.triggers and any(change.late for change in changes):
+            self.triggers.settle(time, late=True)
+
+    def _apply_due(self, time: Expr, *, late: bool, is_reading: bool) -> None:
+        """Makes the jumps of one kind that are due happen, in their order, each seeing what the last did."""
         space = self._space
         for number, jump in enumerate(self._jumps):
-            if jump.late != late:
+            if (jump.late, jump.is_reading) != (late, is_reading):
                 continue
-            with space.build.when(_due(jump, self._passed[number]) <= time + resolution(time)):
-                changes = dict(jump.changes)
-                changed = [changes.get(state, state) for state in space.problem.states]
-                for states in solutions:
-                    space.assign(states, space.at(changed, Moment(time, space.current(states))))
-                self._passed[number] = self._passed[number] + 1
+            passed = self._passed[number]
+            with space.build.when(_due(jump, passed) <= time + resolution(time)):
+                values = substitute((value for _, value in jump.changes), {ROW: passed})
+                for states in self._solutions:
+                    changed = space.at(values, Moment(time, space.current(states)))
+                    make_changes(space, states, jump.changes, changed)
+                self._passed[number] = passed + 1
 
 
 def _with_known_times(space: StateSpace, jump: Jump) -> Jump:
@@ -57,5 +85,7 @@ def _before_start(jump: Jump) -> Expr:
 
 
 def _due(jump: Jump, passed: Expr) -> Expr:
+    if jump.times is not None:
+        return entry(jump.times, passed)
     time = jump.at + where(passed > 0, passed * (INF if jump.every is None else jump.every), 0)
     return time if jump.until is None else where(time <= jump.until + resolution(time), time, INF)

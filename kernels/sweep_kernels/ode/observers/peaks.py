@@ -64,10 +64,17 @@ class Peaks:
         build, size = self._space.build, len(self._kept)
         heights, times = build.output_array("peak", size), build.output_array("peak_time", size)
         for row in self._space.each(size):
-            height, (time, _, since, until, level) = self._heights[row], [one[row] for one in self._history]
-            distinct = (until - since <= _PLATEAU_SHARE * END) & (level <= _EXACT_PLATEAU_SHARE * END)
-            heights[row] = where(is_whole, height, NAN)
-            times[row] = where(is_whole & distinct & equal(height, height), time, NAN)
+            heights[row] = where(is_whole, self._heights[row], NAN)
+            times[row] = where(is_whole & self.has_time(row), self.time(row), NAN)
+
+    def time(self, row: Position) -> Expr:
+        return self._history[0][row]
+
+    def has_time(self, row: Position) -> Expr:
+        """False on a plateau."""
+        height, (_, _, since, until, level) = self._heights[row], [one[row] for one in self._history]
+        distinct = (until - since <= _PLATEAU_SHARE * END) & (level <= _EXACT_PLATEAU_SHARE * END)
+        return distinct & equal(height, height)
 
     def _maximum(
         self, problem: Problem, slot: Slot, step: Interpolant, ends: Sequence[Expr]

@@ -65,6 +65,7 @@ class AdaptiveSteps:
             run.work.set(run.work.get() + 1)
             with build.when((norm <= 1) & ~(h > 2 * longest)):
                 _accept(run, take_step, problem, step)
+                arrival = run.watch.arrival(arrival)
                 run.note_range(problem, arrival)
                 clock.set(arrival)
         return clock.get()
@@ -77,11 +78,17 @@ def _accept(run: Run, take_step: TakeStep, problem: Problem, step: Interpolant) 
         crossed = Surfaces(run.space, surfaces, step)
         run.note_crossing(crossed.any_differ(crossed.first_sides, crossed.last_sides), step.length)
     with run.stride(problem, step.time, step.length):
-        leader.accept(problem, step)
+        is_last = run.watch.is_active and bool(followers)  # the fine solution says where the stride ends
+        if is_last:
+            step = step.kept(run.space)
+        else:
+            run.accept(leader, problem, step)
         for fine in followers:
             with run.build.repeat(2, rolled=True) as half:
                 request = fine.request(step.time + half * (0.5 * step.length), 0.5 * step.length)
-                fine.accept(problem, take_step(request).interpolant)
+                run.accept(fine, problem, take_step(request).interpolant)
+        if is_last:
+            run.accept(leader, problem, step)
 
 
 def _with_features(run: Run, problem: Problem, step: Interpolant, norm: Expr) -> Expr:

@@ -14,6 +14,7 @@ from sweep_kernels.symbolic.functions import ceil, equal, larger, smaller
 # Noting each quantity's range on every step would cost a fifth of the time. A range that falls short
 # only lowers a floor, which makes the verdict stricter.
 _STAGES_BETWEEN_RANGES = 32
+_MARGIN = 1 - 1e-12  # keeps 1/0.1 from becoming eleven steps
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class FixedSteps:
     """Steps are at most `STEP` long, and half that within `TAPER` of either end of the run."""
 
     is_adaptive = False
+    needs_landmarks = True
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
@@ -28,14 +30,15 @@ class FixedSteps:
         build, parts = run.build, len(run.solutions)
         take_step = stepper.prepare(run.space, problem)
         batch = max(_STAGES_BETWEEN_RANGES // (parts * stepper.stages), 1)
+        if run.watch.is_active:
+            return _some_strides(run, take_step, problem, start, stop, batch)
         first = smaller(larger(TAPER, start), stop)
         second = smaller(larger(END - TAPER, first), stop)
         with build.repeat(3, rolled=True) as piece:
             middle = equal(piece, 1)
             begin = where(piece < 1, start, where(middle, first, second))
             length = where(piece < 1, first, where(middle, second, stop)) - begin
-            # The margin keeps 1/0.1 from becoming eleven steps.
-            strides = ceil(length / (parts * where(middle, STEP, 0.5 * STEP)) * (1 - 1e-12))
+            strides = ceil(length / (parts * where(middle, STEP, 0.5 * STEP)) * _MARGIN)
             count, stride = build.keep("h", [where(build.active, strides, 0), length / strides])
 
             def while_below(i: Expr) -> AbstractContextManager[None]:
@@ -49,6 +52,24 @@ class FixedSteps:
         return stop
 
 
+def _some_strides(
+    run: Run, take_step: TakeStep, problem: Problem, start: Expr, stop: Expr, most: int
+) -> Expr:
+    """Gives the time after a few strides towards `stop`. They are few so that a cut lane soon goes on."""
+    build, parts = run.build, len(run.solutions)
+    clock = build.variable("t", start)
+    with build.repeat_while(lambda: (clock.get() < stop) & ~run.watch.has_cut, most):
+        time = clock.get()
+        is_early, is_late = time < TAPER, time >= END - TAPER
+        until = smaller(where(is_early, TAPER, where(is_late, stop, END - TAPER)), stop)
+        strides = ceil((until - time) / (parts * where(is_early | is_late, 0.5 * STEP, STEP)) * _MARGIN)
+        arrival = where(strides > 1, time + (until - time) / strides, until)
+        _stride(run, take_step, problem, time, arrival - time)
+        clock.set(run.watch.arrival(arrival))
+    run.note_range(problem, clock.get())
+    return clock.get()
+
+
 def _stride(run: Run, take_step: TakeStep, problem: Problem, time: Expr, length: Expr) -> None:
     """Carries every solution over `length`: a checked one in two steps, and its check in one."""
     fine, *checks = run.solutions
@@ -56,7 +77,7 @@ def _stride(run: Run, take_step: TakeStep, problem: Problem, time: Expr, length:
     with run.stride(problem, time, length):
         for part in run.space.each(parts):
             request = fine.request(time + part * (1 / parts) * length, length * (1 / parts))
-            fine.accept(problem, take_step(request).interpolant)
+            run.accept(fine, problem, take_step(request).interpolant)
         for coarse in checks:
             run.build.comment("The check: one step across the last two")
-            coarse.accept(problem, take_step(coarse.request(time, length)).interpolant)
+            run.accept(coarse, problem, take_step(coarse.request(time, length)).interpolant)

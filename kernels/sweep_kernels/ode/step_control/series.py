@@ -99,12 +99,13 @@ class _Step:
             if units is not wanted:
                 run.note_crossing(units < wanted, arrival - time)
             self._accept(arrival, is_doubted)
-            clock.set(where(allowed > 0, arrival, NAN))
+            clock.set(where(allowed > 0, run.watch.arrival(arrival), NAN))
 
     def _allowed_units(self) -> Expr:
         """The step, in units, at which the last term of every series is within the local tolerance."""
         problem = self._problem
-        curved = [*self._watched, *(surface.height for surface in problem.surfaces(problem.rates))]
+        surfaces = [*problem.surfaces(problem.rates), *problem.watched]
+        curved = [*self._watched, *(surface.height for surface in surfaces)]
         linear = linear_parts(curved, [problem.time, *problem.moving])
         curved = [one for one in curved if one not in linear]
         shares: list[Expr] = []
@@ -177,11 +178,11 @@ class _Step:
             for solution, step in zip(run.solutions, steps, strict=True):
                 before, after = (listed(end, problem.size) for end in step.states)
                 ends = before, stopped_at_zero(problem, before, after)
-                solution.accept(problem, dataclasses.replace(step, states=ends))
+                run.accept(solution, problem, dataclasses.replace(step, states=ends))
             if isinstance(run, CheckedRun) and self._has_features:
                 with run.build.when(is_doubted):
                     run.coarse.push_for_features(problem, steps[0])
-        run.note_range(problem, arrival)
+        run.note_range(problem, run.watch.arrival(arrival))
 
 
 def _borrowing(own: Terms, whole: Terms) -> Terms:

@@ -72,6 +72,8 @@ class Polynomial(Interpolant):
     terms: Sequence[Terms]
     units: Expr
 
+    is_cubic = False
+
     def coefficients(self, position: Position) -> Sequence[Expr]:
         powers = [ONE]
         for _ in self.terms[position][1:]:

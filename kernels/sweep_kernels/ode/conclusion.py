@@ -1,0 +1,40 @@
+"""The end of a run: its outcomes, and the verdict with all that triggers and outcomes add to it."""
+
+from __future__ import annotations
+
+from sweep_kernels.ode.events.triggers import Triggers
+from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
+from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
+from sweep_kernels.ode.run import Run
+from sweep_kernels.ode.steppers.base import Stepper
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
+
+# Near the end of a step, the error of its cubic is only of second order in that step.
+_INTERPOLATED_FACTOR = 3
+# One number's gap can pass through zero by chance, while its error does not.
+_OUTCOME_FACTOR = 3
+
+
+def richardson_factor(stepper: Stepper, problem: Problem) -> float:
+    """The gap between the two solutions, in units of the error that can be counted on."""
+    factor = stepper.richardson_factor if problem.is_smooth() else 1
+    return min(factor, _INTERPOLATED_FACTOR) if problem.watched else factor
+
+
+def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:
+    """Writes the outputs of `Run`, and where the problem has any outcomes or triggers, these:
+
+    outcome  each element of each outcome
+    endless  the number, from 1, of a trigger that fired without end; or else 0
+    """
+    space, error, is_checked = run.space, ZERO, len(run.solutions) > 1
+    if space.problem.outcomes:
+        outcomes = Outcomes(space, [Ending(one.at(END).states, one.observers) for one in run.solutions])
+        reached &= outcomes.write(reached)
+        if is_checked:
+            error = outcomes.largest_gap(run.ranges.floor) * (1 / min(run.richardson_factor, _OUTCOME_FACTOR))
+    if triggers and is_checked:
+        error = where(run.watch.doubt.get(), INF, error)
+    if triggers and space.problem.triggers:
+        run.build.output("endless", [triggers.endless(run.work.get() >= WORK_LIMIT, run.work.get())])
+    run.conclude(reached, run.richardson_factor, error)

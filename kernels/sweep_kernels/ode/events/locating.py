@@ -1,0 +1,176 @@
+"""Finds where in a step the first of the watched surfaces is met, on the step's interpolant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from sweep_kernels.ode.dense_output import Interpolant, cubic_turns, is_monotone, level_share
+from sweep_kernels.ode.problem import TOLERANCE
+from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, apply, as_expr, where
+from sweep_kernels.symbolic.functions import differ, equal, larger, smaller
+from sweep_kernels.symbolic.indexing import size_of
+from sweep_kernels.symbolic.operations import COMPARISONS
+
+_PIECES = 4  # of a step whose curve is not a cubic; a cubic stands for each piece
+_NEAR_SHARE = 0.02  # of a height's largest size: a turn this close to the surface is looked at
+_WIDEST_BRACKET, _NARROWEST_BRACKET = 1e-12, 2.0**-50  # as shares of the step
+_SECANT_TURNS, _MOST_TURNS = 10, 110  # after the first few, every other turn bisects
+
+
+class Levels(NamedTuple):
+    """Where one moment lies with respect to each surface."""
+
+    sides: Vector
+    heights: Vector
+
+
+class Meeting(NamedTuple):
+    """A place just beyond a surface."""
+
+    share: Expr
+    time: Expr
+    surface: Expr  # its number
+    height: Expr
+
+
+class WatchedSurfaces:
+    """The watched surfaces of a problem, and the largest size that each one's height has had."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.space, surfaces = space, space.problem.watched
+        self.heights = [surface.height for surface in surfaces]
+        self.size = size_of(self.heights)
+        self._levels = [*self.heights, *(surface.side for surface in surfaces)]
+        plain = (side.args[0] if side.op == "tabulate" else side for side in self._levels[len(surfaces) :])
+        self.is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
+        self.scales = space.carried("scale", self.size, filled(ZERO))
+
+    def at(self, moment: Moment) -> Levels:
+        values = self.space.at(self._levels, moment)
+        return Levels(Computed(lambda k: values[k + self.size]), values)
+
+    def any(self, test: Callable[[Position], Expr]) -> Expr:
+        return self.space.reduce(Expr.__or__, ZERO, self.size, test)
+
+    def pick(self, vector: Vector, surface: Expr) -> Expr:
+        """The entry for a surface whose number differs from lane to lane."""
+        return self.space.reduce(
+            Expr.__add__, ZERO, self.size, lambda k: where(equal(surface, k), vector[k], 0)
+        )
+
+
+class Search:
+    """One step's search. It calls `note_miss(share, surface, height)` where a height turns short of 0."""
+
+    def __init__(
+        self, surfaces: WatchedSurfaces, step: Interpolant, note_miss: Callable[[Expr, Position, Expr], None]
+    ) -> None:
+        self._surfaces, self._step, self._note_miss = surfaces, step, note_miss
+        self._space = space = surfaces.space
+        self._first, last = surfaces.at(step.start), surfaces.at(step.stop)
+        self.slopes = step.scaled_slopes_of(space, surfaces.heights)
+        self._beyond = space.build.variable("beyond", where(self._has_crossed(last), 1, INF))
+        for k in space.each(surfaces.size):
+            surfaces.scales[k] = larger(abs(self._first.heights[k]), surfaces.scales[k])
+        ends = (self._first.heights, last.heights, *self.slopes)
+        if step.is_cubic:
+            self._look_at_turns(ends, ZERO, 1)
+        else:
+            with space.build.when(surfaces.any(lambda k: self._is_near(k, ends))):
+                self._look_at_pieces()
+
+    @property
+    def has_met(self) -> Expr:
+        return self._beyond.get() < INF
+
+    def meeting(self) -> Meeting:
+        """The first meeting, by the Illinois form of regula falsi, taken over all the surfaces at once."""
+        space, build, surfaces = self._space, self._space.build, self._surfaces
+        low, high, crossed = (build.scratch(surfaces.size) for _ in range(3))  # heights at the bracket's ends
+        for k in space.each(surfaces.size):
+            low[k], high[k], crossed[k] = self._first.heights[k], ZERO, ZERO
+        narrow = larger(smaller(1e-3 * TOLERANCE, _WIDEST_BRACKET), _NARROWEST_BRACKET)
+        # Its ends, the time at the outer one, and the weight of the inner height against the outer.
+        bracket = build.variables("bracket", [ZERO, INF, ZERO, ONE])
+        trial, was_past = build.variable("trial", self._beyond.get()), build.variable("past", ZERO)
+        with build.repeat_while(lambda: bracket[1] - bracket[0] > narrow, _MOST_TURNS) as turn:
+            (inner, outer, time, weight), share = bracket.get(), trial.get()
+            moment = self._step.at(share)
+            levels = surfaces.at(moment)
+            past = self._has_crossed(levels) | (turn < 1)
+            for k in space.each(surfaces.size):
+                low[k], high[k] = (
+                    where(past, low[k], levels.heights[k]),
+                    where(past, levels.heights[k], high[k]),
+                )
+                crossed[k] = where(past, differ(levels.sides[k], self._first.sides[k]), crossed[k])
+            inner, outer = where(past, inner, share), where(past, share, outer)
+            weight = where(equal(past, was_past.get()), weight * where(past, 0.5, 2), 1)
+            bracket.set([inner, outer, where(past, moment.time, time), weight])
+            was_past.set(past)
+            bisects = (turn >= _SECANT_TURNS) & (apply("mod", turn, 2) > 0)
+            onward = inner + (outer - inner) * where(bisects, 0.5, self._secant(low, high, crossed, weight))
+            trial.set(smaller(larger(onward, inner + 0.5 * narrow), outer - 0.5 * narrow))
+        surface = space.reduce(larger, ZERO, surfaces.size, lambda k: where(crossed[k], k, 0))
+        return Meeting(bracket[1], bracket[2], surface, surfaces.pick(high, surface))
+
+    def _secant(self, low: Vector, high: Vector, crossed: Vector, weight: Expr) -> Expr:
+        """The share of the bracket at which the first chord meets 0."""
+
+        def one(k: Position) -> Expr:
+            share = weight * low[k] / (weight * low[k] - high[k])
+            return where(crossed[k], where((share >= 0) & (share <= 1), share, 0.5), 1)
+
+        return self._space.reduce(smaller, ONE, self._surfaces.size, one)
+
+    def _has_crossed(self, levels: Levels) -> Expr:
+        # A side of NaN differs from none, or a solution that has broken down would stop at every step.
+        return self._surfaces.any(lambda k: abs(levels.sides[k] - self._first.sides[k]) > 0)
+
+    def _is_near(self, k: Position, ends: Sequence[Vector]) -> Expr:
+        start, stop, first, last = (vector[k] for vector in ends)
+        reach = abs(stop - start) + abs(first) + abs(last) + _NEAR_SHARE * self._surfaces.scales[k]
+        return ONE if self._surfaces.is_graded else abs(start) < reach
+
+    def _look_at_pieces(self) -> None:
+        space, step, surfaces = self._space, self._step, self._surfaces
+        heights, slopes = (space.build.scratch(surfaces.size) for _ in range(2))
+        for k in space.each(surfaces.size):
+            heights[k], slopes[k] = self._first.heights[k], self.slopes[0][k] * (1 / _PIECES)
+        with space.build.repeat(_PIECES, rolled=True) as piece:
+            start, stop = piece * (1 / _PIECES), (piece + 1) * (1 / _PIECES)
+            levels, whole = (
+                surfaces.at(step.at(stop)),
+                step.scaled_slopes_within(space, surfaces.heights, stop),
+            )
+            last = Computed(lambda k: whole[k] * (1 / _PIECES))
+            self._beyond.set(smaller(where(self._has_crossed(levels), stop, INF), self._beyond.get()))
+            self._look_at_turns((heights, levels.heights, slopes, last), start, 1 / _PIECES)
+            for k in space.each(surfaces.size):
+                heights[k], slopes[k] = levels.heights[k], last[k]
+
+    def _look_at_turns(self, ends: Sequence[Vector], start: Expr, width: float) -> None:
+        """Looks wherever a height turns within a piece of the step, since it may cross and come back."""
+        build = self._space.build
+        for k in self._space.each(self._surfaces.size):
+            cubic = [vector[k] for vector in ends]
+            with build.when(~is_monotone(*cubic) & self._is_near(k, ends)):
+                turns = build.keep("turn", cubic_turns(*cubic))
+                with build.repeat(2, rolled=True) as which:
+                    turn = where(which < 1, *turns)
+                    with build.when((turn > 0) & (turn <= 1)):
+                        self._look_at(start + turn * width, k)
+
+    def _look_at(self, share: Expr, k: Position) -> None:
+        space, step, heights = self._space, self._step, self._surfaces.heights
+        if not step.is_cubic:
+            share = level_share(
+                space.build, lambda at: step.scaled_slopes_within(space, heights, at)[k], share
+            )
+        levels = self._surfaces.at(step.at(share))
+        has_crossed = self._has_crossed(levels)
+        self._beyond.set(smaller(where(has_crossed, share, INF), self._beyond.get()))
+        with space.build.only(~has_crossed):
+            self._note_miss(share, as_expr(k), levels.heights[k])

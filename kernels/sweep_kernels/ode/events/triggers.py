@@ -1,0 +1,181 @@
+"""Makes the changes that conditions set off, by the rules of SBML Level 3, section 4.12.
+
+The solution that checks is carried across each change at its own time, to first order: it moves on by its
+lag, takes the change, and moves back along the new rates (the saltation of Aizerman and Gantmakher).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sweep_kernels.codegen.builder import Variable
+from sweep_kernels.ode.events.time_switches import resolution
+from sweep_kernels.ode.events.waiting import WaitingChanges
+from sweep_kernels.ode.events.watch import NEGLIGIBLE_LAG, Watch
+from sweep_kernels.ode.problem import END, Trigger
+from sweep_kernels.ode.state_space.base import Computed, Moment, MutableVector, StateSpace, Vector
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, where
+from sweep_kernels.symbolic.functions import differ, equal, smaller
+from sweep_kernels.symbolic.indexing import size_of
+
+_MOST_AT_ONE_TIME = 10_000
+# A condition that turns true again within this share of the time so far is chattering, or piling up.
+_SHORTEST_INTERVAL = 1e-8
+
+
+class Triggers:
+    """The state of every trigger and latch, in each lane."""
+
+    def __init__(self, space: StateSpace, watch: Watch, solutions: Sequence[MutableVector]) -> None:
+        self._space, self._watch, self._solutions = space, watch, solutions
+        self._triggers = triggers = space.problem.triggers
+        build, count = space.build, len(triggers)
+        self._held = build.carried("held", [const(not one.at_start) for one in triggers])
+        self._turned = build.carried("turned", [-INF] * count)  # when each condition last turned true
+        self._firings = build.carried("firings", [ZERO] * count)
+        self._waiting = [WaitingChanges(space, one, len(solutions)) for one in triggers]
+        self._last_change = build.carried("change", [-INF, ZERO])  # its time and lag
+        self._broken = Variable(build.carried("broken", [ZERO]))
+        self._endless = Variable(build.carried("endless", [ZERO]))
+
+    @property
+    def is_stuck(self) -> Expr:
+        """Whether a trigger fires without end, or has had a delay that is negative or NaN."""
+        return (self._endless.get() > 0) | self._broken.get()
+
+    def endless(self, is_exhausted: Expr, work: Expr) -> Expr:
+        """The number, from 1, of the trigger that fires without end or used up the work; or else 0."""
+        busiest, most = ZERO, 0.01 * work
+        for number, firings in enumerate(self._firings.get(), 1):
+            busiest, most = where(firings > most, number, busiest), where(firings > most, firings, most)
+        return where(self._endless.get() > 0, self._endless.get(), where(is_exhausted, busiest, 0))
+
+    def next_time(self, latest: Expr) -> Expr:
+        for waiting in self._waiting:
+            latest = smaller(waiting.due, latest)
+        return latest
+
+    def compare_solutions(self, time: Expr) -> None:
+        """Doubts a point at which the check might have something happen on the other side of this time."""
+        if len(self._solutions) < 2:
+            return
+        problem, watch = self._space.problem, self._watch
+        # Without changes, the order of things matters only at the end of the run.
+        matters = bool(self._triggers) or not all(jump.is_reading for jump in problem.jumps)
+        with self._space.build.when(ONE if matters else time >= END):
+            watch.compare_sides(*(self._moment(states, time) for states in self._solutions))
+            for when, lag in (self._last_change.get(), *((one.due, one.lag) for one in self._waiting)):
+                apart = abs(time - when)
+                watch.note_doubt((apart > NEGLIGIBLE_LAG) & (apart < abs(lag)))
+
+    def settle(self, time: Expr, *, late: bool) -> None:
+        """Sets off the triggers whose conditions have turned, and makes the changes that are due."""
+        build, lag = self._space.build, self._watch.lag
+        for waiting in self._waiting:
+            lag.set(where(waiting.due <= time + resolution(time), waiting.lag, lag.get()))
+        self._move_check(time, lag.get())
+        chosen = build.variable("chosen", -1)  # the trigger whose change was made last, from 1; or 0
+        with build.repeat_while(lambda: differ(chosen.get(), 0) & ~self.is_stuck, _MOST_AT_ONE_TIME):
+            self._read_conditions(time)
+            chosen.set(self._most_urgent(time, late))
+            for number, trigger in enumerate(self._triggers):
+                with build.when(equal(chosen.get(), number + 1)):
+                    self._change(trigger, self._waiting[number], time)
+        self._note_endless(chosen.get() > 0, chosen.get())
+        self._move_check(time, -lag.get())
+        self._watch.resume()
+
+    def _moment(self, states: MutableVector, time: Expr) -> Moment:
+        return Moment(time, self._space.current(states))
+
+    def _moments(self, time: Expr) -> list[Moment]:
+        """Each solution at its own time."""
+        times = time, time + self._watch.lag.get()
+        return [self._moment(states, own) for states, own in zip(self._solutions, times, strict=False)]
+
+    def _move_check(self, time: Expr, length: Expr) -> None:
+        space = self._space
+        for states in self._solutions[1:]:
+            with space.build.when(abs(length) > 0):
+                now = self._moment(states, time)
+                rates = space.at(space.problem.rates, now)
+                space.assign(states, Computed(lambda i: now.states[i] + length * rates[i]))  # noqa: B023
+
+    def _read_conditions(self, time: Expr) -> None:
+        space, build = self._space, self._space.build
+        truths = space.at(space.problem.conditions, self._moment(self._solutions[0], time))
+        self._set_latches(truths, time)
+        for number, trigger in enumerate(self._triggers):
+            holds = differ(truths[number], 0)
+            is_spent = self._firings[number] > 0 if trigger.once else ZERO
+            with build.when(holds & ~self._held[number] & ~is_spent):
+                self._set_off(number, time)
+            self._held[number] = holds
+            if not trigger.persistent:
+                with build.only(~holds):
+                    self._waiting[number].clear()
+
+    def _set_latches(self, truths: Vector, time: Expr) -> None:
+        problem, first = self._space.problem, len(self._triggers)
+        times = [moment.time for moment in self._moments(time)]
+        for latch in problem.latches:
+            for k, position in self._space.numbered(problem.positions_of(latch.state)):
+                holds = differ(truths[first + k], 0)
+                is_first = holds & (self._solutions[0][position] < 0)
+                for states, own in zip(self._solutions, times, strict=True):
+                    states[position] = (
+                        where(is_first, abs(own), states[position]) if latch.holds_time else holds
+                    )
+            first += size_of([latch.state])
+
+    def _set_off(self, number: int, time: Expr) -> None:
+        space, trigger, moments = self._space, self._triggers[number], self._moments(time)
+        delays = [ZERO if trigger.delay is None else space.at([trigger.delay], one)[0] for one in moments]
+        values = [self._new_values(trigger, one) for one in moments] if trigger.values_from_trigger else []
+        lag = self._watch.lag.get() + (ZERO if delays[-1] is delays[0] else delays[-1] - delays[0])
+        is_full = self._waiting[number].add(time + delays[0], lag, values)
+        interval = time - self._turned[number]
+        piles_up = (interval < _SHORTEST_INTERVAL * time) & (self._watch.has_cut | (interval > 0))
+        self._note_endless(is_full | piles_up, const(number + 1))
+        self._broken.set(self._broken.get() | ~(delays[0] >= 0))
+        self._turned[number] = time
+        self._firings[number] = self._firings[number] + 1
+
+    def _note_endless(self, is_endless: Expr, trigger: Expr) -> None:
+        self._endless.set(where(is_endless & equal(self._endless.get(), 0), trigger, self._endless.get()))
+
+    def _most_urgent(self, time: Expr, late: bool) -> Expr:
+        """The number, from 1, of the due trigger with the highest priority, or the first such; or else 0."""
+        given = [-INF if one.priority is None else one.priority for one in self._triggers]
+        priorities: Vector = given
+        if any(one.priority is not None for one in self._triggers):
+            priorities = self._space.at(given, self._moment(self._solutions[0], time))
+        chosen, highest = ZERO, -INF
+        for number, trigger in enumerate(self._triggers):
+            is_due = (
+                self._waiting[number].due <= time + resolution(time) if late or not trigger.late else ZERO
+            )
+            wins = is_due & (equal(chosen, 0) | (priorities[number] > highest))
+            chosen, highest = where(wins, number + 1, chosen), where(wins, priorities[number], highest)
+        return chosen
+
+    def _new_values(self, trigger: Trigger, moment: Moment) -> Vector:
+        return self._space.at([value for _, value in trigger.changes], moment)
+
+    def _change(self, trigger: Trigger, waiting: WaitingChanges, time: Expr) -> None:
+        space, kept = self._space, waiting.take(len(self._solutions))
+        for states, moment, early in zip(self._solutions, self._moments(time), kept, strict=True):
+            values = early if trigger.values_from_trigger else self._new_values(trigger, moment)
+            make_changes(space, states, trigger.changes, values)
+        self._last_change.set([time, self._watch.lag.get()])
+
+
+def make_changes(
+    space: StateSpace, states: MutableVector, changes: Sequence[tuple[Expr, Expr]], values: Vector
+) -> None:
+    """Gives the states that `changes` names these values, which lie in the same order."""
+    first = 0
+    for state, _ in changes:
+        for k, position in space.numbered(space.problem.positions_of(state)):
+            states[position] = values[first + k]
+        first += size_of([state])
