@@ -21,6 +21,7 @@ from support import ROOT, call
         ("integrators --tiny", r"(?s)speed over one-point Numba.*subnormal numbers, with the check"),
         ("against_peers --tiny", r"(?s)SciPy odeint +\d.*fastest peer +\d.*Drew"),
         ("start_up --tiny", r"time over those imports"),
+        ("summaries --tiny", r"(?s)one number: peak memory.*1,000 numbers: peak memory"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],
