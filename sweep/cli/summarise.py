@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from sweep.exporting import export
     from sweep.policy.report import describe_summary
-    from sweep.policy.summarising import QUANTILES, summarise
+    from sweep.policy.summarising import QUANTILES, read_levels, summarise
     from sweep.result.outputs import split_outside_brackets
     from sweep.result.selecting import opened_sweep
     from sweep.result.values import headline_outputs
@@ -43,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
     summary = summarise(
         dataset,
         of or headline_outputs(dataset),
-        quantiles=levels or QUANTILES,
+        quantiles=read_levels(levels or QUANTILES).tolist(),
         baseline=arguments.baseline,
         select=read_select(arguments.select),
     )

@@ -72,7 +72,7 @@ def _scores(fractions: Floats) -> Floats:
     return ndtri(np.minimum(fractions, 1 - 2.0**-53))
 
 
-def _product(matrix: Floats, rows: Floats) -> Floats:
+def _product(matrix: NDArray[np.floating], rows: Floats) -> Floats:
     """Term by term: BLAS would round a point differently beside other points."""
     total = np.zeros_like(rows)
     for row, column in zip(*np.nonzero(matrix), strict=True):

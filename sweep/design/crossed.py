@@ -69,7 +69,7 @@ class Crossed:
             whole = self.draws.points(0, size)
             draws = {name: np.resize(np.roll(values, -first), count) for name, values in whole.items()}
         cells = np.arange(start // size, -(-stop // size) + 1)
-        lengths = np.diff(np.clip(cells * size, start, stop))
+        lengths = np.diff(np.clip(cells * size, start, stop)).astype(np.int64)
         return {name: np.repeat(values, lengths) for name, values in self._cells(cells[:-1]).items()} | draws
 
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
 from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
@@ -34,6 +35,7 @@ def draw_contours(
     if not known.any() or not (wanted := _levels(values[known], levels, is_log_scale)):
         return
     x, y = (shown[name].values for name in names)
+    lines: ContourSet
     if values.ndim == 2:
         lines = ax.contour(x, y, np.ma.masked_invalid(values), wanted, colors="0.1", linewidths=0.8)
     else:

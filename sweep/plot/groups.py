@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -104,7 +104,7 @@ def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def draw_band(ax: Axes, along: Floats, quantiles: Floats, colour: object, label: str) -> list[Artist]:
+def draw_band(ax: Axes, along: Floats, quantiles: Floats, colour: Any, label: str) -> list[Artist]:
     """A line for the middle level, in bands between the others. `quantiles` has a row for each level."""
     for ring in range(len(quantiles) // 2):
         opacity = _OPACITIES[min(ring, 1)]
@@ -112,7 +112,7 @@ def draw_band(ax: Axes, along: Floats, quantiles: Floats, colour: object, label:
     return list(ax.plot(along, quantiles[len(quantiles) // 2], color=colour, label=label))
 
 
-def band_key(levels: Floats, colour: object) -> list[Artist]:
+def band_key(levels: Floats, colour: Any) -> list[Artist]:
     """The entries of a legend that say what the line and the bands are."""
     rings = range(len(levels) // 2)
     # An inner band is drawn over the outer ones, so it looks darker than it is.

@@ -86,7 +86,7 @@ def discover(
         found = xr.concat(each, labels, data_vars="all", join="outer")
     if flagged := int(found["flagged"].sum()):
         warnings.warn(f"{flagged:,} flagged points are left out of the search.", SweepWarning, stacklevel=2)
-    used = max(int(np.isfinite(found["coverage"]).sum("box").max()), 1)
+    used = max(int(found["coverage"].count("box").max()), 1)
     factors = np.array([typed_name(dataset, name) for name in names], object)
     cut = {name: dataset.variables[name].compute() for name in cell_names(dataset) if not dataset[name].ndim}
     return (
@@ -139,7 +139,7 @@ def case_sample(
 
 def _search(sample: CaseSample, density: float | None, most: int) -> list[_Box]:
     """Boxes in turn, for as long as they hold good on points that their search did not see."""
-    factors, cases, total = sample.factors, sample.cases, np.count_nonzero(sample.cases)
+    factors, cases, total = sample.factors, sample.cases, int(sample.cases.sum())
     found: list[_Box] = []
     while len(found) < most and cases.any() and not cases.all():
         limits, trajectory = best_box(factors, cases, density)
@@ -175,14 +175,14 @@ def _held_out(factors: Floats, cases: Cases, density: float | None) -> Cases:
 def _beats_chance(within: Cases, cases: Cases) -> bool:
     from scipy.special import bdtrc
 
-    hits = np.count_nonzero(within & cases)
+    hits = int((within & cases).sum())
     return hits > 0 and bool(bdtrc(hits - 1, np.count_nonzero(within), cases.mean()) < _SIGNIFICANCE)
 
 
 def _shares(within: Cases, cases: Cases, total: int) -> tuple[float, float]:
     """The coverage and the density of the marked points."""
-    hits = np.count_nonzero(within & cases)
-    return hits / total, hits / max(np.count_nonzero(within), 1)
+    hits = int((within & cases).sum())
+    return hits / total, hits / max(int(within.sum()), 1)
 
 
 def _as_dataset(sample: CaseSample, found: list[_Box], density: float | None, most: int) -> xr.Dataset:

@@ -30,7 +30,7 @@ _PIECE_VALUES = 2**21
 
 
 @dataclass(frozen=True)
-class Piece:
+class DrawBlock:
     """Some draws of some series. Each array has the shape (series, draws)."""
 
     values: Floats  # NaN wherever a draw is left out
@@ -60,7 +60,7 @@ class Draws:
         most = {dim: self._chunks[dim] for dim in self._cells if dim in self._chunks}
         return _cover(self.sizes, room // max(self.count, 1), most)
 
-    def pieces(self, batch: Block, *, with_errors: bool = True) -> Iterator[Piece]:
+    def pieces(self, batch: Block, *, with_errors: bool = True) -> Iterator[DrawBlock]:
         """Every draw of a batch. A store is read a chunk at a time, since a variable may be very wide."""
         series = math.prod(part.stop - part.start for part in batch.values())
         most = {dim: self._chunks[dim] for dim in self._draws if dim in self._chunks}
@@ -76,7 +76,7 @@ class Draws:
                 with np.errstate(invalid="ignore"):
                     values, flagged, errors = values - base, flagged | base_flagged, errors + base_errors
             usable = np.isfinite(values) & selected & ~flagged
-            yield Piece(np.where(usable, values, np.nan), flagged & selected, selected, errors)
+            yield DrawBlock(np.where(usable, values, np.nan), flagged & selected, selected, errors)
 
     def _read(
         self, part: xr.Dataset, sizes: Mapping[str, int], series: int, with_errors: bool

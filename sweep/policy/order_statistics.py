@@ -18,7 +18,8 @@ def held_quantiles(rows: Floats, levels: Floats) -> Floats:
     """The quantiles of each row's numbers, leaving out NaN. The rows are sorted in place."""
     rows.sort(axis=1)
     ranks, weights = _ranks(np.count_nonzero(rows == rows, axis=1), levels)
-    return _between(*(np.take_along_axis(rows, side, axis=1) for side in ranks), weights)
+    low, high = (np.take_along_axis(rows, side, axis=1) for side in ranks)
+    return low + (high - low) * weights
 
 
 def streamed_quantiles(read: Callable[[], Iterable[Floats]], count: int, levels: Floats, room: int) -> Floats:
@@ -35,7 +36,8 @@ def streamed_quantiles(read: Callable[[], Iterable[Floats]], count: int, levels:
         if going := [search for search in searches.values() if search.key is None]:
             _narrow(going, read(), shift, max(room // len(going), 1))
     found = {rank: _value(search.key or 0) for rank, search in searches.items()}
-    return _between(*(np.array([found[int(rank)] for rank in side[0]]) for side in ranks), weights[0])
+    low, high = (np.array([found[int(rank)] for rank in side[0]]) for side in ranks)
+    return low + (high - low) * weights[0]
 
 
 @dataclass
@@ -84,7 +86,3 @@ def _ranks(counts: NDArray[np.intp], levels: Floats) -> tuple[NDArray[np.int64],
     """The ranks below and above each level, and the weight of the second."""
     places = np.maximum(counts - 1, 0)[:, None] * levels
     return np.stack([np.floor(places), np.ceil(places)]).astype(np.int64), places % 1
-
-
-def _between(low: Floats, high: Floats, weights: Floats) -> Floats:
-    return low + (high - low) * weights

@@ -119,7 +119,7 @@ def _paste(
             order = np.argsort(values)
             values = np.append(values[order], np.inf)
             ends = np.flatnonzero(values[1:] > values[:-1])
-            merits = _merit(np.cumsum(cases[within][order])[ends], ends + 1, total, density)
+            merits = _merit(np.cumsum(cases[within][order], dtype=np.int64)[ends], ends + 1, total, density)
             end = ends[len(ends) - 1 - merits[::-1].argmax()]
             box[factor, side] = -sign * _between(-values[end + 1], -values[end])
         if np.array_equal(box, before):

@@ -106,19 +106,19 @@ def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
     return rows
 
 
-def _is_central(levels: Sequence[float]) -> bool:
+def _is_central(levels: np.ndarray) -> bool:
     return (
         len(levels) == 3 and levels[1] == 0.5 and levels[0] < 0.5 and math.isclose(levels[0] + levels[2], 1)
     )
 
 
-def _heading(levels: Sequence[float]) -> str:
+def _heading(levels: np.ndarray) -> str:
     if _is_central(levels):
         return f"median ({100 * (levels[2] - levels[0]):g}% interval)"
     return f"quantiles {', '.join(map(label_text, levels))}"
 
 
-def _interval(levels: Sequence[float], values: np.ndarray) -> str:
+def _interval(levels: np.ndarray, values: np.ndarray) -> str:
     texts = [_rounded(value, _spread(values)) for value in values]
     return f"{texts[1]} ({texts[0]} to {texts[2]})" if _is_central(levels) else "; ".join(texts)
 

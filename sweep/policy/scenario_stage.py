@@ -92,9 +92,9 @@ class ScenarioStage:
             for evaluator in self.evaluators.values()
         ]
 
-    def _positions(self, dim: str, labels: Sequence[Any]) -> list[int]:
+    def _positions(self, dim: str, labels: Sequence[Any]) -> NDArray[np.intp]:
         merged = {label: position for position, label in enumerate(self.coords[dim])}
-        return [merged[label] for label in labels]
+        return np.array([merged[label] for label in labels], np.intp)
 
     def _blank(self, quantity: Quantity, count: int) -> NDArray[Any]:
         shape = (count, *(len(self.coords[dim]) for dim in quantity.dims))

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.design.streams import Floats
-from sweep.policy.draws import Draws, Piece
+from sweep.policy.draws import DrawBlock, Draws
 from sweep.policy.order_statistics import held_quantiles, streamed_quantiles
 from sweep.result.blocks import Block
 
@@ -73,7 +73,7 @@ class _Sums:
         self.count, self.selected, self.flagged, self.lower = np.zeros((4, series), np.int64)
         self.mean, self.squares, self.errors = np.zeros((3, series))
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: DrawBlock) -> None:
         values = piece.values
         usable = values == values
         count = np.count_nonzero(usable, axis=1)

@@ -86,8 +86,8 @@ class Search:
             if cases.any():
                 found.append((cases, np.outer(ends, np.ones(cases.sum())), np.array(heights)[:, cases]))
         if turns.any():
-            _, ends, heights = found[-1]
-            ends[1], heights[1] = self._nearest_approach(rows[turns], ends, left, heights[1])
+            _, around, values = found[-1]
+            around[1], values[1] = self._nearest_approach(rows[turns], around, left, values[1])
         return found
 
     def _nearest_approach(

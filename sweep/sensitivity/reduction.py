@@ -18,7 +18,7 @@ from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.sensitivity.moments import Moments
 from sweep.sensitivity.outputs import OutputColumn
-from sweep.sensitivity.runs import Runs, Series
+from sweep.sensitivity.runs import ColumnValues, Runs
 from sweep.sensitivity.screening import Screen, screened
 
 Result = TypeVar("Result")
@@ -81,7 +81,7 @@ def _reduce_span(job: _Reduction, task: int) -> tuple[list[Moments], list[Screen
 
 
 def _block_sums(
-    job: _Reduction, series: Series, kept: NDArray[np.bool_] | slice
+    job: _Reduction, series: ColumnValues, kept: NDArray[np.bool_] | slice
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     values = series.values.reshape(-1, job.width)
     samples = np.arange(len(values)) + series.start // job.width

@@ -94,14 +94,16 @@ def _accounts(
     findings: IndexEstimates, request: Request, design: Design, spans: list[range]
 ) -> dict[str, xr.Variable]:
     """For each output, what was left out of its indices, and why."""
-    gaps = (np.isnan(next(iter(findings.estimates.values())).value) & ~findings.blank).any(axis=1)
+    gaps = np.isnan(next(iter(findings.estimates.values())).value) & ~findings.blank
     flagged, dropped, notes = [], [], []
     for output, span in zip(request.outputs, spans, strict=True):
         screens = [findings.screens[column] for column in span]
         worst = max(screens, key=lambda screen: screen.flagged)
         sentences = [flagged_note(worst, design, request.drop_flagged)] if worst.flagged else []
         if request.drop_flagged or not worst.flagged:
-            sentences += spread_notes(screens, list(gaps[span]), output.times) + list(findings.notes)
+            sentences += spread_notes(screens, [row.any() for row in gaps[span]], output.times) + list(
+                findings.notes
+            )
         flagged.append(worst.flagged)
         dropped.append(worst.dropped if request.drop_flagged else 0)
         notes.append(" ".join(sentences))

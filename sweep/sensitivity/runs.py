@@ -25,7 +25,7 @@ _FAULT_OF_STATUS = np.array(
 
 
 @dataclass(frozen=True)
-class Series:
+class ColumnValues:
     """One column, from the run `start` on."""
 
     start: int
@@ -54,7 +54,7 @@ class Runs:
         other._offset = cell * self.size
         return other
 
-    def read(self, columns: Sequence[OutputColumn], start: int, stop: int) -> list[Series]:
+    def read(self, columns: Sequence[OutputColumn], start: int, stop: int) -> list[ColumnValues]:
         values = np.empty((len(columns), stop - start))
         for first, last in self._pieces(start, stop):
             for variable in {column.variable for column in columns}:
@@ -66,7 +66,7 @@ class Runs:
         errors = self._errors(status, start, stop) if any(one.is_checked for one in columns) else None
         selected = self._read(SELECTED, start, stop) if SELECTED in self._arrays else None
         return [
-            _judged(column, Series(start, row, _FAULT_OF_STATUS.take(status), errors, selected))
+            _judged(column, ColumnValues(start, row, _FAULT_OF_STATUS.take(status), errors, selected))
             for column, row in zip(columns, values, strict=True)
         ]
 
@@ -93,7 +93,7 @@ class Runs:
         return np.where(status == Status.UNCHECKED, np.nan, errors)
 
 
-def _judged(column: OutputColumn, series: Series) -> Series:
+def _judged(column: OutputColumn, series: ColumnValues) -> ColumnValues:
     """A series with its own faults. `status` judges the integration, so it says nothing against R0."""
     values, faults = series.values, series.faults
     if not column.is_checked:
@@ -105,4 +105,6 @@ def _judged(column: OutputColumn, series: Series) -> Series:
         values[:] = values == column.code
     if series.selected is not None:
         faults[~series.selected] = 0
-    return Series(series.start, values, faults, series.errors if column.is_checked else None, series.selected)
+    return ColumnValues(
+        series.start, values, faults, series.errors if column.is_checked else None, series.selected
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.streams import Floats, random_bits
-from sweep.sensitivity.runs import FAULTS, Series
+from sweep.sensitivity.runs import FAULTS, ColumnValues
 
 MOST_EXAMPLES = 1000
 _ROUND_OFF = 1e-12  # of an output's size: what a conserved total gathers over some 10^6 steps
@@ -54,7 +54,7 @@ class Screen:
         )
 
 
-def screened(series: Series, width: int) -> tuple[Screen, NDArray[np.bool_] | slice]:
+def screened(series: ColumnValues, width: int) -> tuple[Screen, NDArray[np.bool_] | slice]:
     """The screen of a series, and its sample groups, of `width` runs each, that hold no flagged run."""
     flagged = np.flatnonzero(series.faults)
     kept = series.faults.reshape(-1, width).max(axis=1) == 0 if flagged.size else slice(None)
