@@ -118,12 +118,16 @@ def _joined(tables: Sequence[TableDesign], paths: Sequence[Path]) -> TableDesign
     """The rows of every table, with a column `chain` that numbers the files from 1."""
     first = tables[0]
     for table, path in zip(tables, paths, strict=True):
-        if odd := {*table.columns, *table.carried} ^ {*first.columns, *first.carried}:
+        if odd := {*table.columns} ^ {*first.columns}:
             cause = f"Only one of this file and {paths[0].name} has the column '{min(odd)}'."
             raise InputError(cause, "Give every file the same columns.", Place(str(path)))
+    others = dict.fromkeys(name for table in tables for name in table.carried)
+    shared = [name for name in others if all(name in table.carried for table in tables)]
+    lacking = ", ".join(name for name in others if name not in shared)
+    notes = [f"Not carried, as some files lack them: {lacking}."] if lacking else []
     rows = [table.shape[0] for table in tables]
     check_size(sum(rows), len(first.columns) + len(first.carried), Place(str(paths[-1])))
-    carried = {name: _end_to_end([table.carried[name] for table in tables]) for name in first.carried}
+    carried = {name: _end_to_end([table.carried[name] for table in tables]) for name in shared}
     heading = "chain"
     while heading in carried or heading in first.columns:
         heading += "_file"
@@ -138,7 +142,7 @@ def _joined(tables: Sequence[TableDesign], paths: Sequence[Path]) -> TableDesign
         {name: np.concatenate([table.columns[name] for table in tables]) for name in first.names},
         {heading: np.repeat(np.arange(1.0, len(rows) + 1), rows)} | carried,
         extreme_cells,
-        tuple(note for table in tables for note in table.notes),
+        (*(note for table in tables for note in table.notes), *notes),
     )
 
 

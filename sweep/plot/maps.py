@@ -49,7 +49,7 @@ _MOST_DECADES = 8
 
 
 @dataclass(frozen=True)
-class Plane:
+class MapPlane:
     whole: xr.Dataset  # every point in the plane, still lazy
     shown: xr.Dataset
     x: str
@@ -148,7 +148,9 @@ def cell_edges(centres: NDArray[np.float64], log: bool) -> NDArray[np.float64]:
     return np.concatenate([centres[:1], between, centres[-1:]])
 
 
-def plane_of(result: Result, x: str | None, y: str | None, curves: Result | None, select: Selection) -> Plane:
+def plane_of(
+    result: Result, x: str | None, y: str | None, curves: Result | None, select: Selection
+) -> MapPlane:
     """The plane through a result that a map shows."""
     dataset = points_of(result, select)
     traced = None
@@ -158,10 +160,10 @@ def plane_of(result: Result, x: str | None, y: str | None, curves: Result | None
         traced, x, y = curves_for(dataset, curves, x, y)
     whole = cut_to(dataset, [x, y])
     shown = whole.sortby([x, y]) if {x, y, "sample"} <= set(whole.dims) else thinned(whole)
-    return Plane(whole, shown.transpose(y, x, ...) if {x, y} <= set(shown.dims) else shown, x, y, traced)
+    return MapPlane(whole, shown.transpose(y, x, ...) if {x, y} <= set(shown.dims) else shown, x, y, traced)
 
 
-def paint(ax: Axes, plane: Plane, values: NDArray[Any], **colouring: Any) -> Any:
+def paint(ax: Axes, plane: MapPlane, values: NDArray[Any], **colouring: Any) -> Any:
     names = (plane.x, plane.y)
     if plane.is_grid:
         edges = [cell_edges(plane.shown[name].values, is_log(plane.shown, name)) for name in names]
@@ -174,7 +176,7 @@ def paint(ax: Axes, plane: Plane, values: NDArray[Any], **colouring: Any) -> Any
     return painted
 
 
-def overlay(ax: Axes, plane: Plane) -> list[Artist]:
+def overlay(ax: Axes, plane: MapPlane) -> list[Artist]:
     marks = mark_flagged(ax, plane.whole, (plane.x, plane.y))
     ax.autoscale_view()
     ax.set_autoscale_on(False)
@@ -189,7 +191,7 @@ def overlay(ax: Axes, plane: Plane) -> list[Artist]:
     return lines + marks
 
 
-def _draw_threshold(ax: Axes, plane: Plane) -> list[Artist]:
+def _draw_threshold(ax: Axes, plane: MapPlane) -> list[Artist]:
     r0 = np.ma.masked_invalid(plane.shown["R0"].values)
     if not r0.count() or not r0.min() < 1 < r0.max():
         return []
@@ -215,7 +217,7 @@ def colour_scale(values: NDArray[np.float64]) -> tuple[Normalize, str, str]:
     return Normalize(low, high), "viridis", "neither"
 
 
-def plane_title(plane: Plane, cut: xr.Dataset) -> str:
+def plane_title(plane: MapPlane, cut: xr.Dataset) -> str:
     shown, total = plane.shown["status"].size, plane.whole["status"].size
     sampled = f"{shown:,} of {total:,} points" if shown < total and not plane.is_grid else ""
     return "; ".join(filter(None, [slice_text(cut), sampled]))

@@ -22,7 +22,7 @@ from sweep_kernels.symbolic.graph import evaluate
 
 MET, FLAGGED, UNDEFINED = 1, 2, 4  # the bits of a point's verdict
 
-_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)((?:\.\w+)*)(\[[^\]]*\](?:\.\w+)*)?")
+_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)((?:\.\w+)*)(\[[^\]]*\]+(?:,[^\]]*\]+)*(?:\.\w+)*)?")
 _PLACE = Place(key="where")
 
 

@@ -78,3 +78,5 @@ def test_a_files_own_chain_column_is_kept(read):
 def test_listed_files_must_have_the_same_columns(read):
     with pytest.raises(InputError, match="chain2.csv: Only one .* has the column 'gamma'"):
         read("beta,gamma\n1,2\n", "beta\n1\n")
+    design = read("beta,remark\n1,x\n", "beta\n2\n")
+    assert design_notes(design) == ("Not carried, as some files lack them: remark.",)
