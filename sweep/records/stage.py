@@ -93,6 +93,11 @@ _CAUSES = {  # in the order of the kernels' codes, from 1
     'outcomes. Shorten t_end, raise tolerance, or record "attractor".',
     "underflow": "A state fell below 1e-290, where its digits are lost, and could have grown back. "
     "Integrate its logarithm, or add a small inflow if the system has one.",
+    "endless": "An event with `when` fires again and again with almost no time between, or has over 64 "
+    "changes waiting. If two events undo each other at one level, give them different levels or an `after`. "
+    "If firings pile up, as a bouncing ball's do, end the run before they do.",
+    "grazing": "A condition only just turns true, or only just fails to, or two peaks are almost equal, so "
+    "that no tolerance can tell what happens. Move the level a little, or the time that it falls on.",
 }
 CAUSE = Quantity(
     "cause", "why the point is failed or inaccurate", (), "int8", ("none", *_CAUSES), advice=_CAUSES

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
-from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
+from sweep_kernels.ode.problem import END, Problem
 from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
@@ -25,16 +25,19 @@ def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:
     """Writes the outputs of `Run`, and where the problem has any outcomes or triggers, these:
 
     outcome  each element of each outcome
-    endless  the number, from 1, of a trigger that fired without end; or else 0
+    endless  1 if a trigger fired without end
+    grazing  1 if the check cannot tell whether a condition turned, or which of two peaks is the higher
     """
-    space, error, is_checked = run.space, ZERO, len(run.solutions) > 1
-    if space.problem.outcomes:
+    space, problem, is_checked = run.space, run.space.problem, len(run.solutions) > 1
+    error, is_grazing = ZERO, run.watch.doubt.get() if triggers else ZERO
+    if problem.outcomes:
         outcomes = Outcomes(space, [Ending(one.at(END).states, one.observers) for one in run.solutions])
         reached &= outcomes.write(reached)
         if is_checked:
             error = outcomes.largest_gap(run.ranges.floor) * (1 / min(run.richardson_factor, _OUTCOME_FACTOR))
-    if triggers and is_checked:
-        error = where(run.watch.doubt.get(), INF, error)
-    if triggers and space.problem.triggers:
-        run.build.output("endless", [triggers.endless(run.work.get() >= WORK_LIMIT, run.work.get())])
-    run.conclude(reached, run.richardson_factor, error)
+            is_grazing |= outcomes.has_rival_peaks()
+    if triggers or problem.outcomes:
+        run.build.output("grazing", [is_grazing])
+    if triggers and problem.triggers:
+        run.build.output("endless", [triggers.is_endless(run.work.get())])
+    run.conclude(reached, run.richardson_factor, where(is_grazing, INF, error))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ def problem_of(
 ) -> Problem:
     """The problem. After the model's own states come the parameters that events change, and then measures.
 
-    In memory, the elements of arrays are fixed at their present values unless they are `varied`.
+    In memory, parameters and initial states are fixed at their present values unless they are `varied`.
     """
     wishes = wishes or Wishes()
     if in_memory is None:
@@ -94,7 +95,10 @@ def _is_large(system: System) -> bool:
 def _in_memory(system: System, varied: Collection[str]) -> _Stated:
     model = array_model(system, varied)
     definitions = (*model.system.definitions, *model.integrals, *in_order_of_use(model.outcomes.values()))
-    closed = ClosedSystem(dataclasses.replace(model.system, definitions=definitions))
+    free = set(map(system.input_name, varied))
+    # An input that is NaN is solved for later.
+    fixed = {name: x for name, x in model.inputs.items() if name not in free and not math.isnan(x)}
+    closed = ClosedSystem(dataclasses.replace(model.system, definitions=definitions), fixed)
 
     def value(expression: Expr) -> Expr:
         return closed.values([expression])[0]
@@ -110,7 +114,7 @@ def _in_memory(system: System, varied: Collection[str]) -> _Stated:
         initial=closed.values(model.system.initial),
         signed=frozenset(model.signed.tolist()),
         in_memory=True,
-        data=tuple(model.system.data.items()),
+        data=closed.data,
     )
     outcomes = closed.values(source_of(one.target) for one in model.outcomes.values())
     return _Stated(_with_events(problem, events), closed.values(model.observed.values()), outcomes)

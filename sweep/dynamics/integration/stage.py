@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.data.series import ObservedSeries
-from sweep.dynamics.integration.firing import FIRING, firing_codes, firing_quantities
 from sweep.dynamics.integration.likelihood import likelihood_inputs
 from sweep.dynamics.integration.problem import Wishes, problem_of
 from sweep.dynamics.integration.records import RECORDS
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep.records.stage import ERROR, STATUS, Inputs, Quantity, Status
+from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Quantity, Status
 from sweep_kernels.announcing import announced
 from sweep_kernels.ode.method_selection import cheapest_stepping, sufficient_stepping
 from sweep_kernels.ode.methods import METHODS, RK4, Stepping
@@ -80,8 +79,8 @@ class IntegrationStage:
             return np.asarray(outputs["outcome"][-1])
         if name == "outcome":
             return outputs[name][: len(self.coords["measure"])].T
-        if name == FIRING:
-            return firing_codes(outputs["endless"][0])
+        if name == "cause":
+            return outputs[name][0].astype(np.int8)
         if name in ("peak", "peak_time"):
             return outputs[name].T
         shape = len(self.task.times), len(self.task.recording.kept), outputs["values"].shape[1]
@@ -131,7 +130,7 @@ def integration_stage(
         task,
         _stepping(task, solver, {**pilot, **constants}, pilot_count),
         rescues=solver.method == AUTO,
-        quantities=[STATUS, ERROR, *quantities, *firing_quantities(system)],
+        quantities=[STATUS, ERROR, CAUSE, *quantities],
         coords={
             dim: list(labels) for dim, labels in coords.items() if any(dim in one.dims for one in quantities)
         },

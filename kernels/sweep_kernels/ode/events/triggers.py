@@ -12,15 +12,16 @@ from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.ode.events.time_switches import resolution
 from sweep_kernels.ode.events.waiting import WaitingChanges
 from sweep_kernels.ode.events.watch import NEGLIGIBLE_LAG, Watch
-from sweep_kernels.ode.problem import END, Trigger
+from sweep_kernels.ode.problem import END, WORK_LIMIT, Trigger
 from sweep_kernels.ode.state_space.base import Computed, Moment, MutableVector, StateSpace, Vector
-from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, total, where
 from sweep_kernels.symbolic.functions import differ, equal, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
 _MOST_AT_ONE_TIME = 10_000
 # A condition that turns true again within this share of the time so far is chattering, or piling up.
 _SHORTEST_INTERVAL = 1e-8
+_BUSY_SHARE = 0.02  # of all steps
 
 
 class Triggers:
@@ -41,14 +42,13 @@ class Triggers:
     @property
     def is_stuck(self) -> Expr:
         """Whether a trigger fires without end, or has had a delay that is negative or NaN."""
-        return (self._endless.get() > 0) | self._broken.get()
+        return self._endless.get() | self._broken.get()
 
-    def endless(self, is_exhausted: Expr, work: Expr) -> Expr:
-        """The number, from 1, of the trigger that fires without end or used up the work; or else 0."""
-        busiest, most = ZERO, 0.01 * work
-        for number, firings in enumerate(self._firings.get(), 1):
-            busiest, most = where(firings > most, number, busiest), where(firings > most, firings, most)
-        return where(self._endless.get() > 0, self._endless.get(), where(is_exhausted, busiest, 0))
+    def is_endless(self, work: Expr) -> Expr:
+        """Whether a trigger fires without end, or so often that it has used up the work allowed."""
+        return self._endless.get() | (
+            (work >= WORK_LIMIT) & (total(self._firings.get()) > _BUSY_SHARE * work)
+        )
 
     def next_time(self, latest: Expr) -> Expr:
         for waiting in self._waiting:
@@ -81,7 +81,7 @@ class Triggers:
             for number, trigger in enumerate(self._triggers):
                 with build.when(equal(chosen.get(), number + 1)):
                     self._change(trigger, self._waiting[number], time)
-        self._note_endless(chosen.get() > 0, chosen.get())
+        self._endless.set(self._endless.get() | ((chosen.get() > 0) & ~self._broken.get()))
         self._move_check(time, -lag.get())
         self._watch.resume()
 
@@ -136,13 +136,10 @@ class Triggers:
         is_full = self._waiting[number].add(time + delays[0], lag, values)
         interval = time - self._turned[number]
         piles_up = (interval < _SHORTEST_INTERVAL * time) & (self._watch.has_cut | (interval > 0))
-        self._note_endless(is_full | piles_up, const(number + 1))
+        self._endless.set(self._endless.get() | is_full | piles_up)
         self._broken.set(self._broken.get() | ~(delays[0] >= 0))
         self._turned[number] = time
         self._firings[number] = self._firings[number] + 1
-
-    def _note_endless(self, is_endless: Expr, trigger: Expr) -> None:
-        self._endless.set(where(is_endless & equal(self._endless.get(), 0), trigger, self._endless.get()))
 
     def _most_urgent(self, time: Expr, late: bool) -> Expr:
         """The number, from 1, of the due trigger with the highest priority, or the first such; or else 0."""

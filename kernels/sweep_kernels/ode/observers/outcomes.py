@@ -122,8 +122,12 @@ class Outcomes:
                 else:
                     size = larger(abs(value), outcome.least_size)
                 worst.set(larger(where(equal(gap, 0), 0, where(gap < INF, gap / size, INF)), worst.get()))
+        return worst.get()
+
+    def has_rival_peaks(self) -> Expr:
+        """Whether the time of a peak may be that of another maximum."""
         own, check = (ending.peaks for ending in self._endings)
-        return where(own.doubt(check), INF, worst.get()) if own and check else worst.get()
+        return own.doubt(check) if own and check else ZERO
 
     def _places(self) -> Iterator[tuple[FinalValue, range]]:
         first = 0
