@@ -59,10 +59,12 @@ def programs_of(monkeypatch):
     """Gives the programs of the kernels that a study builds, without compiling those that it need not run."""
 
     def programs(settings):
-        built, finish = [], Builder.finish
+        built, finish, compile_here = [], Builder.finish, Kernel.compile
         monkeypatch.setattr(Builder, "finish", lambda build: built.append(finish(build)) or built[-1])
+        monkeypatch.setattr(Kernel, "compile", lambda kernel: built.append(kernel) or compile_here(kernel))
         plan = prepare(sweep.Study(**settings)).plan
-        monkeypatch.setattr(Kernel, "compile", lambda kernel: built.append(kernel))
+        if "solver" in settings:
+            monkeypatch.setattr(Kernel, "compile", lambda kernel: built.append(kernel))
         plan.evaluator.compile()
         return {kernel.program.key: kernel.program for kernel in built}.values()
 
