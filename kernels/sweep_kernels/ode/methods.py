@@ -33,7 +33,7 @@ def runge_kutta(name: str, tableau: Tableau) -> Method:
 RK4 = register(runge_kutta("rk4", CLASSICAL))
 DOP853 = register(runge_kutta("dop853", DORMAND_PRINCE_8))
 ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2))
-TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor(order=12)))
+TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor()))
 # What repeats a point that a method's first pass could not vouch for, where that is another kernel.
 SECOND_PASSES = {TAYLOR: dataclasses.replace(TAYLOR, name="taylor again", control=SeriesSteps(thorough=True))}
 

@@ -54,7 +54,7 @@ class RefillingMethod(Method):
             with build.when(has_stopped()):
                 all_under_way.set(0, masked=False)
             build.break_unless(all_under_way.get())
-            self.control.step(run, self.in_registers.order, problem, clock, ZERO, target)
+            self.control.step(run, problem, clock, ZERO, target)
         with build.when(has_stopped()):
             clock.set(where(clock.get() >= target, target, NAN))
             run.record(row.get(), target, clock.get() >= target)

@@ -29,7 +29,7 @@ def first_crossing(build: Builder, expansion: Expansion, units: Expr) -> Expr:
     problem, reach = expansion.problem, build.variable("crossing", units)
     rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
     for surface in problem.surfaces(problem.rates):
-        (heights,) = expansion.of([surface.height], expansion.order)
+        (heights,) = expansion.of([surface.height])
         for margin in _margins(surface):
             known = expansion.of([*margin, rounding.error(surface.height)], 0)
             value, sign, error = (terms[0] for terms in known)

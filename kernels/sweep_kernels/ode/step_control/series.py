@@ -20,15 +20,15 @@ from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.state_space.registers import listed
 from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
-from sweep_kernels.ode.steppers.taylor import Expansion, Polynomial, Terms, step_along
+from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
-from sweep_kernels.symbolic.functions import equal, floor, larger, maximum, smaller
+from sweep_kernels.symbolic.functions import equal, floor, larger, maximum, polynomial, smaller
 
 # The gap can vanish by chance, as local errors of both signs meet. This margin makes that harmless.
-_ENLARGEMENT = 64
-# The check's difference from the stored solution needs few digits, so it takes only these terms. The last
-# two are weighted so that it damps every real mode that a series of order 12 damps.
-_WEIGHTS = (1, 1, 1, 1, 1, 1, 0.8662, 0.395)
+_ENLARGEMENT = 32
+# The check's difference from the stored solution needs few digits, so it takes only these terms. They are
+# weighted as the whole series is, and damp a little more than it does.
+_CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.95603066, 0.68996723, 0.30091887, 0.05843858)
 _FIRST_STEP_SHARE, _LONGEST_STEP_SHARE = 1 / 64, 1 / 16  # of the run
 _LARGEST_GROWTH = 4  # of the step, from one to the next
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit is expanded again
@@ -46,38 +46,38 @@ class SeriesSteps:
     is_adaptive = True
     needs_landmarks = False
     # Most steps are as long as stability allows, so a tight local tolerance costs little.
-    tightening = Tightening(first_share=2.0**-12, loosest=1e-6, tightest=1e-18, boldest=1e-5)
+    tightening = Tightening(first_share=2.0**-11, loosest=1e-6, tightest=1e-18, boldest=1e-5)
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
     ) -> Expr:
         clock = run.build.variable("t", start)
         with run.build.repeat_while(lambda: (clock.get() < stop) & run.can_go_on(), WORK_LIMIT):
-            self.step(run, stepper.order, problem, clock, start, stop)
+            self.step(run, problem, clock, start, stop)
         return clock.get()
 
-    def step(self, run: Run, order: int, problem: Problem, clock: Variable, start: Expr, stop: Expr) -> None:
+    def step(self, run: Run, problem: Problem, clock: Variable, start: Expr, stop: Expr) -> None:
         """Takes one step from the `clock` towards `stop`, in a segment that began at `start`."""
         is_thorough = self.thorough or bool(problem.surfaces(problem.rates))
-        _Step(run, order, problem, clock.get(), is_thorough).take(clock, start, stop)
+        _Step(run, problem, clock.get(), is_thorough).take(clock, start, stop)
 
 
 class _Step:
-    def __init__(self, run: Run, order: int, problem: Problem, time: Expr, is_thorough: bool) -> None:
-        self._run, self._problem, self._time, self._order = run, problem, time, order
+    def __init__(self, run: Run, problem: Problem, time: Expr, is_thorough: bool) -> None:
+        self._run, self._problem, self._time = run, problem, time
         self._watched = run.fine.watched(problem)
         self._has_features = has_features(problem, self._watched)
         guess = run.next_step.get()
         self._unit = unit = where(guess < 0, _FIRST_STEP_SHARE * END, guess)
         self._shortest = 2.0**-51 * time + TINY
-        fine, *checks = (Expansion(problem, order, one.at(time), unit) for one in run.solutions)
+        fine, *checks = (Expansion(problem, one.at(time), unit) for one in run.solutions)
         self._whole = [fine, *(checks if is_thorough else ())]
         self._terms = [one.states for one in self._whole]
         for check in () if is_thorough else checks:
-            own = check.of(problem.states, len(_WEIGHTS) - 1)
+            own = check.of(problem.states, len(_CHECK_WEIGHTS) - 1)
             self._terms.append(list(map(_borrowing, own, fine.states)))
         # Order by order, which keeps few values alive at once.
-        for k in range(order + 1):
+        for k in range(ORDER + 1):
             run.build.keep("term", [series[k] for terms in self._terms for series in terms])
         largest = run.space.reduce(larger, ZERO, problem.moving_positions, lambda i: abs(fine.states[i][0]))
         self._absolute = _ABSOLUTE_SHARE * largest
@@ -114,12 +114,12 @@ class _Step:
             own = [_tail(terms) * (1 / self._scale(terms)) for terms in moving]
             # Only the stored solution's NaN may end the run.
             shares += own if expansion is self._whole[0] else [larger(share, 0) for share in own]
-            for terms in expansion.of(curved, self._order):
+            for terms in expansion.of(curved):
                 share = _tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
                 shares.append(where(abs(terms[0]) > 0, larger(share, 0), 0))
         summed = self._run.space.reduce(Expr.__add__, ZERO, len(shares), shares.__getitem__)
-        norm = summed * (1 / LOCAL_TOLERANCE) + _LARGEST_GROWTH**-self._order
-        return where(norm < INF, _inverse_root(norm, self._order), 0)
+        norm = summed * (1 / LOCAL_TOLERANCE) + _LARGEST_GROWTH**-ORDER
+        return where(norm < INF, _inverse_root(norm, ORDER), 0)
 
     def _scale(self, terms: Terms) -> Expr:
         """Errors are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide."""
@@ -172,8 +172,8 @@ class _Step:
         run, problem, time = self._run, self._problem, self._time
         length = arrival - time
         units = length * (1 / self._unit)
-        terms = [self._terms[0], *(list(map(_enlarged, own, self._terms[0])) for own in self._terms[1:])]
-        steps = [step_along(one, time, length, units) for one in terms]
+        stored, *checks = (step_along(terms, time, length, units) for terms in self._terms)
+        steps = [stored, *(_enlarged(step, stored) for step in checks)]
         with run.stride(problem, time, length):
             for solution, step in zip(run.solutions, steps, strict=True):
                 before, after = (listed(end, problem.size) for end in step.states)
@@ -188,18 +188,31 @@ class _Step:
 def _borrowing(own: Terms, whole: Terms) -> Terms:
     """A short series, completed by the terms of a whole one about a point nearby."""
     mixed = [
-        a if weight == 1 else b + weight * (a - b) for a, b, weight in zip(own, whole, _WEIGHTS, strict=False)
+        a if weight == 1 else b + weight * (a - b)
+        for a, b, weight in zip(own, whole, _CHECK_WEIGHTS, strict=False)
     ]
     return [*mixed, *whole[len(own) :]]
 
 
-def _enlarged(own: Terms, stored: Terms) -> Terms:
-    return [*own[:-1], own[-1] + _ENLARGEMENT * stored[-1]]
+def _enlarged(step: Polynomial, stored: Polynomial) -> Polynomial:
+    """The check's step, with many times the last two terms of the stored one added."""
+    weight = _ENLARGEMENT * step.units ** (ORDER - 1)
+    ends = [
+        step.states[1][i] + weight * polynomial(step.units, terms[-2:])
+        for i, terms in enumerate(stored.terms)
+    ]
+    terms = [
+        [*own[:-2], *(a + _ENLARGEMENT * b for a, b in zip(own[-2:], other[-2:], strict=True))]
+        for own, other in zip(step.terms, stored.terms, strict=True)
+    ]
+    return dataclasses.replace(
+        step_along(terms, step.time, step.length, step.units), states=(step.states[0], ends)
+    )
 
 
 def _tail(terms: Terms) -> Expr:
-    """The size of the last term. The one before counts too, since either can pass through zero."""
-    return abs(terms[-1]) + 0.25 * abs(terms[-2])
+    """About the error of a step of one unit. Three terms count, since any can pass through zero."""
+    return abs(terms[-1]) + 0.125 * abs(terms[-2]) + 0.0125 * abs(terms[-3])
 
 
 def _inverse_root(x: Expr, order: int) -> Expr:

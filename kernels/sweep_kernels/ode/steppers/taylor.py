@@ -18,15 +18,20 @@ from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, s
 
 Terms: TypeAlias = Sequence[Expr]  # of one polynomial, the constant first
 
+ORDER = 12
+# The plain sum damps real modes up to 5.8 times the reciprocal of the step, and on most epidemics that is what
+# limits the step. These weights stretch it to 10 at little cost in accuracy. They solve a linear programme:
+# the least relative error against exp(z) for |z| <= 1.6, with a modulus of at most 0.9 around [-10, -2].
+WEIGHTS = (*[1] * 9, 0.99833332, 0.97058519, 0.74878628, 0.29250071)
+
 _UNIT = symbol("(unit)")
 
 
 @dataclass(frozen=True)
 class Taylor:
-    """The series up to `order`, as a stepper. Under `SeriesSteps` it chooses its own steps."""
+    """The weighted series, as a stepper. Under `SeriesSteps` it chooses its own steps."""
 
-    order: int
-
+    order = ORDER
     stages = 1
     richardson_factor = 1
 
@@ -37,7 +42,7 @@ class Taylor:
 
     def prepare(self, space: StateSpace, problem: Problem) -> TakeStep:
         def take_step(request: StepRequest) -> Step:
-            series = Expansion(problem, self.order, Moment(request.time, request.states), request.length)
+            series = Expansion(problem, Moment(request.time, request.states), request.length)
             return Step(step_along(series.states, request.time, request.length, ONE))
 
         return take_step
@@ -48,19 +53,18 @@ class Expansion:
     """The series of one solution about `start`, in powers of the time since then over `unit`."""
 
     problem: Problem
-    order: int
     start: Moment
     unit: Expr
 
     @functools.cached_property
     def states(self) -> list[Terms]:
-        return self.of(self.problem.states, self.order)
+        return self.of(self.problem.states)
 
-    def of(self, expressions: Sequence[Expr], order: int) -> list[Terms]:
-        """The series of expressions of the time and the states."""
-        problem, series = self.problem, _series(self.problem, self.order)
+    def of(self, expressions: Sequence[Expr], order: int = ORDER) -> list[Terms]:
+        """The weighted series of expressions of the time and the states."""
+        problem, series = self.problem, _series(self.problem)
         place = {state: self.start.states[i] for i, state in enumerate(problem.states)}
-        terms = [term for k in range(order + 1) for term in series.coefficient(expressions, k)]
+        terms = [WEIGHTS[k] * term for k in range(order + 1) for term in series.coefficient(expressions, k)]
         terms = substitute(terms, {problem.time: self.start.time, _UNIT: self.unit, **place})
         return [terms[i :: len(expressions)] for i in range(len(expressions))]
 
@@ -104,5 +108,5 @@ def _rates(problem: Problem) -> tuple[Expr, ...]:
 
 
 @functools.lru_cache(maxsize=16)
-def _series(problem: Problem, order: int) -> Series:
-    return solution_series(problem.time, problem.states, _rates(problem), _UNIT, order)
+def _series(problem: Problem) -> Series:
+    return solution_series(problem.time, problem.states, _rates(problem), _UNIT, ORDER)
