@@ -25,17 +25,24 @@ class Cause(enum.IntEnum):
     ROUNDOFF = 5
     SENSITIVE = 6  # small errors grow large
     UNDERFLOW = 7
+    ENDLESS = 8  # a trigger fires without end
+    GRAZING = 9  # too close to tell whether or when a condition turns
 
 
 def causes(outputs: Mapping[str, Floats], fixed_steps: float | None, work_limit: int) -> NDArray[np.intp]:
     """The cause at each point of a kernel's outputs, given that the point is failed or inaccurate."""
     work, failed = outputs["work"][0], outputs["finite"][0] == 0
-    drift, sliding = (outputs[name][0] if name in outputs else 0 * work for name in ("drift", "sliding"))
+    optional = ("drift", "sliding", "endless", "grazing")
+    drift, sliding, endless, grazing = (
+        outputs[name][0] if name in outputs else 0 * work for name in optional
+    )
     is_fixed = fixed_steps is not None
     tests = {
+        Cause.ENDLESS: endless > 0,
         Cause.SLIDING: sliding > 0,
         Cause.STEP_LIMIT: work >= np.where(failed, work_limit, np.inf if is_fixed else work_limit / 2),
         Cause.NOT_FINITE: failed,
+        Cause.GRAZING: grazing > 0,
         Cause.UNDERFLOW: np.isposinf(drift) & (not is_fixed),
         Cause.ROUNDOFF: drift <= (_ROUNDOFF_A_STEP * (fixed_steps or 0) if is_fixed else _WIDE_DRIFT),
     }

@@ -80,7 +80,7 @@ class _Rescue:
         """Only a point that broke down or ran short of steps can fare better with the stiff method."""
         solved = self._solved
         ran_short = solved.outputs["work"][0, points] >= work_limit / 2
-        hopeful = (solved.failed[points] | (ran_short & solved.inaccurate[points])) & ~solved.sliding[points]
+        hopeful = (solved.failed[points] | (ran_short & solved.inaccurate[points])) & ~solved.is_stuck[points]
         self._redo(self._task, Stepping(ROSENBROCK), points[hopeful])
         if work_limit < self._task.work_limit:
             self._try_taylor(self._task, points[hopeful & ran_short])
@@ -95,7 +95,7 @@ class _Rescue:
     def _try_taylor(self, task: Task, points: NDArray[np.intp]) -> NDArray[np.intp]:
         """The last resort. Where it fails too, the stiff method's values stand."""
         solved = self._solved
-        points = points[(solved.failed | solved.inaccurate)[points] & ~solved.sliding[points]]
+        points = points[(solved.failed | solved.inaccurate)[points] & ~solved.is_stuck[points]]
         if not points.size:
             return points
         again = task.solve(Stepping(TAYLOR), select(self._inputs, points), points.size)

@@ -56,10 +56,10 @@ class Solved:
         return ~(self.outputs["error"][0] <= self.tolerance)
 
     @property
-    def sliding(self) -> NDArray[np.bool_]:
-        return (
-            np.not_equal(self.outputs["sliding"][0], 0) if "sliding" in self.outputs else self.failed & False
-        )
+    def is_stuck(self) -> NDArray[np.bool_]:
+        """Where a run ended on a switch or a trigger that it could not leave. No tighter pass would."""
+        marks = [self.outputs[name][0] for name in ("sliding", "endless") if name in self.outputs]
+        return np.greater(sum(marks, np.zeros_like(self.outputs["work"][0])), 0)
 
     @property
     def doubted(self) -> NDArray[np.bool_]:
@@ -122,7 +122,7 @@ class Task:
         again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
         local, work = np.full(again.size, first), solved.outputs["work"][0]
         for retries in range(_PASSES - 1 if again.size else 0):
-            affordable = (work[again] < self.work_limit / 2) & ~solved.sliding[again]
+            affordable = (work[again] < self.work_limit / 2) & ~solved.is_stuck[again]
             wanted = np.where(solved.failed[again], retries == 0, solved.inaccurate[again])
             can_change = (local > rule.tightest) | (retries == 0 and method in SECOND_PASSES)
             again, local = (one[affordable & wanted & can_change] for one in (again, local))
