@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from sweep.text.locating import Keys
 from sweep.text.names import checked_name
 from sweep.text.numbers import whole_number
 from sweep.text.shapes import Dimension
+from sweep.text.tables.grid import CellGrid
 from sweep.text.tables.headings import tidy
+from sweep.text.tables.rows import ends_in_summary
 from sweep.text.tables.values import is_number, is_text
 
 _WAYS = ("labels", "size", "file")
@@ -70,20 +72,38 @@ def _labels(document: Document, key: str, base: Path) -> tuple[str, ...]:
 def _labels_in_file(document: Document, keys: Keys, base: Path) -> list[tuple[object, Place]]:
     """The cells under the heading of the first column, or of the one that `column` names."""
     grid = grid_named(document, keys, base)
-    headings, cells, name = [tidy(cell) for cell in grid.cells[0]], grid.cells, str(keys[-1])
     if wanted := document.text(*keys, "column"):
-        column = named_column(headings, wanted, document.place(*keys, "column"))
+        column = named_column([tidy(cell) for cell in grid.cells[0]], wanted, document.place(*keys, "column"))
     else:
-        numbered = len(headings) > 1 and not headings[0] and only_counts(cells[1:, 0])
-        column = int(
-            numbered and (headings[1].casefold() == name.casefold() or any(map(is_text, cells[1:, 1])))
-        )
-        is_matrix = [label_text(cell) for cell in cells[1:, 0]] == headings[1:]
-        unheaded = any(map(is_number, headings[column:])) or len(headings) == 1
-        if unheaded and headings[0] and not is_matrix and name.casefold() not in headings[column].casefold():
-            fix = f'Begin the file with the heading {name}, or add column = "{headings[0]}" if it is one.'
-            raise InputError(f"{headings[0][:60]!r} may be a heading or the first label.", fix, grid.place(0))
-    return [(cell, grid.place(row, column)) for row, cell in enumerate(cells[1:, column], 1)]
+        arrays = {
+            str(key).partition("[")[0] for table in ("parameters", "initial") for key in document.table(table)
+        }
+        column = _first_column(grid, str(keys[-1]), arrays)
+    cells = grid.cells[1:, column]
+    if ends_in_summary(cells):
+        cause = f"The last row is labelled {cells[-1].strip()!r}, so it may only sum up the others."
+        raise InputError(cause, "Remove it, or label it otherwise.", grid.place(len(cells), column))
+    return [(cell, grid.place(row, column)) for row, cell in enumerate(cells, 1)]
+
+
+def _first_column(grid: CellGrid, name: str, arrays: Collection[str]) -> int:
+    """The first column that holds neither row numbers nor the values of one of the `arrays`."""
+    headings, body = [tidy(cell) for cell in grid.cells[0]], grid.cells[1:]
+    if [label_text(cell) for cell in body[:, 0]] == headings[1:]:  # a matrix
+        return 0
+    named = [at for at, heading in enumerate(headings) if heading.casefold() == name.casefold()]
+    is_numbered = len(headings) > 1 and not headings[0] and only_counts(body[:, 0])
+    column = int(is_numbered and (bool(named) or any(map(is_text, body[:, 1]))))
+    if headings[column] in arrays or (is_numbered and named):
+        if not named:
+            cause = f"The first column holds the values of '{headings[column]}', and not labels."
+            raise InputError(cause, 'Put the labels first, or name them with column = "...".', grid.place(0))
+        return named[0]
+    is_unheaded = any(map(is_number, headings[column:])) or len(headings) == 1
+    if is_unheaded and headings[0] and name.casefold() not in headings[column].casefold():
+        fix = f'Begin the file with the heading {name}, or add column = "{headings[0]}" if it is one.'
+        raise InputError(f"{headings[0][:60]!r} may be a heading or the first label.", fix, grid.place(0))
+    return column
 
 
 def _check_size(size: int, place: Place) -> None:

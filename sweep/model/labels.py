@@ -33,8 +33,9 @@ def spellings(dimension: Dimension) -> dict[str, int]:
     found: dict[str, set[int]] = {}
     for position, label in enumerate(dimension.labels):
         in_r = re.sub(r"[^\w.]", ".", label if label[0].isalpha() else f"X{label}")
+        cases = (label.lower(), label.upper(), label.capitalize())
         numbered = [f"V{label}", f"{label}.0"] if label.isdecimal() else []
-        for spelling in (in_r, label.translate(_DASHES), label.replace("-", "–"), *numbered):
+        for spelling in (in_r, label.translate(_DASHES), label.replace("-", "–"), *cases, *numbered):
             found.setdefault(spelling, set()).add(position)
     return {
         text: min(positions) for text, positions in found.items() if len(positions) == 1

@@ -99,7 +99,7 @@ def _without_margins(cells: Cells) -> Cells:
         if h or not is_blank(column)
     ]
     for position, column in enumerate(cells.columns):
-        if _ends_in_summary(column):
+        if ends_in_summary(column):
             cause = f"The last row is labelled {column[-1].strip()!r}, so it may not be a point."
             raise InputError(
                 cause, "Remove it, or label it otherwise.", cells.place(position, len(column) - 1)
@@ -107,7 +107,7 @@ def _without_margins(cells: Cells) -> Cells:
     return dataclasses.replace(cells, headings=[h for h, _ in kept], columns=[column for _, column in kept])
 
 
-def _ends_in_summary(column: NDArray[Any]) -> bool:
+def ends_in_summary(column: NDArray[Any]) -> bool:
     return len(column) > 1 and bool(_SUMMARY.fullmatch(str(column[-1]))) and column[-1] not in column[:-1]
 
 
