@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.structure.steady import steady_system
+from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
 from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, walk
+from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, symbol, total, walk
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.operations import STEPWISE
 from sweep_kernels.symbolic.tape import Tape
@@ -191,8 +192,9 @@ class Field:
     @functools.cached_property
     def _observed(self) -> Tape:
         symbols = [*map(symbol, self.system.states), *self._symbols[self.states :]]
-        # An observed expression that depends on time has no value at an equilibrium.
-        return Tape(substitute(self._bind(self.system.observed.values()), {TIME: math.nan}), symbols)
+        # An observed expression that depends on time, or holds an integral, has no value at an equilibrium.
+        observed = [NAN if has_integral(value) else value for value in self.system.observed.values()]
+        return Tape(substitute(self._bind(observed), {TIME: math.nan}), symbols)
 
 
 def _flat(rows: Iterable[Iterable[Expr]]) -> list[Expr]:

@@ -34,9 +34,8 @@ def trace(
 
 
 def _with_cycles(system: System, extent: Range) -> tuple[xr.Dataset, list[str], list[str]]:
-    from sweep.bifurcation.cycles.tracing import check_size, trace_cycles  # it loads sparse solvers
+    from sweep.bifurcation.cycles.tracing import trace_cycles  # it loads sparse solvers
 
-    check_size(system)
     doubts: list[str] = []
     notes: list[str] = []
     if (model := reduced_model(system, [extent.name])).is_forced:

@@ -13,63 +13,54 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, SweepWarning
-from sweep.plot.labels import R0, facts, label_varied, name_label, quantity_label
-from sweep.plot.selection import (
-    Result,
-    choose_axes,
-    cut_to,
-    main_state,
-    opened,
-    position,
-    stored_name,
-)
+from sweep.plot.labels import R0, label_varied, name_label, quantity_label
+from sweep.plot.selection import Result, choose_axes, cut_to, main_state, opened, position, stored_name
+from sweep.plot.special_points import SPECIAL_STYLES, draw_special_points
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain
+from sweep.plot.typesetting import typeset
 from sweep.result.blocks import codes_of, typed_name, varied_coordinates
+from sweep.result.metadata import metadata
 
 THRESHOLD = f"{R0} = 1"
 CURVE_STYLES: dict[str, Any] = {
     THRESHOLD: "solid",
-    "fold": (0, (4, 1.6)),
-    "Hopf": (0, (1, 1.2)),
+    "fold": (0, (5, 2)),
+    "Hopf, supercritical": (0, (1, 1.2)),
+    "Hopf, subcritical": (0, (2.5, 1.2)),
+    "Hopf": (0, (1, 3)),
     "transcritical": (0, (5, 1.5, 1, 1.5)),
 }
-# A name, a marker and its size. Points often coincide, so the smaller markers come later and lie on top.
-_SPECIAL = {
-    "transcritical": ("transcritical", "s", 8),
-    "direction_change": ("forward to backward", "s", 8),
-    "corner": ("corner", "^", 7),
-    "cusp": ("cusp", "^", 7),
-    "hopf": ("Hopf", "D", 6),
-    "bautin": ("Bautin", "D", 6),
-    "fold": ("fold", "o", 5),
-    "bogdanov_takens": ("Bogdanov\u2013Takens", "o", 5),
-}
-_MOST_VALUES = 3  # of one kind of point, in the legend
+_CYCLE_COLOUR, _SUBCRITICAL_COLOUR = LINE_COLOURS[2], "#B2182B"
 
 
 def bifurcation_diagram(
     branches: Result, of: str | None = None, *, x: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The state `of` at each equilibrium along one range, or against `x="R0"`. Stable branches are solid."""
+    """The state `of` at each equilibrium and its extremes on each cycle, along one range or `x="R0"`.
+
+    Stable branches are solid.
+    """
     dataset = _traced(branches, "branches")
-    (name,) = dataset.attrs["varied"]
+    (name,) = metadata(dataset).varied
     of = of or main_state(dataset)
     dataset = dataset.isel(state=position(dataset, "state", of))
     along = stored_name(dataset, x or name, [*["R0"] * ("R0" in dataset), name], "an axis of this diagram")
     ax = axes_or_new(ax)
-    handles = _draw_branches(ax, dataset, along)
-    places, y = (
-        dataset["special_R0" if along == "R0" else "special_value"].values,
-        dataset["special_state"].values,
-    )
-    handles += _draw_special(ax, dataset, places, y, R0 if along == "R0" else typed_name(dataset, name))
+    handles = _draw_branches(ax, dataset, along) if "equilibrium" in dataset else []
+    places = np.transpose([_positions(dataset, "special_value", along), _special_heights(dataset)])
+    if "cycle_value" in dataset:
+        handles += _draw_cycles(ax, dataset, _positions(dataset, "cycle_value", along))
+    symbol = plain(typeset(typed_name(dataset, name)))
     if along == "R0":
-        ax.set_xlabel(f"{quantity_label(dataset, 'R0')}, as {plain(typed_name(dataset, name))} varies")
+        ax.set_xlabel(f"{quantity_label(dataset, 'R0')}, as {symbol} varies")
     else:
         label_varied(ax, dataset, name)
         ax.set_xlim(*dataset[name].attrs["range"])
-    ax.set_ylabel(name_label(dataset, of, "equilibrium "))
-    _open_up_small_values(ax, dataset["equilibrium"].values, y)
+    ax.set_ylabel(name_label(dataset, of, "" if "cycle_value" in dataset else "equilibrium "))
+    ax.set_ymargin(0.08)
+    _open_up_small_values(ax, places[:, 1])
+    values = [f"{R0 if along == 'R0' else symbol} = {value:.4g}" for value in places[:, 0]]
+    handles += draw_special_points(ax, list(dataset["special_kind"].values), places, values)
     open_frame(ax)
     legend_beside(ax, handles)
     return ax
@@ -78,7 +69,7 @@ def bifurcation_diagram(
 def bifurcation_curves(curves: Result, *, ax: Axes | None = None) -> Axes:
     """The fold, Hopf and R0 = 1 curves in the plane of two ranges."""
     dataset = _traced(curves, "curves")
-    x, y = dataset.attrs["varied"]
+    x, y = metadata(dataset).varied
     ax = axes_or_new(ax)
     ax.update_datalim(np.transpose([dataset[name].attrs["range"] for name in (x, y)]))
     label_varied(ax, dataset, x, y)
@@ -93,7 +84,7 @@ def curves_for(
 ) -> tuple[xr.Dataset, str, str]:
     """The curves to draw over a map of `points`, and the axes that the two share."""
     traced = _traced(curves, "curves")
-    names = [typed_name(traced, name) for name in traced.attrs["varied"]]
+    names = [typed_name(traced, name) for name in metadata(traced).varied]
     if x == names[1] or y == names[0]:
         names.reverse()
     if not set(names) <= {typed_name(points, name) for name in varied_coordinates(points)}:
@@ -105,41 +96,76 @@ def curves_for(
     if differences := _differences(cut_to(points, axes), traced, names):
         message = f"The curves may not belong on this map: the two differ in {', '.join(differences)}."
         warnings.warn(message, SweepWarning, stacklevel=4)
-    renamed = {old: axes[names.index(typed_name(traced, old))] for old in traced.attrs["varied"]}
+    renamed = {old: axes[names.index(typed_name(traced, old))] for old in metadata(traced).varied}
     return traced.rename_vars(renamed).assign_attrs(varied=list(renamed.values())), axes[0], axes[1]
 
 
 def draw_curves(ax: Axes, curves: xr.Dataset, x: str, y: str) -> list[Artist]:
+    """Draws the curves and their special points, and gives the legend's entries."""
     lines: dict[str, Artist] = {}
-    for index, kind in enumerate(curves["curve_kind"].values):
-        curve, label = curves.isel(curve=index), _SPECIAL[str(kind)][0]
-        if kind == "transcritical" and "R0" in curve and abs(curve["R0"] - 1).max() < 1e-6:
-            label = THRESHOLD
+    for index in range(curves.sizes["curve"]):
+        curve = curves.isel(curve=index)
         # A pale line underneath keeps the gaps of a dashed one visible on any colour.
         ax.plot(curve[x].values, curve[y].values, color="white", linewidth=2.6, solid_capstyle="butt")
-        style = {"color": "black", "linewidth": 1.3, "linestyle": CURVE_STYLES[label], "zorder": 3}
-        (lines[label],) = ax.plot(curve[x].values, curve[y].values, label=label, **style)
-    places = dict(zip(curves.attrs["varied"], curves["special_value"].values.T, strict=True))
+        for label, segments in _parts_of(curve).items():
+            if segments.any():
+                style = {"linewidth": 1.3, "linestyle": CURVE_STYLES[label], "zorder": 3}
+                style["color"] = _SUBCRITICAL_COLOUR if label == "Hopf, subcritical" else "black"
+                path = (_path(curve[name].values, segments) for name in (x, y))
+                (lines[label],) = ax.plot(*path, label=label, **style)
+    places = curves["special_value"].values[:, [metadata(curves).varied.index(name) for name in (x, y)]]
     ordered = [lines[label] for label in CURVE_STYLES if label in lines]
-    return ordered + _draw_special(ax, curves, places[x], places[y])
+    return ordered + draw_special_points(ax, list(curves["special_kind"].values), places)
+
+
+def _parts_of(curve: xr.Dataset) -> dict[str, NDArray[np.bool_]]:
+    """The segments of a curve that go under each label."""
+    kind, signs = str(curve["curve_kind"].item()), np.nan_to_num(np.sign(curve["lyapunov"].values))
+    is_drawn = np.isfinite(curve["equilibrium"].values[1:]).any(axis=1)
+    if kind == "hopf":
+        sides = np.where(is_drawn, signs[:-1] + signs[1:], np.nan)
+        sides = np.where(sides == 0, np.roll(sides, 1), sides)  # a segment that ends on a Bautin point
+        return {"Hopf, supercritical": sides < 0, "Hopf, subcritical": sides > 0, "Hopf": sides == 0}
+    if kind == "transcritical" and "R0" in curve and abs(curve["R0"] - 1).max() < 1e-6:
+        return {THRESHOLD: is_drawn}
+    return {SPECIAL_STYLES[kind][0]: is_drawn}
 
 
 def _traced(result: Result, kind: str) -> xr.Dataset:
     dataset = opened(result)
-    if dataset.attrs.get("kind") != kind:
+    if metadata(dataset).kind != kind:
         ranges = "one range" if kind == "branches" else "two ranges"
         raise InputError(f"This result holds no {kind}.", f"Use 'sweep branch' on a study with {ranges}.")
     return dataset.compute()
 
 
 def _differences(points: xr.Dataset, curves: xr.Dataset, axes: list[str]) -> list[str]:
-    one, other = points.attrs.get("model", {}), curves.attrs.get("model", {})
+    one, other = metadata(points).model, metadata(curves).model
     if any(one.get(key) != other.get(key) for key in ("equations", "flows", "definitions")):
         return ["their equations"]
     cut = {typed_name(points, str(name)): at for name, at in points.coords.items() if at.ndim == 0}
-    ours, theirs = facts(points).get("values", {}) | cut, facts(curves).get("values", {})
+    ours, theirs = {**metadata(points).facts.values, **cut}, metadata(curves).facts.values
     shared = [name for name in ours if name in theirs and name not in axes]
     return [name for name in shared if not math.isclose(ours[name], theirs[name], rel_tol=1e-6)]
+
+
+def _positions(dataset: xr.Dataset, variable: str, along: str) -> NDArray[np.float64]:
+    """Values of the varied parameter as places on the horizontal axis."""
+    values = dataset[variable].values
+    if along != "R0":
+        return values
+    parameters = dataset[metadata(dataset).varied[0]].values.ravel()
+    order = np.argsort(parameters)[: np.count_nonzero(np.isfinite(parameters))]
+    return np.interp(values, parameters[order], dataset["R0"].values.ravel()[order])
+
+
+def _special_heights(dataset: xr.Dataset) -> NDArray[np.float64]:
+    """The equilibrium at each special point, or the maximum of its cycle."""
+    heights = dataset["special_state"].values.copy()
+    if "special_cycle_branch" in dataset:
+        owners, steps = dataset["special_cycle_branch"].values, dataset["special_step"].values
+        heights[owners >= 0] = dataset["cycle_max"].values[owners[owners >= 0], steps[owners >= 0]]
+    return heights
 
 
 def _draw_branches(ax: Axes, dataset: xr.Dataset, name: str) -> list[Artist]:
@@ -147,16 +173,42 @@ def _draw_branches(ax: Axes, dataset: xr.Dataset, name: str) -> list[Artist]:
     kinds, codes = dataset["equilibrium_kind"].values, codes_of(dataset["equilibrium_kind"])
     lines: dict[str, Artist] = {}
     for branch in range(x.shape[0]):
-        free = np.mean(kinds[branch][np.isfinite(x[branch])] == codes["disease_free"]) > 0.5
-        kind = ("disease-free, " if free else "endemic, ") if dataset.attrs["infected"] else ""
-        colour = LINE_COLOURS[1 if kind and not free else 0]
+        known = kinds[branch][np.isfinite(x[branch])]
+        free = np.mean(known == codes["disease_free"]) > 0.5
+        kind = ("disease-free, " if free else "endemic, ") if (known != codes["none"]).any() else ""
         # The growth rate is 0 where stability changes, so a segment goes by the sum over its two ends.
         rates = growth[branch, :-1] + growth[branch, 1:]
-        for word, style, segments in (("stable", "-", rates < 0), ("unstable", "--", rates >= 0)):
-            if segments.any():
-                path = _path(x[branch], segments), _path(y[branch], segments)
-                (lines[kind + word],) = ax.plot(*path, style, color=colour, linewidth=1.8, label=kind + word)
+        colour = LINE_COLOURS[1 if kind and not free else 0]
+        lines |= _draw_by_stability(ax, (x[branch], y[branch]), rates < 0, kind, color=colour, linewidth=1.8)
     return [lines[label] for label in sorted(lines)]
+
+
+def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64]) -> list[Artist]:
+    """The minimum and the maximum of each cycle, with the space between them shaded where it is stable."""
+    lines: dict[str, Artist] = {}
+    lowest, highest, stable = (dataset[f"cycle_{name}"].values for name in ("min", "max", "stable"))
+    for branch in range(len(x)):
+        segments = stable[branch, :-1] | stable[branch, 1:]
+        for y in (lowest[branch], highest[branch]):
+            style = {"color": _CYCLE_COLOUR, "linewidth": 1.2}
+            lines |= _draw_by_stability(ax, (x[branch], y), segments, "cycle extremes, ", **style)
+        if segments.any():
+            band = (_path(values[branch], segments) for values in (x, lowest, highest))
+            ax.fill_between(*band, color=_CYCLE_COLOUR, alpha=0.12, linewidth=0)
+    return [lines[label] for label in sorted(lines)]
+
+
+def _draw_by_stability(
+    ax: Axes, line: tuple[NDArray[np.float64], ...], is_stable: NDArray[np.bool_], kind: str, **style: Any
+) -> dict[str, Artist]:
+    """A line that is solid where stable. Its gaps are opaque, or two dashed lines would look solid."""
+    is_drawn, lines = np.isfinite(line[0][1:]), {}
+    dashed = {"linestyle": (0, (3.5, 2)), "gapcolor": "white", "zorder": 2}
+    for word, look, segments in (("stable", {"zorder": 3}, is_stable), ("unstable", dashed, ~is_stable)):
+        if (segments & is_drawn).any():
+            path = (_path(values, segments & is_drawn) for values in line)
+            (lines[kind + word],) = ax.plot(*path, label=kind + word, **style, **look)
+    return dict(lines)
 
 
 def _path(values: NDArray[np.float64], segments: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -165,29 +217,11 @@ def _path(values: NDArray[np.float64], segments: NDArray[np.bool_]) -> NDArray[n
     return np.concatenate([np.append(values[first : last + 1], np.nan) for first, last in ends])
 
 
-def _draw_special(
-    ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64], y: NDArray[np.float64], name: str = ""
-) -> list[Artist]:
-    """The values go in the legend, since labels beside close points would collide."""
-    kinds, handles = np.array(dataset["special_kind"].values.tolist()), []
-    for kind, (words, marker, size) in _SPECIAL.items():
-        if kinds.size and (chosen := kinds == kind).any():
-            if name and chosen.sum() <= _MOST_VALUES:
-                words += f"\n{name} = {', '.join(f'{value:.4g}' for value in np.sort(x[chosen]))}"
-            style: dict[str, Any] = {"color": "black", "markerfacecolor": "white"}
-            handles += ax.plot(
-                x[chosen], y[chosen], marker, markersize=size, zorder=5, label=plain(words), **style
-            )
-    return list(handles)
-
-
-def _open_up_small_values(ax: Axes, values: NDArray[np.float64], special: NDArray[np.float64]) -> None:
+def _open_up_small_values(ax: Axes, special: NDArray[np.float64]) -> None:
     """A fold far below the top of the diagram would be lost in the zero line of a linear axis."""
-    if not np.isfinite(values).any():
-        return
-    top = np.nanmax(values)
+    bottom, top = ax.dataLim.intervaly
     small = special[special > 1e-9 * top]
-    if small.size and small.min() < top / 50 and np.nanmin(values) >= 0:
+    if small.size and small.min() < top / 50 and bottom >= 0:
         linear_below = 10.0 ** math.floor(math.log10(small.min()))
         ax.set_yscale("symlog", linthresh=linear_below, linscale=0.6)
-        ax.set_ylim(-0.15 * linear_below, 1.5 * top)
+        ax.set_ylim(-0.15 * linear_below, 2 * top)

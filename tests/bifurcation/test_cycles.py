@@ -10,6 +10,13 @@ import sweep
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
 
+@pytest.fixture(autouse=True)
+def from_hopf_points_alone(request, monkeypatch):
+    """Trial runs would compile a kernel for each of these models."""
+    if "attractor" not in request.node.name:
+        monkeypatch.setattr("sweep.bifurcation.cycles.tracing.attractor_seeds", lambda system, model: [])
+
+
 def followed(model, name, low, high, **keys):
     return sweep.Study(model, vary={name: {"from": low, "to": high}}, **keys).branch(cycles=True)
 
@@ -57,6 +64,13 @@ def test_the_reference_cycles_and_their_bifurcations(name, varied, low, high, en
         for entry in (entry for entry in entries(name, quantity) if "at" not in entry):
             assert_special(found, quantity.removesuffix("_bifurcation"), entry)
     assert (found.special_kind == "fold_of_cycles").sum() == len(entries(name, "fold_of_cycles"))
+
+
+def test_a_cycle_whose_hopf_point_is_out_of_range_is_found_from_its_attractor():
+    entry = entries("ruan_wang_sirs", "limit_cycle")[0]
+    found = followed(reference_model("ruan_wang_sirs"), "A", 12.43, 12.45)
+    assert list(found.special_kind.values) == ["fold_of_cycles"] and found.sizes["cycle_branch"] == 1
+    assert min(x.cycle_period for x in cycles_at(found, 12.44)) == pytest.approx(entry["period"], rel=1e-7)
 
 
 def test_a_second_homoclinic_end():

@@ -13,9 +13,10 @@ from sweep.bifurcation.continuation import End
 from sweep.bifurcation.cycles.collocation import CycleProblem
 from sweep.bifurcation.cycles.equations import Chart, CycleModel
 from sweep.bifurcation.cycles.following import FIRST_STEP, Follower, is_between, settled
-from sweep.bifurcation.cycles.measuring import Cycle
+from sweep.bifurcation.cycles.measuring import Cycle, Outline
 from sweep.bifurcation.cycles.mesh import NODES, Orbit, phases_of
 from sweep.bifurcation.cycles.multipliers import neutral_mode
+from sweep.bifurcation.cycles.seeds import Seed, rough_orbit
 from sweep.bifurcation.cycles.special import SpecialCycle, with_special_cycles
 from sweep.bifurcation.field import Array
 from sweep.bifurcation.special import SpecialKind
@@ -32,10 +33,8 @@ class CycleBranch:
     ends: list[End]
     specials: list[SpecialCycle]
 
-    def holds(self, cycle: Cycle) -> bool:
-        return self.cycles[0].problem.chart.matches(cycle.problem.chart) and any(
-            is_between(cycle, a, b) for a, b in itertools.pairwise(self.cycles)
-        )
+    def holds(self, cycle: Outline) -> bool:
+        return any(is_between(cycle, a, b) for a, b in itertools.pairwise(self.cycles))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +60,32 @@ class CycleDiagram:
         self._waiting += [self._hopf(*point) for point in points]
         self._drain()
 
-    def add_orbit(self, problem: CycleProblem, guess: Orbit) -> None:
-        """Follows the branch through a rough orbit both ways, if it is new."""
+    def add_attractor(self, seed: Seed) -> None:
+        """Follows the branch through an attractor both ways, if it is new."""
+        if seed.turns > MAX_TURNS:
+            self.unfollowed.append(seed.outline.value)
+        elif not self._holds(seed.outline):
+            if rough := rough_orbit(self.model, seed):
+                self._add_orbit(*rough)
+            else:
+                self.lost.append(seed.outline.value)
+            self._drain()
+
+    def _holds(self, cycle: Outline) -> bool:
+        return any(branch.holds(cycle) for branch in self.branches)
+
+    def _add_orbit(self, problem: CycleProblem, guess: Orbit) -> None:
         if (start := settled(problem, guess, None)) is None:
             self.lost.append(guess.value)
-        elif not any(branch.holds(start) for branch in self.branches) and self._has_room(start):
+        elif not self._holds(start.outline) and self._has_room(start):
             ahead, last = self._follow(start, 0.25)
-            if last is End.LOOP:
-                self._keep(ahead, [last, last])
-            else:
-                behind, first = self._follow(
-                    dataclasses.replace(start, tangent=start.tangent.times(-1)), 0.25
-                )
-                behind = [dataclasses.replace(x, tangent=x.tangent.times(-1)) for x in behind[:0:-1]]
-                self._keep(behind + ahead, [first, last])
-            self._drain()
+            behind, first = ([], last) if last is End.LOOP else self._follow(start.reversed(), 0.25)
+            self._keep([cycle.reversed() for cycle in behind[:0:-1]] + ahead, [first, last])
+
+    def _add_parent(self, doubled: Cycle) -> None:
+        """Follows the cycle that a doubled one has shrunk onto, if it is new."""
+        problem = CycleProblem(doubled.problem.chart, max(doubled.problem.turns // 2, 1), doubled.orbit.value)
+        self._add_orbit(problem, doubled.orbit.first_half())
 
     def _has_room(self, cycle: Cycle) -> bool:
         if len(self.branches) < MAX_BRANCHES and cycle.problem.turns <= MAX_TURNS:
@@ -95,7 +105,7 @@ class CycleDiagram:
                 self.lost.append(origin.orbit.value)
             elif extent.low <= start.orbit.value <= extent.high:
                 cycles, end = self._follow(start, 2 * FIRST_STEP)
-                if not any(branch.holds(cycles[len(cycles) // 2]) for branch in self.branches):
+                if not self._holds(cycles[len(cycles) // 2].outline):
                     self._keep(cycles, [birth.end, end], origin)
 
     @staticmethod
@@ -109,10 +119,12 @@ class CycleDiagram:
         for side in (0, -1):
             if ends[side] is End.HOMOCLINIC:
                 specials.append(SpecialCycle(SpecialKind.HOMOCLINIC, cycles[side], cycles[side].tangent))
-        first = [origin] if origin else self._arrival(cycles[0], ends[0])
-        self.branches.append(
-            CycleBranch([*first, *cycles, *self._arrival(cycles[-1], ends[1])], ends, specials)
-        )
+        self.branches.append(branch := CycleBranch(cycles, ends, specials))
+        for side, cycle in ((0, cycles[0]), (-1, cycles[-1])):
+            if ends[side] is End.PERIOD_DOUBLING and (side or origin is None):
+                self._add_parent(cycle)
+            birth = [origin] if origin and not side else self._arrival(cycle, ends[side])
+            branch.cycles = branch.cycles + birth if side else birth + branch.cycles
         self._waiting += [birth for special in specials for birth in self._births(special)]
 
     def _arrival(self, cycle: Cycle, end: End) -> list[Cycle]:
@@ -121,9 +133,7 @@ class CycleDiagram:
             near = abs(birth.cycle.orbit.value - cycle.orbit.value) < self.model.extent.step(
                 cycle.orbit.value
             )
-            mine, theirs = (np.append(each.extremes, each.period) for each in (cycle, birth.cycle))
-            atol = 1e-3 * np.nanmax(np.abs(cycle.extremes))
-            if birth.end is end and near and np.allclose(mine, theirs, 0.05, atol, equal_nan=True):
+            if birth.end is end and near and _is_beside(cycle, birth.cycle):
                 self._waiting.remove(birth)
                 return [birth.cycle]
         return []
@@ -171,3 +181,10 @@ class CycleDiagram:
             dataclasses.replace(x.times(1 / problem.length(orbit, x)), mesh=orbit.mesh) for x in modes
         )
         return [Birth(end, Cycle(problem, orbit, x, multipliers, parent.error, True)) for x in openings]
+
+
+def _is_beside(cycle: Cycle, origin: Cycle) -> bool:
+    """Whether a cycle is within a few short steps of the one that it was born from."""
+    slack = 0.05 * np.abs(origin.extremes) + np.ptp(cycle.extremes, axis=0)
+    is_apart = (np.abs(cycle.extremes - origin.extremes) > slack + 1e-9 * np.nanmax(slack)).any()
+    return not is_apart and abs(cycle.period / origin.period - 1) < 0.05

@@ -41,7 +41,7 @@ class CycleModel:
         self.extent = extent
         self.is_forced = model.is_forced
         self.states = problem.states
-        self.is_signed = np.array([state in problem.signed for state in problem.states])
+        self.is_signed = np.array([i in problem.signed for i in range(len(problem.states))])
         self.calendar = Calendar(problem, tuple(substitute(model.periods, fixed)), symbol(name))
         symbols = [*problem.states, TIME, symbol(name)]
         changes = [[dict(jump.changes).get(x, x) for x in problem.states] for jump in problem.jumps]
@@ -68,9 +68,6 @@ class Chart:
         self.present = np.flatnonzero(samples.any(axis=0) | model.is_signed)
         # A signed state may circle 0, where its own value says nothing of its size.
         self.sizes = np.maximum(np.abs(samples).max(axis=0), 0.01 * model.initial_sizes)
-
-    def matches(self, other: Chart) -> bool:
-        return np.array_equal(self.is_log, other.is_log) and np.array_equal(self.present, other.present)
 
     def coordinates(self, states: Array) -> Array:
         return np.where(self.is_log, np.log(np.where(self.is_log, states, 1)), states)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.bifurcation.continuation import End
 from sweep.bifurcation.cycles.collocation import CycleProblem
-from sweep.bifurcation.cycles.measuring import Cycle, checked, cycle_of
+from sweep.bifurcation.cycles.measuring import Cycle, Outline, checked, cycle_of
 from sweep.bifurcation.cycles.mesh import Orbit
 from sweep.bifurcation.field import Array, Range
 
@@ -61,7 +61,7 @@ class Follower:
                 return end
             if (there := self._step()) is None:
                 break
-            if len(self.cycles) > 8 and is_between(self.cycles[0], self.cycles[-1], there):
+            if len(self.cycles) > 8 and is_between(self.cycles[0].outline, self.cycles[-1], there):
                 self.cycles.append(dataclasses.replace(self.cycles[0]))
                 return End.LOOP
             self.cycles.append(there)
@@ -174,9 +174,9 @@ def between(a: Cycle, b: Cycle, share: float) -> tuple[Orbit, Orbit]:
     return a.orbit.on(mesh).moved(chord, share), chord
 
 
-def is_between(cycle: Cycle, a: Cycle, b: Cycle) -> bool:
+def is_between(cycle: Outline, a: Cycle, b: Cycle) -> bool:
     """Whether `cycle` lies on the branch from `a` to `b`, in any phase."""
-    value, problem = cycle.orbit.value, a.problem
+    value, problem = cycle.value, a.problem
     if (a.orbit.value - value) * (b.orbit.value - value) > 0 or a.orbit.value == b.orbit.value:
         return False
     if not min(a.period, b.period) / 1.1 < cycle.period < 1.1 * max(a.period, b.period):
@@ -187,5 +187,4 @@ def is_between(cycle: Cycle, a: Cycle, b: Cycle) -> bool:
         if (solution := problem.solve(dataclasses.replace(guess, value=value), None, reach=1)) is None:
             return False
         other = cycle_of(problem, solution)
-    mine, theirs = (np.append(each.extremes, each.period) for each in (cycle, other))
-    return bool(np.allclose(mine, theirs, rtol=1e-4, atol=0, equal_nan=True))
+    return cycle.resembles(other.outline, 1e-4)

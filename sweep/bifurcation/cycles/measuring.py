@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -13,6 +14,20 @@ from sweep.bifurcation.cycles.multipliers import multipliers
 from sweep.bifurcation.field import Array
 
 _SAMPLES = np.linspace(1e-9, 1 - 1e-9, 25)  # in each interval
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What tells one cycle from another, whatever their phases."""
+
+    value: float
+    period: float
+    extremes: Array
+
+    def resembles(self, other: Outline, tolerance: float) -> bool:
+        sizes = np.maximum(np.abs(self.extremes).max(axis=0), 1e-9 * np.nanmax(np.abs(self.extremes)))
+        is_apart = (np.abs(self.extremes - other.extremes) > tolerance * sizes).any()
+        return not is_apart and abs(other.period / self.period - 1) <= tolerance
 
 
 @dataclass(eq=False)
@@ -33,6 +48,13 @@ class Cycle:
     @property
     def period(self) -> float:
         return self.problem.period(self.orbit)
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(self.orbit.value, self.period, self.extremes)
+
+    def reversed(self) -> Cycle:
+        return dataclasses.replace(self, tangent=self.tangent.times(-1))
 
     def quantities(self, phases: Array) -> Array:
         """Every state and observed expression, along a last axis."""

@@ -70,6 +70,11 @@ class Orbit:
         mesh = np.append(self.mesh[:-1], 1 + self.mesh) / 2
         return dataclasses.replace(self, mesh=mesh, nodes=np.concatenate([self.nodes, sign * self.nodes]))
 
+    def first_half(self) -> Orbit:
+        """The first half of the phases as a whole turn."""
+        mesh = np.append(self.mesh[self.mesh < 0.5 - 1e-9], 0.5)
+        return Orbit(2 * mesh, self.on(mesh).nodes, self.log_period - np.log(2), self.value)
+
     def asymmetry(self) -> Array:
         """Half the difference from the states half a turn on, at even phases.
 

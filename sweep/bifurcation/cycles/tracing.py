@@ -12,22 +12,11 @@ from sweep.bifurcation.cycles.branches import MAX_BRANCHES, MAX_TURNS, CycleDiag
 from sweep.bifurcation.cycles.datasets import with_cycles
 from sweep.bifurcation.cycles.equations import CycleModel
 from sweep.bifurcation.cycles.following import TOLERANCE
+from sweep.bifurcation.cycles.seeds import attractor_seeds
 from sweep.bifurcation.field import Range
 from sweep.bifurcation.special import SpecialKind
 from sweep.dynamics.long_run.reduced import ReducedModel
-from sweep.errors import InputError
 from sweep.model.system import System
-
-MAX_STATES = 60
-
-
-def check_size(system: System) -> None:
-    if len(system.states) > MAX_STATES:
-        raise InputError(
-            f"Cycles are followed in up to {MAX_STATES} states, and this model has {len(system.states):,}.",
-            "Leave out --cycles, or use fewer strata.",
-            system.place,
-        )
 
 
 def trace_cycles(
@@ -45,6 +34,8 @@ def trace_cycles(
             if (frequency := float(point["special_frequency"])) > 0
         ]
     )
+    for seed in attractor_seeds(system, diagram.model):
+        diagram.add_attractor(seed)
     notes = []
     if diagram.unfollowed:
         notes.append(
@@ -52,7 +43,7 @@ def trace_cycles(
             f"the limits are {MAX_TURNS} turns in one cycle, and {MAX_BRANCHES} branches."
         )
     elif not diagram.branches and not diagram.lost:
-        notes.append("No cycle was found in this range.")
+        notes.append("No cycle was found: this range has no Hopf point, and no trial run became periodic.")
     return with_cycles(equilibria, diagram.branches), list(_doubts(diagram, extent.name)), notes
 
 

@@ -15,11 +15,15 @@ from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import equalities, typical_regime
 from sweep.dynamics.structure.steady import steady_system
 from sweep.errors import InputError
+from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
 from sweep_kernels.ode.problem import Problem
-from sweep_kernels.symbolic.expr import NAN, Expr, Operand, symbol, total
-from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
+from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, Operand, symbol, total, walk
+from sweep_kernels.symbolic.graph import dependants, evaluate, substitute, symbols_in
 from sweep_kernels.symbolic.identities import dot
+from sweep_kernels.symbolic.operations import COMPARISONS
+
+MAX_STATES = 40
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class ReducedModel:
     problem: Problem
     periods: tuple[Expr, ...] = ()  # of the parts of the forcing
     left_out: tuple[str, ...] = ()  # running totals, which are observed as NaN
+    remainders: tuple[int, ...] = ()  # the positions of the unsigned states that are a total less the others
 
     @property
     def is_forced(self) -> bool:
@@ -37,11 +42,18 @@ class ReducedModel:
 
 def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
     """Raises InputError unless the model is autonomous, or repeats with one period."""
+    if len(system.states) > MAX_STATES:
+        raise InputError(
+            f"Cycles and attractors allow {MAX_STATES} states, and this model has {len(system.states):,}.",
+            "Use fewer strata, or record 'trajectory' late in a long run.",
+            system.place,
+        )
     _check_events(system)
-    whole = problem_of(system)
-    shown = (*map(symbol, system.states), *whole.observed)
+    whole = problem_of(system, in_memory=False)
+    shown = (*map(symbol, system.states), *_without_integrals(system, whole.observed))
     whole = dataclasses.replace(whole, observed=shown, signed=_signed(system, whole))
     whole = replaced(whole, equalities(typical_regime(system, varied)))
+    _check_continuous(system, whole)
     unread = [state for state in whole.states if state not in _read_states(whole)]
     laws = _laws(system, whole, unread)
     fixed: dict[Expr, Expr] = {}
@@ -56,7 +68,8 @@ def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
         cause = "No rate of this model depends on a state that changes, so it has no long-run behaviour."
         raise InputError(cause, "Record 'final' or 'trajectory' instead.", system.place)
     problem = _without(whole, fixed | dict.fromkeys(totals, NAN))
-    return ReducedModel(problem, _periods(system, problem), tuple(state.value for state in totals))
+    remainders = tuple(i for i, state in enumerate(whole.states) if state in fixed and i not in whole.signed)
+    return ReducedModel(problem, _periods(system, problem), tuple(x.value for x in totals), remainders)
 
 
 def autonomous_model(system: System, varied: Collection[str]) -> ReducedModel:
@@ -64,9 +77,22 @@ def autonomous_model(system: System, varied: Collection[str]) -> ReducedModel:
     steady, states = steady_system(system, varied=varied), list(map(symbol, system.states))
     values = dict(zip(states, steady.states, strict=True)) | {TIME: NAN}
     start = dict(zip(states, system.expand(system.start()), strict=True))
-    observed = (*steady.states, *substitute(system.expand(system.observed.values()), values))
+    observed = (
+        *steady.states,
+        *substitute(_without_integrals(system, system.expand(system.observed.values())), values),
+    )
     initial = tuple(start[state] for state in steady.free)
-    return ReducedModel(Problem(TIME, steady.free, steady.rates, initial, observed, steady.signed))
+    signed = frozenset(i for i, state in enumerate(steady.free) if state in steady.signed)
+    return ReducedModel(Problem(TIME, steady.free, steady.rates, initial, observed, signed))
+
+
+def unforced_models(model: ReducedModel, inputs: Sequence[str]) -> dict[str, ReducedModel]:
+    """For each of these inputs that removes the forcing where it is 0, the model that is left."""
+    models = {}
+    for name in inputs if model.is_forced and not model.problem.jumps else ():
+        if TIME not in symbols_in((problem := replaced(model.problem, {symbol(name): 0})).rates):
+            models[name] = dataclasses.replace(model, problem=problem, periods=())
+    return models
 
 
 def replaced(problem: Problem, replacements: Mapping[Expr, Operand]) -> Problem:
@@ -93,6 +119,17 @@ def replaced(problem: Problem, replacements: Mapping[Expr, Operand]) -> Problem:
     )
 
 
+def _without_integrals(system: System, observed: Sequence[Expr]) -> list[Expr]:
+    """A form of the observed expressions, with NaN for each that holds an integral."""
+    pairs = zip(system.observed.values(), observed, strict=False)
+    return [NAN if has_integral(written) else value for written, value in pairs]
+
+
+def _nominal(system: System) -> dict[str, float]:
+    """The inputs, with a stand-in for a parameter that is still to be solved for."""
+    return system.inputs() | dict.fromkeys(system.from_R0, 1.0)
+
+
 def _check_events(system: System) -> None:
     for number, event in enumerate(system.events, 1):
         if event.at is None:
@@ -108,8 +145,35 @@ def _check_events(system: System) -> None:
             )
 
 
-def _signed(system: System, problem: Problem) -> frozenset[Expr]:
-    return equations_of(system).signed | frozenset(problem.states[len(system.states) :])
+def _check_continuous(system: System, problem: Problem) -> None:
+    """A tangent vector does not feel a jump in the rates, so multipliers and exponents would be wrong."""
+    moving = dependants(problem.rates, problem.moving)
+    for node in (node for node in moving if node.op in COMPARISONS or node.op in ("floor", "mod")):
+        is_guard = ZERO in node.args and node.op in COMPARISONS and not _may_change_sign(problem, node)
+        if not is_guard:
+            raise InputError(
+                "Cycles and attractors need continuous rates, and these hold a condition on a state.",
+                "Write a kink with min, max or abs, and a switch as a steep curve such as tanh.",
+                system.place,
+            )
+
+
+def _may_change_sign(problem: Problem, comparison: Expr) -> bool:
+    """False for a guard such as N > 0, where N is made of unsigned states with no subtraction."""
+    signed = {problem.states[i] for i in problem.signed}
+    nodes = walk(comparison.args)
+    return any(
+        x in signed
+        or x.op not in ("symbol", "const", "add", "mul", "div")
+        or (x.op == "const" and x.value < 0)
+        for x in nodes
+    )
+
+
+def _signed(system: System, problem: Problem) -> frozenset[int]:
+    """The positions of the signed states, and of the parameters that events set."""
+    signed = equations_of(system).signed
+    return frozenset(i for i, x in enumerate(problem.states) if x in signed or i >= len(system.states))
 
 
 def _read_states(problem: Problem) -> set[Expr]:
@@ -132,7 +196,7 @@ def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tupl
     )
     spread = np.random.default_rng(0).uniform(0.5, 1.5, (len(order), 4))
     values = (
-        system.inputs() | {TIME.value: 1.0} | {x.value: row for x, row in zip(order, spread, strict=True)}
+        _nominal(system) | {TIME.value: 1.0} | {x.value: row for x, row in zip(order, spread, strict=True)}
     )
 
     def holds(law: Law) -> bool:
@@ -157,21 +221,22 @@ def _without(problem: Problem, values: Mapping[Expr, Expr]) -> Problem:
         states=tuple(problem.states[i] for i in kept),
         rates=tuple(problem.rates[i] for i in kept),
         initial=tuple(problem.initial[i] for i in kept),
+        signed=frozenset(new for new, old in enumerate(kept) if old in problem.signed),
         jumps=tuple(jump for jump in jumps if jump.changes),
     )
 
 
 def _periods(system: System, problem: Problem) -> tuple[Expr, ...]:
     roots = [*problem.rates, *(value for jump in problem.jumps for _, value in jump.changes)]
-    if (periods := periods_in(roots, problem.states, system.inputs())) is None:
+    if (periods := periods_in(roots, problem.states, _nominal(system))) is None:
         raise InputError(
             "Long-run behaviour needs rates that are constant or periodic, and these change with t for good.",
             "Let t enter only through sin, cos or mod, as in cos(2*pi*t/365) or a table read at mod(t, 365).",
             system.place,
         )
     periods += [jump.every for jump in problem.jumps if jump.every is not None]
-    if periods and np.isnan(common_period(periods, system.inputs(), 1)[0]):
-        lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, system.inputs())))
+    if periods and np.isnan(common_period(periods, _nominal(system), 1)[0]):
+        lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, _nominal(system))))
         raise InputError(
             f"The forcing has the periods {lengths}, with no common one within {MOST_HARMONICS} turns.",
             "Make the longest a whole multiple of the others.",

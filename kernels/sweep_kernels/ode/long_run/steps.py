@@ -1,0 +1,124 @@
+"""The two ways to step a state with its tangent: Taylor's series, and Rosenbrock's method if it is stiff."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sweep_kernels.guards.features import Features, linear_parts, swept
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.long_run.variational import per_state
+from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.ode.state_space.base import Position, StateSpace
+from sweep_kernels.ode.steppers.base import StepRequest
+from sweep_kernels.ode.steppers.rosenbrock import RODAS4
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, polynomial, smaller, sqrt
+from sweep_kernels.symbolic.series import solution_series
+
+ORDER = 10
+_TANGENT_SLACK = 1e3  # times the tolerance of the states
+_MOST_GROWTH = 4
+
+
+class Attempt(NamedTuple):
+    step: Interpolant
+    is_accepted: Expr
+    proposal: Expr  # for the next step
+
+
+# From the space, the problem with its switches frozen, the time, the states, the proposal and the time left.
+TryStep = Callable[[StateSpace, Problem, Expr, Sequence[Expr], Expr, Expr], Attempt]
+
+
+@dataclass(frozen=True)
+class TaylorInterpolant(Interpolant):
+    """The series itself, in a variable that reaches `reach` at the end of the step."""
+
+    terms: Sequence[Sequence[Expr]] = ()
+    reach: Expr = ONE
+
+    def coefficients(self, position: Position) -> Sequence[Expr]:
+        power, scaled = ONE, []
+        for term in self.terms[position]:
+            scaled.append(term * power)
+            power = power * self.reach
+        return scaled
+
+
+def taylor_step(
+    space: StateSpace, problem: Problem, time: Expr, states: Sequence[Expr], proposal: Expr, left: Expr
+) -> Attempt:
+    """A step as long as the last terms allow. The tangent counts, or its fast modes could go unstable."""
+    size, unit = len(states) // 2, proposal * (1 / _MOST_GROWTH)
+    series = solution_series(problem.time, problem.states, problem.rates, unit, ORDER)
+    flat = problem.at(
+        [x for state in problem.states for x in series.coefficients(state, ORDER)], time, states
+    )
+    terms = [flat[i * (ORDER + 1) : (i + 1) * (ORDER + 1)] for i in range(2 * size)]
+    weights = _weights(terms[:size])
+
+    def norm(part: Sequence[Sequence[Expr]], measure: Callable[[Sequence[Expr]], Expr]) -> Expr:
+        return _largest([measure(x) * weight for x, weight in zip(part, weights, strict=True)])
+
+    def tail(x: Sequence[Expr]) -> Expr:
+        return abs(x[-1]) + 0.02 * abs(x[-2])  # either may pass through zero
+
+    of_tangent = norm(terms[size:], tail) / (_TANGENT_SLACK * norm(terms[size:], lambda x: abs(x[0])) + TINY)
+    excess = larger(of_tangent, norm(terms[:size], tail)) * (1 / LOCAL_TOLERANCE)
+    wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), _MOST_GROWTH)
+    reach = smaller(wanted, left / unit)
+    length = where(reach < wanted, left, reach * unit)
+    ends = [polynomial(reach, x) for x in terms]
+    slopes = (
+        [x[1] * reach for x in terms],
+        [length * x for x in problem.at(problem.rates, time + length, ends)],
+    )
+    step = TaylorInterpolant(time, length, (list(states), ends), slopes, terms, reach)
+    is_sound = is_finite(excess) & is_finite(sum(ends[1:size], ends[0]))
+    is_accepted = is_sound & ~_misses_a_feature(space, problem, step, weights)
+    return Attempt(step, is_accepted, where(is_accepted, wanted * proposal, 0.5 * smaller(length, unit)))
+
+
+def _largest(values: Sequence[Expr]) -> Expr:
+    return functools.reduce(larger, values)
+
+
+def _weights(terms: Sequence[Sequence[Expr]]) -> list[Expr]:
+    """One over the size of each state: its own, so that a trough keeps its digits, unless it is leaving 0."""
+    leaving = 1e-9 * _largest([abs(x[0]) for x in terms])
+    floors = (1e-3 * size + TINY for size in per_state("size", len(terms)))
+    return [
+        1 / (where(equal(x[0], 0), leaving, abs(x[0])) + 0.1 * abs(x[1]) + floor)
+        for x, floor in zip(terms, floors, strict=True)
+    ]
+
+
+def _misses_a_feature(
+    space: StateSpace, problem: Problem, step: Interpolant, weights: Sequence[Expr]
+) -> Expr:
+    """Whether the step strides over a pulse or a steep switch that its series has not felt."""
+    rates = problem.rates[: len(weights)]
+    parts = linear_parts(rates, [problem.time, *problem.moving])
+    samples = (space.at(parts, moment) for moment in (step.start, step.at(0.5 * ONE), step.stop))
+    held = dict(zip(parts, map(swept, *samples), strict=True))  # type: ignore[call-overload]
+    features = Features(rates, held, reach=1.5)
+    if features.unresolved is ZERO:
+        return ZERO
+    misses = space.build.variable("misses", ZERO)
+    with space.build.when(space.at([features.unresolved], step.start)[0]):
+        doubts = space.at(features.doubts(), step.start)
+        misses.set(any_of(doubts[i] * step.length * w > LOCAL_TOLERANCE for i, w in enumerate(weights)))
+    return misses.get()
+
+
+def rosenbrock_step(
+    space: StateSpace, problem: Problem, time: Expr, states: Sequence[Expr], proposal: Expr, left: Expr
+) -> Attempt:
+    length = where(1.05 * proposal >= left, left, proposal)
+    step, norm = RODAS4.prepare(space, problem)(StepRequest(time, length, list(states)))[:2]
+    # A norm of NaN shrinks the step too.
+    next_length = length * smaller(larger(0.9 / sqrt(sqrt(norm)), 0.2), 6)
+    return Attempt(step, norm <= 1, where(next_length >= length, larger(next_length, proposal), next_length))

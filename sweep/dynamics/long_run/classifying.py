@@ -1,0 +1,171 @@
+"""Runs each point in rounds until its attractor is known, or its transient and window are used up."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweep.dynamics.long_run.capture import FADED, NEAR, capture, equilibrium_system, orbit_system
+from sweep.dynamics.long_run.dynamics import Dynamics
+from sweep.dynamics.long_run.findings import AttractorResults
+from sweep.dynamics.long_run.records import Attractor
+from sweep.dynamics.long_run.runs import PARTING, Runs
+from sweep.dynamics.long_run.settings import AttractorSettings
+from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
+from sweep.records.stage import Results
+from sweep_kernels.codegen.formula import Flags, Indices, Values, select
+from sweep_kernels.codegen.kernel import Floats
+
+TRANSIENT, LIFETIMES, WINDOW = 192, 3, 384  # the defaults: crossings, longest stays in a state, crossings
+EXTENSION = 4  # a default window grows to this many, while it leaves a point undecided
+_LONGEST_TRANSIENT = 20_000  # crossings, by default
+_IDLE_ROUNDS = 70  # that end before their crossings are complete, each twice as long as the last
+_BLOWN_UP, _UNBOUNDED = 1e10, 1e18  # times the size of the start: when the steps fail, and when they do not
+_NEUTRAL_DRIFT = 3e-7  # over a whole window
+_ATTEMPTS = 3  # at a periodic orbit, in each round
+
+
+class Classifier:
+    """One batch of points. `run` gives the record's variables."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        settings: AttractorSettings,
+        inputs: Values,
+        count: int,
+        preference: Sequence[int],
+    ) -> None:
+        self._settings = settings
+        self._runs = Runs(dynamics, inputs, count, preference, settings.transient is not None)
+        self._window = Window(count, dynamics.propagator.quantities)
+        self._results = AttractorResults(count, dynamics.observed_count, settings.tolerance)
+        self._size = np.maximum(self._runs.peaks.max(axis=0), 1)
+        self._idle = np.zeros(count, int)
+
+    def run(self) -> Results:
+        runs, results = self._runs, self._results
+        results.fail(runs, np.flatnonzero(np.isnan(runs.period) | ~np.isfinite(runs.states).all(axis=0)))
+        runs.keep(~results.is_known)
+        while len(runs):
+            is_watched, most_time = self._schedule()
+            span = runs.span
+            leg = runs.advance(most_time, exact_extremes=is_watched)
+            self._idle[runs.numbers] += runs.span > span
+            growth = runs.peaks.max(axis=0) / self._size[runs.numbers]
+            is_unbounded = growth > np.where(leg.failed, _BLOWN_UP, _UNBOUNDED)
+            results.note(runs, np.flatnonzero(is_unbounded), Attractor.UNBOUNDED)
+            # Rounds that have doubled many times over with no crossing run out of steps by design.
+            results.undetermined(
+                runs, self._open(leg.failed & (self._idle[runs.numbers] > _IDLE_ROUNDS // 5))
+            )
+            results.fail(runs, self._open(leg.failed))
+            self._window.add(runs, leg, self._open(is_watched))
+            self._find_steady()
+            lags = self._find_periodic()
+            self._judge_window(is_watched, lags)
+            results.undetermined(runs, self._open(self._idle[runs.numbers] > _IDLE_ROUNDS))
+            runs.keep(~results.is_known[runs.numbers])
+        return results.values
+
+    def _open(self, condition: Flags) -> Indices:
+        """The points that meet a condition and are not decided yet."""
+        return np.flatnonzero(condition & ~self._results.is_known[self._runs.numbers])
+
+    def _schedule(self) -> tuple[Flags, Floats]:
+        """Which points are past their transient, and the longest that their next round may be."""
+        runs, transient, window = self._runs, self._settings.transient, self._settings.window
+        if transient is None:
+            is_late = (runs.time >= LIFETIMES * runs.lifetime + runs.delay) | (
+                runs.crossings > _LONGEST_TRANSIENT
+            )
+            is_watched, left = is_late & (runs.crossings >= TRANSIENT), np.inf
+        else:
+            is_watched, left = runs.time >= transient * (1 - 1e-12), transient - runs.time
+        is_watched &= runs.time >= runs.delay
+        left = np.where(runs.time >= runs.delay, left, np.inf)
+        return is_watched, np.where(is_watched, (window or np.inf) / (FEWEST_ROUNDS + 4), left)
+
+    def _find_steady(self) -> None:
+        runs, results = self._runs, self._results
+        if not runs.dynamics.is_forced and (points := self._open(np.ones(len(runs), bool))).size:
+            found = capture(runs, points, runs.states[:, points], None, np.full(len(points), NEAR))
+            exponents = found.exponent, found.exponent_error
+            results.steady(
+                runs, found.points, found.states, exponents, np.maximum(found.step**2, 1e-14) * 100
+            )
+        # On a continuum of equilibria, as after an epidemic in a closed population, only waiting will do.
+        has_faded = (np.abs(runs.states) < 1e-12 * runs.peaks) & (runs.swing < 1e-10 * runs.peaks)
+        is_still = (has_faded | (runs.swing <= 1e-10 * runs.scale(runs.states))).all(axis=0)
+        if (points := self._open(is_still & (runs.time > runs.delay))).size:
+            inputs, states = select(runs.inputs, points), np.where(has_faded, 0, runs.states)[:, points]
+            rests = runs.dynamics.is_at_rest(inputs, states) & self._is_neutral(points, states)
+            zeros = np.zeros(np.count_nonzero(rests))
+            results.steady(
+                runs, points[rests], states[:, rests], (zeros, 1e-9 / runs.time[points[rests]]), zeros + 1e-8
+            )
+
+    def _is_neutral(self, points: Indices, states: Floats) -> Flags:
+        """Whether no mode grows at these states of rest, and one is neutral."""
+        runs = self._runs
+        scale = np.where(runs.peaks > 0, runs.peaks, 1)[:, points]
+        linearise = orbit_system if runs.dynamics.is_forced else equilibrium_system
+        matrices = linearise(runs, points, states, runs.period[points], scale).stability
+        values = np.linalg.eigvals(np.nan_to_num(matrices))
+        if runs.dynamics.is_forced:
+            margins = np.abs(values).max(axis=1) - 1
+        else:
+            margins = values.real.max(axis=1) / np.abs(values).max(axis=1, initial=1e-300)
+        return np.isfinite(matrices).all(axis=(1, 2)) & (np.abs(margins) < 1e-9)
+
+    def _find_periodic(self) -> Indices:
+        """Tries the shortest near returns of each point. Gives the crossings after which it repeats, or 0."""
+        runs = self._runs
+        latest = runs.history[0, 1:]
+        gaps, swing = self._returns()
+        reach = NEAR * swing
+        # While nearby runs still part, a return is by chance.
+        is_ready = runs.is_cycling & ~(runs.growth > PARTING) & (runs.time >= runs.delay)
+        limit, repeats = np.where(is_ready, reach, 0), gaps < 1e-7 * swing
+        for _ in range(_ATTEMPTS):
+            if not (points := self._open((gaps < limit).any(axis=0))).size:
+                break
+            lags = np.argmax((gaps < limit)[:, points], axis=0)
+            limit[points] = 0.3 * gaps[lags, points] * (gaps[lags, points] > 1e-8)
+            period = runs.history[0, 0, points] - runs.history[lags + 1, 0, points]
+            period = (lags + 1) * runs.period[points] if runs.dynamics.is_forced else period
+            found = capture(runs, points, latest[:, points], period, reach[points])
+            if found.points.size:
+                self._results.periodic(runs, found)
+        return (1 + np.argmax(repeats, axis=0)) * repeats.any(axis=0)
+
+    def _returns(self) -> tuple[Floats, Floats]:
+        """How near each run came back after each lag, and the swing that this must be small against."""
+        runs = self._runs
+        latest, earlier = runs.history[0, 1:], runs.history[1:, 1:]
+        scale = runs.scale(latest)
+        is_fading = (np.abs(latest) <= FADED * runs.peaks) & (
+            np.abs(latest) < np.fmin.reduce(np.abs(earlier))
+        )
+        gaps = (np.abs(earlier - latest) / np.where(is_fading, runs.peaks, scale)).max(axis=1)
+        swing = np.minimum((runs.swing / scale * ~is_fading).max(axis=0), 1)
+        return gaps, np.ones(len(runs)) if runs.dynamics.is_forced else swing
+
+    def _judge_window(self, is_watched: Flags, lags: Indices) -> None:
+        runs, window, given = self._runs, self._window, self._settings.window
+        used = window.crossings[runs.numbers] / WINDOW if given is None else window.time[runs.numbers] / given
+        if not (is_full := is_watched & (used >= 1 - 1e-9)).any():
+            return
+        is_late = (runs.time >= EXTENSION * LIFETIMES * runs.lifetime) | (runs.crossings > _LONGEST_TRANSIENT)
+        is_spent = is_late & (used >= EXTENSION)
+        tests = {Attractor.CHAOTIC: window.is_chaotic, Attractor.QUASIPERIODIC: window.is_quasiperiodic}
+        for kind, test in tests.items():
+            # A run that starts on an unstable orbit, as by symmetry, also has a positive exponent.
+            points = self._open(is_full & (lags == 0))
+            self._results.aperiodic(runs, points[test(runs.numbers[points])], kind, window)
+        points = self._open(is_full & (lags > 0))
+        drifts = window.drifts(runs.numbers[points], lags[points])
+        points, drifts = points[drifts < _NEUTRAL_DRIFT], drifts[drifts < _NEUTRAL_DRIFT]
+        self._results.neutral(runs, points, lags[points], drifts, window)
+        self._results.undetermined(runs, self._open(is_full & (given is not None or is_spent)))

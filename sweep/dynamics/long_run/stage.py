@@ -1,0 +1,109 @@
+"""The stage that finds each point's attractor."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.dynamics.long_run.classifying import Classifier
+from sweep.dynamics.long_run.dynamics import Dynamics, dynamics_of
+from sweep.dynamics.long_run.findings import CROSSINGS
+from sweep.dynamics.long_run.forcing import common_period
+from sweep.dynamics.long_run.records import QUANTITIES
+from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforced_models
+from sweep.dynamics.long_run.settings import AttractorSettings, read_settings
+from sweep.model.system import System
+from sweep.records.record import Setup
+from sweep.records.stage import ERROR, STATUS, Inputs, Quantity, Results
+from sweep_kernels.codegen.formula import select
+from sweep_kernels.symbolic.expr import Expr, symbol
+
+_BATCH_NUMBERS = 24_000  # points times states
+
+
+@dataclass(frozen=True)
+class AttractorStage:
+    """Classifies the long-run behaviour of each point, from the model's initial values."""
+
+    model: ReducedModel
+    unforced: Mapping[str, ReducedModel]  # by the varied input that switches the forcing off at 0
+    settings: AttractorSettings
+    infected: tuple[Expr, ...]
+    time_unit: float
+    rows: tuple[int, ...]  # of the states and observed expressions, those that are kept
+    coords: Mapping[str, Sequence[Any]]
+    remarks: Mapping[str, str]  # attributes of the variables along `state`
+    notes: Sequence[str] = ()
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        by_state = (dataclasses.replace(x, attrs=self.remarks) if x.dims else x for x in QUANTITIES)
+        return [STATUS, ERROR, *by_state]
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {}
+
+    def compile(self) -> None:
+        self._dynamics(self.model).propagator.compile()
+
+    def compute(self, inputs: Inputs, count: int) -> Results:
+        results: Results = {}
+        models, choices = [self.model, *self.unforced.values()], np.zeros(count, int)
+        for choice, name in enumerate(self.unforced, 1):
+            choices[np.broadcast_to(inputs[name], count) == 0] = choice
+        size = max(_BATCH_NUMBERS // len(self.model.problem.states), 64)
+        for choice, model in enumerate(models):
+            chosen = np.flatnonzero(choices == choice)
+            for points in (chosen[first : first + size] for first in range(0, len(chosen), size)):
+                for name, values in self._classify(model, select(inputs, points), len(points)).items():
+                    kept = values[..., self.rows] if values.ndim > 1 else values
+                    results.setdefault(name, np.empty((count, *kept.shape[1:]), kept.dtype))[points] = kept
+        return results
+
+    def _dynamics(self, model: ReducedModel) -> Dynamics:
+        return dynamics_of(model, self.infected, self.time_unit, self.settings.tolerance)
+
+    def _classify(self, model: ReducedModel, inputs: Inputs, count: int) -> Results:
+        states = model.problem.states
+        wanted = [symbol(self.settings.maxima_of or ""), *self.infected]
+        preference = dict.fromkeys(states.index(state) for state in (*wanted, *states) if state in states)
+        with np.errstate(all="ignore"):
+            return Classifier(self._dynamics(model), self.settings, inputs, count, list(preference)).run()
+
+
+def attractor_stage(setup: Setup) -> AttractorStage:
+    """Raises InputError if the model or the settings do not suit."""
+    system = setup.system
+    model = reduced_model(system, setup.varied)
+    settings = read_settings(setup.study, [state.value for state in model.problem.states])
+    return stage_for(system, model, setup.varied, settings, setup.keep)
+
+
+def stage_for(
+    system: System,
+    model: ReducedModel,
+    varied: Sequence[str],
+    settings: AttractorSettings,
+    keep: Sequence[str] | None = None,
+) -> AttractorStage:
+    names = [*system.states, *system.observed]
+    # The last infected state is the likeliest to be the infectious one, unless one is called I.
+    infected = sorted(system.infected, key=lambda name: (name != "I", -system.infected.index(name)))
+    note = (
+        f"{', '.join(model.left_out)}: a running total has no long-run value, so it is NaN on the attractor."
+    )
+    return AttractorStage(
+        model,
+        unforced_models(model, [system.input_name(name) for name in varied]),
+        settings,
+        tuple(map(symbol, infected)),
+        float(common_period(model.periods, system.inputs(), 1)[0]) if model.is_forced else 1.0,
+        tuple(map(names.index, keep or names)),
+        {"state": list(keep or names), "crossing": list(range(CROSSINGS))},
+        {"comment": note} if model.left_out else {},
+    )

@@ -1,0 +1,119 @@
+"""Statistics of the runs that are still moving after the transient, and what they say of the attractor."""
+
+from __future__ import annotations
+
+import collections
+
+import numpy as np
+
+from sweep.dynamics.long_run.runs import PARTING, Runs
+from sweep_kernels.codegen.formula import Flags, Indices
+from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.ode.long_run.propagator import Leg
+
+FEWEST_ROUNDS = 12
+_STANDARD_ERRORS = 3.2  # over 99% for Student's t, from the fewest rounds on
+_LEAST_GROWTH = 10  # of the logarithm of the tangent. A regular orbit's grows no faster than the time
+_MOST_LOOPS = 4
+_FEWEST_SAMPLES = 128
+
+
+class Window:
+    """Sums over rounds, whose scatter gives the uncertainty. Arrays go by the points' first numbers."""
+
+    def __init__(self, count: int, quantities: int) -> None:
+        self.rounds, self.crossings = np.zeros((2, count), int)
+        self._sums = np.zeros((5, count))  # of growth and time, and of their three products
+        self._recent = np.zeros(count)  # growth, with each round counting half as much as the next
+        # Over the even rounds and over the odd ones.
+        self._lowest, self._highest = np.full((2, 2, quantities, count), np.nan)
+        # One number for each crossing, since nearby runs last parted.
+        self._samples: dict[int, list[Floats]] = collections.defaultdict(list)
+
+    @property
+    def time(self) -> Floats:
+        return self._sums[1]
+
+    def add(self, runs: Runs, leg: Leg, points: Indices) -> None:
+        """Takes in the last round of some points."""
+        if not points.size:
+            return
+        own, growth, time = runs.numbers[points], runs.growth[points], leg.time[points]
+        self._sums[:, own] += [growth, time, growth * growth, growth * time, time * time]
+        self._recent[own] = self._recent[own] / 2 + growth
+        half = self.rounds[own] % 2
+        self._lowest[half, :, own] = np.fmin(self._lowest[half, :, own], leg.lowest[:, points].T)
+        self._highest[half, :, own] = np.fmax(self._highest[half, :, own], leg.highest[:, points].T)
+        for number in self._samples.keys() & own[growth > 2 * PARTING].tolist():
+            del self._samples[number]
+        self._sample(runs, leg, points[~(growth > 2 * PARTING)])
+        self.rounds[own] += 1
+        self.crossings[own] += leg.count[points].astype(int)
+
+    def _sample(self, runs: Runs, leg: Leg, points: Indices) -> None:
+        # Unequal weights, so that no symmetry makes the sum constant, and ones that stay as the peaks creep.
+        sizes = 10.0 ** np.round(np.log10(runs.peaks[:, points] + 1e-290))
+        mixed = sum(leg.crossings[:, 1 + i, points] / (np.sqrt(2 + i) * size) for i, size in enumerate(sizes))
+        for number, row, count in zip(
+            runs.numbers[points].tolist(), np.transpose(mixed), leg.count[points], strict=True
+        ):
+            self._samples[number].append(row[: int(count)])
+
+    def exponent(self, own: Indices) -> tuple[Floats, Floats]:
+        """The mean rate of growth of the tangent, and its uncertainty."""
+        growth, time, squares, products, time_squares = self._sums[:, own]
+        rate, rounds = growth / time, self.rounds[own]
+        scatter = (
+            np.maximum(squares - 2 * rate * products + rate**2 * time_squares, 0) * rounds / (rounds - 1)
+        )
+        return rate, (_STANDARD_ERRORS * np.sqrt(scatter) + 1) / time
+
+    def extremes(self, own: Indices) -> tuple[Floats, Floats, Floats]:
+        """The minima, the maxima, and the largest relative gap between those of alternate rounds."""
+        lowest, highest = self._lowest[..., own], self._highest[..., own]
+        gaps = [np.ptp(x, axis=0) / np.abs(x).max(axis=0) for x in (lowest, highest)]
+        return lowest.min(axis=0), highest.max(axis=0), np.nan_to_num(gaps).max(axis=(0, 1))
+
+    def is_chaotic(self, own: Indices) -> Flags:
+        """Whether nearby runs have parted beyond doubt, and were still parting at the end."""
+        rate, error = self.exponent(own)
+        is_long = (self.rounds[own] >= FEWEST_ROUNDS) & (self.crossings[own] >= 2 * FEWEST_ROUNDS)
+        return is_long & (rate > error) & (self._sums[0, own] > _LEAST_GROWTH) & (self._recent[own] > 0)
+
+    def drifts(self, own: Indices, lags: Indices) -> Floats:
+        """How far runs that repeat after `lags` have moved in the window; infinite unless neutral."""
+        drifts = np.full(len(own), np.inf)
+        for i in np.flatnonzero(self._is_neutral(own)):
+            samples = self._samples_of(own[i])[:: lags[i]]
+            drifts[i] = np.ptp(samples) / np.abs(samples).max()
+        return drifts
+
+    def _is_neutral(self, own: Indices) -> Flags:
+        """Whether nearby runs have neither parted nor met, over enough crossings to tell."""
+        counts = np.array([sum(map(len, self._samples.get(number, ()))) for number in own.tolist()])
+        return (np.abs(self._sums[0, own]) < _LEAST_GROWTH) & (counts >= _FEWEST_SAMPLES)
+
+    def _samples_of(self, number: int) -> Floats:
+        return np.concatenate(self._samples[number])
+
+    def is_quasiperiodic(self, own: Indices) -> Flags:
+        """Whether the crossings fill a curve, with averages that converge as they do only on a torus."""
+        result = self._is_neutral(own) & (self._sums[0, own] > -_LEAST_GROWTH / 2)
+        for i in np.flatnonzero(result):
+            result[i] = _fills_a_torus(self._samples_of(own[i]))
+        return result
+
+
+def _fills_a_torus(samples: Floats) -> bool:
+    """Whether the two halves' weighted Birkhoff averages agree, unlike those of a transient or of chaos."""
+    size, spread = len(samples) // 2, np.std(samples)
+    if not spread > 1e-6 * np.abs(samples).max():
+        return False
+    halves = ((samples[-2 * size :] - samples.mean()) / spread).reshape(2, size)
+    shares = (np.arange(size) + 0.5) / size
+    weights = np.exp(-1 / (shares * (1 - shares)))
+    gaps = np.diff(np.array([halves, halves**2]) @ weights / weights.sum())
+    # A long period, or the end of a cascade of doublings, leaves gaps of every size. A few loops leave a few.
+    spacings = np.sort(np.diff(np.sort(halves[1])))[:-_MOST_LOOPS]
+    fills = np.median(spacings) > 0.25 * spacings.mean() and spacings.sum() > 0.05
+    return bool(np.abs(gaps).max() < 1e-4 and fills)
