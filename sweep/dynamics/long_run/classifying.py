@@ -17,12 +17,14 @@ from sweep.records.stage import Results
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
 
-TRANSIENT, LIFETIMES, WINDOW = 192, 3, 384  # the defaults: crossings, longest stays in a state, crossings
-EXTENSION = 4  # a default window grows to this many, while it leaves a point undecided
+# Chaos is often a transient itself, which takes many hundreds of crossings to end.
+TRANSIENT, LIFETIMES, WINDOW = 1536, 3, 512  # the defaults: crossings, longest stays in a state, crossings
+EXTENSION = 3  # a default window grows to this many, while it leaves a point undecided
 _LONGEST_TRANSIENT = 20_000  # crossings, by default
 _IDLE_ROUNDS = 70  # that end before their crossings are complete, each twice as long as the last
 _BLOWN_UP, _UNBOUNDED = 1e10, 1e18  # times the size of the start: when the steps fail, and when they do not
 _NEUTRAL_DRIFT = 3e-7  # over a whole window
+_PATIENCE = 1.1
 _ATTEMPTS = 3  # at a periodic orbit, in each round
 
 
@@ -38,7 +40,7 @@ class Classifier:
         preference: Sequence[int],
     ) -> None:
         self._settings = settings
-        self._runs = Runs(dynamics, inputs, count, preference, settings.transient is not None)
+        self._runs = Runs(dynamics, inputs, count, preference)
         self._window = Window(count, dynamics.propagator.quantities)
         self._results = AttractorResults(count, dynamics.observed_count, settings.tolerance)
         self._size = np.maximum(self._runs.peaks.max(axis=0), 1)
@@ -51,7 +53,7 @@ class Classifier:
         while len(runs):
             is_watched, most_time = self._schedule()
             span = runs.span
-            leg = runs.advance(most_time, exact_extremes=is_watched)
+            leg = runs.advance(most_time, is_watched)
             self._idle[runs.numbers] += runs.span > span
             growth = runs.peaks.max(axis=0) / self._size[runs.numbers]
             is_unbounded = growth > np.where(leg.failed, _BLOWN_UP, _UNBOUNDED)
@@ -127,17 +129,21 @@ class Classifier:
         reach = NEAR * swing
         # While nearby runs still part, a return is by chance.
         is_ready = runs.is_cycling & ~(runs.growth > PARTING) & (runs.time >= runs.delay)
-        limit, repeats = np.where(is_ready, reach, 0), gaps < 1e-7 * swing
+        # Newton's method is costly, so after a miss it waits for a closer return, or for some rounds.
+        runs.nearest_miss *= _PATIENCE
+        limit = np.where(is_ready, np.minimum(reach, runs.nearest_miss), 0)
         for _ in range(_ATTEMPTS):
             if not (points := self._open((gaps < limit).any(axis=0))).size:
                 break
             lags = np.argmax((gaps < limit)[:, points], axis=0)
             limit[points] = 0.3 * gaps[lags, points] * (gaps[lags, points] > 1e-8)
+            runs.nearest_miss[points] = 0.3 * gaps[lags, points] + 1e-9
             period = runs.history[0, 0, points] - runs.history[lags + 1, 0, points]
             period = (lags + 1) * runs.period[points] if runs.dynamics.is_forced else period
             found = capture(runs, points, latest[:, points], period, reach[points])
             if found.points.size:
                 self._results.periodic(runs, found)
+        repeats = gaps < 1e-7 * swing
         return (1 + np.argmax(repeats, axis=0)) * repeats.any(axis=0)
 
     def _returns(self) -> tuple[Floats, Floats]:
@@ -157,7 +163,7 @@ class Classifier:
         used = window.crossings[runs.numbers] / WINDOW if given is None else window.time[runs.numbers] / given
         if not (is_full := is_watched & (used >= 1 - 1e-9)).any():
             return
-        is_late = (runs.time >= EXTENSION * LIFETIMES * runs.lifetime) | (runs.crossings > _LONGEST_TRANSIENT)
+        is_late = (runs.time >= 4 * LIFETIMES * runs.lifetime) | (runs.crossings > _LONGEST_TRANSIENT)
         is_spent = is_late & (used >= EXTENSION)
         tests = {Attractor.CHAOTIC: window.is_chaotic, Attractor.QUASIPERIODIC: window.is_quasiperiodic}
         for kind, test in tests.items():

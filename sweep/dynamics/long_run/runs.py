@@ -15,22 +15,15 @@ from sweep_kernels.ode.long_run.propagator import Leg, Request
 ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
 LONGEST_PERIOD = 32  # in crossings
 PARTING = 3  # the growth of a tangent's logarithm in one round, beyond which nearby runs are parting
-_ROUGH = 30  # times the tolerance of a step, for a run that is far from any orbit
-_PLAIN_ROUNDS = 3
+_ROUGH = 30  # times the tolerance of a step, in a transient or in chaos
 _GOLDEN = 0.6180339887
 
 
 class Runs:
     """Every array has the points along its last axis, and `keep` drops those that are done."""
 
-    def __init__(
-        self, dynamics: Dynamics, inputs: Values, count: int, preference: Sequence[int], needs_tangent: bool
-    ) -> None:
-        """`preference` orders the states whose maxima may serve as crossings.
-
-        A run `needs_tangent` from the start if its window may begin early.
-        """
-        self._needs_tangent, self._rounds = needs_tangent, 0
+    def __init__(self, dynamics: Dynamics, inputs: Values, count: int, preference: Sequence[int]) -> None:
+        """`preference` orders the states whose maxima may serve as crossings."""
         self.dynamics, self.inputs, self._preference = dynamics, inputs, list(preference)
         self.numbers = np.arange(count)
         self.states = dynamics.start(inputs, count)
@@ -42,6 +35,7 @@ class Runs:
         self.is_signed = np.repeat(dynamics.is_signed[:, None], count, axis=1)
         self.tangent = self._fresh_tangent()
         self.is_stiff, self.was_negative, self.is_cycling = np.zeros((3, count), bool)
+        self.nearest_miss = np.full(count, np.inf)  # the closest return that led to no stable orbit
         self.section = np.full(count, preference[0])
         self.time, self.growth, self.crossings = np.zeros((3, count))
         self.swing = 0 * self.states  # of each state in the last round
@@ -65,7 +59,7 @@ class Runs:
     def request(self, points: Indices | slice, states: Floats, duration: Floats, **others: Any) -> Request:
         """A request to carry some of the points on from `states`. By default no crossing is noted."""
         usual: dict[str, Any] = {
-            "tangent": None,
+            "tangent": np.zeros(states.shape),
             "crossings": np.zeros(len(duration)),
             "sizes": self.peaks[:, points] * self.is_signed[:, points],
             "period": self.period[points],
@@ -75,21 +69,21 @@ class Runs:
         }
         return Request(select(self.inputs, points), states, duration, **usual | others)
 
-    def advance(self, most_time: Floats, *, exact_extremes: Flags) -> Leg:
-        """One round: `ROUND` crossings, or fewer if they would take more than `most_time`."""
+    def advance(self, most_time: Floats, is_watched: Flags) -> Leg:
+        """One round: `ROUND` crossings, or fewer if they would take more than `most_time`.
+
+        Only a point that `is_watched` carries a tangent, and has exact extremes.
+        """
         if self.dynamics.is_forced:
             crossings = np.clip(np.ceil(most_time / self.period - 1e-9), 1, ROUND)
             duration = crossings * self.period
         else:
             crossings, duration = np.full(len(self), ROUND), np.minimum(self.span, most_time)
-        # Most runs are captured within the first rounds, and have no use for a tangent.
-        self._rounds += 1
-        has_tangent = self._rounds > _PLAIN_ROUNDS or self._needs_tangent
         options = {
-            "tangent": self.tangent if has_tangent else None,
+            "tangent": self.tangent * is_watched,
             "crossings": crossings,
-            "exact_extremes": exact_extremes,
-            "tightening": np.where((self.growth > PARTING) | (self._rounds == 1), _ROUGH, 1),
+            "exact_extremes": is_watched,
+            "tightening": np.where(is_watched & ~(self.growth > PARTING), 1, _ROUGH),
         }
         leg = self.dynamics.propagator(self.request(slice(None), self.states, duration, **options), ROUND)
         lowest, highest = leg.lowest[: len(self.states)], leg.highest[: len(self.states)]
@@ -108,9 +102,9 @@ class Runs:
         )
         self.span = np.where(leg.count < crossings, 2 * duration, self.span)
         size = self._tangent_size()
-        self.growth = leg.log_factor + np.log(size / size_before) if has_tangent else 0 * size
+        self.growth = np.where(is_watched, leg.log_factor + np.log(size / size_before), 0)
         # A state that has just appeared has no share in the tangent, unless it is given one.
-        is_stale = ~np.isfinite(self.growth) | (not has_tangent) | (self._rounds == 1)
+        is_stale = ~np.isfinite(self.growth) | ~is_watched | (self.time == leg.time)
         self.tangent = np.where(is_stale, self._fresh_tangent(), self.tangent / size)
         return leg
 

@@ -33,7 +33,7 @@ class Request:
     inputs: Values
     states: Floats
     duration: Floats  # if forced, a whole number of periods
-    tangent: Floats | None
+    tangent: Floats  # 0 where none is wanted, which saves half the work
     crossings: Floats  # how many to note
     sizes: Floats  # for each state, the scale below which its error need not shrink with it
     period: Floats
@@ -101,18 +101,19 @@ class Propagator:
         size, count = request.states.shape
         inputs, is_stiff = self._inputs(request, capacity), request.is_stiff | self._has_kinks
         outputs: dict[str, Floats] = {}
-        for stiff in (False, True):
-            if not (points := np.flatnonzero(is_stiff == stiff)).size:
+        has_tangent = request.tangent.any(axis=0)
+        for stiff, tangent in ((False, False), (False, True), (True, True)):
+            points = np.flatnonzero(is_stiff if stiff else ~is_stiff & (has_tangent == tangent))
+            if not points.size:
                 continue
             if points.size == count and np.ptp(request.duration) == 0:
-                outputs = self._run(request, inputs, slice(None), stiff)
+                outputs = self._run(request, inputs, slice(None), stiff, tangent)
             else:
-                points = points[
-                    np.argsort(request.duration[points], kind="stable")
-                ]  # lanes wait for each other
-                for name, values in self._run(request, inputs, points, stiff).items():
+                # Lanes wait for each other, so those of one length go together.
+                points = points[np.argsort(request.duration[points], kind="stable")]
+                for name, values in self._run(request, inputs, points, stiff, tangent).items():
                     outputs.setdefault(name, np.zeros((len(values), count)))[:, points] = values
-            is_stiff = is_stiff | (outputs["whole"][0] == 0)
+            is_stiff[points] |= outputs["whole"][0, points] == 0
         failed = (outputs["whole"][0] == 0) | ~np.isfinite(outputs["end"][:size]).all(axis=0)
         end = np.where(failed, np.nan, outputs["end"])
         crossings = outputs["crossings"][: capacity * (size + 1)].reshape(capacity, size + 1, count)
@@ -125,7 +126,7 @@ class Propagator:
             return _kernel(self._problem, self._is_forced, is_stiff, has_tangent or is_stiff)
 
     def _run(
-        self, request: Request, inputs: Values, points: Indices | slice, is_stiff: bool
+        self, request: Request, inputs: Values, points: Indices | slice, is_stiff: bool, has_tangent: bool
     ) -> dict[str, Floats]:
         periods = (request.duration / request.period)[points].round() if self._is_forced else 32
         method = {
@@ -137,16 +138,15 @@ class Propagator:
             settings.TIME_COUNT.value: 1,
         }
         rows = {"crossings": max(inputs[variational.CAPACITY.value] * (len(request.states) + 1), 1)}
-        return self._kernel(is_stiff, request.tangent is not None)(
+        return self._kernel(is_stiff, has_tangent)(
             {**select(inputs, points), **method}, len(request.duration[points]), rows
         )
 
     def _inputs(self, request: Request, capacity: int) -> Values:
         size, jumps = len(request.states), self._problem.jumps
-        tangent = np.zeros(size) if request.tangent is None else request.tangent
         return {
             **request.inputs,
-            **named(per_state("start", 2 * size), [*request.states, *tangent]),
+            **named(per_state("start", 2 * size), [*request.states, *request.tangent]),
             **named(per_state("size", size), request.sizes),
             **named(per_state("section", size), np.arange(size)[:, None] == request.section),
             **named(per_state("first", len(jumps)), [_first_due(request, jump) for jump in jumps]),

@@ -102,8 +102,8 @@ def _misses_a_feature(
     """Whether the step strides over a pulse or a steep switch that its series has not felt."""
     rates = problem.rates[: len(weights)]
     parts = linear_parts(rates, [problem.time, *problem.moving])
-    samples = (space.at(parts, moment) for moment in (step.start, step.at(0.5 * ONE), step.stop))
-    held = dict(zip(parts, map(swept, *samples), strict=True))  # type: ignore[call-overload]
+    ends = (*step.values_of(space, parts), *step.scaled_slopes_of(space, parts))
+    held = {part: swept(*(end[i] for end in ends)) for i, part in enumerate(parts)}
     features = Features(rates, held, reach=1.5)
     if features.unresolved is ZERO:
         return ZERO
