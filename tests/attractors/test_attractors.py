@@ -32,7 +32,9 @@ def attractors(model, **keys):
 
 
 @pytest.mark.parametrize("entry", entries(SEASONAL, "forced_periodic_orbit"), ids=lambda x: x["period_years"])
-def test_the_seasonal_orbits(entry):
+def test_the_seasonal_orbits(entry, monkeypatch):
+    # Wrong Taylor steps would go unseen, since the slower method takes over from them.
+    monkeypatch.setattr("sweep_kernels.ode.long_run.propagator._ROSENBROCK_STEPS", 0)
     found = attractors(reference_model(SEASONAL), set=entry["at"])
     assert (kinds(found), found.period, found.period_crossings) == ("periodic", *[entry["period_years"]] * 2)
     for end in ("min", "max"):

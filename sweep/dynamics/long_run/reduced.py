@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.dynamics.integration.problem import problem_of
+from sweep.dynamics.integration.problem import Wishes, problem_of
 from sweep.dynamics.long_run.forcing import MOST_HARMONICS, common_period, periods_in
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.equations import Equations, equations_of
@@ -49,8 +49,9 @@ def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
             system.place,
         )
     _check_events(system)
-    whole = problem_of(system, in_memory=False)
-    shown = (*map(symbol, system.states), *_without_integrals(system, whole.observed))
+    whole = problem_of(system, in_memory=False, wishes=Wishes(observed=False))
+    observed = _without_integrals(system, problem_of(system, in_memory=False).observed)
+    shown = (*map(symbol, system.states), *observed)
     whole = dataclasses.replace(whole, observed=shown, signed=_signed(system, whole))
     whole = replaced(whole, equalities(typical_regime(system, varied)))
     _check_continuous(system, whole)

@@ -15,7 +15,7 @@ from sweep_kernels.ode.long_run.propagator import Leg, Request
 ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
 LONGEST_PERIOD = 32  # in crossings
 PARTING = 3  # the growth of a tangent's logarithm in one round, beyond which nearby runs are parting
-_ROUGH = 30  # times the tolerance of a step, in a transient or in chaos
+_ROUGH = 300  # times the tolerance of a step, in a transient or in chaos
 _GOLDEN = 0.6180339887
 
 

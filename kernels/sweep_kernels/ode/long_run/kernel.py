@@ -8,6 +8,7 @@ from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.events.jumps import Schedule
 from sweep_kernels.ode.events.time_switches import Segment, resolution
+from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.long_run.observers import Crossings, Extremes
 from sweep_kernels.ode.long_run.steps import TryStep
 from sweep_kernels.ode.long_run.variational import CROSSINGS, DURATION, PERIOD
@@ -78,7 +79,8 @@ class _LegWriter:
 
     def _cover_periods(self) -> Expr:
         """Goes from one period's end to the next. A crossing comes before any jump at its time."""
-        build, schedule, periods = self._build, Schedule(self._space), floor(DURATION / PERIOD + 0.5)
+        build, periods = self._build, floor(DURATION / PERIOD + 0.5)
+        schedule = Schedule(self._space, Watch(self._space), [self._states])
         with build.repeat(periods) as period, build.only(period < periods):
             target = (period + 1) * PERIOD
             with build.repeat_while(lambda: self._can_go_on(target), 20 * WORK_LIMIT):
@@ -89,8 +91,8 @@ class _LegWriter:
 
     def _cover_segment(self, schedule: Schedule, target: Expr) -> None:
         problem, start, size = self._problem, self._clock.get(), len(self._problem.states)
-        for late in (False, True):
-            schedule.apply_due(start, [self._states], late=late)
+        schedule.before_recording(start)
+        schedule.after_recording(start)
         segment = Segment(
             problem, problem.rates + problem.observed, start, self._states.get(), landmarks=False
         )

@@ -5,25 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.dense_output import Interpolant, level_share
 from sweep_kernels.ode.long_run.variational import CAPACITY, CROSSINGS, EXACT_EXTREMES, per_state
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.state_space.base import Moment, StateSpace, Vector
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import is_finite, larger, smaller
+from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, total
+from sweep_kernels.symbolic.functions import larger, smaller
 
 
-def _turning_share(
-    build: Builder, slope: Callable[[Expr], Expr], first: Expr, last: Expr, limit: int
-) -> Expr:
-    """The share of a step at which a slope that goes from `first` to `last` is zero, by the secant method."""
-    known = build.variables("secant", [ONE, last, smaller(larger(first / (first - last), 0), 1)])
-    with build.repeat(limit, rolled=True):
-        before, slope_before, share = known.get()
-        here = slope(share)
-        better = share - here * (share - before) / (here - slope_before)
-        known.set([share, here, where(is_finite(better), smaller(larger(better, 0), 1), share)])
-    return known.get()[2]
+def _turning_share(build: Builder, slope: Callable[[Expr], Expr], first: Expr, last: Expr) -> Expr:
+    """The share of a step at which a slope that goes from `first` to `last` is zero."""
+    return level_share(build, slope, smaller(larger(first / (first - last), 0), 1))
 
 
 class Extremes:
@@ -66,7 +58,7 @@ class Extremes:
         is_top = (first > 0) & (last < 0) & (larger(start, stop) + reach > self._highest[row])
         is_bottom = (first < 0) & (last > 0) & (smaller(start, stop) - reach < self._lowest[row])
         with self._build.when(is_top | is_bottom):
-            share = _turning_share(self._build, slope, first, last, 4)
+            share = _turning_share(self._build, slope, first, last)
             self._note(row, space.at([quantity], step.at(share))[0])
 
     def _note(self, row: int, value: Expr) -> None:
@@ -105,6 +97,6 @@ class Crossings:
 
         first, last = map(picked, step.scaled_slopes)
         with self._build.when(((first > 0) | self._was_rising.get()) & (last < 0) & (CROSSINGS > 0)):
-            share = _turning_share(self._build, lambda x: picked(step.scaled_slopes_at(x)), first, last, 7)
+            share = _turning_share(self._build, lambda x: picked(step.scaled_slopes_at(x)), first, last)
             self.note(step.at(share))
         self._was_rising.set(last > 0)

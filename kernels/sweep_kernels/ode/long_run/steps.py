@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.long_run.variational import per_state
 from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
-from sweep_kernels.ode.state_space.base import Position, StateSpace
+from sweep_kernels.ode.state_space.base import Moment, StateSpace
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, polynomial, smaller, sqrt
-from sweep_kernels.symbolic.series import solution_series
+from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, step_along
+from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
+from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, smaller, sqrt
 
-ORDER = 10
 _TANGENT_SLACK = 1e3  # times the tolerance of the states
 _MOST_GROWTH = 4
 
@@ -33,51 +31,27 @@ class Attempt(NamedTuple):
 TryStep = Callable[[StateSpace, Problem, Expr, Sequence[Expr], Expr, Expr], Attempt]
 
 
-@dataclass(frozen=True)
-class TaylorInterpolant(Interpolant):
-    """The series itself, in a variable that reaches `reach` at the end of the step."""
-
-    terms: Sequence[Sequence[Expr]] = ()
-    reach: Expr = ONE
-
-    def coefficients(self, position: Position) -> Sequence[Expr]:
-        power, scaled = ONE, []
-        for term in self.terms[position]:
-            scaled.append(term * power)
-            power = power * self.reach
-        return scaled
-
-
 def taylor_step(
     space: StateSpace, problem: Problem, time: Expr, states: Sequence[Expr], proposal: Expr, left: Expr
 ) -> Attempt:
     """A step as long as the last terms allow. The tangent counts, or its fast modes could go unstable."""
     size, unit = len(states) // 2, proposal * (1 / _MOST_GROWTH)
-    series = solution_series(problem.time, problem.states, problem.rates, unit, ORDER)
-    flat = problem.at(
-        [x for state in problem.states for x in series.coefficients(state, ORDER)], time, states
-    )
-    terms = [flat[i * (ORDER + 1) : (i + 1) * (ORDER + 1)] for i in range(2 * size)]
+    terms = Expansion(problem, Moment(time, list(states)), unit).states
     weights = _weights(terms[:size])
 
     def norm(part: Sequence[Sequence[Expr]], measure: Callable[[Sequence[Expr]], Expr]) -> Expr:
         return _largest([measure(x) * weight for x, weight in zip(part, weights, strict=True)])
 
     def tail(x: Sequence[Expr]) -> Expr:
-        return abs(x[-1]) + 0.02 * abs(x[-2])  # either may pass through zero
+        return abs(x[-1]) + 0.125 * abs(x[-2]) + 0.0125 * abs(x[-3])  # any may pass through zero
 
     of_tangent = norm(terms[size:], tail) / (_TANGENT_SLACK * norm(terms[size:], lambda x: abs(x[0])) + TINY)
     excess = larger(of_tangent, norm(terms[:size], tail)) * (1 / LOCAL_TOLERANCE)
     wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), _MOST_GROWTH)
     reach = smaller(wanted, left / unit)
     length = where(reach < wanted, left, reach * unit)
-    ends = [polynomial(reach, x) for x in terms]
-    slopes = (
-        [x[1] * reach for x in terms],
-        [length * x for x in problem.at(problem.rates, time + length, ends)],
-    )
-    step = TaylorInterpolant(time, length, (list(states), ends), slopes, terms, reach)
-    is_sound = is_finite(excess) & is_finite(sum(ends[1:size], ends[0]))
+    step = step_along(terms, time, length, reach)
+    is_sound = is_finite(excess) & is_finite(total(step.stop.states[i] for i in range(size)))
     is_accepted = is_sound & ~_misses_a_feature(space, problem, step, weights)
     return Attempt(step, is_accepted, where(is_accepted, wanted * proposal, 0.5 * smaller(length, unit)))
 
