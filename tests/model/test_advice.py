@@ -2,7 +2,8 @@
 
 import pytest
 
-from sweep.errors import InputError
+import sweep
+from sweep.errors import InputError, SweepWarning
 from sweep.model.idle_input import run_notes
 from sweep.model.loading import load_system
 
@@ -134,3 +135,13 @@ def test_input_with_no_effect_gets_a_note(rate, more, times, note):
 def test_what_follows_a_varied_name_gets_no_note():
     system = with_rate("imports(t - 10*tau)", **table(0, 40), **reset(at="tau"))
     assert len(run_notes(system, 21, (5,))) == 2 and run_notes(system, 21, (5,), ["tau"]) == []
+
+
+def test_notes_reach_the_result_and_a_table_in_weeks_acts_in_days(tmp_path):
+    (tmp_path / "weeks.csv").write_text("week,contact\n0,1\n4,0.4\n12,0.8\n")
+    tables = {"contact": {"file": str(tmp_path / "weeks.csv")}}
+    source = MODEL | reset(at=28, every=28) | {"tables": tables, "equations": {"C": 1, "R": "contact"}}
+    study = sweep.Study(source, solver={"t_end": 28, "times": [28]}, record=["trajectory"])
+    with pytest.warns(SweepWarning, match="late = true"):
+        result = study.run()
+    assert result["trajectory"].values.ravel() == pytest.approx([0, 28 * 0.7])
