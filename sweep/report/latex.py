@@ -8,44 +8,9 @@ import unicodedata
 from sweep.model.system import TIME
 from sweep_kernels.symbolic.expr import Expr, walk
 
-_GREEK = frozenset(
-    [
-        "alpha",
-        "beta",
-        "gamma",
-        "delta",
-        "epsilon",
-        "zeta",
-        "eta",
-        "theta",
-        "iota",
-        "kappa",
-        "lambda",
-        "mu",
-        "nu",
-        "xi",
-        "pi",
-        "rho",
-        "sigma",
-        "tau",
-        "upsilon",
-        "phi",
-        "chi",
-        "psi",
-        "omega",
-        "Gamma",
-        "Delta",
-        "Theta",
-        "Lambda",
-        "Xi",
-        "Pi",
-        "Sigma",
-        "Upsilon",
-        "Phi",
-        "Psi",
-        "Omega",
-    ]
-)
+_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega")
+_SMALL = ("alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi")
+_GREEK = frozenset([*_CAPITALS, *map(str.lower, _CAPITALS), *_SMALL])
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     "\\": r"\textbackslash{}",
@@ -90,13 +55,24 @@ def text(words: str) -> str:
 
 
 def name(word: str) -> str:
-    """beta_hv and beta1 get subscripts, and a longer word is set upright."""
+    """A name in LaTeX: beta_hv, beta1 and S[a] get subscripts, and a longer word is set upright."""
     if word.endswith("(0)"):
         return f"{name(word[:-3])}(0)"
+    if parts := re.fullmatch(r"(\w+)\[(.*)\]", word, re.DOTALL):
+        subscripts = re.findall(r"'[^']*'|[^, ][^,]*", parts[2])
+        return f"{{{name(parts[1])}}}_{{{','.join(map(_subscript, subscripts))}}}"
+    if word.startswith("'"):
+        return _subscript(word)
     if not (parts := re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", word)):
         return _word(word)
     subscript = parts[2] or parts[3]
     return _word(parts[1]) + (f"_{{{','.join(map(_word, subscript.split('_')))}}}" if subscript else "")
+
+
+def _subscript(subscript: str) -> str:
+    if shifted := re.fullmatch(r"(\w+) ([+-]) (\d+)", subscript):
+        return f"{_word(shifted[1])}{shifted[2]}{shifted[3]}"
+    return _word(subscript.strip("'"))
 
 
 def _word(word: str) -> str:
@@ -140,6 +116,10 @@ def _leaf(node: Expr) -> tuple[str, int]:
 
 
 def _operation(node: Expr, operands: list[tuple[str, int]]) -> tuple[str, int]:
+    if node.op == "sum":
+        (term, binds), *indices = operands
+        term = term if binds >= _PRODUCT else rf"\left({term}\right)"
+        return rf"\sum_{{{','.join(index for index, _ in indices)}}} {term}", _SUM
     call = rf"\operatorname{{{{{node.op}}}}}\left({', '.join(['{}'] * len(operands))}\right)"
     form, level, needs = _FORMS.get(node.op, (call, _POWER, (_LOGIC,) * len(operands)))
     if node.op == "mul" and operands[0][0].startswith("-") and not _is_sum(node.args[0]):
@@ -156,4 +136,4 @@ def _operation(node: Expr, operands: list[tuple[str, int]]) -> tuple[str, int]:
 
 
 def _is_sum(node: Expr) -> bool:
-    return node.op in ("add", "sub") or node.op in _FORMS and _FORMS[node.op][1] < _SUM
+    return node.op in ("add", "sub", "sum") or node.op in _FORMS and _FORMS[node.op][1] < _SUM

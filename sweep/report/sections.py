@@ -6,36 +6,80 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from sweep.dynamics.analysis.stage import refusal
-from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation, transmission_blocks
+from sweep.dynamics.analysis.from_r0 import with_R0_solved
+from sweep.dynamics.analysis.r0_function import is_large, most_states
+from sweep.dynamics.analysis.stage import analysis_stage, refusal
+from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation
+from sweep.errors import InputError
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
+from sweep.report.indexed import IndexedListing
+from sweep.report.r0_parts import R0_parts
 from sweep.report.stability import AT_REST, stability
+from sweep.report.styles import Latex, Text
 from sweep.report.writer import Writer
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.functions import maximum
 
 
 def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bool) -> Iterator[str]:
     """The chosen sections; with none, the model and its R0; with `everything`, all that it can have."""
-    sections = [_model, _reproduction] if everything or not chosen else []
+    if system.indexed.from_R0 and (error := refusal(system, "from_R0")):
+        raise error
+    system, sections = with_R0_solved(system), []
     for name, (section, record) in _ON_REQUEST.items():
         if everything or name in chosen:
-            error = refusal(system, record) if record else None
+            error = too_large(system) or (refusal(system, record) if record else None)
             if error and name in chosen:
                 raise error
             sections += [section] if system.states and not error else []
-    writer = Writer(system, latex=latex)
-    return (part for section in sections for part in section(writer))
+    model = system.indexed
+    style = (Latex if latex else Text)({*model.values, *model.definitions, *model.observed})
+    writer = functools.cache(lambda: Writer(system, style))
+    if everything or not chosen:
+        yield from _heading(system, style)
+        yield from IndexedListing(system, style).parts() if system.is_indexed else _model(writer())
+        if error := refusal(system, "R0"):
+            yield style.heading("No basic reproduction number")
+            yield style.note(" ".join(filter(None, [error.cause, error.fix])))
+        else:
+            yield from (
+                _R0_value(system, style) if system.is_indexed or is_large(system) else _reproduction(writer())
+            )
+    for section in sections:
+        yield from section(writer())
+
+
+def too_large(system: System) -> InputError | None:
+    """The refusal of the sections that write out a matrix over the states."""
+    if not (system.is_indexed and is_large(system)):
+        return None
+    cause = (
+        f"This section writes the model out, which is done for up to {most_states(system)} indexed states."
+    )
+    return InputError(cause, "Leave the option out, or make the dimensions smaller.", system.place)
+
+
+def _heading(system: System, style: Text) -> Iterator[str]:
+    model, document = system.indexed, system.document
+    yield style.heading(": ".join(filter(None, [system.name, document.get("about")]))).lstrip()
+    infected = [name if mask.all() else f"part of {name}" for name, mask in model.infected.items()]
+    lists = {"Time unit": [system.time_unit], "Infected": infected, "Scenarios": model.scenarios}
+    lists |= {"States": [f"{model.size(model.states):,}"]} if system.is_indexed else {}
+    facts = [f"{title}: {', '.join(words)}." for title, words in lists.items() if any(words)]
+    yield from map(style.note, filter(None, [document.get("source"), *document.get("notes", ()), *facts]))
+
+
+def _R0_value(system: System, style: Text) -> Iterator[str]:
+    stage = analysis_stage(system, ["R0"])
+    R0 = stage.compute(system.inputs(), 1)["R0"][0]
+    yield style.heading("Basic reproduction number")
+    yield from map(style.note, ["It is the spectral radius of F times the inverse of V.", *stage.notes])
+    yield style.equations([[style.name("R0"), style.number(f"{R0:.10g}")]])
 
 
 def _model(writer: Writer) -> Iterator[str]:
-    system, style, document = writer.system, writer.style, writer.system.document
-    yield style.heading(": ".join(filter(None, [system.name, document.get("about")]))).lstrip()
-    lists = {"Time unit": [system.time_unit], "Infected": system.infected, "Scenarios": system.scenarios}
-    facts = [f"{title}: {', '.join(words)}." for title, words in lists.items() if any(words)]
-    yield from map(style.note, filter(None, [document.get("source"), *document.get("notes", ()), *facts]))
+    system, style = writer.system, writer.style
     for title, names in (("Parameters", list(system.parameters)), ("Initial state", system.states)):
         rows = [
             [style.name(name), writer.number(writer.values[name]), unit_of(system, name), about(system, name)]
@@ -48,10 +92,7 @@ def _model(writer: Writer) -> Iterator[str]:
     yield from _listing(writer, "Equations", system.equations, style.rate)
     yield from _listing(writer, "Observed", system.observed)
     for number, event in enumerate(system.events, 1):
-        times = {"at": event.at, "every": event.every, "until": event.until}
-        yield from _listing(
-            writer, f"Event {number}", {k: time for k, time in times.items() if time is not None}
-        )
+        yield from _listing(writer, f"Event {number}", event.schedule | event.trigger)
         yield from _listing(writer, f"Event {number} sets", event.changes)
 
 
@@ -66,11 +107,12 @@ def _listing(
 
 def _reproduction(writer: Writer) -> Iterator[str]:
     system, style = writer.system, writer.style
-    if error := refusal(system, "R0"):
-        yield style.heading("No basic reproduction number")
-        yield style.note(" ".join(filter(None, [error.cause, error.fix])))
-        return
     split = next_generation(system)
+    if split.are_proportions:
+        yield style.heading("Proportions")
+        yield style.note(
+            "The population grows or shrinks exponentially. From here on, each state is a share of it."
+        )
     yield style.heading(f"New infections ({'inferred' if split.inferred else 'as given'})")
     advice = " To split them otherwise, give [new_infections]." if split.inferred else ""
     yield style.note(f"The rate of each infected state is its new infections less its transitions.{advice}")
@@ -87,18 +129,17 @@ def _reproduction(writer: Writer) -> Iterator[str]:
     forms = split.disease_free or [None] * len(system.states)
     yield style.equations(list(map(writer.chain, system.states, forms, _at_rest(writer, split))))
     yield style.heading("Basic reproduction number")
-    formula = _in_states(split) if split.disease_free is None else split.R0
-    if formula is None:
+    R0 = writer.compute("R0")["R0"]
+    if any(block.radius is None for block in split.blocks):
         yield style.note("It has no closed form here. It is the spectral radius of F times the inverse of V.")
-    elif split.disease_free is None:
+        yield style.equations([writer.chain("R0", None, R0)])
+        return
+    if split.disease_free is None:
         yield style.note(AT_REST)
-    yield style.equations([writer.chain("R0", formula, writer.compute("R0")["R0"])])
-
-
-def _in_states(split: NextGeneration) -> Expr | None:
-    """R0 in terms of a disease-free state that has no formula of its own."""
-    radii = [block.radius for block in transmission_blocks(split.F, split.V)]
-    return None if not radii or None in radii else functools.reduce(maximum, radii)
+    whole, *parts = R0_parts(writer, split, _at_rest(writer, split))
+    rows = [writer.chain(part.name, part.formula, part.value, tidy=False) for part in parts]
+    yield style.equations([writer.chain("R0", whole.formula, R0, tidy=False), *rows])
+    yield from (style.meaning(part.name, part.about) for part in parts)
 
 
 def _at_rest(writer: Writer, split: NextGeneration) -> Any:

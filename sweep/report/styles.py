@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 from sweep.model.writing import to_text
 from sweep.report import latex
+from sweep.report.line_breaking import lines_of
 from sweep.report.tidying import written_size
 from sweep_kernels.symbolic.expr import Expr
 
@@ -32,6 +33,17 @@ class Text:
 
     def number(self, digits: str) -> str:
         return digits
+
+    def meaning(self, name: str, about: str) -> str:
+        return self.note(f"{name}: {about}.")
+
+    def words(self, text: str) -> str:
+        """Words within a formula."""
+        return text
+
+    def flows(self, rows: Rows) -> str:
+        """Each row has a source, a target and a rate. An end may be empty."""
+        return "\n".join(f"  {f'{source} -> {target}'.strip()}: {rate}" for source, target, rate in rows)
 
     def rate(self, state: str) -> str:
         return f"d{state}/dt"
@@ -88,6 +100,17 @@ class Latex(Text):
     def number(self, digits: str) -> str:
         return latex.number(digits)
 
+    def meaning(self, name: str, about: str) -> str:
+        return f"${self.name(name)}$: {latex.text(about)}.\n"
+
+    def words(self, text: str) -> str:
+        return rf"\text{{{latex.text(text)}}}"
+
+    def flows(self, rows: Rows) -> str:
+        return _environment(
+            "align*", [_broken(rf"{source} \to {target}", ":", rate) for source, target, rate in rows]
+        )
+
     def rate(self, state: str) -> str:
         return rf"\frac{{d{self.name(state)}}}{{dt}}"
 
@@ -98,7 +121,7 @@ class Latex(Text):
         return latex.expression(expr)
 
     def equations(self, chains: Rows) -> str:
-        return _environment("align*", [f"{chain[0]} &= {' = '.join(chain[1:])}" for chain in chains])
+        return _environment("align*", [_broken(chain[0], "=", " = ".join(chain[1:])) for chain in chains])
 
     def table(self, rows: Rows) -> str:
         lines = [" & ".join([f"${row[0]}$", f"${row[1]}$", *map(latex.text, row[2:])]) for row in rows]
@@ -108,6 +131,13 @@ class Latex(Text):
         if len(rows) > 10:  # the most columns that amsmath allows by default
             return self._entries(title, labels, rows)
         return f"\\[ {title} = {_environment('pmatrix', [' & '.join(row) for row in rows])} \\]"
+
+
+def _broken(left: str, sign: str, formula: str) -> str:
+    """One row of an alignment, or several if the formula is long."""
+    first, *rest = lines_of(formula)
+    more = (f"&{line}" if line.startswith("=") else rf"&\quad {{}} {line}" for line in rest)
+    return " \\\\\n  ".join([f"{left} &{sign} {first}", *more])
 
 
 def _columns(rows: Rows) -> str:

@@ -12,7 +12,7 @@ from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.model.settings import current_values
 from sweep.model.system import TIME, System
 from sweep.model.writing import names_of
-from sweep.report.styles import Latex, Text
+from sweep.report.styles import Text
 from sweep.report.tidying import Tidier
 from sweep_kernels.numerics.blocks import entries
 from sweep_kernels.numerics.linear import Matrix
@@ -21,9 +21,11 @@ from sweep_kernels.symbolic.graph import evaluate, substitute
 
 
 class Writer:
-    def __init__(self, system: System, *, latex: bool) -> None:
+    """The formulas and numbers of a model that is written out."""
+
+    def __init__(self, system: System, style: Text) -> None:
         self.system = system
-        self.style = (Latex if latex else Text)({*system.values, *system.definitions, *system.observed})
+        self.style = style
         self.values = current_values(system)
         self._typed = {value: symbol(name) for value, name in names_of(system).items()}
         self._names = self._typed | _expanded_names(system, self._typed)
@@ -33,7 +35,7 @@ class Writer:
         self._tidier = Tidier(typical | {name.value: value for name, value in named})
 
     def written(self, expr: Expr, own: str = "") -> str:
-        """As the model has it, with definitions by name. It is not written as its `own` name."""
+        """The expression as the model has it, with definitions by name, but for its `own` name."""
         names = self._typed
         if names.get(expr) is symbol(own):
             names = {value: name for value, name in names.items() if value is not expr}
@@ -45,9 +47,10 @@ class Writer:
     def tidied(self, expr: Expr) -> str:
         return self.style.formula(self.tidy(expr))
 
-    def chain(self, name: str, form: Expr | None, value: float) -> list[str]:
+    def chain(self, name: str, form: Expr | None, value: float, *, tidy: bool = True) -> list[str]:
         """name = formula = value, or without the formula where it says nothing more."""
-        forms = [] if form is None or form.op == "const" or np.isinf(value) else [self.tidied(form)]
+        write = self.tidied if tidy else self.style.formula
+        forms = [] if form is None or form.op == "const" or np.isinf(value) else [write(form)]
         return [self.style.name(name), *forms, self.number(value)]
 
     def number(self, value: complex | Decimal, digits: int = 10) -> str:
@@ -69,6 +72,15 @@ class Writer:
     def evaluated(self, expressions: Sequence[Expr], state: Sequence[float] = ()) -> Any:
         values = self.system.inputs() | dict(zip(self.system.states, state, strict=False))
         return np.array(evaluate(expressions, values), float)
+
+    def declare(self, name: str, value: float) -> None:
+        """Lets formulas hold one more name."""
+        self._tidier.values = {**self._tidier.values, name: value}
+
+    def value_of(self, expr: Expr, state: Sequence[float]) -> float:
+        """The value of a tidied expression, which may hold the names of definitions and derived values."""
+        meanings = {name: value for value, name in self._names.items()}
+        return float(self.evaluated(self.system.expand(substitute([expr], meanings)), state)[0])
 
     def matrix_at(self, matrix: Matrix, state: Sequence[float]) -> Any:
         return self.evaluated(entries(matrix), state).reshape(len(matrix), len(matrix))

@@ -131,3 +131,9 @@ def test_prior_immunity_is_noted_with_the_way_to_count_it():
     counted = mapping | {"disease_free": {"S": "1000*(1 - immune)", "R": "1000*immune"}}
     assert analyse(counted, "threshold", solve_for=search)["threshold"] == pytest.approx(0.6)
     assert not analyse(mapping, "R0", immune=0)["notes"]
+
+
+def test_a_run_that_cycles_beside_a_stable_disease_free_state_is_noted():
+    study = {"model": case("cycle_called_disease_free"), "record": ["stability"], "solver": {"t_end": 500}}
+    assert "does not settle" in " ".join(run(**study).attrs["notes"])
+    assert not run(**study, set={"I": 0.1}).attrs["notes"]

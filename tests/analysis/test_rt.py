@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.dynamics.analysis.from_r0 import with_R0_explicit
 from sweep.dynamics.analysis.rt_stage import derived_Rt
+from sweep.dynamics.structure.steady import steady_system
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from tests.analysing import HOST_VECTOR, analyse, listed, model
@@ -84,3 +86,14 @@ def test_the_towns_have_their_Rt():
     solver = {"t_end": 365, "times": [60, 120, 365], "method": "rk4", "dt": 0.5}
     result = run(model=STRUCTURED / "towns.toml", set=expected["set"], record=["Rt"], solver=solver)
     assert result["Rt"].values.tolist() == pytest.approx(list(expected["Rt"].values()), rel=1e-7)
+
+
+def test_a_parameter_from_R0_gets_a_formula_where_R0_is_a_power_of_it():
+    def explicit(name):
+        parameters = HOST_VECTOR["parameters"] | {"wanted": 3, name: {"from_R0": "wanted"}}
+        return with_R0_explicit(load_system(HOST_VECTOR | {"parameters": parameters}))
+
+    for name in "ab":
+        assert analyse(explicit(name), "R0", g=[0.1, 0.5], wanted=[2, 5])["R0"] == pytest.approx([2, 5])
+    with pytest.raises(InputError, match="no formula that a branch could follow"):
+        steady_system(explicit("g"))

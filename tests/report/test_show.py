@@ -53,6 +53,15 @@ def sides(text, left):
     return [line.split(" = ") for line in re.findall(rf"^  {re.escape(left)} += (.*)$", text, re.M)]
 
 
+def whole_R0(text):
+    """The formula of R0 with its named parts written in, and its value."""
+    section = text.partition("Basic reproduction number")[2].partition("\n\n")[0]
+    (_, formula, number), *parts = re.findall(r"^  (\w+) += (.*) = (\S+)$", section, re.M)
+    for name, part, _ in parts * 3:
+        formula = re.sub(rf"\b{name}\b", f"({part})", formula)
+    return formula, number
+
+
 def value_of(formula, model, values):
     system = load_system(model)
     return evaluate([parse(formula, system, system.place)], values)[0]
@@ -69,7 +78,7 @@ def matrix(text, title, labels):
 @pytest.mark.parametrize("model", [name for name in MODELS if MODELS[name]["R0_formula"]])
 def test_the_formula_for_R0_holds_in_every_scenario(show, model):
     entry = MODELS[model]
-    ((formula, number),) = sides(show(model), "R0")
+    formula, number = whole_R0(show(model))
     assert float(number) == pytest.approx(next(iter(entry["scenarios"].values()))["computed"]["R0"], rel=1e-9)
     for scenario in entry["scenarios"].values():
         start = {f"{state}(0)": x for state, x in zip(entry["states"], scenario["initial"], strict=True)}
@@ -128,7 +137,7 @@ def test_hurwitz_determinants_with_a_zero_pivot_and_beyond_a_float():
 def test_a_host_and_vector_model_with_an_inferred_split(show, model_file):
     text = show(model_file(literature_model("ross_macdonald")), "--set", "a=1/10")
     assert "New infections (inferred)" in text
-    ((formula, number),) = sides(text, "R0")
+    formula, number = whole_R0(text)
     parameters = LITERATURE["ross_macdonald"]["parameters"]
     assert (
         float(number),
@@ -139,7 +148,7 @@ def test_a_host_and_vector_model_with_an_inferred_split(show, model_file):
 def test_R0_in_terms_of_a_disease_free_state_that_is_solved_for(show, model_file):
     document, entry = literature_model("chitnis2008_malaria"), LITERATURE["chitnis2008_malaria"]
     truth, text = entry["expected"][0], show(model_file(document))
-    ((formula, number),) = sides(text, "R0")
+    formula, number = whole_R0(text)
     ours = value_of(formula, document, entry["parameters"] | truth["state"])
     assert (float(number), ours) == pytest.approx((truth["recomputed"],) * 2, rel=1e-9)
     assert float(sides(text, "Sh")[0][-1]) == pytest.approx(truth["state"]["Sh"], rel=1e-9)

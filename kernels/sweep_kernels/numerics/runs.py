@@ -60,6 +60,20 @@ def joined(parts: Iterable[Runs]) -> Runs:
     return np.concatenate([np.empty((0, 8), np.int64), *parts])
 
 
+def merged(runs: Runs) -> Runs:
+    """The same work in fewer runs: single products that follow one another in even steps become one."""
+    is_single = (runs[:, ACTION] <= _Action.SPREAD) & (runs[:, LENGTH] == 1)
+    steps = np.diff(runs[:, TARGET:TARGET_STEP], axis=0)
+    follows = np.zeros(len(runs), dtype=bool)
+    follows[1:-1] = is_single[:-2] & is_single[1:-1] & is_single[2:] & (steps[:-1] == steps[1:]).all(axis=1)
+    firsts = np.flatnonzero(~follows)
+    result, lengths = runs[firsts], np.diff(firsts, append=len(runs))
+    long = lengths > 1
+    result[long, ACTION], result[long, LENGTH] = _Action.SPREAD, lengths[long]
+    result[long, TARGET_STEP:] = steps[firsts[long]]
+    return result
+
+
 def transposed(runs: Runs, offset: int) -> Runs:
     """The transpose of a linear map of the sources. It works on slots `offset` further on."""
     _, length, target, factor, source, *steps = runs[::-1].T

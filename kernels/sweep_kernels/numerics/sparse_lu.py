@@ -68,11 +68,11 @@ class EnvelopeLU:
     """
 
     def __init__(self, matrix: SparseMatrix, size: int, slots: Slots) -> None:
-        self.order, self._block = _block_order(matrix, size)
+        self.order, block, self._depth = _block_order(matrix, size)
         rank = np.argsort(self.order)
         self._rows, self._columns = rows, columns = rank[matrix.rows], rank[matrix.columns]
         self._values = matrix.first + np.arange(len(rows))
-        self._is_inside = inside = self._block[rows] == self._block[columns]
+        self._is_inside = inside = block[rows] == block[columns]
         self._begin = np.arange(size)  # of each row's envelope, and of each column's
         np.minimum.at(self._begin, np.maximum(rows, columns)[inside], np.minimum(rows, columns)[inside])
         self._width = np.arange(size) - self._begin
@@ -121,7 +121,9 @@ class EnvelopeLU:
             products(span, self._upper + envelope, x, self._width, (1, 1, 0)),
         ]
         back = 2 * size - each
-        return _sorted(parts, self._block[np.r_[rows, each, each, each]], np.r_[rows, each, back, back])
+        return _sorted(
+            parts, self._depth[np.r_[rows, each, each, each]], np.r_[rows - size, each, back, back]
+        )
 
 
 def _sorted(parts: list[Runs], major: Indices, minor: Indices) -> Runs:
@@ -129,8 +131,8 @@ def _sorted(parts: list[Runs], major: Indices, minor: Indices) -> Runs:
     return ordered[ordered[:, runs.LENGTH] > 0]
 
 
-def _block_order(matrix: SparseMatrix, size: int) -> tuple[Indices, Indices]:
-    """An order that makes the matrix block lower triangular with narrow blocks, and each one's block."""
+def _block_order(matrix: SparseMatrix, size: int) -> tuple[Indices, Indices, Indices]:
+    """An order that makes the matrix block lower triangular, and in that order each block and its depth."""
     from scipy.sparse import csgraph, csr_array
 
     def graph(rows: Indices, columns: Indices) -> csr_array:
@@ -140,14 +142,14 @@ def _block_order(matrix: SparseMatrix, size: int) -> tuple[Indices, Indices]:
 
     count, labels = csgraph.connected_components(graph(matrix.rows, matrix.columns), connection="strong")
     inside = labels[matrix.rows] == labels[matrix.columns]
-    blocks = _depth_ranks(count, labels[matrix.rows[~inside]], labels[matrix.columns[~inside]])[labels]
+    depths = _depths(count, labels[matrix.rows[~inside]], labels[matrix.columns[~inside]])[labels]
     order = csgraph.reverse_cuthill_mckee(graph(matrix.rows[inside], matrix.columns[inside])).astype(np.intp)
-    order = order[np.argsort(blocks[order], kind="stable")]
-    return order, blocks[order]
+    order = order[np.lexsort((labels[order], depths[order]))]
+    return order, labels[order], depths[order]
 
 
-def _depth_ranks(count: int, later: Indices, earlier: Indices) -> Indices:
-    """Each node's place in a topological order by depth, in which neighbours do not wait for each other."""
+def _depths(count: int, later: Indices, earlier: Indices) -> Indices:
+    """The length of the longest path to each node of a graph without cycles."""
     by_start = np.argsort(earlier, kind="stable")
     later, bounds = later[by_start], np.searchsorted(earlier[by_start], np.arange(count + 1))
     waiting = np.bincount(later, minlength=count)
@@ -157,4 +159,4 @@ def _depth_ranks(count: int, later: Indices, earlier: Indices) -> Indices:
         reached, times = np.unique(later[bounds[level][owners] + k], return_counts=True)
         waiting[reached] -= times
         levels.append(reached[waiting[reached] == 0])
-    return np.argsort(np.concatenate(levels))
+    return ranges(np.array(list(map(len, levels))))[0][np.argsort(np.concatenate(levels))]

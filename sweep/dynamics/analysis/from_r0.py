@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, is_large, r0_function
 from sweep.dynamics.analysis.threshold import search_nodes
+from sweep.dynamics.reproduction.next_generation import next_generation
 from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
@@ -18,8 +20,8 @@ from sweep.records.stage import Inputs, Quantity, Results
 from sweep_kernels.codegen.formula import Indices, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.crossings import first_crossing
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic.graph import evaluate, substitute
 
 _MOST_STEPS = 12
 _DIMENSIONS = ("state", "time", "parameter", "branch", "mode", "sample", "scenario", "measure", "strain")
@@ -112,3 +114,24 @@ def with_R0_solved(system: System) -> System:
     stage = from_R0_stage(system, ())
     (solved,) = stage.compute(system.inputs(), 1).values()
     return system.with_values({stage.parameter: float(solved[0])})
+
+
+def with_R0_explicit(system: System) -> System:
+    """The system with a formula for its `from_R0` parameter, so that it follows the other parameters.
+
+    There is one if R0 has a closed form that goes as a power of the parameter. If not, nothing changes.
+    """
+    if not system.indexed.from_R0 or is_large(system) or refusal(system, "R0"):
+        return system
+    ((name, target),) = system.from_R0.items()
+    if (R0 := next_generation(system.for_from_R0, varied=[name]).R0) is None:
+        return system
+    generator = np.random.default_rng(0)
+    inputs = {key: x * generator.uniform(0.8, 1, (8, 1)) for key, x in system.inputs().items()}
+    with np.errstate(all="ignore"):
+        numbers = evaluate([R0], inputs | {name: np.array([[1.0, 2.0**-10, 2.0**10]])})[0] * np.ones((8, 3))
+        exponents = [-10, 10] / np.log2(numbers[:, 1:] / numbers[:, :1])
+    exponent = np.rint(exponents[0, 0])
+    if not (np.abs(exponents - exponent) < 1e-12).all():
+        return system
+    return system.with_values({name: (target / substitute([R0], {symbol(name): 1})[0]) ** exponent})

@@ -12,21 +12,28 @@ from sweep.dynamics.analysis.regime_solver import regime_solver, typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
 from sweep.dynamics.reproduction.r0_periodic import periodic_of
+from sweep.dynamics.reproduction.strains import strains_of
 from sweep.dynamics.structure.equations import equations_of
 from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
+from sweep_kernels.announcing import announced
 from sweep_kernels.symbolic.graph import symbols_in
 
 _NO_REST = "Without infection, the population does not come to rest at one stable equilibrium."
 
 
+@announced("Deriving R0 or the equilibria")
 def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> InputError | None:
     """Why the model cannot have this record, or None. The values of the `varied` names are not relied on."""
     varied = (*varied, *system.indexed.from_R0)
     try:
         if record in EQUILIBRIUM_RECORDS:
             _require_equilibria(system, varied)
+            if record == "strains":
+                require_infected(system)
+                _require_R0(system, varied)
+                strains_of(typical_solver(system, varied).core.plain)
             return None
         require_infected(system)
         if is_large(system) and record in ("R0", "elasticity", "threshold", "from_R0"):

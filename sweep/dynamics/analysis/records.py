@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from sweep.dynamics.equilibria.classes import EquilibriumKind, EquilibriumType, Stability
 from sweep.dynamics.integration.records import without_times
@@ -61,10 +64,31 @@ _EQUILIBRIUM_ELASTICITY = Quantity(
 )
 
 
+_STRAINS = [
+    Quantity("strain_R0", "R0 of the strain alone", ("strain",), label="R\u2080 of {}", summary="values"),
+    Quantity(
+        "invasion_number",
+        "reproduction number of the strain at the equilibrium of the others",
+        ("strain",),
+        label="invasion number of {}",
+        summary="values",
+    ),
+    Quantity(
+        "persistence",
+        "strains that persist",
+        dtype="int8",
+        flags=("not_computed", "undetermined", "depends_on_start", "none"),  # and then each combination
+        summary="counts",
+        advice={"undetermined": "No equilibrium is clearly stable there. Record 'attractor' or 'final'."},
+    ),
+]
+
+
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
+    from sweep.dynamics.analysis.unsettled import unsettled_notes
 
-    return analysis_stage(
+    stage = analysis_stage(
         setup.system,
         records,
         max_equilibria=setup.max_equilibria,
@@ -73,6 +97,11 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
         points=setup.size,
         keep=setup.keep,
     )
+    if setup.solver is None or "stability" not in records:
+        return stage
+    with np.errstate(all="ignore"):
+        notes = unsettled_notes(stage.equations, pilot, setup.solver.t_end)
+    return dataclasses.replace(stage, notes=[*stage.notes, *notes])
 
 
 def _refusal(record: str, setup: Setup) -> InputError | None:
@@ -148,6 +177,7 @@ RECORDS = (
     _record("threshold", [_THRESHOLD], wanted=_with_threshold, setting=("threshold",)),
     _record("equilibrium_elasticity", [_EQUILIBRIUM_ELASTICITY, _COMPLETE]),
     _record("R0_periodic", [_R0_PERIODIC]),
+    _record("strains", [*_STRAINS, _COMPLETE]),
     Record("Rt", [_RT], Computation(_build_Rt, order=25), _Rt_refusal, setting=("solver", "times")),
     Record(
         "from_R0",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from sweep.dynamics.equilibria.finder import Finder
 from sweep.dynamics.equilibria.local import Neighbourhood, Response
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.r0_formula import DiseaseFree, R0Formula
+from sweep.dynamics.reproduction.strains import Persistence, Strain, StrainNumbers
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
 from sweep.dynamics.structure.running_totals import running_totals
@@ -26,6 +27,15 @@ from sweep_kernels.codegen.formula import Flags, Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
 
 Results: TypeAlias = dict[str, NDArray[Any]]
+
+
+class Request(NamedTuple):
+    """What a stage asks of each regime's solver."""
+
+    records: frozenset[str] = frozenset()
+    branches: int = 0
+    strains: tuple[Strain, ...] = ()
+    infers_new_infections: bool = True
 
 
 class RegimeSolver:
@@ -90,8 +100,9 @@ class RegimeSolver:
             }
         return self.reproduction(values, count, elasticities=elasticities)
 
-    def compute(self, values: Values, count: int, records: Collection[str], branches: int) -> Results:
+    def compute(self, values: Values, count: int, request: Request) -> Results:
         """Each quantity with the points along its first axis. One that is left out keeps its fill value."""
+        records = request.records
         results = self.reproduction_numbers(values, count, elasticities="elasticity" in records)
         if "elasticity" in records:
             results["elasticity"] = results["elasticity"].T
@@ -99,7 +110,7 @@ class RegimeSolver:
             return results
         if self.plain.has_time:
             return results | {"stability": np.full(count, Stability.UNDETERMINED)}
-        results |= self.core._equilibria(values, results["R0"], records, branches)
+        results |= self.core._equilibria(values, results["R0"], request)
         if self.core is not self:
             totals = running_totals(self.plain)
             gaps = [self.plain.states.index(state) - i for i, state in enumerate(totals)]
@@ -109,21 +120,39 @@ class RegimeSolver:
                 results["eigenvalue"] = _with_zeros(results["eigenvalue"], len(self.plain.states))
         return results
 
-    def _equilibria(self, values: Values, R0: Floats, records: Collection[str], branches: int) -> Results:
-        count = len(R0)
+    def _equilibria(self, values: Values, R0: Floats, request: Request) -> Results:
+        count, records = len(R0), request.records
         if self.is_closed:
             results: Results = {"stability": np.full(count, Stability.NONISOLATED)}
             findings = self._one_of_many(values, count) if BRANCH_RECORDS.intersection(records) else None
         else:
             findings = self.finder(values, count)
-            is_endemic = self._is_endemic(findings.equilibria) if self._infected else None
+            is_endemic = self.is_endemic(findings.equilibria) if self._infected else None
             classes = stability_classes(findings, is_endemic, self._extinction(values, findings), R0)
             results = {"stability": classes, "equilibria_complete": findings.complete}
         if findings and BRANCH_RECORDS.intersection(records):
-            results |= self._branches(values, findings, records, branches)
+            results |= self._branches(values, findings, records, request.branches)
+        if request.strains:
+            results |= self._strains(
+                values, None if self.is_closed else findings, results["stability"], request
+            )
         return results
 
-    def _is_endemic(self, found: EquilibriumBatch) -> Flags:
+    def _strains(
+        self, values: Values, findings: SearchResult | None, classes: NDArray[np.int8], request: Request
+    ) -> Results:
+        count, numbers = (
+            len(classes),
+            _strain_numbers(self.plain, request.strains, request.infers_new_infections),
+        )
+        results: Results = {"strain_R0": numbers.basic(values, self.resting(values, count))}
+        if findings is None:
+            return results | {"persistence": np.full(count, Persistence.UNDETERMINED)}
+        found = self._near.polished(values, findings.equilibria)
+        results["invasion_number"] = invasion = numbers.invasion(values, count, found)
+        return results | {"persistence": numbers.persistence(found, classes, invasion)}
+
+    def is_endemic(self, found: EquilibriumBatch) -> Flags:
         is_endemic = np.zeros(len(found.points), dtype=bool)
         for row in self._infected:
             is_endemic |= found.states[row] != 0
@@ -181,7 +210,7 @@ class RegimeSolver:
                 modes.values.real.max(axis=1, initial=-np.inf),
             ),
             "equilibrium_kind": np.where(
-                self._is_endemic(found), EquilibriumKind.ENDEMIC, EquilibriumKind.DISEASE_FREE
+                self.is_endemic(found), EquilibriumKind.ENDEMIC, EquilibriumKind.DISEASE_FREE
             ).astype(np.int8),
             "equilibrium_type": equilibrium_types(*modes),
         }
@@ -191,6 +220,11 @@ class RegimeSolver:
         moves = self._response(select(values, found.points), found.states)
         undefined = (levels == 0) | (found.verdicts == Verdict.CRITICAL)[:, None] | self.is_closed
         return moves / np.where(undefined, np.nan, levels)[:, :, None]
+
+
+@functools.lru_cache(maxsize=64)
+def _strain_numbers(plain: Equations, strains: tuple[Strain, ...], is_inferred: bool) -> StrainNumbers:
+    return StrainNumbers(plain, strains, is_inferred=is_inferred)
 
 
 def _with_zeros(eigenvalues: NDArray[np.complex128], size: int) -> NDArray[np.complex128]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -15,14 +15,22 @@ from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
 from sweep.dynamics.analysis.r0_function import R0ByOperator, is_large, r0_function
 from sweep.dynamics.analysis.records import ANALYSIS, RECORDS
-from sweep.dynamics.analysis.regime_solver import RegimeSolver, Results, regime_solver, typical_solver
+from sweep.dynamics.analysis.regime_solver import (
+    RegimeSolver,
+    Request,
+    Results,
+    regime_solver,
+    typical_solver,
+)
 from sweep.dynamics.analysis.threshold import Threshold, read_threshold
 from sweep.dynamics.reproduction.r0_periodic import periodic_of
+from sweep.dynamics.reproduction.strains import persistence_flags, strains_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import Inputs, Quantity
+from sweep_kernels.announcing import announced
 from sweep_kernels.codegen.formula import Values, eagerly, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.runs import runs_kernel
@@ -37,6 +45,7 @@ _NUMBERS_AT_ONCE = 1 << 22
 _LARGEST_BATCH = 32_768
 
 
+@announced("Deriving R0 or the equilibria")
 def analysis_stage(
     system: System,
     records: Collection[str],
@@ -52,44 +61,38 @@ def analysis_stage(
         if error := refusal(system, record, varied=varied):
             raise error
     varied = (*varied, *system.indexed.from_R0)
-    quantities = {item.name: item for name, items in QUANTITIES.items() if name in records for item in items}
-    solved: dict[str, Callable[[Values, int], Floats]] = {}
     by_operator = {"R0", "elasticity", "threshold"}.intersection(records) if is_large(system) else set()
     by_formula = set(records) - by_operator
     operator = cast(R0ByOperator, r0_function(system, varied)) if by_operator else None
     solver = typical_solver(system, varied) if by_formula else None
-    if solver and "R0" in by_formula:
-        quantities["R0"] = dataclasses.replace(quantities["R0"], attrs=meaning_of_R0(solver))
-        del quantities["R0_error"]  # a formula is exact, but for rounding
-    if "elasticity" in records and system.indexed.from_R0:
-        held = {"comment": f"with {', '.join(system.indexed.from_R0)} held at its solved value"}
-        quantities["elasticity"] = dataclasses.replace(quantities["elasticity"], attrs=held)
+    solved: dict[str, Callable[[Values, int], Floats]] = {}
     if "R0_periodic" in records:
         solved["R0_periodic"] = periodic_of(system, varied)
     if "threshold" in records:
         if threshold is None:
             fix = 'Add a [threshold] table, such as parameter = "beta".'
             raise InputError("'threshold' needs a parameter to solve for.", fix)
-        solved["threshold"], quantities["threshold"] = threshold, threshold.quantity
-    has_branches = BRANCH_RECORDS.intersection(records)
-    branches = (max_equilibria or _most_equilibria(solver.core)) if solver and has_branches else 0
+        solved["threshold"] = threshold
+    request = _request(system, solver, by_formula - solved.keys(), max_equilibria) if solver else Request()
+    quantities = _quantities(system, records, solver if "R0" in by_formula else None, request, threshold)
     rows = {name: row for row, name in enumerate([*system.states, *system.observed])}
-    labels: dict[str, list[Any]] = {
-        "parameter": list(system.parameters),
-        "state": list(rows if keep is None else keep),
-        "branch": list(range(branches)),
-        "mode": list(range(len(system.states))),
+    labels: dict[str, Iterable[Any]] = {
+        "parameter": system.parameters,
+        "state": rows if keep is None else keep,
+        "branch": range(request.branches),
+        "mode": range(len(system.states)),
+        "strain": [strain.name for strain in request.strains],
     }
     return AnalysisStage(
-        quantities=list(quantities.values()),
-        coords={dim: labels[dim] for item in quantities.values() for dim in item.dims},
+        quantities=quantities,
+        coords={dim: list(labels[dim]) for item in quantities for dim in item.dims},
         attrs={},
         notes=[
             *(analysis_notes(system, solver, by_formula, varied) if solver else ()),
             *operator_notes(operator),
         ],
         equations=equations_of(system) if solver else Equations((), (), ()),
-        records=frozenset(by_formula) - solved.keys(),
+        request=request,
         operator=operator if by_operator - solved.keys() else None,
         solved=solved,
         rows=None if keep is None else [rows[name] for name in keep],
@@ -97,6 +100,40 @@ def analysis_stage(
         if points >= _WORTH_COMPILING
         else None,
     )
+
+
+def _request(system: System, solver: RegimeSolver, records: set[str], max_equilibria: int | None) -> Request:
+    return Request(
+        frozenset(records),
+        (max_equilibria or _most_equilibria(solver.core)) if BRANCH_RECORDS & records else 0,
+        strains_of(solver.core.plain) if "strains" in records else (),
+        system.indexed.new_infections is None,
+    )
+
+
+def _quantities(
+    system: System,
+    records: Collection[str],
+    by_formula: RegimeSolver | None,
+    request: Request,
+    threshold: Threshold | None,
+) -> list[Quantity]:
+    """The declared quantities, with what this model adds to them."""
+    quantities = {item.name: item for name, items in QUANTITIES.items() if name in records for item in items}
+    if by_formula:
+        quantities["R0"] = dataclasses.replace(quantities["R0"], attrs=meaning_of_R0(by_formula))
+        del quantities["R0_error"]  # a formula is exact, but for rounding
+    for name in (
+        quantities.keys() & {"elasticity", "equilibrium_elasticity"} if system.indexed.from_R0 else ()
+    ):
+        held = {"comment": f"with {', '.join(system.indexed.from_R0)} held at its solved value"}
+        quantities[name] = dataclasses.replace(quantities[name], attrs=held)
+    if threshold and "threshold" in records:
+        quantities["threshold"] = threshold.quantity
+    if request.strains:
+        flags = persistence_flags(request.strains)
+        quantities["persistence"] = dataclasses.replace(quantities["persistence"], flags=flags)
+    return list(quantities.values())
 
 
 def _most_equilibria(solver: RegimeSolver) -> int:
@@ -113,7 +150,7 @@ class AnalysisStage:
     attrs: Mapping[str, Any]
     notes: Sequence[str]
     equations: Equations
-    records: frozenset[str]  # those that a regime's solver works out together
+    request: Request  # the records that a regime's solver works out together
     operator: R0ByOperator | None  # for R0 and its elasticities, if the model is large
     solved: Mapping[str, Callable[[Values, int], Floats]]  # the other records
     rows: list[int] | None  # of the states and observed expressions that are stored, unless all are
@@ -129,7 +166,7 @@ class AnalysisStage:
     def compute(self, inputs: Inputs, count: int) -> Results:
         results = {item.name: self._empty(item, count) for item in self.quantities}
         size, stored = len(self.equations.states), sum(math.prod(x.shape[1:]) for x in results.values())
-        working = size * (8 if EQUILIBRIUM_RECORDS.isdisjoint(self.records) else 2 * size)
+        working = size * (8 if EQUILIBRIUM_RECORDS.isdisjoint(self.request.records) else 2 * size)
         batch = min(max(_NUMBERS_AT_ONCE // (working + stored), 16), _LARGEST_BATCH)
         with np.errstate(all="ignore"):
             for first in range(0, count, batch):
@@ -144,11 +181,10 @@ class AnalysisStage:
         return np.moveaxis(np.empty((*shape, count), quantity.dtype), -1, 0)
 
     def _fill(self, results: Results, values: Values, count: int) -> None:
-        branches = len(self.coords.get("branch", ()))
         for regime, points, part, size in (
-            split_by_regime(self.equations, values, count) if self.records else ()
+            split_by_regime(self.equations, values, count) if self.request.records else ()
         ):
-            computed = regime_solver(self.equations, regime).compute(part, size, self.records, branches)
+            computed = regime_solver(self.equations, regime).compute(part, size, self.request)
             for item in self.quantities:
                 if self.rows is not None and "state" in item.dims and item.name in computed:
                     computed[item.name] = computed[item.name][:, :, self.rows]

@@ -18,12 +18,14 @@ from sweep_kernels.numerics.perron import closed_form_radius
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total
 from sweep_kernels.symbolic.functions import maximum
 from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.identities import Identities, dot
+from sweep_kernels.symbolic.identities import Identities
 from sweep_kernels.symbolic.terms import expand, product
 
 
 @dataclass(frozen=True)
 class NextGeneration:
+    """The algebra of R0, for people to read."""
+
     infected: tuple[Expr, ...]
     new_infections: tuple[Expr, ...]
     transitions: tuple[Expr, ...]  # each rate is its new infections less its transitions
@@ -32,6 +34,8 @@ class NextGeneration:
     V: Matrix
     disease_free: tuple[Expr, ...] | None  # every state; None if it is found point by point
     R0: Expr | None  # in terms of the inputs; None without a closed form
+    blocks: list[IrreducibleBlock]  # at the disease-free state, if that has a closed form
+    are_proportions: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class IrreducibleBlock:
     K: Matrix  # F / V, cut down to the states in which infections begin
     pivots: list[Expr]  # of V: all positive if everybody leaves in the end
     radius: Expr | None
+    begins: list[int]  # the infected states of the rows of K
+    routes: list[list[dict[int, Expr]]]  # each entry of K, by the state in which infection is passed on
 
 
 def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGeneration:
@@ -50,13 +56,16 @@ def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGene
     new = new_infections(equations)
     F, V = linearised(equations, new)
     state = radius = None
+    at_rest = dict(zip(equations.uninfected, solution or (), strict=False))
+    blocks = transmission_blocks(*placed(F, V, at_rest)) if at_rest else transmission_blocks(F, V)
     if solution is not None:
-        at_rest = dict(zip(equations.uninfected, solution, strict=True))
         state = tuple(at_rest.get(item, ZERO) for item in equations.states)
-        radii = [block.radius for block in transmission_blocks(*placed(F, V, at_rest))]
+        radii = [block.radius for block in blocks]
         radius = None if None in radii else functools.reduce(maximum, radii or [ZERO])
     transitions, inferred = transitions_beside(equations, new), system.new_infections is None
-    return NextGeneration(equations.infected, new, transitions, inferred, F, V, state, radius)
+    return NextGeneration(
+        equations.infected, new, transitions, inferred, F, V, state, radius, blocks, equations.are_proportions
+    )
 
 
 def require_infected(system: System) -> None:
@@ -93,7 +102,7 @@ def placed(F: Matrix, V: Matrix, at_rest: Mapping[Expr, Expr]) -> tuple[Matrix, 
 
 
 def transmission_blocks(F: Matrix, V: Matrix) -> list[IrreducibleBlock]:
-    """R0 is the largest of their radii."""
+    """The irreducible blocks that infection enters. R0 is the largest of their radii."""
     identities, found = Identities(), []
     for block in irreducible_blocks(pattern(F) | pattern(V)):
         births, factors = submatrix(F, block), LU(submatrix(V, block))
@@ -102,9 +111,21 @@ def transmission_blocks(F: Matrix, V: Matrix) -> list[IrreducibleBlock]:
             continue
         if any(map(identities.vanishes, factors.pivots)):
             endless = total(entries(births)) * INF
-            found.append(IrreducibleBlock([[endless]], [], endless))
+            found.append(IrreducibleBlock([[endless]], [], endless, [block[begins[0]]], []))
             continue
         stays = [factors.solve([ONE if i == j else ZERO for i in range(len(block))]) for j in begins]
-        K = [[dot(births[i], stay) for stay in stays] for i in begins]
-        found.append(IrreducibleBlock(K, factors.pivots, closed_form_radius(K, identities)))
+        routes = [
+            [
+                {
+                    k: x
+                    for k, f, time in zip(block, births[i], stay, strict=True)
+                    if (x := f * time) is not ZERO
+                }
+                for stay in stays
+            ]
+            for i in begins
+        ]
+        K = [[total(entry.values()) for entry in row] for row in routes]
+        radius = closed_form_radius(K, identities)
+        found.append(IrreducibleBlock(K, factors.pivots, radius, [block[i] for i in begins], routes))
     return found

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.regimes import autonomous
 from sweep.dynamics.structure.running_totals import running_totals
+from sweep.errors import InputError
 from sweep.model.system import System
 from sweep_kernels.symbolic.expr import NAN, Expr, total
 from sweep_kernels.symbolic.graph import substitute
@@ -28,6 +29,9 @@ class Steady:
 
 def steady_system(system: System, *, varied: Collection[str] = ()) -> Steady:
     """The steady equations, in terms of the free states and the inputs."""
+    for name in system.indexed.from_R0:
+        cause = f"'{name}' is solved for from R0, which has no formula that a branch could follow."
+        raise InputError(cause, f"Vary {name} itself, or give it a value under [set].", system.place)
     whole = autonomous(system, varied)
     equations = whole.without(totals := running_totals(whole))
     states, laws = equations.states, conservation_laws(equations)

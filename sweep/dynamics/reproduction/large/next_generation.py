@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sweep_kernels.arrays.derivatives import Arrays, Rule, size_of
 from sweep_kernels.arrays.linearisation import UNDEFINED, LinearMap
 from sweep_kernels.codegen.formula import Flags, Indices
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.krylov import Radius, eigenvectors, spectral_radius
+from sweep_kernels.numerics.krylov import Operator, Radius, eigenvectors, spectral_radius
 from sweep_kernels.numerics.runs import (
     PLUS_ONE,
     Runs,
@@ -23,12 +24,16 @@ from sweep_kernels.numerics.runs import (
     by_factors,
     cleared,
     joined,
+    merged,
     products,
     transposed,
 )
 from sweep_kernels.numerics.sparse_lu import EnvelopeLU, SparseMatrix, TooDense, matrix_of
 
 TOLERANCE = 4e-11  # of the bounds on the radius
+FINEST_TOLERANCE = 4e-13
+_NUDGE = 1e-3
+_NARROWEST_START = 1e-6  # its smallest component over its largest
 _ROUNDING = 2e-15  # for each step of a solve with V, times the cancellation in its pivots
 _WORST_ERROR = 1e-6
 _HUGE = UNDEFINED**0.5
@@ -72,7 +77,9 @@ class NextGenerationOperator:
         spans = [_spans(self._inputs), _spans(self._born), cleared(lu.work, len(infected))]
         self._clearing, self._emptying = joined([*spans, self.new.clearing]), cleared(self.vector, self.size)
         self._moved_clearing = joined([self.transitions.clearing, _spans(moved[infected])])
-        self.forward = joined([self._clearing, self._entering, self._core, self._emptying, self._leaving])
+        self.forward = merged(
+            joined([self._clearing, self._entering, self._core, self._emptying, self._leaving])
+        )
         self.factor_slots = [*self.new.factors.items(), *self.transitions.factors.items()]
         self.factors = [source for source, _ in self.factor_slots]
         self.new_matrix = self._multiplied_out()
@@ -95,7 +102,9 @@ class NextGenerationOperator:
         leaving, core, entering = (
             transposed(x, self.slots.count) for x in (self._leaving, self._core, self._entering)
         )
-        return joined([self._shifted(self._clearing), leaving, core, self._shifted(self._emptying), entering])
+        return merged(
+            joined([self._shifted(self._clearing), leaving, core, self._shifted(self._emptying), entering])
+        )
 
     @functools.cached_property
     def differentiating(self) -> Runs:
@@ -122,13 +131,27 @@ def _spans(slots: Indices) -> Runs:
     return cleared(slots[firsts], np.diff(firsts, append=len(slots)))
 
 
+class Starts(NamedTuple):
+    """Positive vectors from which to seek the left and the right eigenvector."""
+
+    left: Floats | float = 1.0
+    right: Floats | float = 1.0
+
+
 class NextGenerationAt:
     """The operator at some points. `radius` is NaN where F or V has the wrong signs, or it has no bounds."""
 
     def __init__(
-        self, operator: NextGenerationOperator, values: Arrays, count: int, *, both_ways: bool
+        self,
+        operator: NextGenerationOperator,
+        values: Arrays,
+        count: int,
+        *,
+        both_ways: bool,
+        starts: Starts | None = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
-        self._operator, self._count = operator, count
+        self._operator, self._count, self._starts = operator, count, starts or Starts()
         self._memory = memory = SlotMemory(operator.slots.count * (1 + both_ways), count)
         undefined, negative = operator.new.load(memory, values, count)
         undefined |= operator.transitions.load(memory, values, count)[0]
@@ -143,7 +166,7 @@ class NextGenerationAt:
         endless = is_sound & ~undefined & (largest > _HUGE)
         self.radius[endless], self.error[endless] = np.inf, 0
         self._points = points = np.flatnonzero(is_sound & (largest < _HUGE) & (rounding < _WORST_ERROR))
-        self._right = spectral_radius(self._forward, np.ones((len(points), operator.size)), points, TOLERANCE)
+        self._right = self._leading(self._forward, self._starts.right, tolerance)
         self.radius[points], self.error[points] = self._right.value, self._right.error + rounding[points]
 
     def transition_entries(self) -> Floats:
@@ -186,20 +209,29 @@ class NextGenerationAt:
             self._operator.backward, self._operator.slots.count, vectors, scales, power, points
         )
 
+    def _leading(self, apply: Operator, start: Floats | float, tolerance: float) -> Radius:
+        starts = np.broadcast_to(start, (len(self._points), self._operator.size))
+        return spectral_radius(apply, starts, self._points, tolerance)
+
     def eigenvectors(self, tolerance: float = TOLERANCE) -> tuple[Floats, Floats]:
         """The left and the right eigenvector of the radius, or NaN."""
-        left = spectral_radius(self._backward, np.ones(self._right.vector.shape), self._points, tolerance)
+        left = self._leading(self._backward, self._starts.left, tolerance)
         return self._whole(self._backward, left), self._whole(self._forward, self._right)
 
-    def second_eigenvector(self) -> Floats:
-        """The right eigenvector from another start. It differs from the first only if the radius is tied."""
-        start = np.random.default_rng(4).uniform(0.1, 1, self._operator.size)
-        starts = np.tile(start, (len(self._points), 1))
-        return self._whole(self._forward, spectral_radius(self._forward, starts, self._points, TOLERANCE))
+    def second_eigenvector(self, first: Floats) -> Floats:
+        """The right eigenvector from a nudged start. It differs from the `first` only at a tie."""
+        nudges = _NUDGE * np.random.default_rng(4).random(self._operator.size)
+        start = (first[self._points] + _NARROWEST_START) * (1 + nudges)
+        return self._whole(self._forward, self._leading(self._forward, start, TOLERANCE))
 
-    def _whole(self, apply: object, radius: Radius) -> Floats:
+    def as_starts(self) -> Starts | None:
+        """The first point's eigenvectors, unless they are so uneven that a strain could hide in them."""
+        left, right = (vectors[0] for vectors in self.eigenvectors(FINEST_TOLERANCE))
+        return Starts(left, right) if np.min([left, right]) > _NARROWEST_START else None
+
+    def _whole(self, apply: Operator, radius: Radius) -> Floats:
         vectors = np.full((self._count, self._operator.size), np.nan)
-        vectors[self._points] = eigenvectors(apply, radius, self._points)  # type: ignore[arg-type]
+        vectors[self._points] = eigenvectors(apply, radius, self._points)
         return vectors / vectors.max(axis=1, keepdims=True)
 
     def gradients(self, left: Floats, right: Floats) -> Arrays:

@@ -11,7 +11,12 @@ import numpy as np
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.large.disease_free import DiseaseFreeArrays
 from sweep.dynamics.reproduction.large.model_graph import ModelGraph
-from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt, NextGenerationOperator
+from sweep.dynamics.reproduction.large.next_generation import (
+    FINEST_TOLERANCE,
+    NextGenerationAt,
+    NextGenerationOperator,
+    Starts,
+)
 from sweep.dynamics.reproduction.large.transmission import Transmission
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
@@ -127,18 +132,31 @@ class LargeR0:
                     results[name][..., span] = part
         return results
 
+    @functools.cached_property
+    def _starts(self) -> Starts | None:
+        """The eigenvectors at one fixed point of the study. Those at its other points are seldom far off."""
+        if not self.model.varied or self._operator.size == 1:
+            return None
+        constants = self.model.constants(self._constant, self.model.scattered_inputs())
+        values = self.model.at(self._changing, constants, self.disease_free(constants).state)
+        return NextGenerationAt(
+            self._operator, values, 1, both_ways=True, tolerance=FINEST_TOLERANCE
+        ).as_starts()
+
     def _batch(self, inputs: Values, count: int, elasticities: bool) -> dict[str, Floats]:
         constants = self.model.constants(self._constant, inputs)
         state, error = self.disease_free(constants)
         values = self.model.at(self._changing, constants, state)
-        operator = NextGenerationAt(self._operator, values, count, both_ways=elasticities)
+        operator = NextGenerationAt(
+            self._operator, values, count, both_ways=elasticities, starts=self._starts
+        )
         R0 = np.where(np.isnan(state).any(axis=1), np.nan, operator.radius)
         R0[R0 < 1e-50] = 0  # what is left comes from the trace of infection
         results = {"R0": R0, "R0_error": operator.error + error + 0 * np.minimum(R0, 1)}
         if elasticities:
             left, right = operator.eigenvectors()
             found = self._elasticities(operator.gradients(left, right), constants, values, state)
-            other = operator.second_eigenvector()
+            other = operator.second_eigenvector(right)
             if (is_tied := ~(np.abs(other - right).max(axis=1) < _SAME_ELASTICITY / 10) & (R0 > 0)).any():
                 again = self._elasticities(operator.gradients(left, other), constants, values, state)
                 found[is_tied[:, None] & ~(np.abs(again - found) < _SAME_ELASTICITY)] = np.nan
