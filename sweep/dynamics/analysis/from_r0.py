@@ -24,7 +24,6 @@ from sweep_kernels.symbolic.expr import Expr, symbol
 from sweep_kernels.symbolic.graph import evaluate, substitute
 
 _MOST_STEPS = 12
-_DIMENSIONS = ("state", "time", "parameter", "branch", "mode", "sample", "scenario", "measure", "strain")
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,9 @@ def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
     """The stage for a model that has such a parameter."""
     (name,) = system.indexed.from_R0
     R0, parameter = r0_function(system.for_from_R0, (*varied, name)), system.parameters[name]
+    taken = [*quantities(), *(dim for one in quantities().values() for dim in one.dims), "sample", "scenario"]
     quantity = Quantity(
-        f"{name}_solved" if name in quantities() or name in _DIMENSIONS else name,
+        f"{name}_solved" if name.casefold() in map(str.casefold, taken) else name,
         f"{name} that gives the R0 asked for",
         attrs={"units": unit} if (unit := unit_of(system, name)) else {},
         supplies=name,
