@@ -52,7 +52,7 @@ def lost_digits(roots: Sequence[Expr]) -> list[Expr]:
     for node in walk(roots):
         inherited = {arg: errors[arg] for arg in node.args if errors[arg] is not ZERO}
         passed = (_passed_on(node, arg, error) for arg, error in inherited.items())
-        errors[node] = ZERO if node.op in STEPWISE else total(passed) + _rounded_away(node)
+        errors[node] = ZERO if node.op in STEPWISE or not node.args else total(passed) + _rounded_away(node)
     return [shaped_like(root, errors[root]) for root in roots]
 
 

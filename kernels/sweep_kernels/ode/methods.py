@@ -36,6 +36,9 @@ ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2))
 TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor()))
 # What repeats a point that a method's first pass could not vouch for, where that is another kernel.
 SECOND_PASSES = {TAYLOR: dataclasses.replace(TAYLOR, name="taylor again", control=SeriesSteps(thorough=True))}
+TAYLOR_WITH_SLIDES = dataclasses.replace(
+    TAYLOR, name="taylor with slides", control=SeriesSteps(follows_slides=True)
+)
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ class _Rescue:
     def _try_taylor(self, task: Task, points: NDArray[np.intp]) -> NDArray[np.intp]:
         """The last resort. Where it fails too, the stiff method's values stand."""
         solved = self._solved
-        points = points[(solved.failed | solved.inaccurate)[points] & ~solved.is_stuck[points]]
+        points = points[(solved.failed | solved.inaccurate)[points]]
         if not points.size:
             return points
         again = task.solve(Stepping(TAYLOR), select(self._inputs, points), points.size)

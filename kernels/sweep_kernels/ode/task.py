@@ -18,8 +18,9 @@ from sweep_kernels.codegen.kernel import Floats, Kernel
 from sweep_kernels.ode import problem as settings
 from sweep_kernels.ode.causes import causes
 from sweep_kernels.ode.error_estimate.regrowth import may_regrow
+from sweep_kernels.ode.events.sliding import can_follow_slides
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.methods import SECOND_PASSES, Stepping
+from sweep_kernels.ode.methods import SECOND_PASSES, TAYLOR, TAYLOR_WITH_SLIDES, Stepping
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.run import Recording
 from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
@@ -103,6 +104,8 @@ class Task:
     def solve(self, stepping: Stepping, inputs: Mapping[str, Any], count: int) -> Solved:
         if stepping.method.is_adaptive:
             solved = self._solve_adaptive(stepping.method, inputs, count)
+            if stepping.method == TAYLOR and "sliding" in solved.outputs:
+                self._follow_slides(solved, inputs)
         else:
             steps = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
             solved = self._run(stepping.method, {**inputs, **steps}, count)
@@ -136,6 +139,13 @@ class Task:
             retry.outputs["spent"] = retry.outputs["spent"] + solved.outputs["spent"][:, again]
             solved.overwrite(again, retry)
         return solved
+
+    def _follow_slides(self, solved: Solved, inputs: Mapping[str, Any]) -> None:
+        sliding = np.flatnonzero(solved.outputs["sliding"][0])
+        if sliding.size and can_follow_slides(self.problem):
+            solved.overwrite(
+                sliding, self._solve_adaptive(TAYLOR_WITH_SLIDES, select(inputs, sliding), sliding.size)
+            )
 
     @functools.cached_property
     def _limited(self) -> dict[int, Task]:

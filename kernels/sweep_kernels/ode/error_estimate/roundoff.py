@@ -8,7 +8,7 @@ from sweep_kernels.ode.problem import TINY, Problem
 from sweep_kernels.ode.run import Solution
 from sweep_kernels.ode.state_space.base import Vector, filled
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import equal, smaller
+from sweep_kernels.symbolic.functions import equal, larger, smaller
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
 _LOST_DIGITS_MARGIN = 4
@@ -23,7 +23,7 @@ class Roundoff:
         self._space = space = fine.space
         # The number of shakes, the time of the last, and the Runge-Kutta steps since.
         self._history = space.build.carried("shakes", [0, 0, 0])
-        self._underflowed = space.stored(1, filled(ZERO))
+        self._underflowed = space.stored(space.size, filled(ZERO))
         with space.build.when(space.build.fresh):
             # `N - seed` may have lost its seed before the run begins.
             lost = space.constants(lost_digits(space.problem.initial))
@@ -32,7 +32,7 @@ class Roundoff:
                 coarse.states[i] = state + where(equal(state, 0), 0, lost[i] * change)
 
     def has_underflowed(self) -> Expr:
-        return self._underflowed[0] > 0
+        return self._space.reduce(larger, ZERO, self._space.size, self._underflowed.__getitem__) > 0
 
     def count_steps(self, count: int) -> None:
         self._history[2] = self._history[2] + count
@@ -68,6 +68,8 @@ class Roundoff:
         fine, states = space.current(self._fine.states), self._coarse.states
         with space.build.when(space.reduce(smaller, INF, moving, lambda i: abs(fine[i])) < TINY):
             for i in space.each(moving):
-                has_faded = (abs(fine[i]) < TINY) & (self._ranges.magnitude(i) > _LEAST_GUARDED)
+                # A state that an event or a switch sets to 0 has lost nothing.
+                is_fading = (abs(fine[i]) > 0) & (self._ranges.magnitude(i) > _LEAST_GUARDED)
+                has_faded = (abs(fine[i]) < TINY) & (is_fading | self._underflowed[i])
                 states[i] = states[i] + where(has_faded, where(states[i] < 0, -_UNDERFLOW, _UNDERFLOW), 0)
-                self._underflowed[0] = self._underflowed[0] + has_faded
+                self._underflowed[i] = self._underflowed[i] | has_faded

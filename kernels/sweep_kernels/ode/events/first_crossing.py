@@ -24,11 +24,13 @@ class Margin(NamedTuple):
     sign: Expr  # 1 if it grows with the height, or -1
 
 
-def first_crossing(build: Builder, expansion: Expansion, units: Expr) -> Expr:
+def first_crossing(
+    build: Builder, expansion: Expansion, surfaces: Sequence[SwitchingSurface], units: Expr
+) -> Expr:
     """How far the series holds, up to `units`. That is just past a surface, so the next step is beyond it."""
     problem, reach = expansion.problem, build.variable("crossing", units)
     rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
-    for surface in problem.surfaces(problem.rates):
+    for surface in surfaces:
         (heights,) = expansion.of([surface.height])
         for margin in _margins(surface):
             known = expansion.of([*margin, rounding.error(surface.height)], 0)

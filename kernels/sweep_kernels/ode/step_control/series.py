@@ -15,6 +15,7 @@ from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.first_crossing import first_crossing, stopped_at_zero
+from sweep_kernels.ode.events.sliding import Slides
 from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.state_space.registers import listed
@@ -22,7 +23,7 @@ from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
-from sweep_kernels.symbolic.functions import equal, floor, larger, maximum, polynomial, smaller
+from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, polynomial, smaller
 
 # The gap can vanish by chance, as local errors of both signs meet. This margin makes that harmless.
 _ENLARGEMENT = 32
@@ -42,6 +43,7 @@ class SeriesSteps:
     """A `thorough` check has a whole series of its own. It costs more, and is stable wherever the step is."""
 
     thorough: bool = False
+    follows_slides: bool = False
 
     is_adaptive = True
     needs_landmarks = False
@@ -58,19 +60,26 @@ class SeriesSteps:
 
     def step(self, run: Run, problem: Problem, clock: Variable, start: Expr, stop: Expr) -> None:
         """Takes one step from the `clock` towards `stop`, in a segment that began at `start`."""
-        is_thorough = self.thorough or bool(problem.surfaces(problem.rates))
-        _Step(run, problem, clock.get(), is_thorough).take(clock, start, stop)
+        _Step(self, run, problem, clock.get()).take(clock, start, stop)
 
 
 class _Step:
-    def __init__(self, run: Run, problem: Problem, time: Expr, is_thorough: bool) -> None:
+    def __init__(self, control: SeriesSteps, run: Run, problem: Problem, time: Expr) -> None:
         self._run, self._problem, self._time = run, problem, time
         self._watched = run.fine.watched(problem)
         self._has_features = has_features(problem, self._watched)
         guess = run.next_step.get()
         self._unit = unit = where(guess < 0, _FIRST_STEP_SHARE * END, guess)
         self._shortest = 2.0**-51 * time + TINY
-        fine, *checks = (Expansion(problem, one.at(time), unit) for one in run.solutions)
+        moments = [solution.at(time) for solution in run.solutions]
+        if control.follows_slides:
+            slides = Slides(problem)
+            self._surfaces = slides.surfaces
+            fine, *checks = (Expansion(slides.problem, one, unit, slides.modes(one, unit)) for one in moments)
+        else:
+            self._surfaces = problem.surfaces(problem.rates)
+            fine, *checks = (Expansion(problem, one, unit) for one in moments)
+        is_thorough = control.thorough or bool(self._surfaces)
         self._whole = [fine, *(checks if is_thorough else ())]
         self._terms = [one.states for one in self._whole]
         for check in () if is_thorough else checks:
@@ -91,8 +100,8 @@ class _Step:
         # A series that overflows is expanded again too, until its unit is too short to be the cause.
         with build.only((allowed >= _LEAST_UNITS) | (unit <= self._shortest)):
             units = wanted = smaller(next_unit, stop - time) * (1 / unit)
-            for expansion in self._whole if self._problem.surfaces(self._problem.rates) else ():
-                units = first_crossing(build, expansion, units)
+            for expansion in self._whole if self._surfaces else ():
+                units = first_crossing(build, expansion, self._surfaces, units)
             is_doubted = self._unresolved(units)[0]
             length = larger(self._resolved(units, start, is_doubted) * unit, self._shortest)
             arrival = where(time + length * (1 + 1e-12) < stop, time + length, stop)
@@ -104,7 +113,7 @@ class _Step:
     def _allowed_units(self) -> Expr:
         """The step, in units, at which the last term of every series is within the local tolerance."""
         problem = self._problem
-        surfaces = [*problem.surfaces(problem.rates), *problem.watched]
+        surfaces = [*self._surfaces, *problem.watched]
         curved = [*self._watched, *(surface.height for surface in surfaces)]
         linear = linear_parts(curved, [problem.time, *problem.moving])
         curved = [one for one in curved if one not in linear]
@@ -130,7 +139,8 @@ class _Step:
 
         At a segment's start the last terms can vanish by symmetry, so there the defect is judged too.
         """
-        run, build, is_first = self._run, self._run.build, equal(self._time, start)
+        run, build = self._run, self._run.build
+        is_first = equal(self._time, start) & ~any_of(self._whole[0].modes.values())
         found = build.variables("units", [units, is_first | is_doubted])
         with build.when(found[1]):
             with build.repeat_while(lambda: found[1], _MOST_HALVINGS):

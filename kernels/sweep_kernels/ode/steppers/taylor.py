@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from sweep_kernels.ode.dense_output import Interpolant
@@ -55,6 +55,7 @@ class Expansion:
     problem: Problem
     start: Moment
     unit: Expr
+    modes: Mapping[Expr, Expr] = field(default_factory=dict)  # the values of other symbols in the rates
 
     @functools.cached_property
     def states(self) -> list[Terms]:
@@ -65,7 +66,7 @@ class Expansion:
         problem, series = self.problem, _series(self.problem)
         place = {state: self.start.states[i] for i, state in enumerate(problem.states)}
         terms = [WEIGHTS[k] * term for k in range(order + 1) for term in series.coefficient(expressions, k)]
-        terms = substitute(terms, {problem.time: self.start.time, _UNIT: self.unit, **place})
+        terms = substitute(terms, {problem.time: self.start.time, _UNIT: self.unit, **place, **self.modes})
         return [terms[i :: len(expressions)] for i in range(len(expressions))]
 
 

@@ -1,0 +1,114 @@
+"""Motion along a switching surface that the rates on both sides push towards (Filippov's solution).
+
+The rates are then the mix of the two sides' that keeps the states on the surface. That is the limit of ever
+faster switching, as when a lockdown holds the infections at their cap.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+from sweep_kernels.ode.problem import TINY, Problem, SwitchingSurface
+from sweep_kernels.ode.state_space.base import Moment
+from sweep_kernels.ode.state_space.registers import listed
+from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
+from sweep_kernels.symbolic.graph import dependants, substitute
+from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, Rounding
+
+_BAND = 64  # rounding errors of its height: within them, a state is on the surface
+_MOST_SLIDES = 4  # each adds two more copies of the rates
+
+
+@dataclass(frozen=True)
+class _Slide:
+    surface: SwitchingSurface
+    mode: Expr  # a symbol for whether the states slide along it during a step
+    rates: list[Expr]  # while they do
+    pushes: tuple[Expr, Expr]  # the speeds towards it from its two sides
+
+
+def can_follow_slides(problem: Problem) -> bool:
+    """False if something else reads a condition that can slide: during a slide it is neither true nor false."""
+    if problem.in_memory or not 0 < len(_jumps(problem)) <= _MOST_SLIDES:
+        return False
+    elsewhere = [*problem.surfaces(problem.observed), *problem.watched]
+    read = set(walk([*problem.observed, *problem.conditions]))
+    return not any(
+        _is_same(one, other) and other.side in read for one in _jumps(problem) for other in elsewhere
+    )
+
+
+class Slides:
+    """A problem in which the states may slide along one surface at a time, and the surfaces that it has."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._plain = problem
+        self._slides = [_slide(problem, one, number) for number, one in enumerate(_jumps(problem))]
+        rates, self.surfaces = list(problem.rates), problem.surfaces(problem.rates)
+        for slide in self._slides:
+            rates = [where(slide.mode, new, old) for new, old in zip(slide.rates, rates, strict=True)]
+            self.surfaces = [
+                SwitchingSurface(one.side, where(slide.mode, 1, one.height))
+                if _is_same(one, slide.surface)
+                else one
+                for one in self.surfaces
+            ]
+        ends = (where(slide.mode, push, 1) for slide in self._slides for push in slide.pushes)
+        self.surfaces += [SwitchingSurface(height < 0, height) for height in ends]
+        self.problem = problem.replace(rates, problem.observed)
+
+    def modes(self, moment: Moment, unit: Expr) -> dict[Expr, Expr]:
+        """Whether the states slide along each surface from this moment, in a step of about `unit`."""
+        problem, modes, is_free = self._plain, {}, ONE
+        rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
+        for slide in self._slides:
+            height, (rising, falling) = slide.surface.height, slide.pushes
+            band = _BAND * (rounding.error(height) + UNIT_ROUNDOFF * unit * (rising + falling)) + TINY
+            is_held = (abs(height) <= band) & (rising > 0) & (falling > 0)
+            modes[slide.mode] = (
+                is_free & problem.at([is_held], moment.time, listed(moment.states, problem.size))[0]
+            )
+            is_free &= ~modes[slide.mode]
+        return modes
+
+
+@functools.lru_cache(maxsize=16)
+def _jumps(problem: Problem) -> list[SwitchingSurface]:
+    """One of each set of surfaces that compare the same two values. Kinks cannot hold a state."""
+    nodes, found = set(walk(problem.rates)), list[SwitchingSurface]()
+    for one in problem.surfaces(problem.rates):
+        if (
+            one.side.op in ("lt", "le")
+            and one.side in nodes
+            and not any(_is_same(one, other) for other in found)
+        ):
+            found.append(one)
+    return found
+
+
+def _is_same(one: SwitchingSurface, other: SwitchingSurface) -> bool:
+    return one.side.op in ("lt", "le") and set(one.side.args) == set(other.side.args)
+
+
+def _slide(problem: Problem, surface: SwitchingSurface, number: int) -> _Slide:
+    alike = [one.side for one in problem.surfaces(problem.rates) if _is_same(one, surface)]
+    below, above = (
+        substitute(
+            problem.rates, {side: float((side.args == surface.side.args) == is_below) for side in alike}
+        )
+        for is_below in (True, False)
+    )
+    rising, growth = (
+        directional([surface.height], {problem.time: ONE, **dict(zip(problem.states, rates, strict=True))})[0]
+        for rates in (below, above)
+    )
+    share = growth / (growth - rising)  # of the time spent below
+    rates = [a if a is b else a + share * (b - a) for a, b in zip(above, below, strict=True)]
+    involved = [
+        x for x in (problem.time, *problem.moving) if surface.height in dependants([surface.height], [x])
+    ]
+    if len(involved) == 1 and involved[0] is not problem.time:
+        rates[problem.states.index(involved[0])] = ZERO  # exactly, so that it does not creep off
+    return _Slide(surface, symbol(f"(slides {number})"), rates, (rising, -growth))
