@@ -19,6 +19,7 @@ COMMANDS = (
     "models",
     "show",
     "run",
+    "fit",
     "branch",
     "indices",
     "summarise",

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents, OutputName, split_output
-from sweep.result.strata import Stratification, unused_name
+from sweep.result.strata import ATTRIBUTE, Stratification, unused_name
 
 # For a flat dimension such as `state`: the array of each label, and its label along each model dimension.
 Strata: TypeAlias = Mapping[str, Mapping[str, NDArray[np.object_]]]
@@ -45,7 +45,8 @@ def strata_columns(dataset: xr.Dataset, dim: str) -> dict[str, NDArray[np.object
     if dim not in dataset.coords or dataset[dim].dtype.kind not in "OUT":
         return {}
     taken = [*map(str, dataset.variables), *map(str, dataset.dims)]
-    columns = Stratification.of(dataset).columns(dataset[dim].values.tolist())
+    source = dataset[dim] if ATTRIBUTE in dataset[dim].attrs else dataset
+    columns = Stratification.of(source).columns(dataset[dim].values.tolist())
     return {unused_name(name, taken): labels for name, labels in columns.items()}
 
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sweep.model.array_values import value_arrays
 from sweep.model.dates import read_date
-from sweep.model.settings import about, unit_of
+from sweep.model.indexed import IndexedSystem
+from sweep.model.parts import Label
 from sweep.model.system import System
 from sweep.result.strata import Stratification
-
-_FLAT_DIMENSIONS = ("state", "parameter", "measure")
+from sweep.text.shapes import Shape
 
 
 def model_facts(system: System, varied: Sequence[str]) -> dict[str, Any]:
@@ -22,8 +22,8 @@ def model_facts(system: System, varied: Sequence[str]) -> dict[str, Any]:
     values = {name: float(array) for name, array in numbers.items() if name not in model.shapes}
     values |= {name: float(numbers[at[0]].flat[at[1]]) for name in varied if (at := model.locate(name))}
     names = dict.fromkeys((*model.parameters, *model.states, *model.observed, *model.labels))
-    facts = {
-        "names": {name: attributes for name in names if (attributes := _name_attributes(system, name))},
+    facts: dict[str, Any] = {
+        "names": {name: attributes for name in names if (attributes := _attributes(model.label(name)))},
         "values": {name: value for name, value in values.items() if math.isfinite(value)},
         "states": list(system.states),
         "infected": list(system.infected),
@@ -31,27 +31,33 @@ def model_facts(system: System, varied: Sequence[str]) -> dict[str, Any]:
     }
     if (start := system.document.get("start_date")) is not None:
         facts["start_date"] = read_date(start, system.place).isoformat()
-    return facts | (vars(_stratification(system)) if system.is_indexed else {})
+    facts["names"] |= {f"outcome.{name}": _attributes(one.label) for name, one in model.outcomes.items()}
+    if system.is_indexed:
+        facts |= vars(_stratification(model, {**_outcome_shapes(model), **model.shapes}))
+    return facts
 
 
 def coordinate_attributes(system: System, varied: Sequence[str]) -> dict[str, dict[str, str]]:
     """The attributes of each varied name, and under keys such as "(state)" those of a dimension."""
-    attributes = {name: _name_attributes(system, name) for name in varied}
-    if system.is_indexed:
-        attributes |= dict.fromkeys(
-            (f"({dim})" for dim in _FLAT_DIMENSIONS), _stratification(system).attribute()
-        )
+    model = system.indexed
+    attributes = {name: _attributes(model.label(name)) for name in varied}
+    if model.shapes:
+        attributes["(state)"] = attributes["(parameter)"] = _stratification(model, model.shapes).attribute()
+    if outcomes := _outcome_shapes(model):  # their names are apart from the model's
+        attributes["(measure)"] = _stratification(model, outcomes).attribute()
     return attributes
 
 
-def _stratification(system: System) -> Stratification:
-    model = system.indexed
+def _outcome_shapes(model: IndexedSystem) -> dict[str, Shape]:
+    return {name: one.shape for name, one in model.outcomes.items() if one.shape.dimensions}
+
+
+def _stratification(model: IndexedSystem, shapes: Mapping[str, Shape]) -> Stratification:
     return Stratification(
         {name: list(dimension.labels) for name, dimension in model.dimensions.items()},
-        {name: [dimension.name for dimension in shape.dimensions] for name, shape in model.shapes.items()},
+        {name: [dimension.name for dimension in shape.dimensions] for name, shape in shapes.items()},
     )
 
 
-def _name_attributes(system: System, name: str) -> dict[str, str]:
-    attributes = {"units": unit_of(system, name), "long_name": about(system, name)}
-    return {key: text for key, text in attributes.items() if text}
+def _attributes(label: Label) -> dict[str, str]:
+    return {key: text for key, text in (("units", label.unit), ("long_name", label.about)) if text}

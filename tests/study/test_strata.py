@@ -120,3 +120,12 @@ def test_keep_narrows_the_integration_and_the_equilibria_alike():
 def test_a_wrong_keep_is_explained(keep, words):
     with pytest.raises(sweep.InputError, match=words):
         sweep.Study(DECAY, solver=SOLVER, keep=keep)
+
+
+def test_an_array_of_outcomes_has_its_own_shape_under_a_states_name():
+    result = sweep.Study(
+        DECAY, outcomes={"y[k]": "final(sum(y[a, k], a))"}, record="outcome", solver=SOLVER
+    ).run()
+    by_stage = sweep.strata(result["outcome"], "y")
+    assert by_stage.dims == ("stage",)
+    np.testing.assert_allclose(by_stage, EXACT[1].sum(axis=0), rtol=1e-8)
