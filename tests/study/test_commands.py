@@ -72,7 +72,9 @@ def test_the_summary_says_where_points_are_flagged_and_what_to_change(sweep, mon
 
 def test_a_step_that_is_too_long_points_to_the_method(sweep):
     Path("study.toml").write_text(DRAIN.replace("30]", "0.9]") + 'method = "rk4"\ndt = 0.25')
-    assert 'Found at k 0.9, c 0 to 0.2. Use method = "auto"' in sweep("run study.toml -o out.zarr")
+    assert 'Found at k 0.9, c 0 to 0.2. The fixed step is too long. Use method = "auto"' in sweep(
+        "run study.toml -o out.zarr"
+    )
 
 
 def test_an_unfinished_store_is_described_as_such_and_not_drawn_unasked(sweep):
