@@ -37,7 +37,10 @@ class ArrayEvent:
 
 @dataclass(frozen=True, eq=False)
 class ArrayModel:
-    """A parameter that events set is a state with no transfers, after the model's own `size` states."""
+    """A model's arrays, with what a run needs to know of them.
+
+    A parameter that events set is a state with no transfers, after the model's own `size` states.
+    """
 
     system: ArraySystem
     size: int
@@ -55,10 +58,10 @@ class ArrayModel:
 
 
 def array_model(system: System, varied: Iterable[str] = ()) -> ArrayModel:
-    """Any system, indexed or not. Each element in `varied` becomes an input, under its `input_name`."""
+    """The arrays of any system, indexed or not. Each varied element is an input, under its `input_name`."""
     model = system.indexed
     inputs, data, at_start = constants_of(model, varied)
-    run = _Run(model, at_start)
+    run = _ChangingParameters(model, at_start)
     shapes = [model.shape(state) for state in model.states]
     transfers = [*model.flows, *_as_transfers(model, model.equations)]
     definitions, integrals = _apart_from_integrals(in_order_of_use([*at_start, *run.definitions()]))
@@ -128,7 +131,7 @@ def _flat(model: IndexedSystem, elements: Elements, arrays: ArraySystem) -> NDAr
     return np.concatenate([np.empty(0, np.intp), *parts])
 
 
-class _Run:
+class _ChangingParameters:
     """What changes during a run: the parameters that events set, and those that are derived from them."""
 
     def __init__(self, model: IndexedSystem, at_start: list[Definition]) -> None:

@@ -30,7 +30,7 @@ class Constants(NamedTuple):
 
 
 def constants_of(model: IndexedSystem, varied: Iterable[str] = ()) -> Constants:
-    """`varied` names elements that are plain numbers. Each becomes an input."""
+    """The values as inputs, data and definitions. Each `varied` element, a plain number, is an input."""
     chosen: dict[str, dict[int, str]] = defaultdict(dict)
     for name in varied:
         if found := model.locate(name):

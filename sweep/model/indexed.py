@@ -24,7 +24,7 @@ Elements = Mapping[str, NDArray[np.bool_]]  # some states, each with a flat mask
 
 @dataclass(frozen=True, eq=False)
 class IndexedSystem:
-    """Keys are declared names, and an array's formula is in the indices of its `Shape`.
+    """A model by its declared names. An array's formula is in the indices of its `Shape`.
 
     Scalar definitions and tables are written into what uses them. A defined array stays a name.
     """
@@ -53,7 +53,7 @@ class IndexedSystem:
         return self.shapes.get(name) or Shape(name)
 
     def label(self, name: str) -> Label:
-        """That of a declared name, or of the array that an element is in."""
+        """The label of a declared name, or of the array that an element is in."""
         return self.labels.get(name.partition("[")[0], Label())
 
     @functools.cached_property

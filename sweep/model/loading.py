@@ -59,7 +59,7 @@ def _read_file(path: Path, place: Place | None) -> Document:
 
 
 def _toml(content: bytes, text: str, path: Path) -> Document:
-    """Advice on TOML would lead astray with a file in another language, so that is told apart."""
+    """The file as TOML. One in another language is told apart, since advice on TOML would mislead."""
     try:
         return Document.decoded(content, str(path))
     except InputError as error:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Shape
 from sweep_kernels.arrays.evaluation import evaluate_indexed
 from sweep_kernels.arrays.system import Definition
@@ -27,7 +27,7 @@ from sweep_kernels.symbolic.operations import NUMPY
 class Piece:
     """A formula in the array's own indices, or numbers with an axis for each free index of the key."""
 
-    selection: Selection
+    selection: ElementSelection
     value: Expr | NDArray[np.float64]
 
 
@@ -88,7 +88,7 @@ def _formula(piece: Piece) -> Expr:
     return entry(table(piece.value.flat), flat)
 
 
-def covered(shape: Shape, selections: Iterable[Selection]) -> NDArray[np.bool_]:
+def covered(shape: Shape, selections: Iterable[ElementSelection]) -> NDArray[np.bool_]:
     """Which elements some selection holds, as a flat mask."""
     mask = np.zeros(shape.size, np.bool_)
     for selection in selections:

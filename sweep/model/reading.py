@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import InputError, Place
-from sweep.model import infection, tables
+from sweep.model.arrays.inlining import with_lists
 from sweep.model.dates import read_date, with_times
-from sweep.model.declarations import Declaration, declared, listed_states, new_shapes, resolved
-from sweep.model.dimensions import read_dimensions
-from sweep.model.equations import read_equations, read_flows
-from sweep.model.events import check_events, check_triggers, read_events
 from sweep.model.indexed import IndexedSystem
-from sweep.model.inlining import with_lists
-from sweep.model.outcomes import with_outcomes
-from sweep.model.parameters import check_from_R0, labels_of, with_own_values
 from sweep.model.parsing import check_integrals, check_sizes, refuse_integrals, scope_of
-from sweep.model.scenarios import read_scenarios
+from sweep.model.sections import infection, tables
+from sweep.model.sections.declarations import Declaration, declared, listed_states, new_shapes, resolved
+from sweep.model.sections.dimensions import read_dimensions
+from sweep.model.sections.equations import read_equations, read_flows
+from sweep.model.sections.events import check_events, check_triggers, read_events
+from sweep.model.sections.outcomes import with_outcomes
+from sweep.model.sections.parameters import check_from_R0, labels_of, with_own_values
+from sweep.model.sections.scenarios import read_scenarios
 from sweep.model.system import System
 from sweep.model.values import check_values
 from sweep.model.writing import as_json

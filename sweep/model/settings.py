@@ -9,17 +9,17 @@ from pathlib import Path
 
 from sweep.errors import InputError, Place, suggest
 from sweep.model.array_values import value_arrays
-from sweep.model.declarations import declared, new_shapes, not_one_of, resolved
-from sweep.model.events import check_events
+from sweep.model.arrays.inlining import with_lists
 from sweep.model.indexed import Changes, IndexedSystem, formula_in
-from sweep.model.infection import with_infection
-from sweep.model.inlining import with_lists
-from sweep.model.outcomes import with_outcomes
-from sweep.model.parameters import check_from_R0
 from sweep.model.parsing import check_integrals, check_sizes, scope_of
 from sweep.model.parts import Label
 from sweep.model.pieces import Piece, covered
-from sweep.model.scenarios import (
+from sweep.model.sections.declarations import declared, new_shapes, not_one_of, resolved
+from sweep.model.sections.events import check_events
+from sweep.model.sections.infection import with_infection
+from sweep.model.sections.outcomes import with_outcomes
+from sweep.model.sections.parameters import check_from_R0
+from sweep.model.sections.scenarios import (
     giving_way,
     is_relative,
     note_undone,
@@ -39,7 +39,7 @@ from sweep.model.values import (
 )
 from sweep.text.document import Document
 from sweep.text.limits import MAX_ELEMENTS, check_limit
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep_kernels.symbolic.expr import ZERO, const
 
 __all__ = ["about", "check_range", "configure", "current_values", "plainly_set", "unit_of", "with_numbers"]
@@ -112,7 +112,9 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Inde
     return model
 
 
-def _varied(model: IndexedSystem, study: Document, varied: Sequence[str]) -> dict[str, list[Selection]]:
+def _varied(
+    model: IndexedSystem, study: Document, varied: Sequence[str]
+) -> dict[str, list[ElementSelection]]:
     chosen = defaultdict(list)
     for name in varied:
         array, flat = model.locate(name) or (name, 0)
@@ -121,11 +123,11 @@ def _varied(model: IndexedSystem, study: Document, varied: Sequence[str]) -> dic
             raise not_one_of(
                 name, model.values, "a parameter, a state or an element of one", study.place("vary", name)
             )
-        chosen[array].append(Selection(model.shape(array), model.shape(array).unravel(flat)))
+        chosen[array].append(ElementSelection(model.shape(array), model.shape(array).unravel(flat)))
     return dict(chosen)
 
 
-def _as_inputs(model: IndexedSystem, chosen: dict[str, list[Selection]]) -> IndexedSystem:
+def _as_inputs(model: IndexedSystem, chosen: dict[str, list[ElementSelection]]) -> IndexedSystem:
     """The system with each varied element as a plain number. One that R0 would fix is given 1."""
     present = value_arrays(model, dict.fromkeys(model.from_R0, 1.0)) if chosen else {}
     return model.changed(

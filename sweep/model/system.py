@@ -17,7 +17,7 @@ from sweep.model.indexed import IndexedSystem
 from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, RateTable, initial_symbol
 from sweep.model.pieces import ArrayValue, Piece
 from sweep.model.scalar_views import ScalarViews
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep_kernels.symbolic.expr import Expr, Operand, as_expr, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
 
@@ -26,10 +26,10 @@ __all__ = ["TIME", "Event", "Flow", "Parameter", "System", "initial_symbol"]
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`indexed` is the model as declared. The other views are scalar, by element names such as `E[child,1]`.
+    """A model: `indexed` as it was declared, and scalar views of it by element names such as `E[child,1]`.
 
-    Their expressions hold only states, parameters, initial symbols and `TIME`. The keys of a view are cheap,
-    but its values are written out when they are asked for, which only a small model can afford.
+    The views' expressions hold only states, parameters, initial symbols and `TIME`. Their keys are cheap,
+    but their values are written out when they are asked for, which only a small model can afford.
     """
 
     name: str
@@ -144,7 +144,7 @@ class System:
         for name, value in values.items():
             if (found := self.indexed.locate(name)) and found[0] in self.indexed.values:
                 shape = self.indexed.shape(found[0])
-                selection = Selection(shape, shape.unravel(found[1]))
+                selection = ElementSelection(shape, shape.unravel(found[1]))
                 changes[shape.name].append(Piece(selection, self._views.reindexed(as_expr(value))))
         return self.holding(self.indexed.changed(changes))
 

@@ -30,7 +30,7 @@ _Piece = str | tuple[Expr, int]  # text, or an operand with the loosest binding 
 
 
 def names_of(system: System) -> dict[Expr, str]:
-    """For `to_text`, so that it writes the system's definitions and tables by name."""
+    """The name of each definition and table, by its expression, for `to_text`."""
     named = {name: table.at(TIME) for name, table in system.tables.items()} | dict(system.definitions)
     return {value: name for name, value in named.items() if value.args}
 
@@ -159,7 +159,7 @@ def _key(key: str) -> str:
 
 
 def _value(value: Any) -> str:
-    """Written here because TOML libraries put each parameter's unit and meaning in a table of its own."""
+    """A value as inline TOML. Libraries would give each parameter's unit and meaning a table of its own."""
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):

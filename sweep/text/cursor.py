@@ -15,7 +15,7 @@ _PAIRS = {
 }
 
 
-class Cursor:
+class TokenCursor:
     def __init__(self, tokens: Sequence[Token], scope: Scope, place: Place) -> None:
         self.tokens = tokens
         self.scope = scope

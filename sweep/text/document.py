@@ -19,7 +19,7 @@ from sweep.text.toml import excerpt, read_toml
 
 
 class Document:
-    """Methods take the path of keys, and of indices into lists, that leads to a value."""
+    """Nested values with their places. Methods take the keys and list positions that lead to a value."""
 
     def __init__(
         self,
@@ -29,7 +29,7 @@ class Document:
         *,
         lines: Mapping[Keys, int] | None = None,
     ) -> None:
-        """Lines are found in the TOML `source`, unless they are given."""
+        """Wraps `data`, whose lines are found in the TOML `source` unless they are given."""
         self.data = data
         self.label = label
         self._source = source
@@ -38,7 +38,7 @@ class Document:
 
     @classmethod
     def read(cls, path: str | Path, place: Place | None = None) -> Document:
-        """`place` is where the file was named."""
+        """The document in a file. `place` is where the file was named."""
         return cls.decoded(read_bytes(Path(path), MAX_FILE_BYTES, place), str(path))
 
     @classmethod

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from sweep.errors import Place, SweepWarning
-from sweep.text.cursor import Cursor
+from sweep.text.cursor import TokenCursor
 from sweep.text.scope import Scope
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.subscripts import check_count, counted_position, label_position, read_subscripts
@@ -17,14 +17,14 @@ from sweep_kernels.symbolic.indexing import element, free_indices, name_of, sum_
 _SUM_FORMS = "Write sum(S) for a whole array, or list the indices to sum over, as in sum(S[a]*x[a], a)."
 
 
-class IndexParser(Cursor):
+class IndexParser(TokenCursor):
     def __init__(self, tokens: Sequence[Token], scope: Scope, place: Place) -> None:
         super().__init__(tokens, scope, place)
         self._labels: dict[Expr, str] = {}  # a stand-in for each, until the index beside it is known
         self._compared: set[Expr] = set()
 
     def subscripts(self, shape: Shape) -> Sequence[Expr]:
-        """Those that follow the name of an array."""
+        """The subscripts that follow the name of an array."""
         if self.next.kind == "subscript":
             self.take()
             return read_subscripts(self, shape)

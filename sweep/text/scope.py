@@ -14,7 +14,7 @@ from sweep_kernels.symbolic.expr import Expr
 
 @dataclass(frozen=True)
 class Scope:
-    """A declared name hides a built-in one, which `math.NAME` still reaches."""
+    """The names in reach. A declared one hides a built-in one, which `math.NAME` still reaches."""
 
     values: Mapping[str, Expr] = field(default_factory=dict)
     calls: Mapping[str, Callable[[Expr], Expr | None]] = field(default_factory=dict)  # None: not a call

@@ -24,7 +24,7 @@ _SUBSCRIPT = re.compile(r"\s*('(?:[^']|'')*+'\s*|[^,]*)(?:,|$)")
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class ElementSelection:
     """Some elements of an array, or a scalar."""
 
     shape: Shape
@@ -32,7 +32,7 @@ class Selection:
     is_bare: bool = False  # written as the array's name alone
 
     @classmethod
-    def whole(cls, shape: Shape) -> Selection:
+    def whole(cls, shape: Shape) -> ElementSelection:
         return cls(shape, shape.indices, is_bare=True)
 
     @functools.cached_property
@@ -68,14 +68,14 @@ class Selection:
 
     @property
     def condition(self) -> Expr:
-        """True, in the array's own indices, at the elements that it selects."""
+        """The condition, in the array's own indices, that holds at the elements that it selects."""
         own = self.shape.indices
         wanted = [own[self.free[at]] if isinstance(at, Expr) else at for at in self.subscripts]
         return all_of(equal(axis + 1, at + 1) for axis, at in zip(own, wanted, strict=True) if axis is not at)
 
     @property
     def renaming(self) -> dict[Expr, Expr]:
-        """From the key's indices to the array's own. It is a permutation, so that no sum captures one."""
+        """The map from the key's indices to the array's own: a permutation, so that no sum captures one."""
         renaming = {axis: self.shape.indices[at] for axis, at in self.free.items()}
         inverse = {new: old for old, new in renaming.items()}
         for displaced in [new for new in inverse if new not in renaming]:
@@ -85,7 +85,7 @@ class Selection:
             renaming[displaced] = spare
         return {old: new for old, new in renaming.items() if old is not new}
 
-    def contains(self, other: Selection) -> bool:
+    def contains(self, other: ElementSelection) -> bool:
         return all(
             other.subscripts[axis] == (other.subscripts[self.free[own]] if isinstance(own, Expr) else own)
             for axis, own in enumerate(self.subscripts)
@@ -107,17 +107,17 @@ def split_subscripts(text: str) -> list[str]:
 
 def select(
     shape: Shape, text: str | None, indices: Mapping[str, Dimension], place: Place, *, by_label: bool = False
-) -> Selection:
+) -> ElementSelection:
     """The elements that `text` stands for. With `by_label`, as in a study, a label wins over a position."""
     if text is None:
-        return Selection.whole(shape)
+        return ElementSelection.whole(shape)
     if not shape.dimensions:
         raise InputError(f"'{shape.name}' is not an array, so it takes no subscripts.", "Remove them.", place)
     parts = split_subscripts(text)
     if (by_label or len(parts) != len(shape.dimensions)) and (found := shape.find(text)):
-        return Selection(shape, found)
+        return ElementSelection(shape, found)
     check_count(shape, len(parts), place)
-    return Selection(
+    return ElementSelection(
         shape,
         tuple(_subscript(part, shape, axis, indices, place, by_label) for axis, part in enumerate(parts)),
     )
@@ -173,7 +173,7 @@ def shape_from_keys(name: str, keys: Mapping[str, Place], indices: Mapping[str, 
     raise InputError(f"{stray[:60]!r} is not an index, so the shape of '{name}' is not known.", fix, place)
 
 
-def selection_named(text: str, shapes: Mapping[str, Shape], place: Place) -> Selection | None:
+def selection_named(text: str, shapes: Mapping[str, Shape], place: Place) -> ElementSelection | None:
     """What a name in a study selects, such as `E`, `E[a, 1]` or `beds[icu]`. None if it names no array."""
     name = canonical(text).partition("[")[0].strip()
     if name not in shapes:

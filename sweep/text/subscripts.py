@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 
 from sweep.errors import InputError, Place, SweepWarning, choices, closest
-from sweep.text.cursor import Cursor
+from sweep.text.cursor import TokenCursor
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.tokens import Token, unquoted
 from sweep_kernels.symbolic.expr import Expr, const
@@ -16,7 +16,7 @@ _FORMS = (
 )
 
 
-def read_subscripts(cursor: Cursor, shape: Shape) -> list[Expr]:
+def read_subscripts(cursor: TokenCursor, shape: Shape) -> list[Expr]:
     """The subscripts of an array, from just after its '[' to just after the ']'."""
     groups: list[list[Token]] = [[]]
     while not cursor.accept("]"):
@@ -38,7 +38,7 @@ def read_subscripts(cursor: Cursor, shape: Shape) -> list[Expr]:
     return [_subscript(cursor, tokens, shape, axis) for axis, tokens in enumerate(groups)]
 
 
-def _subscript(cursor: Cursor, tokens: list[Token], shape: Shape, axis: int) -> Expr:
+def _subscript(cursor: TokenCursor, tokens: list[Token], shape: Shape, axis: int) -> Expr:
     dimension, indices, place = shape.dimensions[axis], cursor.scope.indices, cursor.place
     match tokens:
         case [Token("name", name)] if name in indices:

@@ -23,7 +23,7 @@ from sweep_kernels.symbolic.graph import substitute
 
 
 def rate_symbol(name: str) -> Expr:
-    """Stands for the rate of change of an identifier. No identifier can hold a prime."""
+    """The symbol for the rate of change of an identifier. No identifier can hold a prime."""
     return symbol(f"{name}'")
 
 
@@ -54,7 +54,7 @@ def _towards_zero(x: Expr) -> Expr:
 
 
 def _remainder(a: Expr, b: Expr) -> Expr:
-    """With the sign of `a`, where `mod` has that of `b`."""
+    """The remainder with the sign of `a`, where `mod` has that of `b`."""
     size = apply("mod", abs(a), abs(b))
     return where(a < 0, -size, size)
 

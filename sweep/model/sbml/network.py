@@ -22,7 +22,7 @@ class Species:
 
 
 class Network:
-    """Expressions here hold a symbol for each identifier, and mean by it what SBML does."""
+    """An SBML model's values, rules and reactions, with a symbol for each identifier in SBML's meaning."""
 
     def __init__(self, model: Any, file: str) -> None:
         self.model = model

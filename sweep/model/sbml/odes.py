@@ -23,7 +23,7 @@ class Odes:
     """
 
     def __init__(self, network: Network, set_by_events: Collection[str], set_late: Collection[str]) -> None:
-        """`set_late` holds what an event sets to a value that was worked out some time before."""
+        """Derives the equations. `set_late` is what an event sets to a value worked out earlier."""
         self.set_late = set_late
         self.network = network
         self.set_by_events = set_by_events

@@ -26,7 +26,7 @@ _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week
 
 
 def translate(sbml: Any, file: str) -> Document:
-    """`sbml` is libsbml's document. Errors in the result point to the lines of the SBML file."""
+    """libsbml's document in the model format, with places that point to the lines of the SBML file."""
     network = Network(sbml.getModel(), file)
     translation = _Translation(network)
     mapping = translation.mapping()
@@ -68,7 +68,7 @@ class _Translation:
         self.characters = 0
 
     def _start_values(self) -> dict[str, Expr]:
-        """For states and parameters, in terms of one another. A species held as an amount is neither."""
+        """The first values of states and parameters, in terms of one another, less those held as amounts."""
         odes = self.odes
         rules = odes.definitions | {name: odes.start[name] for name in odes.amounts if name in odes.start}
         values = {name: value for name, value in odes.start.items() if name not in rules}

@@ -47,7 +47,7 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
 
 
 def _check_length(text: str, place: Place) -> None:
-    """Counting lines is far quicker than reading them. The rows are counted exactly later."""
+    """Refuses far too many lines, which are quicker to count than to read."""
     check_size(text.count("\n") - text.count("\n\n") - text.count("\n#") - SEARCHED_ROWS, 1, place)
 
 

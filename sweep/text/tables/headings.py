@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
 
 
 def tidy(heading: object) -> str:
-    """Without padding or quotes, and with one spelling for letters that look alike."""
+    """The heading without padding or quotes, and with one spelling for letters that look alike."""
     text = "" if heading is None else " ".join(canonical(str(heading)[:300]).split())
     return text.strip(f"\"'` {CURLY_QUOTES}")
 
@@ -37,7 +37,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Assignment:
+class ColumnRoles:
     """The position of each column that is used."""
 
     varied: dict[str, int]
@@ -54,7 +54,7 @@ class Vocabulary:
         carry: Collection[str] = (),
         shapes: Mapping[str, Shape] | None = None,
     ) -> None:
-        """`shapes` are those of the arrays whose elements are among the names."""
+        """Takes the names, and the `shapes` of the arrays whose elements are among them."""
         self.shapes = shapes or {}
         self._known = set(names)
         self.names = names
@@ -77,7 +77,7 @@ class Vocabulary:
     def recognises(self, heading: str) -> bool:
         return bool(self.meaning(heading) or self.respelling(heading))
 
-    def assign(self, headings: Sequence[str], place: Place) -> Assignment:
+    def assign(self, headings: Sequence[str], place: Place) -> ColumnRoles:
         for heading in (*self.rename, *self.carry):
             if heading not in headings:
                 cause = f"The table has no column {heading!r}, which [design] names."
@@ -91,7 +91,7 @@ class Vocabulary:
         doubts = self._near_misses([h for h in others.values() if h not in self.carry], varied, place)
         if not varied:
             raise self.nothing_known(place)
-        return Assignment(varied, self._carried(others, doubts, place))
+        return ColumnRoles(varied, self._carried(others, doubts, place))
 
     def nothing_known(self, place: Place) -> InputError:
         fix = f"Head each column with one of {_listed(self.names)}, or map your own with [design] rename."

@@ -150,7 +150,7 @@ def _not_a_number(cells: Cells, column: int, row: int, mark: str) -> InputError:
 
 
 def carried_values(cells: Cells, column: int, mark: str | None) -> NDArray[Any]:
-    """Numbers where nothing is lost by that, and otherwise text."""
+    """A column that is only carried along: numbers where nothing is lost by that, and otherwise text."""
     given = cells.columns[column]
     with contextlib.suppress(InputError):
         mark = mark or decimal_mark(cells, [column]) or "."

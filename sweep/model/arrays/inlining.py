@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from sweep.model.array_files import FILE_KEYS, array_from_file
-from sweep.model.array_objects import array_from_object
+from sweep.model.arrays.files import FILE_KEYS, array_from_file
+from sweep.model.arrays.objects import array_from_object
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
-from sweep.text.selections import Selection, select, split_key
+from sweep.text.selections import ElementSelection, select, split_key
 
 _DECLARING = ("parameters", "initial", "definitions", "observe")
 _GIVING = ("equations", "new_infections", "disease_free", "set")
@@ -38,7 +38,7 @@ def _tables(document: Document) -> Iterable[Keys]:
     yield from (("events", index, "set") for index in range(len(document.items("events"))))
 
 
-def _inlined(document: Document, keys: Keys, selection: Selection, base: Path) -> Any:
+def _inlined(document: Document, keys: Keys, selection: ElementSelection, base: Path) -> Any:
     value = document.get(*keys)
     if not isinstance(value, Mapping) or hasattr(value, "dims"):
         return array_from_object(value, selection, document.place(*keys))

@@ -12,10 +12,10 @@ from sweep.model.parsing import read_expression
 from sweep.model.pieces import Piece
 from sweep.text.limits import MAX_FORMULAS, check_limit
 from sweep.text.scope import Scope
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 
 
-def list_pieces(lists: Sequence[Any], selection: Selection, scope: Scope, place: Place) -> list[Piece]:
+def list_pieces(lists: Sequence[Any], selection: ElementSelection, scope: Scope, place: Place) -> list[Piece]:
     """One piece for the numbers, and then one for each item that is an expression of other names."""
     items, shape = _flattened(lists, selection, place), selection.shape
     if set(map(type, items)) <= {float} and np.isfinite(numbers := np.array(items)).all():
@@ -31,13 +31,13 @@ def list_pieces(lists: Sequence[Any], selection: Selection, scope: Scope, place:
         if value.op == "const" and np.isfinite(value.value):
             numbers[at] = value.value
         else:
-            pieces.append(Piece(Selection(shape, shape.unravel(flat)), value))
+            pieces.append(Piece(ElementSelection(shape, shape.unravel(flat)), value))
             fix = "Write one formula with indices."
             check_limit(len(pieces), MAX_FORMULAS, "keys and formulas for this array", fix, place)
     return [Piece(selection, numbers.reshape(selection.positions.shape)), *pieces]
 
 
-def _flattened(lists: Sequence[Any], selection: Selection, place: Place) -> list[Any]:
+def _flattened(lists: Sequence[Any], selection: ElementSelection, place: Place) -> list[Any]:
     dimensions = selection.dimensions
     wanted = " by ".join(f"{dimension.size} ({dimension.name})" for dimension in dimensions)
     fix = f"It must be {wanted}" + ", with the outer list over the first." * (len(dimensions) > 1)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, Place
-from sweep.model.array_files import array_from_grid
+from sweep.model.arrays.files import array_from_grid
 from sweep.model.labels import label_text, positions_of
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Dimension
 from sweep.text.tables.grid import CellGrid
 from sweep_kernels.symbolic.indexing import name_of
 
 
-def array_from_object(value: Any, selection: Selection, place: Place) -> Any:
+def array_from_object(value: Any, selection: ElementSelection, place: Place) -> Any:
     """Nested lists for an array of any kind. Any other value is returned as it is."""
     if isinstance(value, list | tuple):
         return [_lists(item) for item in value] if value and np.ndim(value[0]) else value
@@ -33,8 +33,8 @@ def _lists(value: Any) -> Any:
     return np.ma.asarray(value).tolist() if hasattr(value, "ndim") else value
 
 
-def _from_xarray(value: Any, selection: Selection, place: Place) -> Any:
-    """Its dimensions are matched by their names or those of the indices, and the rest are taken in order."""
+def _from_xarray(value: Any, selection: ElementSelection, place: Place) -> Any:
+    """Nested lists, with axes matched by the name of an index or a dimension, and else by order."""
     if value.ndim != len(selection.free):
         return _lists(value.values)
     order = _axis_order(list(value.dims), selection)
@@ -43,7 +43,7 @@ def _from_xarray(value: Any, selection: Selection, place: Place) -> Any:
     return _sorted(value.values, labels, selection.dimensions, place)
 
 
-def _axis_order(names: list[Any], selection: Selection) -> list[int]:
+def _axis_order(names: list[Any], selection: ElementSelection) -> list[int]:
     """For each index of the key, which of these axes it is."""
     indices = [name_of(axis) for axis in selection.free]
     order: dict[int, int] = {}
@@ -55,7 +55,7 @@ def _axis_order(names: list[Any], selection: Selection) -> list[int]:
     return [order[position] if position in order else next(rest) for position in range(len(names))]
 
 
-def _from_pandas(value: Any, selection: Selection, place: Place) -> Any:
+def _from_pandas(value: Any, selection: ElementSelection, place: Place) -> Any:
     if value.ndim == 2:
         levels = value.index.nlevels + value.columns.nlevels
         if levels == 2 or levels != len(selection.free):
@@ -68,7 +68,7 @@ def _from_pandas(value: Any, selection: Selection, place: Place) -> Any:
     return _sorted(value.to_numpy(), [value.index], selection.dimensions, place)
 
 
-def _from_frame(frame: Any, selection: Selection, place: Place) -> Any:
+def _from_frame(frame: Any, selection: ElementSelection, place: Place) -> Any:
     """A DataFrame is read as the file that it would be saved as."""
     if len(selection.free) == 2 and _axis_order([axis.name for axis in frame.axes], selection) == [1, 0]:
         frame = frame.T if frame.index.nlevels == 1 and selection.shape.name not in frame.columns else frame

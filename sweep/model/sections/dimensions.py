@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import InputError, Place
-from sweep.model.array_files import grid_named, named_column
+from sweep.model.arrays.files import grid_named, named_column
 from sweep.model.labels import label_text, only_counts
 from sweep.text.document import Document
 from sweep.text.limits import MAX_INDEXED_STATES, MAX_INDICES, check_limit

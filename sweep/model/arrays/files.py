@@ -13,7 +13,7 @@ from sweep.errors import InputError, Place, choices, suggest
 from sweep.model.labels import check_each_once, each_position, only_counts, positions_of, share_known
 from sweep.text.document import Document
 from sweep.text.locating import Keys
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Dimension
 from sweep.text.tables.grid import CellGrid, read_grid
 from sweep.text.tables.headings import tidy
@@ -31,12 +31,14 @@ def grid_named(document: Document, keys: Keys, base: Path) -> CellGrid:
     return read_grid(path, document.place(*keys), document.text(*keys, "sheet"))
 
 
-def array_from_file(document: Document, keys: Keys, selection: Selection, base: Path) -> NDArray[np.float64]:
+def array_from_file(
+    document: Document, keys: Keys, selection: ElementSelection, base: Path
+) -> NDArray[np.float64]:
     """The numbers, with an axis for each free index of the key."""
     return _ArrayFile(document, keys, selection, grid_named(document, keys, base)).read()
 
 
-def array_from_grid(grid: CellGrid, selection: Selection) -> NDArray[np.float64]:
+def array_from_grid(grid: CellGrid, selection: ElementSelection) -> NDArray[np.float64]:
     """The same for cells that come with no keys such as `column`."""
     return _ArrayFile(Document({}), (), selection, grid).read()
 
@@ -54,7 +56,7 @@ def named_column(headings: Sequence[str], wanted: str, place: Place) -> int:
 
 
 class _ArrayFile:
-    def __init__(self, document: Document, keys: Keys, selection: Selection, grid: CellGrid) -> None:
+    def __init__(self, document: Document, keys: Keys, selection: ElementSelection, grid: CellGrid) -> None:
         self.document, self.keys, self.grid = document, keys, grid
         self.name, self.dimensions = selection.shape.name, selection.dimensions
         self.indices = [name_of(axis) for axis in selection.free]

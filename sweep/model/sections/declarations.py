@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import InputError, Place
-from sweep.model.array_lists import list_pieces
+from sweep.model.arrays.lists import list_pieces
 from sweep.model.indexed import Elements
 from sweep.model.parsing import in_order, read_expression
 from sweep.model.parts import Label
@@ -21,7 +21,7 @@ from sweep.text.limits import MAX_FORMULAS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.names import canonical, spelt_out, suggest_name
 from sweep.text.scope import Scope
-from sweep.text.selections import Selection, select, shape_from_keys, split_key
+from sweep.text.selections import ElementSelection, select, shape_from_keys, split_key
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.tokens import tokenize
 from sweep_kernels.symbolic.expr import Expr
@@ -35,7 +35,7 @@ class KeyValue:
     document: Document
     keys: Keys
     value: Any
-    selection: Selection
+    selection: ElementSelection
 
     @property
     def place(self) -> Place:
@@ -172,7 +172,7 @@ def given(
     for name, group in keys_by_name(document, keys).items():
         if name not in known:
             key = next(iter(group))
-            entry = KeyValue(document, (*keys, key), document.get(*keys, key), Selection(Shape(name)))
+            entry = KeyValue(document, (*keys, key), document.get(*keys, key), ElementSelection(Shape(name)))
             raise entry.or_misplaced(not_one_of(name, known, kind, entry.place))
         found[name] = Declaration(
             scope.shape(name), _entries(document, keys, group, scope.shape(name), scope, by_label)

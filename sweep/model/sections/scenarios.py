@@ -21,7 +21,7 @@ from sweep.model.values import (
 )
 from sweep.text.document import Document
 from sweep.text.scope import Scope
-from sweep.text.selections import Selection
+from sweep.text.selections import ElementSelection
 from sweep_kernels.symbolic.expr import Expr
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import name_of, source_of
@@ -86,7 +86,7 @@ def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem
     for name, pieces in relative.items():
         own = model.shape(name).general(model.suffix(name))
         others = {old: new for old, new in renaming.items() if old is not source_of(own)}
-        layers = [(Selection.whole(shapes[name]), own)] + [
+        layers = [(ElementSelection.whole(shapes[name]), own)] + [
             (dataclasses.replace(piece.selection, shape=shapes[name]), _relative_value(piece, own))
             for piece in pieces
         ]
