@@ -18,7 +18,7 @@ from sweep.model.sections.declarations import declared, new_shapes, not_one_of, 
 from sweep.model.sections.events import check_events
 from sweep.model.sections.infection import with_infection
 from sweep.model.sections.outcomes import with_outcomes
-from sweep.model.sections.parameters import check_from_R0
+from sweep.model.sections.parameters import check_from_R0, targets_of
 from sweep.model.sections.scenarios import (
     giving_way,
     is_relative,
@@ -40,7 +40,7 @@ from sweep.model.values import (
 from sweep.text.document import Document
 from sweep.text.limits import MAX_ELEMENTS, check_limit
 from sweep.text.selections import ElementSelection
-from sweep_kernels.symbolic.expr import ZERO, const
+from sweep_kernels.symbolic.expr import NAN, ZERO, const
 
 __all__ = ["about", "check_range", "configure", "current_values", "plainly_set", "unit_of", "with_numbers"]
 
@@ -73,7 +73,11 @@ def about(system: System, name: str) -> str:
 def _with_values(system: System, study: Document, varied: Sequence[str]) -> IndexedSystem:
     model, scope = system.indexed, scope_of(system.indexed)
     keys = settable(study, ("set",), model, scope, by_label=True)
-    fixed = {name: read_value(declaration, model, scope) for name, declaration in keys.items()}
+    targets = targets_of(keys, model, scope)
+    fixed = {
+        name: [Piece(ElementSelection(one.shape), NAN)] if name in targets else read_value(one, model, scope)
+        for name, one in keys.items()
+    }
     chosen = _varied(model, study, varied)
     for name in (name for name in chosen if name in fixed):
         singles = covered(
@@ -100,6 +104,7 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Inde
     title = "" if isinstance(study.get("scenario"), list | tuple) else study.text("scenario")
     scenario = _scenario(system, study, title)
     model = model.changed(giving_way(plain_part(scenario), model, own)).changed(fixed)
+    model = dataclasses.replace(model, from_R0={**model.from_R0, **targets})
     check_values(model, place_of)
     model = _as_inputs(model, chosen)
     note_undone(model, scenario, title)

@@ -27,6 +27,11 @@ _MISTAKES = {
         "The key {1} is not ASCII, so TOML needs quotes round it.",
         'Write "{1}".',
     ),
+    r"(?:^|[{,])\s*(\w+\[[^\]\"]*\])\s*=": ("A key with subscripts needs quotes in TOML.", 'Write "{1}".'),
+    r"(?:^|[{,])\s*\w+\[[^\]]*\]\s*=": (
+        "A key with subscripts needs quotes in TOML.",
+        "Put it in double quotes.",
+    ),
     r"^\s*(?:d\w+\s*/\s*dt|\w+')\s*=": ("A derivative cannot be a key.", "Write the state's name alone."),
     r"^\s*([\w-]+)\s*:": ("TOML joins a key to its value with '=', not ':'.", "Write {1} = ..."),
     r"^\s*(?:%|//|;)": ("A comment in TOML begins with '#'.", "Put '#' at the start of the line."),

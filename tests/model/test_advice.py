@@ -67,6 +67,8 @@ def test_a_reaction_is_not_cut_down_to_a_flow(flow, message):
     [
         ("decay.ode", "par k=0.5 x0=2\nx'=-k*x\ndone\n", "TOML in the model format, and from SBML"),
         ("sir.R", "deriv(S) <- -beta*S*I\n", "neither of the formats"),
+        ("sir.toml", "[initial]\nE[a, k] = 0\n", r'Write "E\[a, k\]"'),
+        ("sir.toml", "set = { S['old'] = 0 }\n", "subscripts needs quotes"),
         ("sir.txt", "[initial]\nS = 1,5\n", "comma"),
         ("sir.toml", "[parameters]\nk=0.5 x0=2\n", "more than one key"),
         ("sir.toml", '[equations]\nI = "beta*S*I"\n  - gamma*I\n', "part of a formula"),

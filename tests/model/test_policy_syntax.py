@@ -1,5 +1,7 @@
 """Triggered events, running quantities, outcomes and relative scenarios, as they are read and checked."""
 
+import math
+
 import pytest
 
 from sweep.errors import InputError, SweepWarning
@@ -79,6 +81,13 @@ def test_a_change_that_from_r0_would_undo_is_pointed_out():
     scaled = in_scenario({"beta": "beta/2"}, source=source)
     assert first_rate(scaled, beta=1) == -99 and first_rate(scaled.for_from_R0, beta=1) == -198
     assert not in_scenario({"beta": 0.1}, source=source).from_R0
+
+
+def test_a_study_can_solve_for_a_parameter_that_the_model_gives_a_value():
+    source = MODEL | {"parameters": {"beta": 0.5, "gamma": 0.1, "risk[a]": [1, 2]}}
+    system = in_scenario({"beta": 0.9}, source=source, set={"beta": {"from_R0": "20*gamma"}})
+    assert {name: to_text(target) for name, target in system.from_R0.items()} == {"beta": "20*gamma"}
+    assert math.isnan(system.inputs()["beta"])
 
 
 def event(**keys):

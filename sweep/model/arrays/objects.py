@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from sweep_kernels.symbolic.indexing import name_of
 
 def array_from_object(value: Any, selection: ElementSelection, place: Place) -> Any:
     """Nested lists for an array of any kind. Any other value is returned as it is."""
+    if isinstance(value, Mapping) and not hasattr(value, "dims"):
+        return _from_mapping(value, selection.dimensions, place)
     if isinstance(value, list | tuple):
         return [_lists(item) for item in value] if value and np.ndim(value[0]) else value
     if not getattr(value, "ndim", 0):
@@ -26,6 +29,15 @@ def array_from_object(value: Any, selection: ElementSelection, place: Place) -> 
     if hasattr(value, "axes"):
         return _from_pandas(value, selection, place)
     return _lists(value)
+
+
+def _from_mapping(value: Any, dimensions: tuple[Dimension, ...], place: Place) -> Any:
+    """Lists for a table by label, such as `{ child = 1, adult = 2 }`, whose values may be more of them."""
+    if not dimensions or not isinstance(value, Mapping):
+        return _lists(value)
+    items = list(value.values())
+    order = np.argsort(positions_of(value, dimensions[0], lambda _: place, place))
+    return [_from_mapping(items[at], dimensions[1:], place) for at in order]
 
 
 def _lists(value: Any) -> Any:

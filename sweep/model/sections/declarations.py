@@ -51,6 +51,10 @@ class KeyValue:
         selection = self.selection
         if selection.free and isinstance(self.value, list | tuple):
             return list_pieces(self.value, selection, scope, self.place)
+        is_array = isinstance(self.value, list | tuple) or getattr(self.value, "ndim", 0)
+        if is_array and scope.indices and not selection.free:
+            fix = 'Only a key with indices, such as "x[a]", takes several.'
+            raise InputError("One number is needed here.", fix, self.place)
         inside = scope.binding(selection.free, selection.shape.name * selection.is_bare)
         value = read_expression(self.value, inside, self.place)
         renaming = selection.renaming
@@ -153,6 +157,9 @@ def declared(
         for entry in _entries(document, (section,), group, scope.shape(name), scope, by_label=False):
             if isinstance(entry.value, Mapping):
                 keys = entry.keys
+                if "file" in entry.value and "file" not in extra_keys:
+                    fix = f'Give it indices, as in "{name}[a]". A rate over time belongs under [tables].'
+                    raise InputError("Only an array takes its numbers from a file.", fix, entry.place)
                 document.check_keys(("value", "unit", "about", *extra_keys), *keys)
                 if not {"value", "from_R0"} & set(entry.value) and "values" not in extra_keys:
                     raise InputError(f"'{name}' has no value.", "Add value = ...", entry.place)

@@ -40,19 +40,28 @@ def with_own_values(
     model: IndexedSystem, declarations: Mapping[str, Declaration], scope: Scope
 ) -> IndexedSystem:
     """The system with the value of each parameter and initial state."""
-    values: dict[str, Value] = {}
-    from_R0: dict[str, Expr] = {}
+    targets = targets_of(declarations, model, scope)
+    values: dict[str, Value] = {
+        name: NAN
+        if name in targets
+        else with_pieces(None, read_value(one, model, scope), model.defined_arrays)
+        for name, one in declarations.items()
+    }
+    return dataclasses.replace(model, values=values, from_R0=targets)
+
+
+def targets_of(
+    declarations: Mapping[str, Declaration], model: IndexedSystem, scope: Scope
+) -> dict[str, Expr]:
+    """The parameter among these, if any, that has `from_R0`, with the value that R0 must have."""
+    targets: dict[str, Expr] = {}
     for name, declaration in declarations.items():
-        if (target := _target(declaration, model, scope)) is None:
-            values[name] = with_pieces(None, read_value(declaration, model, scope), model.defined_arrays)
-        elif from_R0:
-            cause = (
-                f"Both '{next(iter(from_R0))}' and '{name}' have from_R0, but R0 can fix only one parameter."
-            )
-            raise InputError(cause, "Write the second as an expression of the first.", declaration.place)
-        else:
-            values[name], from_R0[name] = NAN, target
-    return dataclasses.replace(model, values=values, from_R0=from_R0)
+        if (target := _target(declaration, model, scope)) is not None:
+            for other in (*targets, *(solved for solved in model.from_R0 if solved not in declarations)):
+                cause = f"Both '{other}' and '{name}' have from_R0, but R0 can fix only one parameter."
+                raise InputError(cause, "Give one of them a value.", declaration.place)
+            targets[name] = target
+    return targets
 
 
 def _target(declaration: Declaration, model: IndexedSystem, scope: Scope) -> Expr | None:
@@ -61,10 +70,13 @@ def _target(declaration: Declaration, model: IndexedSystem, scope: Scope) -> Exp
         written = entry.document.get(*entry.keys)
         if isinstance(written, Mapping) and "from_R0" in written:
             place = entry.document.place(*entry.keys, "from_R0")
+            entry.document.check_keys(("from_R0", "value", "unit", "about", "min", "max"), *entry.keys)
+            if declaration.shape.name in model.state_set:
+                raise InputError("R0 cannot fix an initial state.", "Solve for a parameter.", place)
             if declaration.shape.dimensions:
                 fix = "Solve for one number, and write the array as that number times its pattern."
                 raise InputError("R0 cannot fix the elements of an array.", fix, place)
-            if entry.value is not None:
+            if written.get("value") is not None:
                 raise InputError("This parameter has both a value and from_R0.", "Keep one.", place)
             target = read_expression(written["from_R0"], scope, place)
             return require_constant(target, model, "The value of R0", place)
