@@ -8,6 +8,7 @@ from sweep.plot.lines import response
 from sweep.plot.maps import heat_map, stability_map
 from sweep.plot.rankings import elasticities, morris, prcc, sobol
 from sweep.plot.series import trajectories
+from sweep.plot.strains import persistence_map
 
 __all__ = [
     "bifurcation_curves",
@@ -18,6 +19,7 @@ __all__ = [
     "figure",
     "heat_map",
     "morris",
+    "persistence_map",
     "prcc",
     "response",
     "sobol",

@@ -31,8 +31,10 @@ from sweep.plot.selection import (
     thinned,
 )
 from sweep.plot.series import is_drawn_over_time, over_time, trajectories
+from sweep.plot.strains import persistence_map
 from sweep.plot.strata import array_named, overview
 from sweep.plot.style import new_figure
+from sweep.policy.records import THRESHOLD_KIND
 from sweep.result.blocks import codes_of, point_dims, varied_coordinates
 from sweep.result.cells import cell_dims, scenario_name
 from sweep.result.metadata import metadata
@@ -185,7 +187,7 @@ def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -
     contents = Contents.of(points)
     if kind == "comparison":
         return headline_outputs(points) or [None]
-    first, *others = class_names(points)
+    first, *others = sorted(class_names(points), key=lambda name: name != "persistence")
     if not others or "contours" in options:
         return [None]
     if not any(one.checked or one.summary == "range" for one in contents.quantities.values()):
@@ -196,8 +198,9 @@ def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -
 def _classes_tell(points: xr.Dataset, name: str) -> bool:
     """Whether a map of the classes is worth drawing. In a closed model every point is non-isolated."""
     few = points.isel(sample=slice(100)) if "sample" in point_dims(points) else thinned(points, 3)
-    dull = codes_of(few[name]).get("nonisolated")
-    return dull is not None and bool((few[name] != dull).any())
+    return name != THRESHOLD_KIND.name and bool(
+        (few[name] != codes_of(few[name]).get("nonisolated", -1)).any()
+    )
 
 
 def _scenario_panels(
@@ -220,6 +223,9 @@ def _draw_panel(ax: Axes, dataset: xr.Dataset, kind: str, of: str | None, option
     elif kind == "map" and of is not None and "status" in dataset and of in class_names(dataset):
         if "contours" in options:
             raise InputError(f"'{of}' is a class, so it has no contours.", "Draw a number, such as R0.")
+        if of == "persistence" and "curves" not in options:
+            persistence_map(dataset, ax=ax, **options)
+            return
         class_map(dataset, of, ax=ax, **dict.fromkeys(("x", "y", "curves", "select")) | options)
     elif kind in _PICTURES:
         _PICTURES[kind](dataset, of, ax=ax, **options)

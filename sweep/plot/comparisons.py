@@ -27,8 +27,8 @@ from sweep.plot.groups import (
 )
 from sweep.plot.guides import Guides, draw_references
 from sweep.plot.labels import minus, output_label, room_along, slice_text
-from sweep.plot.selection import Result, Selection, full_name, labels_along, opened, output_at
-from sweep.plot.strata import by_stratum, holding, split_by, summed_text
+from sweep.plot.selection import Result, Selection, full_name, opened, output_at
+from sweep.plot.strata import array_named, by_stratum, holding, split_by, summed_text
 from sweep.plot.style import (
     LINE_COLOURS,
     axes_or_new,
@@ -39,7 +39,6 @@ from sweep.plot.style import (
     readable_numbers,
 )
 from sweep.result.outputs import Contents, OutputName, split_output
-from sweep.result.strata import Stratification
 
 MOST_ROWS = 24
 _MOST_DOTS = 60  # strata times groups; more are drawn as lines in bands
@@ -99,14 +98,10 @@ def comparison(
 def array_output(dataset: xr.Dataset, of: str) -> tuple[OutputName, str, str] | None:
     """The variable, its dimension and the array, if `of` names all of an array, as "final.D" may."""
     variable, array = split_output(of)
-    if variable not in dataset.data_vars or array not in Stratification.of(dataset).arrays:
+    if variable not in dataset.data_vars:
         return None
     output = Contents.of(dataset).output(variable, whole=True)
-    dims = (
-        dim
-        for dim in output.free_dims
-        if array in Stratification.of(dataset).arrays_among(labels_along(dataset, dim))
-    )
+    dims = (dim for dim in output.free_dims if array_named(dataset, array, dim))
     return next(((output, dim, array) for dim in dims), None)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
@@ -21,11 +21,6 @@ from sweep.result.outputs import Contents, OutputName, split_output
 R0 = "R\u2080"
 _LABEL_WIDTH = 46
 _CHARACTERS_PER_INCH = 12.5
-
-
-def facts(dataset: xr.Dataset) -> Mapping[str, Any]:
-    """The model's names, values, infected states and time unit, which a study leaves in its result."""
-    return vars(metadata(dataset).facts)
 
 
 def name_label(dataset: xr.Dataset, name: str, prefix: str = "", width: int = _LABEL_WIDTH) -> str:
@@ -65,10 +60,10 @@ def output_label(dataset: xr.Dataset, output: OutputName, width: int = _LABEL_WI
     before, _, after = quantity.label.partition("{}")
     if quantity.unit_of == "label" and not after:
         return name_label(dataset, name, before, width)
-    unit = {"label": metadata(dataset).facts.unit(name), "time": metadata(dataset).facts.time_unit}.get(
-        quantity.unit_of
-    )
-    return plain(f"{before}{typeset(name)}{after}{_bracketed(unit or attrs.get('units'))}", width)
+    facts, own = metadata(dataset).facts, f"{quantity.name}.{name}"  # an outcome is described under this
+    unit = {"label": facts.unit(name), "time": facts.time_unit}.get(quantity.unit_of) or facts.unit(own)
+    meaning = f": {textwrap.shorten(facts.about(own), 80, placeholder='...')}" * bool(facts.about(own))
+    return plain(f"{before}{typeset(name)}{after}{meaning}{_bracketed(unit or attrs.get('units'))}", width)
 
 
 def minus(label: str, baseline: str | None) -> str:

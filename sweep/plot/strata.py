@@ -21,7 +21,7 @@ _FEW_ELEMENTS = 3
 
 def array_named(dataset: xr.Dataset, name: str, dim: str = "state") -> str | None:
     """The name, if it is that of an array with elements along this dimension."""
-    return name if name in Stratification.of(dataset).arrays_among(labels_along(dataset, dim)) else None
+    return name if name in _arrays_along(dataset, dim).arrays_among(labels_along(dataset, dim)) else None
 
 
 def overview(dataset: xr.Dataset) -> list[str]:
@@ -56,7 +56,7 @@ def by_stratum(
     `by` lists the axes to keep. By default that is the first for an array of states, and else all of them.
     """
     model, rows = (
-        Stratification.of(dataset),
+        _arrays_along(dataset, dim),
         {label: at for at, label in enumerate(labels_along(dataset, dim))},
     )
     axes, elements = (
@@ -95,3 +95,9 @@ def holding(dataset: xr.Dataset, output: OutputName, dim: str, values: xr.DataAr
     """The dataset with these values, and their labels along `dim`, in place of all that lies along it."""
     others = dataset.drop_dims(dim, errors="ignore")
     return others.assign({output.variable: values.variable}).assign_coords({dim: values[dim].variable})
+
+
+def _arrays_along(dataset: xr.Dataset, dim: str) -> Stratification:
+    """The arrays whose elements label a dimension. Those of outcomes may share a name with the model's."""
+    own = Stratification.of(dataset[dim]) if dim in dataset.coords else None
+    return own if own and own.arrays else Stratification.of(dataset)
