@@ -10,7 +10,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex
 from matplotlib.lines import Line2D
 
 from sweep.errors import InputError
-from sweep.plot.maps import Plane, paint, plane_of, plane_title
+from sweep.plot.maps import MapPlane, paint, plane_of, plane_title
 from sweep.plot.selection import Result, Selection, labels_along, recorded
 from sweep.plot.style import CLASS_COLOURS, HALO, axes_or_new, legend_beside, plain, swatch
 from sweep.result.blocks import codes_of
@@ -58,7 +58,7 @@ def _style(meaning: str, number: int) -> tuple[str, str]:
     return plain(label), colour
 
 
-def _invasion_lines(ax: Axes, plane: Plane) -> list[Artist]:
+def _invasion_lines(ax: Axes, plane: MapPlane) -> list[Artist]:
     lines: list[Artist] = []
     for dashes, strain in zip(
         _DASHES, labels_along(plane.shown, "strain") if plane.is_grid else (), strict=False
