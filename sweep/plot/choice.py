@@ -178,6 +178,8 @@ def _kind_for_points(
 
 
 def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> Sequence[str | None]:
+    if kind == "trajectories" and "state" not in over_time(dataset, "")[0].free_dims:
+        return [None]
     if kind in METHODS or kind == "trajectories":
         shown = narrowed(dataset, options.get("select"))
         return (overview(shown) if kind == "trajectories" else labels_along(shown, "output")) or [None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,6 +39,7 @@ from sweep.plot.style import (
     plain,
     readable_numbers,
 )
+from sweep.result.cells import cell_dims
 from sweep.result.outputs import Contents, OutputName, split_output
 
 MOST_ROWS = 24
@@ -70,7 +72,9 @@ def comparison(
     elif axes:
         raise InputError(f"'{of}' is no array, so it has no {axes[0]}.", "Name an array, such as final.D.")
     else:
-        (points, output), dim = output_at(grouping.points, of), ""
+        cells = math.prod(grouping.points.sizes[name] for name in cell_dims(grouping.points))
+        shown = grouping.points if cells <= MOST_ROWS else grouping.cut(grouping.points)
+        (points, output), dim = output_at(shown, of), ""
     most = len(LINE_COLOURS) if dim else MOST_ROWS
     groups = list(itertools.islice(grouping.groups(points, output, levels), most + 1))
     if not groups:

@@ -34,7 +34,8 @@ def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[
         bars = min(dataset.sizes.get("factor" if kind in METHODS else "parameter", 0), MOST_BARS)
         height = max(2.8 if count == 1 else 2.3, 1 + 0.24 * bars)
     if kind == "comparison" and "status" in dataset:
-        cells = min(math.prod(dataset.sizes[dim] for dim in cell_dims(dataset)), MOST_ROWS)
+        sizes = [dataset.sizes[dim] for dim in cell_dims(dataset)]
+        cells = math.prod(sizes) if math.prod(sizes) <= MOST_ROWS else min(sizes[0], MOST_ROWS)
         height = max(3.2 if count == 1 else 2.0, 1 + 0.24 * cells)
     canvas.set_size_inches(SIZE[0], rows * (height + 0.6 * (kind == "boxes")) + 0.5 * (count > 1))
     return [canvas.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -118,7 +118,8 @@ def over_time(dataset: xr.Dataset, name: str) -> tuple[OutputName, str]:
     timed = [one.name for one in quantities().values() if "time" in one.dims]
     variable, rest = split_output(name)
     if variable not in timed or name in labels_along(dataset, STATE):
-        variable, rest = timed[0], name
+        held = [one for one in timed if one in contents.quantities and not name]
+        variable, rest = (held or timed)[0], name
     output = contents.output(variable, whole=True)
     if "time" not in output.free_dims:
         raise InputError("Trajectories are drawn over many times.", "Select a range of them, or none.")

@@ -126,7 +126,8 @@ def readable_numbers(axis: Axis) -> None:
     """Ticks that can be read without an offset or a power, which would meet a title."""
     low, high = axis.get_data_interval()
     is_long = not 1e-3 < max(abs(low), abs(high)) < 1e4 and axis.axis_name == "x"  # type: ignore[attr-defined]
-    axis.set_major_locator(MaxNLocator(3 if is_long else 5, steps=(1, 2, 2.5, 5, 10)))
+    is_narrow = axis.axes.bbox.width < 4 * axis.axes.figure.dpi
+    axis.set_major_locator(MaxNLocator(3 if is_long and is_narrow else 5, steps=(1, 2, 2.5, 5, 10)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _short_number(value, max(abs(low), abs(high)))))
 
 

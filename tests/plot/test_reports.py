@@ -111,6 +111,21 @@ def test_maps_of_scenarios_share_a_scale_and_contours_lie_at_their_levels():
         assert [text.get_text() for text in second.texts] == ["3"]
 
 
+def test_an_output_over_time_with_no_states_is_drawn():
+    result = study(n=20, cross=None, record=["Rt"]).run()
+    (ax,) = plot.figure(result, reference=1).axes
+    np.testing.assert_allclose(
+        lines(ax)["masks"].get_ydata(), result["Rt"].sel(scenario="masks").median("sample")
+    )
+
+
+def test_a_comparison_of_many_cells_keeps_every_scenario():
+    result = study(n=2, cross={"covered": np.linspace(0, 0.4, 9)}, record=["R0"], solver=None).run()
+    ax = plot.comparison(result)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["none", "masks", "closed"]
+    assert ax.get_title("left").startswith("covered = 0;")
+
+
 def test_a_condition_blanks_the_rest_of_a_map(results):
     values = plot.heat_map(results["map"], "R0", select={"R0": "1:"}).collections[0].get_array()
     assert values.min() >= 1 and values.count() == (results["map"]["R0"] >= 1).sum()

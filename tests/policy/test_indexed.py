@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from policy_model import SIR
 
 import sweep
@@ -54,6 +55,19 @@ def test_the_threshold_of_an_element():
         AGES, vary={"people[0-4]": [5, 15, 40]}, threshold=threshold, solver={"t_end": 1}
     ).run()
     np.testing.assert_allclose(result["threshold"], [np.log(6), np.log(2), np.nan], rtol=1e-4)
+
+
+def test_outcomes_are_summarised_and_solved_for():
+    outcomes = {"over[a]": "total(x[a] > 8)", "all": "total(x['5-64'] > 8)"}
+    threshold = {"parameter": "k[5-64]", "to": 50, "of": "outcome.all", "equals": 0.25}
+    vary = {"people[5-64]": [10, 16]}
+    result = sweep.Study(AGES, vary=vary, outcomes=outcomes, threshold=threshold, solver={"t_end": 1}).run()
+    falls = np.log([10 / 8, 16 / 8])
+    np.testing.assert_allclose(result["threshold"], 4 * falls, rtol=1e-4)
+    summary = sweep.summarise(result, "outcome.over")
+    np.testing.assert_allclose(summary["mean"], [falls[0], falls.mean() / 2, 1], rtol=1e-4)
+    ax = sweep.plot.comparison(result, "outcome.over", ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), summary["quantiles"].sel(quantile=0.5))
 
 
 def test_zeros_and_exceptions_are_left_out():
