@@ -25,7 +25,8 @@ from sweep.records.stage import Status
 
 _DEFAULT_TOLERANCE = 1e-4
 _TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
-_MAX_STEPS = 20_000  # away from the default settings, so that hopeless points take little time
+# Away from the default settings, so that hopeless points take little time
+_MAX_STEPS, _MAX_STEPS_IF_FIXED = 20_000, 4000
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,9 @@ def trials(family: Family, table: dict[str, Any], known: Truth, methods: Sequenc
     points = np.arange(len(known.values))
     yield trial(family, table, known, points)
     for turn, method in enumerate(methods):
+        limit = _MAX_STEPS_IF_FIXED if method in ("rk4", "dop853") else _MAX_STEPS
         for tolerance, share in zip(_TOLERANCES, np.array_split(np.roll(points, turn), 6), strict=True):
-            yield trial(family, table, known, share, method=method, tolerance=tolerance, max_steps=_MAX_STEPS)
+            yield trial(family, table, known, share, method=method, tolerance=tolerance, max_steps=limit)
 
 
 def attack(chosen: Sequence[Family], count: int, seed: int, methods: Sequence[str]) -> None:

@@ -91,7 +91,7 @@ def _cheapest(pilot: _Pilot, rescuers: _Rescuers, method: Method, work_to_beat: 
 
     def option(steps: float) -> _Option:
         halves = is_large & (needed <= _HALVING_REACH * steps)
-        rescue = np.where(halves, _HALVING_COST * needed * step_work, rescuers.work)
+        rescue = np.where(halves, _HALVING_COST * needed * step_work, rescuers.price)
         return _Option(
             steps * step_work + np.where(needed > steps, rescue, 0).mean(), pilot.stepping(method, steps)
         )
@@ -115,7 +115,13 @@ class _Rescuers:
         self._stiff_step = 3 * _ADAPTIVE_OVERHEAD * (ROSENBROCK.step_work(problem) + 1)
         self.work = np.full(pilot.count, USUAL_STIFF_STEPS * self._stiff_step)
         self.options: list[_Option] = []
+        self._has_taylor = False
         self._untried = [TAYLOR, ROSENBROCK] if may_use_taylor else [ROSENBROCK]
+
+    @property
+    def price(self) -> Floats:
+        """What a rescue counts for in choosing a fixed step. It has overheads, and should stay rare."""
+        return np.maximum(self.work, USUAL_STIFF_STEPS * self._stiff_step) if self._has_taylor else self.work
 
     def try_those_below(self, work: float) -> None:
         problem = self._pilot.task.problem
@@ -135,6 +141,7 @@ class _Rescuers:
 
     def _try_taylor(self) -> None:
         self._untried.remove(TAYLOR)
+        self._has_taylor = True
         steps, failed = self._pilot.adaptive_steps(TAYLOR, impatient(self._pilot.task))
         work = steps * self._taylor_step
         if failed.mean() <= _FEW_STIFF_POINTS and work.mean() < self.work.mean():

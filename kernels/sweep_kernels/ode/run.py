@@ -110,7 +110,8 @@ class Run:
         is_short = length < _SLIDING_SHARE * END
         self._crossings.set(where(is_short, self._crossings.get() + happens, 0))
 
-    def note_range(self, problem: Problem, time: Expr) -> None:
+    def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
+        """Takes in the states after one stride or a few."""
         self.ranges.note(problem, self.fine.at(time))
 
     def visit(self, problem: Problem, time: Expr) -> None:

@@ -119,11 +119,11 @@ class CheckedRun(Run):
                 stride = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
                 self.coarse.push_aside(problem, stride)
             self._note_drift()
-            self._roundoff.count_steps(0 if self.coarse.took_series else 2)
+            self._roundoff.count_steps(2)
 
-    def note_range(self, problem: Problem, time: Expr) -> None:
+    def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
         super().note_range(problem, time)
-        self._roundoff.add(problem, time, self._drift)
+        self._roundoff.add(problem, time, self._drift, fixed_steps=fixed_steps)
 
     def visit(self, problem: Problem, time: Expr) -> None:
         self._roundoff.add_where_moving(problem, time)

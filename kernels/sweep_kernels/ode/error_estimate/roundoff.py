@@ -21,7 +21,7 @@ class Roundoff:
     def __init__(self, fine: Solution, coarse: Solution, ranges: Ranges, richardson_factor: float) -> None:
         self._fine, self._coarse, self._ranges, self._factor = fine, coarse, ranges, richardson_factor
         self._space = space = fine.space
-        # The number of shakes, the time of the last, and the Runge-Kutta steps since.
+        # The number of shakes, the time of the last, and the steps since.
         self._history = space.build.carried("shakes", [0, 0, 0])
         self._underflowed = space.stored(space.size, filled(ZERO))
         with space.build.when(space.build.fresh):
@@ -41,10 +41,10 @@ class Roundoff:
         """Shakes each state whose rate is not 0, though its steps may be too small to change it."""
         self._shake(self._space.at(problem.rates, self._fine.at(time)), self._history[0], 0)
 
-    def add(self, problem: Problem, time: Expr, drift: Vector) -> None:
+    def add(self, problem: Problem, time: Expr, drift: Vector, *, fixed_steps: bool) -> None:
         """Adds all since the last call. A state in which the solutions have never parted is exact."""
         turn, last, steps = self._history.get()
-        self._shake(drift, turn, steps)
+        self._shake(drift, turn, steps if fixed_steps else 0)
         if can_cancel(problem.rates, [problem.time, *problem.moving]):
             self._add_lost_digits(problem, time, time - last)
         self._add_underflow()

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.codegen.builder import Builder
@@ -87,15 +86,15 @@ def stopped_at_zero(problem: Problem, before: Sequence[Expr], after: Sequence[Ex
     A constant treatment while `I > 0` then leaves no infection, and none below zero to grow.
     """
     result = list(after)
-    for surface in problem.surfaces(problem.rates):
-        state = surface.height.args[0] if surface.height.op == "neg" else surface.height
-        if state in problem.states and problem.states.index(state) not in problem.signed:
-            i = problem.states.index(state)
-            side = functools.partial(_side_at, surface.side, state)
-            ran_out = (after[i] < 0) & (before[i] > 0) & differ(side(before[i]), side(ZERO))
-            result[i] = where(ran_out, 0, result[i])
+    for i, side in switches_at_zero(problem):
+        sides = (substitute([side], {problem.states[i]: value})[0] for value in (before[i], ZERO))
+        result[i] = where((after[i] < 0) & (before[i] > 0) & differ(*sides), 0, result[i])
     return result
 
 
-def _side_at(side: Expr, state: Expr, value: Expr) -> Expr:
-    return substitute([side], {state: value})[0]
+def switches_at_zero(problem: Problem) -> Iterator[tuple[int, Expr]]:
+    """The position of each state that is not signed and that the rates compare with 0, and the condition."""
+    for surface in () if problem.in_memory else problem.surfaces(problem.rates):
+        state = surface.height.args[0] if surface.height.op == "neg" else surface.height
+        if state in problem.states and problem.states.index(state) not in problem.signed:
+            yield problem.states.index(state), surface.side

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
+from sweep_kernels.ode.events.first_crossing import switches_at_zero
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
 from sweep_kernels.ode.events.time_switches import resolution
 from sweep_kernels.ode.problem import END, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.steppers.base import Stepper, StepRequest, TakeStep
 from sweep_kernels.symbolic.expr import Expr, where
-from sweep_kernels.symbolic.functions import larger, maximum, smaller, sqrt
+from sweep_kernels.symbolic.functions import any_of, larger, maximum, smaller, sqrt
 
 _FIRST_STEP_SHARE = 1e-6
 _FEATURE_MARGIN = 100  # since the check counts the whole bound on what a step misses
@@ -66,7 +67,7 @@ class AdaptiveSteps:
             with build.when((norm <= 1) & ~(h > 2 * longest)):
                 _accept(run, take_step, problem, step)
                 arrival = run.watch.arrival(arrival)
-                run.note_range(problem, arrival)
+                run.note_range(problem, arrival, fixed_steps=False)
                 clock.set(arrival)
         return clock.get()
 
@@ -76,7 +77,11 @@ def _accept(run: Run, take_step: TakeStep, problem: Problem, step: Interpolant) 
     surfaces = problem.surfaces(problem.rates)
     if surfaces:
         crossed = Surfaces(run.space, surfaces, step)
-        run.note_crossing(crossed.any_differ(crossed.first_sides, crossed.last_sides), step.length)
+        # A state that overshot a switch at zero, where it should have stayed, runs away on the far side.
+        before, after = step.states
+        sinks = any_of((after[i] < before[i]) & (before[i] < 0) for i, _ in switches_at_zero(problem))
+        happens = crossed.any_differ(crossed.first_sides, crossed.last_sides)
+        run.note_crossing(happens | sinks, where(sinks, 0, step.length))
     with run.stride(problem, step.time, step.length):
         is_last = run.watch.is_active and bool(followers)  # the fine solution says where the stride ends
         if is_last:

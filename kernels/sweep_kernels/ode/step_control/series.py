@@ -192,7 +192,7 @@ class _Step:
             if isinstance(run, CheckedRun) and self._has_features:
                 with run.build.when(is_doubted):
                     run.coarse.push_for_features(problem, steps[0])
-        run.note_range(problem, run.watch.arrival(arrival))
+        run.note_range(problem, run.watch.arrival(arrival), fixed_steps=False)
 
 
 def _borrowing(own: Terms, whole: Terms) -> Terms:
