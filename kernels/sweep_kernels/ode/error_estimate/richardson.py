@@ -100,7 +100,7 @@ class CheckedRun(Run):
            if they parted widely and a state has underflowed
     """
 
-    def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float = 15) -> None:
+    def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float) -> None:
         super().__init__(space, recording, richardson_factor)
         self.coarse = CoarseSolution(self.kept, recording.observers, richardson_factor)
         self.solutions.append(self.coarse)
@@ -139,9 +139,13 @@ class CheckedRun(Run):
             gap = abs(slot.of(fine) - slot.of(coarse)) + self.richardson_factor * slot.of(lost)
             self._gaps[row * len(self.kept) + slot.row] = gap
 
-    def error(self, richardson_factor: float) -> Expr:
+    def largest_drift(self) -> Expr:
+        """The furthest that the solutions ever parted, as a share of a state's largest magnitude."""
         space, ranges = self.space, self.ranges
-        drift = space.reduce(maximum, ZERO, space.size, lambda i: _share(self._drift[i], ranges.magnitude(i)))
+        return space.reduce(maximum, ZERO, space.size, lambda i: _share(self._drift[i], ranges.magnitude(i)))
+
+    def error(self, richardson_factor: float) -> Expr:
+        ranges, drift = self.ranges, self.largest_drift()
         error = self.build.variable("error", where(drift > _LARGEST_DRIFT, drift, 0))
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
