@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sweep_kernels.arrays.planning import Assignment, Plan, Region
+from sweep_kernels.arrays.planning import ArrayWrite, LoopPlan, Region
 from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.codegen.builder import Array, Builder, Number, Subroutine
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, total, walk, where
@@ -42,7 +42,7 @@ class Update(NamedTuple):
 class LoopedFunction:
     """A plan, compiled once for each kind of update however often it is called."""
 
-    def __init__(self, build: Builder, plan: Plan) -> None:
+    def __init__(self, build: Builder, plan: LoopPlan) -> None:
         self._build, self._plan = build, plan
         self._regions = {
             region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)
@@ -77,7 +77,7 @@ class LoopedFunction:
         for routine in self._routines[shares]:
             routine([*arguments, *factor, backwards], [into, *vectors, *bases])
 
-    def _routine(self, loops: list[list[Assignment]], shares: Sequence[float] | None) -> Subroutine:
+    def _routine(self, loops: list[list[ArrayWrite]], shares: Sequence[float] | None) -> Subroutine:
         plan = self._plan
         kinds = [Number.REAL] * (len(plan.arguments) + (shares is not None)) + [Number.SHARED]
         arrays = 1 + plan.vectors + (0 if shares is None else 1 + len(shares))
@@ -93,13 +93,13 @@ class LoopedFunction:
         return routine
 
 
-def _routines(assignments: Sequence[Assignment]) -> Iterator[list[list[Assignment]]]:
+def _routines(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrite]]]:
     """The assignments by routine and by loop. Those of one level and one shape share a loop."""
 
-    def turn(one: Assignment) -> tuple[int, int, list[int], list[int]]:
+    def turn(one: ArrayWrite) -> tuple[int, int, list[int], list[int]]:
         return one.place.region, one.level, [*map(length_of, one.indices)], [*map(length_of, one.summed)]
 
-    loops: list[list[Assignment]] = []
+    loops: list[list[ArrayWrite]] = []
     seen: set[Expr] = set()
     for _, together in itertools.groupby(sorted(assignments, key=turn), turn):
         loops.append([])
@@ -119,7 +119,7 @@ class _Loop:
     def __init__(
         self,
         build: Builder,
-        plan: Plan,
+        plan: LoopPlan,
         regions: Mapping[int, Array],
         arguments: Mapping[Expr, Expr],
         update: Update | None = None,
@@ -130,7 +130,7 @@ class _Loop:
         self._known = dict(arguments)
         self._loaded: dict[tuple[int, Expr], Expr] = {}
 
-    def emit(self, assignments: list[Assignment]) -> None:
+    def emit(self, assignments: list[ArrayWrite]) -> None:
         indices, summed = assignments[0].indices, assignments[0].summed
         if not indices and not summed:
             for one in assignments:
@@ -149,7 +149,7 @@ class _Loop:
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
 
-    def _sums(self, pairs: list[tuple[Assignment, _Counters]], summed: Sequence[Expr]) -> list[Expr]:
+    def _sums(self, pairs: list[tuple[ArrayWrite, _Counters]], summed: Sequence[Expr]) -> list[Expr]:
         sums = self._build.variables("sum", [ZERO] * len(pairs))
         with self._counting(summed, [1] * len(summed)) as (inner,):
             for i, (one, counters) in enumerate(pairs):
@@ -199,7 +199,7 @@ class _Loop:
             self._loaded[key] = self._regions[region][key[1]]
         return where(exists, self._loaded[key], ZERO)
 
-    def _store(self, one: Assignment, counters: _Counters, value: Expr) -> None:
+    def _store(self, one: ArrayWrite, counters: _Counters, value: Expr) -> None:
         steps = [(*counters[axis], stride) for axis, stride in zip(one.indices, one.strides, strict=True)]
         row = total(counter * stride for counter, _, stride in steps)
         row += one.place.offset + sum(shift * stride for _, shift, stride in steps)

@@ -42,18 +42,18 @@ class Region(enum.IntEnum):
     VECTORS = 4  # the first of the caller's vectors; the others follow
 
 
-class Place(NamedTuple):
+class Address(NamedTuple):
     region: int
     offset: int
 
 
-class Assignment(NamedTuple):
+class ArrayWrite(NamedTuple):
     """For each value of `indices`, the sum of `value` over `summed` is put at a place plus its strides."""
 
     value: Expr
     indices: tuple[Expr, ...]
     summed: tuple[Expr, ...]
-    place: Place
+    place: Address
     strides: tuple[int, ...]
     level: int  # it reads only what assignments of lower levels put in its own region
 
@@ -63,13 +63,13 @@ class Assignment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class LoopPlan:
     arguments: tuple[Expr, ...]  # the symbols whose values each evaluation is given
     vectors: int
-    places: dict[Expr, Place]  # of each array and symbol that lies in memory
+    places: dict[Expr, Address]  # of each array and symbol that lies in memory
     table: Floats
     sizes: dict[int, int]
-    assignments: tuple[Assignment, ...]
+    assignments: tuple[ArrayWrite, ...]
 
     def reads(self, value: Expr) -> list[Expr]:
         """The elements and symbols in `value` that are read from memory."""
@@ -92,7 +92,7 @@ def plan_of(
     vectors: tuple[tuple[Expr, ...], ...],
     data: tuple[tuple[Expr, ArrayData], ...],
     regroups: bool = False,
-) -> Plan:
+) -> LoopPlan:
     """The plan that puts every element of the expressions in one result.
 
     Each of `vectors` lists the arrays and symbols that lie in it. With `regroups`, sums and products may be
@@ -109,7 +109,7 @@ class _Planner:
         self._unrolling = Unrolling(data)
         self._numbers = {name_of(numbers_of(source)): one.values for source, one in data.items()}
         self._places = {
-            source: Place(Region.VECTORS + number, offset)
+            source: Address(Region.VECTORS + number, offset)
             for number, sources in enumerate(vectors)
             for source, offset in zip(sources, _offsets(sources), strict=False)
         }
@@ -119,20 +119,20 @@ class _Planner:
         self._kept: dict[tuple[Expr, ...], Expr] = {}
         self._sizes: dict[int, int] = dict.fromkeys(Region, 0)
         self._table: list[Floats] = []
-        self._assignments: list[Assignment] = []
+        self._assignments: list[ArrayWrite] = []
 
-    def plan(self, expressions: Sequence[Expr], regroups: bool) -> Plan:
+    def plan(self, expressions: Sequence[Expr], regroups: bool) -> LoopPlan:
         pairs = zip(expressions, _offsets(expressions), strict=False)
         slices = [part for root, offset in pairs for part in self._unrolling.slices(root, offset)]
         values = [part.value for part in slices]
         if regroups and len(walk(values)) <= _LARGE_GRAPH:
             values = regroup(values, self._changing)
         for part, value in zip(slices, self._in_loops(values, Region.EVALUATION), strict=True):
-            place = Place(Region.RESULT, part.offset)
-            self._assignments.append(Assignment(value, part.indices, (), place, part.strides, 0))
+            place = Address(Region.RESULT, part.offset)
+            self._assignments.append(ArrayWrite(value, part.indices, (), place, part.strides, 0))
         self._sizes[Region.RESULT] = size_of(expressions)
         table = np.concatenate([*self._table, np.zeros(1)])
-        return Plan(
+        return LoopPlan(
             self._arguments, self._vectors, self._places, table, self._sizes, tuple(self._assignments)
         )
 
@@ -196,8 +196,8 @@ class _Planner:
                 )
         return element(self._kept[key], *indices)
 
-    def _allocate(self, source: Expr, region: Region) -> Place:
-        self._places[source], self._regions[source] = Place(region, self._sizes[region]), region
+    def _allocate(self, source: Expr, region: Region) -> Address:
+        self._places[source], self._regions[source] = Address(region, self._sizes[region]), region
         self._sizes[region] += size_of([source])
         return self._places[source]
 
@@ -206,8 +206,8 @@ class _Planner:
         read = (node for node in walk([part.value]) if node in self._levels and self._regions[node] is region)
         level = 1 + max([after, *map(self._levels.__getitem__, read)])
         self._levels[source] = max(level, self._levels.get(source, 0))
-        place = Place(region, part.offset)
-        self._assignments.append(Assignment(part.value, part.indices, summed, place, part.strides, level))
+        place = Address(region, part.offset)
+        self._assignments.append(ArrayWrite(part.value, part.indices, summed, place, part.strides, level))
 
     def _fill(self, source: Expr) -> None:
         """Gives each point its own copy of a data array that has varied elements."""

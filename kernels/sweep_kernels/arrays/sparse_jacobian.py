@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep_kernels.arrays.evaluation import flat_positions, positions_along
-from sweep_kernels.arrays.planning import Assignment, Place, Plan, Region
+from sweep_kernels.arrays.planning import Address, ArrayWrite, LoopPlan, Region
 from sweep_kernels.arrays.sparse_lu import Elimination, Wholes, eliminate
 from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.symbolic.calculus import gradient, without_overflow
@@ -34,7 +34,7 @@ _WORK_AN_ENTRY, _LEAST_WORK_ALLOWED = 20, 100_000
 class SparseJacobian:
     """The `plan` computes derivatives. The one at each of `sources` belongs at a row and a column."""
 
-    plan: Plan
+    plan: LoopPlan
     sources: Wholes
     rows: Wholes
     columns: Wholes
@@ -42,13 +42,13 @@ class SparseJacobian:
 
 
 class _Partial(NamedTuple):
-    of: Assignment
+    of: ArrayWrite
     by: Expr
     value: Expr
 
 
 @functools.lru_cache(maxsize=8)
-def sparse_jacobian(plan: Plan) -> SparseJacobian:
+def sparse_jacobian(plan: LoopPlan) -> SparseJacobian:
     """That of the result by the first vector, which has the same size."""
     size = plan.sizes[Region.RESULT]
     partials = [partial for one in plan.assignments for partial in _partials(plan, one)]
@@ -65,7 +65,7 @@ def sparse_jacobian(plan: Plan) -> SparseJacobian:
 
 
 @functools.lru_cache(maxsize=8)
-def feeds_back(plan: Plan) -> NDArray[np.bool_]:
+def feeds_back(plan: LoopPlan) -> NDArray[np.bool_]:
     """For each state, whether it lies on a loop of the Jacobian or leads to one, so that it can seed growth.
 
     A state that only decays at a constant rate is no loop. Past a size, every state counts as feeding back.
@@ -91,12 +91,12 @@ def feeds_back(plan: Plan) -> NDArray[np.bool_]:
     return np.isin(np.arange(size), csgraph.breadth_first_order(graph(np.hstack(edges)), unknowns)[0])
 
 
-def _is_constant(plan: Plan, value: Expr) -> bool:
+def _is_constant(plan: LoopPlan, value: Expr) -> bool:
     is_timed = not set(plan.arguments).isdisjoint(symbols_in([value]))
     return not is_timed and all(_region(plan, read) < Region.EVALUATION for read in plan.reads(value))
 
 
-def _partials(plan: Plan, one: Assignment) -> list[_Partial]:
+def _partials(plan: LoopPlan, one: ArrayWrite) -> list[_Partial]:
     reads = [read for read in plan.reads(one.value) if _region(plan, read) >= Region.EVALUATION]
     slopes = gradient(without_overflow([one.value])[0], reads) if reads else []
     return [
@@ -104,11 +104,11 @@ def _partials(plan: Plan, one: Assignment) -> list[_Partial]:
     ]
 
 
-def _region(plan: Plan, read: Expr) -> int:
+def _region(plan: LoopPlan, read: Expr) -> int:
     return plan.places[source_of(read)].region
 
 
-def _choices(plan: Plan, partials: list[_Partial]) -> Iterator[list[_Partial]]:
+def _choices(plan: LoopPlan, partials: list[_Partial]) -> Iterator[list[_Partial]]:
     """Everything; then without the sums that enter nonlinearly, as a force of infection does; then without
     any sum; and last the diagonal alone."""
     yield partials
@@ -122,9 +122,9 @@ def _choices(plan: Plan, partials: list[_Partial]) -> Iterator[list[_Partial]]:
     yield [one for one in partials if not one.of.summed and np.array_equal(*_entries(plan, one)[:2])]
 
 
-def _reached(plan: Plan, partials: list[_Partial]) -> list[_Partial]:
+def _reached(plan: LoopPlan, partials: list[_Partial]) -> list[_Partial]:
     """Those that the result still depends on."""
-    needed, kept = set[Place](), []
+    needed, kept = set[Address](), []
     for one in sorted(partials, key=lambda one: (one.of.place.region, one.of.level), reverse=True):
         if one.of.place.region == Region.RESULT or one.of.place in needed:
             needed.add(plan.places[source_of(one.by)])
@@ -132,12 +132,12 @@ def _reached(plan: Plan, partials: list[_Partial]) -> list[_Partial]:
     return kept
 
 
-def _entries(plan: Plan, partial: _Partial) -> tuple[Wholes, Wholes, Wholes]:
+def _entries(plan: LoopPlan, partial: _Partial) -> tuple[Wholes, Wholes, Wholes]:
     """The row and column of each value of a derivative that exists, and its number among them all."""
     one, place = partial.of, plan.places[source_of(partial.by)]
     axes = [*one.indices, *one.summed]
 
-    def unknown(at: Place) -> int:
+    def unknown(at: Address) -> int:
         return at.offset + (plan.sizes[Region.RESULT] if at.region == Region.EVALUATION else 0)
 
     rows = sum(positions_along(axis, axes) * n for axis, n in zip(one.indices, one.strides, strict=True))
@@ -148,7 +148,7 @@ def _entries(plan: Plan, partial: _Partial) -> tuple[Wholes, Wholes, Wholes]:
     return rows + unknown(one.place), columns + unknown(place), found
 
 
-def _assembled(plan: Plan, partials: Sequence[_Partial], most_work: float) -> SparseJacobian | None:
+def _assembled(plan: LoopPlan, partials: Sequence[_Partial], most_work: float) -> SparseJacobian | None:
     assignments = [one for one in plan.assignments if one.place.region != Region.RESULT]
     parts, offset = [np.empty((3, 0), np.int64)], 0
     for partial in partials:
@@ -157,7 +157,7 @@ def _assembled(plan: Plan, partials: Sequence[_Partial], most_work: float) -> Sp
         axes = (*partial.of.indices, *partial.of.summed)
         finite = where(is_finite(partial.value), partial.value, 0)  # a root has an infinite slope at zero
         strides = strides_of([length_of(axis) for axis in axes])
-        assignments.append(Assignment(finite, axes, (), Place(Region.RESULT, offset), strides, 0))
+        assignments.append(ArrayWrite(finite, axes, (), Address(Region.RESULT, offset), strides, 0))
         offset += partial.of.repeats
     sources, rows, columns = np.concatenate(parts, axis=1)
     unknowns = plan.sizes[Region.RESULT] + plan.sizes[Region.EVALUATION]

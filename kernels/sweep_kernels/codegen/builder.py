@@ -153,7 +153,7 @@ class Builder:
             (mask,) = self.scheduler.atoms([self.active])
             self.scheduler.open(is_loop=False)
             yield
-            self.scheduler.add(kinds.Branch(mask, self.scheduler.close()))
+            self.scheduler.add(kinds.IfAny(mask, self.scheduler.close()))
 
     @contextmanager
     def unmasked(self) -> Iterator[None]:

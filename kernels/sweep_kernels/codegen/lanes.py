@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from llvmlite import ir
 from numba.core import cgutils
 
-from sweep_kernels.codegen.instructions import DOUBLE, INDEX, Instructions, Memory, Value
+from sweep_kernels.codegen.control_flow import INDEX, Value
+from sweep_kernels.codegen.instructions import DOUBLE, Instructions, Memory
 from sweep_kernels.codegen.statements import FRESH, OCCUPIED, Number, Program
 
 

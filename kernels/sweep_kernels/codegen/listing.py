@@ -57,7 +57,7 @@ class _Printer:
                     yield f"{statement.name} = {text}"
             else:
                 yield self._line(statement)
-            if isinstance(statement, kinds.Loop | kinds.Branch):
+            if isinstance(statement, kinds.Loop | kinds.IfAny):
                 yield from (f"    {line}" for line in self.lines(statement.body))
 
     def _line(self, statement: Statement) -> str:
@@ -75,7 +75,7 @@ class _Printer:
                 return f"{memory}[{text(row)}{f', {text(mask)}' * (mask != 1)}] = {text(value)}"
             case kinds.Loop(counter, start, stop):
                 return f"for {counter} in range({text(start)}, {text(stop)}):"
-            case kinds.Branch(mask):
+            case kinds.IfAny(mask):
                 return f"if any({text(mask)}):"
             case kinds.BreakUnless(mask):
                 return f"if not any({text(mask)}): break"

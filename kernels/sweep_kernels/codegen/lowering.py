@@ -15,7 +15,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from sweep_kernels.codegen import statements as kinds
-from sweep_kernels.codegen.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
+from sweep_kernels.codegen.control_flow import INDEX, Value
+from sweep_kernels.codegen.instructions import DOUBLE, INT32, Instructions, Memory
 from sweep_kernels.codegen.lanes import FixedLanes, RefilledLanes, frame_entry
 from sweep_kernels.codegen.statements import Atom, Number, Program, Routine, Statement, Storage
 from sweep_kernels.codegen.target import architecture, vector_width
@@ -153,7 +154,7 @@ class _Lowering:
                     values[name] = self._points.input(position)
                 case kinds.Loop():
                     self._loop(statement)
-                case kinds.Branch(mask, inner):
+                case kinds.IfAny(mask, inner):
                     with builder.if_then(emit.any(value(mask))):
                         self.statements(inner)
                 case kinds.BreakUnless(mask):

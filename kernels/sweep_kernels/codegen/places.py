@@ -13,7 +13,7 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, symbo
 LOCAL = "(local) "
 
 
-class Cursor(Protocol):
+class InsertionPoint(Protocol):
     """The place in a kernel at which statements are being added."""
 
     @property
@@ -33,7 +33,7 @@ def local(scheduler: Scheduler, name: str) -> Expr:
 class Variables:
     """Values that change as a loop runs. They stay in registers."""
 
-    def __init__(self, cursor: Cursor, stem: str, names: list[str]) -> None:
+    def __init__(self, cursor: InsertionPoint, stem: str, names: list[str]) -> None:
         self._cursor = cursor
         self._stem = stem
         self._names = names
@@ -82,7 +82,7 @@ class Array:
     """Rows in memory. A row number made of loop counters and whole numbers is fast, and must lie within
     the array; any other is looked up lane by lane, and is held within it."""
 
-    cursor: Cursor
+    cursor: InsertionPoint
     memory: str
     offset: Expr = ZERO
 

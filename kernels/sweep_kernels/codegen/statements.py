@@ -73,7 +73,7 @@ class Loop(NamedTuple):
     rolled: bool  # whether the compiler is kept from copying the body
 
 
-class Branch(NamedTuple):
+class IfAny(NamedTuple):
     """Runs its body if the mask holds in any lane."""
 
     mask: Atom
@@ -103,7 +103,7 @@ class Comment(NamedTuple):
 
 
 Statement: TypeAlias = (
-    Compute | Input | Read | Load | Assign | Store | Loop | Branch | BreakUnless | Call | Release | Comment
+    Compute | Input | Read | Load | Assign | Store | Loop | IfAny | BreakUnless | Call | Release | Comment
 )
 # In a kernel that refills: the lanes that have just taken a point, and those that have one.
 FRESH, OCCUPIED = "fresh", "occupied"
@@ -153,7 +153,7 @@ def atoms_read(statement: Statement) -> Iterable[Atom]:
             return statement[1:]
         case Loop():
             return statement.start, statement.stop
-        case Branch() | BreakUnless() | Release():
+        case IfAny() | BreakUnless() | Release():
             return (statement.mask,)
         case Call():
             return *statement.numbers, *(row for _, row in statement.arrays)
@@ -163,7 +163,7 @@ def atoms_read(statement: Statement) -> Iterable[Atom]:
 def flattened(body: Iterable[Statement]) -> Iterator[Statement]:
     for statement in body:
         yield statement
-        if isinstance(statement, Loop | Branch):
+        if isinstance(statement, Loop | IfAny):
             yield from flattened(statement.body)
 
 
@@ -173,7 +173,7 @@ def without_unused(body: list[Statement], used: set[Atom]) -> list[Statement]:
     for statement in reversed(body):
         if isinstance(statement, Compute | Input | Read | Load) and statement.name not in used:
             continue
-        if isinstance(statement, Loop | Branch):
+        if isinstance(statement, Loop | IfAny):
             statement = statement._replace(body=without_unused(statement.body, used))
             if all(isinstance(inner, Comment | BreakUnless) for inner in statement.body):
                 continue

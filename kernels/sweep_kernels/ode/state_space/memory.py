@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from sweep_kernels.arrays.loops import LoopedFunction, Update
-from sweep_kernels.arrays.planning import Plan, plan_of
+from sweep_kernels.arrays.planning import LoopPlan, plan_of
 from sweep_kernels.codegen.builder import Array, Builder
 from sweep_kernels.codegen.places import LOCAL
 from sweep_kernels.ode.problem import Problem
@@ -31,7 +31,7 @@ _MOST_RUNS = 3  # of neighbouring positions that get a loop each; more are looke
 class MemorySpace(StateSpace):
     def __init__(self, build: Builder, problem: Problem) -> None:
         super().__init__(build, problem)
-        self._functions: dict[Plan, LoopedFunction] = {}
+        self._functions: dict[LoopPlan, LoopedFunction] = {}
         self._rates: set[tuple[Expr, ...]] = set()  # those that `euler` has compiled
         self.zeros = build.scratch(self.size)
         with build.unmasked():
@@ -108,18 +108,18 @@ class MemorySpace(StateSpace):
         vectors = [self.in_rows(moment.states)]
         self._function(plan)([moment.time, *values], vectors, into, update, backwards=backwards)
 
-    def rates_plan(self, rates: Sequence[Expr]) -> tuple[Plan, list[Expr]]:
+    def rates_plan(self, rates: Sequence[Expr]) -> tuple[LoopPlan, list[Expr]]:
         """How the rates are computed, and the values of the plan's arguments after the time."""
         return self._planned(rates, [self.problem.time], 1, regroups=True)
 
-    def _function(self, plan: Plan) -> LoopedFunction:
+    def _function(self, plan: LoopPlan) -> LoopedFunction:
         if plan not in self._functions:
             self._functions[plan] = LoopedFunction(self.build, plan)
         return self._functions[plan]
 
     def _planned(
         self, expressions: Sequence[Expr], numbers: list[Expr], vectors: int, *, regroups: bool
-    ) -> tuple[Plan, list[Expr]]:
+    ) -> tuple[LoopPlan, list[Expr]]:
         """The plan, and the values of this kernel in the expressions, which become its last arguments."""
         values = [node for node in symbols_in(expressions) if node.value.startswith(LOCAL)]
         arguments = {node: _argument(number) for number, node in enumerate(values)}
