@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.design.streams import Floats
 
-_EM_STEPS = 8
+_EM_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,16 @@ class Mixture:
             return terms[0]
         largest = terms.max(axis=0)
         return largest + np.log(np.exp(terms - largest).sum(axis=0))
+
+    def joined(self, other: Mixture, share: float) -> Mixture:
+        """The components of both, of which the other's have this share."""
+        weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
+        pairs = (
+            (self.centres, other.centres),
+            (self.roots, other.roots),
+            (self.inverse_roots, other.inverse_roots),
+        )
+        return Mixture(weights, *map(np.concatenate, pairs))
 
     def _log_terms(self, points: Floats) -> Floats:
         scaled = self.inverse_roots @ (points - self.centres)

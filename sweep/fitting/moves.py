@@ -22,6 +22,9 @@ _GOOD_ACCEPTANCE, _POOR_ACCEPTANCE = 0.4, 0.03  # of draws from the mixture
 _WALK_ACCEPTANCE = 0.25
 _LEAP_SHARE = 0.1  # of the walk's steps: a whole difference, which can reach another mode
 _REFIT_EVERY = 24
+_PROBES, _MOST_PROBED = (0.25, 0.5, 0.75), 128  # shares of the way from a stray to its neighbour; strays
+_EXCHANGES, _STRAY_SHARE, _MOST_PLACES = 4, 0.3, 512
+_VALLEY = 0.5  # in the log of the density
 _STRAY_NEGLECT = 3.0  # the log of how much less than a typical particle a stray is proposed
 
 
@@ -60,9 +63,10 @@ def _walk_strays(population: Population, halves: _Halves, random: np.random.Gene
     lower, median, upper = np.sort(neglect)[population.size * np.arange(1, 4) // 4]
     limit = median + _STRAY_NEGLECT + (upper - lower)
     strays, stride = np.flatnonzero(neglect > limit), population.stride
-    if not strays.size:
+    if not strays.size or not (yield from _any_cut_off(population, strays)):
         return
     _add_components(population)
+    visited = []
     for _ in range(10 + 10 * len(population.scores)):
         scores = population.scores[:, strays]
         proposed = (scores + stride * halves.steps(strays)).clip(-MOST_SCORE, MOST_SCORE)
@@ -76,6 +80,36 @@ def _walk_strays(population: Population, halves: _Halves, random: np.random.Gene
         population.scores[:, strays[accepted]] = proposed[:, accepted]
         population.log_likelihood[strays[accepted]] = log_likelihood[accepted]
         stride *= math.exp((accepted.mean() - _WALK_ACCEPTANCE) / 2)
+        visited.append(population.scores[:, strays])
+    # Moves to and from where they went keep their number near its due, which by chance would drift to 0.
+    places = np.hstack(visited[len(visited) // 4 :])
+    halves.cover(fit_mixture(places[:, :: 1 + places.shape[1] // _MOST_PLACES], min(strays.size, 3), random))
+    for _ in range(_EXCHANGES):
+        yield from _metropolis(population, *halves.redraw(), random)
+
+
+def _any_cut_off(population: Population, strays: NDArray[np.intp]) -> Asking[bool]:
+    """Whether a valley lies between some stray and the nearest other particle. A mere tail has none."""
+    others = np.delete(np.arange(population.size), strays)
+    strays = strays[:: math.ceil(len(strays) / _MOST_PROBED)]
+    scaled = population.scores / (population.scores[:, others].std(axis=1, keepdims=True) + 1e-100)
+    distances = np.square(scaled[:, others]).sum(axis=0) - 2 * scaled[:, strays].T @ scaled[:, others]
+    ends = [strays, others[distances.argmin(axis=1)]]
+    first, last = (population.scores[:, end] for end in ends)
+    between = np.hstack([first + share * (last - first) for share in _PROBES])
+    log_likelihood = yield between
+    population.count(log_likelihood)
+    heights = [
+        _log_target(population.power, population.scores[:, end], population.log_likelihood[end])
+        for end in ends
+    ]
+    lowest = _log_target(population.power, between, log_likelihood).reshape(len(_PROBES), -1).min(axis=0)
+    return not (lowest > np.minimum(*heights) - _VALLEY).all()
+
+
+def _log_target(power: float, scores: Floats, log_likelihood: Floats) -> Floats:
+    """The log of the prior times the tempered likelihood, less a constant."""
+    return power * log_likelihood - np.einsum("dn,dn->n", scores, scores) / 2
 
 
 def most_moves(dimensions: int) -> int:
@@ -117,6 +151,10 @@ class _Halves:
         pairs = zip(mixtures, reversed(self._guides), strict=True)
         return float(sum(mixture.log_density(unseen).sum() for mixture, unseen in pairs))
 
+    def cover(self, neglected: Mixture) -> None:
+        """Makes the mixtures propose from this one too."""
+        self._mixtures = [mixture.joined(neglected, _STRAY_SHARE) for mixture in self._mixtures]
+
     def redraw(self) -> tuple[Floats, Floats]:
         """Draws from the mixtures, and the log of the ratio that corrects for their density."""
         proposed, corrections = [], []
@@ -143,7 +181,7 @@ class _Halves:
         """The log of the target's density over the mixture's, at these places of some particles."""
         parts = zip(self._among(particles), self._mixtures, strict=True)
         proposal = np.concatenate([mixture.log_density(scores[:, part]) for part, mixture in parts])
-        return self._population.power * log_likelihood - np.einsum("dn,dn->n", scores, scores) / 2 - proposal
+        return _log_target(self._population.power, scores, log_likelihood) - proposal
 
     def _among(self, particles: NDArray[np.intp]) -> tuple[slice, slice]:
         """Which of these rising numbers are in each half."""
