@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -34,7 +35,16 @@ class Evaluator:
     ) -> Results:
         """Every quantity, at points given by the values of the varied names."""
         inputs = {**self.inputs, **{self.input_names[name]: value for name, value in values.items()}}
+        if self._is_one_stage:  # an optimiser's call for one point takes only microseconds
+            return self.stages[0].compute(inputs, count)
         return run_stages(self.stages, Points(inputs, count, numbers))
+
+    @functools.cached_property
+    def _is_one_stage(self) -> bool:
+        """Whether one stage gives all that there is, from the inputs alone."""
+        if len(self.stages) != 1 or hasattr(self.stages[0], "compute_from"):
+            return False
+        return any(quantity.name == STATUS.name for quantity in self.stages[0].quantities)
 
 
 def run_stages(stages: Sequence[Stage], points: Points) -> Results:

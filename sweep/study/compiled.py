@@ -62,8 +62,12 @@ class CompiledStudy:
         """
         if values.keys() != self._expected:
             values = self._respelt(values)
-        numbers = {name: _numbers(name, value) for name, value in values.items()}
-        shapes = {value.shape for value in numbers.values() if not isinstance(value, float)}
+        numbers: dict[str, Any] = values
+        shapes = set()
+        for name, value in values.items():
+            if not isinstance(value, float) and not isinstance(value := _numbers(name, value), float):
+                shapes.add(value.shape)
+            numbers[name] = value
         if not shapes:
             return {name: array[0, ...] for name, array in self._evaluator.at(numbers, 1).items()}
         shape = _broadcast(shapes, numbers)
@@ -108,8 +112,6 @@ class CompiledStudy:
 
 
 def _numbers(name: str, value: Any) -> float | NDArray[np.float64]:
-    if isinstance(value, float):
-        return value
     if type(value) is not np.ndarray:
         refuse_masked(value, name)
     try:
