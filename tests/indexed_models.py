@@ -235,6 +235,9 @@ class _Generator:
         self.readable.append("d0")
         states = {"X0": ["a", "k"], "X1": self.shape(), "X2": self.shape(), "X3": self.shape()}
         for name, indices in states.items():
+            if name == "X2":  # a definition that initial values may read
+                self.declare("definitions", "early", self.shape(), self.bounded)
+                self.readable.append("early")
             self.declare("initial", name, indices, self.rng.choice([self.numbers, self.bounded]))
             self.readable.append(name)
         for table, name in (("definitions", "f0"), ("definitions", "f1"), ("observe", "seen")):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sweep.model.array_values import NUMBERS, constants_of, in_order_of_use
 from sweep.model.indexed import Elements, IndexedSystem, sources_in
-from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, MEASURES, OUTCOME, TIME, Event
+from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, MEASURES, OF_START, OUTCOME, TIME, Event
 from sweep.model.pieces import ArrayValue
 from sweep.model.system import System
 from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
@@ -163,7 +163,9 @@ class _ChangingParameters:
 
     def _follows(self, definition: Definition) -> bool:
         name = name_of(source_of(definition.target))
-        is_initial = name.endswith(AT_START) or name.removesuffix(IN_SCENARIO) in self.model.state_set
+        is_initial = (
+            name.endswith((AT_START, OF_START)) or name.removesuffix(IN_SCENARIO) in self.model.state_set
+        )
         return not is_initial and any(used in self.running for used in sources_in([definition.value]))
 
     def _set_where(self, name: str) -> Expr:
@@ -197,7 +199,11 @@ class _ChangingParameters:
             for name, value in model.observed.items()
             if name not in model.shapes and name not in model.values
         ]
-        arrays = [one for name, one in model.defined_arrays.items() if name not in self._at_start]
+        arrays = [
+            one
+            for name, one in model.defined_arrays.items()
+            if name not in self._at_start and not name.endswith(OF_START)
+        ]
         named = [*self._following, *arrays, *scalars]
         targets, values = self.during(one.target for one in named), self.during(one.value for one in named)
         return list(map(Definition, targets, values))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, Event, Label, Outcome, RateTable
+from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, OF_START, Event, Label, Outcome, RateTable
 from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
 from sweep.text.shapes import Dimension, Shape
 from sweep_kernels.arrays.system import Definition, Transfer
@@ -88,12 +88,30 @@ class IndexedSystem:
 
     @functools.cached_property
     def defined_arrays(self) -> dict[str, Definition]:
-        """The arrays of [definitions] and [observe], but for those that only record another."""
+        """The arrays of [definitions] and [observe], and a copy of each that reads the initial state."""
+        arrays = {}
+        for name, formula in self._array_formulas.items():
+            arrays[name] = Definition(self.shapes[name].general(), formula)
+            arrays[name + OF_START] = Definition(self.shapes[name].general(OF_START), self.at_start(formula))
+        return arrays
+
+    @functools.cached_property
+    def _array_formulas(self) -> dict[str, Expr]:
+        """The formula of each defined array, but for those that only record another."""
         return {
-            name: Definition(self.shapes[name].general(), formula)
+            name: formula
             for name, formula in (*self.observed.items(), *self.definitions.items())
             if name in self.shapes and name not in self.values and formula is not self.shapes[name].general()
         }
+
+    def at_start(self, formula: Expr) -> Expr:
+        """The expression with initial values in place of the states, also in the arrays that it reads."""
+        names = {used: name_of(used) for used in sources_in([formula])}
+        states = {used: self.effective(name) for used, name in names.items() if name in self.state_set}
+        arrays = {
+            used: self.shapes[n].source(OF_START) for used, n in names.items() if n in self._array_formulas
+        }
+        return substitute([formula], states | arrays)[0]
 
     @functools.cached_property
     def has_integrals(self) -> bool:

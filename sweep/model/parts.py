@@ -14,6 +14,7 @@ from sweep_kernels.symbolic.functions import interpolate
 # No name in a model can hold a round bracket, so symbols that have one never meet a user's.
 TIME = symbol("(t)")
 AT_START = "(0)"
+OF_START = "(of the start)"  # after a defined array that is worked out from the initial state
 IN_SCENARIO = "(scenario)"  # after a name to which a scenario gives a relative value
 OUTCOME = "(outcome)"
 

@@ -12,6 +12,7 @@ from sweep.model.arrays.inlining import with_lists
 from sweep.model.dates import read_date, with_times
 from sweep.model.indexed import IndexedSystem
 from sweep.model.parsing import check_integrals, check_sizes, refuse_integrals, scope_of
+from sweep.model.parts import OF_START
 from sweep.model.sections import infection, tables
 from sweep.model.sections.declarations import Declaration, declared, listed_states, new_shapes, resolved
 from sweep.model.sections.dimensions import read_dimensions
@@ -130,7 +131,7 @@ def _core(model: IndexedSystem, document: Document, sections: _Sections) -> Inde
         equations={state: rate for state, (rate, _) in equations.items()},
         signed=listed_states(document, "signed", states, scope),
     )
-    check_values(model, lambda name: everything[name].place)
+    check_values(model, lambda name: everything[name.removesuffix(OF_START)].place)
     formulas = {**model.values, **named}
     sized = [(value, everything[name].place) for name, value in formulas.items() if isinstance(value, Expr)]
     rates = [(flow.rate, document.place("flows", index)) for index, flow in enumerate(flows)]

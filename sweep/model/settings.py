@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sweep.errors import InputError, Place, suggest
@@ -14,7 +14,7 @@ from sweep.model.indexed import Changes, IndexedSystem, formula_in
 from sweep.model.parsing import check_integrals, check_sizes, scope_of
 from sweep.model.parts import Label
 from sweep.model.pieces import Piece, covered
-from sweep.model.sections.declarations import declared, new_shapes, not_one_of, resolved
+from sweep.model.sections.declarations import Declaration, declared, new_shapes, not_one_of, resolved
 from sweep.model.sections.events import check_events
 from sweep.model.sections.infection import with_infection
 from sweep.model.sections.outcomes import with_outcomes
@@ -59,7 +59,23 @@ def configure(system: System, study: Document, varied: Sequence[str] = ()) -> Sy
 
 def with_numbers(study: Document, system: System, base: Path) -> Document:
     """The study with nested lists for the arrays that it gives as files or as Python's arrays."""
-    return with_lists(study, scope_of(system.indexed), base, by_label=True) if system.is_indexed else study
+    if not system.indexed.dimensions:
+        return study
+    return with_lists(study, scope_of(_with_shapes(system.indexed, study)), base, by_label=True)
+
+
+def _with_shapes(model: IndexedSystem, study: Document) -> IndexedSystem:
+    """The system with the shapes of the new arrays under the study's [observe]."""
+    taken = scope_of(model).values
+    new = {
+        name: shape
+        for name, shape in new_shapes(study, "observe", model.indices).items()
+        if name not in taken
+    }
+    model = dataclasses.replace(model, shapes={**model.shapes, **new})
+    what, fix = "elements in this model's arrays", "Merge groups, or use fewer dimensions."
+    check_limit(model.size(model.shapes), MAX_ELEMENTS, what, fix, study.place("observe"))
+    return model
 
 
 def unit_of(system: System, name: str) -> str:
@@ -79,14 +95,7 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Inde
         for name, one in keys.items()
     }
     chosen = _varied(model, study, varied)
-    for name in (name for name in chosen if name in fixed):
-        singles = covered(
-            model.shape(name), (one.selection for one in keys[name].entries if not one.selection.free)
-        )
-        for selection in (one for one in chosen[name] if singles[one.positions]):
-            raise InputError(
-                f"'{selection.names()[0]}' is both set and varied.", "Keep one.", keys[name].place
-            )
+    _check_apart(keys, chosen, model)
 
     def place_of(name: str) -> Place:
         if name in keys or name in chosen:
@@ -132,6 +141,18 @@ def _varied(
     return dict(chosen)
 
 
+def _check_apart(
+    fixed: Mapping[str, Declaration], chosen: Mapping[str, list[ElementSelection]], model: IndexedSystem
+) -> None:
+    """Refuses an element that is both set by name and varied."""
+    for name in fixed.keys() & chosen.keys():
+        singles = (entry.selection for entry in fixed[name].entries if not entry.selection.free)
+        is_set = covered(model.shape(name), singles)
+        for selection in (one for one in chosen[name] if is_set[one.positions]):
+            cause = f"'{selection.names()[0]}' is both set and varied."
+            raise InputError(cause, "Keep one.", fixed[name].place)
+
+
 def _as_inputs(model: IndexedSystem, chosen: dict[str, list[ElementSelection]]) -> IndexedSystem:
     """The system with each varied element as a plain number. One that R0 would fix is given 1."""
     present = value_arrays(model, dict.fromkeys(model.from_R0, 1.0)) if chosen else {}
@@ -170,19 +191,9 @@ def plainly_set(system: System, study: Document, scenario: str) -> set[str]:
 def _with_observed(model: IndexedSystem, study: Document) -> IndexedSystem:
     if not study.table("observe"):
         return model
+    model = _with_shapes(model, study)
     scope = scope_of(model, integrals=True)
-    shapes = {
-        name: shape
-        for name, shape in new_shapes(study, "observe", model.indices).items()
-        if name not in scope.values
-    }
-    model = dataclasses.replace(model, shapes={**model.shapes, **shapes})
-    fix = "Merge groups, or use fewer dimensions."
-    check_limit(
-        model.size(model.shapes), MAX_ELEMENTS, "elements in this model's arrays", fix, study.place("observe")
-    )
-    scope = dataclasses.replace(scope, shapes=model.shapes)
-    keys = dict(sorted(declared(with_lists(study, scope, Path(), by_label=True), "observe", scope).items()))
+    keys = dict(sorted(declared(study, "observe", scope).items()))
     for name, declaration in keys.items():
         if name in model.state_set or name in model.indices:
             role = "an index" if name in model.indices else "a state, so it is recorded already"

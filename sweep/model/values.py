@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.model.array_values import value_arrays
-from sweep.model.indexed import Changes, IndexedSystem, names_in, needs, sources_in
+from sweep.model.indexed import Changes, IndexedSystem, names_in, needs
 from sweep.model.parsing import in_order, require_constant
 from sweep.model.parts import AT_START
 from sweep.model.pieces import ArrayValue, Piece, covered
@@ -21,8 +21,6 @@ from sweep.text.limits import MAX_FORMULAS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import name_of
 
 _NUMBERS_AT_ONCE = 2_000_000
 
@@ -35,7 +33,7 @@ def read_value(declaration: Declaration, model: IndexedSystem, scope: Scope) -> 
         for piece in entry.pieces(scope):
             value = piece.value
             if isinstance(value, Expr) and is_state:
-                value = require_constant(_at_start(value, model), model, "An initial value", entry.place)
+                value = require_constant(model.at_start(value), model, "An initial value", entry.place)
             elif isinstance(value, Expr):
                 advice = "A rate that changes belongs under [definitions]."
                 require_constant(value, model, "A parameter", entry.place, advice)
@@ -44,12 +42,6 @@ def read_value(declaration: Declaration, model: IndexedSystem, scope: Scope) -> 
     fix = "Write one formula with indices."
     check_limit(formulas, MAX_FORMULAS, "keys and formulas for this array", fix, declaration.place)
     return pieces
-
-
-def _at_start(value: Expr, model: IndexedSystem) -> Expr:
-    """The expression with initial values in place of the states."""
-    states = [used for used in sources_in([value]) if name_of(used) in model.state_set]
-    return substitute([value], {used: model.shape(name_of(used)).source(AT_START) for used in states})[0]
 
 
 def check_settable(model: IndexedSystem, name: str, place: Place) -> None:

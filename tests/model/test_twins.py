@@ -99,6 +99,17 @@ def test_the_arrays_are_the_twin_at_many_points_and_through_events(seed):
         twin = twin.with_values({name: value for name, value in changes.items() if name in twin.parameters})
 
 
+def test_a_flow_within_an_array_may_be_undefined_where_its_ends_meet():
+    source = {
+        "dimensions": {"town": {"size": 3, "index": ["p", "q"]}},
+        "initial": {"x[p]": [4, 0, 0]},
+        "flows": ["x[p] -> x[q]: x[p]/(p - q)^2"],
+    }
+    arrays = array_model(load_system(source)).system
+    constants = constant_values(arrays, {})
+    close(rates_at(arrays, constants, 0.0, initial_state(arrays, constants)), [-5, 4, 1])
+
+
 @pytest.mark.parametrize("seed", SEEDS[:15])
 def test_a_model_survives_toml_pickling_and_printing(seed):
     source = random_twins(seed).indexed

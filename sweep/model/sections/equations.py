@@ -13,8 +13,9 @@ from sweep.text.names import canonical
 from sweep.text.scope import Scope
 from sweep.text.tokens import LABEL, MINUS_SIGNS
 from sweep_kernels.arrays.system import Transfer
-from sweep_kernels.symbolic.expr import Expr, walk
-from sweep_kernels.symbolic.indexing import name_of, source_of
+from sweep_kernels.symbolic.expr import Expr, walk, where
+from sweep_kernels.symbolic.functions import all_of, equal
+from sweep_kernels.symbolic.indexing import free_indices, name_of, source_of, subscripts_of
 
 _ARROW = re.compile(f"[-{MINUS_SIGNS}]{{1,2}}>|[→⟶]")
 
@@ -42,7 +43,27 @@ def _flow(text: object, states: Mapping[str, Declaration], scope: Scope, place: 
     ends = [end for end in (source, target) if end is not None]
     indices = [node for node in walk(ends) if node.op == "index"]
     check_terms(indices, place)
-    return Transfer(source, target, read_expression(text[len(route) + 1 :], scope.binding(indices), place))
+    rate = read_expression(text[len(route) + 1 :], scope.binding(indices), place)
+    return Transfer(
+        source, target, rate if source is None or target is None else _apart(source, target, rate)
+    )
+
+
+def _apart(source: Expr, target: Expr, rate: Expr) -> Expr:
+    """The rate, made 0 where both ends are one element if it may be undefined there, as 1/(p - q)^2 is."""
+    if source_of(source) is not source_of(target):
+        return rate
+    pairs = [
+        pair
+        for pair in zip(subscripts_of(source), subscripts_of(target), strict=True)
+        if pair[0] is not pair[1]
+    ]
+    free = free_indices([rate, source, target])
+    differing = frozenset().union(*(free[one] ^ free[other] for one, other in pairs))
+    risky = (node.args[node.op == "div"] for node in free if node.op in ("div", "pow", "log", "log10"))
+    if differing and any(differing <= free[operand] for operand in risky):
+        return where(all_of(equal(one + 1, other + 1) for one, other in pairs), 0, rate)
+    return rate
 
 
 def _end(text: str, states: Mapping[str, Declaration], scope: Scope, place: Place) -> Expr | None:
