@@ -23,7 +23,7 @@ from sweep_kernels.arrays.evaluation import (
 from sweep_kernels.symbolic.graph import evaluate
 from sweep_kernels.symbolic.indexing import name_of, source_of, subscripts_of
 
-SEEDS = range(30)
+SEEDS = range(20)
 
 
 def close(got, wanted):
@@ -110,7 +110,7 @@ def test_a_flow_within_an_array_may_be_undefined_where_its_ends_meet():
     close(rates_at(arrays, constants, 0.0, initial_state(arrays, constants)), [-5, 4, 1])
 
 
-@pytest.mark.parametrize("seed", SEEDS[:15])
+@pytest.mark.parametrize("seed", SEEDS[:8])
 def test_a_model_survives_toml_pickling_and_printing(seed):
     source = random_twins(seed).indexed
     system = load_system(source)

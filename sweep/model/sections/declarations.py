@@ -51,7 +51,7 @@ class KeyValue:
         selection = self.selection
         if selection.free and isinstance(self.value, list | tuple):
             return list_pieces(self.value, selection, scope, self.place)
-        is_array = isinstance(self.value, list | tuple) or getattr(self.value, "ndim", 0)
+        is_array = isinstance(self.value, list | tuple) or bool(getattr(self.value, "ndim", False))
         if is_array and scope.indices and not selection.free:
             fix = 'Only a key with indices, such as "x[a]", takes several.'
             raise InputError("One number is needed here.", fix, self.place)
