@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from sweep_kernels.ode.error_estimate.richardson import CheckedRun, CoarseSolution
 from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
 from sweep_kernels.ode.problem import END, Problem
-from sweep_kernels.ode.run import Run
+from sweep_kernels.ode.run import Run, Solution
+from sweep_kernels.ode.state_space.base import Computed, filled
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 
@@ -28,16 +30,23 @@ def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:
     endless  1 if a trigger fired without end
     grazing  1 if the check cannot tell whether a condition turned, or which of two peaks is the higher
     """
-    space, problem, is_checked = run.space, run.space.problem, len(run.solutions) > 1
+    space, problem = run.space, run.space.problem
     error, is_grazing = ZERO, run.watch.doubt.get() if triggers else ZERO
     if problem.outcomes:
-        outcomes = Outcomes(space, [Ending(one.at(END).states, one.observers) for one in run.solutions])
+        factor = min(run.richardson_factor, _OUTCOME_FACTOR)
+        outcomes = Outcomes(space, [_ending(solution, factor) for solution in run.solutions])
         reached &= outcomes.write(reached)
-        if is_checked:
-            error = outcomes.largest_gap(run.ranges.floor) * (1 / min(run.richardson_factor, _OUTCOME_FACTOR))
-            is_grazing |= outcomes.has_rival_peaks()
+        if isinstance(run, CheckedRun):
+            drift = run.largest_drift()
+            error = outcomes.largest_gap(run.ranges.floor, drift) * (1 / factor)
+            is_grazing |= outcomes.has_rival_peaks(drift)
     if triggers or problem.outcomes:
         run.build.output("grazing", [is_grazing])
     if triggers and problem.triggers:
         run.build.output("endless", [triggers.is_endless(run.work.get())])
     run.conclude(reached, run.richardson_factor, where(is_grazing, INF, error))
+
+
+def _ending(solution: Solution, factor: float) -> Ending:
+    unseen = solution.unseen if isinstance(solution, CoarseSolution) else filled(ZERO)
+    return Ending(solution.at(END).states, solution.observers, Computed(lambda k: factor * unseen[k]))

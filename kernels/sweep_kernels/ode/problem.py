@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,6 +32,9 @@ END = entry(TIMES, TIME_COUNT - 1)
 
 # Below this, a value has lost digits to underflow or soon will.
 TINY = 1e-290
+
+_KINKS = ("abs", "min", "max")
+_SideAndHeight = tuple[Expr, Expr]
 
 
 @dataclass(frozen=True)
@@ -143,9 +147,18 @@ class Problem:
         return (*(one.condition for one in self.triggers), *(one.condition for one in self.latches))
 
     @functools.cached_property
+    def deciding(self) -> list[SwitchingSurface]:
+        """The surfaces on which a condition can change."""
+        nodes = _varying(self.conditions, [self.time, *self.moving])
+        return self._as_surfaces(_switch_of(node) for node in nodes if node.op not in _KINKS)
+
+    @functools.cached_property
     def watched(self) -> list[SwitchingSurface]:
-        """The surfaces on which a condition can change. A step ends wherever it meets one."""
-        return self.surfaces(self.conditions, with_time=True)
+        """Those that end a step: the deciding ones, and then those where their heights may turn sharply."""
+        nodes = _varying(self.conditions, [self.time, *self.moving])
+        kinks = (_switch_of(node) for node in nodes if node.op in _KINKS)
+        centres = map(_centre_of, _varying(self.conditions, self.moving))
+        return list(dict.fromkeys([*self.deciding, *self._as_surfaces([*kinks, *centres])]))
 
     def positions_of(self, state: Expr) -> range:
         first = size_of(self.states[: self.states.index(state)])
@@ -158,20 +171,12 @@ class Problem:
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
         return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
 
-    def surfaces(self, roots: Sequence[Expr], *, with_time: bool = False) -> list[SwitchingSurface]:
+    def surfaces(self, roots: Sequence[Expr]) -> list[SwitchingSurface]:
         """The switching surfaces of these expressions. One with indices is an array of surfaces."""
-        by_state, found = dependants(roots, [*self.moving, *[self.time] * with_time]), []
-        for node in (node for node in walk(roots) if node in by_state and node.args):
-            a, b = node.args[0], node.args[-1]
-            if node.op in COMPARISONS:
-                found.append((node, a - b))
-            elif node.op in ("floor", "rank"):
-                found.append((node, b))
-            elif node.op in ("abs", "min", "max"):
-                found.append((a < 0, a) if node.op == "abs" else (a < b, a - b))
-            elif node.op == "mod":
-                found.append((floor(a / b), a / b))
-        pairs = dict.fromkeys(found)
+        return self._as_surfaces(map(_switch_of, _varying(roots, self.moving)))
+
+    def _as_surfaces(self, found: Iterable[_SideAndHeight | None]) -> list[SwitchingSurface]:
+        pairs = dict.fromkeys(pair for pair in found if pair)
         return [SwitchingSurface(*(over_free_indices(*pair) if self.in_memory else pair)) for pair in pairs]
 
     def is_smooth(self) -> bool:
@@ -182,3 +187,29 @@ class Problem:
             node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0 for node in powers
         )
         return all(whole) and not self.surfaces(self.rates)
+
+
+def _varying(roots: Sequence[Expr], sources: Sequence[Expr]) -> list[Expr]:
+    """The operations under `roots` that depend on a source, operands first."""
+    found = dependants(roots, sources)
+    return [node for node in walk(roots) if node in found and node.args]
+
+
+def _switch_of(node: Expr) -> _SideAndHeight | None:
+    a, b = node.args[0], node.args[-1]
+    if node.op in COMPARISONS:
+        return node, a - b
+    if node.op in ("floor", "rank"):
+        return node, b
+    if node.op in _KINKS:
+        return (a < 0, a) if node.op == "abs" else (a < b, a - b)
+    return (floor(a / b), a / b) if node.op == "mod" else None
+
+
+def _centre_of(node: Expr) -> _SideAndHeight | None:
+    """The centre of a bell or an S-curve, or each quarter turn of a cycle."""
+    a, b = node.args[0], node.args[-1]
+    if node.op in ("sin", "cos", "tan"):
+        return floor(a * (2 / math.pi)), a * (2 / math.pi)
+    is_square = (node.op == "mul" and a is b) or (node.op == "pow" and b.op == "const" and b.value % 2 == 0)
+    return (a < 0, a) if is_square or node.op in ("exp", "tanh", "atan") else None

@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
+from sweep_kernels.ode.events.changes import make_changes
 from sweep_kernels.ode.events.time_switches import resolution
-from sweep_kernels.ode.events.triggers import Triggers, make_changes
+from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.problem import ROW, Jump
 from sweep_kernels.ode.state_space.base import Moment, MutableVector, StateSpace

@@ -42,6 +42,7 @@ class WatchedSurfaces:
         self.space, surfaces = space, space.problem.watched
         self.heights = [surface.height for surface in surfaces]
         self.size = size_of(self.heights)
+        self.deciding = size_of(surface.height for surface in space.problem.deciding)  # the first so many
         self._levels = [*self.heights, *(surface.side for surface in surfaces)]
         plain = (side.args[0] if side.op == "tabulate" else side for side in self._levels[len(surfaces) :])
         self.is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
@@ -61,20 +62,27 @@ class WatchedSurfaces:
         )
 
 
-class Search:
-    """One step's search. It calls `note_miss(share, surface, height)` where a height turns short of 0."""
+class StepSearch:
+    """One step's search.
+
+    Where a height turns short of 0, it calls `note_miss` with the share, the surface's number, the height,
+    and the height at the step's start.
+    """
 
     def __init__(
-        self, surfaces: WatchedSurfaces, step: Interpolant, note_miss: Callable[[Expr, Position, Expr], None]
+        self,
+        surfaces: WatchedSurfaces,
+        step: Interpolant,
+        note_miss: Callable[[Expr, Position, Expr, Expr], None],
     ) -> None:
         self._surfaces, self._step, self._note_miss = surfaces, step, note_miss
         self._space = space = surfaces.space
-        self._first, last = surfaces.at(step.start), surfaces.at(step.stop)
+        self.first, last = surfaces.at(step.start), surfaces.at(step.stop)
         self.slopes = step.scaled_slopes_of(space, surfaces.heights)
         self._beyond = space.build.variable("beyond", where(self._has_crossed(last), 1, INF))
         for k in space.each(surfaces.size):
-            surfaces.scales[k] = larger(abs(self._first.heights[k]), surfaces.scales[k])
-        ends = (self._first.heights, last.heights, *self.slopes)
+            surfaces.scales[k] = larger(abs(self.first.heights[k]), surfaces.scales[k])
+        ends = (self.first.heights, last.heights, *self.slopes)
         if step.is_cubic:
             self._look_at_turns(ends, ZERO, 1)
         else:
@@ -90,7 +98,7 @@ class Search:
         space, build, surfaces = self._space, self._space.build, self._surfaces
         low, high, crossed = (build.scratch(surfaces.size) for _ in range(3))  # heights at the bracket's ends
         for k in space.each(surfaces.size):
-            low[k], high[k], crossed[k] = self._first.heights[k], ZERO, ZERO
+            low[k], high[k], crossed[k] = self.first.heights[k], ZERO, ZERO
         narrow = larger(smaller(1e-3 * TOLERANCE, _WIDEST_BRACKET), _NARROWEST_BRACKET)
         # Its ends, the time at the outer one, and the weight of the inner height against the outer.
         bracket = build.variables("bracket", [ZERO, INF, ZERO, ONE])
@@ -105,7 +113,7 @@ class Search:
                     where(past, low[k], levels.heights[k]),
                     where(past, levels.heights[k], high[k]),
                 )
-                crossed[k] = where(past, differ(levels.sides[k], self._first.sides[k]), crossed[k])
+                crossed[k] = where(past, differ(levels.sides[k], self.first.sides[k]), crossed[k])
             inner, outer = where(past, inner, share), where(past, share, outer)
             weight = where(equal(past, was_past.get()), weight * where(past, 0.5, 2), 1)
             bracket.set([inner, outer, where(past, moment.time, time), weight])
@@ -113,7 +121,7 @@ class Search:
             bisects = (turn >= _SECANT_TURNS) & (apply("mod", turn, 2) > 0)
             onward = inner + (outer - inner) * where(bisects, 0.5, self._secant(low, high, crossed, weight))
             trial.set(smaller(larger(onward, inner + 0.5 * narrow), outer - 0.5 * narrow))
-        surface = space.reduce(larger, ZERO, surfaces.size, lambda k: where(crossed[k], k, 0))
+        surface = space.reduce(smaller, INF, surfaces.size, lambda k: where(crossed[k], k, INF))
         return Meeting(bracket[1], bracket[2], surface, surfaces.pick(high, surface))
 
     def _secant(self, low: Vector, high: Vector, crossed: Vector, weight: Expr) -> Expr:
@@ -127,7 +135,7 @@ class Search:
 
     def _has_crossed(self, levels: Levels) -> Expr:
         # A side of NaN differs from none, or a solution that has broken down would stop at every step.
-        return self._surfaces.any(lambda k: abs(levels.sides[k] - self._first.sides[k]) > 0)
+        return self._surfaces.any(lambda k: abs(levels.sides[k] - self.first.sides[k]) > 0)
 
     def _is_near(self, k: Position, ends: Sequence[Vector]) -> Expr:
         start, stop, first, last = (vector[k] for vector in ends)
@@ -138,7 +146,7 @@ class Search:
         space, step, surfaces = self._space, self._step, self._surfaces
         heights, slopes = (space.build.scratch(surfaces.size) for _ in range(2))
         for k in space.each(surfaces.size):
-            heights[k], slopes[k] = self._first.heights[k], self.slopes[0][k] * (1 / _PIECES)
+            heights[k], slopes[k] = self.first.heights[k], self.slopes[0][k] * (1 / _PIECES)
         with space.build.repeat(_PIECES, rolled=True) as piece:
             start, stop = piece * (1 / _PIECES), (piece + 1) * (1 / _PIECES)
             levels, whole = (
@@ -172,5 +180,5 @@ class Search:
         levels = self._surfaces.at(step.at(share))
         has_crossed = self._has_crossed(levels)
         self._beyond.set(smaller(where(has_crossed, share, INF), self._beyond.get()))
-        with space.build.only(~has_crossed):
-            self._note_miss(share, as_expr(k), levels.heights[k])
+        with space.build.only(~has_crossed & (as_expr(k) < self._surfaces.deciding)):
+            self._note_miss(share, k, levels.heights[k], self.first.heights[k])

@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from sweep_kernels.codegen.builder import Variable
+from sweep_kernels.ode.events.changes import make_changes, new_values
 from sweep_kernels.ode.events.time_switches import resolution
 from sweep_kernels.ode.events.waiting import WaitingChanges
-from sweep_kernels.ode.events.watch import NEGLIGIBLE_LAG, Watch
+from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.problem import END, WORK_LIMIT, Trigger
 from sweep_kernels.ode.state_space.base import Computed, Moment, MutableVector, StateSpace, Vector
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, total, where
@@ -21,6 +22,7 @@ from sweep_kernels.symbolic.indexing import size_of
 _MOST_AT_ONE_TIME = 10_000
 # A condition that turns true again within this share of the time so far is chattering, or piling up.
 _SHORTEST_INTERVAL = 1e-8
+_SAME_TIME = 1e-12  # of the run
 _BUSY_SHARE = 0.02  # of all steps
 
 
@@ -66,7 +68,7 @@ class Triggers:
             watch.compare_sides(*(self._moment(states, time) for states in self._solutions))
             for when, lag in (self._last_change.get(), *((one.due, one.lag) for one in self._waiting)):
                 apart = abs(time - when)
-                watch.note_doubt((apart > NEGLIGIBLE_LAG) & (apart < abs(lag)))
+                watch.note_doubt((apart > _SAME_TIME * END) & (apart < 2 * abs(lag)))
 
     def settle(self, time: Expr, *, late: bool) -> None:
         """Sets off the triggers whose conditions have turned, and makes the changes that are due."""
@@ -131,7 +133,11 @@ class Triggers:
     def _set_off(self, number: int, time: Expr) -> None:
         space, trigger, moments = self._space, self._triggers[number], self._moments(time)
         delays = [ZERO if trigger.delay is None else space.at([trigger.delay], one)[0] for one in moments]
-        values = [self._new_values(trigger, one) for one in moments] if trigger.values_from_trigger else []
+        values = (
+            [new_values(space, trigger.changes, one) for one in moments]
+            if trigger.values_from_trigger
+            else []
+        )
         lag = self._watch.lag.get() + (ZERO if delays[-1] is delays[0] else delays[-1] - delays[0])
         is_full = self._waiting[number].add(time + delays[0], lag, values)
         interval = time - self._turned[number]
@@ -156,23 +162,9 @@ class Triggers:
             chosen, highest = where(wins, number + 1, chosen), where(wins, priorities[number], highest)
         return chosen
 
-    def _new_values(self, trigger: Trigger, moment: Moment) -> Vector:
-        return self._space.at([value for _, value in trigger.changes], moment)
-
     def _change(self, trigger: Trigger, waiting: WaitingChanges, time: Expr) -> None:
         space, kept = self._space, waiting.take(len(self._solutions))
         for states, moment, early in zip(self._solutions, self._moments(time), kept, strict=True):
-            values = early if trigger.values_from_trigger else self._new_values(trigger, moment)
+            values = early if trigger.values_from_trigger else new_values(space, trigger.changes, moment)
             make_changes(space, states, trigger.changes, values)
         self._last_change.set([time, self._watch.lag.get()])
-
-
-def make_changes(
-    space: StateSpace, states: MutableVector, changes: Sequence[tuple[Expr, Expr]], values: Vector
-) -> None:
-    """Gives the states that `changes` names these values, which lie in the same order."""
-    first = 0
-    for state, _ in changes:
-        for k, position in space.numbered(space.problem.positions_of(state)):
-            states[position] = values[first + k]
-        first += size_of([state])

@@ -6,17 +6,31 @@ its height there says how much later it would have met the surface: its lag.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.events.locating import Search, WatchedSurfaces
+from sweep_kernels.ode.events.changes import could_change
+from sweep_kernels.ode.events.locating import StepSearch, WatchedSurfaces
 from sweep_kernels.ode.problem import END
 from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import equal, smaller
+from sweep_kernels.symbolic.functions import equal, larger, smaller
 
-NEGLIGIBLE_LAG = 1e-10 * END
-_ON_THE_SURFACE = 1e-9  # of a height's largest size
-_BEND_MARGIN = 4
+_NEGLIGIBLE_LAG = 1e-10 * END
+# Shares of a height's largest size: within the first it is on its surface, and within the second it may be.
+_ON_THE_SURFACE, _JUST_BEYOND = 1e-11, 1e-7
+_MARGIN = 2
+
+
+class _Mark(NamedTuple):
+    """The stored solution's height over one surface, at some time and at the start of that step."""
+
+    surface: Expr
+    time: Expr
+    height: Expr
+    start: Expr
+    first_height: Expr
 
 
 class Watch:
@@ -30,8 +44,10 @@ class Watch:
             self.lag, self.doubt = (Variable(build.carried(stem, [ZERO])) for stem in ("lag", "doubt"))
         if self.is_active:
             self._cut = Variable(build.carried("cut", [INF]))  # the time at which the stride ended
-            self._met = build.carried("met", [ZERO] * 4)  # the surface, its height, slope and bend
-            self._miss = build.carried("miss", [INF, ZERO, ZERO, INF])  # time, surface, height, closeness
+            # The surface that ended it, and the one that was most narrowly missed.
+            self._met, self._missed = (build.carried("mark", [ZERO] * len(_Mark._fields)) for _ in range(2))
+            self._motion = build.carried("motion", [ZERO, ZERO])  # the met height's slope and bend
+            self._closeness = Variable(build.carried("closeness", [INF]))
 
     @property
     def has_cut(self) -> Expr:
@@ -63,57 +79,78 @@ class Watch:
         if (surfaces := self._surfaces) is None:
             return
         own, other = surfaces.at(fine).heights, surfaces.at(coarse).heights
+        overshoot = 2 * abs(_Mark(*self._met.get()).height)
 
-        def is_unsure(k: Position) -> Expr:
-            is_clear = abs(own[k]) > _ON_THE_SURFACE * surfaces.scales[k]  # or else it has just been met
-            return is_clear & (abs(own[k]) < abs(other[k] - own[k]))
+        def is_close(k: Position) -> Expr:
+            scale = surfaces.scales[k]
+            is_clear = abs(own[k]) > larger(smaller(overshoot, _JUST_BEYOND * scale), _ON_THE_SURFACE * scale)
+            return is_clear & (abs(own[k]) < _MARGIN * abs(other[k] - own[k]))
 
-        self.note_doubt(surfaces.any(is_unsure))
+        self._doubt_at(fine, self._space.reduce(Expr.__or__, ZERO, surfaces.deciding, is_close))
 
     def note_doubt(self, is_unsure: Expr) -> None:
         self.doubt.set(self.doubt.get() | is_unsure)
 
+    def _doubt_at(self, moment: Moment, is_unsure: Expr) -> None:
+        with self._space.build.when(is_unsure):
+            self.note_doubt(could_change(self._space, moment))
+
     def _lead(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
-        space, build = self._space, self._space.build
-
-        def note_miss(share: Expr, surface: Position, height: Expr) -> None:
-            closeness = abs(height) / surfaces.scales[surface]
-            with build.only(closeness < self._miss[3]):
-                self._miss.set([step.at(share).time, surface, height, closeness])
-
-        was_cut = self.has_cut
+        space, build, was_cut = self._space, self._space.build, self.has_cut
         share = build.variable("share", where(was_cut, 0, 1))
+
+        def note_miss(at: Expr, surface: Position, height: Expr, first_height: Expr) -> None:
+            closeness = abs(height) / surfaces.scales[surface]
+            with build.only(closeness < self._closeness.get()):
+                self._closeness.set(closeness)
+                self._missed.set(_Mark(surface, step.at(at).time, height, step.time, first_height))
+
         with build.only(~was_cut):
-            search = Search(surfaces, step, note_miss)
+            search = StepSearch(surfaces, step, note_miss)
             with build.when(search.has_met):
                 met = search.meeting()
                 slopes = step.scaled_slopes_within(space, surfaces.heights, met.share)
-                slope, first, last = (surfaces.pick(one, met.surface) for one in (slopes, *search.slopes))
-                bend = (last - first) / (step.length * step.length)
-                self._met.set([met.surface, met.height, slope / step.length, bend])
+                known = (search.first.heights, slopes, *search.slopes)
+                first_height, slope, first, last = (surfaces.pick(one, met.surface) for one in known)
+                self._met.set(_Mark(met.surface, met.time, met.height, step.time, first_height))
+                self._motion.set([slope / step.length, (last - first) / (step.length * step.length)])
                 self._cut.set(met.time)
                 share.set(met.share)
         return share.get()
 
     def _follow(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
         build = self._space.build
-
-        def gap(share: Expr, surface: Expr, height: Expr) -> Expr:
-            return surfaces.pick(surfaces.at(step.at(share)).heights, surface) - height
-
-        with build.when(self._miss[0] < INF):
-            time, surface, height, _ = self._miss.get()
-            apart = gap((time - step.time) / step.length, surface, height)
-            self.note_doubt((time <= self._cut.get()) & (abs(height) < abs(apart)))
-            self._miss.set([INF, ZERO, ZERO, INF])
+        with build.when(self._closeness.get() < INF):
+            missed = _Mark(*self._missed.get())
+            is_close = abs(missed.height) < _MARGIN * abs(self._gap(surfaces, step, missed))
+            moment = step.at((missed.time - step.time) / step.length)
+            self._doubt_at(moment, (missed.time <= self._cut.get()) & is_close)
+            self._closeness.set(INF)
         share = build.variable("share", 1)
         with build.when(self.has_cut):
             share.set(smaller((self._cut.get() - step.time) / step.length, 1))
-            surface, height, slope, bend = self._met.get()
-            apart = gap(share.get(), surface, height)
-            lag = where(equal(apart, 0), 0, -apart / slope)
+            met, (slope, bend) = _Mark(*self._met.get()), self._motion.get()
+            gap = self._gap(surfaces, step, met)
+            lag = where(equal(gap, 0) | (met.surface >= surfaces.deciding), 0, -gap / slope)
             # Where the slope could turn within the lag, the true solution may only graze the surface.
-            is_sure = (abs(lag) <= NEGLIGIBLE_LAG) | (_BEND_MARGIN * abs(bend * lag) < abs(slope))
-            self.note_doubt(~is_sure)
+            is_sure = (abs(lag) <= _NEGLIGIBLE_LAG) | (2 * _MARGIN * abs(bend * lag) < abs(slope))
+            self._doubt_at(step.at(share.get()), ~is_sure)
             self.lag.set(where(is_sure, lag, 0))
         return share.get()
+
+    def _gap(self, surfaces: WatchedSurfaces, step: Interpolant, mark: _Mark) -> Expr:
+        """The check's height less the stored one, at a mark.
+
+        There the errors of the steps and of the interpolant may cancel. So the gap is taken to be at
+        least what it was when the stored step began.
+        """
+        gap = self._space.build.variable("gap", ZERO)
+        with self._space.build.repeat(2, rolled=True) as turn:
+            time, height = (
+                where(turn < 1, mark.time, mark.start),
+                where(turn < 1, mark.height, mark.first_height),
+            )
+            own = surfaces.pick(surfaces.at(step.at((time - step.time) / step.length)).heights, mark.surface)
+            size = larger(abs(own - height), abs(gap.get()))
+            gap.set(where(turn < 1, own - height, where(gap.get() < 0, -size, size)))
+        return gap.get()

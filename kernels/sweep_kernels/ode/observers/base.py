@@ -52,7 +52,7 @@ class Kept:
         return moment.states, self.space.at(problem.observed, moment)
 
 
-class Estimate(NamedTuple):
+class Judged(NamedTuple):
     """A number that an observer has found, and that counts towards the error."""
 
     value: Expr
@@ -72,7 +72,7 @@ class Observer(Protocol):
     def follow(self, problem: Problem, step: Interpolant) -> None:
         """Takes in one step."""
 
-    def compare(self, other: Observer) -> Iterator[tuple[Estimate, Expr]]:
+    def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
         """Each of its results, with the same result of an observer of its own class."""
 
     def write(self, is_whole: Expr) -> None:

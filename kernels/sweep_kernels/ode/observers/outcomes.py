@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.codegen.builder import Array
-from sweep_kernels.ode.observers.base import Estimate, Kept, Observer
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
 from sweep_kernels.ode.problem import END, TOLERANCE, FinalValue, Measure, Problem
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, is_finite, larger, maximum
-from sweep_kernels.symbolic.indexing import size_of
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.indexing import size_of, source_of
+from sweep_kernels.symbolic.operations import STEPWISE
 
 _FLOORS_THAT_MATTER = 100  # a value this many times its floor is judged as if it had none
 
@@ -21,6 +26,12 @@ _FLOORS_THAT_MATTER = 100  # a value this many times its floor is judged as if i
 def _observed_positions(problem: Problem, measure: Measure) -> range:
     first = problem.size + size_of(problem.observed[: measure.observed])
     return range(first, first + size_of([measure.state]))
+
+
+class _Curve(Interpolant):
+    """A step on which a maximum is sought until it converges."""
+
+    is_cubic = False
 
 
 class MeasuredPeaks(Peaks):
@@ -32,37 +43,55 @@ class MeasuredPeaks(Peaks):
         positions = sorted({i for one in self._measures for i in _observed_positions(problem, one)})
         is_timed = any(one.kind == "peak_time" for one in self._measures)
         super().__init__(Kept(space, positions), is_stored=is_timed)
+        measured = [problem.observed[one.observed] for one in self._measures]
+        slopes = directional(measured, {problem.time: ONE, **dict(zip(*space.layouts[:2], strict=True))})
+        self._is_curved = not dependants(slopes, [problem.time, *problem.moving]).isdisjoint(slopes)
         # That maximum, the last value, and whether the values have fallen away since the peak.
         starts = (-INF, INF, ZERO) if is_timed else ()
         self._rivals = [space.carried("rival", len(positions), filled(start)) for start in starts]
 
-    def compare(self, other: Observer) -> Iterator[tuple[Estimate, Expr]]:
+    def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
         yield from ()
 
     def write(self, is_whole: Expr) -> None:
         """Nothing: the outcomes are written in its place."""
 
-    def put_into(self, states: Array, stored: MeasuredPeaks) -> None:
+    def put_into(self, states: Array, stored: MeasuredPeaks, unseen: Vector) -> None:
         """Gives the measures their values. Whether a peak has a time is for the `stored` solution to say."""
-        for measure, row, position in self._rows():
-            time = where(stored.has_time(row), self.time(row), NAN) if measure.kind == "peak_time" else None
-            states[position] = self._heights[row] if time is None else time
+        for measure, row, position, observed in self._rows():
+            height = self._heights[row]
+            if measure.kind == "peak":
+                states[position] = height + unseen[observed]
+            else:
+                is_found = unseen[observed] <= TOLERANCE * abs(height)
+                states[position] = where(is_found, where(stored.has_time(row), self.time(row), NAN), INF)
 
-    def doubt(self, check: MeasuredPeaks) -> Expr:
+    def doubt(self, check: MeasuredPeaks, drift: Expr) -> Expr:
         """Whether some peak leads another maximum by less than the solutions disagree."""
         unsure = self._space.build.variable("unsure", ZERO)
-        for measure, row, _ in self._rows():
+        for measure, row, _, _ in self._rows():
             if measure.kind == "peak_time":
                 own, other = (one._heights[row] - one._rivals[0][row] for one in (self, check))
-                unsure.set(unsure.get() | (self.has_time(row) & (other < INF) & (own < abs(other - own))))
+                gap = larger(where(other < INF, abs(other - own), 0), drift * abs(self._heights[row]))
+                unsure.set(unsure.get() | (self.has_time(row) & (own < gap)))
         return unsure.get()
 
-    def _rows(self) -> Iterator[tuple[Measure, Position, Position]]:
+    def _rows(self) -> Iterator[tuple[Measure, Position, Position, Position]]:
+        """Each element's measure, and its place among these peaks, the states and the observed values."""
         problem = self._space.problem
         for measure in self._measures:
-            first = self._kept.positions.index(_observed_positions(problem, measure)[0])
+            source = _observed_positions(problem, measure)[0]
+            first = self._kept.positions.index(source)
             for k, position in self._space.numbered(problem.positions_of(measure.state)):
-                yield measure, first + k, position
+                yield measure, first + k, position, source - problem.size + k
+
+    def _maximum(
+        self, problem: Problem, slot: Slot, step: Interpolant, ends: Sequence[Expr]
+    ) -> tuple[Expr, Expr]:
+        """Steps that suit the states may be too long for a cubic through a curved function of them."""
+        if step.is_cubic and self._is_curved:
+            step = _Curve(step.time, step.length, step.states, step.scaled_slopes)
+        return super()._maximum(problem, slot, step, ends)
 
     def _note(self, row: Position, now: Expr, value: Expr) -> None:
         if self._rivals:
@@ -80,6 +109,7 @@ class Ending(NamedTuple):
 
     states: Vector
     observers: Sequence[Observer]
+    unseen: Vector  # more than its steps may have missed of each observed value
 
     @property
     def peaks(self) -> MeasuredPeaks | None:
@@ -104,19 +134,16 @@ class Outcomes:
         needed = [k for outcome, places in self._places() if not outcome.may_be_missing for k in places]
         return space.reduce(Expr.__and__, ONE, needed, lambda k: is_finite(self._values[k]))
 
-    def largest_gap(self, floor: Callable[[Position], Expr]) -> Expr:
-        """The largest gap of an outcome, as a share of its size. `floor` gives that of each quantity.
-
-        The check is also mirrored in the stored solution, since an outcome may jump on the other side.
-        """
-        space, (fine, coarse) = self._space, self._states
-        others = self._at(coarse), self._at(Computed(lambda i: _mirrored(coarse[i], fine[i])))
+    def largest_gap(self, floor: Callable[[Position], Expr], drift: Expr) -> Expr:
+        """The largest gap of an outcome, as a share of its size. `floor` gives that of each quantity."""
+        space, others = self._space, list(map(self._at, self._rival_states(drift)))
         floored = self._at(self._moved_by_floors(floor))
         worst = space.build.variable("worst", ZERO)
         for outcome, places in self._places():
+            compared = others if _can_jump(space.problem, outcome) else others[:1]
             for k in space.each(places):
                 value = self._values[k]
-                gap = maximum(*(_gap(value, other[k]) for other in others))
+                gap = functools.reduce(maximum, (_gap(value, other[k]) for other in compared))
                 if outcome.least_size is None:
                     size = abs(value) + where(is_finite(floored[k] - value), abs(floored[k] - value), 0)
                 else:
@@ -124,10 +151,24 @@ class Outcomes:
                 worst.set(larger(where(equal(gap, 0), 0, where(gap < INF, gap / size, INF)), worst.get()))
         return worst.get()
 
-    def has_rival_peaks(self) -> Expr:
+    def _rival_states(self, drift: Expr) -> list[Vector]:
+        """The check's states. An outcome that can jump is also tried on both sides of the stored ones."""
+        fine, coarse = self._states
+
+        def widened(sign: int, i: Position) -> Expr:
+            gap = coarse[i] - fine[i]
+            size = larger(abs(gap), drift * abs(fine[i]))
+            moved = fine[i] + sign * where(gap < 0, -size, size)
+            # What is exact stays so, and nothing is carried across 0, where a logarithm would fail.
+            return where(equal(gap, 0) | differ(moved < 0, fine[i] < 0), fine[i], moved)
+
+        can_jump = any(_can_jump(self._space.problem, one) for one in self._space.problem.outcomes)
+        return [coarse, *(Computed(functools.partial(widened, sign)) for sign in (1, -1) if can_jump)]
+
+    def has_rival_peaks(self, drift: Expr) -> Expr:
         """Whether the time of a peak may be that of another maximum."""
         own, check = (ending.peaks for ending in self._endings)
-        return own.doubt(check) if own and check else ZERO
+        return own.doubt(check, drift) if own and check else ZERO
 
     def _places(self) -> Iterator[tuple[FinalValue, range]]:
         first = 0
@@ -143,7 +184,7 @@ class Outcomes:
             return ending.states
         states = self._space.build.scratch(self._space.size)
         self._space.assign(states, ending.states)
-        peaks.put_into(states, stored)
+        peaks.put_into(states, stored, ending.unseen)
         return states
 
     def _moved_by_floors(self, floor: Callable[[Position], Expr]) -> Vector:
@@ -163,10 +204,19 @@ class Outcomes:
         return Computed(moved)
 
 
-def _mirrored(value: Expr, centre: Expr) -> Expr:
-    """`value` on the other side of `centre`, unless that is across 0, where a logarithm would fail."""
-    mirrored = centre + (centre - value)
-    return where(differ(mirrored < 0, centre < 0), centre, mirrored)
+def _can_jump(problem: Problem, outcome: FinalValue) -> bool:
+    """Whether a state that is not exact reaches it through a condition."""
+    unsure = [
+        *problem.moving,
+        *(one.state for one in problem.measures),
+        *(one.state for one in problem.latches),
+    ]
+    unsure += [state for trigger in problem.triggers for state, _ in trigger.changes]
+    own_tests = {latch.state for latch in problem.latches}  # of whether `first` has a time
+    return any(
+        node.op in (*STEPWISE, "mod") and not (source_of(node.args[0]) in own_tests and node.args[-1] is ZERO)
+        for node in dependants([outcome.value], unsure)
+    )
 
 
 def _gap(value: Expr, other: Expr) -> Expr:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
-from sweep_kernels.ode.observers.base import Estimate, Kept, Observer, Slot
+from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.ode.problem import END, TOLERANCE, Problem
 from sweep_kernels.ode.state_space.base import Moment, Position, filled
 from sweep_kernels.ode.turning_points import maximum_within
@@ -54,10 +54,10 @@ class Peaks:
                 self._note(slot.row, step.time + share * step.length, where(share >= 0, height, -INF))
             self._note(slot.row, step.stop.time, stop)
 
-    def compare(self, other: Observer) -> Iterator[tuple[Estimate, Expr]]:
+    def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
         assert isinstance(other, Peaks)
         for slot in self._kept:
-            estimate = Estimate(self._heights[slot.row], slot.position, _RICHARDSON_FACTOR)
+            estimate = Judged(self._heights[slot.row], slot.position, _RICHARDSON_FACTOR)
             yield estimate, other._heights[slot.row]
 
     def write(self, is_whole: Expr) -> None:
