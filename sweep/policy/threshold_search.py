@@ -6,6 +6,7 @@ the days over capacity do at 0, or have no value. So the search is for where its
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,7 @@ Rows = NDArray[np.intp]
 
 _MOST_STEPS = 100
 _EDGE_WIDTH = 1e-4  # of the gap between two nodes, to which the end of a function's values is found
+_HIDDEN_WIDTH = 0.05  # of that gap: the most flagged values across which a zero is still given
 _TURN_STEPS = 12
 _GOLDEN = (3 - 5**0.5) / 2
 _SLOPE_STEP = 300  # times the width of the last bracket that is allowed
@@ -107,12 +109,32 @@ class Search:
     def _solved(self, rows: Rows, ends: Floats, heights: Floats) -> tuple[Floats, Floats, NDArray[np.int8]]:
         zeros, errors = np.full((2, len(rows)), np.nan)
         kinds = np.full(len(rows), ThresholdKind.UNDETERMINED, np.int8)
+        is_closed, (start, far) = heights[0] * heights[1] <= 0, ends.copy()
         self._narrow(rows, ends, heights)
         if (found := heights[0] * heights[1] <= 0).any():
             zeros[found], errors[found], kinds[found] = self._judged(
                 rows[found], ends[:, found], heights[:, found]
             )
+        # Runs that only just touch a condition are flagged, and they may be all that surrounds the zero.
+        if (hidden := np.flatnonzero(is_closed & ~found)).size:
+            near = ends[0, hidden]
+            beyond = self._far_edge(rows[hidden], ends[1, hidden], far[hidden], heights[0, hidden])
+            is_narrow = np.abs(beyond - near) <= _HIDDEN_WIDTH * np.abs(far - start)[hidden]
+            at, near, beyond = hidden[is_narrow], near[is_narrow], beyond[is_narrow]
+            zeros[at], errors[at], kinds[at] = (
+                (near + beyond) / 2,
+                np.abs(beyond - near),
+                ThresholdKind.CROSSING,
+            )
         return zeros, errors, kinds
+
+    def _far_edge(self, rows: Rows, inside: Floats, far: Floats, side: Floats) -> Floats:
+        """The value nearest to a stretch of flagged runs at which a function has left this side of zero."""
+        for _ in range(round(-math.log2(_EDGE_WIDTH))):
+            middle = (inside + far) / 2
+            has_left = self.excess(middle, rows).value * side <= 0
+            inside, far = np.where(has_left, inside, middle), np.where(has_left, middle, far)
+        return far
 
     def _narrow(self, rows: Rows, ends: Floats, heights: Floats) -> None:
         """Closes each bracket in place: by false position (Illinois), and by halving where that is slow."""

@@ -83,6 +83,12 @@ def test_a_search_never_passes_flagged_runs_in_silence():
         assert searched(lambda x: x - 0.8, flagged=flagged)[2] == Kind.UNDETERMINED
 
 
+def test_a_zero_among_a_few_flagged_runs_has_their_width_as_its_error():
+    found, error, kind = searched(lambda x: np.maximum(0.3 - x, 0), flagged=lambda x: abs(x - 0.3) < 2e-4)
+    assert kind == Kind.CROSSING and abs(found - 0.3) < error == pytest.approx(4e-4, rel=0.1)
+    assert searched(lambda x: x - 0.3, flagged=lambda x: abs(x - 0.3) < 0.02)[2] == Kind.UNDETERMINED
+
+
 def test_a_shallow_slope_shows_in_the_error():
     assert searched(lambda x: 1e-4 * (x - 0.3), noise=1e-6)[1] == pytest.approx(0.01, rel=0.01)
 
