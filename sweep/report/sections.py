@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweep.dynamics.analysis.from_r0 import with_R0_solved
-from sweep.dynamics.analysis.r0_function import is_large, most_states
 from sweep.dynamics.analysis.stage import analysis_stage, refusal
 from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation
+from sweep.dynamics.structure.size import is_large, most_states
 from sweep.errors import InputError
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System

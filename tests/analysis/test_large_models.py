@@ -5,8 +5,10 @@ import json
 import numpy as np
 import pytest
 
+import sweep
 from sweep.dynamics.analysis.stage import refusal
 from sweep.dynamics.reproduction.large.r0 import LargeR0
+from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.records.record import ChoiceNeeded
 from sweep_kernels.numerics.krylov import spectral_radius
@@ -244,3 +246,18 @@ def test_the_structured_models_have_their_R0(name):
     assert result["elasticity"][result["parameter"].index(element)] == pytest.approx(
         np.log(high / low) / 2e-3, rel=1e-5
     )
+
+
+def test_branches_of_a_large_model_are_refused_before_it_is_written_out():
+    with pytest.raises(InputError, match="up to 48 states of an indexed model, not 2,560"):
+        sweep.Study(model="influenza_towns", vary={"beta": {"from": 0.01, "to": 2}}).branch()
+
+
+def test_a_small_indexed_model_has_equilibria_and_branches():
+    flows = ["-> S[a]: a - S[a]", "S[a] -> I[a]: beta*S[a]*sum(I)", "I[a] ->: 6*I[a]"]
+    mapping = {"infected": ["I"], "dimensions": {"age": {"size": 2, "index": "a"}}, "flows": flows}
+    mapping |= {"parameters": {"beta": 4}, "initial": {"S[a]": 1, "I[a]": 1}}
+    result = run(model=mapping, record=["equilibria"], keep=["I"])
+    np.testing.assert_allclose(result["equilibrium"].dropna("branch"), [[0, 0], [1 / 12, 1 / 6]])
+    branches = sweep.Study(model=mapping, vary={"beta": {"from": 1, "to": 4}}).branch()
+    assert branches["special_value"].values.ravel().tolist() == pytest.approx([2])

@@ -97,3 +97,10 @@ def test_a_parameter_from_R0_gets_a_formula_where_R0_is_a_power_of_it():
         assert analyse(explicit(name), "R0", g=[0.1, 0.5], wanted=[2, 5])["R0"] == pytest.approx([2, 5])
     with pytest.raises(InputError, match="no formula that a branch could follow"):
         steady_system(explicit("g"))
+
+
+def test_scenarios_change_the_solved_value_or_replace_it():
+    scenarios = {"none": {}, "half": {"beta": "0.5*beta"}, "fixed": {"beta": 0.2}}
+    result = run(model=SIR | {"scenarios": scenarios}, scenario=list(scenarios), record=["Rt"], solver=SOLVER)
+    assert result["beta"].values.tolist() == pytest.approx([0.25, 0.25, 0.2])
+    assert result["Rt"].sel(time=0).values.tolist() == pytest.approx([2.25, 1.125, 1.8])

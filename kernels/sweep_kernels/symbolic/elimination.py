@@ -31,7 +31,7 @@ _LARGEST_NUMBER = 10**120  # its square is still a float
 _LARGEST_FACTOR = 80  # terms; a longer factor of known sign is seldom met again
 
 
-class Step(NamedTuple):
+class Substitution(NamedTuple):
     unknown: int
     top: Polynomial
     bottom: Polynomial
@@ -44,7 +44,7 @@ class SolutionFamily:
     signs: tuple[int, ...]
     last: int | None  # the unknown that is a positive root of the polynomial, if there is one
     coefficients: list[Polynomial]
-    steps: list[Step]  # each gives an unknown from those before
+    steps: list[Substitution]  # each gives an unknown from those before
     most: int  # solutions, by Descartes' rule of signs
 
 
@@ -165,7 +165,7 @@ class _Elimination:
         self._solve(equations, self._learn([], nonzero), [])
         return self._result
 
-    def _solve(self, equations: list[Polynomial], known: list[Polynomial], steps: list[Step]) -> None:
+    def _solve(self, equations: list[Polynomial], known: list[Polynomial], steps: list[Substitution]) -> None:
         ring = self._ring
         stripped = [self._strip(p, known) for p in equations if p]
         equations = [p for i, p in enumerate(stripped) if p not in stripped[:i]]
@@ -183,14 +183,16 @@ class _Elimination:
         else:
             self._eliminate(equations, known, steps)
 
-    def _finish(self, equation: Polynomial, unknown: int, steps: list[Step]) -> None:
+    def _finish(self, equation: Polynomial, unknown: int, steps: list[Substitution]) -> None:
         coefficients = by_powers(equation, unknown)
         if len(coefficients) > _HIGHEST_DEGREE + 1:
             raise TooHard
         most = _most_sign_changes([self._ring.sign(p) for p in coefficients if p])
         self._result.families.append(SolutionFamily(self._signs, unknown, coefficients, steps, most))
 
-    def _eliminate(self, equations: list[Polynomial], known: list[Polynomial], steps: list[Step]) -> None:
+    def _eliminate(
+        self, equations: list[Polynomial], known: list[Polynomial], steps: list[Substitution]
+    ) -> None:
         ring = self._ring
         self._moves_left -= 1
         pivot = min(self._pivots(equations, known), key=self._preference, default=None)
@@ -210,7 +212,7 @@ class _Elimination:
                 [chosen, *(self._remainder(p, index, lead, rest, pivot.degree) for p in others)], known, steps
             )
             return
-        step = Step(index, negated(rest), lead)
+        step = Substitution(index, negated(rest), lead)
         if ring.sign(step.top) * ring.sign(step.bottom) < 0:
             return
         kept = [p for p in known if not degree(p, index)]

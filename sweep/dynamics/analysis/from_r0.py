@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.analysis.preconditions import refusal
-from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, is_large, r0_function
+from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
 from sweep.dynamics.analysis.threshold import search_nodes
 from sweep.dynamics.reproduction.next_generation import next_generation
+from sweep.dynamics.structure.size import is_large
 from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
@@ -84,12 +85,30 @@ class FromR0Stage:
         return solved
 
 
-def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
-    """The stage for a model that has such a parameter."""
-    (name,) = system.indexed.from_R0
-    R0, parameter = r0_function(system.for_from_R0, (*varied, name)), system.parameters[name]
+@dataclass(frozen=True)
+class GivenValueStage:
+    """Stores the parameter where a scenario gives it a value, so that the scenarios can be compared."""
+
+    value: Expr
+    quantities: Sequence[Quantity]
+    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def compile(self) -> None:
+        pass
+
+    def compute(self, inputs: Inputs, count: int) -> Results:
+        return {self.quantities[0].name: np.full(count, evaluate([self.value], inputs)[0])}
+
+
+def given_value_stage(system: System, name: str) -> GivenValueStage:
+    return GivenValueStage(system.expand([symbol(name)])[0], [_quantity(system, name)])
+
+
+def _quantity(system: System, name: str) -> Quantity:
     taken = [*quantities(), *(dim for one in quantities().values() for dim in one.dims), "sample", "scenario"]
-    quantity = Quantity(
+    return Quantity(
         f"{name}_solved" if name.casefold() in map(str.casefold, taken) else name,
         f"{name} that gives the R0 asked for",
         attrs={"units": unit} if (unit := unit_of(system, name)) else {},
@@ -97,13 +116,19 @@ def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
         summary="range",
         advice={"nan": f"No value of {name} within its min and max gives the R0 asked for."},
     )
+
+
+def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
+    """The stage for a model that has such a parameter."""
+    (name,) = system.indexed.from_R0
+    R0, parameter = r0_function(system.for_from_R0, (*varied, name)), system.parameters[name]
     return FromR0Stage(
         R0,
         system.expand([system.from_R0[name]])[0] if isinstance(R0, R0ByFormula) else None,
         name,
         0.0 if parameter.minimum is None else parameter.minimum,
         math.inf if parameter.maximum is None else parameter.maximum,
-        [quantity],
+        [_quantity(system, name)],
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
-from sweep.dynamics.analysis.r0_function import MOST_NUMBERS, R0ByOperator, is_large, most_states, r0_function
+from sweep.dynamics.analysis.r0_function import R0ByOperator, r0_function
 from sweep.dynamics.analysis.regime_solver import regime_solver, typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
@@ -15,6 +15,7 @@ from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.reproduction.strains import strains_of
 from sweep.dynamics.structure.equations import equations_of
 from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime
+from sweep.dynamics.structure.size import MOST_NUMBERS, is_large, most_states, require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.announcing import announced
@@ -44,7 +45,7 @@ def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> Inp
             if isinstance(solver.reproduction, InputError):
                 raise solver.reproduction
         else:
-            _require_written_out(system, f"'{record}' is computed")
+            require_small(system, f"'{record}' is computed")
             if record == "R0_periodic":
                 periodic_of(system, varied)
             if record != "R0_periodic" or not typical_solver(system, varied).plain.has_time:
@@ -62,19 +63,9 @@ def too_slow(system: System) -> InputError | None:
     return InputError(cause, "List 'stability' under 'record' to have it all the same.")
 
 
-def _require_written_out(system: System, what: str) -> None:
-    size, most, fix = len(system.states), most_states(system), "Record 'R0', or 'final' after a long run."
-    if size > most:
-        kind = " of an indexed model" * system.is_indexed
-        raise InputError(f"{what} for up to {most} states{kind}, not {size:,}.", fix)
-    if system.is_indexed and is_large(system):
-        raise InputError(f"{what} for models whose arrays hold up to {MOST_NUMBERS:,} numbers in all.", fix)
-
-
 def _require_equilibria(system: System, varied: Collection[str]) -> None:
     if not system.states:
         raise InputError("The model has no states, so it has no equilibria.", "Record 'final' instead.")
-    _require_written_out(system, "Equilibria are sought")
     require_constant_rates(system, varied)
 
 

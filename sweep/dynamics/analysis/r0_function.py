@@ -11,6 +11,7 @@ import numpy as np
 from sweep.dynamics.analysis.regime_solver import regime_solver
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.codegen.formula import Values
@@ -19,22 +20,11 @@ from sweep_kernels.codegen.kernel import Floats
 if TYPE_CHECKING:
     from sweep.dynamics.reproduction.large.r0 import LargeR0
 
-MOST_STATES, MOST_INDEXED_STATES, MOST_NUMBERS = 200, 48, 2000
-
-
-def is_large(system: System) -> bool:
-    """Whether the model is too large to be written out for algebra."""
-    model = system.indexed
-    numbers = model.size(dict.fromkeys([*model.parameters, *model.shapes]))
-    return model.size(model.states) > most_states(system) or numbers > MOST_NUMBERS
-
-
-def most_states(system: System) -> int:
-    return MOST_INDEXED_STATES if system.is_indexed else MOST_STATES
-
 
 @dataclass(frozen=True)
 class R0ByFormula:
+    """R0 from the formulas of each point's regime."""
+
     equations: Equations
 
     def __call__(self, values: Values, count: int) -> Floats:
@@ -46,7 +36,7 @@ class R0ByFormula:
 
 @dataclass(frozen=True)
 class R0ByOperator:
-    """Plain data: each process derives the operator once."""
+    """R0 of a large model, as plain data: each process derives the operator once."""
 
     system: System
     varied: tuple[str, ...]

@@ -14,6 +14,7 @@ from sweep.dynamics.integration.records import without_times
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Quantity, Stage
+from sweep.text.names import canonical
 
 _REPRODUCTION_NUMBER: dict[str, Any] = {
     "summary": "range",
@@ -121,9 +122,20 @@ def _refusal(record: str, setup: Setup) -> InputError | None:
 
 
 def _build_from_R0(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
-    from sweep.dynamics.analysis.from_r0 import from_R0_stage
+    from sweep.dynamics.analysis.from_r0 import from_R0_stage, given_value_stage
 
-    return from_R0_stage(setup.system, setup.varied)
+    if setup.system.indexed.from_R0:
+        return from_R0_stage(setup.system, setup.varied)
+    return given_value_stage(setup.system, _declared_from_R0(setup)[0])
+
+
+def _declared_from_R0(setup: Setup) -> list[str]:
+    """The parameter that the model file solves for, unless the study varies it."""
+    declared = setup.system.document.get("parameters", {}).items()
+    given = [name for name, value in declared if isinstance(value, Mapping) and "from_R0" in value]
+    return [
+        name for name in (*setup.system.indexed.from_R0, *map(canonical, given)) if name not in setup.varied
+    ]
 
 
 def _build_Rt(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
@@ -183,8 +195,8 @@ RECORDS = (
         "from_R0",
         [],  # its variable has the parameter's name
         Computation(_build_from_R0, order=10),
-        functools.partial(_refusal, "from_R0"),
-        wanted=lambda setup: Wanted.ALWAYS if setup.system.indexed.from_R0 else Wanted.NO,
+        lambda setup: _refusal("from_R0", setup) if setup.system.indexed.from_R0 else None,
+        wanted=lambda setup: Wanted.ALWAYS if _declared_from_R0(setup) else Wanted.NO,
         listed=False,
     ),
 )

@@ -29,7 +29,7 @@ from sweep_kernels.codegen.kernel import Floats
 Results: TypeAlias = dict[str, NDArray[Any]]
 
 
-class Request(NamedTuple):
+class SolverRequest(NamedTuple):
     """What a stage asks of each regime's solver."""
 
     records: frozenset[str] = frozenset()
@@ -100,7 +100,7 @@ class RegimeSolver:
             }
         return self.reproduction(values, count, elasticities=elasticities)
 
-    def compute(self, values: Values, count: int, request: Request) -> Results:
+    def compute(self, values: Values, count: int, request: SolverRequest) -> Results:
         """Each quantity with the points along its first axis. One that is left out keeps its fill value."""
         records = request.records
         results = self.reproduction_numbers(values, count, elasticities="elasticity" in records)
@@ -120,7 +120,7 @@ class RegimeSolver:
                 results["eigenvalue"] = _with_zeros(results["eigenvalue"], len(self.plain.states))
         return results
 
-    def _equilibria(self, values: Values, R0: Floats, request: Request) -> Results:
+    def _equilibria(self, values: Values, R0: Floats, request: SolverRequest) -> Results:
         count, records = len(R0), request.records
         if self.is_closed:
             results: Results = {"stability": np.full(count, Stability.NONISOLATED)}
@@ -139,7 +139,7 @@ class RegimeSolver:
         return results
 
     def _strains(
-        self, values: Values, findings: SearchResult | None, classes: NDArray[np.int8], request: Request
+        self, values: Values, findings: SearchResult | None, classes: NDArray[np.int8], request: SolverRequest
     ) -> Results:
         count, numbers = (
             len(classes),

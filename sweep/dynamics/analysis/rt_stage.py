@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import QUANTITIES
-from sweep.dynamics.analysis.r0_function import is_large
 from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
 from sweep.dynamics.reproduction.large.rt import EffectiveNumber, effective_number
+from sweep.dynamics.structure.size import is_large
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results, Status

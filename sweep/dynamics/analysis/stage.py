@@ -13,12 +13,12 @@ import numpy as np
 from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0, operator_notes
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
-from sweep.dynamics.analysis.r0_function import R0ByOperator, is_large, r0_function
+from sweep.dynamics.analysis.r0_function import R0ByOperator, r0_function
 from sweep.dynamics.analysis.records import ANALYSIS, RECORDS
 from sweep.dynamics.analysis.regime_solver import (
     RegimeSolver,
-    Request,
     Results,
+    SolverRequest,
     regime_solver,
     typical_solver,
 )
@@ -27,6 +27,7 @@ from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.reproduction.strains import persistence_flags, strains_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import Inputs, Quantity
@@ -73,7 +74,9 @@ def analysis_stage(
             fix = 'Add a [threshold] table, such as parameter = "beta".'
             raise InputError("'threshold' needs a parameter to solve for.", fix)
         solved["threshold"] = threshold
-    request = _request(system, solver, by_formula - solved.keys(), max_equilibria) if solver else Request()
+    request = (
+        _request(system, solver, by_formula - solved.keys(), max_equilibria) if solver else SolverRequest()
+    )
     quantities = _quantities(system, records, solver if "R0" in by_formula else None, request, threshold)
     rows = {name: row for row, name in enumerate([*system.states, *system.observed])}
     labels: dict[str, Iterable[Any]] = {
@@ -102,8 +105,10 @@ def analysis_stage(
     )
 
 
-def _request(system: System, solver: RegimeSolver, records: set[str], max_equilibria: int | None) -> Request:
-    return Request(
+def _request(
+    system: System, solver: RegimeSolver, records: set[str], max_equilibria: int | None
+) -> SolverRequest:
+    return SolverRequest(
         frozenset(records),
         (max_equilibria or _most_equilibria(solver.core)) if BRANCH_RECORDS & records else 0,
         strains_of(solver.core.plain) if "strains" in records else (),
@@ -115,7 +120,7 @@ def _quantities(
     system: System,
     records: Collection[str],
     by_formula: RegimeSolver | None,
-    request: Request,
+    request: SolverRequest,
     threshold: Threshold | None,
 ) -> list[Quantity]:
     """The declared quantities, with what this model adds to them."""
@@ -150,7 +155,7 @@ class AnalysisStage:
     attrs: Mapping[str, Any]
     notes: Sequence[str]
     equations: Equations
-    request: Request  # the records that a regime's solver works out together
+    request: SolverRequest  # the records that a regime's solver works out together
     operator: R0ByOperator | None  # for R0 and its elasticities, if the model is large
     solved: Mapping[str, Callable[[Values, int], Floats]]  # the other records
     rows: list[int] | None  # of the states and observed expressions that are stored, unless all are

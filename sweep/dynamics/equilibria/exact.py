@@ -22,7 +22,7 @@ from sweep_kernels.cache import remembered
 from sweep_kernels.codegen.formula import Flags, Formula, Indices, Values, select, unknowns
 from sweep_kernels.numerics.hurwitz import stability_tests
 from sweep_kernels.numerics.roots import positive_roots
-from sweep_kernels.symbolic.elimination import Reduction, SolutionFamily, Step, reduce_system
+from sweep_kernels.symbolic.elimination import Reduction, SolutionFamily, Substitution, reduce_system
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, where
 from sweep_kernels.symbolic.functions import all_of, any_of, larger
 from sweep_kernels.symbolic.graph import substitute
@@ -73,7 +73,7 @@ def _restored(stored: dict[str, Any]) -> Reduction:
             tuple(family["signs"]),
             family["last"],
             polynomials(family["coefficients"]),
-            [Step(unknown, *polynomials(fraction)) for unknown, *fraction in family["steps"]],
+            [Substitution(unknown, *polynomials(fraction)) for unknown, *fraction in family["steps"]],
             family["most"],
         )
         for family in stored["families"]

@@ -25,6 +25,13 @@ class Extinction:
         self._regime = regime
 
     @functools.cached_property
+    def _is_possible(self) -> bool:
+        """False where there are births without parents, as in most models."""
+        equations = self._equations
+        rates = equations.at_zero(equations.rates, equations.states)
+        return self._small_population is not None or all(map(Identities().vanishes, rates))
+
+    @functools.cached_property
     def _origin_is_empty(self) -> bool:
         """False where the susceptibles have no state of their own, as in beta*I*(N - I)."""
         equations = self._equations
@@ -46,9 +53,11 @@ class Extinction:
     def __call__(self, values: Values, result: SearchResult) -> Flags:
         """For each point, whether extinction attracts and no equilibrium with a population does."""
         found, count = result.equilibria, len(result.complete)
+        extinct = np.zeros(count, dtype=bool)
+        if not self._is_possible:
+            return extinct
         is_stable = found.verdicts == Verdict.STABLE
         stable = found.per_point(is_stable, count)
-        extinct = np.zeros(count, dtype=bool)
         if self._origin_is_empty:
             extinct[found.points[is_stable & ~found.states.any(axis=0)]] = True
             extinct &= stable == 1

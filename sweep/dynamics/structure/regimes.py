@@ -21,6 +21,7 @@ from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.proportions import has_no_scale, in_proportions, population
 from sweep.dynamics.structure.running_totals import running_totals
+from sweep.dynamics.structure.size import require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.codegen.formula import Indices, Values, select
@@ -146,6 +147,8 @@ def require_no_events(system: System) -> None:
 
 
 def require_constant_rates(system: System, varied: Collection[str]) -> None:
+    """Raises unless the model can be written out with rates that never change."""
+    require_small(system)
     require_no_events(system)
     equations = equations_of(system)
     _, plain = specialised(equations, typical_regime(system, varied))

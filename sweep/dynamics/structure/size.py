@@ -1,0 +1,31 @@
+"""The sizes up to which a model is written out for algebra."""
+
+from __future__ import annotations
+
+from sweep.errors import InputError
+from sweep.model.system import System
+
+MOST_STATES, MOST_INDEXED_STATES, MOST_NUMBERS = 200, 48, 2000
+
+
+def is_large(system: System) -> bool:
+    """Whether R0 is found by applying F V⁻¹, and not from formulas."""
+    model = system.indexed
+    numbers = model.size(dict.fromkeys([*model.parameters, *model.shapes]))
+    return model.size(model.states) > most_states(system) or numbers > MOST_NUMBERS
+
+
+def most_states(system: System) -> int:
+    return MOST_INDEXED_STATES if system.is_indexed else MOST_STATES
+
+
+def require_small(system: System, what: str = "Equilibria are sought") -> None:
+    """Raises if the model is too large to be written out. `what` begins the sentence that says so."""
+    size, most = system.indexed.size(system.indexed.states), most_states(system)
+    fix = "Record 'R0', or 'final' after a long run."
+    if size > most:
+        kind = " of an indexed model" * system.is_indexed
+        raise InputError(f"{what} for up to {most} states{kind}, not {size:,}.", fix, system.place)
+    if system.is_indexed and is_large(system):
+        cause = f"{what} for models whose arrays hold up to {MOST_NUMBERS:,} numbers in all."
+        raise InputError(cause, fix, system.place)
