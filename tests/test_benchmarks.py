@@ -22,6 +22,8 @@ from support import ROOT, call
         ("against_peers --tiny", r"(?s)SciPy odeint +\d.*fastest peer +\d.*Drew"),
         ("start_up --tiny", r"time over those imports"),
         ("summaries --tiny", r"(?s)one number: peak memory.*1,000 numbers: peak memory"),
+        ("fitting --tiny", r"(?s)error of the log-likelihood.*: met.*over one call of odeint"),
+        ("calibration --tiny", r"share of 2 intervals"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],

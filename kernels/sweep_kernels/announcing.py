@@ -18,7 +18,7 @@ _LOOK, _LINGER = 0.05, 1.0
 
 
 @dataclass(eq=False)
-class _Run:
+class _AnnouncedRun:
     show: bool | None
     began: float
     said: set[str] = field(default_factory=set)
@@ -33,7 +33,7 @@ class _Work:
 
 _log = logging.getLogger("sweep")
 _lock = threading.RLock()
-_runs: list[_Run] = []
+_runs: list[_AnnouncedRun] = []
 _under_way: list[_Work] = []
 _watcher: threading.Thread | None = None
 
@@ -68,9 +68,9 @@ def announcements(show: bool | None) -> Iterator[None]:
     """
     with _lock:
         if not _runs:
-            run = _Run(show, time.monotonic())
+            run = _AnnouncedRun(show, time.monotonic())
         else:
-            run = _runs[-1] if show is None else _Run(show, _runs[-1].began)
+            run = _runs[-1] if show is None else _AnnouncedRun(show, _runs[-1].began)
         _runs.append(run)
     try:
         yield
@@ -104,7 +104,7 @@ def _watch() -> None:
                 return
 
 
-def _say_if_due(run: _Run, now: float) -> None:
+def _say_if_due(run: _AnnouncedRun, now: float) -> None:
     lasting = [work for work in _under_way if now - work.began >= _BRIEF]
     if not lasting or now - run.began < _QUIET:
         return

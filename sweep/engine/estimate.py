@@ -35,7 +35,7 @@ _RECORD_LESS = "Record less, use fewer points"
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RunEstimate:
     points: int
     chunks: int
     chunk_points: int
@@ -67,7 +67,7 @@ def estimate(
     overwrite: bool = False,
     part: Part | None = None,
     machines: int = 1,
-) -> Estimate:
+) -> RunEstimate:
     """What a run needs on this many machines that each have such a pool. It times a sample here."""
     files = None if store is None else files_at(store)
     layout, left = check_fits(plan, files, pool, overwrite=overwrite, part=part)
@@ -80,7 +80,7 @@ def estimate(
     per_chunk += _chunk_disk(plan, layout) / _WRITE_RATE + _chunk_files(plan) * _FILE_SECONDS
     labels = sum(one.values.nbytes for one in plan.schema.labels.values())
     fixed_files = 4 + len(plan.schema.columns) + 2 * len(plan.schema.labels)
-    return Estimate(
+    return RunEstimate(
         points=layout.points,
         chunks=layout.chunks,
         chunk_points=layout.chunk_points,

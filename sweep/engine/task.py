@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sweep.engine.plan import Plan
 from sweep.engine.threads import ThreadPool, stop_if_asked
-from sweep.engine.tiles import Cursor, TileSize
+from sweep.engine.tiles import PointsLeft, TileSize
 from sweep.errors import SweepError
 from sweep.store.format.layout import Layout
 from sweep.store.format.tally import Tally, tally
@@ -90,21 +90,21 @@ class Job:
                     manifest.uncache(self._leaving.get_nowait())
 
     def _compute(self, start: int, stop: int) -> Values:
-        values, cursor = self._blank(stop - start), Cursor(start, stop)
+        values, left = self._blank(stop - start), PointsLeft(start, stop)
 
         def next_tile(threads: int) -> None:
             stop_if_asked()
-            if tile := cursor.take(self._tile.points, threads):
+            if tile := left.take(self._tile.points, threads):
                 self._compute_tile(
                     tile, {name: one[..., tile.start - start :] for name, one in values.items()}
                 )
 
         def remaining_tiles(threads: int, _: int) -> None:
-            while cursor.left:
+            while left.count:
                 next_tile(threads)
 
-        while cursor.left:
-            if self.threads_a_chunk > 1 and cursor.left * self._tile.seconds_a_point > WORTH_SHARING:
+        while left.count:
+            if self.threads_a_chunk > 1 and left.count * self._tile.seconds_a_point > WORTH_SHARING:
                 with contextlib.closing(ThreadPool(self.threads_a_chunk)) as helpers:
                     list(helpers.map(remaining_tiles, range(helpers.threads), helpers.threads))
             else:

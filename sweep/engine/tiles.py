@@ -35,20 +35,20 @@ class TileSize:
         self.points = min(max(min(affordable, _GROWTH * self.points), self._smallest), self._largest)
 
 
-class Cursor:
+class PointsLeft:
     """The points of a chunk that no thread has taken yet."""
 
     def __init__(self, start: int, stop: int) -> None:
         self._at, self._stop, self._lock = start, stop, threading.Lock()
 
     @property
-    def left(self) -> int:
+    def count(self) -> int:
         return self._stop - self._at
 
     def take(self, most: int, threads: int) -> range:
         """The next tile, which is no more than one thread's share of what is left."""
         with self._lock:
-            share = math.ceil(self.left / (threads * FIRST_TILE)) * FIRST_TILE
+            share = math.ceil(self.count / (threads * FIRST_TILE)) * FIRST_TILE
             start, self._at = self._at, min(self._at + min(most, share), self._stop)
             return range(start, self._at)
 

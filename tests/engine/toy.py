@@ -17,6 +17,7 @@ from sweep.text.document import Document
 
 NOMINAL = {"a": 1.0, "b": 2.0, "r0": 3.0}
 GRID = {"vary": {"a": {"from": 0, "to": 4, "points": 9}, "b": {"from": 1, "to": 2, "points": 11}}}
+LINE = {"vary": {"b": [1, 2, 3], "r0": [5]}}
 SAMPLE = {
     "vary": {"a": {"from": 0, "to": 4}, "r0": {"from": 1, "to": 2, "scale": "log"}},
     "design": {"kind": "random", "n": 3000, "seed": 1},
