@@ -57,6 +57,11 @@ def summarise(
         )
     summary = narrowed(summary, scenarios)
     _warn_of_missing(summary)
+    if metadata(dataset).design.get("kind") == "morris":
+        message = (
+            "A Morris design takes a few levels of each factor, so it does not follow their distributions."
+        )
+        warnings.warn(f'{message} For means and intervals, use kind = "lhs".', SweepWarning, stacklevel=2)
     return summary
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from policy_model import study
 
 import sweep
 from sweep.cli import main
@@ -95,6 +96,11 @@ def test_flagged_and_undefined_draws_are_counted_in_pairs(result):
     values = spoilt["peak"].sel(state="I").where(spoilt["status"] < 4)
     assert_describes(summary, values - values.sel(scenario="none"))
     assert not sweep.summarise(spoilt, "R0")["flagged"].any()  # R0 needs no integration
+
+
+def test_the_levels_of_a_morris_design_do_not_pass_for_draws():
+    with pytest.warns(sweep.SweepWarning, match="does not follow their distributions"):
+        sweep.summarise(study(n=4, kind="morris", record=["R0"], solver=None).run(), "R0")
 
 
 def test_a_list_gives_the_dimension_output(result):
