@@ -151,13 +151,6 @@ def _add_sizes(roots: Iterable[Expr], sizes: dict[Expr, float]) -> None:
         sizes[node] = sum((sizes[arg] for arg in node.args), 1.0) if node.args else 0.0
 
 
-def written_sizes(roots: Iterable[Expr]) -> dict[Expr, float]:
-    """The number of operations under each node, with shared parts counted each time."""
-    sizes: dict[Expr, float] = {}
-    _add_sizes(roots, sizes)
-    return sizes
-
-
 def check_terms(indices: Iterable[Expr], place: Place) -> None:
     """Refuses a flow or a part of an expression that runs over too many values of its indices."""
     what, fix = (

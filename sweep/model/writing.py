@@ -143,7 +143,7 @@ def to_toml(system: System) -> str:
     for key, value in document.items():
         if key == "events":
             sections += [f"[[events]]\n{_assignments(event)}" for event in value]
-        elif key in ("scenarios", "tables"):
+        elif key in ("scenarios", "tables") and value:
             sections += [f"[{key}.{_key(name)}]\n{_assignments(table)}" for name, table in value.items()]
         elif isinstance(value, Mapping):
             sections.append(f"[{key}]\n{_assignments(value)}")
