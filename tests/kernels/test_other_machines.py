@@ -28,6 +28,10 @@ FORCED = SMALL | {
     "equations": SMALL["equations"] | {"I": "(b if t < g else exp(cos(t)))*S*I - g*log(2 + I**b)*I"},
     "events": [{"at": 1, "set": {"S": "S/2"}}],
 }
+TRIGGERED = SMALL | {
+    "events": [{"when": "I > 0.2", "after": 0.1, "set": {"S": "S/2"}}],
+    "outcomes": {"burden": "total(I)"},
+}
 INDEXED = {
     "infected": ["I"],
     "dimensions": {"age": {"size": 40, "index": ["a", "c"]}},
@@ -50,6 +54,9 @@ STUDIES = {
         if method.in_memory
     },
     "switches and peaks": {"model": FORCED, "record": ["peak"], "solver": solved_by("rk4", check=False)},
+    "triggers and outcomes": {"model": TRIGGERED, "record": ["outcome"], "solver": solved_by("rk4")},
+    "Rt in loops": {"model": INDEXED, "record": ["Rt"], "solver": solved_by("rk4", times=[0, 2])},
+    "attractors": {"model": SMALL, "record": ["attractor"], "attractor": {"transient": 1, "window": 1}},
     "analyses": {"model": SMALL, "record": ["R0", "elasticity", "stability"], **MANY},
 }
 
@@ -63,7 +70,7 @@ def programs_of(monkeypatch):
         monkeypatch.setattr(Builder, "finish", lambda build: built.append(finish(build)) or built[-1])
         monkeypatch.setattr(Kernel, "compile", lambda kernel: built.append(kernel) or compile_here(kernel))
         plan = prepare(sweep.Study(**settings)).plan
-        if "solver" in settings:
+        if "design" not in settings:  # the analyses warm up by running their kernels
             monkeypatch.setattr(Kernel, "compile", lambda kernel: built.append(kernel))
         plan.evaluator.compile()
         return {kernel.program.key: kernel.program for kernel in built}.values()
@@ -86,14 +93,17 @@ def object_code(program, triple, cpu, width):
     return machine.emit_object(parsed)
 
 
-@pytest.mark.parametrize("kind", STUDIES)
-def test_each_kind_of_kernel_becomes_machine_code_for_arm_macos_and_windows(programs_of, kind):
-    programs = programs_of(STUDIES[kind])
+def assert_portable(programs):
     assert programs
     for program in programs:
         for triple, cpu, width, magic in TARGETS.values():
             code = object_code(program, triple, cpu, width)
             assert code.startswith(magic) and f"sweep_{program.key}".encode() in code
+
+
+@pytest.mark.parametrize("kind", STUDIES)
+def test_each_kind_of_kernel_becomes_machine_code_for_arm_macos_and_windows(programs_of, kind):
+    assert_portable(programs_of(STUDIES[kind]))
 
 
 @pytest.mark.parametrize("flushes", [True, False], ids=["as here", "as on Arm"])

@@ -41,8 +41,8 @@ class Bucket:
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         paths = [f"{self.path}/{key}" for key in keys]
-        fetch = functools.partial(self._s3.cat_ranges, paths, None, None, batch_size=32, on_error="return")
-        found = self._request("read", fetch) if paths else []
+        options = {"batch_size": 32, "on_error": "return"}
+        found = paths and self._request("read", lambda: self._s3.cat_ranges(paths, None, None, **options))
         return [
             None
             if isinstance(data, FileNotFoundError)
@@ -86,8 +86,8 @@ class Bucket:
         return None
 
     def _list(self, folder: str) -> dict[str, Any]:
-        listing = functools.partial(self._s3.ls, f"{self.path}/{folder}", detail=True)
-        entries = self._request("read", listing, may_be_absent=True) or ()
+        path = f"{self.path}/{folder}"
+        entries = self._request("read", lambda: self._s3.ls(path, detail=True), may_be_absent=True) or ()
         return {key: entry for entry in entries if (key := entry["name"][len(self.path) + 1 :])}
 
     def _request(self, action: str, request: Callable[[], Any], *, may_be_absent: bool = False) -> Any:
