@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
@@ -66,22 +67,24 @@ class Interpolant:
         stop, first, last = map(space.snapshot, (self.states[1], *self.scaled_slopes))
         return Interpolant(self.time, self.length, (self.states[0], stop), (first, last))
 
+    def in_rows(self, space: StateSpace) -> Interpolant:
+        """The step of a problem in memory, with its slopes worked out once for all that read them."""
+        if not space.problem.in_memory:
+            return self
+        first, last = (_revisable(space, slopes) for slopes in self.scaled_slopes)
+        return dataclasses.replace(self, scaled_slopes=(first, last))
+
     def shortened(self, space: StateSpace, share: Expr) -> Interpolant:
         """The first `share` of the step. It may take over this step's memory, so use it in its place."""
-        stop, last = (_revisable(space, ends[1]) for ends in (self.states, self.scaled_slopes))
+        stop, first, last = (_revisable(space, one) for one in (self.states[1], *self.scaled_slopes))
         with space.build.when(share < 1):
             states, slopes = self.at(share).states, self.scaled_slopes_at(share)
             for i in space.each(space.size):
                 # The part that is left out may have run into NaN.
-                value, slope = where(share > 0, states[i], self.states[0][i]), share * slopes[i]
-                stop[i], last[i] = value, slope
-        first = Computed(lambda i: share * self.scaled_slopes[0][i])
-        part = (
-            self.time,
-            share * self.length,
-            (self.states[0], space.current(stop)),
-            (first, space.current(last)),
-        )
+                value = where(share > 0, states[i], self.states[0][i])
+                stop[i], first[i], last[i] = value, share * first[i], share * slopes[i]
+        ends = (self.states[0], space.current(stop)), (space.current(first), space.current(last))
+        part = self.time, share * self.length, *ends
         return Interpolant(*part) if self.is_cubic else _Beginning(*part, self, share)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,7 +19,7 @@ from sweep_kernels.ode.state_space.base import StateSpace, Vector
 from sweep_kernels.ode.state_space.memory import MemorySpace
 from sweep_kernels.ode.state_space.registers import RegisterSpace
 from sweep_kernels.ode.steppers.base import Stepper
-from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 
 _MOST_STATES_IN_TWO_REGISTERS = 12
@@ -120,6 +120,7 @@ class _Driver:
         run, clock, problem, size = self._run, self._clock, self._problem, len(self._problem.states)
         # Fixed steps among watched surfaces come back here after every few strides.
         limit = _MOST_ROUNDS if run.watch.is_active else WORK_LIMIT
+        is_new = run.build.variable("new", ONE)
         with run.build.repeat_while(lambda: (clock.get() < target) & (run.work.get() < WORK_LIMIT), limit):
             start = clock.get()
             self._schedule.after_recording(start)
@@ -130,11 +131,17 @@ class _Driver:
             stop = segment.end(run.space, self._schedule.next_time(target), run.work)
             stop = where(stop > start + resolution(start), stop, start + resolution(start))
             stop = where(stop + resolution(stop) < target, stop, target)
-            run.visit(frozen, start)
+            with self._when(is_new.get()):
+                run.visit(frozen, start)
             has_ended = self._advance(frozen, stop)
-            with run.build.when(has_ended) if run.watch.is_active else nullcontext():
+            is_new.set(has_ended)
+            with self._when(has_ended):
                 run.work.set(run.work.get() + 1)
                 self._arrive()
+
+    def _when(self, condition: Expr) -> AbstractContextManager[None]:
+        """A branch that is needed only where a segment may take several rounds."""
+        return self._run.build.when(condition) if self._run.watch.is_active else nullcontext()
 
     def _advance(self, smooth: Problem, stop: Expr) -> Expr:
         """Moves the clock on, and gives whether the segment has ended."""

@@ -71,6 +71,7 @@ class Watch:
         """A solution's step, up to the cut. In each stride, the stored solution's steps must come first."""
         if self._surfaces is None:
             return step
+        step = step.in_rows(self._space)
         share = (self._lead if is_stored else self._follow)(self._surfaces, step)
         return step.shortened(self._space, share)
 
