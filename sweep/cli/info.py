@@ -10,12 +10,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from sweep.result.metadata import metadata
     from sweep.store.reading.opening import open_store
     from sweep.study.summary import summarise
 
     dataset = open_store(arguments.store, unfinished=True)
     if "status" in dataset:
         print(summarise(dataset))
+    elif metadata(dataset).kind not in ("branches", "curves") or not {"branch", "curve"} & set(dataset.dims):
+        print("This is part of a result. Without its 'status', nothing can be said of how far to trust it.")
     else:
         from sweep.bifurcation.summary import summarise_branches
 

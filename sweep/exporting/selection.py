@@ -153,11 +153,15 @@ def _choose(
     chosen = [stored_key(dataset, name) for name in names or ()]
     if not (chosen := [name for name in chosen if name in shapes] or ordered):
         raise InputError("The result has no variables.", "Export a store or a dataset that a study gave.")
-    if "status" in shapes and (not per_point or set(chosen) & set(per_point)):
-        dims, flags = shapes["status"], ["status"]
-        fitting = [
-            name for name in chosen if name in per_point or not per_point and set(dims) <= set(shapes[name])
-        ]
+    dims = shapes.get("status", ())
+    # Without dimensions, a point's values can be told from others only by the list of them.
+    fitting = [
+        name
+        for name in chosen
+        if (set(dims) <= set(shapes[name]) if dims or not per_point else name in per_point)
+    ]
+    if "status" in shapes and (fitting or not per_point):
+        flags = ["status"]
     elif along := [shapes[name][:2] for step in _STEPS for name in chosen if step in shapes[name]]:
         dims = along[0]
         fitting = [name for name in chosen if shapes[name][:2] in (dims, dims[:1])]

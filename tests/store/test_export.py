@@ -181,3 +181,16 @@ def test_a_file_is_replaced_and_an_unfinished_store_is_read_only_when_asked(tmp_
     assert (tmp_path / "out.csv").read_text() == "mine"
     assert main([*command, "--overwrite", "--unfinished"]) == 0
     assert "not_computed" in set(read(tmp_path / "out.csv")["status"])
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
+def test_an_array_that_a_user_added_is_exported_and_a_part_is_described(tmp_path, capsys):
+    run_toy(store := tmp_path / "grid.zarr", chunk=4)
+    stored = xr.open_zarr(store).load()
+    (stored["R0"] > 1).rename("above").to_zarr(store, mode="a")
+    export(store, tmp_path / "out.csv")
+    table = read(tmp_path / "out.csv")
+    assert table["above"].equals(table["R0"] > 1)
+    stored[["R0"]].drop_encoding().to_zarr(tmp_path / "part.zarr")
+    assert main(["info", tmp_path / "part.zarr"]) == 0
+    assert "R0(a: 9, b: 11)" in capsys.readouterr().out
