@@ -13,6 +13,7 @@ from sweep.bifurcation.continuation import Box, End, Path
 from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_branches
 from sweep.bifurcation.field import Array, Field, Range
+from sweep.bifurcation.preparing import prepared
 from sweep.bifurcation.survey import Survey, Surveyor
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.dynamics.long_run.reduced import autonomous_model, reduced_model
@@ -26,6 +27,7 @@ def trace(
 ) -> xr.Dataset:
     """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name."""
     extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
+    system = prepared(system, extents)
     with np.errstate(all="ignore"):
         dataset, doubts, notes = _with_cycles(system, extents[0]) if cycles else _equilibria(system, extents)
     for doubt in doubts:

@@ -1,16 +1,20 @@
 """Figures of results. Each function takes a dataset or a store, and all but `figure` draw on one axes."""
 
+from sweep.plot.attractors import attractor_map, basins, orbit_diagram
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.choice import figure
 from sweep.plot.comparisons import comparison
 from sweep.plot.discovered import boxes
 from sweep.plot.lines import response
 from sweep.plot.maps import heat_map, stability_map
+from sweep.plot.portraits import phase_portrait
 from sweep.plot.rankings import elasticities, morris, prcc, sobol
 from sweep.plot.series import trajectories
 from sweep.plot.strains import persistence_map
 
 __all__ = [
+    "attractor_map",
+    "basins",
     "bifurcation_curves",
     "bifurcation_diagram",
     "boxes",
@@ -20,6 +24,8 @@ __all__ = [
     "heat_map",
     "morris",
     "persistence_map",
+    "orbit_diagram",
+    "phase_portrait",
     "prcc",
     "response",
     "sobol",

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweep.errors import InputError, suggest
+from sweep.plot.attractors import attractor_map, basins, orbit_diagram, suitable_attractor_kind
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.comparisons import array_output, comparison
 from sweep.plot.discovered import boxes
@@ -19,6 +20,7 @@ from sweep.plot.guides import Guides
 from sweep.plot.layout import lay_out, share_legend, share_scale
 from sweep.plot.lines import response
 from sweep.plot.maps import class_map, heat_map
+from sweep.plot.portraits import phase_portrait
 from sweep.plot.rankings import METHODS, elasticities, has_indices, index_chart
 from sweep.plot.selection import (
     Result,
@@ -53,6 +55,10 @@ KINDS = {
     "elasticities": ("select",),
     "diagram": ("of", "x"),
     "curves": (),
+    "attractors": ("x", "y", "curves", "select"),
+    "basins": ("of", "x", "y", "select"),
+    "orbits": ("of", "x", "select"),
+    "portrait": ("x", "y", "select"),
     **dict.fromkeys(FIT_KINDS, ("of",)),
     **dict.fromkeys(METHODS, ("of", "select")),
 }
@@ -62,6 +68,8 @@ _PICTURES: dict[str, Callable[..., Axes]] = {
     "trajectories": trajectories,
     "comparison": comparison,
     "diagram": bifurcation_diagram,
+    "basins": basins,
+    "orbits": orbit_diagram,
 }
 _MOST_PANELS = 12
 
@@ -139,6 +147,8 @@ def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[s
         return "diagram" if kind == "branches" else "curves"
     if kind == "fit" and options.keys() <= {"of"} and (kind := suitable_fit_kind(dataset, subjects)):
         return kind
+    if "attractor" in dataset and (kind := suitable_attractor_kind(dataset, subjects, options)):
+        return kind
     if "where" in options:
         return "boxes"
     if options.keys() & {"y", "curves", "contours"}:
@@ -213,7 +223,10 @@ def _scenario_panels(
     is_stratified = kind == "trajectories" and array_named(dataset, over_time(dataset, of or "")[1])
     if dim not in dataset.dims or dim in listed(options.get("pool")):
         return [{}]
-    if not (is_stratified or kind in ("map", "boxes", "elasticities", *METHODS)):
+    if not (
+        is_stratified
+        or kind in ("map", "boxes", "elasticities", "attractors", "basins", "orbits", "portrait", *METHODS)
+    ):
         return [{}]
     names = labels_along(narrowed(dataset, {dim: select[dim]} if dim in select else None), dim)
     return [{"select": {**select, dim: name}} for name in names if name != options.get("baseline")] or [{}]
@@ -236,5 +249,7 @@ def _draw_panel(ax: Axes, dataset: xr.Dataset, kind: str, of: str | None, option
             "elasticities": elasticities,
             "curves": bifurcation_curves,
             "boxes": boxes,
+            "attractors": attractor_map,
+            "portrait": phase_portrait,
         }
         whole[kind](dataset, ax=ax, **options)

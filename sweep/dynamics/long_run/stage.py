@@ -42,7 +42,9 @@ class AttractorStage:
     @property
     def quantities(self) -> Sequence[Quantity]:
         by_state = (dataclasses.replace(x, attrs=self.remarks) if x.dims else x for x in QUANTITIES)
-        return [STATUS, ERROR, *by_state]
+        *others, orbit = by_state
+        sampled = "at each period of the forcing" if self.model.is_forced else "at each maximum of one state"
+        return [STATUS, ERROR, *others, dataclasses.replace(orbit, attrs={**orbit.attrs, "sampled": sampled})]
 
     @property
     def attrs(self) -> dict[str, Any]:
