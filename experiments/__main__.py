@@ -11,20 +11,24 @@ import matplotlib
 from experiments.paper import Paper
 
 PAPERS = ("hamdin", "faruk", "nuha", "fadilah", "gunawan")
+ON_REQUEST = ("seasonal",)  # it takes minutes
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     parser.add_argument(
-        "papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)}; all by default"
+        "papers",
+        nargs="*",
+        metavar="PAPER",
+        help=f"any of {', '.join(PAPERS)}, which are the default, or seasonal",
     )
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("out/experiments"), help="folder for the results"
     )
     parser.add_argument("--small", action="store_true", help="thousands of points in place of millions")
     arguments = parser.parse_args(argv)
-    if unknown := [name for name in arguments.papers if name not in PAPERS]:
-        parser.error(f"there is no paper '{unknown[0]}'. Choose from: {', '.join(PAPERS)}.")
+    if unknown := [name for name in arguments.papers if name not in PAPERS + ON_REQUEST]:
+        parser.error(f"there is no paper '{unknown[0]}'. Choose from: {', '.join(PAPERS + ON_REQUEST)}.")
     matplotlib.use("agg")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     verdicts = []

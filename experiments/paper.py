@@ -1,4 +1,4 @@
-"""What the five scripts share: loading study files, comparing with a paper, and saving figures."""
+"""What the scripts share: loading study files, comparing with a paper, and saving figures."""
 
 import textwrap
 import tomllib
@@ -14,7 +14,7 @@ from matplotlib import pyplot
 
 import sweep
 
-SMALL_GRID, SMALL_SAMPLE = 60, 256
+SMALL_GRID, SMALL_ATTRACTORS, SMALL_SAMPLE = 60, 12, 256
 
 
 class Paper:
@@ -28,10 +28,14 @@ class Paper:
     def study(self, name: str, **changes: Any) -> sweep.Study:
         """A study file of this paper, with some of its keys replaced."""
         settings = tomllib.loads((self.folder / f"{name}.toml").read_text(encoding="utf-8")) | changes
+        if (own := self.folder / settings["model"]).is_file():
+            settings["model"] = own
         if self.small:
             for entry in settings.get("vary", {}).values():
                 if isinstance(entry, dict) and "points" in entry:
-                    entry["points"] = SMALL_GRID
+                    entry["points"] = (
+                        SMALL_ATTRACTORS if "attractor" in settings.get("record", ()) else SMALL_GRID
+                    )
             if "design" in settings:
                 settings["design"]["n"] = SMALL_SAMPLE
         return sweep.Study(**settings)
@@ -90,8 +94,8 @@ class Paper:
             ),
         )
 
-    def shares(self, title: str, result: xr.Dataset) -> None:
-        names, counts = np.unique(meanings(result["stability"]), return_counts=True)
+    def shares(self, title: str, result: xr.Dataset, of: str = "stability") -> None:
+        names, counts = np.unique(meanings(result[of]), return_counts=True)
         rows = zip(names, counts, counts / counts.sum(), strict=True)
         self.table(title, [{"class": name, "points": count, "share": share} for name, count, share in rows])
 

@@ -1,5 +1,7 @@
 """Fadilah and Zulakmal (2016): tuberculosis with case detection and reinfection"""
 
+import xarray as xr
+
 import sweep
 from experiments.paper import Paper, equilibria, quantities
 
@@ -20,12 +22,29 @@ def run(paper: Paper) -> None:
 
     with paper.figure("bifurcations", rows=2) as axes:
         for ax, (scenario, words) in zip(axes, DIAGRAMS.items(), strict=True):
-            branches = paper.study("branches", scenario=scenario).branch()
+            branches = paper.study("branches", scenario=scenario).branch(cycles=True)
             paper.special_points(f"Bifurcations with {words}.", branches)
             sweep.plot.bifurcation_diagram(branches, "I", ax=ax).set_title(words, loc="left")
+    paper.table("Past the paper: the cycles between those two Hopf points.", cycles(branches))
 
     with paper.figure("map") as ax:
         paper.map("inflow against reinfection. Where no state is stable, cases oscillate.", ax)
+
+    study = paper.study("attractors")
+    attractors, curves = study.run(), study.branch()
+    paper.shares("Where runs end, around the oscillating region.", attractors, "attractor")
+    with paper.figure("oscillations", rows=2) as axes:
+        for ax, of in zip(axes, ("period", "attractor_max.I"), strict=True):
+            sweep.plot.heat_map(attractors, of, curves=curves, ax=ax)
+
+
+def cycles(branches: xr.Dataset) -> list[dict[str, float]]:
+    """A row for every fourth cycle of the first branch."""
+    branch = branches.isel(cycle_branch=0).sel(state="I").dropna("cycle_step", subset=["cycle_value"])
+    columns = {"A": "value", "period": "period", "least I": "min", "most I": "max", "stable": "stable"}
+    steps = branch.isel(cycle_step=slice(None, None, 4))
+    rows = zip(*(steps[f"cycle_{name}"].values for name in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def discriminant(p: dict[str, float], found: dict[str, float]) -> float:

@@ -52,8 +52,9 @@ class PhasePlane:
         states = np.linalg.solve(self._slopes, places - self._origin)
         values = self._inputs | named(self._problem.states, states)
         rates = self._slopes @ np.broadcast_arrays(*evaluate(self._problem.rates, values), places[0])[:-1]
-        for name, level in zip(self._system.states, evaluate(self._problem.observed, values), strict=False):
-            if name not in self._system.signed:
+        levels = evaluate(self._problem.observed, values)
+        for i, (name, level) in enumerate(zip(self._system.states, levels, strict=False)):
+            if name not in self._system.signed and i not in self._axes:
                 rates[:, np.broadcast_to(level, places.shape[1]) < -1e-9 * np.abs(places).max()] = np.nan
         return rates
 
@@ -64,13 +65,10 @@ class PhasePlane:
         known = np.isfinite(places).all(axis=0) & (found["stability"][0] != Stability.NONISOLATED)
         return places[:, known], growth[known] < 0
 
-    def path(self, duration: float, start: Array | None = None) -> Array:
-        """The run from the initial values, or else from the given values of all states, for drawing."""
+    def path(self, duration: float, start: Array) -> Array:
+        """The run from these values of all the states, finely enough for drawing."""
         problem = self._problem
-        if start is None:
-            first = np.array(evaluate(problem.initial, self._inputs))
-        else:
-            first = start[[self._system.states.index(state.value) for state in problem.states]]
+        first = start[[self._system.states.index(state.value) for state in problem.states]]
         rates = Tape(problem.rates, [*problem.states, *map(symbol, self._inputs)])
         fixed = np.array(list(self._inputs.values()))
         run = solve_ivp(

@@ -13,8 +13,10 @@ from sweep.bifurcation.continuation import Box, End, Path
 from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_branches
 from sweep.bifurcation.field import Array, Field, Range
-from sweep.bifurcation.preparing import prepared
 from sweep.bifurcation.survey import Survey, Surveyor
+from sweep.dynamics.analysis.from_r0 import with_R0_explicit
+from sweep.dynamics.analysis.r0_function import is_large
+from sweep.dynamics.analysis.stage import refusal
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.dynamics.long_run.reduced import autonomous_model, reduced_model
 from sweep.dynamics.structure.regimes import require_constant_rates
@@ -27,7 +29,9 @@ def trace(
 ) -> xr.Dataset:
     """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name."""
     extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
-    system = prepared(system, extents)
+    if is_large(system):
+        raise refusal(system, "equilibria") or InputError("This model is too large for continuation.")
+    system = with_R0_explicit(system)
     with np.errstate(all="ignore"):
         dataset, doubts, notes = _with_cycles(system, extents[0]) if cycles else _equilibria(system, extents)
     for doubt in doubts:
@@ -38,6 +42,10 @@ def trace(
 def _with_cycles(system: System, extent: Range) -> tuple[xr.Dataset, list[str], list[str]]:
     from sweep.bifurcation.cycles.tracing import trace_cycles  # it loads sparse solvers
 
+    if system.from_R0:
+        (name,) = system.from_R0
+        cause = f"{name} is solved for from R0, and here it follows no formula that can be continued."
+        raise InputError(cause, f"Under [set], give {name} as a number or a formula.", system.place)
     doubts: list[str] = []
     notes: list[str] = []
     if (model := reduced_model(system, [extent.name])).is_forced:

@@ -37,8 +37,14 @@ Region = tuple[str, str, NDArray[np.bool_]]  # a label, a colour and the points 
 
 # Each cascade of doublings has one hue, and darkens as it goes.
 _PERIOD_COLOURS = {
-    1: "#C6DBEF", 2: "#86BCDC", 4: "#4292C6", 8: "#1361A9", 16: "#08306B",
-    3: "#FDD49E", 6: "#F79646", 12: "#C24E00",
+    1: "#C6DBEF",
+    2: "#86BCDC",
+    4: "#4292C6",
+    8: "#1361A9",
+    16: "#08306B",
+    3: "#FDD49E",
+    6: "#F79646",
+    12: "#C24E00",
 }
 _OTHER_PERIOD = "#1B9E77"
 _CLASS_COLOURS = {
@@ -81,7 +87,7 @@ def attractor_map(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The class of each attractor. Period-k repeats after k periods of the forcing, or else after k maxima."""
+    """The class of each attractor. Period-k repeats after k periods of the forcing, or else k maxima."""
     plane = _plane(result, x, y, curves, select)
     classes, turns = _classes(plane.shown), plane.shown["period_crossings"].values
     is_periodic = classes.pop("periodic")
@@ -100,7 +106,7 @@ def basins(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The attractor that each pair of initial values leads to. The legend gives its range of the state `of`."""
+    """The attractor that each pair of initial values leads to, named by its range of the state `of`."""
     plane = _plane(result, x, y, None, select)
     shown, of = plane.shown, of or main_state(plane.shown)
     if not _are_initial_states(shown, [plane.x, plane.y]):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cycling import entries, reference_model
 from support import LITERATURE, MODELS, literature_model
 
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
@@ -95,3 +96,22 @@ def test_points_of_the_literature(traced, model, name, ends):
             assert point.special_frequency.item() == pytest.approx(truth["angular_frequency"], rel=1e-9)
         if "R0_at_fold" in truth:
             assert point.special_R0.item() == pytest.approx(truth["R0_at_fold"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "ranges"),
+    [
+        ("catalytic_oscillator", {"q2": (1, 1.1)}),
+        ("catalytic_oscillator", {"q2": (0.8, 1.5), "k": (0.2, 1)}),
+        ("ruan_wang_sirs", {"A": (9, 13)}),
+        ("ruan_wang_sirs", {"A": (11, 15), "p": (0.01, 2)}),
+        ("dengue_two_strain", {"phi": (0.1, 0.12)}),
+    ],
+)
+def test_the_equilibria_beside_the_reference_cycles(traced, name, ranges):
+    dataset = traced(reference_model(name), ranges)
+    kinds = ("hopf", "fold") if len(ranges) == 1 else ("bogdanov_takens", "cusp", "bautin")
+    for kind in kinds:
+        found = sorted(np.atleast_1d(point.special_value).tolist() for point in of_kind(dataset, kind))
+        expected = sorted(list(entry["value"].values()) for entry in entries(name, kind))
+        np.testing.assert_allclose(found, expected, rtol=1e-8)
