@@ -20,7 +20,7 @@ _FEWEST_INTERVALS = 10  # in each turn
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SolvedOrbit:
     """A periodic orbit, with the linearisation that found it."""
 
     orbit: Orbit
@@ -98,7 +98,7 @@ class CycleProblem:
         )
         return adapted(orbit, self.chart.scale(orbit.nodes), tolerance, least, self.segments)
 
-    def solve(self, guess: Orbit, normal: Orbit | None, reach: float = np.inf) -> Solution | None:
+    def solve(self, guess: Orbit, normal: Orbit | None, reach: float = np.inf) -> SolvedOrbit | None:
         """The orbit on the plane through `guess` across `normal`, or else at its value of the parameter.
 
         It lies within `reach` longest steps of `guess`, and its tangent points the way of `normal`.
@@ -121,11 +121,11 @@ class CycleProblem:
             before = size
         return None
 
-    def linearised(self, orbit: Orbit) -> Solution:
+    def linearised(self, orbit: Orbit) -> SolvedOrbit:
         """The linearisation at an orbit that is known already. Its tangent is not to be used."""
         stages, onward = self._condensed(orbit)
         n = orbit.nodes.shape[-1]
-        return Solution(orbit, orbit.times(0), stages[..., :n], onward[..., :n])
+        return SolvedOrbit(orbit, orbit.times(0), stages[..., :n], onward[..., :n])
 
     def _phase_condition(self, guess: Orbit) -> Orbit:
         """Weights under which a change must vanish: no shift along the orbit, or if forced no new period."""
@@ -147,11 +147,11 @@ class CycleProblem:
                 starts[j], jumps[j] = self.chart.after(events, starts[j], times[j + 1], orbit.value)
         return rates, np.diff(times)[:, None, None] * (INTEGRALS @ rates), starts, jumps
 
-    def _newton(self, orbit: Orbit, phase: Orbit, plane: Orbit) -> tuple[Orbit, Solution]:
+    def _newton(self, orbit: Orbit, phase: Orbit, plane: Orbit) -> tuple[Orbit, SolvedOrbit]:
         """Newton's change. Each interval's own points are eliminated first, which leaves a cyclic system."""
         n, (stages, onward) = orbit.nodes.shape[-1], self._condensed(orbit)
         change, tangent = self._close(orbit, stages, onward, (phase, plane))
-        return change, Solution(orbit, tangent, stages[..., :n], onward[..., :n])
+        return change, SolvedOrbit(orbit, tangent, stages[..., :n], onward[..., :n])
 
     def _condensed(self, orbit: Orbit) -> tuple[Array, Array]:
         """The changes of each interval's points and of the next start, as linear in its own start."""

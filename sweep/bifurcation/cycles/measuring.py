@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.bifurcation.cycles.collocation import CycleProblem, Solution
+from sweep.bifurcation.cycles.collocation import CycleProblem, SolvedOrbit
 from sweep.bifurcation.cycles.mesh import Orbit, halved, phases_of
 from sweep.bifurcation.cycles.multipliers import multipliers
 from sweep.bifurcation.field import Array
@@ -78,7 +78,7 @@ class Cycle:
         return (signed.max(axis=0) * signs).reshape(2, -1)
 
 
-def cycle_of(problem: CycleProblem, solution: Solution) -> Cycle:
+def cycle_of(problem: CycleProblem, solution: SolvedOrbit) -> Cycle:
     return Cycle(problem, solution.orbit, solution.tangent, multipliers(problem, solution))
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from sweep.bifurcation.cycles.collocation import CycleProblem, Solution
+from sweep.bifurcation.cycles.collocation import CycleProblem, SolvedOrbit
 from sweep.bifurcation.cycles.mesh import NODES, SLOPES, Orbit, phases_of
 from sweep.bifurcation.field import Array
 
 _DOMINANT = 1e5  # a larger multiplier would round away the digits of those near 1
 
 
-def multipliers(problem: CycleProblem, solution: Solution) -> Array:
+def multipliers(problem: CycleProblem, solution: SolvedOrbit) -> Array:
     """Largest modulus first, without the 1 that belongs to a shift along an autonomous cycle."""
     scale = problem.chart.scale(solution.orbit.nodes)
     transfers = solution.transfers * scale / scale[:, None]
@@ -59,7 +59,7 @@ def _across(transfers: Array, directions: Array) -> Array:
     return np.roll(planes, -1, axis=0).swapaxes(1, 2) @ transfers @ planes
 
 
-def neutral_mode(problem: CycleProblem, solution: Solution, multiplier: int) -> Orbit:
+def neutral_mode(problem: CycleProblem, solution: SolvedOrbit, multiplier: int) -> Orbit:
     """The change of an orbit that one turn keeps (1) or reverses (-1), other than a shift along it."""
     orbit, scale = solution.orbit, problem.chart.scale(solution.orbit.nodes)
     matrix, log_factor = _product(solution.transfers * scale / scale[:, None])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.long_run.runs import Runs
+from sweep.dynamics.long_run.runs import RunBatch
 from sweep_kernels.codegen.formula import Flags, Indices, select
 from sweep_kernels.codegen.kernel import Floats
 
@@ -45,11 +45,11 @@ class Captured:
     matrix: Floats
 
 
-Linearise = Callable[[Runs, Indices, Floats, Floats, Floats], Linearisation]
+Linearise = Callable[[RunBatch, Indices, Floats, Floats, Floats], Linearisation]
 
 
 def equilibrium_system(
-    runs: Runs, points: Indices, states: Floats, period: Floats, scale: Floats
+    runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats
 ) -> Linearisation:
     inputs = select(runs.inputs, points)
     matrix = runs.dynamics.jacobians(inputs, states) * scale.T[:, None] / scale.T[..., None]
@@ -61,7 +61,7 @@ def equilibrium_system(
     return Linearisation(matrix, (runs.dynamics.rates(inputs, states) / scale).T, matrix)
 
 
-def orbit_system(runs: Runs, points: Indices, states: Floats, period: Floats, scale: Floats) -> Linearisation:
+def orbit_system(runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats) -> Linearisation:
     """One run for each column of the monodromy matrix, side by side."""
     n, count = states.shape
     tangents = np.eye(n)[:, None] * (scale * (runs.peaks[:, points] > 0))[..., None]
@@ -94,7 +94,7 @@ def newton_steps(matrices: Floats, residuals: Floats) -> Floats:
     return np.where(is_regular, -np.linalg.solve(matrices, residuals[..., None])[..., 0].T, np.nan)
 
 
-def capture(runs: Runs, points: Indices, start: Floats, period: Floats | None, reach: Floats) -> Captured:
+def capture(runs: RunBatch, points: Indices, start: Floats, period: Floats | None, reach: Floats) -> Captured:
     """Those of `points` that lie within `reach` of a stable orbit of about this period, or an equilibrium."""
     linearise: Linearise = equilibrium_system if period is None else orbit_system
     peaks, n = runs.peaks[:, points], len(start)

@@ -10,7 +10,7 @@ from sweep.dynamics.long_run.capture import FADED, NEAR, capture, equilibrium_sy
 from sweep.dynamics.long_run.dynamics import Dynamics
 from sweep.dynamics.long_run.findings import AttractorResults
 from sweep.dynamics.long_run.records import Attractor
-from sweep.dynamics.long_run.runs import PARTING, Runs
+from sweep.dynamics.long_run.runs import PARTING, RunBatch
 from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
 from sweep.records.stage import Results
@@ -40,7 +40,7 @@ class Classifier:
         preference: Sequence[int],
     ) -> None:
         self._settings = settings
-        self._runs = Runs(dynamics, inputs, count, preference)
+        self._runs = RunBatch(dynamics, inputs, count, preference)
         self._window = Window(count, dynamics.propagator.quantities)
         self._results = AttractorResults(count, dynamics.observed_count, settings.tolerance)
         self._size = np.maximum(self._runs.peaks.max(axis=0), 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.dynamics.long_run.capture import Captured, newton_steps
 from sweep.dynamics.long_run.records import Attractor
-from sweep.dynamics.long_run.runs import LONGEST_PERIOD, Runs
+from sweep.dynamics.long_run.runs import LONGEST_PERIOD, RunBatch
 from sweep.dynamics.long_run.window import Window
 from sweep.records.stage import Results, Status
 from sweep_kernels.codegen.formula import Indices, select
@@ -35,7 +35,7 @@ class AttractorResults:
             "orbit": np.full((count, CROSSINGS, quantities), np.nan),
         }
 
-    def note(self, runs: Runs, points: Indices, kind: Attractor | Indices, **values: Floats | float) -> None:
+    def note(self, runs: RunBatch, points: Indices, kind: Attractor | Indices, **values: Floats | float) -> None:
         """Decides some points. Each of `values` has them along its last axis."""
         own = runs.numbers[points]
         self.is_known[own], self.values["attractor"][own] = True, kind
@@ -44,12 +44,12 @@ class AttractorResults:
         self.values["status"][own[self.values["error"][own] > self._tolerance]] = Status.INACCURATE
         self.values["status"][own[runs.was_negative[points]]] = Status.NEGATIVE
 
-    def fail(self, runs: Runs, points: Indices) -> None:
+    def fail(self, runs: RunBatch, points: Indices) -> None:
         self.note(runs, points, Attractor.UNDETERMINED)
         self.values["status"][runs.numbers[points]] = Status.FAILED
 
     def steady(
-        self, runs: Runs, points: Indices, states: Floats, exponents: tuple[Floats, Floats], error: Floats
+        self, runs: RunBatch, points: Indices, states: Floats, exponents: tuple[Floats, Floats], error: Floats
     ) -> None:
         if not points.size:
             return
@@ -67,7 +67,7 @@ class AttractorResults:
             orbit=values[None],
         )
 
-    def periodic(self, runs: Runs, found: Captured) -> None:
+    def periodic(self, runs: RunBatch, found: Captured) -> None:
         """Goes round each orbit for its extremes and least period, and again more finely for the error."""
         points, n = found.points, len(found.states)
         rough, fine = (_once_round(runs, found, tolerance) for tolerance in (1, _CHECK_TOLERANCE))
@@ -100,7 +100,7 @@ class AttractorResults:
         kinds = np.where(is_still, Attractor.STEADY, Attractor.PERIODIC)
         self.note(runs, points[sound], kinds[sound], **{name: x[..., sound] for name, x in values.items()})
 
-    def aperiodic(self, runs: Runs, points: Indices, kind: Attractor, window: Window) -> None:
+    def aperiodic(self, runs: RunBatch, points: Indices, kind: Attractor, window: Window) -> None:
         """The extremes are those that the window saw. Their error is no fault, so it stays out of `error`."""
         if not points.size:
             return
@@ -121,7 +121,7 @@ class AttractorResults:
             orbit=_latest(runs, points),
         )
 
-    def neutral(self, runs: Runs, points: Indices, lags: Indices, drifts: Floats, window: Window) -> None:
+    def neutral(self, runs: RunBatch, points: Indices, lags: Indices, drifts: Floats, window: Window) -> None:
         """Periodic orbits that attract nothing, as in a conservative model."""
         if not points.size:
             return
@@ -131,17 +131,17 @@ class AttractorResults:
         values = {"period": period, "period_crossings": lags, "attractor_error": error, "error": error}
         self.note(runs, points, Attractor.PERIODIC, lyapunov_exponent=0.0, **values)
 
-    def undetermined(self, runs: Runs, points: Indices) -> None:
+    def undetermined(self, runs: RunBatch, points: Indices) -> None:
         if not points.size:
             return
         self.note(runs, points, Attractor.UNDETERMINED, orbit=_latest(runs, points))
 
 
-def _latest(runs: Runs, points: Indices) -> Floats:
+def _latest(runs: RunBatch, points: Indices) -> Floats:
     return _observed(runs, points, runs.history[CROSSINGS - 1 :: -1, 1:, points])
 
 
-def _observed(runs: Runs, points: Indices, samples: Floats) -> Floats:
+def _observed(runs: RunBatch, points: Indices, samples: Floats) -> Floats:
     """From free states to all that is recorded, with shape (sample, quantity, point)."""
     inputs = select(runs.inputs, np.tile(points, len(samples)))
     values = runs.dynamics.observed(inputs, np.hstack(list(samples)))
@@ -149,7 +149,7 @@ def _observed(runs: Runs, points: Indices, samples: Floats) -> Floats:
     return _without_rounding(runs, values, values)
 
 
-def _without_rounding(runs: Runs, values: Floats, sizes: Floats) -> Floats:
+def _without_rounding(runs: RunBatch, values: Floats, sizes: Floats) -> Floats:
     """A state that is a total less the others may come out a hair below zero."""
     largest = np.nan_to_num(np.abs(sizes)).max(axis=-2, keepdims=True)
     return np.where(
@@ -157,7 +157,7 @@ def _without_rounding(runs: Runs, values: Floats, sizes: Floats) -> Floats:
     )
 
 
-def _once_round(runs: Runs, found: Captured, tolerance: float) -> Leg:
+def _once_round(runs: RunBatch, found: Captured, tolerance: float) -> Leg:
     count = len(found.points)
     options = {"exact_extremes": np.ones(count, bool), "tightening": tolerance}
     if runs.dynamics.is_forced:
@@ -166,7 +166,7 @@ def _once_round(runs: Runs, found: Captured, tolerance: float) -> Leg:
     return runs.dynamics.propagator(request, LONGEST_PERIOD + 1)
 
 
-def _crossings(runs: Runs, found: Captured, leg: Leg) -> tuple[Floats, Indices]:
+def _crossings(runs: RunBatch, found: Captured, leg: Leg) -> tuple[Floats, Indices]:
     """The states at the crossings of one period, and their number."""
     if runs.dynamics.is_forced:
         return leg.crossings[:, 1:], leg.count.astype(int)

@@ -10,7 +10,7 @@ import numpy as np
 from sweep.dynamics.long_run.dynamics import Dynamics
 from sweep_kernels.codegen.formula import Flags, Indices, Values, select
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.long_run.propagator import Leg, Request
+from sweep_kernels.ode.long_run.propagator import Leg, LegRequest
 
 ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
 LONGEST_PERIOD = 32  # in crossings
@@ -19,7 +19,7 @@ _ROUGH = 300  # times the tolerance of a step, in a transient or in chaos
 _GOLDEN = 0.6180339887
 
 
-class Runs:
+class RunBatch:
     """Every array has the points along its last axis, and `keep` drops those that are done."""
 
     def __init__(self, dynamics: Dynamics, inputs: Values, count: int, preference: Sequence[int]) -> None:
@@ -56,7 +56,7 @@ class Runs:
         scale = np.where(self.is_signed[:, points], self.peaks[:, points], np.abs(states))
         return np.where(self.peaks[:, points] > 0, np.maximum(scale, 1e-290), 1)
 
-    def request(self, points: Indices | slice, states: Floats, duration: Floats, **others: Any) -> Request:
+    def request(self, points: Indices | slice, states: Floats, duration: Floats, **others: Any) -> LegRequest:
         """A request to carry some of the points on from `states`. By default no crossing is noted."""
         usual: dict[str, Any] = {
             "tangent": np.zeros(states.shape),
@@ -67,7 +67,7 @@ class Runs:
             "elapsed": self.time[points],
             "is_stiff": self.is_stiff[points],
         }
-        return Request(select(self.inputs, points), states, duration, **usual | others)
+        return LegRequest(select(self.inputs, points), states, duration, **usual | others)
 
     def advance(self, most_time: Floats, is_watched: Flags) -> Leg:
         """One round: `ROUND` crossings, or fewer if they would take more than `most_time`.

@@ -6,7 +6,7 @@ import collections
 
 import numpy as np
 
-from sweep.dynamics.long_run.runs import PARTING, Runs
+from sweep.dynamics.long_run.runs import PARTING, RunBatch
 from sweep_kernels.codegen.formula import Flags, Indices
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.long_run.propagator import Leg
@@ -34,7 +34,7 @@ class Window:
     def time(self) -> Floats:
         return self._sums[1]
 
-    def add(self, runs: Runs, leg: Leg, points: Indices) -> None:
+    def add(self, runs: RunBatch, leg: Leg, points: Indices) -> None:
         """Takes in the last round of some points."""
         if not points.size:
             return
@@ -50,7 +50,7 @@ class Window:
         self.rounds[own] += 1
         self.crossings[own] += leg.count[points].astype(int)
 
-    def _sample(self, runs: Runs, leg: Leg, points: Indices) -> None:
+    def _sample(self, runs: RunBatch, leg: Leg, points: Indices) -> None:
         # Unequal weights, so that no symmetry makes the sum constant, and ones that stay as the peaks creep.
         sizes = 10.0 ** np.round(np.log10(runs.peaks[:, points] + 1e-290))
         mixed = sum(leg.crossings[:, 1 + i, points] / (np.sqrt(2 + i) * size) for i, size in enumerate(sizes))

@@ -27,7 +27,7 @@ _writing = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Request:
+class LegRequest:
     """Where each point starts, and what is wanted of it. The points lie along the last axes."""
 
     inputs: Values
@@ -96,7 +96,7 @@ class Propagator:
         }
         return np.array([(rows | constant)[x] for x in self._problem.observed])
 
-    def __call__(self, request: Request, capacity: int) -> Leg:
+    def __call__(self, request: LegRequest, capacity: int) -> Leg:
         """`capacity` is the most crossings that any point is to note."""
         size, count = request.states.shape
         inputs, is_stiff = self._inputs(request, capacity), request.is_stiff | self._has_kinks
@@ -126,7 +126,7 @@ class Propagator:
             return _kernel(self._problem, self._is_forced, is_stiff, has_tangent or is_stiff)
 
     def _run(
-        self, request: Request, inputs: Values, points: Indices | slice, is_stiff: bool, has_tangent: bool
+        self, request: LegRequest, inputs: Values, points: Indices | slice, is_stiff: bool, has_tangent: bool
     ) -> dict[str, Floats]:
         periods = (request.duration / request.period)[points].round() if self._is_forced else 32
         method = {
@@ -142,7 +142,7 @@ class Propagator:
             {**select(inputs, points), **method}, len(request.duration[points]), rows
         )
 
-    def _inputs(self, request: Request, capacity: int) -> Values:
+    def _inputs(self, request: LegRequest, capacity: int) -> Values:
         size, jumps = len(request.states), self._problem.jumps
         return {
             **request.inputs,
@@ -158,7 +158,7 @@ class Propagator:
         }
 
 
-def _first_due(request: Request, jump: settings.Jump) -> Floats:
+def _first_due(request: LegRequest, jump: settings.Jump) -> Floats:
     """When a jump first falls in this leg. Its phase comes from its own times, free of rounding."""
     assert jump.every is not None
     at, every = evaluate([jump.at, jump.every], request.inputs)
