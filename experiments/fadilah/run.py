@@ -22,7 +22,8 @@ def run(paper: Paper) -> None:
 
     with paper.figure("bifurcations", rows=2) as axes:
         for ax, (scenario, words) in zip(axes, DIAGRAMS.items(), strict=True):
-            branches = paper.study("branches", scenario=scenario).branch(cycles=True)
+            with_cycles = scenario == "oscillating" or not paper.small  # the stiff ones take a while
+            branches = paper.study("branches", scenario=scenario).branch(cycles=with_cycles)
             paper.special_points(f"Bifurcations with {words}.", branches)
             sweep.plot.bifurcation_diagram(branches, "I", ax=ax).set_title(words, loc="left")
     paper.table("Past the paper: the cycles between those two Hopf points.", cycles(branches))

@@ -61,7 +61,9 @@ def equilibrium_system(
     return Linearisation(matrix, (runs.dynamics.rates(inputs, states) / scale).T, matrix)
 
 
-def orbit_system(runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats) -> Linearisation:
+def orbit_system(
+    runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats
+) -> Linearisation:
     """One run for each column of the monodromy matrix, side by side."""
     n, count = states.shape
     tangents = np.eye(n)[:, None] * (scale * (runs.peaks[:, points] > 0))[..., None]

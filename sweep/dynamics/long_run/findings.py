@@ -35,7 +35,9 @@ class AttractorResults:
             "orbit": np.full((count, CROSSINGS, quantities), np.nan),
         }
 
-    def note(self, runs: RunBatch, points: Indices, kind: Attractor | Indices, **values: Floats | float) -> None:
+    def note(
+        self, runs: RunBatch, points: Indices, kind: Attractor | Indices, **values: Floats | float
+    ) -> None:
         """Decides some points. Each of `values` has them along its last axis."""
         own = runs.numbers[points]
         self.is_known[own], self.values["attractor"][own] = True, kind
