@@ -120,11 +120,10 @@ def draw_curves(ax: Axes, curves: xr.Dataset, x: str, y: str) -> list[Artist]:
 
 def _parts_of(curve: xr.Dataset) -> dict[str, NDArray[np.bool_]]:
     """The segments of a curve that go under each label."""
-    kind, signs = str(curve["curve_kind"].item()), np.nan_to_num(np.sign(curve["lyapunov"].values))
+    kind, coefficients = str(curve["curve_kind"].item()), np.nan_to_num(curve["lyapunov"].values)
     is_drawn = np.isfinite(curve["equilibrium"].values[1:]).any(axis=1)
     if kind == "hopf":
-        sides = np.where(is_drawn, signs[:-1] + signs[1:], np.nan)
-        sides = np.where(sides == 0, np.roll(sides, 1), sides)  # a segment that ends on a Bautin point
+        sides = np.where(is_drawn, coefficients[:-1] + coefficients[1:], np.nan)
         return {"Hopf, supercritical": sides < 0, "Hopf, subcritical": sides > 0, "Hopf": sides == 0}
     if kind == "transcritical" and "R0" in curve and abs(curve["R0"] - 1).max() < 1e-6:
         return {THRESHOLD: is_drawn}
