@@ -19,14 +19,17 @@ from sweep.text.document import Document
 MODEL = tomllib.loads("""
 infected = ["E[a, k]", "I"]
 signed = ["S[1]"]
-flows = ["S[a] -> E[a, 1]: force[a]*S[a]", "E[a, k] -> E[a, k + 1]: E[a, k]", "E[a, last] -> I[a]: E[a, last]"]
+flows = ["S[a] -> E[a, 1]: force[a]*S[a]", "E[a, k] -> E[a, k + 1]: 1", "E[a, last] -> I[a]: E[a, 2]"]
 events = [
     { when = "sum(I) > 5", after = "n['old']", set = { "n[a]" = "n[a]/2" } },
     { at = "C[1, 2]", every = 7, set = { "I[2]" = 0 } },
 ]
 dimensions.age = { labels = ["young", "old"], index = ["a", "b"] }
 dimensions.stage = { size = 2, index = "k" }
-parameters = { beta = { from_R0 = "2" }, "n[a]" = [1, "2"], "C[a, b]" = "1/(a + b)", "C[1, b]" = { young = 1, old = 2 } }
+parameters.beta = { from_R0 = "2" }
+parameters."n[a]" = [1, "2"]
+parameters."C[a, b]" = "1/(a + b)"
+parameters."C[1, b]" = { young = 1, old = 2 }
 initial = { "S[a]" = "9*n[a] - I[a]", "E[a, k]" = 0, "I[a]" = "1 if a == 'old' else 0" }
 definitions = { "force[a]" = "beta*sum(C[a, b]*I[b]/S[b](0), b)" }
 new_infections = { "E[a, 1]" = "force[a]*S[a]" }
