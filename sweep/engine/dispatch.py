@@ -22,7 +22,7 @@ def compute_chunks(
     is_embedded = isinstance(pool, ThreadPool)
     if is_embedded:
         job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
-        job.threads_a_chunk = math.ceil(pool.threads / len(missing))
+        job.threads_a_chunk = max(pool.threads // len(missing), 1)
     pace = math.inf  # seconds for a chunk
 
     def groups() -> Iterator[Sequence[int]]:
