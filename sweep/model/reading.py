@@ -10,11 +10,11 @@ from typing import Any
 from sweep.errors import InputError, Place
 from sweep.model.arrays.inlining import with_lists
 from sweep.model.dates import read_date, with_times
+from sweep.model.declarations import Declaration, declared, listed_states, new_shapes, resolved
 from sweep.model.indexed import IndexedSystem
 from sweep.model.parsing import check_integrals, check_sizes, refuse_integrals, scope_of
 from sweep.model.parts import OF_START
 from sweep.model.sections import infection, tables
-from sweep.model.sections.declarations import Declaration, declared, listed_states, new_shapes, resolved
 from sweep.model.sections.dimensions import read_dimensions
 from sweep.model.sections.equations import read_equations, read_flows
 from sweep.model.sections.events import check_events, check_triggers, read_events

@@ -10,11 +10,11 @@ from pathlib import Path
 from sweep.errors import InputError, Place, suggest
 from sweep.model.array_values import value_arrays
 from sweep.model.arrays.inlining import with_lists
+from sweep.model.declarations import Declaration, declared, new_shapes, not_one_of, resolved
 from sweep.model.indexed import Changes, IndexedSystem, formula_in
 from sweep.model.parsing import check_integrals, check_sizes, scope_of
 from sweep.model.parts import Label
 from sweep.model.pieces import Piece, covered
-from sweep.model.sections.declarations import Declaration, declared, new_shapes, not_one_of, resolved
 from sweep.model.sections.events import check_events
 from sweep.model.sections.infection import with_infection
 from sweep.model.sections.outcomes import with_outcomes

@@ -10,11 +10,11 @@ import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.model.array_values import value_arrays
+from sweep.model.declarations import Declaration, given, keys_by_name
 from sweep.model.indexed import Changes, IndexedSystem, names_in, needs
 from sweep.model.parsing import in_order, require_constant
 from sweep.model.parts import AT_START
 from sweep.model.pieces import ArrayValue, Piece, covered
-from sweep.model.sections.declarations import Declaration, given, keys_by_name
 from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.limits import MAX_FORMULAS, check_limit

@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 
 from sweep.errors import InputError, Place, likely
+from sweep.model.declarations import Declaration, given, not_one_of
 from sweep.model.parsing import check_terms, read_expression
-from sweep.model.sections.declarations import Declaration, given, not_one_of
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.scope import Scope

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.errors import InputError
+from sweep.model.declarations import Declaration, given, listed_states
 from sweep.model.indexed import IndexedSystem
 from sweep.model.parsing import check_sizes, refuse_integrals, require_constant
 from sweep.model.pieces import plain_numbers
-from sweep.model.sections.declarations import Declaration, given, listed_states
 from sweep.text.document import Document
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import ZERO, Expr

@@ -7,10 +7,10 @@ import functools
 from collections.abc import Mapping
 
 from sweep.errors import InputError, Place
+from sweep.model.declarations import declared, new_shapes
 from sweep.model.indexed import IndexedSystem, sources_in
 from sweep.model.parsing import check_sizes, in_order, operations_in, require_constant, scope_of
 from sweep.model.parts import INTEGRALS, MEASURES, OUTCOME, Outcome
-from sweep.model.sections.declarations import declared, new_shapes
 from sweep.text.builtins import Function
 from sweep.text.document import Document
 from sweep.text.limits import MAX_INDEXED_STATES, check_limit

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from sweep.errors import InputError, Place
+from sweep.model.declarations import Declaration
 from sweep.model.indexed import IndexedSystem, names_in
 from sweep.model.parsing import read_expression, require_constant
 from sweep.model.parts import Label
 from sweep.model.pieces import Value, with_pieces
-from sweep.model.sections.declarations import Declaration
 from sweep.model.values import inputs_of, read_value
 from sweep.text.numbers import number
 from sweep.text.scope import Scope
