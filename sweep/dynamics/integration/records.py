@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Quantity, Stage
+from sweep_kernels.symbolic.expr import walk
 
 FINAL = Quantity(
     "final",
@@ -71,9 +72,22 @@ def without_times(record: str, setup: Setup) -> InputError | None:
 
 def _without_outcomes(setup: Setup) -> InputError | None:
     if setup.system.indexed.outcomes:
-        return without_run("outcome", setup)
+        return without_run("outcome", setup) or _outside_the_run(setup)
     fix = 'Add an [outcomes] table to the study or the model, with a line such as worst = "peak(I)".'
     return InputError("'outcome' needs some outcomes.", fix)
+
+
+def _outside_the_run(setup: Setup) -> InputError | None:
+    """The refusal of an `at` whose time is written as a number that the run never reaches."""
+    end = setup.solver.t_end
+    for name, outcome in setup.system.indexed.outcomes.items():
+        for time in (node.args[1] for node in walk([outcome.formula]) if node.op == "at"):
+            if time.op == "const" and not 0 <= time.value <= end:
+                cause = f"The outcome '{name}' reads the time {time.value:g}, outside the run, 0 to {end:g}."
+                is_own = name in setup.study.table("outcomes")
+                place = setup.study.place("outcomes", name) if is_own else setup.study.place("solver", "t_end")
+                return InputError(cause, "Raise t_end, or choose a time within the run.", place)
+    return None
 
 
 def _without_data(setup: Setup) -> InputError | None:

@@ -20,6 +20,7 @@ from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.indexing import size_of, source_of
 from sweep_kernels.symbolic.operations import STEPWISE
 
+_TIME_MARGIN = 4  # on the gap in a peak's time, which is of lower order than its height
 _FLOORS_THAT_MATTER = 100  # a value this many times its floor is judged as if it had none
 
 
@@ -64,7 +65,8 @@ class MeasuredPeaks(Peaks):
                 states[position] = height + unseen[observed]
             else:
                 is_found = unseen[observed] <= TOLERANCE * abs(height)
-                states[position] = where(is_found, where(stored.has_time(row), self.time(row), NAN), INF)
+                time = stored.time(row) + _TIME_MARGIN * (self.time(row) - stored.time(row))
+                states[position] = where(is_found, where(stored.has_time(row), time, NAN), INF)
 
     def doubt(self, check: MeasuredPeaks, drift: Expr) -> Expr:
         """Whether some peak leads another maximum by less than the solutions disagree."""
