@@ -66,7 +66,9 @@ def test_outcomes_are_recorded_by_default_and_leave_R0_alone():
     sir = model({"S": "-beta*S*I", "I": "beta*S*I - I"}, {"S": 0.99, "I": 0.01}, {"beta": 2}, infected=["I"])
     result = sweep.Study(sir, solver={"t_end": 9, "dt": 0.02, "method": "rk4"}, outcomes=outcomes).run()
     assert list(result["state"]) == ["S", "I"] and result["R0"].item() == pytest.approx(1.98, rel=0.011)
-    assert result["outcome"].sel(measure="cases") == pytest.approx(0.99 - result["final"].sel(state="S").item())
+    assert result["outcome"].sel(measure="cases") == pytest.approx(
+        0.99 - result["final"].sel(state="S").item()
+    )
 
 
 @pytest.mark.parametrize(

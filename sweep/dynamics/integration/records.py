@@ -4,45 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
-from sweep.records.stage import Points, Quantity, Stage
+from sweep.records.stage import Points, Stage
 from sweep_kernels.symbolic.expr import walk
-
-FINAL = Quantity(
-    "final",
-    "value at the end of the run",
-    ("state",),
-    checked=True,
-    label="final {}",
-    unit_of="label",
-    summary="values",
-)
-PEAK = Quantity(
-    "peak",
-    "maximum over the run",
-    ("state",),
-    checked=True,
-    label="peak {}",
-    unit_of="label",
-    summary="values",
-)
-PEAK_TIME = Quantity(
-    "peak_time",
-    "time of the maximum; NaN on a plateau",
-    ("state",),
-    checked=True,
-    label="time of the peak of {}",
-    unit_of="time",
-    summary="values",
-)
-TRAJECTORY = Quantity(
-    "trajectory", "value at each recorded time", ("time", "state"), checked=True, label="{}", unit_of="label"
-)
-OUTCOME = Quantity("outcome", "outcome of the run", ("measure",), checked=True, label="{}", summary="values")
-LOG_LIKELIHOOD = Quantity(
-    "log_likelihood", "log-likelihood of the data", checked=True, label="log-likelihood", summary="range"
-)
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
@@ -85,7 +51,9 @@ def _outside_the_run(setup: Setup) -> InputError | None:
             if time.op == "const" and not 0 <= time.value <= end:
                 cause = f"The outcome '{name}' reads the time {time.value:g}, outside the run, 0 to {end:g}."
                 is_own = name in setup.study.table("outcomes")
-                place = setup.study.place("outcomes", name) if is_own else setup.study.place("solver", "t_end")
+                place = (
+                    setup.study.place("outcomes", name) if is_own else setup.study.place("solver", "t_end")
+                )
                 return InputError(cause, "Raise t_end, or choose a time within the run.", place)
     return None
 
@@ -106,23 +74,30 @@ INTEGRATION = Computation(_build, order=20)
 RECORDS = (
     Record(
         "final",
-        [FINAL],
+        QUANTITIES["final"],
         INTEGRATION,
         refusal=lambda setup: without_run("final", setup),
         wanted=lambda setup: Wanted.BY_DEFAULT if setup.solver else Wanted.NO,
     ),
-    Record("peak", [PEAK, PEAK_TIME], INTEGRATION, refusal=lambda setup: without_run("peak", setup)),
+    Record("peak", QUANTITIES["peak"], INTEGRATION, refusal=lambda setup: without_run("peak", setup)),
     Record(
         "trajectory",
-        [TRAJECTORY],
+        QUANTITIES["trajectory"],
         INTEGRATION,
         refusal=lambda setup: without_times("trajectory", setup),
         setting=("solver", "times"),
     ),
-    Record("outcome", [OUTCOME], INTEGRATION, _without_outcomes, _outcomes_wanted, setting=("outcomes",)),
+    Record(
+        "outcome",
+        QUANTITIES["outcome"],
+        INTEGRATION,
+        _without_outcomes,
+        _outcomes_wanted,
+        setting=("outcomes",),
+    ),
     Record(
         "log_likelihood",
-        [LOG_LIKELIHOOD],
+        QUANTITIES["log_likelihood"],
         INTEGRATION,
         refusal=_without_data,
         wanted=lambda setup: Wanted.BY_DEFAULT if setup.data else Wanted.NO,

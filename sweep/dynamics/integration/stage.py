@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sweep.data.series import ObservedSeries
 from sweep.dynamics.integration.likelihood import likelihood_inputs
 from sweep.dynamics.integration.problem import Wishes, problem_of
-from sweep.dynamics.integration.records import RECORDS
+from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
 from sweep.model.system import System
@@ -124,7 +124,7 @@ def integration_stage(
         work_limit=solver.max_steps,
     )
     constants = likelihood_inputs(wishes.data) if wishes.data else {}
-    quantities = [one for record in RECORDS if record.name in records for one in record.quantities]
+    quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
     coords = {"state": kept, "time": recorded, "measure": system.outcomes if wishes.outcomes else ()}
     return IntegrationStage(
         task,
@@ -148,8 +148,10 @@ def _floors(
         for name in positions.keys() & solver.floor.keys():
             floors[positions[name]] = solver.floor[name]
         by_state = {symbol(name): floor for name, floor in solver.floor.items()}
-        for number, value in enumerate(problem.observed if not problem.in_memory else (), problem.size):
-            floors[number] = by_state.get(value.args[0] if value.op == "neg" else value, floors[number])
+        for measure in problem.measures:
+            value = problem.observed[measure.observed]
+            if (state := value.args[0] if value.op == "neg" else value) in by_state:
+                floors[problem.size + size_of(problem.observed[: measure.observed])] = by_state[state]
     elif solver.floor is not None:
         floors[: len(system.states)] = floors[problem.size :] = solver.floor
         floors[[i for i in problem.moving_positions if i >= len(system.states)]] = solver.floor

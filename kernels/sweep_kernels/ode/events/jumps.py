@@ -53,8 +53,8 @@ class Schedule:
         """Makes the other changes."""
         self._apply_due(time, late=True, is_reading=True)
         self._apply_due(time, late=True, is_reading=False)
-        changes = [*self._space.problem.triggers, *(jump for jump in self._jumps if not jump.is_reading)]
-        if self.triggers and any(change.late for change in changes):
+        has_late_jumps = any(jump.late and not jump.is_reading for jump in self._jumps)
+        if self.triggers and (has_late_jumps or any(one.late for one in self._space.problem.triggers)):
             self.triggers.settle(time, late=True)
 
     def _apply_due(self, time: Expr, *, late: bool, is_reading: bool) -> None:

@@ -15,7 +15,7 @@ from sweep_kernels.ode.events.waiting import WaitingChanges
 from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.problem import END, WORK_LIMIT, Trigger
 from sweep_kernels.ode.state_space.base import Computed, Moment, MutableVector, StateSpace, Vector
-from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, total, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, where
 from sweep_kernels.symbolic.functions import differ, equal, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
@@ -23,7 +23,7 @@ _MOST_AT_ONE_TIME = 10_000
 # A condition that turns true again within this share of the time so far is chattering, or piling up.
 _SHORTEST_INTERVAL = 1e-8
 _SAME_TIME = 1e-12  # of the run
-_BUSY_SHARE = 0.02  # of all steps
+_BUSY_INTERVAL = 1e-5  # of the run
 
 
 class Triggers:
@@ -38,6 +38,7 @@ class Triggers:
         self._firings = build.carried("firings", [ZERO] * count)
         self._waiting = [WaitingChanges(space, one, len(solutions)) for one in triggers]
         self._last_change = build.carried("change", [-INF, ZERO])  # its time and lag
+        self._interval = Variable(build.carried("interval", [INF]))  # before the last firing of any trigger
         self._broken = Variable(build.carried("broken", [ZERO]))
         self._endless = Variable(build.carried("endless", [ZERO]))
 
@@ -48,9 +49,7 @@ class Triggers:
 
     def is_endless(self, work: Expr) -> Expr:
         """Whether a trigger fires without end, or so often that it has used up the work allowed."""
-        return self._endless.get() | (
-            (work >= WORK_LIMIT) & (total(self._firings.get()) > _BUSY_SHARE * work)
-        )
+        return self._endless.get() | ((work >= WORK_LIMIT) & (self._interval.get() < _BUSY_INTERVAL * END))
 
     def next_time(self, latest: Expr) -> Expr:
         for waiting in self._waiting:
@@ -144,6 +143,7 @@ class Triggers:
         piles_up = (interval < _SHORTEST_INTERVAL * time) & (self._watch.has_cut | (interval > 0))
         self._endless.set(self._endless.get() | is_full | piles_up)
         self._broken.set(self._broken.get() | ~(delays[0] >= 0))
+        self._interval.set(interval)
         self._turned[number] = time
         self._firings[number] = self._firings[number] + 1
 

@@ -1,0 +1,49 @@
+"""The variables that an integration can record."""
+
+from __future__ import annotations
+
+from sweep.records.stage import Quantity
+
+FINAL = Quantity(
+    "final",
+    "value at the end of the run",
+    ("state",),
+    checked=True,
+    label="final {}",
+    unit_of="label",
+    summary="values",
+)
+PEAK = Quantity(
+    "peak",
+    "maximum over the run",
+    ("state",),
+    checked=True,
+    label="peak {}",
+    unit_of="label",
+    summary="values",
+)
+PEAK_TIME = Quantity(
+    "peak_time",
+    "time of the maximum; NaN on a plateau",
+    ("state",),
+    checked=True,
+    label="time of the peak of {}",
+    unit_of="time",
+    summary="values",
+)
+TRAJECTORY = Quantity(
+    "trajectory", "value at each recorded time", ("time", "state"), checked=True, label="{}", unit_of="label"
+)
+OUTCOME = Quantity("outcome", "outcome of the run", ("measure",), checked=True, label="{}", summary="values")
+LOG_LIKELIHOOD = Quantity(
+    "log_likelihood", "log-likelihood of the data", checked=True, label="log-likelihood", summary="range"
+)
+
+# By the name of their record.
+QUANTITIES = {
+    "final": [FINAL],
+    "peak": [PEAK, PEAK_TIME],
+    "trajectory": [TRAJECTORY],
+    "outcome": [OUTCOME],
+    "log_likelihood": [LOG_LIKELIHOOD],
+}
