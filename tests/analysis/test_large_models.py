@@ -261,3 +261,9 @@ def test_a_small_indexed_model_has_equilibria_and_branches():
     np.testing.assert_allclose(result["equilibrium"].dropna("branch"), [[0, 0], [1 / 12, 1 / 6]])
     branches = sweep.Study(model=mapping, vary={"beta": {"from": 1, "to": 4}}).branch()
     assert branches["special_value"].values.ravel().tolist() == pytest.approx([2])
+
+
+def test_two_strains_at_a_tie_and_on_either_side():
+    result = by_operator(STRAINS, b2=[4e-4, 5e-4 * 0.21 / 0.11, 2e-3])
+    np.testing.assert_allclose(result["R0"], [0.5 / 0.11, 0.5 / 0.11, 2 / 0.21], rtol=1e-9)
+    np.testing.assert_allclose(result["elasticity"][2], [1, np.nan, 0], atol=1e-12)

@@ -14,6 +14,7 @@ import numpy as np
 
 from sweep_kernels.codegen.formula import Flags, Indices
 from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.numerics.spectrum import solutions
 
 # (vectors, scales, power, points): for each of the numbered points, (scale*matrix)^power times its vector.
 Operator: TypeAlias = Callable[[Floats, Floats, int, Indices], Floats]
@@ -36,6 +37,8 @@ def spectral_radius(operator: Operator, starts: Floats, points: Indices, toleran
     """The radius at each of `points`, from a positive vector for each. No point affects another."""
     count, size = starts.shape
     result = Radius(np.full(count, np.nan), np.full(count, np.nan), np.full((count, size), np.nan))
+    if size == 2:
+        return _of_two_rows(operator, starts, points)
     images = operator(starts, np.ones(count), 1, points)
     growth = images.max(axis=1) / starts.max(axis=1)
     if size == 1:
@@ -63,10 +66,24 @@ def spectral_radius(operator: Operator, starts: Floats, points: Indices, toleran
     return result
 
 
+def _of_two_rows(operator: Operator, starts: Floats, points: Indices) -> Radius:
+    """The closed form. The matrix less its other eigenvalue takes any start to the eigenvector."""
+    ones = np.ones(len(points))
+    (a, c), (b, d) = (operator(np.outer(ones, unit), ones, 1, points).T for unit in np.eye(2))
+    half = np.abs(a - d) / 2
+    larger = half + np.sqrt(half * half + b * c)
+    smaller = b * c / np.where(larger > 0, larger, 1)
+    first, second = np.where(a >= d, [larger, smaller], [smaller, larger])
+    vectors = np.stack([first * starts[:, 0] + b * starts[:, 1], c * starts[:, 0] + second * starts[:, 1]], 1)
+    radii = np.maximum(a, d) + smaller
+    is_tied = larger + b + c <= 1e-12 * radii
+    return Radius(radii, 0 * radii, np.where(is_tied[:, None], starts, vectors))
+
+
 def eigenvectors(operator: Operator, radius: Radius, points: Indices) -> Floats:
     """The matrix's own eigenvectors. Those of its power may hold others, if the matrix is periodic."""
     total = term = radius.vector / radius.vector.max(axis=1)[:, None]
-    for _ in range(POWER - 1 if total.shape[1] > 1 else 0):
+    for _ in range(POWER - 1 if total.shape[1] > 2 else 0):
         term = operator(term, 1 / radius.value, 1, points)
         total = total + term
     return total
@@ -135,8 +152,10 @@ class _Arnoldi:
         above, below = (
             (value * (1 + gap))[:, None, None] * np.eye(length) - square for gap in (self._gap, -self._gap)
         )
-        upper = _solve(above, ones)
-        weights = np.concatenate([upper, -_solve(below, ones), _solve(above, upper)], axis=2).swapaxes(1, 2)
+        upper = solutions(above, ones)
+        weights = np.concatenate([upper, -solutions(below, ones), solutions(above, upper)], axis=2).swapaxes(
+            1, 2
+        )
         last = self._hessenberg[:, length, length - 1] * np.abs(self._basis[:, length]).max(axis=1)
         residuals = np.abs(weights[:, :2, -1]).max(axis=1) * last
         return value, np.ascontiguousarray(weights), ~(residuals > 0.5)
@@ -146,13 +165,3 @@ class _Arnoldi:
         high = np.where(above > 0, self._apply(above, rows) / above, np.inf).max(axis=1)
         low = np.where(below > 0, self._apply(below, rows) / below, np.inf).min(axis=1)
         return np.maximum(np.abs(high / value - 1), np.abs(low / value - 1))
-
-
-def _solve(matrices: Floats, right_sides: Floats) -> Floats:
-    """The solutions, with NaN where a matrix is singular."""
-    try:
-        return np.asarray(np.linalg.solve(matrices, right_sides), np.float64)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(right_sides.shape, np.nan)
-        return np.concatenate([_solve(a[None], b[None]) for a, b in zip(matrices, right_sides, strict=True)])

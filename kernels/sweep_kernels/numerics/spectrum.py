@@ -69,3 +69,15 @@ def inverses(matrices: NDArray[Any]) -> NDArray[Any]:
     result = np.full_like(matrices, np.nan)
     result[usable] = np.linalg.inv(matrices[usable])
     return result
+
+
+def solutions(matrices: Floats, right_sides: Floats) -> Floats:
+    """The solution of each system, with NaN where a matrix is singular."""
+    try:
+        return np.asarray(np.linalg.solve(matrices, right_sides), np.float64)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(right_sides.shape, np.nan)
+        return np.concatenate(
+            [solutions(a[None], b[None]) for a, b in zip(matrices, right_sides, strict=True)]
+        )

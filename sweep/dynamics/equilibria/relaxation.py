@@ -7,9 +7,9 @@ import numpy as np
 from sweep.dynamics.structure.equations import Equations
 from sweep_kernels.codegen.formula import Formula, MatrixFormula, Values, named, select
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.spectrum import inverses, products
+from sweep_kernels.numerics.spectrum import solutions
 
-_MOST_STEPS = 160
+_MOST_STEPS = 120
 _CHANGE = 0.3  # of the state that changes most in a step, relative to its size
 _AT_REST = 1e-5
 
@@ -37,7 +37,7 @@ class Relaxation:
             if not number:
                 steps = 0.1 / (np.abs(slopes).max(axis=(1, 2)) + 1e-300)
             matrices = np.eye(len(self._states)) / steps[:, None, None] - slopes
-            moves = products(inverses(matrices), parts["rates"])[:, :, 0]
+            moves = solutions(matrices, parts["rates"])[:, :, 0]
             change = (np.abs(moves) / sizes).max(axis=1)
             is_taken = change < 3 * _CHANGE
             moved = np.where(self._is_signed, now + moves, np.maximum(now + moves, now / 10))

@@ -27,6 +27,7 @@ from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.sparse_lu import TooDense
 
 _NUMBERS_AT_ONCE = 1 << 22
+_LARGEST_BATCH = 4096
 _SAME_ELASTICITY = 1e-6
 
 
@@ -36,7 +37,7 @@ def batches(
     """The points in parts whose working memory stays near a fixed size."""
     widest = max((math.prod(one.shape) for one in assignments), default=0)
     numbers = 3 * operator.slots.count + 3 * widest + min(operator.size, 60) * operator.size
-    size = max(_NUMBERS_AT_ONCE // numbers // 8 * 8, 8)
+    size = min(max(_NUMBERS_AT_ONCE // numbers // 8 * 8, 8), _LARGEST_BATCH)
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
