@@ -88,7 +88,7 @@ class IndexedListing:
             )
 
     def _text(self, expr: Expr, own: str = "") -> str:
-        """With definitions by name, and positions by their labels."""
+        """The expression with definitions by name, and positions by their labels."""
         (expr,) = substitute(
             [expr], {value: name for value, name in self._names.items() if name.value != own}
         )

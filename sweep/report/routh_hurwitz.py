@@ -15,7 +15,7 @@ _DIGITS = 200
 
 
 def coefficients(eigenvalues: Iterable[complex]) -> list[Decimal]:
-    """Of the monic polynomial with these roots, highest power first. Complex roots must come in pairs."""
+    """The monic polynomial with these roots, highest power first. Complex roots must come in pairs."""
     product = np.array([Decimal(1)])
     with decimal.localcontext(prec=_DIGITS):
         for root in eigenvalues:
@@ -27,7 +27,7 @@ def coefficients(eigenvalues: Iterable[complex]) -> list[Decimal]:
 
 
 def hurwitz_determinants(polynomial: Sequence[Decimal]) -> list[Decimal]:
-    """All are positive if and only if every root has a negative real part."""
+    """The Hurwitz determinants: all positive if and only if every root has a negative real part."""
     degree = len(polynomial) - 1
     padded = dict(enumerate(polynomial))
     matrix = np.array([[padded.get(2 * j - i + 1, Decimal(0)) for j in range(degree)] for i in range(degree)])

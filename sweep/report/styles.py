@@ -17,7 +17,7 @@ Rows = Sequence[Sequence[str]]
 
 
 class Text:
-    """Its expressions are in the model format, so they can be pasted into a model or a study."""
+    """Plain text. Its expressions are in the model format, so they can be pasted into a model."""
 
     def __init__(self, declared: Collection[str]) -> None:
         self.declared = declared
@@ -42,7 +42,7 @@ class Text:
         return text
 
     def flows(self, rows: Rows) -> str:
-        """Each row has a source, a target and a rate. An end may be empty."""
+        """A list of flows. Each row has a source, a target and a rate; an end may be empty."""
         return "\n".join(f"  {f'{source} -> {target}'.strip()}: {rate}" for source, target, rate in rows)
 
     def rate(self, state: str) -> str:
@@ -60,12 +60,12 @@ class Text:
         return to_text(expr, declared=self.declared)
 
     def equations(self, chains: Rows) -> str:
-        """Each chain is a line of things that are equal."""
+        """Aligned equations. Each chain is a line of things that are equal."""
         width = max(len(chain[0]) for chain in chains)
         return "\n".join("  " + " = ".join([chain[0].ljust(width), *chain[1:]]) for chain in chains)
 
     def table(self, rows: Rows) -> str:
-        """Each row has a name, a number and then words."""
+        """A table. Each row has a name, a number and then words."""
         return _columns(rows)
 
     def matrix(self, title: str, labels: Sequence[str], rows: Rows) -> str:

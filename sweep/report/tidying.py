@@ -45,7 +45,7 @@ def _clutter(expr: Expr) -> float:
 
 
 def _nested(form: Any) -> Any:
-    """Factored, and in each sum that remains, the commonest symbol taken out of the terms that have it."""
+    """The form factored, with the commonest symbol taken out of each sum that remains."""
     product = sympy.S.One
     for part in sympy.Mul.make_args(sympy.factor(form)):
         base, power = part.as_base_exp()
@@ -63,7 +63,7 @@ def _is_whole_power(node: Expr) -> bool:
 
 
 class _OutOfTime(BaseException):
-    """Not an Exception, so that no handler inside SymPy takes it."""
+    """The deadline has passed. It is no Exception, so that no handler inside SymPy takes it."""
 
 
 @contextlib.contextmanager
@@ -84,7 +84,7 @@ def _until(deadline: float) -> Iterator[None]:
 
 
 class Tidier:
-    """`values` are typical values of the symbols. Each bracket is turned so as to be positive there."""
+    """Finds the shortest form of an expression, with each bracket positive at the typical `values`."""
 
     def __init__(self, values: Mapping[str, float]) -> None:
         self.values = values
@@ -103,7 +103,7 @@ class Tidier:
         return min(forms, key=_clutter)
 
     def _forms(self, expr: Expr) -> Iterator[Expr]:
-        """Cheapest first. Functions are left alone, but for their arguments."""
+        """Other forms, cheapest first. Functions are left alone, but for their arguments."""
         done: dict[Expr, Any] = {}
         for node in walk([expr]):
             if node.op in _ARITHMETIC and (node.op != "pow" or _is_whole_power(node)):

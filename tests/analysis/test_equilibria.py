@@ -24,7 +24,7 @@ from scipy.optimize import brentq
 from support import MODELS, literature_model
 
 from sweep.dynamics.analysis.regime_solver import regime_solver
-from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold
+from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold, refusal
 from sweep.dynamics.structure.steady import steady_system
 from sweep.model.loading import load_system
 from sweep.text.document import Document
@@ -248,6 +248,7 @@ def test_no_bit_depends_on_the_chunk_or_on_whether_kernels_are_compiled(source):
     system = load_system(source) if isinstance(source, dict) else source
     threshold = read_threshold(Document.of({"threshold": {"parameter": "beta"}}), system)
     records = [record for record in ANALYSIS_RECORDS if record != "R0_periodic"]
+    records = [record for record in records if not refusal(system, record)]
     stage = analysis_stage(system, records, threshold=threshold, points=10**6)
     beta = system.inputs()["beta"] * np.array([0, *np.geomspace(0.01, 100, 39)])
 

@@ -113,6 +113,9 @@ SMALL = {
         ],
     },
     "equations": AS_EQUATIONS,
+    "vertical": model(
+        "I", {"b": 3, "p": 0.2}, {"S": 1, "I": 1}, S="1 - S - b*S*I - p*I", I="b*S*I + p*I - I"
+    ),
     "factored": model("I", {"b": 3, "g": 1}, {"S": 1, "I": 0.1}, S="1 - S - b*S*I", I="I*(b*S - g)"),
     "implied": model("I", {"b": 3, "g": 1}, {"I": 0.1}, I="b*I*(1 - I) - g*I"),
     "corner": model(

@@ -7,7 +7,7 @@ import pytest
 
 import sweep
 from sweep.dynamics.analysis.from_r0 import with_R0_explicit
-from sweep.dynamics.analysis.rt_stage import derived_Rt
+from sweep.dynamics.reproduction.large.rt import effective_number
 from sweep.dynamics.structure.steady import steady_system
 from sweep.errors import InputError
 from sweep.model.loading import load_system
@@ -42,7 +42,7 @@ def test_Rt_of_SIR_follows_the_susceptibles_and_the_events():
 def test_Rt_is_one_at_an_endemic_equilibrium(force):
     mapping = model("I", {"b": 6}, {"S": 1, "I": 0.1}, S=f"1 - S - ({force})*S", I=f"({force})*S - 1.5*I")
     system, state = load_system(mapping), listed(analyse(mapping, "equilibria"))[-1:]
-    number = derived_Rt(system, ())
+    number = effective_number(system, ())
     assert state[0, 1] > 0.1
     assert number(system.inputs(), np.zeros(1), state[:, number.positions], None)[0] == pytest.approx(
         1, rel=1e-9

@@ -38,7 +38,7 @@ _eager = contextvars.ContextVar("eager", default=False)
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Each call within counts as enough work to compile a formula of ordinary size."""
+    """A block in which each call counts as enough work to compile a formula of ordinary size."""
     token = _eager.set(True)
     try:
         yield

@@ -8,7 +8,7 @@ from sweep_kernels.codegen.kernel import Floats
 
 
 def log_multiplier(matrices: Floats, period: float) -> float:
-    """Of the leading Floquet multiplier, by RK4. The matrices lie at 2^k + 1 even times, with both ends."""
+    """The logarithm of the leading Floquet multiplier, by RK4, from matrices at 2^k + 1 even times."""
     h, one = 2 * period / (len(matrices) - 1), np.eye(matrices.shape[1])
     first, middle, last = matrices[:-1:2], matrices[1::2], matrices[2::2]
     second = middle @ (one + h / 2 * first)

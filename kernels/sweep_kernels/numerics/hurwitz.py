@@ -20,7 +20,7 @@ def characteristic_polynomial(matrix: Matrix) -> list[Expr]:
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> list[Expr]:
-        """Of the last rows and these columns, with the constant term first."""
+        """The minor of the last rows and these columns, with the constant term first."""
         row = size - len(columns)
         result = [ZERO] * (len(columns) + 1) if columns else [ONE]
         for position, column in enumerate(columns):

@@ -26,7 +26,7 @@ _RESTARTS = 6
 
 
 class Radius(NamedTuple):
-    """Over points. All are NaN where the bounds did not meet."""
+    """A spectral radius for each point. All are NaN where the bounds did not meet."""
 
     value: Floats
     error: Floats  # a bound on the relative error, but for rounding in the operator

@@ -50,7 +50,7 @@ class LU:
 
     @property
     def pivots(self) -> list[Expr]:
-        """In the order of elimination. Their product is the determinant."""
+        """The pivots in the order of elimination. Their product is the determinant."""
         return [row[k] for k, row in enumerate(self._rows)]
 
     def solve(self, right_side: Sequence[Expr]) -> list[Expr]:

@@ -30,7 +30,7 @@ _WIDEST = 1e30  # an unknown that strays this far from SCALE is on its way to ze
 
 
 class LogNewton:
-    """Each equation is a list of terms that sum to zero. There may be more equations than unknowns."""
+    """A solver for equations, each a list of terms that sum to zero. They may outnumber the unknowns."""
 
     def __init__(
         self, equations: Sequence[Sequence[Expr]], variables: Sequence[Expr], signed: Collection[Expr]
@@ -113,7 +113,7 @@ class LogNewton:
 
 
 def _least_squares(rows: Sequence[Sequence[Expr]]) -> list[Expr]:
-    """By modified Gram-Schmidt, which needs no pivoting. The last column is the right side."""
+    """The least-squares solution by modified Gram-Schmidt. The last column is the right side."""
     columns = [list(column) for column in zip(*rows, strict=True)]
     size, shares = len(columns) - 1, {}
     for k in range(size):

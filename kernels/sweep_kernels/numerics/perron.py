@@ -20,7 +20,7 @@ _AGREEMENT = 2e-14  # between the bounds on the radius
 
 
 def closed_form_radius(block: Matrix, identities: Identities) -> Expr | None:
-    """For an irreducible block of rank one, of two rows, or that is a single cycle."""
+    """The radius of an irreducible block of rank one, of two rows or of one cycle; otherwise None."""
     size = len(block)
     if size == 1 or identities.has_rank_one(block):
         return total(block[i][i] for i in range(size))

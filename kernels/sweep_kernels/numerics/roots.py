@@ -28,7 +28,7 @@ class Roots(NamedTuple):
 
 
 def positive_roots(coefficients: Floats, errors: Floats) -> Roots:
-    """Both have shape (degree + 1, count), with the constant term first. The degree is at least 2."""
+    """The positive roots. Both arguments are (degree + 1, count), constant term first; degree >= 2."""
     size, count = coefficients.shape
     given = named(unknowns("c", size), coefficients) | named(unknowns("error", size), errors)
     if size == 3:

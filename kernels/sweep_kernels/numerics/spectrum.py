@@ -18,7 +18,7 @@ _CLEAR = 1e-6
 def eigenvalues(
     matrices: Floats, errors: Floats, blocks: Sequence[Sequence[int]]
 ) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
-    """Largest real part first, or NaN; and whether rounding could change the sign of each real part.
+    """The eigenvalues, largest real part first, or NaN; and whether the sign of each is in doubt.
 
     `errors` bounds the error of each entry. Working block by block keeps a slow mode apart from fast ones.
     """
@@ -55,7 +55,7 @@ def _of_block(matrices: Floats, errors: Floats) -> tuple[NDArray[np.complex128],
 
 
 def products(left: Floats, right: Floats) -> Floats:
-    """Unlike `left @ right`, it sums in an order that does not follow the size or the layout of the stack."""
+    """The matrix products, summed in an order that does not follow the size or the layout of the stack."""
     result = np.zeros((len(left), left.shape[1], right.shape[2]))
     for k in range(left.shape[2]):
         result += left[:, :, k, None] * right[:, None, k, :]
@@ -63,7 +63,7 @@ def products(left: Floats, right: Floats) -> Floats:
 
 
 def inverses(matrices: NDArray[Any]) -> NDArray[Any]:
-    """NaN for a matrix that is singular or not finite."""
+    """The inverses, with NaN for a matrix that is singular or not finite."""
     usable = np.isfinite(matrices).all(axis=(1, 2))
     usable[usable] = np.isfinite(np.linalg.slogdet(matrices[usable]).logabsdet)
     result = np.full_like(matrices, np.nan)

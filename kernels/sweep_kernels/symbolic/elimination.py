@@ -88,7 +88,7 @@ _PREFERENCES: tuple[Callable[[_Pivot], Any], ...] = (
 def reduce_system(
     ring: Ring, equations: Sequence[Polynomial], nonzero: Sequence[Polynomial], signed: Collection[int]
 ) -> Reduction:
-    """Raises TooHard past the ring's budget, or if the solutions may not be isolated."""
+    """The families of solutions. Raises TooHard past the ring's budget, or if they may not be isolated."""
     result = Reduction()
     for signs, on_face, known in _faces(ring, list(equations), list(nonzero), signed, ()):
         result.extend(_best_reduction(ring, signs, on_face, known))
@@ -152,7 +152,7 @@ def _best_reduction(
 
 
 class _Elimination:
-    """`known` lists factors that are not zero at any solution still in question."""
+    """Eliminates unknowns one by one. `known` lists factors that are not zero at any solution left."""
 
     def __init__(self, ring: Ring, signs: tuple[int, ...], preference: Callable[[_Pivot], Any]) -> None:
         self._ring = ring
@@ -239,7 +239,7 @@ class _Elimination:
     def _remainder(
         self, p: Polynomial, index: int, lead: Polynomial, rest: Polynomial, power: int
     ) -> Polynomial:
-        """Of a multiple of p, on division by lead * unknown^power + rest."""
+        """The remainder of a multiple of p, on division by lead * unknown^power + rest."""
         while (highest := degree(p, index)) >= power:
             top = {
                 m + variable(index, highest - power): -value for m, value in by_powers(p, index)[-1].items()

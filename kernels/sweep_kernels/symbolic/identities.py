@@ -29,13 +29,13 @@ def _arbitrary(*parts: object) -> int:
 
 
 class Identities:
-    """Remembers the nodes that it has seen, so a growing graph costs only its new part."""
+    """Tests of identity that remember their nodes, so a growing graph costs only its new part."""
 
     def __init__(self) -> None:
         self._residues: dict[Expr, int] = {}
 
     def fingerprint(self, root: Expr) -> int:
-        """Equal for expressions that are equal as functions."""
+        """A number that is the same for expressions that are equal as functions."""
         for node in walk([root], self._residues):
             self._residues[node] = _residue(node, [self._residues[arg] for arg in node.args]) % _PRIME
         return self._residues[root]

@@ -116,7 +116,7 @@ class Ring:
         return (large + self._top_bits - small) & self._top_bits == self._top_bits
 
     def primitive(self, p: Polynomial, first: int = 0) -> Polynomial:
-        """Without its common number, its sign, and the common powers of the variables from `first` on."""
+        """p without its common number, its sign, and the common powers of the variables from `first` on."""
         self.spend(len(p))
         least = map(min, zip(*(monomial.to_bytes(self.size, "little") for monomial in p), strict=True))
         common = int.from_bytes(bytes(least), "little") >> 8 * first << 8 * first

@@ -14,7 +14,7 @@ SAFETY = 8  # covers the terms of higher order, and inputs that were rounded fro
 
 
 class Rounding:
-    """Symbols count as exact, unless `known` gives their error."""
+    """Bounds on rounding errors. Symbols count as exact, unless `known` gives their error."""
 
     def __init__(self, known: Mapping[Expr, Operand] | None = None) -> None:
         # In units of the roundoff, which saves a multiplication at every node.

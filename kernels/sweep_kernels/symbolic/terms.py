@@ -71,7 +71,7 @@ def _sum(*parts: Iterable[tuple[Monomial, Expr]]) -> Terms:
 
 
 def _added(a: Expr, b: Expr) -> Expr:
-    """0.1 + 0.2 - 0.3 leaves no term."""
+    """The sum, in which 0.1 + 0.2 - 0.3 leaves no term."""
     cancel = a.op == b.op == "const" and abs(a.value + b.value) <= 4 * math.ulp(a.value) < math.inf
     return ZERO if cancel else a + b
 

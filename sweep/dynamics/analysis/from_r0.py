@@ -27,13 +27,8 @@ from sweep_kernels.symbolic.graph import evaluate, substitute
 _MOST_STEPS = 12
 
 
-@dataclass(frozen=True)
-class FromR0Stage:
-    R0: R0Function
-    target: Expr | None  # in terms of the inputs, unless the operator's graph has it
-    parameter: str
-    low: float
-    high: float
+@dataclass(frozen=True, kw_only=True)
+class _OneValueStage:
     quantities: Sequence[Quantity]
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
@@ -41,6 +36,17 @@ class FromR0Stage:
 
     def compile(self) -> None:
         pass
+
+
+@dataclass(frozen=True)
+class FromR0Stage(_OneValueStage):
+    """Solves for the parameter, between `low` and `high`."""
+
+    R0: R0Function
+    target: Expr | None  # in terms of the inputs, unless the operator's graph has it
+    parameter: str
+    low: float
+    high: float
 
     def compute(self, inputs: Inputs, count: int) -> Results:
         with np.errstate(all="ignore"):
@@ -86,24 +92,17 @@ class FromR0Stage:
 
 
 @dataclass(frozen=True)
-class GivenValueStage:
+class GivenValueStage(_OneValueStage):
     """Stores the parameter where a scenario gives it a value, so that the scenarios can be compared."""
 
     value: Expr
-    quantities: Sequence[Quantity]
-    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-    notes: Sequence[str] = ()
-
-    def compile(self) -> None:
-        pass
 
     def compute(self, inputs: Inputs, count: int) -> Results:
         return {self.quantities[0].name: np.full(count, evaluate([self.value], inputs)[0])}
 
 
 def given_value_stage(system: System, name: str) -> GivenValueStage:
-    return GivenValueStage(system.expand([symbol(name)])[0], [_quantity(system, name)])
+    return GivenValueStage(system.expand([symbol(name)])[0], quantities=[_quantity(system, name)])
 
 
 def _quantity(system: System, name: str) -> Quantity:
@@ -128,7 +127,7 @@ def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
         name,
         0.0 if parameter.minimum is None else parameter.minimum,
         math.inf if parameter.maximum is None else parameter.maximum,
-        [_quantity(system, name)],
+        quantities=[_quantity(system, name)],
     )
 
 

@@ -7,11 +7,10 @@ from collections.abc import Collection
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
-from sweep.dynamics.analysis.r0_function import R0ByOperator, r0_function
+from sweep.dynamics.analysis.r0_function import R0ByOperator, periodic_of, r0_function
 from sweep.dynamics.analysis.regime_solver import regime_solver, typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
-from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.reproduction.strains import strains_of
 from sweep.dynamics.structure.equations import equations_of
 from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime

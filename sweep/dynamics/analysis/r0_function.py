@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from sweep.dynamics.analysis.regime_solver import regime_solver
+from sweep.dynamics.reproduction.r0_periodic import PeriodicOperator, periodic_operator
 from sweep.dynamics.structure.equations import Equations, equations_of
-from sweep.dynamics.structure.regimes import split_by_regime
+from sweep.dynamics.structure.regimes import specialised, split_by_regime, typical_regime
 from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
@@ -61,3 +62,32 @@ def r0_function(system: System, varied: Collection[str]) -> R0Function:
     if is_large(system):
         return R0ByOperator(system, tuple(name for name in varied if name not in system.from_R0))
     return R0ByFormula(equations_of(system).replaced({TIME: 0}))
+
+
+@dataclass(frozen=True)
+class PeriodicR0:
+    """R0 under periodic rates."""
+
+    equations: Equations
+
+    def __call__(self, values: Values, count: int) -> Floats:
+        """The number at each point, or NaN if the frequencies share no period or it does not settle."""
+        numbers = np.full(count, np.nan)
+        for regime, points, part, size in split_by_regime(self.equations, values, count):
+            if not specialised(self.equations, regime)[1].has_time:
+                numbers[points] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
+            elif isinstance(operator := periodic_operator(self.equations, regime), PeriodicOperator):
+                numbers[points] = operator.radius(part, size)
+        return numbers
+
+
+def periodic_of(system: System, varied: Collection[str]) -> PeriodicR0:
+    """The periodic R0 as a function of the inputs. Raises InputError if the model has none."""
+    if system.indexed.events:
+        raise InputError(
+            "R0_periodic does not cover models with events.", "Record 'final' or 'peak' instead."
+        )
+    equations = equations_of(system)
+    if isinstance(error := periodic_operator(equations, typical_regime(system, varied)), InputError):
+        raise error
+    return PeriodicR0(equations)

@@ -9,80 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.equilibria.classes import EquilibriumKind, EquilibriumType, Stability
+from sweep.dynamics.analysis.quantities import COMPLETE, QUANTITIES, RT, STABILITY
 from sweep.dynamics.integration.records import without_times
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
-from sweep.records.stage import Points, Quantity, Stage
+from sweep.records.stage import Points, Stage
 from sweep.text.names import canonical
-
-_REPRODUCTION_NUMBER: dict[str, Any] = {
-    "summary": "range",
-    "critical_at_one": True,
-    "advice": {
-        "nan": "Look for a negative rate there, no single stable disease-free state, or no common period."
-    },
-}
-_R0 = Quantity(
-    "R0", "basic reproduction number", label="basic reproduction number R\u2080", **_REPRODUCTION_NUMBER
-)
-_R0_ERROR = Quantity("R0_error", "bound on the relative error of R0")
-_RT = Quantity("Rt", "effective reproduction number", ("time",), checked=True)
-_R0_PERIODIC = Quantity(
-    "R0_periodic", "basic reproduction number under periodic rates", **_REPRODUCTION_NUMBER
-)
-_ELASTICITY = Quantity(
-    "elasticity", "elasticity of R0", ("parameter",), label="elasticity of R\u2080 to {}", summary="values"
-)
-_THRESHOLD = Quantity("threshold", "value at which R0 = 1", summary="range")
-_STABILITY = Quantity.coded(
-    "stability",
-    "stability class",
-    Stability,
-    summary="counts",
-    doubtful=("undetermined",),
-    advice={
-        "extinct": "The whole population dies out there.",
-        "critical": "They lie on a bifurcation, to within rounding error.",
-        "nonisolated": "The equilibria form a continuum, as in a closed population. R0, final and peak say "
-        "more.",
-        "undetermined": "The search for equilibria could not finish. Look for parameters that are zero or "
-        "extreme there, or for growth without bound.",
-    },
-)
-_COMPLETE = Quantity("equilibria_complete", "whether every equilibrium is proven to be found", dtype="bool")
-_EQUILIBRIA = [
-    Quantity(
-        "equilibrium", "value at equilibrium", ("branch", "state"), label="equilibrium {}", unit_of="label"
-    ),
-    Quantity("growth_rate", "largest real part of the eigenvalues", ("branch",)),
-    Quantity.coded("equilibrium_kind", "kind of equilibrium", EquilibriumKind, ("branch",)),
-    Quantity.coded("equilibrium_type", "type of equilibrium", EquilibriumType, ("branch",)),
-]
-_EIGENVALUE = Quantity("eigenvalue", "eigenvalue of the Jacobian", ("branch", "mode"), "complex128")
-_EQUILIBRIUM_ELASTICITY = Quantity(
-    "equilibrium_elasticity", "elasticity at equilibrium", ("branch", "state", "parameter")
-)
-
-
-_STRAINS = [
-    Quantity("strain_R0", "R0 of the strain alone", ("strain",), label="R\u2080 of {}", summary="values"),
-    Quantity(
-        "invasion_number",
-        "reproduction number of the strain at the equilibrium of the others",
-        ("strain",),
-        label="invasion number of {}",
-        summary="values",
-    ),
-    Quantity(
-        "persistence",
-        "strains that persist",
-        dtype="int8",
-        flags=("not_computed", "undetermined", "depends_on_start", "none"),  # and then each combination
-        summary="counts",
-        advice={"undetermined": "No equilibrium is clearly stable there. Record 'attractor' or 'final'."},
-    ),
-]
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
@@ -145,12 +77,12 @@ def _build_Rt(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
 
 
 def _Rt_refusal(setup: Setup) -> InputError | None:
-    from sweep.dynamics.analysis.rt_stage import derived_Rt
+    from sweep.dynamics.reproduction.large.rt import effective_number
     from sweep.dynamics.reproduction.next_generation import require_infected
 
     try:
         require_infected(setup.system)
-        derived_Rt(setup.system, setup.varied)
+        effective_number(setup.system, setup.varied)
     except InputError as error:
         return error
     return without_times("Rt", setup)
@@ -169,28 +101,28 @@ def _with_threshold(setup: Setup) -> Wanted:
 
 
 def _unproven(counts: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
-    count = counts.get(_COMPLETE.name, {}).get("false", 0)
-    count -= counts.get(_STABILITY.name, {}).get("nonisolated", 0)  # a continuum is never listed in full
+    count = counts.get(COMPLETE.name, {}).get("false", 0)
+    count -= counts.get(STABILITY.name, {}).get("nonisolated", 0)  # a continuum is never listed in full
     points = f"{count:,} point{'' if count == 1 else 's'}"
     return {"equilibria": f"not proven to be all found at {points}"} if count > 0 else {}
 
 
-def _record(name: str, quantities: Sequence[Quantity], **others: Any) -> Record:
-    return Record(name, quantities, ANALYSIS, functools.partial(_refusal, name), **others)
+def _record(name: str, **others: Any) -> Record:
+    return Record(name, QUANTITIES[name], ANALYSIS, functools.partial(_refusal, name), **others)
 
 
 ANALYSIS = Computation(_build, order=30)
 RECORDS = (
-    _record("R0", [_R0, _R0_ERROR], wanted=_for_epidemics),
-    _record("elasticity", [_ELASTICITY], wanted=_for_epidemics),
-    _record("stability", [_STABILITY, _COMPLETE], wanted=_with_states, remarks=_unproven),
-    _record("equilibria", [*_EQUILIBRIA, _COMPLETE]),
-    _record("eigenvalues", [_EIGENVALUE, _COMPLETE]),
-    _record("threshold", [_THRESHOLD], wanted=_with_threshold, setting=("threshold",)),
-    _record("equilibrium_elasticity", [_EQUILIBRIUM_ELASTICITY, _COMPLETE]),
-    _record("R0_periodic", [_R0_PERIODIC]),
-    _record("strains", [*_STRAINS, _COMPLETE]),
-    Record("Rt", [_RT], Computation(_build_Rt, order=25), _Rt_refusal, setting=("solver", "times")),
+    _record("R0", wanted=_for_epidemics),
+    _record("elasticity", wanted=_for_epidemics),
+    _record("stability", wanted=_with_states, remarks=_unproven),
+    _record("equilibria"),
+    _record("eigenvalues"),
+    _record("threshold", wanted=_with_threshold, setting=("threshold",)),
+    _record("equilibrium_elasticity"),
+    _record("R0_periodic"),
+    _record("strains"),
+    Record("Rt", [RT], Computation(_build_Rt, order=25), _Rt_refusal, setting=("solver", "times")),
     Record(
         "from_R0",
         [],  # its variable has the parameter's name

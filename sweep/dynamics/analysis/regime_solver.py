@@ -174,7 +174,7 @@ class RegimeSolver:
     def _in_order(
         self, values: Values, count: int, found: EquilibriumBatch
     ) -> tuple[EquilibriumBatch, Indices]:
-        """Sorted by point and branch, with the number of each one's branch."""
+        """The equilibria sorted by point and branch, with the number of each one's branch."""
         resting = self.resting(values, count)[:, found.points]
         is_first = (np.abs(found.states - resting) <= 1e-7 * np.abs(resting).max(axis=0)).all(axis=0)
         burden = found.states[self._infected].sum(axis=0)
@@ -216,7 +216,7 @@ class RegimeSolver:
         }
 
     def _elasticities(self, values: Values, found: EquilibriumBatch, levels: Floats) -> Floats:
-        """NaN for a value that is 0, and for an equilibrium that is not isolated."""
+        """The elasticities: NaN for a value that is 0, and for an equilibrium that is not isolated."""
         moves = self._response(select(values, found.points), found.states)
         undefined = (levels == 0) | (found.verdicts == Verdict.CRITICAL)[:, None] | self.is_closed
         return moves / np.where(undefined, np.nan, levels)[:, :, None]

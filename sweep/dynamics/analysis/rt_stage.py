@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.analysis.quantities import QUANTITIES
+from sweep.dynamics.analysis.quantities import RT
 from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
-from sweep.dynamics.reproduction.large.rt import EffectiveNumber, effective_number
-from sweep.dynamics.structure.size import is_large
+from sweep.dynamics.reproduction.large.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results, Status
@@ -25,10 +24,6 @@ _FLOOR = 1e-6  # of a state's largest recorded value; below it, the state's erro
 _SMALLEST_JUDGED = 1e-2  # below this, the error of Rt is relative to it
 _NUMBERS_AT_ONCE = 1 << 22
 _STEPS = "Rt_steps"
-
-
-def derived_Rt(system: System, varied: tuple[str, ...]) -> EffectiveNumber:
-    return effective_number(system, varied, is_small=not is_large(system))
 
 
 @dataclass(frozen=True)
@@ -71,7 +66,7 @@ class RtStage:
             floors = np.fmax(self.floors, _FLOOR * np.abs(states).max(axis=1, keepdims=True))
             errors = (run[ERROR.name][:, None, None] * (np.abs(states) + floors)).reshape(shape)
         repeated = select(inputs, np.arange(count).repeat(len(times)))
-        numbers = derived_Rt(self.system, self.varied)(
+        numbers = effective_number(self.system, self.varied)(
             repeated, np.tile(times, count), states.reshape(shape), errors
         )
         Rt, relative = (x.reshape(count, len(times)) for x in numbers)
@@ -89,7 +84,7 @@ class RtStage:
 def rt_stage(setup: Setup, pilot: Points) -> RtStage:
     system, solver = setup.system, setup.solver
     assert solver is not None
-    number, model = derived_Rt(system, setup.varied), system.indexed
+    number, model = effective_number(system, setup.varied), system.indexed
     # The parameters that events set follow the model's own states, and are recorded as if observed.
     held = [name_of(source) for source in number.model.model.system.initial[len(model.states) :]]
     names = [*system.states, *(element for name in held for element in model.shape(name).names())]
@@ -116,6 +111,6 @@ def rt_stage(setup: Setup, pilot: Points) -> RtStage:
         [columns[name] for name in read],
         [floors.get(name, np.nan) for name in read],
         solver.tolerance if solver.check else None,
-        [STATUS, ERROR, *QUANTITIES["Rt"]],
+        [STATUS, ERROR, RT],
         {"time": list(solver.times)},
     )

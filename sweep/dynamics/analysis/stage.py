@@ -13,8 +13,7 @@ import numpy as np
 from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0, operator_notes
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
-from sweep.dynamics.analysis.r0_function import R0ByOperator, r0_function
-from sweep.dynamics.analysis.records import ANALYSIS, RECORDS
+from sweep.dynamics.analysis.r0_function import R0ByOperator, periodic_of, r0_function
 from sweep.dynamics.analysis.regime_solver import (
     RegimeSolver,
     Results,
@@ -23,7 +22,6 @@ from sweep.dynamics.analysis.regime_solver import (
     typical_solver,
 )
 from sweep.dynamics.analysis.threshold import Threshold, read_threshold
-from sweep.dynamics.reproduction.r0_periodic import periodic_of
 from sweep.dynamics.reproduction.strains import persistence_flags, strains_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
@@ -38,7 +36,7 @@ from sweep_kernels.numerics.runs import runs_kernel
 
 __all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
 
-ANALYSIS_RECORDS = tuple(record.name for record in RECORDS if record.computation is ANALYSIS)
+ANALYSIS_RECORDS = tuple(QUANTITIES)
 
 _UNPROVEN_BRANCHES = 8
 _WORTH_COMPILING = 100_000  # points
@@ -66,14 +64,7 @@ def analysis_stage(
     by_formula = set(records) - by_operator
     operator = cast(R0ByOperator, r0_function(system, varied)) if by_operator else None
     solver = typical_solver(system, varied) if by_formula else None
-    solved: dict[str, Callable[[Values, int], Floats]] = {}
-    if "R0_periodic" in records:
-        solved["R0_periodic"] = periodic_of(system, varied)
-    if "threshold" in records:
-        if threshold is None:
-            fix = 'Add a [threshold] table, such as parameter = "beta".'
-            raise InputError("'threshold' needs a parameter to solve for.", fix)
-        solved["threshold"] = threshold
+    solved = _solved_apart(system, records, varied, threshold)
     request = (
         _request(system, solver, by_formula - solved.keys(), max_equilibria) if solver else SolverRequest()
     )
@@ -103,6 +94,21 @@ def analysis_stage(
         if points >= _WORTH_COMPILING
         else None,
     )
+
+
+def _solved_apart(
+    system: System, records: Collection[str], varied: Collection[str], threshold: Threshold | None
+) -> dict[str, Callable[[Values, int], Floats]]:
+    """The records that are functions of their own."""
+    solved: dict[str, Callable[[Values, int], Floats]] = {}
+    if "R0_periodic" in records:
+        solved["R0_periodic"] = periodic_of(system, varied)
+    if "threshold" in records:
+        if threshold is None:
+            fix = 'Add a [threshold] table, such as parameter = "beta".'
+            raise InputError("'threshold' needs a parameter to solve for.", fix)
+        solved["threshold"] = threshold
+    return solved
 
 
 def _request(
@@ -181,7 +187,7 @@ class AnalysisStage:
         return results
 
     def _empty(self, quantity: Quantity, count: int) -> np.ndarray:
-        """With the points innermost in memory, as the kernels give them."""
+        """An empty result, with the points innermost in memory, as the kernels give them."""
         shape = [len(self.coords[dim]) for dim in quantity.dims]
         return np.moveaxis(np.empty((*shape, count), quantity.dtype), -1, 0)
 

@@ -47,7 +47,7 @@ def joined(parts: Sequence[EquilibriumBatch], size: int) -> EquilibriumBatch:
 
 
 def distinct(found: EquilibriumBatch, may_cross_zero: Flags) -> EquilibriumBatch:
-    """Of each group that agree within their accuracy, the most accurate one."""
+    """The most accurate of each group of equilibria that agree within their accuracy."""
     found, kept = found.take(np.lexsort((found.accuracy, found.points))), []
     while len(found.points):
         is_first = np.diff(found.points, prepend=-1) != 0

@@ -34,7 +34,7 @@ _ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
 
 
 def exact_solver(equations: Equations, regime: Regime) -> ExactSolver | None:
-    """None if the model is not rational, or its algebra is too large."""
+    """The solver, or None if the model is not rational, or its algebra is too large."""
     for coarse in (False, True):
         try:
             form = rational_form(equations, regime, coarse=coarse)
@@ -48,7 +48,7 @@ def exact_solver(equations: Equations, regime: Regime) -> ExactSolver | None:
 
 
 def _is_generic(form: RationalForm, reduction: Reduction) -> bool:
-    """False if a relation between the atoms, unknown to the ring, would put every point in doubt."""
+    """Whether no relation between the atoms, unknown to the ring, puts every point in doubt."""
     ends = [family.coefficients[i] for family in reduction.families if family.coefficients for i in (0, -1)]
     bottoms = [step.bottom for family in reduction.families for step in family.steps]
     algebra, sizes = _Algebra(form), unknowns("size", form.ring.unknowns)
@@ -185,7 +185,7 @@ class _Algebra:
         self._worst_atom = functools.reduce(larger, (error for error in relative if error is not ZERO), ZERO)
 
     def of_parameters(self, p: Polynomial) -> Expr:
-        """Sums of like sign cannot cancel, so their errors follow from their size."""
+        """A polynomial of parameters, as two sums of like sign, whose errors follow from their size."""
         count, atoms = self._form.ring.unknowns, self._form.atoms
         sums = []
         for sign in (1, -1):
@@ -198,7 +198,7 @@ class _Algebra:
         return sums[0] - sums[1]
 
     def at(self, p: Polynomial, sizes: list[Expr]) -> Expr:
-        """With these values of the unknowns."""
+        """The polynomial at these values of the unknowns."""
         mask = variable(len(sizes)) - 1
         groups: dict[int, Polynomial] = defaultdict(dict)
         for monomial, value in p.items():

@@ -26,14 +26,14 @@ class Extinction:
 
     @functools.cached_property
     def _is_possible(self) -> bool:
-        """False where there are births without parents, as in most models."""
+        """Whether an empty population stays empty. With a constant inflow of births it does not."""
         equations = self._equations
         rates = equations.at_zero(equations.rates, equations.states)
         return self._small_population is not None or all(map(Identities().vanishes, rates))
 
     @functools.cached_property
     def _origin_is_empty(self) -> bool:
-        """False where the susceptibles have no state of their own, as in beta*I*(N - I)."""
+        """Whether all states at 0 means nobody. Under beta*I*(N - I), it means all are susceptible."""
         equations = self._equations
         new = equations.at_zero(equations.new_infections, equations.uninfected)
         return bool(new) and not equations.signed and all(map(Identities().vanishes, new))

@@ -35,7 +35,7 @@ def supports(equations: Equations) -> tuple[list[frozenset[Expr]], bool]:
 
     @functools.cache
     def signs(support: frozenset[Expr]) -> dict[Expr, set[float]]:
-        """Of the terms that remain in each rate, with 0 for a term that may have either."""
+        """The signs of the terms that remain in each rate, with 0 for a term that may have either."""
         values = equations.at_zero(factors, everything - support)
         whole = zip(equations.states, equations.at_zero(equations.rates, everything - support), strict=True)
         resting = {state for state, rate in whole if state not in support and identities.vanishes(rate)}
@@ -109,7 +109,7 @@ class Face:
         return joined(parts, self._size)
 
     def _with_saddles(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
-        """Between two attractors lies a saddle, whose basin for Newton's method may be narrow."""
+        """The equilibria, with those found between them: a saddle's basin may be narrow."""
         found = found.take(np.lexsort((*found.states, found.points)))
         pairs = np.flatnonzero(found.points[1:] == found.points[:-1])
         if not len(pairs) or self.is_continuum:

@@ -34,7 +34,7 @@ _MOST_STEPS = 6
 
 
 class Modes(NamedTuple):
-    """Over (equilibrium, mode), without the conserved totals."""
+    """Eigenvalues over (equilibrium, mode), without the conserved totals."""
 
     values: NDArray[np.complex128]
     doubtful: Flags
@@ -48,7 +48,7 @@ class Modes(NamedTuple):
 
 
 class Neighbourhood:
-    """Each method takes the values of a batch's points, and equilibria that index into them."""
+    """The equations near equilibria. Each method takes some points' values, and equilibria of those."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
@@ -64,7 +64,7 @@ class Neighbourhood:
         return MatrixFormula(slopes=slopes, residuals=[[value, rounding.error(value)] for value in residuals])
 
     def polished(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
-        """With Newton's method on the full equations for those that have lost digits. Zeros stay exact."""
+        """The equilibria, after Newton's method for those that have lost digits. Zeros stay exact."""
         rough = np.flatnonzero(found.accuracy > _GOOD_ENOUGH)
         if len(rough):
             found = found._replace(states=found.states.copy(), accuracy=found.accuracy.copy())
@@ -83,7 +83,7 @@ class Neighbourhood:
         return found
 
     def with_noise(self, values: Values, found: EquilibriumBatch) -> EquilibriumBatch:
-        """With an accuracy no finer than the rounding of the rates allows, short of that on a continuum."""
+        """The equilibria, with an accuracy no finer than the rounding of the rates allows."""
         noise = SAFETY * self._newton_step(values, found)[2]
         return found._replace(accuracy=np.fmax(found.accuracy, np.where(noise < _MOST_NOISE, noise, 0)))
 
@@ -169,7 +169,7 @@ class Response:
         )
 
     def __call__(self, values: Values, states: Floats) -> Floats:
-        """Over (equilibrium, state or observed expression, parameter)."""
+        """The response over (equilibrium, state or observed expression, parameter)."""
         parts = self._formula({**values, **named(self._states, states)}, states.shape[1])
         moves = -products(inverses(parts["slopes"]), parts["forcing"])
         if not parts["observed_slopes"].size:

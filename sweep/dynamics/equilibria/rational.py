@@ -35,7 +35,7 @@ class RationalForm:
 
 
 def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> RationalForm:
-    """`equations` has the regime's equalities put in. Raises TooHard.
+    """The polynomials of `equations`, which have the regime's equalities put in. Raises TooHard.
 
     A coarse form makes one parameter of each sum such as gamma + mu. Its algebra is far smaller, but it
     cannot see what cancels between the equations.
@@ -114,7 +114,7 @@ def _lumps(residuals: list[Expr], varying: set[Expr], shares: set[Expr]) -> set[
 
 
 def _merged(terms: Terms, varying: set[Expr]) -> Terms:
-    """With one term for all the gains that have the same factors in the states, and one for such losses."""
+    """The terms, with one for all gains that have the same factors in the states, and one for losses."""
     groups: dict[tuple[Monomial, float], Terms] = defaultdict(dict)
     for monomial, coefficient in terms.items():
         carriers = frozenset(item for item in monomial if item[0] in varying)

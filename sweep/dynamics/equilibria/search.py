@@ -82,7 +82,7 @@ class NewtonSearch:
         return Formula(is_resolved=[all_of(tests)])
 
     def _lacks_one(self, values: Values, count: int, found: EquilibriumBatch, modes: Modes) -> Flags:
-        """If populations stay bounded, the indices of the equilibria that resist invasion add up to 1."""
+        """The points where the indices of the equilibria that resist invasion do not add up to 1."""
         if self._equations.signed:
             return np.bincount(found.points, minlength=count) == 0
         counted = self._near.resists_invasion(values, found)
@@ -94,7 +94,7 @@ class NewtonSearch:
 
 
 def _spread_out(neutral: EquilibriumBatch, count: int) -> Flags:
-    """Several equilibria far apart, each with a zero eigenvalue, are samples of a continuum."""
+    """The points with several neutral equilibria far apart, which are samples of a continuum."""
     low, high = (np.full((count, len(neutral.states)), end) for end in (np.inf, -np.inf))
     np.minimum.at(low, neutral.points, neutral.states.T)
     np.maximum.at(high, neutral.points, neutral.states.T)

@@ -32,7 +32,7 @@ class DiseaseFreeSubsystem:
 
 @functools.lru_cache(maxsize=64)
 def disease_free_subsystem(scaled: Equations, plain: Equations) -> DiseaseFreeSubsystem:
-    """`plain` decides the structure; it may have parameters replaced by those that they equal."""
+    """The model without infection. `plain`, in which equal parameters are one, decides its structure."""
     _require_disease_free(plain)
     laws = conservation_laws(plain)
     is_closed = len(conservation_laws(_healthy(plain, {}))) > len(laws) or _only_drains(plain)
@@ -83,7 +83,7 @@ def _require_disease_free(equations: Equations) -> None:
 
 
 def _only_drains(equations: Equations) -> bool:
-    """As in SI: nobody ever enters an uninfected state, and only infection takes anybody out."""
+    """Whether nobody enters an uninfected state and only infection takes anybody out, as in SI."""
     healthy = equations.uninfected
     is_still = all(rate is ZERO for rate in equations.without_infection(equations.rates_of(healthy)))
     entries = [entry for entry in flow_terms_of(equations).entries if entry.state in healthy]
@@ -121,7 +121,7 @@ def _linear_solution(residuals: list[Expr], equations: Equations) -> tuple[Expr,
 
 
 def healthy_jacobian(subsystem: DiseaseFreeSubsystem) -> list[list[Expr]]:
-    """At the closed-form solution."""
+    """The subsystem's Jacobian at its closed-form solution."""
     values = dict(
         zip(subsystem.plain.states, subsystem.scaled.unscaled(subsystem.solution or ()), strict=True)
     )

@@ -44,7 +44,7 @@ class DiseaseFree:
 
     @functools.cached_property
     def is_invalid(self) -> Expr:
-        """Of the closed-form solution."""
+        """The condition that the closed-form solution is negative or unstable."""
         subsystem, rounding = self.subsystem, Rounding()
         states = zip(subsystem.plain.states, subsystem.scaled.unscaled(subsystem.solution or ()), strict=True)
         faults = [
@@ -64,7 +64,7 @@ class DiseaseFree:
         return Finder(self.subsystem.plain, self._regime)
 
     def uninfected(self, values: Values, count: int) -> Floats:
-        """Over (state, point). Of several stable ones, that with most populations alive; else NaN."""
+        """The uninfected states over (state, point): of several choices, that with most alive, or NaN."""
         if self.subsystem.solution is not None:
             return self._formula(values, count)["states"]
         found, _, nonisolated, _ = self._finder(values, count)
@@ -89,7 +89,7 @@ class DiseaseFree:
 
 
 class R0Formula:
-    """Raises InputError if the model has no R0."""
+    """R0 and its elasticities as formulas. Raises InputError if the model has no R0."""
 
     def __init__(self, scaled: Equations, disease_free: DiseaseFree) -> None:
         self._scaled = scaled
@@ -110,7 +110,7 @@ class R0Formula:
         self._signs = scaled.unscaled(dict.fromkeys([*entries(F), *leaks]))
 
     def _radius(self, block: IrreducibleBlock, for_derivatives: bool) -> Expr:
-        """With both eigenvectors, the quotient has the radius's derivatives as well as its value."""
+        """A block's radius. As a quotient with both eigenvectors, it has the right derivatives too."""
         if block.radius is not None:
             return block.radius
         number, size = self._large.index(block), len(block.K)
@@ -123,7 +123,7 @@ class R0Formula:
 
     @functools.cached_property
     def _number(self) -> Expr:
-        """NaN where the theory fails: a negative rate or state, or infection that grows by itself."""
+        """R0, or NaN for a negative rate or state, or for infection that grows by itself."""
         rounding, unscaled = Rounding(), self._scaled.unscaled
         pivots = unscaled(pivot for block in self._blocks for pivot in block.pivots)
         faults = [*map(rounding.is_negative, self._signs), *(pivot < 0 for pivot in pivots)]

@@ -8,20 +8,17 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.dynamics.analysis.regime_solver import regime_solver
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.next_generation import linearised
 from sweep.dynamics.reproduction.r0_formula import DiseaseFree
-from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.new_infections import new_infections
-from sweep.dynamics.structure.regimes import Regime, specialised, split_by_regime, typical_regime
+from sweep.dynamics.structure.regimes import Regime, specialised
 from sweep.errors import InputError
-from sweep.model.system import TIME, System
+from sweep.model.system import TIME
 from sweep_kernels.codegen.formula import Formula, Indices, MatrixFormula, Values, named, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.blocks import entries, pattern
@@ -39,42 +36,17 @@ _AGREEMENT = 1e-8
 _MOST_HARMONICS = 24
 
 
-@dataclass(frozen=True)
-class Periodic:
-    equations: Equations
-
-    def __call__(self, values: Values, count: int) -> Floats:
-        """NaN where the frequencies share no period, or the radius does not settle."""
-        numbers = np.full(count, np.nan)
-        for regime, points, part, size in split_by_regime(self.equations, values, count):
-            if not specialised(self.equations, regime)[1].has_time:
-                numbers[points] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
-            elif isinstance(operator := _operator_of(self.equations, regime), _Operator):
-                numbers[points] = operator.radius(part, size)
-        return numbers
-
-
-def periodic_of(system: System, varied: Collection[str]) -> Periodic:
-    """Raises InputError if the model has no such R0."""
-    if system.indexed.events:
-        raise InputError(
-            "R0_periodic does not cover models with events.", "Record 'final' or 'peak' instead."
-        )
-    equations = equations_of(system)
-    if isinstance(error := _operator_of(equations, typical_regime(system, varied)), InputError):
-        raise error
-    return Periodic(equations)
-
-
 @functools.lru_cache(maxsize=64)
-def _operator_of(equations: Equations, regime: Regime) -> _Operator | InputError:
+def periodic_operator(equations: Equations, regime: Regime) -> PeriodicOperator | InputError:
     try:
-        return _Operator(specialised(equations, regime)[1], regime)
+        return PeriodicOperator(specialised(equations, regime)[1], regime)
     except InputError as error:
         return error
 
 
-class _Operator:
+class PeriodicOperator:
+    """The next-generation operator over one period. Raises InputError if the model has none."""
+
     def __init__(self, plain: Equations, regime: Regime) -> None:
         if TIME in symbols_in(plain.without_infection(plain.rates)):
             cause = "R0_periodic needs a disease-free state that stays still, and here the time t moves it."
@@ -105,7 +77,7 @@ class _Operator:
         return numbers
 
     def _by_floquet(self, values: Values, period: float) -> float:
-        """Slower, but sure where infection swings over so many decades that collocation never settles."""
+        """The number from the Floquet multiplier: slow, but sure where collocation never settles."""
         previous = np.nan
         for count in _FLOQUET_NODES:
             matrices = self._matrices(
@@ -161,7 +133,7 @@ def _neutral_divisor(F: Floats, V: Floats, period: float, guess: float) -> float
 
 
 def _frequencies(roots: list[Expr]) -> list[Expr]:
-    """Of each sine and cosine of the time. Raises if the time appears in any other way."""
+    """The frequency of each sine and cosine of the time. Raises if the time appears in any other way."""
     timed = dependants(roots, [TIME])
     waves = [node for node in walk(roots) if node.op in ("sin", "cos") and node in timed]
     phases = [wave.args[0] for wave in waves]

@@ -77,7 +77,7 @@ class Equations:
 
     @property
     def plain(self) -> Equations:
-        """Without the factors on derived parameters."""
+        """These equations without the factors on derived parameters."""
         return dataclasses.replace(
             self.replaced(dict.fromkeys(self.scales, ONE)), sensitivity_parameters=(), scales=frozenset()
         )
@@ -105,7 +105,7 @@ class Equations:
     def at_zero(
         self, expressions: Iterable[Expr], states: Iterable[Expr], *, may_cap: bool = True
     ) -> list[Expr]:
-        """With these states at 0 and the others positive, so that max(I - capacity, 0) becomes 0."""
+        """The expressions with these states at 0 and the others positive: max(I - capacity, 0) is 0."""
         roots, zeros = list(expressions), list(states)
         done, signs = dict.fromkeys(zeros, ZERO), {ZERO: 0.0}
         for node in walk(roots, done):
@@ -126,13 +126,13 @@ class Equations:
         return [flat[i * len(states) : (i + 1) * len(states)] for i in range(len(expressions))]
 
     def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
-        """Those whose form shows them to be positive wherever the states are."""
+        """The nodes whose form shows them to be positive wherever the states are."""
         signs: dict[Expr, float] = {}
         self._note_signs(expressions, signs)
         return {node for node, sign in signs.items() if sign == 1}
 
     def _note_signs(self, expressions: Iterable[Expr], signs: dict[Expr, float]) -> None:
-        """1, 0 or -1 for each node whose form shows it, and otherwise NaN."""
+        """Adds the sign of each node to `signs`: 1, 0 or -1 if its form shows it, and otherwise NaN."""
         for node in walk(expressions, signs):
             if node.op == "symbol":
                 is_unknown = node is TIME or node in self.signed or node in self.negative
@@ -184,7 +184,7 @@ def equations_of(system: System) -> Equations:
 
 
 def _really_signed(system: System) -> set[str]:
-    """SBML declares every state signed. They are still counts in an epidemic, or if none can pass 0."""
+    """The states that may be negative. SBML declares all, even in an epidemic or if none can pass 0."""
     is_blanket = len(system.signed) == len(system.states) > 0
     if is_blanket and (system.infected or (system.is_imported and _stays_non_negative(system))):
         return set()

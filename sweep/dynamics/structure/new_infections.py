@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import FlowTerm, FlowTerms, flow_terms_of
+from sweep.model.system import System
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels.symbolic.expr import ZERO, Expr, total
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total
 from sweep_kernels.symbolic.graph import symbols_in
 
 GIVE_NEW_INFECTIONS = (
@@ -26,6 +28,23 @@ def new_infections(equations: Equations) -> tuple[Expr, ...]:
             "No term of the infected equations looks like a new infection.", GIVE_NEW_INFECTIONS
         )
     return tuple(total(entry.term for entry in new if entry.state is state) for state in equations.infected)
+
+
+def with_inferred_infections(system: System) -> System:
+    """A model without indices, with the new infections that are read from its terms written into it."""
+    if system.is_indexed or system.indexed.new_infections is not None:
+        return system
+    states, flows = tuple(map(symbol, system.states)), [x for x in system.flows if x.source and x.target]
+    equations = Equations(
+        states,
+        tuple(system.equations[name] for name in system.states),
+        start=states,
+        infected=tuple(map(symbol, system.infected)),
+        flow_ends=tuple((symbol(str(flow.source)), symbol(str(flow.target))) for flow in flows),
+        flow_rates=tuple(flow.rate for flow in flows),
+    )
+    table = dict(zip(system.infected, new_infections(equations), strict=True))
+    return system.holding(dataclasses.replace(system.indexed, new_infections=table))
 
 
 class _Reading:
@@ -60,7 +79,7 @@ class _Reading:
         return new + [entry for entry in self._entries if not entry.is_gain and self._offsets(entry, new)]
 
     def _is_first_order(self, entry: FlowTerm) -> bool:
-        """Terms of higher order in the infected states, such as reinfection, have no bearing on R0."""
+        """Whether it is linear in the infected states. Reinfection is not, and has no bearing on R0."""
         return sum(power for factor, power in entry.carriers if factor in self._vanishing) <= 1
 
     def _infected_origins(self, gain: FlowTerm) -> list[FlowTerm]:

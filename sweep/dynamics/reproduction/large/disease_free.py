@@ -20,7 +20,7 @@ class DiseaseFreePoints(NamedTuple):
 
 
 class DiseaseFreeArrays:
-    """Those who start infected, or past infection, first go back to the susceptible state they came from."""
+    """The disease-free state. Those who start infected or past infection go back to where they came from."""
 
     def __init__(self, model: ModelGraph, transmission: Transmission) -> None:
         from scipy.sparse import csr_array

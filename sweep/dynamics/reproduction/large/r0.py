@@ -18,6 +18,8 @@ from sweep.dynamics.reproduction.large.next_generation import (
     Starts,
 )
 from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.structure.new_infections import with_inferred_infections
+from sweep.dynamics.structure.size import MOST_NUMBERS
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels.announcing import announced
@@ -77,6 +79,17 @@ def operator_of(
         raise InputError(cause, "Record 'final' or 'peak' instead.") from None
     require_plain_transitions(model, transmission, operator)
     return operator
+
+
+def with_settled_infections(system: System) -> System:
+    """The system, read term by term as a small one is, if flows leave a gain open and it has no indices."""
+    model = system.indexed
+    has_open_gain = bool(model.equations) or any(flow.source is None for flow in model.flows)
+    return (
+        with_inferred_infections(system)
+        if has_open_gain and len(model.parameters) <= MOST_NUMBERS
+        else system
+    )
 
 
 class LargeR0:
@@ -182,6 +195,6 @@ class LargeR0:
 def large_R0(system: System, varied: tuple[str, ...]) -> LargeR0 | InputError:
     try:
         with np.errstate(all="ignore"):
-            return LargeR0(system, varied)
+            return LargeR0(with_settled_infections(system), varied)
     except InputError as error:
         return error

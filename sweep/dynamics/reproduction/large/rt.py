@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -10,16 +9,13 @@ import numpy as np
 
 from sweep.dynamics.reproduction.large.model_graph import ModelGraph
 from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt
-from sweep.dynamics.reproduction.large.r0 import batches, operator_of
+from sweep.dynamics.reproduction.large.r0 import batches, operator_of, with_settled_infections
 from sweep.dynamics.reproduction.large.transmission import Transmission
-from sweep.dynamics.structure.equations import Equations
-from sweep.dynamics.structure.new_infections import new_infections
 from sweep.model.system import System
 from sweep_kernels.announcing import announced
 from sweep_kernels.arrays.derivatives import pull_back_all, size_of
 from sweep_kernels.codegen.formula import Values, select
 from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.symbolic.expr import symbol
 
 _ROUGH = 1e-6  # of the left eigenvector, which serves only the error estimate
 
@@ -67,24 +63,7 @@ class EffectiveNumber:
         return Rt, operator.error + np.where((Rt > 0) & (Rt < np.inf), inherited, 0)
 
 
-def with_inferred_infections(system: System) -> System:
-    """A small model without indices, with the new infections that its R0 uses written into it."""
-    if system.is_indexed or system.indexed.new_infections is not None:
-        return system
-    states, flows = tuple(map(symbol, system.states)), [x for x in system.flows if x.source and x.target]
-    equations = Equations(
-        states,
-        tuple(system.equations[name] for name in system.states),
-        start=states,
-        infected=tuple(map(symbol, system.infected)),
-        flow_ends=tuple((symbol(str(flow.source)), symbol(str(flow.target))) for flow in flows),
-        flow_rates=tuple(flow.rate for flow in flows),
-    )
-    table = dict(zip(system.infected, new_infections(equations), strict=True))
-    return system.holding(dataclasses.replace(system.indexed, new_infections=table))
-
-
 @functools.lru_cache(maxsize=8)
-def effective_number(system: System, varied: tuple[str, ...], *, is_small: bool) -> EffectiveNumber:
+def effective_number(system: System, varied: tuple[str, ...]) -> EffectiveNumber:
     with np.errstate(all="ignore"):
-        return EffectiveNumber(with_inferred_infections(system) if is_small else system, varied)
+        return EffectiveNumber(with_settled_infections(system), varied)

@@ -44,6 +44,7 @@ class Transmission:
         self.terms = [term for transfer in model.transfers for term in self._terms_of(transfer)]
         self.own_state = {t.rate: source_of(_end(t.transfer)) for t in self.terms}
         self._losses = {t.transfer.rate for t in self.terms if self._is_infected_loss(t)}
+        self._all_losses = {t.transfer.rate for t in self.terms if t.sources is None and not self._is_gain(t)}
         self.new: list[Contribution] = []
         self.transitions: list[Contribution] = []
         self.guessed: list[RateTerm] = []  # gains with no source that count as transitions
@@ -85,7 +86,8 @@ class Transmission:
         if term.sources is not None:
             is_new = ~infected[term.sources] & (self._is_gain(term) or self._forms.is_contact(rate))
         else:
-            is_contact = self._is_gain(term) and self._forms.is_contact(rate) and rate not in self._losses
+            is_taken = self._forms.is_contact(rate) or rate in self._all_losses
+            is_contact = self._is_gain(term) and is_taken and rate not in self._losses
             is_new = np.full(len(term.targets), is_contact)
             self.guessed += [term] if self._is_gain(term) and not is_contact else []
         _add(self.new, term, term.targets, infected[term.targets] & is_new, term.sign)
