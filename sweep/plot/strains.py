@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
@@ -23,7 +25,7 @@ _FIXED = {
     "none": ("none", CLASS_COLOURS["disease_free"]),
 }
 _COMBINATIONS = ("#E07B39", "#6DBE8B", "#7A4E9C", "#C9A0DC", "#A23B3B", "#1F6F78", "#8C6D31")
-_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 4)))
+_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 4)))
 
 
 def persistence_map(

@@ -51,7 +51,7 @@ class Strain(NamedTuple):
 def strains_of(plain: Equations) -> tuple[Strain, ...]:
     """The model's strains. Raises InputError if it has not several."""
     F, V = linearised(plain, new_infections(plain))
-    is_entered = pattern(F).any(axis=1)
+    is_entered = np.asarray(pattern(F).any(axis=1))
     blocks = [b for b in irreducible_blocks(pattern(F) | pattern(V)) if pattern(submatrix(F, b)).any()]
     if not 1 < len(blocks) <= MOST_STRAINS:
         cause = (
@@ -137,7 +137,7 @@ class StrainNumbers:
         numbers = np.transpose(
             [_radius(**self._at(formula, values, disease_free)) for formula in self._alone]
         )
-        return np.where(np.isnan(disease_free).any(axis=0)[:, None], np.nan, numbers)
+        return np.where(np.isnan(disease_free).any(axis=0, keepdims=True).T, np.nan, numbers)
 
     def _holds(self, found: EquilibriumBatch, states: Sequence[Expr]) -> Flags:
         return np.asarray(found.states[list(map(self._plain.states.index, states))].any(axis=0))
@@ -166,9 +166,9 @@ class StrainNumbers:
         formula, free = self._jacobian
         rows = [i for i, state in enumerate(free) if state not in strain.carriers]
         matrices = self._at(formula, select(values, found.points), found.states)["J"][:, rows][:, :, rows]
-        is_stable = np.isfinite(matrices).all(axis=(1, 2))
+        is_stable = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
         is_stable[is_stable] = (np.linalg.eigvals(matrices[is_stable]).real < 0).all(axis=1)
-        return np.asarray(is_stable)
+        return is_stable
 
     def persistence(
         self, found: EquilibriumBatch, classes: NDArray[np.int8], invasion: Floats
