@@ -79,7 +79,7 @@ def with_heyoka(tolerance: float, batch: int) -> Solver:
     choices: list[Any] = []  # for each lane, its parameters out of lockdown and in it
 
     def switch(solver: Any, sign: int, lane: int = 0) -> bool:
-        parameters[:, lane] = choices[lane][not parameters[1, lane]]
+        parameters[:, lane] = choices[lane][0 if parameters[1, lane] else 1]
         return True
 
     if batch > 1:
