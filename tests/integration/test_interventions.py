@@ -3,7 +3,7 @@ import pytest
 from integrating import integrate, model, trusted
 from scipy.integrate import quad
 
-pytestmark = pytest.mark.parametrize("method", ["rk4", "rosenbrock"])
+pytestmark = pytest.mark.parametrize("method", ["rk4", "rosenbrock", "taylor"])
 
 
 def area(rate, method, values=None, t_end=100, **more):

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.codegen.builder import Variable
-from sweep_kernels.ode.events.intervals import enclose
 from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
 from sweep_kernels.ode.state_space.base import Moment, StateSpace, Vector
 from sweep_kernels.symbolic.calculus import directional
+from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import INF, ONE, Expr, apply, const, walk, where
 from sweep_kernels.symbolic.functions import ceil, differ, entry, equal, floor, larger, rank, smaller
 from sweep_kernels.symbolic.graph import dependants, substitute
@@ -104,8 +104,10 @@ class Segment:
             there = smaller(here + stride.get(), latest)
             proofs = []
             for cell in cells:
-                low, high = enclose(substitute([cell.level], self._held)[0], self._time, (here, there))
-                undefined = differ(low, low) & differ(high, high)  # in a branch that is not taken
+                (level,) = substitute([cell.level], self._held)
+                low, high = enclosures([level], {self._time: (here, there)})[level]
+                first, last = (substitute([level], {self._time: time})[0] for time in (here, there))
+                undefined = differ(first, first) & differ(last, last)  # in a branch that is not taken
                 proofs.append(((cell.low <= low) & (high <= cell.high)) | undefined)
             safe = self._least(space, proofs) > 0
             reached.set(where(safe, there, here))

@@ -1,0 +1,147 @@
+"""Studies on which two solutions agree and are both wrong, unless a guard steps in."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from integrating import integrate, model, trusted
+from scipy.integrate import solve_ivp
+
+import sweep
+from benchmarks.attacks.families import families
+from benchmarks.attacks.reference import truth
+from benchmarks.trust import trials
+from sweep.records.stage import CAUSE, Status
+from sweep.result.metadata import metadata
+from sweep_kernels.ode.causes import Cause
+
+needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="the reference needs a C compiler")
+pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
+
+
+def run(name, **solver):
+    study = tomllib.loads((Path(__file__).parent / "traps" / f"{name}.toml").read_text(encoding="utf-8"))
+    return sweep.Study(**study | {"solver": study["solver"] | solver}).run()
+
+
+def is_trusted(result):
+    return np.isin(result.status, [Status.OK, Status.RESCUED])
+
+
+def assert_epidemics_match(result, contact, max_step):
+    """At the points with the narrowest features, against SciPy."""
+    assert is_trusted(result).all()
+    for point in np.argsort(result.w.values)[:60:6]:
+        one = result.isel(sample=point)
+        values = {name: float(one[name]) for name in ("b", "t0", "c", "w") if name in one.coords}
+
+        def rates(t, y, values=values):
+            infections = contact(t, y[2], **values) * y[0] * y[1] / 1e6
+            return -infections, infections - 0.1 * y[1], 0.1 * y[1]
+
+        t_end = metadata(result).study["solver"]["t_end"]
+        path = solve_ivp(
+            rates, (0, t_end), [1e6, 10, 0], "LSODA", rtol=1e-10, atol=1e-12, max_step=max_step
+        ).y
+        assert (abs(one.final - path[:, -1]) <= 1e-4 * (path[:, -1] + 1e-6 * path.max(axis=1))).all()
+
+
+def test_a_short_campaign_in_a_long_run_is_not_missed():
+    result = run("short_campaign")
+    assert is_trusted(result).all()
+    np.testing.assert_allclose(result.final.sel(state="S"), 1000 / np.e, rtol=1e-4)
+    missed = run("short_campaign", method="rk4", dt=0.5)
+    assert (missed.status == Status.INACCURATE).all() and (missed.cause == Cause.LONG_STEP).all()
+
+
+def test_a_bell_in_time():
+    assert_epidemics_match(
+        run("bell_pulse"), lambda t, _, b, t0, w: b + 2 * b * np.exp(-(((t - t0) / w) ** 2)), 0.2
+    )
+
+
+def test_a_steep_switch_in_a_state():
+    assert_epidemics_match(
+        run("steep_switch"), lambda _, r, b, c, w: b * (0.75 - 0.25 * np.tanh((r - c) / (w * c))), 0.2
+    )
+
+
+def test_the_stiff_method_follows_one_case_in_a_billion():
+    result = run("one_case_in_a_billion")
+    assert is_trusted(result).all()
+    assert (abs(result.final.sel(state="S")) < 1e-10 * result.N).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "rosenbrock"])
+def test_a_nudge_from_an_unstable_focus_grows(method):
+    result = run("nudged_equilibrium", method=method)
+    assert is_trusted(result).all() if method == "auto" else is_trusted(result).mean() > 0.7
+    for b, eps in ((130, 1e-5), (133, 1e-8), (145, 1e-4), (157, 1e-6)):
+        one, infected = result.sel(b=b, eps=eps), (0.1 * b + np.sqrt((0.1 * b) ** 2 - 0.484 * b)) / (2.2 * b)
+        final = solve_ivp(
+            lambda t, y, b=b: (0.1 - b * y[0] * y[1] ** 2 - 0.1 * y[0], b * y[0] * y[1] ** 2 - 1.1 * y[1]),
+            (0, 2000),
+            [1.1 / (b * infected), infected * (1 + eps)],
+            "DOP853",
+            rtol=1e-12,
+            atol=1e-16,
+            max_step=1,
+        ).y[:, -1]
+        assert not is_trusted(one) or one.final.values == pytest.approx(final, rel=2e-4, abs=1e-11)
+
+
+def test_a_small_difference_of_large_states_is_right_or_called_roundoff():
+    result = run("cancellation")
+    assert result.cause.values.tolist() == [Cause.ROUNDOFF] * 3 + [Cause.NONE]
+    assert is_trusted(result).tolist() == [False] * 3 + [True]
+    assert result.final.sel(state="ever", seed=1) == pytest.approx(2 - np.exp(-10), rel=1e-4)
+
+
+def test_roundoff_over_many_steps_is_counted():
+    decay = model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+    k = np.linspace(0.5, 2, 16)
+    result = integrate(decay, {"k": k}, t_end=1, dt=1e-6, method="rk4", tolerance=1e-12)
+    errors = abs(result.final[:, 0] / np.exp(-k) - 1)
+    assert errors.max() > 1e-12
+    assert (result.error > errors).all() and (result.cause == Cause.ROUNDOFF).all()
+
+
+def test_the_stored_causes_are_the_kernels():
+    assert CAUSE.flags == tuple(cause.name.lower() for cause in Cause)
+
+
+def test_the_guards_hold_for_states_in_memory():
+    campaign = tomllib.loads((Path(__file__).parent / "traps/short_campaign.toml").read_text())["model"]
+    settings = {"t_end": 20, "method": "rk4", "in_memory": True}
+    assert integrate(campaign, dt=0.5, **settings).status == ["inaccurate"]
+    resolved = integrate(campaign, dt=5e-4, **settings)
+    assert trusted(resolved) and resolved.final[0, 0] == pytest.approx(1000 / np.e, rel=1e-4)
+
+
+@needs_cc
+def test_the_reference_matches_closed_forms():
+    campaign, seed = (families()[name] for name in ("short_campaign", "one_in_a_billion"))
+    points = campaign.points(6, seed=1)
+    share = (campaign.t_end - points["t0"]) / points["w"]
+    expected = 1000 * np.exp((1 + share) * np.exp(-share) - 1)
+    np.testing.assert_allclose(truth(campaign, points).values[:, 0, 0], expected, rtol=1e-14)
+    points = {"b": np.array([0.004, 0.006]), "N": np.array([1e5, 1e6])}
+    expected = points["N"] / (1 + np.exp(points["b"] * seed.t_end) / (points["N"] - 1))
+    np.testing.assert_allclose(truth(seed, points).values[:, 0, 0], expected, rtol=1e-12)
+
+
+@needs_cc
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("lorentz_pulse", "rk4"), ("slow_spiral", "rosenbrock"), ("escape_probability", "taylor")],
+)
+def test_a_small_trust_benchmark_finds_nothing(name, method):
+    family = families()[name]
+    points = family.points(36, seed=2)
+    known = truth(family, points)
+    default, *others = trials(family, points, known, [method])
+    assert default.trusted[known.well_posed].mean() > 0.8
+    assert sum(one.trusted.sum() for one in others) > 6
+    assert max(one.errors.max() for one in (default, *others)) < 10
