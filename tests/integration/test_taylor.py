@@ -52,7 +52,7 @@ def test_a_stiff_point_among_taylor_steps_is_rescued_or_named():
 
 def test_a_series_whose_last_terms_vanish_at_the_start():
     result = integrate(
-        model({"x": "-k*t**4*x"}, {"x": 1}, {"k": 1}),
+        model({"x": "-k*t**4*x*x"}, {"x": 1}, {"k": 1}),
         {"k": [1, 50]},
         t_end=100,
         method="taylor",
@@ -60,7 +60,7 @@ def test_a_series_whose_last_terms_vanish_at_the_start():
         record=["trajectory"],
     )
     assert trusted(result)
-    np.testing.assert_allclose(result.trajectory[:, 0, 0], np.exp([-0.2, -10]), rtol=1e-6)
+    np.testing.assert_allclose(result.trajectory[:, 0, 0], [1 / 1.2, 1 / 11], rtol=1e-6)
 
 
 def test_peaks_on_long_steps_meet_a_tight_tolerance():

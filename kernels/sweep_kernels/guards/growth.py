@@ -1,4 +1,4 @@
-"""Finds growing modes, which an L-stable step damps if it is long against them.
+"""Finds growing modes, which a step can damp if it is long against them.
 
 Both solutions would stay on an unstable equilibrium while the mode is below the local tolerance, and agree.
 """
@@ -7,13 +7,15 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
 from sweep_kernels.numerics.hurwitz import characteristic_polynomial
 from sweep_kernels.numerics.linear import Matrix
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
+
+_Rows = list[list[Expr]]
 
 _LARGEST_BLOCK = 8
 # Where the eigenvalues are out of reach, a step's error is held to this share of the change that it makes.
@@ -27,27 +29,46 @@ def is_searchable(slopes: Matrix) -> bool:
 
 
 def growth_speed(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
-    """The modulus of the fastest eigenvalue with a positive real part, roughly; or 0 if there is none.
+    """The modulus of the fastest eigenvalue with a positive real part, roughly; or 0 if there is none."""
+    return _fastest(map(_squared_speed, _routh_arrays(slopes, states, rates)))
+
+
+def growing_frequency(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
+    """The same for an oscillation alone, which even an explicit step damps if it is too long."""
+    return _fastest(map(_squared_frequency, _routh_arrays(slopes, states, rates)))
+
+
+def _fastest(squares: Iterable[Expr]) -> Expr:
+    return sqrt(functools.reduce(lambda fastest, square: larger(square, fastest), squares, ZERO))
+
+
+def _routh_arrays(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Iterator[_Rows]:
+    """Routh's array for each block. Each row takes out the fastest stable mode that is left, so where the
+    first column turns negative, the leading terms of the rows above are those of the growing mode or pair.
 
     A state that rests at exactly 0 carries no mode, so an infection that is absent does not count.
     """
     absent = [equal(state, 0) & equal(rate, 0) for state, rate in zip(states, rates, strict=True)]
     present = [[where(gone, 0, a) for a, gone in zip(row, absent, strict=True)] for row in slopes]
-    blocks = (block for block in irreducible_blocks(pattern(slopes)) if len(block) <= _LARGEST_BLOCK)
-    squares = (_squared_speed(characteristic_polynomial(submatrix(present, block))) for block in blocks)
-    return sqrt(functools.reduce(lambda fastest, square: larger(square, fastest), squares, ZERO))
+    for block in irreducible_blocks(pattern(slopes)):
+        if len(block) <= _LARGEST_BLOCK:
+            coefficients = characteristic_polynomial(submatrix(present, block))
+            rows = [coefficients[0::2], coefficients[1::2]]
+            while len(rows[-2]) > 1:
+                ratio = rows[-2][0] * (1 / rows[-1][0])
+                pairs = itertools.zip_longest(rows[-2][1:], rows[-1][1:], fillvalue=ZERO)
+                rows.append([above - ratio * below for above, below in pairs])
+            yield rows
 
 
-def _squared_speed(coefficients: list[Expr]) -> Expr:
-    """Each row of Routh's array takes out the fastest stable mode that is left. So where the first column
-    turns negative, the leading terms of the rows above are those of the growing mode or pair."""
-    upper, lower = coefficients[0::2], coefficients[1::2]
-    rows = [upper]
-    while lower:
-        rows.append(lower)
-        ratio = upper[0] / lower[0]
-        pairs = itertools.zip_longest(upper[1:], lower[1:], fillvalue=ZERO)
-        upper, lower = lower, [above - ratio * below for above, below in pairs]
+def _squared_frequency(rows: _Rows) -> Expr:
+    square = ZERO
+    for above, row in reversed(list(itertools.pairwise(rows))):
+        square = where(row[0] <= 0, above[1] * (1 / above[0]) if len(above) > 1 else 0, square)
+    return square
+
+
+def _squared_speed(rows: _Rows) -> Expr:
     square = ZERO
     for k in reversed(range(1, len(rows))):
         pivot, above = rows[k][0], rows[k - 1]
@@ -55,7 +76,7 @@ def _squared_speed(coefficients: list[Expr]) -> Expr:
         if k > 1:
             real = smaller(abs(pivot * (1 / rows[k - 2][0])), real)
         turning = abs(above[1] * (1 / above[0])) if len(above) > 1 else ZERO
-        square = where(pivot <= 0, larger(turning, real), square) if pivot is not ONE else square
+        square = where(pivot <= 0, larger(turning, real), square)
     return square
 
 

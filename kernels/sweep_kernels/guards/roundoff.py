@@ -8,7 +8,7 @@ equations carry that forward as they carry the rounding itself.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.symbolic.calculus import directional, without_overflow
@@ -42,14 +42,14 @@ def _fraction(x: Expr) -> Expr:
     return x - floor(x)
 
 
-def lost_digits(roots: Sequence[Expr]) -> list[Expr]:
+def lost_digits(roots: Sequence[Expr], known: Mapping[Expr, Expr] | None = None) -> list[Expr]:
     """Bounds on the error that comes from rounding a small change away, as in `1 + x` or `exp(x)`.
 
-    Symbols count as exact, and products lose nothing that a change in their factors would not.
+    Symbols count as exact unless their error is `known`. Products lose nothing that matters.
     """
     roots = without_overflow(roots)
-    errors: dict[Expr, Expr] = {}
-    for node in walk(roots):
+    errors = dict(known or {})
+    for node in walk(roots, errors):
         inherited = {arg: errors[arg] for arg in node.args if errors[arg] is not ZERO}
         passed = (_passed_on(node, arg, error) for arg, error in inherited.items())
         errors[node] = ZERO if node.op in STEPWISE or not node.args else total(passed) + _rounded_away(node)

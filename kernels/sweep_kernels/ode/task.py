@@ -133,7 +133,7 @@ class Task:
                 break
             with np.errstate(all="ignore"):
                 shrink = np.nan_to_num(0.3 * self.tolerance / solved.outputs["error"][0, again])
-            local = np.maximum(local * np.clip(shrink, rule.boldest, 0.3), rule.tightest)
+            local = np.maximum(local * np.clip(shrink, *rule.factors), rule.tightest)
             tightened = {**select(inputs, again), settings.LOCAL_TOLERANCE.value: local}
             retry = self._run(SECOND_PASSES.get(method, method), tightened, again.size)
             retry.outputs["spent"] = retry.outputs["spent"] + solved.outputs["spent"][:, again]

@@ -10,23 +10,29 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from sweep_kernels.guards.roundoff import lost_digits
+from sweep_kernels.guards.growth import growing_frequency
 from sweep_kernels.ode.dense_output import Ends, Interpolant
 from sweep_kernels.ode.error_estimate.roundoff import Roundoff
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.crossing_defect import defect_crossing
 from sweep_kernels.ode.events.switching_surfaces import rates_crossing
 from sweep_kernels.ode.observers.base import Kept, Observer
-from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
+from sweep_kernels.ode.problem import JUDGED_COUNT, TOLERANCE, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
-from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
+from sweep_kernels.symbolic.calculus import jacobian, without_overflow
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.functions import differ, equal, floor, larger, maximum
 from sweep_kernels.symbolic.indexing import size_of
 
 # Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
 _LARGEST_DRIFT = 0.05
+# They may also meet by chance after parting by many tolerances, or both damp a small oscillation. Adaptive
+# steps keep them close throughout, while fixed steps may rightly be too long for an early transient.
+_ADAPTIVE_ALLOWANCE, _FIXED_ALLOWANCE = 30, 500
+_LONGEST_PHASE = 0.5  # radians of a growing oscillation in one fixed step
+_TURNS_BETWEEN_LOOKS = 16
 
 
 class CoarseSolution(Solution):
@@ -41,6 +47,7 @@ class CoarseSolution(Solution):
         self._factor = richardson_factor
         self.has_surfaces = bool(problem.surfaces(problem.rates))
         self.has_features = has_features(problem, self.watched(problem))
+        self._push_size = space.stored(1, filled(ONE))
         # The most that any step may have missed of each observed value.
         self.unseen = space.stored(size_of(self.watched(problem)), filled(ZERO))
 
@@ -89,7 +96,11 @@ class CoarseSolution(Solution):
             # A push back over the surface would be undone.
             backwards = space.reduce(Expr.__or__, ZERO, size_of(sides), lambda k: differ(here[k], there[k]))
             states = space.current(self.states)
-            space.assign(self.states, Computed(lambda i: states[i] + where(backwards, -push[i], push[i])))
+            # The pushes on entering and leaving a narrow band are opposite, and must not cancel.
+            size = self._push_size[0]
+            space.assign(self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * push[i]))
+            if len(sides) > 1 and not problem.in_memory:
+                self._push_size[0] = where(size > 1, 1, 2.5)
 
 
 class CheckedRun(Run):
@@ -107,6 +118,8 @@ class CheckedRun(Run):
         self._gaps = self.build.output_array("gaps")
         self._drift = space.carried("drift", space.size, filled(ZERO))
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
+        self._has_fixed_steps = True
+        self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
     def stride(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
@@ -123,6 +136,9 @@ class CheckedRun(Run):
 
     def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
         super().note_range(problem, time)
+        self._has_fixed_steps = fixed_steps
+        if fixed_steps and not problem.in_memory:
+            self._look_for_growth(problem, time)
         self._roundoff.add(problem, time, self._drift, fixed_steps=fixed_steps)
 
     def visit(self, problem: Problem, time: Expr) -> None:
@@ -134,7 +150,7 @@ class CheckedRun(Run):
         super().record(row, time, reached)
         problem = self.space.problem
         fine, coarse = (self.kept.parts(problem, one.at(time)) for one in self.solutions)
-        lost = filled(ZERO), self.space.at(lost_digits(problem.observed), self.fine.at(time))
+        lost = filled(ZERO), self._roundoff.of_observed(time, self._drift)
         for slot in self.kept:
             gap = abs(slot.of(fine) - slot.of(coarse)) + self.richardson_factor * slot.of(lost)
             self._gaps[row * len(self.kept) + slot.row] = gap
@@ -146,7 +162,7 @@ class CheckedRun(Run):
 
     def error(self, richardson_factor: float) -> Expr:
         ranges, drift = self.ranges, self.largest_drift()
-        error = self.build.variable("error", where(drift > _LARGEST_DRIFT, drift, 0))
+        error = self.build.variable("error", self._drift_error(drift))
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
             error.set(maximum(error.get(), _share(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
@@ -164,6 +180,22 @@ class CheckedRun(Run):
             "drift", [where(self._roundoff.has_underflowed() & (drift > _LARGEST_DRIFT), INF, drift)]
         )
         return error.get()
+
+    def _drift_error(self, drift: Expr) -> Expr:
+        """The error that a wide drift implies, though the solutions may have met again."""
+        allowance = _FIXED_ALLOWANCE if self._has_fixed_steps else max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
+        error = where(drift > _LARGEST_DRIFT, drift, where(drift > allowance * TOLERANCE, drift * (1 / allowance), 0))
+        return where(self._damps_growth[0], INF, error)
+
+    def _look_for_growth(self, problem: Problem, time: Expr) -> None:
+        """Now and then, checks that fixed steps resolve any growing oscillation, however small it still is."""
+        turn, step = self._roundoff.since_last(time)
+        slopes = jacobian(without_overflow([rate for rate in problem.rates if rate is not ZERO]), problem.moving)
+        frequency = growing_frequency(slopes, problem.moving, [rate for rate in problem.rates if rate is not ZERO])
+        if frequency is not ZERO:
+            with self.build.when(equal(floor(turn * (1 / _TURNS_BETWEEN_LOOKS)) * _TURNS_BETWEEN_LOOKS, turn)):
+                is_damped = self.space.at([frequency], self.fine.at(time))[0] * step > _LONGEST_PHASE
+                self._damps_growth[0] = self._damps_growth[0] | is_damped
 
     def _note_drift(self) -> None:
         fine, coarse = (self.space.current(solution.states) for solution in self.solutions)

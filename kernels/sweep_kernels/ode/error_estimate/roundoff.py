@@ -6,7 +6,7 @@ from sweep_kernels.guards.roundoff import can_cancel, lost_digits, shake
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.problem import TINY, Problem
 from sweep_kernels.ode.run import Solution
-from sweep_kernels.ode.state_space.base import Vector, filled
+from sweep_kernels.ode.state_space.base import Computed, Vector, filled
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
@@ -36,6 +36,19 @@ class Roundoff:
 
     def count_steps(self, count: int) -> None:
         self._history[2] = self._history[2] + count
+
+    def of_observed(self, time: Expr, drift: Vector) -> Vector:
+        """Bounds on the rounding of the observed values. Unlike a shake, these cannot vanish by chance."""
+        space, states = self._space, self._fine.at(time).states
+        problem, share = space.problem, (_LOST_DIGITS_MARGIN + self._history[0]) * UNIT_ROUNDOFF
+        errors = Computed(lambda i: where(drift[i] > 0, share * abs(states[i]), 0))
+        bounds = lost_digits(problem.observed, dict(zip(problem.states, space.layouts[1], strict=True)))
+        return space.evaluate(bounds, {problem.time: time}, [states, errors])
+
+    def since_last(self, time: Expr) -> tuple[Expr, Expr]:
+        """The number of shakes so far, and the mean step since the last."""
+        turn, last, steps = self._history.get()
+        return turn, (time - last) / steps
 
     def add_where_moving(self, problem: Problem, time: Expr) -> None:
         """Shakes each state whose rate is not 0, though its steps may be too small to change it."""

@@ -27,7 +27,7 @@ class Tightening:
     first_share: float  # of the tolerance
     loosest: float
     tightest: float
-    boldest: float  # the least factor from one pass to the next
+    factors: tuple[float, float]  # the least and the largest from one pass to the next
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class AdaptiveSteps:
 
     is_adaptive = True
     needs_landmarks = True
-    tightening = Tightening(first_share=1, loosest=1e-3, tightest=1e-14, boldest=3e-3)
+    tightening = Tightening(first_share=1, loosest=1e-3, tightest=1e-14, factors=(3e-3, 0.3))
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool

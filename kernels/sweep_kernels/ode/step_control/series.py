@@ -23,7 +23,7 @@ from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
-from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, polynomial, smaller
+from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, polynomial, smaller, sqrt
 
 # The gap can vanish by chance, as local errors of both signs meet. This margin makes that harmless.
 _ENLARGEMENT = 32
@@ -34,6 +34,8 @@ _FIRST_STEP_SHARE, _LONGEST_STEP_SHARE = 1 / 64, 1 / 16  # of the run
 _LARGEST_GROWTH = 4  # of the step, from one to the next
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit is expanded again
 _ABSOLUTE_SHARE = 1e-6  # of the largest state: the scale of one that is leaving zero
+_SHARE_OF_CHANGE = 0.25  # times the root of the local tolerance
+_NOISE = 1e-14
 _LARGEST_DEFECT = 16  # local tolerances
 _MOST_HALVINGS = 100
 
@@ -48,7 +50,7 @@ class SeriesSteps:
     is_adaptive = True
     needs_landmarks = False
     # Most steps are as long as stability allows, so a tight local tolerance costs little.
-    tightening = Tightening(first_share=2.0**-11, loosest=1e-6, tightest=1e-18, boldest=1e-5)
+    tightening = Tightening(first_share=2.0**-11, loosest=1e-6, tightest=1e-18, factors=(1e-5, 1e-2))
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
@@ -120,7 +122,7 @@ class _Step:
         shares: list[Expr] = []
         for expansion in self._whole:
             moving = [expansion.states[i] for i in problem.moving_positions]
-            own = [_tail(terms) * (1 / self._scale(terms)) for terms in moving]
+            own = [_tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms))) for terms in moving]
             # Only the stored solution's NaN may end the run.
             shares += own if expansion is self._whole[0] else [larger(share, 0) for share in own]
             for terms in expansion.of(curved):
@@ -133,6 +135,12 @@ class _Step:
     def _scale(self, terms: Terms) -> Expr:
         """Errors are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide."""
         return where(equal(terms[0], 0), self._absolute, abs(terms[0])) + (abs(terms[1]) * (1 / 16) + TINY)
+
+    def _scale_of_change(self, terms: Terms) -> Expr:
+        """Errors are also small against each state's motion, or a step could damp a faint growing mode."""
+        share, noise = _SHARE_OF_CHANGE / sqrt(LOCAL_TOLERANCE), _NOISE * (1 / LOCAL_TOLERANCE)
+        change = share * (abs(terms[1]) + abs(terms[2])) + (noise * abs(terms[0]) + TINY)
+        return where(equal(terms[0], 0), INF, change)
 
     def _resolved(self, units: Expr, start: Expr, is_doubted: Expr) -> Expr:
         """The step, halved until it resolves every feature that matters.
