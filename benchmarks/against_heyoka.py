@@ -1,6 +1,6 @@
 """Default settings, with the check, against heyoka's best setting at the same error.
 
-Needs benchmarks/requirements.txt, and a C compiler for the reference. `--alone` leaves heyoka out.
+Needs benchmarks/requirements.txt, and a C compiler for the reference.
 """
 
 from __future__ import annotations
@@ -22,11 +22,19 @@ from sweep_kernels.codegen.kernel import Floats
 
 _ERRORS = [1e-4, 1e-6, 1e-8, 1e-10]
 # The least lead over those errors, and the lead with the default tolerance.
-_TARGETS = {"W1": (2, None), "W5": (2.5, 3), "W6": (1.3, None), "seasonal": (1.3, None), "wide_cholera": (None, 3)}
+_TARGETS = {
+    "W1": (2, None),
+    "W5": (2.5, 3),
+    "W6": (1.3, None),
+    "seasonal": (1.3, None),
+    "wide_cholera": (None, 3),
+}
 
 
 def _cholera(name: str, low: float, high: float) -> Family:
-    model = tomllib.loads(resources.files("sweep.model").joinpath("catalogue/cholera_sveirb.toml").read_text())
+    model = tomllib.loads(
+        resources.files("sweep.model").joinpath("catalogue/cholera_sveirb.toml").read_text()
+    )
     values = {key: entry["value"] for key, entry in model["parameters"].items()} | model["scenarios"]["case2"]
     initial = {key: str(entry["value"]) for key, entry in model["initial"].items()}
     ranges = {key: [low * value, high * value] for key, value in values.items()}
@@ -50,7 +58,10 @@ def _families() -> dict[str, Family]:
         Family(
             "W6",
             50,
-            {name: [value / 1.2, value * 1.2] for name, value in {"b0": 1000, "b1": 0.05, "mu": 0.02}.items()},
+            {
+                name: [value / 1.2, value * 1.2]
+                for name, value in {"b0": 1000, "b1": 0.05, "mu": 0.02}.items()
+            },
             {"S": "0.06", "E": "0.001", "I": "0.001"},
             measles,
             {"new": "b0*(1 + b1*cos(2*pi*t))*S*I"},
@@ -119,14 +130,16 @@ def compare(name: str, case: Case, *, alone: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=2**14)
-    parser.add_argument("--alone", action="store_true")
+    parser.add_argument(
+        "--tiny", action="store_true", help="a few points and no peer; its times mean nothing"
+    )
     parser.add_argument("names", nargs="*", help=f"of {', '.join(_TARGETS)}; by default, all")
     arguments = parser.parse_args()
     use_one_core()
     families = _families()
-    for name in arguments.names or families:
-        compare(name, FamilyCase(families[name], arguments.points, 256), alone=arguments.alone)
+    for name in arguments.names or (["W5"] if arguments.tiny else families):
+        sizes = (64, 64) if arguments.tiny else (2**14, 256)
+        compare(name, FamilyCase(families[name], *sizes), alone=arguments.tiny)
 
 
 if __name__ == "__main__":

@@ -183,17 +183,29 @@ class CheckedRun(Run):
 
     def _drift_error(self, drift: Expr) -> Expr:
         """The error that a wide drift implies, though the solutions may have met again."""
-        allowance = _FIXED_ALLOWANCE if self._has_fixed_steps else max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
-        error = where(drift > _LARGEST_DRIFT, drift, where(drift > allowance * TOLERANCE, drift * (1 / allowance), 0))
+        allowance = (
+            _FIXED_ALLOWANCE
+            if self._has_fixed_steps
+            else max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
+        )
+        error = where(
+            drift > _LARGEST_DRIFT, drift, where(drift > allowance * TOLERANCE, drift * (1 / allowance), 0)
+        )
         return where(self._damps_growth[0], INF, error)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
         """Now and then, checks that fixed steps resolve any growing oscillation, however small it still is."""
         turn, step = self._roundoff.since_last(time)
-        slopes = jacobian(without_overflow([rate for rate in problem.rates if rate is not ZERO]), problem.moving)
-        frequency = growing_frequency(slopes, problem.moving, [rate for rate in problem.rates if rate is not ZERO])
+        slopes = jacobian(
+            without_overflow([rate for rate in problem.rates if rate is not ZERO]), problem.moving
+        )
+        frequency = growing_frequency(
+            slopes, problem.moving, [rate for rate in problem.rates if rate is not ZERO]
+        )
         if frequency is not ZERO:
-            with self.build.when(equal(floor(turn * (1 / _TURNS_BETWEEN_LOOKS)) * _TURNS_BETWEEN_LOOKS, turn)):
+            with self.build.when(
+                equal(floor(turn * (1 / _TURNS_BETWEEN_LOOKS)) * _TURNS_BETWEEN_LOOKS, turn)
+            ):
                 is_damped = self.space.at([frequency], self.fine.at(time))[0] * step > _LONGEST_PHASE
                 self._damps_growth[0] = self._damps_growth[0] | is_damped
 

@@ -122,7 +122,10 @@ class _Step:
         shares: list[Expr] = []
         for expansion in self._whole:
             moving = [expansion.states[i] for i in problem.moving_positions]
-            own = [_tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms))) for terms in moving]
+            own = [
+                _tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms)))
+                for terms in moving
+            ]
             # Only the stored solution's NaN may end the run.
             shares += own if expansion is self._whole[0] else [larger(share, 0) for share in own]
             for terms in expansion.of(curved):
