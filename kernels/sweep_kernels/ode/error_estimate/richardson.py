@@ -194,7 +194,7 @@ class CheckedRun(Run):
         return where(self._damps_growth[0], INF, error)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
-        """Now and then, checks that fixed steps resolve any growing oscillation, however small it still is."""
+        """Now and then, checks that fixed steps resolve any growing oscillation, however faint."""
         turn, step = self._roundoff.since_last(time)
         slopes = jacobian(
             without_overflow([rate for rate in problem.rates if rate is not ZERO]), problem.moving

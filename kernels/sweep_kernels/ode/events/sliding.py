@@ -30,7 +30,7 @@ class _Slide:
 
 
 def can_follow_slides(problem: Problem) -> bool:
-    """False if something else reads a condition that can slide: during a slide it is neither true nor false."""
+    """False if something else reads a condition that can slide, which is then neither true nor false."""
     if problem.in_memory or not 0 < len(_jumps(problem)) <= _MOST_SLIDES:
         return False
     elsewhere = [*problem.surfaces(problem.observed), *problem.watched]

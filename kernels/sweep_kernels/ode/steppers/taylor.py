@@ -19,7 +19,7 @@ from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, s
 Terms: TypeAlias = Sequence[Expr]  # of one polynomial, the constant first
 
 ORDER = 12
-# The plain sum damps real modes up to 5.8 times the reciprocal of the step, and on most epidemics that is what
+# The plain sum damps real modes up to 5.8 times the reciprocal of the step. On most epidemics that is what
 # limits the step. These weights stretch it to 10 at little cost in accuracy. They solve a linear programme:
 # the least relative error against exp(z) for |z| <= 1.6, with a modulus of at most 0.9 around [-10, -2].
 WEIGHTS = (*[1] * 9, 0.99833332, 0.97058519, 0.74878628, 0.29250071)
