@@ -9,15 +9,13 @@ from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.ode.state_space.base import Computed, Position, StateSpace, Vector
-from sweep_kernels.ode.steppers.taylor import Polynomial
+from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.enclosures import Interval
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, where
 from sweep_kernels.symbolic.functions import equal, larger, maximum
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import size_of
-
-ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
 
 _LENGTH = symbol("(length)")
 _LONG_REACH = 2  # of a Taylor step
@@ -37,7 +35,7 @@ class Unresolved:
         self, space: StateSpace, problem: Problem, watched: Sequence[Expr], step: Interpolant
     ) -> None:
         self._space, self._problem, self._watched, self._step = space, problem, watched, step
-        is_long, time = isinstance(step, Polynomial), problem.time
+        is_long, time = not step.is_cubic, problem.time
         roots = [*problem.rates, *watched]
         parts = linear_parts(roots, [time, *problem.moving])
         given: dict[Expr, Interval] = {}

@@ -14,12 +14,12 @@ from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
-from sweep_kernels.ode.events.first_crossing import first_crossing, stopped_at_zero
 from sweep_kernels.ode.events.sliding import Slides
 from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.state_space.registers import listed
 from sweep_kernels.ode.step_control.adaptive import Tightening
+from sweep_kernels.ode.step_control.first_crossing import first_crossing, stopped_at_zero
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where

@@ -10,6 +10,8 @@ from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.state_space.base import MutableVector, StateSpace, Vector
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, Operand
 
+ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
+
 
 class Step(NamedTuple):
     interpolant: Interpolant
