@@ -1,4 +1,7 @@
-"""Runs the benchmarks one after another, each in a process of its own. Nothing else should be running."""
+"""Runs the benchmarks one after another, each in a process of its own. Nothing else should be running.
+
+`scale` is left out, since it writes a store of 11 GB.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +11,11 @@ import sys
 
 from sweep_kernels.codegen.target import cpu_features
 
-_ON_ONE_CORE = ("integrators", "against_peers")
-_OTHERS = ("analysis", "sensitivity", "throughput", "start_up")
+_SOLVERS = ("integrators", "against_peers", "against_heyoka", "stratified")  # repeated with narrower vectors
+_OTHERS = (
+    *("analysis", "large_r0", "attractors", "events", "sensitivity", "summaries", "fitting"),
+    *("throughput", "start_up", "large_start_up", "trust", "event_trust", "calibration"),
+)
 
 
 def _run(name: str, **environment: str) -> int:
@@ -20,11 +26,10 @@ def _run(name: str, **environment: str) -> int:
 
 
 def main() -> int:
-    statuses = [_run(name) for name in (*_ON_ONE_CORE, *_OTHERS)]
+    statuses = [_run(name) for name in (*_SOLVERS, *_OTHERS)]
     if "avx512f" in cpu_features():
         statuses += [
-            _run(name, NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="+avx,+avx2,+fma")
-            for name in _ON_ONE_CORE
+            _run(name, NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="+avx,+avx2,+fma") for name in _SOLVERS
         ]
     return int(any(statuses))
 

@@ -1,6 +1,6 @@
 """How much of the kernels' speed reaches the finished store, on threads and on a dask cluster.
 
-python -m benchmarks.throughput [--points N] [--repeats N] [--folder FOLDER] [--no-preload]
+python -m benchmarks.throughput [--points N] [--repeats N] [--folder FOLDER]
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from pathlib import Path
 from benchmarks.harness import report, timed
 from benchmarks.workloads import Workload, w1
 from sweep import Study
-from sweep.engine import own_process
 from sweep.engine.plan import Plan
 from sweep.engine.pool import Pool, allowed_cores, open_pool
 from sweep.engine.running import run
@@ -50,7 +49,7 @@ def seconds_alone(plan: Plan, tile: int, points: int, cores: int) -> float:
 
 
 @contextlib.contextmanager
-def cluster_pool(cores: int, preload: bool) -> Iterator[Pool]:
+def cluster_pool(cores: int) -> Iterator[Pool]:
     from distributed import LocalCluster
 
     loopback = {
@@ -59,9 +58,7 @@ def cluster_pool(cores: int, preload: bool) -> Iterator[Pool]:
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
-        LocalCluster(
-            n_workers=cores, threads_per_worker=1, preload=own_process.__name__ if preload else (), **loopback
-        ) as cluster,
+        LocalCluster(n_workers=cores, threads_per_worker=1, **loopback) as cluster,
         open_pool(client=cluster) as pool,
     ):
         yield pool
@@ -100,11 +97,9 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=10**7)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--folder", help="where the stores go, at 250 bytes a point")
-    about = "start the workers as docs/clusters.md advises"
-    parser.add_argument("--preload", action=argparse.BooleanOptionalAction, default=True, help=about)
     arguments = parser.parse_args()
     measure("threads", open_pool(), arguments)
-    measure("cluster", cluster_pool(allowed_cores(), arguments.preload), arguments)
+    measure("cluster", cluster_pool(allowed_cores()), arguments)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,15 @@
 """The commands of docs/performance.md, at small sizes where they have one. No time is judged."""
 
+import os
 import re
+import runpy
 import shutil
 import sys
 
 import pytest
 from support import ROOT, call
+
+NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, or spawn copies of themselves
 
 
 @pytest.mark.parametrize(
@@ -24,14 +28,25 @@ from support import ROOT, call
         ("large_r0 --tiny", r"(?s)relative error of R0 .*: met.*over its bound .*: met"),
         ("large_start_up --tiny", r"seconds to the first result"),
         ("stratified --tiny", r"(?s)ok or rescued .*: met.*in tolerances .*: met"),
+        ("events --tiny", r"error of nine points in ten"),
+        ("event_trust --points 8 time_over", r"trusted; their worst error.*: met"),
+        ("against_heyoka --alone --points 256 W1", r"W1, default tolerance .*microseconds a point"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],
     ids=lambda words: words.split(" --")[0] if " --" in words else "",
 )
-def test_a_benchmark_runs_to_its_figures(command, figure):
+def test_a_benchmark_runs_to_its_figures(command, figure, monkeypatch, capsys):
     name, *options = command.split()
-    assert re.search(figure, call(sys.executable, "-m", f"benchmarks.{name}", *options, cwd=ROOT))
+    if name in NEED_A_PROCESS or "--memory" in options:
+        assert re.search(figure, call(sys.executable, "-m", f"benchmarks.{name}", *options, cwd=ROOT))
+        return
+    monkeypatch.chdir(ROOT)
+    monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.setattr(sys, "argv", [name, *options])
+    monkeypatch.setattr(os, "sched_setaffinity", lambda *_: None, raising=False)
+    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+    assert re.search(figure, capsys.readouterr().out)
 
 
 def test_the_page_names_every_benchmark_and_no_other():

@@ -22,6 +22,7 @@ import cloudpickle
 import distributed
 
 from sweep.engine.memory import available_memory
+from sweep.engine.own_process import tune_process
 from sweep.errors import InputError, SweepError
 from sweep.version import __version__
 
@@ -238,7 +239,10 @@ def _unpacked(payload: bytes) -> Any:
 
 
 def _call(item: bytes, *, version: str, payload: bytes) -> Any:
-    address = distributed.get_worker().address
+    worker = distributed.get_worker()
+    address = worker.address
+    if worker.nanny:  # the process is the worker's alone, and never a host program
+        tune_process()
     if version != __version__:  # it joined after the workers were checked
         cause = f"The worker {address} runs episweep {__version__}, not {version}."
         raise SweepError(cause, f"Upgrade or stop it. {_AGAIN}")

@@ -191,6 +191,7 @@ def _seconds_a_point(plan: Plan) -> float:
     """The time of a point, from ever larger scatters, until the cost of a call no longer shows."""
     points = plan.layout.points
     most, count = min(_TRIAL_POINTS, points, largest_tile(plan.working_bytes)), FIRST_TILE
+    count = max(count, min(plan.least_points, plan.layout.chunk_points))
     plan.evaluator.compile()
     while True:
         sample = Points(*pilot(plan.design, plan.inputs, plan.input_names, min(count, most)))

@@ -1,28 +1,21 @@
-"""Settings for a whole process, made only where the process is ours: the command, and workers that it starts.
-
-Any other dask worker takes them with `--preload sweep.engine.own_process`.
-"""
+"""Settings for a whole process, made only in the command and in workers that a dask nanny has spawned."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
-from typing import Any
 
 from sweep_kernels.garbage_collection import allow_pauses
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+@functools.cache
 def tune_process() -> None:
     allow_pauses()
     _keep_freed_memory()
-
-
-def dask_setup(worker: Any) -> None:
-    """What dask calls in a worker that preloads this module."""
-    tune_process()
 
 
 def _keep_freed_memory() -> None:

@@ -55,6 +55,11 @@ class Plan:
         return Evaluator(self.stages, self.inputs, self.input_names)
 
     @property
+    def least_points(self) -> int:
+        """The fewest points worth a call, for a stage that pays much for each call and says so."""
+        return max((getattr(stage, "least_points", 0) for stage in self.stages), default=0)
+
+    @property
     def working_bytes(self) -> int:
         """The memory that the stages take for one point: its results, or its states where fewer are kept."""
         return max(self.schema.point_bytes, 8 * self.states)

@@ -42,7 +42,7 @@ class Job:
         self._columns = plan.schema.columns
         self.threads_a_chunk = 1  # more where a machine has fewer chunks than threads
         self.on_tile: Callable[[int], None] | None = None  # told the points of each tile, in its thread
-        self._tile = TileSize(plan.working_bytes)
+        self._tile = TileSize(plan.working_bytes, plan.least_points)
         self._compiled = False
         self._compiling = threading.Lock()
         self._this_thread = threading.local()

@@ -24,10 +24,13 @@ def largest_tile(working_bytes: int) -> int:
 class TileSize:
     """The size that takes about a second, judged from the last tile."""
 
-    def __init__(self, working_bytes: int) -> None:
+    def __init__(self, working_bytes: int, least: int = 0) -> None:
         self._largest = largest_tile(working_bytes)
-        self._smallest = max(min(_SMALLEST, _power_of_two(_SMALLEST_BYTES / working_bytes)), FIRST_TILE)
-        self.points, self.seconds_a_point = FIRST_TILE, 0.0
+        self._smallest = max(
+            min(_SMALLEST, _power_of_two(_SMALLEST_BYTES / working_bytes)), FIRST_TILE, least
+        )
+        self.points = min(max(FIRST_TILE, least), self._largest)
+        self.seconds_a_point = math.inf if least else 0.0  # such a stage is worth sharing from the start
 
     def adapt(self, count: int, seconds: float) -> None:
         self.seconds_a_point = max(seconds, 1e-6) / count

@@ -97,3 +97,11 @@ def test_only_an_indexed_models_chunks_follow_its_states():
     assert [default_chunk(10**n, 150) for n in (2, 6, 9)] == [1024, 16384, 262144]
     assert [default_chunk(200, 150, states) for states in (30, 416, 2560, 100_000)] == [1024, 64, 16, 16]
     assert default_chunk(10**6, 150, 2560) == 256
+
+
+def test_a_stage_that_pays_for_each_call_gets_few_calls():
+    stage = Costly(seconds=0)
+    stage.least_points = 4096
+    with open_pool(2) as pool:
+        run(costly_plan(200, stage), None, pool)
+    assert max(count for _, count in stage.calls) >= 100 and len(stage.calls) <= 4

@@ -2,15 +2,19 @@
 
 import logging
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
+import types
 
 import pytest
 from engine.servers import environment, started, wait_for
 
+from sweep.engine import cluster
+from sweep.version import __version__
 from sweep_kernels import announcing
 from sweep_kernels.announcing import announced, announcements
 from sweep_kernels.shielding import shielded
@@ -118,3 +122,12 @@ def test_the_library_leaves_its_host_process_alone(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     said = subprocess.run([sys.executable, "-c", HOST_PROGRAM], cwd=tmp_path, capture_output=True, text=True)
     assert said.stdout == "[] True\n", said.stderr
+
+
+@pytest.mark.parametrize("nanny", [None, "tcp://127.0.0.1:1"])
+def test_only_a_worker_that_a_nanny_spawned_is_tuned(monkeypatch, nanny):
+    tuned, worker = [], types.SimpleNamespace(address="here", nanny=nanny)
+    monkeypatch.setattr(cluster, "tune_process", lambda: tuned.append(True))
+    monkeypatch.setattr("distributed.get_worker", lambda: worker)
+    assert cluster._call(pickle.dumps(3), version=__version__, payload=cluster._payload(pow, 2)) == 8
+    assert bool(tuned) == bool(nanny)

@@ -10,7 +10,6 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from sweep.engine import own_process
 from sweep.engine.batch.systems import SYSTEMS
 from sweep.errors import InputError, SweepError
 
@@ -55,11 +54,11 @@ class Batch:
             fix = f"Add --cores 16 --memory 32GB, say, or set them under jobqueue.{self.system} for dask."
             raise InputError("Each job needs a number of cores and an amount of memory.", fix)
         _check_memory(str(given["memory"]))
-        ours = ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD, "--preload", own_process.__name__]
+        quiet = ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD]
         given |= system.needs(given, configured)
         return given | {
             "python": configured.get("python") or shlex.quote(sys.executable),
-            "worker_extra_args": [*ours, *(configured.get("worker-extra-args") or ())],
+            "worker_extra_args": [*quiet, *(configured.get("worker-extra-args") or ())],
             "silence_logs": "critical",  # dask logs the loss of a worker as an error, though the run goes on
             "scheduler_options": self._scheduler_options(configured),
         }
