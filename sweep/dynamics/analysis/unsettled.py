@@ -26,10 +26,14 @@ def unsettled_notes(equations: Equations, pilot: Points, t_end: float) -> list[s
         solver = regime_solver(equations, regime).core
         if solver.plain.has_time or solver.is_closed or not solver.plain.infected:
             continue
+        if solver.finder.exact is None and count > _MOST_RUNS:  # the search is slow
+            values, count = select(values, np.linspace(0, count - 1, _MOST_RUNS).astype(np.intp)), _MOST_RUNS
         found = solver.finder(values, count).equilibria
         is_endemic, is_stable = solver.is_endemic(found), found.verdicts == Verdict.STABLE
         is_suspect = (found.per_point(is_endemic, count) > 0) & (found.per_point(is_stable, count) == 1)
         suspects = found.take(np.flatnonzero(is_stable & ~is_endemic & is_suspect[found.points]))
+        if not len(suspects.points):
+            continue
         rates = solver.finder.near.modes(values, suspects).values.real.max(axis=1)
         for point in suspects.points[-rates * t_end > _DECAYS][: _MOST_RUNS - runs]:
             runs += 1
