@@ -14,7 +14,7 @@ import sweep
 from benchmarks.harness import is_tiny, report, use_one_core
 from benchmarks.peers import attractors_with_numba as with_numba
 from sweep.dynamics.long_run.classifying import TRANSIENT, WINDOW
-from sweep.dynamics.long_run.records import Attractor
+from sweep.dynamics.long_run.quantities import Attractor
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.codegen.target import vector_width
 
@@ -46,7 +46,7 @@ def main() -> None:
     use_one_core()
     side, sampled, judged = (6, 8, 4) if tiny else (128, 512, 60)
     vary = {"b0": {"from": 500, "to": 2500, "points": side}, "b1": {"from": 1e-3, "to": 0.4, "points": side}}
-    study = sweep.Study(MODEL, record=["attractor"], vary=vary)
+    study = sweep.Study(MODEL, record=["attractor"], vary=vary, run={"chunk": 8192})  # as in the full map
     seconds, result = min(
         (cpu_time(lambda: study.run(workers=1)) for _ in range(2)), key=lambda pair: pair[0]
     )

@@ -118,6 +118,13 @@ def test_each_class_of_an_oscillator():
     assert found.attractor_max[6].isnull().all() and found.lyapunov_exponent[6].isnull()
 
 
+def test_a_start_on_an_unstable_equilibrium_is_not_taken_for_chaos():
+    found = attractors(
+        LORENZ, set={"x": 72**0.5, "y": 72**0.5, "z": 27}, attractor={"transient": 0, "window": 100}
+    )
+    assert kinds(found) == "undetermined"
+
+
 def test_term_time_forcing_against_scipy():
     found = attractors(TERM_TIME)
     state, lowest = found.orbit.values[0, :2], np.inf

@@ -1,4 +1,4 @@
-"""Proof that a run has been captured by a stable equilibrium or periodic orbit, long before it arrives.
+"""Tests whether a run has been captured by a stable equilibrium or periodic orbit, long before it arrives.
 
 Newton's method finds the state or orbit. The run counts as captured if it is close, the orbit is stable, and
 the eigenvalues where the run is now agree with the orbit's own, so that the linear theory reaches that far.

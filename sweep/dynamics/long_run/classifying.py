@@ -9,7 +9,7 @@ import numpy as np
 from sweep.dynamics.long_run.capture import FADED, NEAR, capture, equilibrium_system, orbit_system
 from sweep.dynamics.long_run.dynamics import Dynamics
 from sweep.dynamics.long_run.findings import AttractorResults
-from sweep.dynamics.long_run.records import Attractor
+from sweep.dynamics.long_run.quantities import Attractor
 from sweep.dynamics.long_run.runs import PARTING, RunBatch
 from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
@@ -65,8 +65,9 @@ class Classifier:
             results.fail(runs, self._open(leg.failed))
             self._window.add(runs, leg, self._open(is_watched))
             self._find_steady()
-            lags = self._find_periodic()
-            self._judge_window(is_watched, lags)
+            gaps, swing = self._returns()
+            self._find_periodic(gaps, swing)
+            self._judge_window(is_watched, gaps, swing)
             results.undetermined(runs, self._open(self._idle[runs.numbers] > _IDLE_ROUNDS))
             runs.keep(~results.is_known[runs.numbers])
         return results.values
@@ -121,11 +122,10 @@ class Classifier:
             margins = values.real.max(axis=1) / np.abs(values).max(axis=1, initial=1e-300)
         return np.isfinite(matrices).all(axis=(1, 2)) & (np.abs(margins) < 1e-9)
 
-    def _find_periodic(self) -> Indices:
-        """Tries the shortest near returns of each point. Gives the crossings after which it repeats, or 0."""
+    def _find_periodic(self, gaps: Floats, swing: Floats) -> None:
+        """Tries the shortest near returns of each point."""
         runs = self._runs
         latest = runs.history[0, 1:]
-        gaps, swing = self._returns()
         reach = NEAR * swing
         # While nearby runs still part, a return is by chance.
         is_ready = runs.is_cycling & ~(runs.growth > PARTING) & (runs.time >= runs.delay)
@@ -143,8 +143,6 @@ class Classifier:
             found = capture(runs, points, latest[:, points], period, reach[points])
             if found.points.size:
                 self._results.periodic(runs, found)
-        repeats = gaps < 1e-7 * swing
-        return (1 + np.argmax(repeats, axis=0)) * repeats.any(axis=0)
 
     def _returns(self) -> tuple[Floats, Floats]:
         """How near each run came back after each lag, and the swing that this must be small against."""
@@ -158,17 +156,20 @@ class Classifier:
         swing = np.minimum((runs.swing / scale * ~is_fading).max(axis=0), 1)
         return gaps, np.ones(len(runs)) if runs.dynamics.is_forced else swing
 
-    def _judge_window(self, is_watched: Flags, lags: Indices) -> None:
+    def _judge_window(self, is_watched: Flags, gaps: Floats, swing: Floats) -> None:
         runs, window, given = self._runs, self._window, self._settings.window
         used = window.crossings[runs.numbers] / WINDOW if given is None else window.time[runs.numbers] / given
         if not (is_full := is_watched & (used >= 1 - 1e-9)).any():
             return
         is_late = (runs.time >= 4 * LIFETIMES * runs.lifetime) | (runs.crossings > _LONGEST_TRANSIENT)
         is_spent = is_late & (used >= EXTENSION)
+        repeats = gaps < 1e-7 * swing
+        lags = (1 + np.argmax(repeats, axis=0)) * repeats.any(axis=0)
+        # A run that lingers on an unstable state or orbit has a positive exponent too.
+        is_wandering = ~(gaps < 1e-6).any(axis=0) & (swing > 1e-5)
         tests = {Attractor.CHAOTIC: window.is_chaotic, Attractor.QUASIPERIODIC: window.is_quasiperiodic}
         for kind, test in tests.items():
-            # A run that starts on an unstable orbit, as by symmetry, also has a positive exponent.
-            points = self._open(is_full & (lags == 0))
+            points = self._open(is_full & is_wandering)
             self._results.aperiodic(runs, points[test(runs.numbers[points])], kind, window)
         points = self._open(is_full & (lags > 0))
         drifts = window.drifts(runs.numbers[points], lags[points])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sweep.dynamics.long_run.capture import Captured, newton_steps
-from sweep.dynamics.long_run.records import Attractor
+from sweep.dynamics.long_run.quantities import Attractor
 from sweep.dynamics.long_run.runs import LONGEST_PERIOD, RunBatch
 from sweep.dynamics.long_run.window import Window
 from sweep.records.stage import Results, Status

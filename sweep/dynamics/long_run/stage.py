@@ -13,7 +13,7 @@ from sweep.dynamics.long_run.classifying import Classifier
 from sweep.dynamics.long_run.dynamics import Dynamics, dynamics_of
 from sweep.dynamics.long_run.findings import CROSSINGS
 from sweep.dynamics.long_run.forcing import common_period
-from sweep.dynamics.long_run.records import QUANTITIES
+from sweep.dynamics.long_run.quantities import QUANTITIES
 from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforced_models
 from sweep.dynamics.long_run.settings import AttractorSettings, read_settings
 from sweep.model.system import System
@@ -38,6 +38,7 @@ class AttractorStage:
     coords: Mapping[str, Sequence[Any]]
     remarks: Mapping[str, str]  # attributes of the variables along `state`
     notes: Sequence[str] = ()
+    least_points: int = 4096  # in one call: its hundreds of rounds cost much the same for few points
 
     @property
     def quantities(self) -> Sequence[Quantity]:
