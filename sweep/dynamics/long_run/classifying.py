@@ -24,6 +24,7 @@ _LONGEST_TRANSIENT = 20_000  # crossings, by default
 _IDLE_ROUNDS = 70  # that end before their crossings are complete, each twice as long as the last
 _BLOWN_UP, _UNBOUNDED = 1e10, 1e18  # times the size of the start: when the steps fail, and when they do not
 _NEUTRAL_DRIFT = 3e-7  # over a whole window
+_RESTING_ERROR = 3e-7  # on a continuum, the errors of the transient's steps stay
 _PATIENCE = 1.1
 _ATTEMPTS = 3  # at a periodic orbit, in each round
 
@@ -106,7 +107,11 @@ class Classifier:
             rests = runs.dynamics.is_at_rest(inputs, states) & self._is_neutral(points, states)
             zeros = np.zeros(np.count_nonzero(rests))
             results.steady(
-                runs, points[rests], states[:, rests], (zeros, 1e-9 / runs.time[points[rests]]), zeros + 1e-8
+                runs,
+                points[rests],
+                states[:, rests],
+                (zeros, 1e-9 / runs.time[points[rests]]),
+                zeros + _RESTING_ERROR,
             )
 
     def _is_neutral(self, points: Indices, states: Floats) -> Flags:

@@ -16,7 +16,7 @@ ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
 LONGEST_PERIOD = 32  # in crossings
 PARTING = 3  # the growth of a tangent's logarithm in one round, beyond which nearby runs are parting
 _ROUGH = 300  # times the tolerance of a step, in a transient or in chaos
-_NUDGE = 1e-11  # relative, in each round of the transient
+_NUDGE = 1e-10  # of a state's swing, in each round of the transient
 _GOLDEN = 0.6180339887
 
 
@@ -104,7 +104,8 @@ class RunBatch:
         self.span = np.where(leg.count < crossings, 2 * duration, self.span)
         size = self._tangent_size()
         # A symmetry of the start, such as two equal strains, would otherwise last even if unstable.
-        self.states = self.states + _NUDGE * self._fresh_tangent() * (~is_watched & (self.states != 0))
+        moved = np.minimum(self.swing / self.scale(self.states), 1) * (~is_watched & (self.states != 0))
+        self.states = self.states + _NUDGE * moved * self._fresh_tangent()
         self.growth = np.where(is_watched, leg.log_factor + np.log(size / size_before), 0)
         # A state that has just appeared has no share in the tangent, unless it is given one.
         is_stale = ~np.isfinite(self.growth) | ~is_watched | (self.time == leg.time)
