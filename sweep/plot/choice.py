@@ -36,7 +36,7 @@ from sweep.plot.series import is_drawn_over_time, over_time, trajectories
 from sweep.plot.strains import persistence_map
 from sweep.plot.strata import array_named, overview
 from sweep.plot.style import new_figure
-from sweep.policy.records import THRESHOLD_KIND
+from sweep.policy.quantities import THRESHOLD_KIND
 from sweep.result.blocks import codes_of, point_dims, varied_coordinates
 from sweep.result.cells import cell_dims, scenario_name
 from sweep.result.metadata import metadata

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.streams import Floats
-from sweep.policy.records import ThresholdKind
+from sweep.policy.quantities import ThresholdKind
 
 Rows = NDArray[np.intp]
 

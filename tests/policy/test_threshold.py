@@ -6,7 +6,7 @@ from policy_model import CONTACT, SIR, peak, study
 from scipy.optimize import brentq
 
 import sweep
-from sweep.policy.records import ThresholdKind as Kind
+from sweep.policy.quantities import ThresholdKind as Kind
 from sweep.policy.threshold_search import Excess, Search
 
 LEAST_COVER = {"parameter": "covered", "of": "peak.I", "equals": 0.2}
