@@ -145,7 +145,9 @@ class Run:
         has_faded = space.reduce(Expr.__or__, ZERO, moving, faded)
         negative = space.reduce(Expr.__or__, ZERO, unsigned, lambda i: ranges.lowest[i] < -ranges.floor(i))
         error = self.error(richardson_factor)
-        build.output("error", [error if other_error is ZERO else maximum(error, other_error)])
+        build.output(
+            "error", [self.margin() * (error if other_error is ZERO else maximum(error, other_error))]
+        )
         build.output("finite", [is_whole & self._is_finite()])
         build.output("negative", [negative])
         build.output("faded", [has_faded])
@@ -159,6 +161,10 @@ class Run:
 
     def error(self, richardson_factor: float) -> Expr:
         return ZERO
+
+    def margin(self) -> Expr:
+        """How many times its estimate the error is taken to be."""
+        return ONE
 
     def _is_sliding(self) -> Expr:
         return self._crossings.get() >= _SLIDING_STEPS if self._can_slide else ZERO

@@ -12,25 +12,25 @@ from collections.abc import Iterator, Sequence
 
 from sweep_kernels.guards.growth import growing_frequency
 from sweep_kernels.ode.dense_output import Ends, Interpolant
+from sweep_kernels.ode.error_estimate.drift import LARGEST_DRIFT, Drift, drift_error, share
 from sweep_kernels.ode.error_estimate.roundoff import Roundoff
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.crossing_defect import defect_crossing
 from sweep_kernels.ode.events.switching_surfaces import rates_crossing
 from sweep_kernels.ode.observers.base import Kept, Observer
-from sweep_kernels.ode.problem import JUDGED_COUNT, TOLERANCE, Problem
+from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import differ, equal, floor, larger, maximum
+from sweep_kernels.symbolic.functions import differ, equal, floor, maximum
 from sweep_kernels.symbolic.indexing import size_of
 
-# Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
-# size may meet again by chance, or on the same wrong equilibrium.
-_LARGEST_DRIFT = 0.05
-# They may also meet by chance after parting by many tolerances, or both damp a small oscillation. Adaptive
-# steps keep them close throughout, while fixed steps may rightly be too long for an early transient.
+# The solutions may meet by chance after parting by many tolerances, or both damp a small oscillation.
+# Adaptive steps keep them close throughout, while a fixed step may rightly be long for a transient.
 _ADAPTIVE_ALLOWANCE, _FIXED_ALLOWANCE = 30, 500
+# Where errors grow exponentially, the gap often passes through zero while the error does not.
+_CHAOS_MARGIN = 100
 _LONGEST_PHASE = 0.5  # radians of a growing oscillation in one fixed step
 _TURNS_BETWEEN_LOOKS = 16
 
@@ -116,7 +116,7 @@ class CheckedRun(Run):
         self.coarse = CoarseSolution(self.kept, recording.observers, richardson_factor)
         self.solutions.append(self.coarse)
         self._gaps = self.build.output_array("gaps")
-        self._drift = space.carried("drift", space.size, filled(ZERO))
+        self._drift = Drift(space, self.ranges)
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
         self._has_fixed_steps = True
         self._damps_growth = space.stored(1, filled(ZERO))
@@ -137,9 +137,11 @@ class CheckedRun(Run):
     def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
         super().note_range(problem, time)
         self._has_fixed_steps = fixed_steps
+        if not self.coarse.took_series:
+            self._drift.note_growth(time)
         if fixed_steps and not problem.in_memory:
             self._look_for_growth(problem, time)
-        self._roundoff.add(problem, time, self._drift, fixed_steps=fixed_steps)
+        self._roundoff.add(problem, time, self._drift.furthest, fixed_steps=fixed_steps)
 
     def visit(self, problem: Problem, time: Expr) -> None:
         self._roundoff.add_where_moving(problem, time)
@@ -150,22 +152,24 @@ class CheckedRun(Run):
         super().record(row, time, reached)
         problem = self.space.problem
         fine, coarse = (self.kept.parts(problem, one.at(time)) for one in self.solutions)
-        lost = filled(ZERO), self._roundoff.of_observed(time, self._drift)
+        lost = filled(ZERO), self._roundoff.of_observed(time, self._drift.furthest)
         for slot in self.kept:
             gap = abs(slot.of(fine) - slot.of(coarse)) + self.richardson_factor * slot.of(lost)
             self._gaps[row * len(self.kept) + slot.row] = gap
 
     def largest_drift(self) -> Expr:
         """The furthest that the solutions ever parted, as a share of a state's largest magnitude."""
-        space, ranges = self.space, self.ranges
-        return space.reduce(maximum, ZERO, space.size, lambda i: _share(self._drift[i], ranges.magnitude(i)))
+        return self._drift.largest()
 
     def error(self, richardson_factor: float) -> Expr:
         ranges, drift = self.ranges, self.largest_drift()
-        error = self.build.variable("error", self._drift_error(drift))
+        allowance = (
+            _FIXED_ALLOWANCE if self._has_fixed_steps else max(_ADAPTIVE_ALLOWANCE, 10 * richardson_factor)
+        )
+        error = self.build.variable("error", where(self._damps_growth[0], INF, drift_error(drift, allowance)))
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
-            error.set(maximum(error.get(), _share(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
+            error.set(maximum(error.get(), share(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
 
         with self.build.repeat(JUDGED_COUNT) as row:
             for slot in self.kept:
@@ -177,43 +181,26 @@ class CheckedRun(Run):
         for slot in self.kept.observed() if self.coarse.has_features and self.coarse.observers else ():
             judge(self.coarse.unseen[slot.within], ranges.magnitude(slot.position), slot.position, 1)
         self.build.output(
-            "drift", [where(self._roundoff.has_underflowed() & (drift > _LARGEST_DRIFT), INF, drift)]
+            "drift", [where(self._roundoff.has_underflowed() & (drift > LARGEST_DRIFT), INF, drift)]
         )
         return error.get()
 
-    def _drift_error(self, drift: Expr) -> Expr:
-        """The error that a wide drift implies, though the solutions may have met again."""
-        allowance = (
-            _FIXED_ALLOWANCE
-            if self._has_fixed_steps
-            else max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
-        )
-        error = where(
-            drift > _LARGEST_DRIFT, drift, where(drift > allowance * TOLERANCE, drift * (1 / allowance), 0)
-        )
-        return where(self._damps_growth[0], INF, error)
+    def margin(self) -> Expr:
+        # The gap of Taylor steps has a margin built in.
+        return ONE if self.coarse.took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
         """Now and then, checks that fixed steps resolve any growing oscillation, however faint."""
         turn, step = self._roundoff.since_last(time)
-        slopes = jacobian(
-            without_overflow([rate for rate in problem.rates if rate is not ZERO]), problem.moving
-        )
+        rates = [rate for rate in problem.rates if rate is not ZERO]
         frequency = growing_frequency(
-            slopes, problem.moving, [rate for rate in problem.rates if rate is not ZERO]
+            jacobian(without_overflow(rates), problem.moving), problem.moving, rates
         )
         if frequency is not ZERO:
-            with self.build.when(
-                equal(floor(turn * (1 / _TURNS_BETWEEN_LOOKS)) * _TURNS_BETWEEN_LOOKS, turn)
-            ):
+            looks = turn * (1 / _TURNS_BETWEEN_LOOKS)
+            with self.build.when(equal(floor(looks), looks)):
                 is_damped = self.space.at([frequency], self.fine.at(time))[0] * step > _LONGEST_PHASE
                 self._damps_growth[0] = self._damps_growth[0] | is_damped
 
     def _note_drift(self) -> None:
-        fine, coarse = (self.space.current(solution.states) for solution in self.solutions)
-        for i in self.space.each(self.space.size):
-            self._drift[i] = larger(abs(fine[i] - coarse[i]), self._drift[i])
-
-
-def _share(gap: Expr, size: Expr) -> Expr:
-    return where(equal(gap, 0), 0, gap / size)
+        self._drift.note(*(self.space.current(solution.states) for solution in self.solutions))
