@@ -40,6 +40,7 @@ _FEWEST_STEPS_FOR_HIGH_ORDER = 96
 _LARGE_PILOT, _HUGE_PILOT, _HUGE_STEP_WORK = 32, 8, 500_000
 _LARGE_STEPS_BEFORE_OTHERS = 4000
 _LARGE_LOOSEST_FOR_HIGH_ORDER = 1e-7
+_ENOUGH_PASSED, _STRAGGLER_COST = 0.75, 4  # the pilot leaves the rest, which count as this many times as dear
 _HALVING_COST, _HALVING_REACH = 3, 8  # a rescue by shorter steps, in units of the steps needed; its limit
 
 
@@ -51,6 +52,7 @@ class _Option(NamedTuple):
 def sufficient_stepping(task: Task, method: Method, inputs: Mapping[str, Any], count: int) -> Stepping:
     """The longest step at which every point passes, of those that can."""
     pilot = _Pilot(task, inputs, count)
+    pilot.leaves_stragglers = False  # nothing would rescue them
     needed = pilot.steps_needed(method, lambda steps: steps <= max(5 * task.work_limit, _FEWEST_STEPS))
     return pilot.stepping(method, _with_margin(needed[np.isfinite(needed)].max(initial=_FEWEST_STEPS)))
 
@@ -98,6 +100,12 @@ def _cheapest(pilot: _Pilot, rescuers: _Rescuers, method: Method, work_to_beat: 
 
     options = [*map(option, candidates), *rescuers.options]
     return min(options, key=lambda option: option.work, default=_Option(math.inf, Stepping(ROSENBROCK)))
+
+
+def _are_stragglers(needed: Floats, steps: int) -> bool:
+    """Whether few points are left, and the next trial would take over twice the steps of any other."""
+    passed = needed[np.isfinite(needed)]
+    return bool(passed.size >= _ENOUGH_PASSED * needed.size and steps > 2 * passed.max())
 
 
 def _with_margin(steps: float) -> float:
@@ -170,6 +178,7 @@ class _Pilot:
         self.can_rescue = task.recording.checked
         self.task = dataclasses.replace(task, recording=dataclasses.replace(task.recording, checked=True))
         self._inputs, self.count = inputs, count
+        self.leaves_stragglers = task.problem.in_memory and self.can_rescue
         if task.problem.in_memory:
             most = _HUGE_PILOT if RK4.step_work(task.problem) > _HUGE_STEP_WORK else _LARGE_PILOT
             self.count = min(count, most)
@@ -196,6 +205,9 @@ class _Pilot:
                     fewer, points = int(enough) - (steps >> level), passed[needed[passed] == enough]
                     needed[points[self._trial(method, fewer, points)[0] == Cause.NONE]] = fewer
             steps *= 2
+            if self.leaves_stragglers and _are_stragglers(needed, steps):
+                needed[waiting] = _STRAGGLER_COST * needed[np.isfinite(needed)].max()
+                break
         return needed
 
     def adaptive_steps(self, method: Method, task: Task) -> tuple[Floats, NDArray[np.bool_]]:
