@@ -80,7 +80,9 @@ class Method:
 
 def state_space(title: str, problem: Problem, *, refills: bool = False) -> StateSpace:
     """The state space of a new kernel for this problem."""
-    registers = 1 if problem.in_memory or len(problem.moving) > _MOST_STATES_IN_TWO_REGISTERS else 2
+    # Twice the lanes also meet twice the surfaces, and all wait for each.
+    is_crowded = problem.watched or len(problem.moving) > _MOST_STATES_IN_TWO_REGISTERS
+    registers = 1 if problem.in_memory or is_crowded else 2
     build = Builder(title, registers=registers, flush_subnormals=True, refills=refills)
     return (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
 
