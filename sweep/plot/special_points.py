@@ -63,7 +63,7 @@ class _Room:
     def __init__(self, ax: Axes) -> None:
         ax.autoscale_view()
         self._ax = ax
-        self._size = ax.bbox.size * 72 / ax.figure.dpi * (_LEGEND_SHARE, 1)
+        self._size = np.array([_LEGEND_SHARE * ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
         self._labels: list[tuple[str, NDArray[np.float64], NDArray[np.float64]]] = []  # text, place and box
         traces = [np.zeros((0, 2))]
         for line in ax.lines:
@@ -109,12 +109,8 @@ class _Room:
     def _options(self, text: str, centre: NDArray[np.float64]) -> Iterator[tuple[float, Any, Any, float]]:
         """Each spot within the axes and clear of other labels: its cost, offset, box and distance."""
         lines, font = text.split("\n"), FontProperties(size=_SIZE)
-        half = (
-            np.array(
-                [max(TextPath((0, 0), x, prop=font).get_extents().width for x in lines), _SIZE * len(lines)]
-            )
-            / 2
-        )
+        width = max(TextPath((0, 0), line, prop=font).get_extents().width for line in lines)
+        half = np.array([width, _SIZE * len(lines)]) / 2
         for distance, direction in itertools.product(_DISTANCES, np.array(_DIRECTIONS)):
             offset = direction * (half + distance / np.hypot(*direction))
             box = centre + offset + np.array([[-1], [1]]) * (half + 2)
@@ -125,7 +121,7 @@ class _Room:
             )
             if (box[0] > 0).all() and (box[1] < self._size).all() and not collides:
                 covered = np.count_nonzero(_within(self._ink, box))
-                yield distance + 60 * bool(covered) + min(covered, 200) / 10, offset, box, distance
+                yield distance + 60 * bool(covered) + min(int(covered), 200) / 10, offset, box, distance
 
 
 def _within(places: NDArray[np.float64], box: NDArray[np.float64]) -> NDArray[np.bool_]:
