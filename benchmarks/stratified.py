@@ -62,7 +62,7 @@ def speed(name: str, points: int, *, with_peers: bool) -> None:
 
 
 def trust(name: str, points: int, checked: int) -> None:
-    """Points with the largest estimates, and as many others, are compared with SciPy on the hand-written rates."""
+    """Compares the points with the largest estimates, and as many others, with SciPy on the peers' rates."""
     make, read, _ = _WORKLOADS[name]
     workload = make(points)
     result, case = sweep.Study(**workload).run(), read(workload["model"])

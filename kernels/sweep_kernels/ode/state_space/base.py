@@ -102,7 +102,7 @@ class StateSpace(abc.ABC):
         """The values of the expressions, given those of some symbols, and of each of `layouts` in turn."""
 
     def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
-        """How fast the expressions change while the time and the states change at the rates in `direction`."""
+        """How fast the expressions change as the time and states change at the rates in `direction`."""
         time, (states, rates, _) = self.problem.time, self.layouts
         slopes = directional(
             without_overflow(expressions), {time: _TIME_RATE, **dict(zip(states, rates, strict=True))}

@@ -73,7 +73,7 @@ class SparseRosenbrock:
 
 
 class _LinearSystem:
-    """Solves (shift I - J) x = b. `terms` holds the size of the terms in each rate, and `damping` its diagonal."""
+    """The system (shift I - J) x = b, with its diagonal as `damping` and the size of each rate's `terms`."""
 
     def __init__(self, space: MemorySpace, problem: Problem) -> None:
         self._space, build = space, space.build
