@@ -82,11 +82,16 @@ def hospital(weeks: int, draws: int) -> None:
         for name, mean in _HOSPITAL_MEANS.items()
     }
     vary = {name: {"from": 0.6 * value, "to": 1.5 * value} for name, value in _HOSPITAL_TRUTH.items()}
-    settings = {"record": ["log_likelihood"], "solver": {"t_end": times[-1]}, "fit": {"draws": draws}}
+    settings: dict[str, Any] = {"record": ["log_likelihood"], "vary": vary, "data": data}
+    checked = {"t_end": times[-1]}
+    quick = checked | {"method": "rk4", "dt": 0.5, "check": False}  # a fifth of the work; checked below
     began = time.process_time()
-    fit = Study("covid_hospital", vary=vary, data=data, **settings).fit()  # type: ignore[arg-type]
+    fit = Study("covid_hospital", solver=quick, fit={"draws": draws}, **settings).fit()
     print(summarise(fit))
     report("the fit, in seconds of one core", time.process_time() - began)
+    again = Study("covid_hospital", solver=checked, **settings).compile()
+    gaps = again(**{name: fit[name].values for name in vary})["log_likelihood"] - fit["log_likelihood"].values
+    report("largest change in a draw's log-likelihood, with the check", np.abs(gaps).max(), at_most=0.5)
     for name, value in _HOSPITAL_TRUTH.items():
         found = fit[name].values
         report(
