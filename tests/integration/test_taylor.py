@@ -105,3 +105,14 @@ def test_a_constant_treatment_stops_at_zero():
     result = integrate(treated, {"r": r}, t_end=200, method="taylor")
     assert trusted(result) and not result.final[:, 0].any()
     np.testing.assert_allclose(result.final[:, 1], -np.log(1 - r) / r, rtol=1e-6)
+
+
+def test_no_states_no_time_and_no_check():
+    formula = {"name": "formula", "parameters": {"a": 1}, "observe": {"y": "a*t"}}
+    for t_end in (0, 2):
+        result = integrate(formula, {"a": [2, 3]}, t_end=t_end, method="taylor")
+        assert (result.status, result.final[:, 0].tolist()) == (["ok", "ok"], [2 * t_end, 3 * t_end])
+    growth = model({"x": "a*x*x"}, {"x": 1}, {"a": 1})
+    result = integrate(growth, {"a": [-1, 1, np.nan]}, t_end=2, method="taylor", check=False)
+    assert result.status == ["unchecked", "failed", "failed"]
+    assert result.final[0, 0] == pytest.approx(1 / 3, rel=1e-6)

@@ -61,7 +61,7 @@ def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
 
     Shaking the states then shows nothing. Elsewhere it does, and `lost_digits` would be wasted work.
     """
-    changing, flat, sums = dependants(roots, varying), set(), set()
+    changing, flat, sums = dependants(roots, varying), set[Expr](), set[Expr]()
     for node in (node for node in walk(roots) if node in changing):
         moved = [arg for arg in node.args if arg in changing]
         if node.op in ("add", "sub"):

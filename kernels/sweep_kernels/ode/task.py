@@ -107,8 +107,8 @@ class Task:
             if stepping.method == TAYLOR and "sliding" in solved.outputs:
                 self._follow_slides(solved, inputs)
         else:
-            steps = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
-            solved = self._run(stepping.method, {**inputs, **steps}, count)
+            lengths = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
+            solved = self._run(stepping.method, {**inputs, **lengths}, count)
         self._doubt_faded(solved, inputs)
         solved.outputs["cause"] = np.zeros((1, count))
         if (flagged := np.flatnonzero(solved.failed | solved.inaccurate)).size:
@@ -124,10 +124,12 @@ class Task:
         solved = self._run(method, {**inputs, settings.LOCAL_TOLERANCE.value: first}, count)
         again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
         local, work = np.full(again.size, first), solved.outputs["work"][0]
+        # With switches on states, a first pass is thorough already.
+        second = method if "sliding" in solved.outputs else SECOND_PASSES.get(method, method)
         for retries in range(_PASSES - 1 if again.size else 0):
             affordable = (work[again] < self.work_limit / 2) & ~solved.is_stuck[again]
             wanted = np.where(solved.failed[again], retries == 0, solved.inaccurate[again])
-            can_change = (local > rule.tightest) | (retries == 0 and method in SECOND_PASSES)
+            can_change = (local > rule.tightest) | (retries == 0 and second is not method)
             again, local = (one[affordable & wanted & can_change] for one in (again, local))
             if not again.size:
                 break
@@ -135,7 +137,7 @@ class Task:
                 shrink = np.nan_to_num(0.3 * self.tolerance / solved.outputs["error"][0, again])
             local = np.maximum(local * np.clip(shrink, *rule.factors), rule.tightest)
             tightened = {**select(inputs, again), settings.LOCAL_TOLERANCE.value: local}
-            retry = self._run(SECOND_PASSES.get(method, method), tightened, again.size)
+            retry = self._run(second, tightened, again.size)
             retry.outputs["spent"] = retry.outputs["spent"] + solved.outputs["spent"][:, again]
             solved.overwrite(again, retry)
         return solved

@@ -12,7 +12,7 @@ from sweep_kernels.ode.state_space.base import Computed, Position, StateSpace, V
 from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.enclosures import Interval
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, where
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, where
 from sweep_kernels.symbolic.functions import equal, larger, maximum
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import size_of
@@ -24,7 +24,8 @@ _LONG_REACH = 2  # of a Taylor step
 def has_features(problem: Problem, watched: Sequence[Expr]) -> bool:
     """False if the rates and the `watched` expressions are polynomials of low degree, as for mass action."""
     roots = [*problem.rates, *watched]
-    given = dict.fromkeys(linear_parts(roots, [problem.time, *problem.moving]), (_LENGTH, ONE))
+    some_interval = (-_LENGTH, _LENGTH)
+    given = dict.fromkeys(linear_parts(roots, [problem.time, *problem.moving]), some_interval)
     return Features(roots, given).unresolved is not ZERO
 
 
