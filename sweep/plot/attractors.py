@@ -116,7 +116,8 @@ def basins(
     left = classes.pop("steady") | classes.pop("periodic")
     extremes = np.stack([shown[f"attractor_{end}"].transpose(..., "state").values for end in ("min", "max")])
     floor = 1e-9 * np.nanmax(np.abs(extremes), initial=0)
-    periods, found = shown["period"].values, []
+    periods = shown["period"].values
+    found: list[tuple[Any, ...]] = []
     while left.any() and len(found) < len(LINE_COLOURS) - 2:
         first = tuple(np.argwhere(left)[np.count_nonzero(left) // 2])
         own = extremes[:, *first].reshape(2, *[1] * left.ndim, -1)

@@ -192,8 +192,8 @@ def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64]) -> list[
             style = {"color": _CYCLE_COLOUR, "linewidth": 1.2}
             lines |= _draw_by_stability(ax, (x[branch], y), segments, "cycle extremes, ", **style)
         if segments.any():
-            band = (_path(values[branch], segments) for values in (x, lowest, highest))
-            ax.fill_between(*band, color=_CYCLE_COLOUR, alpha=0.12, linewidth=0)
+            along, low, high = (_path(values[branch], segments) for values in (x, lowest, highest))
+            ax.fill_between(along, low, high, color=_CYCLE_COLOUR, alpha=0.12, linewidth=0)
     return [lines[label] for label in sorted(lines)]
 
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 Path = NDArray[np.float64]  # (2, points)
 
 _MOST_RUNS, _GRID = 12, 301
+_DASHES: tuple[Any, ...] = ("solid", "dashed")
 
 
 def phase_portrait(
@@ -132,10 +133,10 @@ def _starts(runs: xr.Dataset, system: System, names: list[str]) -> Path:
 
 
 def _set_limits(ax: Axes, places: Path) -> None:
-    for set_limits, values in zip((ax.set_xlim, ax.set_ylim), places, strict=True):
+    for key, values in zip(("xlim", "ylim"), places, strict=True):
         low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
         margin = 0.1 * (high - low) or 1
-        set_limits(low - margin * (1 if low < 0 else 0.2), high + margin)
+        ax.set(**{key: (low - margin * (1 if low < 0 else 0.2), high + margin)})
 
 
 def _draw_flow(ax: Axes, plane: PhasePlane, names: list[str]) -> list[Artist]:
@@ -145,9 +146,11 @@ def _draw_flow(ax: Axes, plane: PhasePlane, names: list[str]) -> list[Artist]:
     )
     places = np.array(np.meshgrid(xs, ys))
     rates = np.ma.masked_invalid(plane.rates(places.reshape(2, -1)).reshape(places.shape))
-    ax.streamplot(xs, ys, *rates, density=0.8, color="0.78", linewidth=0.6, arrowsize=0.7, zorder=1)
+    ax.streamplot(
+        xs, ys, rates[0], rates[1], density=0.8, color="0.78", linewidth=0.6, arrowsize=0.7, zorder=1
+    )
     handles: list[Artist] = []
-    for name, rate, colour, dashes in zip(names, rates, LINE_COLOURS, ("solid", "dashed"), strict=False):
+    for name, rate, colour, dashes in zip(names, rates, LINE_COLOURS, _DASHES, strict=False):
         if rate.min() < 0 < rate.max():
             ax.contour(xs, ys, rate, [0], colors=colour, linewidths=1.3, linestyles=dashes, zorder=2)
             label = plain(f"d{typeset(name)}/dt = 0")

@@ -40,7 +40,8 @@ def settled(problem: CycleProblem, guess: Orbit, normal: Orbit | None) -> Cycle 
         if (solution := problem.solve(guess, normal and normal.on(guess.mesh), reach=3)) is None:
             return None
         guess = solution.orbit.on(problem.mesh_for(solution.orbit, _MESH_TOLERANCE))
-    return checked(cycle_of(problem, solution), same_value=normal is None)
+        cycle = cycle_of(problem, solution)
+    return checked(cycle, same_value=normal is None)
 
 
 class Follower:

@@ -81,15 +81,14 @@ def orbit_system(
     matrix = np.zeros((count, n + 1, n + 1))
     matrix[:, :n, :n], matrix[:, :n, n], matrix[:, n, :n] = monodromy - np.eye(n), last, first
     # The map from the plane across the orbit back to itself has the multipliers, without the trivial 1.
-    returning = monodromy - last[..., None] * (first[:, None] @ monodromy) / (
-        first[:, None] @ last[..., None]
-    )
+    across, along = first[:, None], last[..., None]
+    returning = monodromy - along * (across @ monodromy) / (across @ along)
     return Linearisation(matrix, np.pad(residual, ((0, 0), (0, 1))), returning)
 
 
 def newton_steps(matrices: Floats, residuals: Floats) -> Floats:
     """With the points last, and NaN for a singular matrix."""
-    is_finite = np.isfinite(matrices).all(axis=(1, 2))
+    is_finite = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(is_finite[:, None, None], matrices, 0)
     is_regular = np.linalg.slogdet(matrices)[0] != 0
     matrices[~is_regular] = np.eye(matrices.shape[1])
@@ -116,9 +115,8 @@ def capture(runs: RunBatch, points: Indices, start: Floats, period: Floats | Non
         lengths[live] *= 1 + steps[n:].sum(axis=0)
         offsets = ((states - start) / scale)[:, live]
         is_fading = may_vanish[:, live] & (np.abs(states) < 0.5 * np.abs(start))[:, live]
-        is_near = (is_fading | (np.abs(offsets) <= reach[live])).all(axis=0) & ~(np.abs(steps[n:]) > 0.1).any(
-            axis=0
-        )
+        is_near = (is_fading | (np.abs(offsets) <= reach[live])).all(axis=0)
+        is_near &= (np.abs(steps[n:]) <= 0.1).all(axis=0)
         live, steps = live[is_near], steps[:, is_near]
         matrices[live], before[live] = system.matrix[is_near], last[live]
         last[live] = np.linalg.eigvals(np.nan_to_num(system.stability[is_near]))

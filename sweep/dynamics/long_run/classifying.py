@@ -81,14 +81,13 @@ class Classifier:
         """Which points are past their transient, and the longest that their next round may be."""
         runs, transient, window = self._runs, self._settings.transient, self._settings.window
         if transient is None:
-            is_late = (runs.time >= LIFETIMES * runs.lifetime + runs.delay) | (
-                runs.crossings > _LONGEST_TRANSIENT
-            )
-            is_watched, left = is_late & (runs.crossings >= TRANSIENT), np.inf
+            is_late = runs.time >= LIFETIMES * runs.lifetime + runs.delay
+            is_watched = (is_late & (runs.crossings >= TRANSIENT)) | (runs.crossings > _LONGEST_TRANSIENT)
         else:
-            is_watched, left = runs.time >= transient * (1 - 1e-12), transient - runs.time
-        is_watched &= runs.time >= runs.delay
-        left = np.where(runs.time >= runs.delay, left, np.inf)
+            is_watched = runs.time >= transient * (1 - 1e-12)
+        has_begun = runs.time >= runs.delay
+        is_watched &= has_begun
+        left = np.where(has_begun, (np.inf if transient is None else transient) - runs.time, np.inf)
         return is_watched, np.where(is_watched, (window or np.inf) / (FEWEST_ROUNDS + 4), left)
 
     def _find_steady(self) -> None:
@@ -138,7 +137,7 @@ class Classifier:
         runs.nearest_miss *= _PATIENCE
         limit = np.where(is_ready, np.minimum(reach, runs.nearest_miss), 0)
         for _ in range(_ATTEMPTS):
-            if not (points := self._open((gaps < limit).any(axis=0))).size:
+            if not (points := self._open(np.asarray((gaps < limit).any(axis=0)))).size:
                 break
             lags = np.argmax((gaps < limit)[:, points], axis=0)
             limit[points] = 0.3 * gaps[lags, points] * (gaps[lags, points] > 1e-8)

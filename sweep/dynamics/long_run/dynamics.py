@@ -73,7 +73,7 @@ class Dynamics:
     def is_at_rest(self, inputs: Values, states: Floats) -> Flags:
         """Whether every rate is zero, to rounding."""
         noise = self._noise(*self._at(inputs, states))["noise"]
-        return (np.abs(self.rates(inputs, states)) <= 100 * SAFETY * noise).all(axis=0)
+        return np.asarray((np.abs(self.rates(inputs, states)) <= 100 * SAFETY * noise).all(axis=0))
 
     def time_scales(self, inputs: Values, states: Floats) -> tuple[Floats, Floats]:
         """The shortest time scale at the start, and the longest stay in a state with or without infection."""
@@ -81,6 +81,6 @@ class Dynamics:
         matrices = np.nan_to_num([np.abs(self.jacobians(inputs, x)) for x in (states, healthy)], posinf=0)
         fastest = np.sqrt(matrices[0] * matrices[0].swapaxes(1, 2)).max(axis=(1, 2))
         fastest[fastest == 0] = 1
-        leaving = np.hstack(np.diagonal(matrices, axis1=2, axis2=3)).T
+        leaving = np.hstack(list(np.diagonal(matrices, axis1=2, axis2=3))).T
         slowest = np.where(leaving > _SLOWEST_SHARE * fastest, leaving, fastest).min(axis=0)
         return 1 / fastest, 1 / slowest

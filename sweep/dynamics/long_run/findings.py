@@ -42,7 +42,7 @@ class AttractorResults:
         own = runs.numbers[points]
         self.is_known[own], self.values["attractor"][own] = True, kind
         for name, value in values.items():
-            self.values[name][own] = np.moveaxis(value, -1, 0) if np.ndim(value) else value
+            self.values[name][own] = np.moveaxis(np.asarray(value), -1, 0) if np.ndim(value) else value
         self.values["status"][own[self.values["error"][own] > self._tolerance]] = Status.INACCURATE
         self.values["status"][own[runs.was_negative[points]]] = Status.NEGATIVE
 
