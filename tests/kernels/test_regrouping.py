@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from sweep_kernels.ode.events.intervals import enclose
+from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import apply, const, dump, load, symbol
 from sweep_kernels.symbolic.graph import evaluate
 from sweep_kernels.symbolic.regrouping import add_scaled, equal_forms, fused_count, regroup
@@ -58,7 +58,7 @@ def test_intervals_hold_every_value():
     for seed in range(100):
         root = random_roots(seed, ("neg", "sin", "cos", "tan", "exp", "atan"))[-1] ** (2 + seed % 2)
         width = 10.0 ** -(seed % 3)
-        low, high = values_of(enclose(root, x, (x, x + width)))
+        low, high = values_of(enclosures([root], {x: (x, x + width)})[root])
         for share in np.linspace(0, 1, 7):
             inside = values_of([root], x=VALUES["x"] + share * width)[0]
             slack = 1e-9 * abs(inside) + 1e-12
