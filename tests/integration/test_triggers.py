@@ -132,6 +132,19 @@ def test_two_events_that_undo_each_other_at_one_level_are_endless():
     np.testing.assert_allclose(result.final[1], [0.8])
 
 
+def test_a_sum_over_strata_triggers_changes_to_arrays_without_the_check():
+    """The sum is 6 t until it reaches the level. A day later, all but the first group stand still at half."""
+    event = {"when": "sum(x) > level", "after": 1, "values_from_trigger": True}
+    event["set"] = {"x[a]": "x[a]/2", "speed[a]": "speed[a] if a == 1 else 0"}
+    groups = {
+        "dimensions": {"group": {"size": 3, "index": "a"}},
+        **model({"x[a]": "speed[a]"}, {"x[a]": 0}, {"speed[a]": [1, 2, 3], "level": 6}, events=[event]),
+    }
+    result = integrate(groups, {"level": [6, 12]}, t_end=5, method="rk4", dt=0.7, check=False, in_memory=True)
+    assert result.status == ["unchecked"] * 2
+    np.testing.assert_allclose(result.final, [[3.5, 1, 1.5], [3, 2, 3]], rtol=1e-10)
+
+
 @pytest.mark.parametrize("family", ["grazing_trigger", "equal_peaks", "peak_over", "narrow_window"])
 def test_no_point_beside_an_edge_is_wrongly_trusted(family):
     edge = event_trust.EDGES[family](np.random.default_rng(0), 400)
