@@ -132,6 +132,19 @@ def test_two_events_that_undo_each_other_at_one_level_are_endless():
     np.testing.assert_allclose(result.final[1], [0.8])
 
 
+def test_a_cascade_may_turn_a_condition_many_times_at_one_moment():
+    events = [
+        {"when": "x > 1 and flip == 0 and count < 5", "set": {"flip": 1, "count": "count + 1"}},
+        {"when": "flip == 1", "set": {"flip": 0}},
+        # True for a ten-thousandth of a step, at the top of a curve that no cubic follows.
+        {"when": "x*x*x*(4 - x) > 27 - 1e-8", "set": {"top": "t"}},
+    ]
+    counter = model({"x": "1"}, {"x": 0}, {"flip": 0, "count": 0, "top": 0}, events=events)
+    result = integrate(counter | {"observe": {"n": "count", "when": "top"}}, t_end=4, method="rk4", dt=0.45)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[0], [4, 5, 3 - np.sqrt(1e-8 / 18)], rtol=1e-9)
+
+
 def test_a_sum_over_strata_triggers_changes_to_arrays_without_the_check():
     """The sum is 6 t until it reaches the level. A day later, all but the first group stand still at half."""
     event = {"when": "sum(x) > level", "after": 1, "values_from_trigger": True}

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sweep_kernels.arrays.system import ArrayData
+from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.symbolic.expr import Expr, symbol, table, walk
 from sweep_kernels.symbolic.functions import entry, floor
 from sweep_kernels.symbolic.graph import dependants, substitute
@@ -178,6 +179,11 @@ class Problem:
     def _as_surfaces(self, found: Iterable[_SideAndHeight | None]) -> list[SwitchingSurface]:
         pairs = dict.fromkeys(pair for pair in found if pair)
         return [SwitchingSurface(*(over_free_indices(*pair) if self.in_memory else pair)) for pair in pairs]
+
+    def are_linear(self, expressions: Sequence[Expr]) -> bool:
+        """Whether they are all linear in the time and the states, and so as smooth as the solution."""
+        varying = [self.time, *self.moving]
+        return set(linear_parts(expressions, varying)) >= dependants(expressions, varying) & set(expressions)
 
     def is_smooth(self) -> bool:
         """False if a jump, kink or root in the rates may lie inside a step, which lowers a method's order."""

@@ -118,7 +118,9 @@ class StepSearch:
             weight = where(equal(past, was_past.get()), weight * where(past, 0.5, 2), 1)
             bracket.set([inner, outer, where(past, moment.time, time), weight])
             was_past.set(past)
-            bisects = (turn >= _SECANT_TURNS) & (apply("mod", turn, 2) > 0)
+            # A height that has only just passed 0 and is moving away may flicker there by rounding.
+            recedes = equal(inner, 0) & surfaces.any(lambda k: crossed[k] & (low[k] * self.slopes[0][k] >= 0))
+            bisects = recedes | ((turn >= _SECANT_TURNS) & (apply("mod", turn, 2) > 0))
             onward = inner + (outer - inner) * where(bisects, 0.5, self._secant(low, high, crossed, weight))
             trial.set(smaller(larger(onward, inner + 0.5 * narrow), outer - 0.5 * narrow))
         surface = space.reduce(smaller, INF, surfaces.size, lambda k: where(crossed[k], k, INF))
@@ -173,7 +175,7 @@ class StepSearch:
 
     def _look_at(self, share: Expr, k: Position) -> None:
         space, step, heights = self._space, self._step, self._surfaces.heights
-        if not step.is_cubic:
+        if not (step.is_cubic and space.problem.are_linear(heights)):
             share = level_share(
                 space.build, lambda at: step.scaled_slopes_within(space, heights, at)[k], share
             )

@@ -1,7 +1,7 @@
-"""Makes the changes that conditions set off, by the rules of SBML Level 3, section 4.12.
+"""Makes the changes that conditions set off, by the rules of SBML Level 3.
 
 The solution that checks is carried across each change at its own time, to first order: it moves on by its
-lag, takes the change, and moves back along the new rates (the saltation of Aizerman and Gantmakher).
+lag, takes the change, and moves back along the new rates (a saltation).
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ class Triggers:
         self._move_check(time, lag.get())
         chosen = build.variable("chosen", -1)  # the trigger whose change was made last, from 1; or 0
         with build.repeat_while(lambda: differ(chosen.get(), 0) & ~self.is_stuck, _MOST_AT_ONE_TIME):
-            self._read_conditions(time)
+            self._read_conditions(time, is_arrival=chosen.get() < 0)
             chosen.set(self._most_urgent(time, late))
             for number, trigger in enumerate(self._triggers):
                 with build.when(equal(chosen.get(), number + 1)):
@@ -102,7 +102,7 @@ class Triggers:
                 rates = space.at(space.problem.rates, now)
                 space.assign(states, Computed(lambda i: now.states[i] + length * rates[i]))  # noqa: B023
 
-    def _read_conditions(self, time: Expr) -> None:
+    def _read_conditions(self, time: Expr, *, is_arrival: Expr) -> None:
         space, build = self._space, self._space.build
         truths = space.at(space.problem.conditions, self._moment(self._solutions[0], time))
         self._set_latches(truths, time)
@@ -110,7 +110,7 @@ class Triggers:
             holds = differ(truths[number], 0)
             is_spent = self._firings[number] > 0 if trigger.once else ZERO
             with build.when(holds & ~self._held[number] & ~is_spent):
-                self._set_off(number, time)
+                self._set_off(number, time, is_arrival)
             self._held[number] = holds
             if not trigger.persistent:
                 with build.only(~holds):
@@ -129,7 +129,8 @@ class Triggers:
                     )
             first += size_of([latch.state])
 
-    def _set_off(self, number: int, time: Expr) -> None:
+    def _set_off(self, number: int, time: Expr, is_arrival: Expr) -> None:
+        """`is_arrival` is false if another change at this time turned the condition, as it may many times."""
         space, trigger, moments = self._space, self._triggers[number], self._moments(time)
         delays = [ZERO if trigger.delay is None else space.at([trigger.delay], one)[0] for one in moments]
         values = (
@@ -140,7 +141,9 @@ class Triggers:
         lag = self._watch.lag.get() + (ZERO if delays[-1] is delays[0] else delays[-1] - delays[0])
         is_full = self._waiting[number].add(time + delays[0], lag, values)
         interval = time - self._turned[number]
-        piles_up = (interval < _SHORTEST_INTERVAL * time) & (self._watch.has_cut | (interval > 0))
+        piles_up = (interval < _SHORTEST_INTERVAL * time) & (
+            (is_arrival & self._watch.has_cut) | (interval > 0)
+        )
         self._endless.set(self._endless.get() | is_full | piles_up)
         self._broken.set(self._broken.get() | ~(delays[0] >= 0))
         self._interval.set(interval)

@@ -13,7 +13,6 @@ from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
 from sweep_kernels.ode.problem import END, TOLERANCE, FinalValue, Measure, Problem
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
-from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, is_finite, larger, maximum
 from sweep_kernels.symbolic.graph import dependants
@@ -44,9 +43,7 @@ class MeasuredPeaks(Peaks):
         positions = sorted({i for one in self._measures for i in _observed_positions(problem, one)})
         is_timed = any(one.kind == "peak_time" for one in self._measures)
         super().__init__(Kept(space, positions), is_stored=is_timed)
-        measured = [problem.observed[one.observed] for one in self._measures]
-        slopes = directional(measured, {problem.time: ONE, **dict(zip(*space.layouts[:2], strict=True))})
-        self._is_curved = not dependants(slopes, [problem.time, *problem.moving]).isdisjoint(slopes)
+        self._is_curved = not problem.are_linear([problem.observed[one.observed] for one in self._measures])
         # That maximum, the last value, and whether the values have fallen away since the peak.
         starts = (-INF, INF, ZERO) if is_timed else ()
         self._rivals = [space.carried("rival", len(positions), filled(start)) for start in starts]
