@@ -1,4 +1,4 @@
-"""JAX with a hand-written RK4 over batches of points, and diffrax's Tsit5 under `vmap`."""
+"""JAX with a hand-written RK4 over batches of points, and diffrax's Tsit5 and Dopri8 under `vmap`."""
 
 from __future__ import annotations
 
@@ -57,15 +57,16 @@ def _rk4(case: Case, stacked: bool) -> Callable[..., Any]:
     return solve
 
 
-def _tsit5(case: Case) -> Callable[..., Any]:
+def _adaptive(case: Case, method: str) -> Callable[..., Any]:
     rates = case.equations.function(jnp)
+    solver = getattr(diffrax, method)()
     term = diffrax.ODETerm(lambda t, y, c: jnp.stack(rates(t, y, c)))
 
     def solve(c: Any, tolerance: Any) -> Any:
         control = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-4)
         start = jnp.asarray(case.initial)
         options = {"stepsize_controller": control, "throw": False, "adjoint": diffrax.ForwardMode()}
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, case.t_end, None, start, c, **options).ys[0]
+        return diffrax.diffeqsolve(term, solver, 0, case.t_end, None, start, c, **options).ys[0]
 
     return jax.vmap(solve, in_axes=(1, None), out_axes=1)
 
@@ -79,8 +80,8 @@ def _best_rk4(case: Case) -> Any:
 
 
 @functools.cache
-def _best_tsit5(case: Case) -> Any:
-    options = [_batched(case, _tsit5(case), batch) for batch in (1, 64, 256, 1024)]
+def _best_adaptive(case: Case, method: str) -> Any:
+    options = [_batched(case, _adaptive(case, method), batch) for batch in (1, 64, 256, 1024)]
     return fastest(case, ((option, option(1e-6)) for option in options))
 
 
@@ -88,5 +89,5 @@ def prepare_rk4(case: Case, steps: int) -> Run:
     return _best_rk4(case)(steps)
 
 
-def prepare_tsit5(case: Case, tolerance: float) -> Run:
-    return _best_tsit5(case)(tolerance)
+def prepare_diffrax(case: Case, tolerance: float, method: str) -> Run:
+    return _best_adaptive(case, method)(tolerance)
