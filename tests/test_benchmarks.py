@@ -30,7 +30,7 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
         ("stratified --tiny", r"(?s)ok or rescued .*: met.*in tolerances .*: met"),
         ("events --tiny", r"against SciPy, in tolerances .*: met"),
         ("event_trust --points 8 time_over", r"trusted; their worst error.*: met"),
-        ("against_heyoka --tiny", r"microseconds a point"),
+        ("against_heyoka --tiny", r"W5, default tolerance .*microseconds a point"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],
@@ -38,6 +38,8 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
 )
 def test_a_benchmark_runs_to_its_figures(command, figure, monkeypatch, capsys):
     name, *options = command.split()
+    if name == "against_heyoka" and not shutil.which("cc"):
+        pytest.skip("its reference needs a C compiler")
     if name in NEED_A_PROCESS or "--memory" in options:
         assert re.search(figure, call(sys.executable, "-m", f"benchmarks.{name}", *options, cwd=ROOT))
         return
