@@ -40,17 +40,13 @@ class Bucket:
         return self._request("read", lambda: self._s3.cat_file(f"{self.path}/{key}"), may_be_absent=True)
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        paths = [f"{self.path}/{key}" for key in keys]
-        options = {"batch_size": 32, "on_error": "return"}
-        found = paths and self._request("read", lambda: self._s3.cat_ranges(paths, None, None, **options))
-        return [
-            None
-            if isinstance(data, FileNotFoundError)
-            else self.read(key)
-            if isinstance(data, Exception)
-            else data
-            for key, data in zip(keys, found, strict=True)
-        ]
+        paths, options = [f"{self.path}/{key}" for key in keys], {"batch_size": 32, "on_error": "return"}
+        if not paths:
+            return []
+        found = self._request("read", lambda: self._s3.cat_ranges(paths, None, None, **options))
+        contents = [None if isinstance(data, FileNotFoundError) else data for data in found]
+        pairs = zip(keys, contents, strict=True)
+        return [self.read(key) if isinstance(data, Exception) else data for key, data in pairs]
 
     def write(self, key: str, *pieces: Any, durable: bool = False) -> None:
         data = b"".join(pieces)
