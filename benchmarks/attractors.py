@@ -44,7 +44,7 @@ def _settled(b0: Floats, b1: Floats, states: Floats, steps: int) -> Floats:
 def main() -> None:
     tiny = is_tiny(__doc__)
     use_one_core()
-    side, sampled, judged = (6, 8, 4) if tiny else (128, 512, 60)
+    side, sampled, judged = (6, 8, 4) if tiny else (128, 256, 40)
     vary = {"b0": {"from": 500, "to": 2500, "points": side}, "b1": {"from": 1e-3, "to": 0.4, "points": side}}
     study = sweep.Study(MODEL, record=["attractor"], vary=vary, run={"chunk": 8192})  # as in the full map
     seconds, result = min(
