@@ -61,8 +61,10 @@ class CoarseSolution(Solution):
         if self.has_surfaces and not self.took_series:
             first, last = map(self.space.snapshot, step.scaled_slopes)
             self.scaled_slopes = first, last
+            step = dataclasses.replace(step, scaled_slopes=self.scaled_slopes)
         is_pushed = self.has_features and not self.took_series
         if is_pushed:
+            step = step.in_rows(self.space)  # its slopes may be read off the states, which are about to move
             step = dataclasses.replace(step, states=(self.space.snapshot(step.states[0]), step.states[1]))
         super().accept(problem, step)
         if is_pushed:
