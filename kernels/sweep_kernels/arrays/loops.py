@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.arrays.planning import ArrayWrite, LoopPlan, Region
+from sweep_kernels.arrays.sparse_sums import Support
 from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.codegen.builder import Array, Builder, Number, Subroutine
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, total, walk, where
@@ -94,10 +95,11 @@ class LoopedFunction:
 
 
 def _routines(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrite]]]:
-    """The assignments by routine and by loop. Those of one level and one shape share a loop."""
+    """The assignments by routine and by loop. Those of one level and shape share one, unless sparse."""
 
-    def turn(one: ArrayWrite) -> tuple[int, int, list[int], list[int]]:
-        return one.place.region, one.level, [*map(length_of, one.indices)], [*map(length_of, one.summed)]
+    def turn(one: ArrayWrite) -> tuple[int, int, list[int], list[int], int]:
+        lengths = [*map(length_of, one.indices)], [*map(length_of, one.summed)]
+        return one.place.region, one.level, *lengths, 1 + one.place.offset if one.support else 0
 
     loops: list[list[ArrayWrite]] = []
     seen: set[Expr] = set()
@@ -131,7 +133,7 @@ class _Loop:
         self._loaded: dict[tuple[int, Expr], Expr] = {}
 
     def emit(self, assignments: list[ArrayWrite]) -> None:
-        indices, summed = assignments[0].indices, assignments[0].summed
+        indices, summed, support = assignments[0].indices, assignments[0].summed, assignments[0].support
         if not indices and not summed:
             for one in assignments:
                 self._store(one, {}, self._value(one.value, {}))
@@ -140,8 +142,12 @@ class _Loop:
         for read in (read for one in assignments for read in self._plan.reads(one.value)):
             if all(at.op == "const" for at in subscripts_of(read)):
                 self._known[read] = self._read(read, {})
-        is_blocked = summed and indices and len(walk(one.value for one in assignments)) <= _LARGEST_BLOCKED
-        blocks = _BLOCKS[min(len(indices), 2)] if is_blocked else ()
+        blocked = [axis for axis in indices if not support or axis not in support.rows]
+        if not summed or len(walk(one.value for one in assignments)) > _LARGEST_BLOCKED:
+            blocked = []
+        if blocked:
+            indices = (*(axis for axis in indices if axis not in blocked), *self._nested(blocked, assignments))
+        blocks = _BLOCKS[min(len(blocked), 2)] if blocked else ()
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:
             pairs = [(one, counters) for counters in copies for one in assignments]
@@ -149,12 +155,35 @@ class _Loop:
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
 
+    def _nested(self, indices: list[Expr], assignments: list[ArrayWrite]) -> list[Expr]:
+        """The indices of whole vectors first, so that those stay in the cache while a table streams by."""
+        reads = (read for one in assignments for read in self._plan.reads(one.value))
+        wide = [read for read in reads if self._plan.places[source_of(read)].region != Region.TABLE]
+        used = {split_subscript(at)[0] for read in wide for at in subscripts_of(read)}
+        return sorted(indices, key=lambda axis: axis not in used)
+
     def _sums(self, pairs: list[tuple[ArrayWrite, _Counters]], summed: Sequence[Expr]) -> list[Expr]:
         sums = self._build.variables("sum", [ZERO] * len(pairs))
-        with self._counting(summed, [1] * len(summed)) as (inner,):
+        first, outer = pairs[0]
+        with (
+            self._looking_up(summed[0], first.support, outer)
+            if first.support
+            else self._counting(summed, [1] * len(summed))
+        ) as (inner,):
             for i, (one, counters) in enumerate(pairs):
                 sums[i] = sums[i] + self._value(one.value, {**counters, **inner})
         return sums.get()
+
+    @contextlib.contextmanager
+    def _looking_up(self, summed: Expr, support: Support, outer: _Counters) -> Iterator[list[_Counters]]:
+        """Loops over the values of an index that count in the present row."""
+        build, outside = self._build, dict(self._loaded)
+        starts, columns = build.table(support.starts), build.table(support.columns)
+        strides = strides_of([length_of(axis) for axis in support.rows])
+        row = total(outer[axis][0] * stride for axis, stride in zip(support.rows, strides, strict=True))
+        with build.repeat(starts[row + 1], start=starts[row], rolled=True) as entry:
+            yield [{summed: (columns[entry], 0)}]
+        self._loaded = outside
 
     @contextlib.contextmanager
     def _counting(self, indices: Sequence[Expr], blocks: Sequence[int]) -> Iterator[list[_Counters]]:

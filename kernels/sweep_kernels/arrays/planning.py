@@ -7,6 +7,7 @@ computed once in each evaluation.
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import functools
 import itertools
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_kernels.arrays.evaluation import evaluate_indexed
+from sweep_kernels.arrays.sparse_sums import Support, support_of
 from sweep_kernels.arrays.system import ArrayData
 from sweep_kernels.arrays.unrolling import Slice, Unrolling, loop_index, numbers_of, strides_of
 from sweep_kernels.codegen.kernel import Floats
@@ -56,10 +58,16 @@ class ArrayWrite(NamedTuple):
     place: Address
     strides: tuple[int, ...]
     level: int  # it reads only what assignments of lower levels put in its own region
+    support: Support | None = None  # the terms of the sum that can differ from 0, if they are few
 
     @property
     def repeats(self) -> int:
         return math.prod(map(length_of, (*self.indices, *self.summed)))
+
+    @property
+    def terms(self) -> int:
+        """The repeats that are not skipped."""
+        return round(self.repeats * self.support.density) if self.support else self.repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +87,7 @@ class LoopPlan:
     def work(self) -> int:
         """The operations in one evaluation."""
         return sum(
-            one.repeats * max(operation_count([one.value]) - len(self.reads(one.value)), 1)
+            one.terms * max(operation_count([one.value]) - len(self.reads(one.value)), 1)
             for one in self.assignments
             if one.place.region != Region.POINT
         )
@@ -153,7 +161,7 @@ class _Planner:
             if own is Region.TABLE or node.op == "element" or not node.args:
                 continue
             if node.op == "sum":
-                done[node] = self._keep(done[node.args[0]], node.args[1:])
+                done[node] = self._keep(done[node.args[0]], node.args[1:], self._support(node))
                 continue
             args = [operand(arg, own, len(free(node))) for arg in node.args]
             done[node] = apply(node.op, *args)
@@ -172,7 +180,13 @@ class _Planner:
                 self._fill(node)
         return self._regions[root]
 
-    def _keep(self, value: Expr, summed: tuple[Expr, ...] = ()) -> Expr:
+    def _support(self, total: Expr) -> Support | None:
+        term, *summed = total.args
+        if len(summed) > 1:
+            return None
+        return support_of(term, summed[0], lambda x: self._region_of(x) is Region.TABLE, self._numbers)
+
+    def _keep(self, value: Expr, summed: tuple[Expr, ...] = (), support: Support | None = None) -> Expr:
         """An element that holds the sum of `value` over `summed`."""
         region = self._region_of(value)
         if not summed and (not value.args or source_of(value) in self._places):
@@ -189,11 +203,10 @@ class _Planner:
             if region is Region.TABLE:
                 self._table.append(evaluate_indexed(value, self._numbers, indices).ravel())
             else:
-                self._assign(
-                    source,
-                    Slice(key[0], key[1:], place.offset, strides_of(shape)),
-                    tuple(names[axis] for axis in summed),
-                )
+                if support:
+                    support = dataclasses.replace(support, rows=tuple(names[axis] for axis in support.rows))
+                part = Slice(key[0], key[1:], place.offset, strides_of(shape))
+                self._assign(source, part, tuple(names[axis] for axis in summed), support)
         return element(self._kept[key], *indices)
 
     def _allocate(self, source: Expr, region: Region) -> Address:
@@ -201,13 +214,21 @@ class _Planner:
         self._sizes[region] += size_of([source])
         return self._places[source]
 
-    def _assign(self, source: Expr, part: Slice, summed: tuple[Expr, ...] = (), after: int = 0) -> None:
+    def _assign(
+        self,
+        source: Expr,
+        part: Slice,
+        summed: tuple[Expr, ...] = (),
+        support: Support | None = None,
+        after: int = 0,
+    ) -> None:
         region = self._regions[source]
         read = (node for node in walk([part.value]) if node in self._levels and self._regions[node] is region)
         level = 1 + max([after, *map(self._levels.__getitem__, read)])
         self._levels[source] = max(level, self._levels.get(source, 0))
         place = Address(region, part.offset)
-        self._assignments.append(ArrayWrite(part.value, part.indices, summed, place, part.strides, level))
+        write = ArrayWrite(part.value, part.indices, summed, place, part.strides, level, support)
+        self._assignments.append(write)
 
     def _fill(self, source: Expr) -> None:
         """Gives each point its own copy of a data array that has varied elements."""
