@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import importlib
-import os
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from typing import Any
 from benchmarks import workloads
 from benchmarks.cases import Case
 from benchmarks.curves import Curve, Run, ours, seconds_in_turns, step_counts, time_again, tolerances, trace
-from benchmarks.harness import RESULTS, cold_cache, report, use_one_core
+from benchmarks.harness import RESULTS, cold_cache, match_xla_to_our_vectors, report, use_one_core
 from benchmarks.peers import with_desolve
 from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.methods import DOP853, RK4
@@ -161,9 +160,7 @@ def _draw(results: dict[str, dict[str, Curve]], errors: Sequence[float], folder:
 
 def compare_all(errors: Sequence[float], stride: int) -> None:
     use_one_core()
-    # XLA prefers 256 bits unless told. Without AVX-512 for us, it is held to AVX2 as well.
-    flags = "--xla_cpu_prefer_vector_width=512" if vector_width() == 8 else "--xla_cpu_max_isa=AVX2"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    match_xla_to_our_vectors()
     absent = [] if with_desolve.is_installed() else ["deSolve lsoda"]
     if absent:
         print("deSolve is left out: it needs Rscript, R's package deSolve, and cc.")

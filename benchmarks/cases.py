@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -118,18 +118,26 @@ class Case:
     def _reference(self) -> tuple[Floats, Floats]:
         """Final values and floors, from the equations as written."""
         equations = self._for_peers(self.problem.rates)
-        rates = equations.function(np)
+        rates, points = equations.function(np), equations.constants.T[: self.judged].tolist()
         method, rtol = ("LSODA", 1e-12) if self._stiff else ("DOP853", 3e-14)
-        finals, floors = [], []
-        for c in equations.constants.T[: self.judged].tolist():
-            path = solve_ivp(rates, (0, self.t_end), self.initial, method, args=(c,), rtol=rtol, atol=1e-25).y
-            finals.append(path[:, -1])
-            floors.append(FLOOR_SHARE * abs(path).max(axis=1))
-        return np.array(finals), np.array(floors)
+        each = (functools.partial(rates, c=c) for c in points)
+        return reference(each, self.initial, self.t_end, method=method, rtol=rtol, atol=1e-25)
 
     def error(self, finals: Floats) -> float:
-        """The worst error over the judged points and all states, as a study defines it."""
-        truth, floors = self._reference
-        with np.errstate(all="ignore"):
-            errors = abs(finals[: self.judged] - truth) / (abs(truth) + floors)
-        return float(np.nan_to_num(errors, nan=np.inf).max())
+        return worst_error(finals[: self.judged], *self._reference)
+
+
+def reference(
+    rates: Iterable[Callable[[float, Floats], Any]], initial: Floats, t_end: float, **solver: Any
+) -> tuple[Floats, Floats]:
+    """SciPy's final values for each of these rates, and the floors that a study would give them."""
+    paths = (solve_ivp(one, (0, t_end), initial, **solver).y for one in rates)
+    finals, highest = zip(*((path[:, -1].copy(), abs(path).max(axis=1)) for path in paths), strict=True)
+    return np.array(finals), FLOOR_SHARE * np.array(highest)
+
+
+def worst_error(finals: Floats, truth: Floats, floors: Floats) -> float:
+    """Over all points and states, as a study defines it."""
+    with np.errstate(all="ignore"):
+        errors = np.where(finals == truth, 0, abs(finals - truth) / (abs(truth) + floors))
+    return float(np.nan_to_num(errors, nan=np.inf).max())

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,11 +23,20 @@ _SECONDS_PER_TIMING = 0.04
 _LONGEST_TRIAL = 1.0  # seconds for the judged points, past which tighter settings are not tried
 
 
+class Judge(Protocol):
+    """A workload of `count` points, with a reference for the first `judged`."""
+
+    count: int
+    judged: int
+
+    def error(self, finals: Floats) -> float: ...
+
+
 def ours(case: Case, stage: IntegrationStage) -> Run:
     return lambda count: stage.compute(case.first(count), count)["final"]
 
 
-def _points_to_time(case: Case, run: Run) -> int:
+def _points_to_time(case: Judge, run: Run) -> int:
     run(case.judged)
     doublings = math.ceil(math.log2(_SECONDS_PER_TIMING / timed(lambda: run(case.judged))))
     count = min(case.count, case.judged << max(0, doublings))
@@ -35,7 +44,7 @@ def _points_to_time(case: Case, run: Run) -> int:
     return count
 
 
-def seconds_in_turns(case: Case, runs: Sequence[Run], repeats: int = 15) -> list[float]:
+def seconds_in_turns(case: Judge, runs: Sequence[Run], repeats: int = 15) -> list[float]:
     """The least time a point of each run. They take turns, so that a slow spell falls on all alike."""
     counts = [_points_to_time(case, run) for run in runs]
     turns = [
@@ -44,11 +53,11 @@ def seconds_in_turns(case: Case, runs: Sequence[Run], repeats: int = 15) -> list
     return np.min(turns, axis=0).tolist()
 
 
-def seconds_per_point(case: Case, run: Run) -> float:
+def seconds_per_point(case: Judge, run: Run) -> float:
     return seconds_in_turns(case, [run], repeats=3)[0]
 
 
-def fastest(case: Case, candidates: Iterable[tuple[object, Run]]) -> object:
+def fastest(case: Judge, candidates: Iterable[tuple[object, Run]]) -> object:
     """The option whose run takes least time, so that each peer gets its best settings."""
     return min(((seconds_per_point(case, run), option) for option, run in candidates), key=lambda p: p[0])[1]
 
@@ -74,13 +83,22 @@ class Curve:
                 front.append((error, seconds))
         return front
 
+    def keep_beside(self, errors: Iterable[float]) -> None:
+        """Drops the settings that `seconds_at` does not read at these errors."""
+        front = [error for error, _ in self.front()]
+        places = np.searchsorted(front, list(errors))
+        kept = {front[i] for place in places for i in (place - 1, place) if 0 <= i < len(front)}
+        self.settings = [one for one in self.settings if one.error in kept]
+
     def seconds_at(self, error: float) -> float:
         """Interpolated between settings, the same way for every solver; infinite if out of reach."""
         errors, seconds = np.log(self.front() or [(math.inf, math.inf)]).T
         return float(np.exp(np.interp(np.log(error), errors, seconds, left=np.inf)))
 
 
-def trace(name: str, case: Case, runs: Iterable[Callable[[], Run]], down_to: float) -> Curve:
+def trace(
+    name: str, case: Judge, runs: Iterable[Callable[[], Run]], down_to: float, longest: float = _LONGEST_TRIAL
+) -> Curve:
     """Goes through ever tighter settings until the error is below `down_to`."""
     curve = Curve(name)
     for prepare in runs:
@@ -91,16 +109,19 @@ def trace(name: str, case: Case, runs: Iterable[Callable[[], Run]], down_to: flo
         seconds = timed(partial(run, case.judged))
         curve.compile_seconds = max(curve.compile_seconds, first_call - seconds)
         if (error := case.error(finals)) < 0.1:
-            curve.settings.append(Setting(run, error, seconds_per_point(case, run)))
-        if error < down_to or seconds > _LONGEST_TRIAL:
+            is_slow = seconds > _SECONDS_PER_TIMING
+            each = seconds / case.judged if is_slow else seconds_per_point(case, run)
+            curve.settings.append(Setting(run, error, each))
+        if error < down_to or seconds > longest:
             break
     return curve
 
 
-def time_again(case: Case, curves: Iterable[Curve]) -> None:
+def time_again(case: Judge, curves: Iterable[Curve], repeats: int = 6) -> None:
     """In turns this time, since the curves were traced minutes apart."""
     settings = [one for curve in curves for one in curve.settings]
-    for one, seconds in zip(settings, seconds_in_turns(case, [one.run for one in settings], 6), strict=True):
+    again = seconds_in_turns(case, [one.run for one in settings], repeats)
+    for one, seconds in zip(settings, again, strict=True):
         one.seconds = min(one.seconds, seconds)
 
 

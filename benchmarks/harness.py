@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from sweep_kernels.codegen.target import vector_width
+
 RESULTS = Path("out/benchmarks")
 
 
@@ -34,6 +36,12 @@ def use_one_core() -> None:
     """Pins this process, and the threads that it starts from now on, to one core."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def match_xla_to_our_vectors() -> None:
+    """XLA prefers 256 bits unless told. Without AVX-512 for us, it is held to AVX2 as well."""
+    flags = "--xla_cpu_prefer_vector_width=512" if vector_width() == 8 else "--xla_cpu_max_isa=AVX2"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def timed(work: Callable[[], object]) -> float:

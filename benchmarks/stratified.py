@@ -1,93 +1,149 @@
-"""W3 and W4, the stratified workloads: speed against C and JAX, and the share of points that are trusted."""
+"""Stratified models against C, JAX, diffrax and deSolve: W3, W4, and three that no kernel was tuned on.
+
+Needs benchmarks/requirements.txt and a C compiler. deSolve also needs R with that package.
+"""
 
 from __future__ import annotations
 
 import argparse
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 import sweep
-from benchmarks.harness import report, timed, use_one_core
+from benchmarks.cases import reference, worst_error
+from benchmarks.curves import Curve, Run, seconds_in_turns, step_counts, time_again, tolerances, trace
+from benchmarks.harness import best_time, match_xla_to_our_vectors, report, use_one_core
+from benchmarks.large_cases import LargeCase
 from benchmarks.peers import stratified as peers
-from benchmarks.workloads import w3, w4
+from benchmarks.peers import with_desolve
+from benchmarks.workloads import UNTUNED, untuned, w3, w4
 from sweep.records.stage import Status
 
-_STEP, _STEPS = 0.5, 730
-_WORKLOADS = {"W3": (w3, peers.hospital, 6), "W4": (w4, peers.towns, 1.5)}
+_POINTS, _STUDY_POINTS = 64, 2000
+_TUNED = {"W3": (w3, peers.hospital), "W4": (w4, peers.towns)}
+_STEPS = {"W3": 730, "W4": 730, "pertussis": 1825, "hiv": 320, "dengue": 730}
+_OVER_JAX = {"W3": 8, "W4": 2}
+_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
+_LONGEST_TRIAL = 4.0  # seconds for all points, past which a peer's tighter settings are not tried
+_BY_AGE = "C vectorised by hand across ages"
+
+_Form = TypeVar("_Form", bound=Callable[[Any], Run])
 
 
-def _ours(workload: dict[str, Any], **solver: Any) -> peers.Peer:
-    compiled = sweep.Study(**workload | {"solver": workload["solver"] | solver}).compile()
-    return lambda betas: compiled(beta=betas)["final"]
+def _fastest(forms: Iterable[_Form], setting: float) -> _Form:
+    return min(forms, key=lambda form: best_time(partial(form(setting), _POINTS), repeats=2))
 
 
-def _fastest(options: Iterable[peers.Peer], betas: np.ndarray, truth: np.ndarray) -> peers.Peer:
-    """The quickest form of a peer, once each is seen to give our numbers."""
-
-    def seconds(peer: peers.Peer) -> float:
-        finals = peer(betas)
-        np.testing.assert_allclose(finals, truth[:, : finals.shape[1]], rtol=1e-9, atol=1e-6)
-        return min(timed(lambda: peer(betas)) for _ in range(2))
-
-    return min(options, key=seconds)
+def _c_forms(case: LargeCase) -> dict[str, list[Any]]:
+    return {"C": case.in_c()} | ({_BY_AGE: case.in_c(by_age=True)} if case.by_hand else {})
 
 
-def speed(name: str, points: int, *, with_peers: bool) -> None:
-    make, read, over_jax = _WORKLOADS[name]
-    workload = make(points)
-    betas = np.linspace(workload["vary"]["beta"]["from"], workload["vary"]["beta"]["to"], points)
-    runs = {"plain": _ours(workload, dt=_STEP, method="rk4", check=False), "default": _ours(workload)}
-    if with_peers:
-        case, truth = read(workload["model"]), runs["plain"](betas)
-        options = {
-            "C": peers.in_c(case, _STEPS, _STEP, by_age=False),
-            "C vectorised by hand across ages": peers.in_c(case, _STEPS, _STEP, by_age=True),
-            "JAX": peers.in_jax(case, _STEPS, _STEP),
-        }
-        runs |= {peer: _fastest(forms, betas, truth) for peer, forms in options.items()}
-    calls: list[Callable[[], object]] = [functools.partial(run, betas) for run in runs.values()]
-    seconds = dict(zip(runs, np.min([list(map(timed, calls)) for _ in range(5)], axis=0), strict=True))
-    plain, default = seconds.pop("plain"), seconds.pop("default")
-    report(f"{name}, default settings: milliseconds a point", 1e3 * default / points)
-    report(f"{name}, RK4 at dt = 0.5, no check: milliseconds a point", 1e3 * plain / points)
+def same_steps(name: str, case: LargeCase) -> None:
+    """RK4 with one step and no check, where all sides give the same numbers."""
+    steps = _STEPS[name]
+    runs = {"ours": case.ours(dt=case.t_end / steps, method="rk4", check=False)}
+    forms = {peer: [model.rk4 for model in models] for peer, models in _c_forms(case).items()}
+    if case.by_hand:
+        forms["JAX"] = list(peers.jax_rk4(case.by_hand, case.inputs["beta"], case.t_end))
+    for peer, some in forms.items():
+        runs[peer] = _fastest(some, steps)(steps)
+        np.testing.assert_allclose(runs[peer](case.count), runs["ours"](case.count), rtol=1e-9, atol=1e-6)
+    seconds = dict(zip(runs, seconds_in_turns(case, list(runs.values()), 5), strict=True))
+    own = seconds.pop("ours")
+    report(f"{name}, {steps} steps of RK4, no check: milliseconds a point", 1e3 * own)
     for peer, theirs in seconds.items():
-        report(
-            f"{name}, the same: speed over {peer}", theirs / plain, at_least=over_jax if peer == "JAX" else 3
-        )
-        report(f"{name}, default settings: speed over {peer} at dt = 0.5, unchecked", theirs / default)
+        target = {"C": 4, "JAX": _OVER_JAX.get(name)}.get(peer)
+        report(f"{name}, the same: speed over {peer}", theirs / own, at_least=target)
+
+
+def _peer_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
+    def best_of(peer: str, ways: Iterable[Callable[[Any], Run]], settings: Sequence[float]) -> Curve:
+        runs = ([partial(way, one) for one in settings] for way in ways)
+        traced = [trace(peer, case, some, down_to, _LONGEST_TRIAL) for some in runs]
+        return Curve(peer, [one for curve in traced for one in curve.settings])
+
+    tighter = tolerances(1, decades=15)[2:]
+    for peer, models in _c_forms(case).items():
+        model = min(models, key=lambda one: best_time(partial(one.dopri5(1e-5, 1), _POINTS), repeats=2))
+        yield best_of(f"{peer}, RK4", [model.rk4], step_counts(_STEPS[name] // 4, 2**0.5))
+        yield best_of(f"{peer}, DOPRI5", [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4)], tighter)
+        if peer == "C" and with_desolve.is_installed():
+            methods = [partial(with_desolve.solver, model, method) for method in ("ode45", "adams")]
+            yield best_of("deSolve", methods, tighter)
+    if case.by_hand:
+        forms = list(peers.diffrax_adaptive(case.by_hand, case.inputs["beta"], case.t_end))
+        yield best_of("diffrax", [_fastest(forms[:2], 1e-4), _fastest(forms[2:], 1e-4)], tighter)
+
+
+def same_error(name: str, case: LargeCase, wanted: Sequence[float]) -> None:
+    """Default settings at each tolerance, against each peer at the error that they achieve."""
+    own = [trace("", case, [partial(case.ours, tolerance=tolerance)], 0) for tolerance in wanted]
+    errors = [curve.settings[0].error for curve in own]
+    others = list(_peer_curves(name, case, min(errors)))
+    for curve in others:
+        curve.keep_beside(errors)
+    time_again(case, [*own, *others], repeats=2)
+    seconds = [curve.settings[0].seconds for curve in own]
+    print(f"\n{name + ', default settings at tolerance':<50}", *(f"{x:>8.0e}" for x in wanted))
+    print(f"{'Largest error':<50}", *(f"{error:>8.1e}" for error in errors))
+    print(f"{'Milliseconds a point':<50}", *(f"{1e3 * one:>8.3g}" for one in seconds))
+    leads = [[curve.seconds_at(x) / one for x, one in zip(errors, seconds, strict=True)] for curve in others]
+    for curve, row in zip(others, leads, strict=True):
+        print(f"{'Speed over ' + curve.name:<50}", *(f"{lead:>8.3g}" for lead in row))
+    report(f"{name}, default settings: speed over the fastest peer", np.min(leads, axis=0)[0], at_least=2)
+    report(f"{name}, all those tolerances: speed over the fastest peer", np.min(leads), at_least=1.3)
+
+
+def scaling(fewest: int) -> None:
+    """Ten times the towns, with travel to the nearest five only."""
+    cases = [LargeCase(w4(_STUDY_POINTS, towns, is_local=True), 16) for towns in (fewest, 10 * fewest)]
+    for title, solver in ("RK4, no check", {"dt": 0.5, "method": "rk4", "check": False}), ("default settings", {}):
+        few, many = seconds_in_turns(cases[0], [case.ours(**solver) for case in cases], 3)
+        report(f"{10 * fewest} towns over {fewest}, local travel, {title}: time a point", many / few, at_most=12)
 
 
 def trust(name: str, points: int, checked: int) -> None:
     """Compares the points with the largest estimates, and as many others, with SciPy on the peers' rates."""
-    make, read, _ = _WORKLOADS[name]
+    make, read = _TUNED[name]
     workload = make(points)
     result, case = sweep.Study(**workload).run(), read(workload["model"])
     is_trusted = np.isin(result["status"], [Status.OK, Status.RESCUED])
     report(f"{name}, {points:,} points: per cent ok or rescued", 100 * is_trusted.mean(), at_least=99)
     trusted = np.flatnonzero(is_trusted)
-    chosen = {*trusted[:checked], *trusted[np.argsort(-result["error"].values[trusted])[:checked]]}
-    start, worst = np.concatenate([state.ravel() for state in case.states]), 0.0
-    for point in chosen:
-        rates = functools.partial(case.flat_rates, float(result["beta"][point]))
-        path = solve_ivp(rates, (0, _STEP * _STEPS), start, "DOP853", rtol=1e-9, atol=1e-14).y
-        found = result["final"].values[point, : start.size]
-        scale = abs(found) + 1e-6 * abs(path).max(axis=1) + 1e-300
-        worst = max(worst, (abs(found - path[:, -1]) / scale).max() / 1e-4)
+    chosen = sorted({*trusted[:checked], *trusted[np.argsort(-result["error"].values[trusted])[:checked]]})
+    rates = (functools.partial(case.flat_rates, beta) for beta in result["beta"].values[chosen].tolist())
+    truth = reference(rates, case.start, workload["solver"]["t_end"], method="DOP853", rtol=1e-9, atol=1e-14)
+    worst = worst_error(result["final"].values[chosen, : case.start.size], *truth) / 1e-4
     report(f"{name}, {len(chosen)} of them against SciPy: worst error, in tolerances", worst, at_most=10)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="a few points of W3, and no peer")
-    is_tiny = parser.parse_args().tiny
+    parser.add_argument("--quick", action="store_true", help="the default tolerance alone")
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(_STEPS)}, scaling")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {*_STEPS, "scaling"}:
+        parser.error(f"{unknown.pop()} is no workload")
     use_one_core()
-    for name, points, checked in [("W3", 8, 1)] if is_tiny else [("W3", 2000, 10), ("W4", 200, 10)]:
-        speed(name, min(points, 64), with_peers=not is_tiny)
-        trust(name, points, checked)
+    match_xla_to_our_vectors()
+    if arguments.tiny:
+        trust("W3", 8, 1)
+        return
+    for name in arguments.names or [*_STEPS, "scaling"]:
+        if name == "scaling":
+            scaling(40)
+            continue
+        make, read = (partial(untuned, name), None) if name in UNTUNED else _TUNED[name]
+        case = LargeCase(make(_STUDY_POINTS), _POINTS, read)
+        same_steps(name, case)
+        same_error(name, case, _TOLERANCES[: 1 if arguments.quick else None])
+        if read:
+            trust(name, 2000 if name == "W3" else 200, 10)
 
 
 if __name__ == "__main__":

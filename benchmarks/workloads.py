@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import copy
+import tomllib
+from pathlib import Path
 from typing import Any
 
 from sweep.model.loading import load_system
 
 Workload = dict[str, Any]
+
+UNTUNED = {"pertussis": 1825, "hiv": 40, "dengue": 365}  # and the length of each run
 
 
 def _around(values: dict[str, float]) -> dict[str, Any]:
@@ -120,11 +124,24 @@ def w3(n: int) -> Workload:
     return _by_beta(dict(load_system("covid_hospital").document), n)
 
 
-def w4(n: int, towns: int = 40) -> Workload:
-    """Influenza in 16 age groups and many towns, 64 states a town, likewise."""
+def w4(n: int, towns: int = 40, *, is_local: bool = False) -> Workload:
+    """Influenza in 16 age groups and many towns, 64 states a town, likewise.
+
+    If travel `is_local`, it goes to the nearest five towns only.
+    """
     model = copy.deepcopy(dict(load_system("influenza_towns").document))
     model["dimensions"]["town"]["size"] = towns
+    if is_local:
+        pull = model["definitions"]["pull[p, q]"]
+        model["definitions"]["pull[p, q]"] = f"0 if q < p - 2 or q > p + 3 else {pull}"
     return _by_beta(model, n)
+
+
+def untuned(name: str, n: int) -> Workload:
+    """A model of benchmarks/untuned, with each of its single parameters within 0.5 to 1.5 of its value."""
+    model = tomllib.loads(Path(__file__).with_name("untuned").joinpath(f"{name}.toml").read_text())
+    single = {key: value for key, value in model["parameters"].items() if "[" not in key}
+    return _written(model, UNTUNED[name], n) | {"vary": _around(single)}
 
 
 def chain(states: int) -> Workload:

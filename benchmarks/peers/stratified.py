@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
-import subprocess
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.curves import Run
+from benchmarks.peers.with_c import CModel, c_array
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
 from sweep_kernels.codegen.kernel import Floats
-
-Peer = Callable[[Floats], Floats]  # from the values of beta to the final states, points first
-
-_FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 
 @dataclass(frozen=True)
@@ -30,6 +25,10 @@ class Stratified:
     values: dict[str, Floats]
     states: list[Floats]
     coefficients: dict[str, Floats]  # in the order of the C file's structure
+
+    @property
+    def start(self) -> Floats:
+        return np.concatenate([state.ravel() for state in self.states])
 
     def rates(self, library: Any, beta: Any, *states: Any) -> list[Any]:
         rates = _hospital_rates if self.routine == "hospital" else _towns_rates
@@ -75,42 +74,29 @@ def _numbers(source: Any) -> tuple[dict[str, Floats], list[Floats]]:
     return values, [values[name] for name in model.states]
 
 
-def in_c(case: Stratified, steps: int, dt: float, *, by_age: bool) -> Iterator[Peer]:
-    """One for each width of vector that the compiler may prefer."""
-    sizes = [
-        f"-DAGES={len(case.values['population'])}",
-        f"-DTOWNS={len(case.states[0])}",
-        *["-DBY_AGE"] * by_age,
-    ]
-    numbers = np.concatenate([np.ravel(value) for value in case.coefficients.values()])
-    start = np.concatenate([state.ravel() for state in case.states])
-
-    def run(routine: Any, betas: Floats) -> Floats:
-        finals = np.tile(start, (len(betas), 1))
-        arrays = [
-            np.ascontiguousarray(x)
-            for x in (numbers, case.values["contacts"], case.values["population"], betas)
-        ]
-        routine(*(x.ctypes for x in arrays), len(betas), steps, ctypes.c_double(dt), finals.ctypes)
-        return finals
-
-    for width in (256, 512):
-        with tempfile.TemporaryDirectory() as folder:
-            library, source = Path(folder, "peer.so"), Path(__file__).with_suffix(".c")
-            subprocess.run(
-                ["cc", *_FLAGS, f"-mprefer-vector-width={width}", *sizes, source, "-o", library], check=True
-            )
-            yield functools.partial(run, getattr(ctypes.CDLL(str(library)), case.routine))
+def in_c(case: Stratified, betas: Floats, t_end: float, *, by_age: bool) -> CModel:
+    """With `by_age`, the loops are vectorised by hand across ages."""
+    ages, is_hospital = len(case.values["population"]), case.routine == "hospital"
+    macros = [f"AGES {ages}", f"TOWNS {len(case.states[0])}", *["BY_AGE"] * by_age, *["HOSPITAL"] * is_hospital]
+    arrays = {name: case.values[name] for name in ("contacts", "population")}
+    arrays["numbers"] = np.concatenate([np.ravel(value) for value in case.coefficients.values()])
+    source = "".join([*(f"#define {macro}\n" for macro in macros), *map(c_array, arrays, arrays.values())])
+    order = np.arange(case.start.size)
+    if by_age and is_hospital:
+        parts = np.split(order, np.cumsum([one.size for one in case.states])[:-1])
+        order = np.concatenate([part.reshape(ages, -1).T.ravel() for part in parts])
+    source += Path(__file__).with_suffix(".c").read_text()
+    return CModel(source, order, case.start, betas.reshape(-1, 1), t_end)
 
 
-def in_jax(case: Stratified, steps: int, dt: float) -> Iterator[Peer]:
-    """One for each size of batch under `vmap`."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
+def jax_rk4(case: Stratified, betas: Floats, t_end: float) -> Iterator[Callable[[int], Run]]:
+    """One for each size of batch. Each takes a number of steps."""
+    jax = _jax()
     rates = functools.partial(case.rates, jax.numpy)
 
-    def solve(beta: Any) -> Any:
+    def solve(steps: Any, beta: Any) -> Any:
+        dt = t_end / steps
+
         def step(_: Any, y: Any) -> Any:
             def stage(slopes: Any, length: float) -> Any:
                 return rates(beta, *(x + length * slope for x, slope in zip(y, slopes, strict=True)))
@@ -121,12 +107,46 @@ def in_jax(case: Stratified, steps: int, dt: float) -> Iterator[Peer]:
             ks = zip(y, k1, k2, k3, stage(k3, dt), strict=True)
             return [x + dt / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in ks]
 
-        final = jax.lax.fori_loop(0, steps, step, list(map(jax.numpy.asarray, case.states)))
-        return jax.numpy.concatenate([x.ravel() for x in final])
+        return jax.lax.fori_loop(0, steps, step, list(map(jax.numpy.asarray, case.states)))
 
-    for batch in (1, 8, 32, 64):
-        mapped = jax.jit(functools.partial(jax.lax.map, solve, batch_size=batch))
-        yield lambda betas, mapped=mapped: np.asarray(mapped(betas))  # type: ignore[misc]
+    return (_batched(solve, betas, batch) for batch in (1, 8, 32, 64))
+
+
+def diffrax_adaptive(case: Stratified, betas: Floats, t_end: float) -> Iterator[Callable[[float], Run]]:
+    """One for each of Tsit5 and Dopri8 and each size of batch. Each takes a tolerance."""
+    jax = _jax()
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, y, beta: case.rates(jax.numpy, beta, *y))
+
+    def solve(method: Any, tolerance: Any, beta: Any) -> Any:
+        control = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-4)
+        options = {"stepsize_controller": control, "throw": False, "adjoint": diffrax.ForwardMode()}
+        start = list(map(jax.numpy.asarray, case.states))
+        return diffrax.diffeqsolve(term, method(), 0, t_end, None, start, beta, **options).ys
+
+    methods = diffrax.Tsit5, diffrax.Dopri8
+    return (_batched(functools.partial(solve, one), betas, batch) for one in methods for batch in (1, 16))
+
+
+def _jax() -> Any:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def _batched(solve: Callable[[Any, Any], Any], betas: Floats, batch: int) -> Callable[[Any], Run]:
+    jax = _jax()
+
+    @jax.jit
+    def mapped(setting: Any, betas: Any) -> Any:
+        def flat(beta: Any) -> Any:
+            return jax.numpy.concatenate([x.ravel() for x in solve(setting, beta)])
+
+        return jax.lax.map(flat, betas, batch_size=batch)
+
+    return lambda setting: lambda count: np.asarray(mapped(setting, betas[:count]))
 
 
 def _hospital_rates(xp: Any, case: Stratified, beta: Any, *states: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""R's deSolve: `lsoda` on rates compiled from C, one call for each point. Needs Rscript, deSolve and cc.
+"""R's deSolve: its solvers on rates compiled from C, one call for each point. Needs Rscript, deSolve and cc.
 
 One R process serves every timing, so its start and the compiler's are left out of them.
 """
@@ -10,28 +10,20 @@ import functools
 import re
 import shutil
 import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.curves import Run
+from benchmarks.peers.with_c import CModel
 
-_MODEL = """#include <math.h>
-static double c[{constants}];
-
-void initmod(void (*odeparms)(int *, double *)) {{
-    int count = {constants};
-    odeparms(&count, c);
-}}
-
-void derivs(int *states, double *time, double *y, double *rates, double *out, int *sizes) {{
-    const double t = *time;
+_MODEL = """static double c[INPUTS];
+static void prepare(const double *inputs) {{ memcpy(c, inputs, sizeof c); }}
+static void rates(double t, const double *restrict y, double *restrict dy) {{
     {body}
 }}
 """
-# Each request is a line with a number of points and a tolerance. `hmax = 0` leaves the step unbounded.
+# Each request is a line with a number of points, a tolerance and a method. `hmax = 0` leaves the step unbounded.
 _SERVER = """
 library(deSolve)
 dyn.load("./model.so")
@@ -40,10 +32,12 @@ initial <- numbers("initial")
 constants <- matrix(numbers("constants"), nrow = {constants})
 requests <- file("stdin", "r")
 while (length(line <- readLines(requests, 1))) {{
-    request <- as.numeric(strsplit(line, " ")[[1]])
-    finals <- vapply(seq_len(request[1]), function(point) {{
-        path <- lsoda(initial, c(0, {t_end!r}), "derivs", constants[, point], dllname = "model",
-            initfunc = "initmod", rtol = request[2], atol = request[2] * 1e-4, maxsteps = 1e5, hmax = 0)
+    request <- strsplit(line, " ")[[1]]
+    tolerance <- as.numeric(request[2])
+    finals <- vapply(seq_len(as.numeric(request[1])), function(point) {{
+        path <- ode(initial, c(0, {t_end!r}), "derivs", constants[, point], request[3], dllname = "model",
+            initfunc = "initmod", rtol = tolerance, atol = tolerance * 1e-4, maxsteps = 1e5,
+            hmax = if (request[3] == "ode45") {t_end!r} else 0)
         if (path[nrow(path), 1] == {t_end!r}) path[nrow(path), -1] else initial * NaN
     }}, initial)
     writeBin(as.vector(finals), "finals")
@@ -59,38 +53,39 @@ def is_installed() -> bool:
     return not subprocess.run(["Rscript", "-e", "library(deSolve)"], capture_output=True).returncode
 
 
-def _c_source(case: Case) -> str:
+@functools.cache
+def _written_out(case: Case) -> CModel:
     lines, rates = case.equations.lines(lambda letter, index: f"{letter}[{index}]" if index else letter)
     lines = [re.sub(r"= (.*)\*\*(.*)", r"= pow(\1, \2)", line).replace("library.", "") for line in lines]
-    body = [f"const double {line};" for line in lines] + [f"rates[{i}] = {r};" for i, r in enumerate(rates)]
-    return _MODEL.format(constants=len(case.equations.constants), body="\n    ".join(body))
+    body = [f"const double {line};" for line in lines] + [f"dy[{i}] = {r};" for i, r in enumerate(rates)]
+    source = _MODEL.format(body="\n    ".join(body))
+    constants = np.ascontiguousarray(case.equations.constants.T)
+    return CModel(source, np.arange(len(rates)), case.initial, constants, case.t_end)
 
 
 @functools.cache
-def _server(case: Case) -> tuple[subprocess.Popen[str], Path]:
-    folder = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, folder)
-    (folder / "model.c").write_text(_c_source(case))
-    (folder / "server.R").write_text(
-        _SERVER.format(constants=len(case.equations.constants), t_end=case.t_end)
-    )
-    case.initial.tofile(folder / "initial")
-    case.equations.constants.T.tofile(folder / "constants")
-    options = ["-O3", "-march=native", "-shared", "-fPIC"]
-    subprocess.run(["cc", *options, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
+def _server(model: CModel) -> subprocess.Popen[str]:
+    folder = model.folder
+    (folder / "server.R").write_text(_SERVER.format(constants=model.inputs.shape[1], t_end=model.t_end))
+    model.initial[model.order].tofile(folder / "initial")
+    model.inputs.tofile(folder / "constants")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     server = subprocess.Popen(["Rscript", "--vanilla", "server.R"], cwd=folder, text=True, **pipes)
     atexit.register(server.communicate)
-    return server, folder
+    return server
+
+
+def solver(model: CModel, method: str, tolerance: float) -> Run:
+    server = _server(model)
+
+    def run(count: int) -> np.ndarray:
+        print(count, repr(tolerance), method, file=server.stdin, flush=True)
+        if "finished\n" not in server.stdout:  # skips what the solver has printed
+            raise RuntimeError("R has stopped")
+        return model.in_model_order(np.fromfile(model.folder / "finals").reshape(count, -1))
+
+    return run
 
 
 def prepare(case: Case, tolerance: float) -> Run:
-    server, folder = _server(case)
-
-    def run(count: int) -> np.ndarray:
-        print(count, repr(tolerance), file=server.stdin, flush=True)
-        if "finished\n" not in server.stdout:  # skips what lsoda has printed
-            raise RuntimeError("R has stopped")
-        return np.fromfile(folder / "finals").reshape(count, -1)
-
-    return run
+    return solver(_written_out(case), "lsoda", tolerance)
