@@ -70,7 +70,9 @@ def _peer_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
     for peer, models in _c_forms(case).items():
         model = min(models, key=lambda one: best_time(partial(one.dopri5(1e-5, 1), _POINTS), repeats=2))
         yield best_of(f"{peer}, RK4", [model.rk4], step_counts(_STEPS[name] // 4, 2**0.5))
-        yield best_of(f"{peer}, DOPRI5", [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4)], tighter)
+        yield best_of(
+            f"{peer}, DOPRI5", [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4)], tighter
+        )
         if peer == "C" and with_desolve.is_installed():
             methods = [partial(with_desolve.solver, model, method) for method in ("ode45", "adams")]
             yield best_of("deSolve", methods, tighter)
@@ -101,9 +103,14 @@ def same_error(name: str, case: LargeCase, wanted: Sequence[float]) -> None:
 def scaling(fewest: int) -> None:
     """Ten times the towns, with travel to the nearest five only."""
     cases = [LargeCase(w4(_STUDY_POINTS, towns, is_local=True), 16) for towns in (fewest, 10 * fewest)]
-    for title, solver in ("RK4, no check", {"dt": 0.5, "method": "rk4", "check": False}), ("default settings", {}):
+    for title, solver in (
+        ("RK4, no check", {"dt": 0.5, "method": "rk4", "check": False}),
+        ("default settings", {}),
+    ):
         few, many = seconds_in_turns(cases[0], [case.ours(**solver) for case in cases], 3)
-        report(f"{10 * fewest} towns over {fewest}, local travel, {title}: time a point", many / few, at_most=12)
+        report(
+            f"{10 * fewest} towns over {fewest}, local travel, {title}: time a point", many / few, at_most=12
+        )
 
 
 def trust(name: str, points: int, checked: int) -> None:

@@ -77,7 +77,12 @@ def _numbers(source: Any) -> tuple[dict[str, Floats], list[Floats]]:
 def in_c(case: Stratified, betas: Floats, t_end: float, *, by_age: bool) -> CModel:
     """With `by_age`, the loops are vectorised by hand across ages."""
     ages, is_hospital = len(case.values["population"]), case.routine == "hospital"
-    macros = [f"AGES {ages}", f"TOWNS {len(case.states[0])}", *["BY_AGE"] * by_age, *["HOSPITAL"] * is_hospital]
+    macros = [
+        f"AGES {ages}",
+        f"TOWNS {len(case.states[0])}",
+        *["BY_AGE"] * by_age,
+        *["HOSPITAL"] * is_hospital,
+    ]
     arrays = {name: case.values[name] for name in ("contacts", "population")}
     arrays["numbers"] = np.concatenate([np.ravel(value) for value in case.coefficients.values()])
     source = "".join([*(f"#define {macro}\n" for macro in macros), *map(c_array, arrays, arrays.values())])

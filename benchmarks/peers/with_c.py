@@ -50,7 +50,9 @@ class CModel:
         solvers = Path(__file__).with_name("solvers.c").read_text()
         (folder / "model.c").write_text(_PREAMBLE + sizes + self.source + solvers)
         width = [f"-mprefer-vector-width={self.vector_bits}"] if architecture() == "x86_64" else []
-        width += ["-mno-avx512f"] if width and vector_width() < 8 else []  # held to the same registers as we are
+        width += (
+            ["-mno-avx512f"] if width and vector_width() < 8 else []
+        )  # held to the same registers as we are
         subprocess.run(["cc", *_FLAGS, *width, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
         return folder
 

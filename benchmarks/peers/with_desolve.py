@@ -23,7 +23,7 @@ static void rates(double t, const double *restrict y, double *restrict dy) {{
     {body}
 }}
 """
-# Each request is a line with a number of points, a tolerance and a method. `hmax = 0` leaves the step unbounded.
+# A request is a line with a number of points, a tolerance and a method. `hmax = 0` leaves steps unbounded.
 _SERVER = """
 library(deSolve)
 dyn.load("./model.so")

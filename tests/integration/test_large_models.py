@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from indexed_models import random_twins
 from integrating import integrate, model, trusted
+from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.stats import poisson
 from support import SHARED, reference_solution
@@ -83,6 +84,32 @@ def test_each_element_meets_its_own_kink():
     truth = np.where(late > 0, 0.7 * np.exp(-late), p - 0.7 * time)
     assert trusted(result)
     assert (abs(result.final - truth) <= 1e-4 * (truth + 1e-6 * p)).all()
+
+
+def test_a_sum_skips_the_terms_that_fixed_values_make_zero():
+    def ring(size):
+        near = f"1 if abs(p - q) == 1 or abs(p - q) == {size - 1} else 0"
+        source = places(size, "x[p] -> x[q]: r*near[p, q]*x[p]/q", "x[p] ->: k[p]*x[p]")
+        return source | {"parameters": source["parameters"] | {"near[p, q]": near}}
+
+    result = integrate(ring(30), {"r": [0.5, 2]}, t_end=1, tolerance=1e-8)
+    p = np.arange(1, 31)
+    moves = np.isin(abs(p[:, None] - p), [1, 29]) / p[:, None]
+    truth = [expm(r * (moves - np.diag(moves.sum(axis=0) + p / 10))) @ p for r in (0.5, 2)]
+    assert trusted(result)
+    np.testing.assert_allclose(result.final, truth, rtol=1e-8)
+    few, many = (RK4.step_work(problem_of(load_system(ring(size)), ["r"])) for size in (30, 300))
+    assert many <= 11 * few
+
+
+def test_a_narrow_pulse_in_a_state_of_a_large_model_is_not_missed():
+    source = places(30, "-> x[p]: 1 + 50*exp(-((x[p] - 40)/r)^2)")
+    widths = np.geomspace(0.01, 0.5, 8)
+    assert set(integrate(source, {"r": widths}, t_end=60, method="rk4", dt=1).status) == {"inaccurate"}
+    result = integrate(source, {"r": widths}, t_end=60)
+    gained = [quad(lambda z: 1 - 1 / (1 + 50 * np.exp(-z * z)), -9, 9)[0] * width for width in widths]
+    assert trusted(result)
+    np.testing.assert_allclose(result.final, np.add.outer(gained, np.arange(61, 91)), rtol=1e-4)
 
 
 def test_tables_events_and_peaks_work_on_arrays():

@@ -50,6 +50,13 @@ def test_trajectories_between_steps_and_at_both_ends(method):
     assert result.trajectory[0, -1].tolist() == result.final[0].tolist()
 
 
+def test_a_peak_at_a_kink_is_not_overshot(method):
+    source = CHAIN | {"observe": {"roof": "min(a, 1 - a)"}}
+    result = integrate(source, {"k": np.linspace(1.5, 9, 200)}, ["peak"], t_end=5, method=method)
+    assert trusted(result)
+    np.testing.assert_allclose(result.peak[:, 3], 0.5, rtol=1e-9)
+
+
 def test_a_level_that_is_passed_for_less_than_a_step(method):
     observe = {
         "over": "max(b - level, 0)",

@@ -146,7 +146,10 @@ class _Loop:
         if not summed or len(walk(one.value for one in assignments)) > _LARGEST_BLOCKED:
             blocked = []
         if blocked:
-            indices = (*(axis for axis in indices if axis not in blocked), *self._nested(blocked, assignments))
+            indices = (
+                *(axis for axis in indices if axis not in blocked),
+                *self._nested(blocked, assignments),
+            )
         blocks = _BLOCKS[min(len(blocked), 2)] if blocked else ()
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.enclosures import STRUCTURAL
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
 from sweep_kernels.symbolic.functions import differ, equal, exp, floor, smaller
 from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.operations import STEPWISE
@@ -92,10 +92,12 @@ def _passed_on(node: Expr, arg: Expr, error: Expr) -> Expr:
 
 def _rounded_away(node: Expr) -> Expr:
     """At most the last digit, and at most the change that there was to lose."""
-    last_digit = 2 * UNIT_ROUNDOFF * abs(node)
+    last_digit = where(abs(node) < INF, 2 * UNIT_ROUNDOFF * abs(node), 0)  # atan(1/0) is as good as any
     match node.op, node.args:
         case (("add" | "sub"), (a, b)):
-            return smaller(smaller(abs(a), abs(b)), last_digit)
+            added = b if node.op == "add" else -b
+            is_exact = equal(node - a, added) & equal(node - added, a)
+            return where(is_exact, 0, smaller(smaller(abs(a), abs(b)), last_digit))
         case (("exp" | "cos"), (a,)):
             return smaller(4 * abs(a), last_digit)
         case "tanh", (a,):

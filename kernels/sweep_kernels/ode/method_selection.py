@@ -21,6 +21,7 @@ from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
 from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.rescue import USUAL_STIFF_STEPS, impatient, suits_taylor
+from sweep_kernels.ode.step_control.kinks_ahead import heights_to_foresee
 from sweep_kernels.ode.task import Task
 
 _FEWEST_STEPS = 32
@@ -63,8 +64,9 @@ def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Step
     is_ample = count >= _FEWEST_POINTS_FOR_HIGH_ORDER
     rescuers = _Rescuers(pilot, may_use_taylor=is_ample and task.recording.checked)
     best = _cheapest(pilot, rescuers, RK4, math.inf)
-    # Peaks are interpolated to fourth order, and a kink lowers every method's order.
-    suits_high_order = is_ample and not task.recording.observers and task.problem.is_smooth()
+    # Peaks are interpolated to fourth order, and a kink that is not foreseen lowers every method's order.
+    keeps_its_order = task.problem.is_smooth() or bool(heights_to_foresee(task.problem))
+    suits_high_order = is_ample and not task.recording.observers and keeps_its_order
     suits_high_order &= not task.problem.watched
     if task.problem.in_memory:
         suits_high_order &= task.tolerance <= _LARGE_LOOSEST_FOR_HIGH_ORDER
@@ -121,7 +123,9 @@ class _Rescuers:
     def __init__(self, pilot: _Pilot, *, may_use_taylor: bool) -> None:
         self._pilot, problem = pilot, pilot.task.problem
         self._stiff_step = 3 * _ADAPTIVE_OVERHEAD * (ROSENBROCK.step_work(problem) + 1)
-        self.work = np.full(pilot.count, USUAL_STIFF_STEPS * self._stiff_step)
+        # The sparse method is of order 3, and a trial of it at a tight tolerance takes minutes.
+        tightness = max(1e-4 / pilot.task.tolerance, 1) ** (1 / 3) if problem.in_memory else 1
+        self.work = np.full(pilot.count, tightness * USUAL_STIFF_STEPS * self._stiff_step)
         self.options: list[_Option] = []
         self._has_taylor = False
         self._untried = [TAYLOR, ROSENBROCK] if may_use_taylor else [ROSENBROCK]

@@ -85,7 +85,10 @@ class Peaks:
         def slope(moment: Moment, direction: Moment) -> Expr:
             return slot.of((direction.states, self._space.slopes(problem.observed, moment, direction)))
 
-        return maximum_within(self._space.build, step, ends, value, slope)
+        share, height = maximum_within(self._space.build, step, ends, value, slope)
+        # A cubic through the ends of a step can rise above a kink that lies between them.
+        may_overshoot = step.is_cubic and slot.part == 1 and problem.surfaces(problem.observed)
+        return share, value(step.at(share)) if may_overshoot else height
 
     def _meet(self, problem: Problem, surfaces: Surfaces, step: Interpolant) -> None:
         """Looks beside each surface: an observed value may be highest there, or differ only beyond it."""

@@ -6,14 +6,15 @@ estimate does not rely on this forecast: a crossing that it misses is still meas
 
 from __future__ import annotations
 
-from sweep_kernels.ode.problem import TAPER, Problem
+from sweep_kernels.ode.problem import TAPER, TOLERANCE, Problem
 from sweep_kernels.ode.run import Run
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
-from sweep_kernels.symbolic.functions import larger, smaller
+from sweep_kernels.symbolic.functions import larger, smaller, sqrt
 from sweep_kernels.symbolic.indexing import size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
-_SHORTEST_SHARE = 1 / 8  # of a whole stride: the one that steps across
+# The stride that steps across, as a share of a whole one. Its error follows the square of its length.
+_CROSSING_SHARE = smaller(12.5 * sqrt(TOLERANCE), 1 / 8)
 _APPROACH = 0.9  # of the time that is forecast, so that a stride ends just short of the surface
 
 
@@ -49,5 +50,5 @@ class KinksAhead:
             before[k] = heights[k]
         before[self._size] = time
         length = planned - time
-        shorter = time + larger(_APPROACH * wait.get(), _SHORTEST_SHARE * length)
+        shorter = time + larger(_APPROACH * wait.get(), _CROSSING_SHARE * length)
         return where((TAPER > 0) & (_APPROACH * wait.get() < length) & (shorter > time), shorter, planned)
