@@ -127,13 +127,15 @@ def w3(n: int) -> Workload:
 def w4(n: int, towns: int = 40, *, is_local: bool = False) -> Workload:
     """Influenza in 16 age groups and many towns, 64 states a town, likewise.
 
-    If travel `is_local`, it goes to the nearest five towns only.
+    If travel `is_local`, it goes to the nearest five towns only, and one town in 40 is seeded, so that
+    the epidemic has as far to travel at any size.
     """
     model = copy.deepcopy(dict(load_system("influenza_towns").document))
     model["dimensions"]["town"]["size"] = towns
     if is_local:
         pull = model["definitions"]["pull[p, q]"]
         model["definitions"]["pull[p, q]"] = f"0 if q < p - 2 or q > p + 3 else {pull}"
+        model["initial"]["I[p, a]"] = "10 if mod(p, 40) == 1 and a == '20-24' else 0"
     return _by_beta(model, n)
 
 
