@@ -74,6 +74,8 @@ def for_peers(problem: Problem, rates: Sequence[Expr], inputs: dict[str, Any], c
 
 
 class Case:
+    seconds_per_timing = 0.04
+
     def __init__(self, workload: Workload, *, judged: int = 256, stiff: bool = False) -> None:
         system = load_system(workload["model"])
         self.system = system.with_values(system.scenarios.get(workload.get("scenario", ""), {}))

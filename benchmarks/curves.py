@@ -19,7 +19,7 @@ from sweep_kernels.codegen.kernel import Floats
 # Integrates the first `count` points of a case, and gives final values by point.
 Run: TypeAlias = Callable[[int], Floats]
 
-_SECONDS_PER_TIMING = 0.04
+_SLOW_TRIAL = 0.01  # seconds for the judged points, past which one timing will do at first
 _LONGEST_TRIAL = 1.0  # seconds for the judged points, past which tighter settings are not tried
 
 
@@ -28,6 +28,7 @@ class Judge(Protocol):
 
     count: int
     judged: int
+    seconds_per_timing: float  # a timing takes more points until it lasts this long
 
     def error(self, finals: Floats) -> float: ...
 
@@ -38,7 +39,7 @@ def ours(case: Case, stage: IntegrationStage) -> Run:
 
 def _points_to_time(case: Judge, run: Run) -> int:
     run(case.judged)
-    doublings = math.ceil(math.log2(_SECONDS_PER_TIMING / timed(lambda: run(case.judged))))
+    doublings = math.ceil(math.log2(case.seconds_per_timing / timed(lambda: run(case.judged))))
     count = min(case.count, case.judged << max(0, doublings))
     run(count)
     return count
@@ -109,7 +110,7 @@ def trace(
         seconds = timed(partial(run, case.judged))
         curve.compile_seconds = max(curve.compile_seconds, first_call - seconds)
         if (error := case.error(finals)) < 0.1:
-            is_slow = seconds > _SECONDS_PER_TIMING
+            is_slow = seconds > _SLOW_TRIAL
             each = seconds / case.judged if is_slow else seconds_per_point(case, run)
             curve.settings.append(Setting(run, error, each))
         if error < down_to or seconds > longest:

@@ -25,10 +25,12 @@ from sweep_kernels.codegen.target import vector_width
 class LargeCase:
     """`by_hand` reads the numbers for rates that are written by hand. Without it, C is generated."""
 
+    judged, seconds_per_timing = 16, 0.2
+
     def __init__(
         self, workload: Workload, count: int, by_hand: Callable[[Any], stratified.Stratified] | None = None
     ) -> None:
-        self.workload, self.count, self.judged = workload, count, count
+        self.workload, self.count = workload, count
         self.t_end = float(workload["solver"]["t_end"])
         self.by_hand = by_hand(workload["model"]) if by_hand else None
         rng, spans = np.random.default_rng(0), workload["vary"]

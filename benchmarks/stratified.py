@@ -23,19 +23,19 @@ from benchmarks.peers import with_desolve
 from benchmarks.workloads import UNTUNED, untuned, w3, w4
 from sweep.records.stage import Status
 
-_POINTS, _STUDY_POINTS = 64, 2000
+_TRIAL_POINTS, _MOST_TIMED_POINTS, _STUDY_POINTS = 32, 256, 2000
 _TUNED = {"W3": (w3, peers.hospital), "W4": (w4, peers.towns)}
 _STEPS = {"W3": 730, "W4": 730, "pertussis": 1825, "hiv": 320, "dengue": 730}
 _OVER_JAX = {"W3": 8, "W4": 2}
 _TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
-_LONGEST_TRIAL = 4.0  # seconds for all points, past which a peer's tighter settings are not tried
+_LONGEST_TRIAL = 2.0  # seconds for the judged points, past which a peer's tighter settings are not tried
 _BY_AGE = "C vectorised by hand across ages"
 
 _Form = TypeVar("_Form", bound=Callable[[Any], Run])
 
 
 def _fastest(forms: Iterable[_Form], setting: float) -> _Form:
-    return min(forms, key=lambda form: best_time(partial(form(setting), _POINTS), repeats=2))
+    return min(forms, key=lambda form: best_time(partial(form(setting), _TRIAL_POINTS), repeats=1))
 
 
 def _c_forms(case: LargeCase) -> dict[str, list[Any]]:
@@ -51,7 +51,7 @@ def same_steps(name: str, case: LargeCase) -> None:
         forms["JAX"] = list(peers.jax_rk4(case.by_hand, case.inputs["beta"], case.t_end))
     for peer, some in forms.items():
         runs[peer] = _fastest(some, steps)(steps)
-        np.testing.assert_allclose(runs[peer](case.count), runs["ours"](case.count), rtol=1e-9, atol=1e-6)
+        np.testing.assert_allclose(runs[peer](case.judged), runs["ours"](case.judged), rtol=1e-9, atol=1e-6)
     seconds = dict(zip(runs, seconds_in_turns(case, list(runs.values()), 5), strict=True))
     own = seconds.pop("ours")
     report(f"{name}, {steps} steps of RK4, no check: milliseconds a point", 1e3 * own)
@@ -68,7 +68,7 @@ def _peer_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
 
     tighter = tolerances(1, decades=15)[2:]
     for peer, models in _c_forms(case).items():
-        model = min(models, key=lambda one: best_time(partial(one.dopri5(1e-5, 1), _POINTS), repeats=2))
+        model = min(models, key=lambda one: best_time(partial(one.dopri5(1e-5, 1), _TRIAL_POINTS), repeats=1))
         yield best_of(f"{peer}, RK4", [model.rk4], step_counts(_STEPS[name] // 4, 2**0.5))
         yield best_of(
             f"{peer}, DOPRI5", [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4)], tighter
@@ -88,7 +88,7 @@ def same_error(name: str, case: LargeCase, wanted: Sequence[float]) -> None:
     others = list(_peer_curves(name, case, min(errors)))
     for curve in others:
         curve.keep_beside(errors)
-    time_again(case, [*own, *others], repeats=2)
+    time_again(case, [*own, *others], repeats=3)
     seconds = [curve.settings[0].seconds for curve in own]
     print(f"\n{name + ', default settings at tolerance':<50}", *(f"{x:>8.0e}" for x in wanted))
     print(f"{'Largest error':<50}", *(f"{error:>8.1e}" for error in errors))
@@ -146,11 +146,11 @@ def main() -> None:
             scaling(40)
             continue
         make, read = (partial(untuned, name), None) if name in UNTUNED else _TUNED[name]
-        case = LargeCase(make(_STUDY_POINTS), _POINTS, read)
+        case = LargeCase(make(_STUDY_POINTS), _MOST_TIMED_POINTS, read)
         same_steps(name, case)
         same_error(name, case, _TOLERANCES[: 1 if arguments.quick else None])
         if read:
-            trust(name, 2000 if name == "W3" else 200, 10)
+            trust(name, 2000 if name == "W3" else 200, 5)
 
 
 if __name__ == "__main__":

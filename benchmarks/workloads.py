@@ -91,7 +91,7 @@ def age_structured_seir(groups: int = 15) -> dict[str, Any]:
 def _written(model: dict[str, Any], t_end: float, n: int) -> Workload:
     return {
         "model": model,
-        "vary": _around(model["parameters"]),
+        "vary": _around({key: value for key, value in model["parameters"].items() if "[" not in key}),
         "design": {"kind": "random", "n": n, "seed": 0},
         "solver": {"t_end": t_end},
         "record": ["final"],
@@ -142,8 +142,7 @@ def w4(n: int, towns: int = 40, *, is_local: bool = False) -> Workload:
 def untuned(name: str, n: int) -> Workload:
     """A model of benchmarks/untuned, with each of its single parameters within 0.5 to 1.5 of its value."""
     model = tomllib.loads(Path(__file__).with_name("untuned").joinpath(f"{name}.toml").read_text())
-    single = {key: value for key, value in model["parameters"].items() if "[" not in key}
-    return _written(model, UNTUNED[name], n) | {"vary": _around(single)}
+    return _written(model, UNTUNED[name], n)
 
 
 def chain(states: int) -> Workload:

@@ -114,7 +114,7 @@ def jax_rk4(case: Stratified, betas: Floats, t_end: float) -> Iterator[Callable[
 
         return jax.lax.fori_loop(0, steps, step, list(map(jax.numpy.asarray, case.states)))
 
-    return (_batched(solve, betas, batch) for batch in (1, 8, 32, 64))
+    return (_batched(solve, betas, batch) for batch in (1, 8, 32))
 
 
 def diffrax_adaptive(case: Stratified, betas: Floats, t_end: float) -> Iterator[Callable[[float], Run]]:

@@ -46,6 +46,24 @@ def test_random_indexed_models_match_the_same_models_written_out(seed):
     np.testing.assert_allclose(looped.trajectory, written.trajectory, rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.parametrize("seed", range(int(os.environ.get("EPISWEEP_TWINS", 1))))
+def test_the_check_works_on_random_indexed_models(seed):
+    source, values = random_twins(seed, largest=5).indexed, {"c0": np.linspace(0.2, 0.9, 3)}
+    settings = {"record": ["final", "peak"], "in_memory": True, "t_end": 2}
+    found = integrate(source, values, method=("auto", "rosenbrock")[seed % 2], **settings)
+    truth = integrate(source, values, method="rk4", dt=0.001, check=False, **settings)
+    assert trusted(found)
+    np.testing.assert_allclose(found.final, truth.final, rtol=3e-4, atol=1e-9)
+    np.testing.assert_allclose(found.peak, truth.peak, rtol=3e-4, atol=1e-9)
+
+
+def test_ageing_works_beside_a_seasonal_rate():
+    result = integrate(places(30, "x[p] -> x[p + 1]: (1 + 0.5*cos(2*pi*t))*x[p]"), t_end=3)
+    moves = np.eye(30, k=-1) - np.diag([1] * 29 + [0])
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[0], expm(3 * moves) @ np.arange(1, 31), rtol=1e-4)
+
+
 @needs_shared
 @pytest.mark.parametrize("name", ["hospital", "towns"])
 def test_the_workloads_match_scipy_with_default_settings(name):

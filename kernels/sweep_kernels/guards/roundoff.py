@@ -50,7 +50,8 @@ def lost_digits(roots: Sequence[Expr], known: Mapping[Expr, Expr] | None = None)
     roots = without_overflow(roots)
     errors = dict(known or {})
     for node in walk(roots, errors):
-        inherited = {arg: errors[arg] for arg in node.args if errors[arg] is not ZERO}
+        operands = node.args[:1] if node.op in STRUCTURAL else node.args  # a subscript is exact
+        inherited = {arg: errors[arg] for arg in operands if errors[arg] is not ZERO}
         passed = (_passed_on(node, arg, error) for arg, error in inherited.items())
         errors[node] = ZERO if node.op in STEPWISE or not node.args else total(passed) + _rounded_away(node)
     return [shaped_like(root, errors[root]) for root in roots]

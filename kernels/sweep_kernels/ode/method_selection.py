@@ -20,7 +20,7 @@ from sweep_kernels.ode.causes import Cause
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
 from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.rescue import USUAL_STIFF_STEPS, impatient, suits_taylor
+from sweep_kernels.ode.rescue import HALVINGS, USUAL_STIFF_STEPS, impatient, suits_taylor
 from sweep_kernels.ode.step_control.kinks_ahead import heights_to_foresee
 from sweep_kernels.ode.task import Task
 
@@ -42,7 +42,7 @@ _LARGE_PILOT, _HUGE_PILOT, _HUGE_STEP_WORK = 32, 8, 500_000
 _LARGE_STEPS_BEFORE_OTHERS = 4000
 _LARGE_LOOSEST_FOR_HIGH_ORDER = 1e-7
 _ENOUGH_PASSED, _STRAGGLER_COST = 0.75, 4  # the pilot leaves the rest, which count as this many times as dear
-_HALVING_COST, _HALVING_REACH = 3, 8  # a rescue by shorter steps, in units of the steps needed; its limit
+_RESCUE_OVERHEAD = 1.5  # the few points of a rescue leave lanes empty
 
 
 class _Option(NamedTuple):
@@ -94,14 +94,22 @@ def _cheapest(pilot: _Pilot, rescuers: _Rescuers, method: Method, work_to_beat: 
         candidates = [_with_margin(needed.max())] if np.isfinite(needed).all() else []
 
     def option(steps: float) -> _Option:
-        halves = is_large & (needed <= _HALVING_REACH * steps)
-        rescue = np.where(halves, _HALVING_COST * needed * step_work, rescuers.price)
+        rescue = (
+            _by_halving(needed / steps, steps * step_work, rescuers.price) if is_large else rescuers.price
+        )
         return _Option(
             steps * step_work + np.where(needed > steps, rescue, 0).mean(), pilot.stepping(method, steps)
         )
 
     options = [*map(option, candidates), *rescuers.options]
     return min(options, key=lambda option: option.work, default=_Option(math.inf, Stepping(ROSENBROCK)))
+
+
+def _by_halving(shortfall: Floats, work: float, last_resort: Floats) -> Floats:
+    """The work of a large problem's rescue, at points that need `shortfall` times the steps of a run."""
+    halvings = np.ceil(np.log2(shortfall))
+    repeats = 2 ** (np.minimum(halvings, HALVINGS) + 1) - 2
+    return _RESCUE_OVERHEAD * repeats * work + np.where(halvings > HALVINGS, last_resort, 0)
 
 
 def _are_stragglers(needed: Floats, steps: int) -> bool:

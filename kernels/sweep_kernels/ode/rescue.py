@@ -23,7 +23,7 @@ _MOST_TAYLOR_WORK = 8000  # operations in a step; more take seconds to compile
 # A point counts as stiff once it has had this many Taylor steps for each usual step of the stiff method.
 # Where the study's other points suit Taylor steps, it has more.
 _PATIENCE, _LONG_PATIENCE = 10, 160
-_HALVINGS = 3
+HALVINGS = 3  # of a large problem's step, before the stiff method is tried
 
 
 @functools.lru_cache(maxsize=16)
@@ -107,7 +107,7 @@ class _Rescue:
         """Halves the step, which needs no other kernel. Gives the points that this does not settle."""
         assert stepping.step is not None
         unstable = points[:0]
-        for halving in range(1, _HALVINGS + 1):
+        for halving in range(1, HALVINGS + 1):
             had_failed = self._solved.failed[points]
             shorter = dataclasses.replace(stepping, step=stepping.step / 2**halving)
             left = self._redo(self._task, shorter, points)
