@@ -16,6 +16,11 @@ from support import ROOT, call
 
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--quiet")
 PACKAGED = ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "sweep", "kernels")
+HOSPITAL = """model = ""
+record = ["final"]
+vary = { beta = [0.03, 0.05] }
+solver = { t_end = 365 }
+"""
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +77,10 @@ def test_an_installed_copy_runs_the_main_job(origin, request, tmp_path):
         result = xr.open_zarr(tmp_path / "demo.zarr").load()
     assert result["R0"].min() < 1 < result["R0"].max()
     assert result["final"].notnull().all()
+    (tmp_path / "hospital.toml").write_text(HOSPITAL)
+    call(scripts / "sweep", "run", "hospital.toml", "-o", "hospital.zarr", cwd=tmp_path)
+    result = xr.open_zarr(tmp_path / "hospital.zarr")
+    assert result.sizes["state"] >= 416 and (result["error"] <= 1e-4).all()
 
 
 def test_the_wheel_holds_every_file_of_the_two_packages_and_nothing_else(source, wheel):

@@ -92,6 +92,37 @@ def test_a_nudge_from_an_unstable_focus_grows(method):
         assert not is_trusted(one) or one.final.values == pytest.approx(final, rel=2e-4, abs=1e-11)
 
 
+def test_fixed_steps_do_not_damp_a_faint_oscillation_that_lasts():
+    spiral = {"x": "3*(y - 1) - 0.01*(x - 1)", "y": "-3*(x - 1) - 0.01*(y - 1)"}
+    result = integrate(model(spiral, {"x": 1 + 1e-6, "y": 1}), t_end=50, dt=0.4, tolerance=1e-8)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final[0, 0], 1 + 1e-6 * np.exp(-0.5) * np.cos(150), rtol=1e-8)
+
+
+def test_errors_that_cancel_over_a_pulse_are_not_trusted():
+    source = model({"x": "-x*t/w^2*exp(-t/w)"}, {"x": 1}, {"w": 1})
+    result = integrate(
+        source, {"w": np.linspace(1.5, 30, 600)}, t_end=1000, method="rk4", dt=1, tolerance=1e-6
+    )
+    is_ok = np.array(result.status) == "ok"
+    assert is_ok.mean() > 0.5
+    np.testing.assert_allclose(result.final[is_ok, 0], np.exp(-1), rtol=1e-5)
+
+
+def test_a_step_that_ends_on_a_stair_goes_on_with_the_rates_of_that_stair():
+    rng = np.random.default_rng(0)
+    b, g, c = rng.uniform([0.2, 0.05, 4e4], [0.5, 0.1, 1e5], (2000, 3)).T
+    infection = "b*S*I/1e6/(1 + 0.05*floor(R/c))"
+    equations = {"S": f"-{infection}", "I": f"{infection} - g*I", "R": "g*I"}
+    source = model(equations, {"S": 1e6, "I": 10, "R": 0}, {"b": 1, "g": 1, "c": 1})
+    result = integrate(source, {"b": b, "g": g, "c": c}, t_end=365, method="taylor", tolerance=1e-2)
+    stairs = np.arange(30)
+    on_each = np.clip(result.final[:, 2:] - stairs * c[:, None], 0, c[:, None])
+    truth = 1e6 * np.exp(-b / g / 1e6 * (on_each / (1 + 0.05 * stairs)).sum(axis=1))
+    np.testing.assert_allclose(result.final[:, 0], truth, rtol=1e-4)
+    assert result.error.max() < 1e-3
+
+
 def test_a_small_difference_of_large_states_is_right_or_called_roundoff():
     result = run("cancellation")
     assert result.cause.values.tolist() == [Cause.ROUNDOFF] * 3 + [Cause.NONE]

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from sweep_kernels.symbolic.calculus import without_overflow
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, symbol, total, walk, where
 from sweep_kernels.symbolic.functions import cos, equal, exp, floor, log, sin
 from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.operations import STEPWISE
@@ -18,6 +18,7 @@ from sweep_kernels.symbolic.regrouping import equal_forms, fused_count
 
 _LARGEST_MULTIPLIED_POWER = 64
 _ORDER_FOR_COUNTING = 8
+_SWITCHES = {*STEPWISE, "abs", "min", "max", "mod"}
 
 
 class Series:
@@ -113,11 +114,20 @@ def series_work(time: Expr, states: Sequence[Expr], rates: Sequence[Expr], order
 
 @functools.lru_cache(maxsize=32)
 def cheapest_rates(time: Expr, states: tuple[Expr, ...], rates: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    """The rates in the form whose series takes least work: a product of two series costs most."""
+    """The rates in the form whose series takes least work: a product of two series costs most.
+
+    Jumps and kinks stay as written. Steps end on them, and another rounding could pick the other side.
+    """
     varying = [time, *(state for state, rate in zip(states, rates, strict=True) if rate is not ZERO)]
-    starts = dict.fromkeys([rates, tuple(_sharing_products(rates, varying))])
-    forms = dict.fromkeys(tuple(form) for start in starts for form in equal_forms(start, varying))
-    return min(forms, key=lambda form: _estimated_work(form, varying))
+    changing = dependants(rates, varying)
+    switches = [node for node in walk(rates) if node in changing and node.op in _SWITCHES]
+    stand_ins = {node: symbol(f"(switch {number})") for number, node in enumerate(switches)}
+    smooth, atoms = tuple(substitute(rates, stand_ins)), [*varying, *stand_ins.values()]
+    starts = dict.fromkeys([smooth, tuple(_sharing_products(smooth, atoms))])
+    forms = dict.fromkeys(tuple(form) for start in starts for form in equal_forms(start, atoms))
+    written = {stand_in: node for node, stand_in in stand_ins.items()}
+    whole = (tuple(substitute(form, written)) for form in forms)
+    return min(whole, key=lambda form: _estimated_work(form, varying))
 
 
 def _estimated_work(rates: Sequence[Expr], varying: Sequence[Expr]) -> float:

@@ -18,20 +18,23 @@ from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.crossing_defect import defect_crossing
 from sweep_kernels.ode.events.switching_surfaces import rates_crossing
 from sweep_kernels.ode.observers.base import Kept, Observer
-from sweep_kernels.ode.problem import JUDGED_COUNT, Problem
+from sweep_kernels.ode.problem import END, JUDGED_COUNT, Problem
 from sweep_kernels.ode.run import Recording, Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, filled
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
-from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, walk, where
 from sweep_kernels.symbolic.functions import differ, equal, floor, maximum
 from sweep_kernels.symbolic.indexing import size_of
 
 # The solutions may meet by chance after parting by many tolerances, or both damp a small oscillation.
 # Adaptive steps keep them close throughout, while a fixed step may rightly be long for a transient.
 _ADAPTIVE_ALLOWANCE, _FIXED_ALLOWANCE = 30, 500
+# The errors made on the two flanks of a pulse have opposite signs, so there they often do meet.
+_FORCED_ALLOWANCE = 50
 # Where errors grow exponentially, the gap often passes through zero while the error does not.
 _CHAOS_MARGIN = 100
 _LONGEST_PHASE = 0.5  # radians of a growing oscillation in one fixed step
+_LASTING_DECAY = 6  # e-folds in the run; a faster decay takes the whole allowance down to the tolerance
 _TURNS_BETWEEN_LOOKS = 16
 
 
@@ -120,7 +123,7 @@ class CheckedRun(Run):
         self._gaps = self.build.output_array("gaps")
         self._drift = Drift(space, self.ranges)
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
-        self._has_fixed_steps = True
+        self._allowance: float = _FIXED_ALLOWANCE
         self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
@@ -138,7 +141,10 @@ class CheckedRun(Run):
 
     def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
         super().note_range(problem, time)
-        self._has_fixed_steps = fixed_steps
+        if not fixed_steps:
+            self._allowance = max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
+        elif problem.time in walk(problem.rates):
+            self._allowance = _FORCED_ALLOWANCE
         if not self.coarse.took_series:
             self._drift.note_growth(time)
         if fixed_steps and not problem.in_memory:
@@ -165,10 +171,9 @@ class CheckedRun(Run):
 
     def error(self, richardson_factor: float) -> Expr:
         ranges, drift = self.ranges, self.largest_drift()
-        allowance = (
-            _FIXED_ALLOWANCE if self._has_fixed_steps else max(_ADAPTIVE_ALLOWANCE, 10 * richardson_factor)
+        error = self.build.variable(
+            "error", where(self._damps_growth[0], INF, drift_error(drift, self._allowance))
         )
-        error = self.build.variable("error", where(self._damps_growth[0], INF, drift_error(drift, allowance)))
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
             error.set(maximum(error.get(), share(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
@@ -192,12 +197,15 @@ class CheckedRun(Run):
         return ONE if self.coarse.took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
-        """Now and then, checks that fixed steps resolve any growing oscillation, however faint."""
+        """Now and then, checks that fixed steps resolve any oscillation that grows or lasts, however faint."""
         turn, step = self._roundoff.since_last(time)
         rates = [rate for rate in problem.rates if rate is not ZERO]
-        frequency = growing_frequency(
-            jacobian(without_overflow(rates), problem.moving), problem.moving, rates
-        )
+        slopes = jacobian(without_overflow(rates), problem.moving)
+        shifted = [
+            [a + _LASTING_DECAY / END if i == j else a for j, a in enumerate(row)]
+            for i, row in enumerate(slopes)
+        ]
+        frequency = growing_frequency(shifted, problem.moving, rates)
         if frequency is not ZERO:
             looks = turn * (1 / _TURNS_BETWEEN_LOOKS)
             with self.build.when(equal(floor(looks), looks)):
