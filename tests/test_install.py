@@ -16,7 +16,7 @@ from support import ROOT, call
 
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--quiet")
 PACKAGED = ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "sweep", "kernels")
-HOSPITAL = """model = ""
+HOSPITAL = """model = "covid_hospital"
 record = ["final"]
 vary = { beta = [0.03, 0.05] }
 solver = { t_end = 365 }
