@@ -25,17 +25,20 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _FLAT = ("exp", "cos", "pow", "sqrt", "tanh", "atan")
 
 
-def shake(position: Operand, turn: Operand, factor: float, steps: Operand = 0) -> Expr:
+def shake(position: Operand, turn: Operand, factor: float) -> Expr:
     """A relative change for the state at a position, which looks random from one `turn` to the next.
 
-    `factor` is the Richardson factor. The rounding of a fixed step's coefficients leans one way, so that of
-    `steps` such steps is added whole.
+    `factor` is the Richardson factor.
     """
     half = 0.5 * as_expr(position)
     is_odd = half > floor(half)
     phase = as_expr(turn) * turn * where(is_odd, _GOLDEN, math.sqrt(2) - 1) + 0.9
-    weight = where(is_odd, -1, 1) * (0.5 + _fraction(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
-    return ((_fraction(phase) - 0.5) * (2 * _SHAKE) + steps) * weight
+    return (_fraction(phase) - 0.5) * (2 * _SHAKE) * (where(is_odd, -1, 1) * lean(position, factor))
+
+
+def lean(position: Operand, factor: float) -> Expr:
+    """The relative error from rounding one fixed step's coefficients. It is the same in each, and adds up."""
+    return (0.5 + _fraction(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
 
 
 def _fraction(x: Expr) -> Expr:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sweep_kernels.guards.roundoff import can_cancel, lost_digits, shake
+from sweep_kernels.guards.roundoff import can_cancel, lean, lost_digits, shake
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.problem import TINY, Problem
 from sweep_kernels.ode.run import Solution
@@ -64,10 +64,14 @@ class Roundoff:
         self._history.set([turn + 1, time, 0])
 
     def _shake(self, motion: Vector, turn: Expr, steps: Expr | float) -> None:
-        states = self._coarse.states
+        fine, states = self._fine.states, self._coarse.states
         for i in self._space.each(self._space.problem.moving_positions):
             state = states[i]
-            states[i] = where(abs(motion[i]) > 0, state + state * shake(i, turn, self._factor, steps), state)
+            # Away from the fine solution, or it could cancel the gap that the steps have made.
+            push = where(state < fine[i], -1, 1) * abs(state) * (steps * lean(i, self._factor))
+            states[i] = where(
+                abs(motion[i]) > 0, state + (state * shake(i, turn, self._factor) + push), state
+            )
 
     def _add_lost_digits(self, problem: Problem, time: Expr, elapsed: Expr) -> None:
         space, fine, states = self._space, self._fine.at(time), self._coarse.states
