@@ -175,3 +175,11 @@ def test_a_small_trust_benchmark_finds_nothing(name, method):
     assert default.trusted[known.well_posed].mean() > 0.8
     assert sum(one.trusted.sum() for one in others) > 6
     assert max(one.errors.max() for one in (default, *others)) < 10
+
+
+@pytest.mark.parametrize("method", ["rk4", "dop853"])
+def test_the_estimate_covers_a_jump_anywhere_in_a_fixed_step(method):
+    levels = np.linspace(0.3, 0.4, 400)
+    source = model({"x": "1", "y": "1 if x > c else 0"}, {"x": 0, "y": 1}, {"c": 1})
+    result = integrate(source, {"c": levels}, t_end=1, method=method, dt=0.001)
+    assert (abs(result.final[:, 1] / (2 - levels) - 1) <= result.error).all()

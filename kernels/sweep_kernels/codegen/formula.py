@@ -130,7 +130,7 @@ class _Program:
 
     @functools.cached_property
     def _kernel(self) -> Kernel:
-        build = Builder("A formula", fused=False)
+        build = Builder("Evaluates formulas.", fused=False)
         for name, roots in self._outputs.items():
             build.output(name, roots)
         return build.finish()

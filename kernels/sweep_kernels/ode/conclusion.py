@@ -9,6 +9,8 @@ from sweep_kernels.ode.problem import END, Problem
 from sweep_kernels.ode.run import Run, Solution
 from sweep_kernels.ode.state_space.base import Computed, filled
 from sweep_kernels.ode.steppers.base import Stepper
+from sweep_kernels.ode.steppers.runge_kutta import RungeKutta
+from sweep_kernels.ode.steppers.tableaux import CLASSICAL
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 
 # Near the end of a step, the error of its cubic is only of second order in that step.
@@ -21,6 +23,11 @@ def richardson_factor(stepper: Stepper, problem: Problem) -> float:
     """The gap between the two solutions, in units of the error that can be counted on."""
     factor = stepper.richardson_factor if problem.is_smooth() else 1
     return min(factor, _INTERPOLATED_FACTOR) if problem.watched else factor
+
+
+def jump_margin(stepper: Stepper) -> float:
+    """How many times RK4's error at a jump the stepper may make. Large weights of both signs raise it."""
+    return max(stepper.tableau.jump_error / CLASSICAL.jump_error, 1) if isinstance(stepper, RungeKutta) else 1
 
 
 def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:

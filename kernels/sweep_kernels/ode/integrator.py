@@ -9,7 +9,7 @@ from typing import Protocol
 
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.ode.conclusion import conclude, richardson_factor
+from sweep_kernels.ode.conclusion import conclude, jump_margin, richardson_factor
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.events.jumps import Schedule
 from sweep_kernels.ode.events.time_switches import Segment, resolution
@@ -71,9 +71,8 @@ class Method:
         title = f"Integrates by {self.name}{', with an error estimate' if recording.checked else ''}."
         space = state_space(title, problem)
         stepper = self.stepper(problem)
-        run = (CheckedRun if recording.checked else Run)(
-            space, recording, richardson_factor(stepper, problem)
-        )
+        parts = space, recording, richardson_factor(stepper, problem)
+        run = CheckedRun(*parts, jump_margin(stepper)) if recording.checked else Run(*parts)
         _Driver(run, stepper, self.control).cover_run()
         return space.build.finish()
 

@@ -35,7 +35,11 @@ DOP853 = register(runge_kutta("dop853", DORMAND_PRINCE_8))
 ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2))
 TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor()))
 # What repeats a point that a method's first pass could not vouch for, where that is another kernel.
-SECOND_PASSES = {TAYLOR: dataclasses.replace(TAYLOR, name="taylor again", control=SeriesSteps(thorough=True))}
+SECOND_PASSES = {
+    TAYLOR: dataclasses.replace(
+        TAYLOR, name="taylor with a thorough check", control=SeriesSteps(thorough=True)
+    )
+}
 TAYLOR_WITH_SLIDES = dataclasses.replace(
     TAYLOR, name="taylor with slides", control=SeriesSteps(follows_slides=True)
 )

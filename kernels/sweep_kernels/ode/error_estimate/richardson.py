@@ -85,7 +85,7 @@ class CoarseSolution(Solution):
             for k in space.each(size_of(watched)):
                 self.unseen[k] = maximum(self.unseen[k], doubts[k])
 
-    def push_aside(self, problem: Problem, stride: Interpolant) -> None:
+    def push_aside(self, problem: Problem, stride: Interpolant, margin: float) -> None:
         """Moves by more than the error of a stride that meets a switching surface.
 
         There both solutions often make the same error, and so show none. The equations carry the doubt on.
@@ -103,7 +103,9 @@ class CoarseSolution(Solution):
             states = space.current(self.states)
             # The pushes on entering and leaving a narrow band are opposite, and must not cancel.
             size = self._push_size[0]
-            space.assign(self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * push[i]))
+            space.assign(
+                self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * margin * push[i])
+            )
             if len(sides) > 1 and not problem.in_memory:
                 self._push_size[0] = where(size > 1, 1, 2.5)
 
@@ -116,8 +118,11 @@ class CheckedRun(Run):
            if they parted widely and a state has underflowed
     """
 
-    def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float) -> None:
+    def __init__(
+        self, space: StateSpace, recording: Recording, richardson_factor: float, jump_margin: float = 1
+    ) -> None:
         super().__init__(space, recording, richardson_factor)
+        self._jump_margin = jump_margin
         self.coarse = CoarseSolution(self.kept, recording.observers, richardson_factor)
         self.solutions.append(self.coarse)
         self._gaps = self.build.output_array("gaps")
@@ -135,7 +140,7 @@ class CheckedRun(Run):
             if is_pushed and not self.coarse.took_series:
                 ends = before, space.current(self.fine.states)
                 stride = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
-                self.coarse.push_aside(problem, stride)
+                self.coarse.push_aside(problem, stride, self._jump_margin)
             self._note_drift()
             self._roundoff.count_steps(2)
 
@@ -197,7 +202,7 @@ class CheckedRun(Run):
         return ONE if self.coarse.took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
-        """Now and then, checks that fixed steps resolve any oscillation that grows or lasts, however faint."""
+        """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint."""
         turn, step = self._roundoff.since_last(time)
         rates = [rate for rate in problem.rates if rate is not ZERO]
         slopes = jacobian(without_overflow(rates), problem.moving)

@@ -1,5 +1,6 @@
 """Explicit Runge-Kutta formulas, as data."""
 
+import itertools
 from dataclasses import dataclass
 
 
@@ -9,6 +10,15 @@ class Tableau:
     richardson_factor: float
     a: tuple[tuple[float, ...], ...]  # for the second stage onwards
     b: tuple[float, ...]
+
+    @property
+    def jump_error(self) -> float:
+        """The most that a jump in the rates within a step can cost, in units of the jump times the step."""
+        stages = sorted(zip(map(sum, ((), *self.a)), self.b, strict=True))
+        weights = [0, *itertools.accumulate(weight for _, weight in stages)]
+        return float(
+            max(abs(seen - node) for k, (node, _) in enumerate(stages) for seen in weights[k : k + 2])
+        )
 
 
 # Kutta (1901).
