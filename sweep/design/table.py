@@ -81,7 +81,10 @@ def read_table(
 ) -> TableDesign:
     """The design of a study's `file`, or of a list of files one after another."""
     if study.table("vary"):
-        fix = "Remove [vary], and add a column to the table for each name that varies. Or use [cross]."
+        fix = (
+            "Remove [vary], and add a column to the table for each name that varies. If the table is a fit, "
+            "vary the name in the fit's own study. To try a few values at every row, use [cross]."
+        )
         raise InputError("A table's columns are the varied names.", fix, study.place("vary"))
     source, place = study.get("design", "file"), study.place("design", "file")
     if source is None or (isinstance(source, list | tuple) and not source):

@@ -22,6 +22,11 @@ from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic.expr import Expr
 
+EVENTS_BELONG_IN_THE_MODEL = (
+    "Put [[events]] in the model file. To have one in some scenarios only, give it a parameter for its size, "
+    "which is 0 in the model, and set that in those scenarios."
+)
+
 _NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -45,6 +50,8 @@ def read_value(declaration: Declaration, model: IndexedSystem, scope: Scope) -> 
 
 
 def check_settable(model: IndexedSystem, name: str, place: Place) -> None:
+    if name == "events" and name not in model.values:
+        raise InputError("Only values can be given here, and no events.", EVENTS_BELONG_IN_THE_MODEL, place)
     worked_out = name in model.definitions or name in model.observed or name in model.tables
     if worked_out and name not in model.values:
         fix = "Give a value to a parameter or a state that it depends on."

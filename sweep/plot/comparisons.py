@@ -44,7 +44,7 @@ from sweep.result.outputs import Contents, OutputName, split_output
 
 MOST_ROWS = 24
 _MOST_DOTS = 60  # strata times groups; more are drawn as lines in bands
-_DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 6, "markeredgecolor": "white"}
+_DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 4.5, "markeredgewidth": 0}
 
 
 def comparison(

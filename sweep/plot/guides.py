@@ -27,6 +27,7 @@ from sweep.text.numbers import number
 Guides: TypeAlias = float | str | datetime.date | Sequence[Any] | Mapping[str, Any] | None
 
 _DASHES = ("--", ":", "-.")
+_NARROW_PANEL = 2  # inches
 
 
 def draw_references(
@@ -67,7 +68,8 @@ def _label_dates(ax: Axes, dataset: xr.Dataset, first: float, last: float) -> No
     shown = (first - 1e-9 <= times) & (times <= last + 1e-9)
     ax.set_xticks(times[shown], calendar.ConciseDateFormatter(locator).format_ticks(days[shown]))
     years = dict.fromkeys(f"{end:%b %Y}" for end in ends)
-    ax.set_xlabel(f"date ({' to '.join(years)})")
+    is_narrow = ax.bbox.width / ax.figure.dpi < _NARROW_PANEL
+    ax.set_xlabel(" to ".join(years) if is_narrow else f"date ({' to '.join(years)})")
 
 
 def _draw(ax: Axes, dataset: xr.Dataset, guides: Guides, key: str, draw: Any, colour: str) -> list[Artist]:

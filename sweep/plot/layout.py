@@ -21,7 +21,7 @@ from sweep.plot.rankings import METHODS, MOST_BARS
 from sweep.plot.style import MISSING, SIZE, SMALL
 from sweep.result.cells import cell_dims
 
-_LEGEND_WIDTH = 90  # characters, where a key takes seven
+_LEGEND_WIDTH = 90  # characters, where a key and its gaps take nine
 
 
 def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
@@ -58,16 +58,21 @@ def share_scale(axes: Sequence[Axes], kind: str) -> None:
 def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
     """One legend under all the panels, and one heading for what their titles have in common."""
     entries: dict[str, Any] = {}
+    apart: list[list[str]] = []  # the legends that stay with a panel
     for ax in axes:
         if legend := ax.get_legend():
             own = dict(
                 zip((text.get_text() for text in legend.get_texts()), legend.legend_handles, strict=True)
             )
+            legend.remove()
             if not _clash(own, entries):
                 entries |= own
-                legend.remove()
+            elif list(own) not in apart:
+                apart.append(list(own))
+                others: dict[str, Any] = {label: key for label, key in own.items() if label not in entries}
+                ax.legend(others.values(), others, frameon=False, fontsize=SMALL, handlelength=1.2)
     if entries:
-        widths = sorted((7 + len(label) for label in entries), reverse=True)
+        widths = sorted((9 + len(label) for label in entries), reverse=True)
         columns = max(int(np.count_nonzero(np.cumsum(widths) <= _LEGEND_WIDTH)), 1)
         where: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
         canvas.legend(entries.values(), entries, frameon=False, fontsize=SMALL, **where)

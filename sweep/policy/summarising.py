@@ -141,8 +141,12 @@ def left_out(summary: xr.Dataset) -> list[str]:
     """A sentence for each reason that draws were left out."""
     reasons = {"flagged": "are flagged", "undefined": "have no finite value"}
     total = int((summary["draws"] + summary["flagged"] + summary["undefined"]).max())
+
+    def opening(counts: xr.DataArray) -> str:
+        return "" if counts.size == 1 else "Up to " if counts.min() else "In some rows, up to "
+
     return [
-        f"{'Up to ' * (summary[name].size > 1)}{count:,} of {total:,} draws {reason}, and are left out."
+        f"{opening(summary[name])}{count:,} of {total:,} draws {reason}, and are left out."
         for name, reason in reasons.items()
         if (count := int(summary[name].max()))
     ]

@@ -155,7 +155,7 @@ def read_target(setup: Setup) -> Target:
         keep=tuple(name for name in (*system.states, *system.observed) if name == split_output(of)[1])
         or None,
     )
-    if (needed := record_needed(of, place)) == THRESHOLD.name:
+    if (needed := record_needed(of, place, setup.study.table("outcomes"))) == THRESHOLD.name:
         raise InputError("A threshold cannot be of a threshold.", 'Name an output such as "peak.I".', place)
     records = [
         one for one in records_for(inner).values() if one.name == needed or one.wanted(inner) is Wanted.ALWAYS

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from sweep.text.names import canonical, suggest_name
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMS = 'Outputs are written as "R0", "final.I", "peak.I", "trajectory.I" or "stability.endemic".'
+_FORMS = 'Outputs are written as "R0", "final.I", "peak.I", "outcome.deaths" or "stability.endemic".'
 _LONGEST_SHOWN = 100
 
 
@@ -127,7 +127,8 @@ class Contents:
         if record := record_of(name):
             fix = f"Add '{record}' to the study's 'record', and run it into a new store."
             raise InputError(f"This result has no '{name}'.", fix, place)
-        raise _unknown(name, list(by_name), place)
+        dims = self.quantities[by_name["outcome"]].dims if "outcome" in by_name else ()
+        raise _unknown(name, list(by_name), (label for dim in dims for label in self.coords[dim]), place)
 
     def _mismatch(
         self, quantity: Quantity, dims: Sequence[str], rest: str, place: Place | None
@@ -157,12 +158,12 @@ def split_output(text: object) -> tuple[str, str]:
     return canonical(variable), canonical(rest)
 
 
-def record_needed(text: object, place: Place | None = None) -> str:
-    """The record that a study needs for this output."""
+def record_needed(text: object, place: Place | None = None, outcomes: Iterable[object] = ()) -> str:
+    """The record that a study with these outcomes needs for this output."""
     name, _ = split_output(text)
     if record := record_of(name):
         return record
-    raise _unknown(name, list(quantities()), place)
+    raise _unknown(name, list(quantities()), outcomes, place)
 
 
 def split_outside_brackets(text: str, separator: str = ",") -> list[str]:
@@ -212,6 +213,8 @@ def _as_held(name: str, otherwise: Quantity, **changes: Any) -> Quantity:
     return dataclasses.replace(quantities().get(name, otherwise), about=otherwise.about, **changes)
 
 
-def _unknown(name: str, known: Sequence[str], place: Place | None) -> InputError:
+def _unknown(name: str, known: Sequence[str], outcomes: Iterable[object], place: Place | None) -> InputError:
     shown = name[:_LONGEST_SHOWN]
+    if name.partition("[")[0] in (str(label).partition("[")[0] for label in outcomes):
+        return InputError(f"{shown!r} is an outcome.", f'Write it as "outcome.{shown}".', place)
     return InputError(f"Unknown output {shown!r}.", f"{suggest(shown, known)} {_FORMS}", place)

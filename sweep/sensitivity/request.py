@@ -40,7 +40,7 @@ class Request:
 def records_needed(study: Document) -> set[str]:
     """The records that hold the outputs of a study's indices."""
     labels = study.items(TABLE, "of")
-    needed = {record_needed(label, study.place(TABLE, "of")) for label in labels}
+    needed = {record_needed(label, study.place(TABLE, "of"), study.table("outcomes")) for label in labels}
     if any(BRANCH in quantities()[split_output(label)[0]].dims for label in labels):
         needed.add(record_needed(EQUILIBRIUM_TYPE))
     return needed

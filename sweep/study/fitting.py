@@ -124,7 +124,7 @@ def _sample(
     pool.check(Evaluator.compile, evaluator)
     populations, flagged = checkpoint.load() if checkpoint else ([], Flagged())
     likelihood = PooledLikelihood(evaluator, fit.priors.factors, pool, flagged)
-    with temperature_bar(progress) as show:
+    with announced("Drawing from the posterior"), temperature_bar(progress) as show:
         for state in attempts(likelihood, fit.priors.factors, fit.settings, populations):
             show(state.populations)
             if checkpoint:

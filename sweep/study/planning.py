@@ -13,6 +13,7 @@ from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
 from sweep.design.sampled import Sampled
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
+from sweep.errors import InputError
 from sweep.fitting.settings import read_priors
 from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import System
@@ -61,7 +62,13 @@ class Planner:
         return self._design
 
     def prepared(self) -> PreparedStudy:
-        design = self.design()
+        try:
+            design = self.design()
+        except InputError as error:
+            if "fit" not in self.source.document.data and "data" not in self.source.document.data:
+                raise
+            fix = f"{error.fix} To fit the study to its data, use 'sweep fit' or Study.fit."
+            raise type(error)(error.cause, fix, error.place) from None
         for caught in self._warnings:
             warnings.warn(caught.message, stacklevel=3)
         if self._prepared is None:

@@ -14,6 +14,7 @@ from sweep.model.dates import with_times
 from sweep.model.loading import load_system
 from sweep.model.settings import with_numbers
 from sweep.model.system import System
+from sweep.model.values import EVENTS_BELONG_IN_THE_MODEL
 from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
 from sweep.text.document import Document
 
@@ -136,6 +137,8 @@ def _refuse_misplaced_keys(document: Document, system: System) -> None:
             fix = "Move it under [set] to fix its value, or under [vary] to sweep it."
         elif key in ("parameters", "initial"):
             fix = "A study changes parameters and initial states under [set]."
+        elif key == "events":
+            fix = EVENTS_BELONG_IN_THE_MODEL
         else:
             continue
         raise InputError(f"'{key}' does not belong at the top of a study.", fix, document.place(key))

@@ -24,6 +24,15 @@ MISTAKES = [
     (HEAD + "t_end = 10", 2, "Move it under [solver]"),
     (HEAD + "beta = 1", 2, "under [set]"),
     (HEAD + "[parameters]\nbeta = 1", 2, "under [set]"),
+    (HEAD + "[[events]]\nat = 1", 2, "in the model file"),
+    (HEAD + 'scenario = "a"\n[[scenarios.a.events]]\nat = 1', 3, "in the model file"),
+    (
+        SOLVER
+        + '[outcomes]\nworst = "peak(I)"\n[sensitivity]\nof = ["worst"]\n'
+        + NORMAL.format("beta").replace("sd", "min = 0, sd"),
+        7,
+        'Write it as "outcome.worst"',
+    ),
     (HEAD + "[solve]\nt_end = 1", 2, "Did you mean 'solver'"),
     (HEAD + 'design = "lhs"', 2, "[design]"),
     (HEAD + "[[vary]]\nbeta = [1]", 2, "must be a table"),
