@@ -37,7 +37,7 @@ def shake(position: Operand, turn: Operand, factor: float) -> Expr:
 
 
 def lean(position: Operand, factor: float) -> Expr:
-    """The relative error from rounding one fixed step's coefficients. It is the same in each, and adds up."""
+    """The relative rounding of one step. With fixed steps it leans the same way in each, and adds up."""
     return (0.5 + _fraction(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
 
 

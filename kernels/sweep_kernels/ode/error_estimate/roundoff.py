@@ -12,6 +12,7 @@ from sweep_kernels.symbolic.functions import equal, larger, smaller
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
 _LOST_DIGITS_MARGIN = 4
+_ADAPTIVE_SHARE = 1 / 4  # of the rounding that counts as leaning one way, where the steps differ
 # What a state below TINY may have lost, whether the processor flushes it to zero or keeps a few bits.
 _UNDERFLOW = 1e-300
 _LEAST_GUARDED = 1e-270  # a state that was never larger is all underflow, and no scale can judge it
@@ -57,7 +58,7 @@ class Roundoff:
     def add(self, problem: Problem, time: Expr, drift: Vector, *, fixed_steps: bool) -> None:
         """Adds all since the last call. A state in which the solutions have never parted is exact."""
         turn, last, steps = self._history.get()
-        self._shake(drift, turn, steps if fixed_steps else 0)
+        self._shake(drift, turn, steps if fixed_steps else _ADAPTIVE_SHARE * steps)
         if can_cancel(problem.rates, [problem.time, *problem.moving]):
             self._add_lost_digits(problem, time, time - last)
         self._add_underflow()
@@ -67,7 +68,7 @@ class Roundoff:
         fine, states = self._fine.states, self._coarse.states
         for i in self._space.each(self._space.problem.moving_positions):
             state = states[i]
-            # Away from the fine solution, or it could cancel the gap that the steps have made.
+            # Away from the fine solution, so that the gap cannot vanish by chance.
             push = where(state < fine[i], -1, 1) * abs(state) * (steps * lean(i, self._factor))
             states[i] = where(
                 abs(motion[i]) > 0, state + (state * shake(i, turn, self._factor) + push), state
