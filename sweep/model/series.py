@@ -253,6 +253,6 @@ def _rising(series: TimeSeries) -> TimeSeries:
     for row in np.flatnonzero(steps <= 0):
         fix = "Sort the table by time, with each time once."
         if len(series.times) >= 2 * len(np.unique(series.times)):
-            fix = "If the table has a row for each time and group, give each group a column instead."
+            fix += " If it has a row for each time and group, give each group a column instead."
         raise InputError("This time does not come after the one before it.", fix, series.place(int(row) + 1))
     return series

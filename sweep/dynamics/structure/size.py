@@ -22,7 +22,7 @@ def most_states(system: System) -> int:
 def require_small(system: System, what: str = "Equilibria are sought") -> None:
     """Raises if the model is too large to be written out. `what` begins the sentence that says so."""
     size, most = system.indexed.size(system.indexed.states), most_states(system)
-    fix = "Record 'final' after a long run, or 'Rt'; or 'R0', if no rate depends on time."
+    fix = "Record 'R0' ('Rt' if a rate depends on time), or 'final' after a long run."
     if size > most:
         kind = " of an indexed model" * system.is_indexed
         raise InputError(f"{what} for up to {most} states{kind}, not {size:,}.", fix, system.place)

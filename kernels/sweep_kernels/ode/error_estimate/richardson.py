@@ -214,7 +214,11 @@ class CheckedRun(Run):
         if frequency is not ZERO:
             looks = turn * (1 / _TURNS_BETWEEN_LOOKS)
             with self.build.when(equal(floor(looks), looks)):
-                is_damped = self.space.at([frequency], self.fine.at(time))[0] * step > _LONGEST_PHASE
+                found = self.space.at([frequency], self.fine.at(time))[0]
+                # Several slow real modes look like one slow oscillation, once they are shifted.
+                is_damped = (found * step > _LONGEST_PHASE) & (
+                    found * END > 0.7 * len(rates) * _LASTING_DECAY
+                )
                 self._damps_growth[0] = self._damps_growth[0] | is_damped
 
     def _note_drift(self) -> None:
