@@ -61,7 +61,7 @@ class LargeCase:
     def _reference(self) -> tuple[Floats, Floats]:
         model = self.in_c()[0]
         rates = (functools.partial(model.rates, point) for point in range(self.judged))
-        return reference(rates, model.initial, self.t_end, method="DOP853", rtol=1e-13, atol=1e-12)
+        return reference(rates, model.initial, self.t_end, method="DOP853", rtol=3e-14, atol=1e-18)
 
     def error(self, finals: Floats) -> float:
         return worst_error(finals, *self._reference)

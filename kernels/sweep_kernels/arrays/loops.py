@@ -11,13 +11,13 @@ from sweep_kernels.arrays.planning import ArrayWrite, LoopPlan, Region
 from sweep_kernels.arrays.sparse_sums import Support
 from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.codegen.builder import Array, Builder, Number, Subroutine
+from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, total, walk, where
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import length_of, shape_of, source_of, split_subscript, subscripts_of
 
 _LARGEST_ROUTINE = 1000  # nodes; the compiler's time grows faster than a routine's length
 _LARGEST_BLOCKED = 24  # nodes in the terms of sums that are worked out for a block of elements at once
-_BLOCKS = {1: (8,), 2: (4, 4)}  # by the number of indices; each value that is read then serves several sums
 
 _Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
 
@@ -115,6 +115,12 @@ def _routines(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrit
         yield loops
 
 
+def _block_shape(indices: int) -> tuple[int, ...]:
+    """The block of sums that is worked out at once, so that each value that is read serves several."""
+    # Sixteen sums would spill from the 16 registers of a CPU without 512-bit vectors.
+    return (8,) if indices == 1 else (4, 4) if vector_width() == 8 else (2, 4)
+
+
 class _Loop:
     """One nest of loops, for assignments that have the same indices."""
 
@@ -150,7 +156,7 @@ class _Loop:
                 *(axis for axis in indices if axis not in blocked),
                 *self._nested(blocked, assignments),
             )
-        blocks = _BLOCKS[min(len(blocked), 2)] if blocked else ()
+        blocks = _block_shape(len(blocked)) if blocked else ()
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:
             pairs = [(one, counters) for counters in copies for one in assignments]
