@@ -237,3 +237,11 @@ def test_faded_states_of_a_large_model_are_flagged_only_if_they_could_return():
     source = places(25, "-> x[p]: (t - r)*x[p]")
     result = integrate(source, {"r": [50, 200]}, t_end=100, dt=0.001, method="rk4", floor=1e-3)
     assert result.status == ["inaccurate", "ok"]
+
+
+def test_a_rate_that_is_infinite_where_it_is_not_taken_does_no_harm():
+    flows = "x[p] ->: r/(p - 1)*x[p] if p > 1 else 0", "-> x[p]: 0*r/(x[p] - 1) if p > 40 else 0"
+    result = integrate(places(30, *flows), {"r": [1, 2]}, t_end=1)
+    p = np.arange(1, 31)
+    assert trusted(result)
+    np.testing.assert_allclose(result.final, p * np.exp(-np.outer([1, 2], np.r_[0, 1 / p[:-1]])), rtol=1e-4)

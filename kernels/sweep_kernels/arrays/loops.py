@@ -115,10 +115,10 @@ def _routines(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrit
         yield loops
 
 
-def _block_shape(indices: int) -> tuple[int, ...]:
+def _block_shape(indices: int, arrays: int) -> tuple[int, ...]:
     """The block of sums that is worked out at once, so that each value that is read serves several."""
-    # Sixteen sums would spill from the 16 registers of a CPU without 512-bit vectors.
-    return (8,) if indices == 1 else (4, 4) if vector_width() == 8 else (2, 4)
+    sums = max((16 if vector_width() == 8 else 8) // arrays, 1)  # in half of the registers
+    return (min(sums, 8),) if indices == 1 else (max(sums // 4, 1), min(sums, 4))
 
 
 class _Loop:
@@ -156,7 +156,7 @@ class _Loop:
                 *(axis for axis in indices if axis not in blocked),
                 *self._nested(blocked, assignments),
             )
-        blocks = _block_shape(len(blocked)) if blocked else ()
+        blocks = _block_shape(len(blocked), len(assignments)) if blocked else ()
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:
             pairs = [(one, counters) for counters in copies for one in assignments]

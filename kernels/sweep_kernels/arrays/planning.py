@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep_kernels.arrays.evaluation import evaluate_indexed
+from sweep_kernels.arrays.masking import masked_coefficients
 from sweep_kernels.arrays.sparse_sums import Support, support_of
 from sweep_kernels.arrays.system import ArrayData
 from sweep_kernels.arrays.unrolling import Slice, Unrolling, loop_index, numbers_of, strides_of
@@ -134,7 +135,7 @@ class _Planner:
         slices = [part for root, offset in pairs for part in self._unrolling.slices(root, offset)]
         values = [part.value for part in slices]
         if regroups and len(walk(values)) <= _LARGE_GRAPH:
-            values = regroup(values, self._changing)
+            values = regroup(masked_coefficients(values, self._changing), self._changing)
         for part, value in zip(slices, self._in_loops(values, Region.EVALUATION), strict=True):
             place = Address(Region.RESULT, part.offset)
             self._assignments.append(ArrayWrite(value, part.indices, (), place, part.strides, 0))
