@@ -26,6 +26,7 @@ from sweep_kernels.ode.task import Task
 
 _FEWEST_STEPS = 32
 _MOST_STEPS = 2**20
+_TURNS_A_STEP = 10  # of triggers and conditions, past which a trial has too few steps
 _MOST_VALUES = 2**22
 _BISECTIONS = 3  # of each doubling
 _MARGIN_WITHOUT_RESCUE = 1.25  # for points that are harder than any in the pilot
@@ -228,7 +229,10 @@ class _Pilot:
         return spent, cause == Cause.STEP_LIMIT
 
     def _trial(self, method: Method, steps: int, points: NDArray[np.intp]) -> Floats:
-        return self._outputs(("cause", "error"), self.task, self.stepping(method, steps), points)
+        task = self.task
+        if task.problem.watched:  # an unstable step can make a condition turn without end
+            task = task.limited_to(min(_TURNS_A_STEP * steps, task.work_limit))
+        return self._outputs(("cause", "error"), task, self.stepping(method, steps), points)
 
     def _outputs(
         self, names: Sequence[str], task: Task, stepping: Stepping, points: NDArray[np.intp]
