@@ -20,7 +20,9 @@ def masked_coefficients(roots: Sequence[Expr], changing: Collection[Expr]) -> li
     done: dict[Expr, Expr] = {}
     products: dict[Expr, tuple[Expr, tuple[Expr, ...]]] = {}  # a coefficient, and the values that it scales
     for node in walk(roots):
-        done[node] = apply(node.op, *map(done.get, node.args)) if node in moving and node.args else node
+        done[node] = (
+            apply(node.op, *map(done.__getitem__, node.args)) if node in moving and node.args else node
+        )
         if node not in moving:
             products[node] = node, ()
         elif source_of(node) in changing:
@@ -28,9 +30,10 @@ def masked_coefficients(roots: Sequence[Expr], changing: Collection[Expr]) -> li
         elif node.op == "mul" and all(arg in products for arg in node.args):
             (a, first), (b, second) = map(products.__getitem__, node.args)
             products[node] = a * b, first + second
-        elif node.op == "where" and node.args[0] not in moving and node.args[2] is ZERO:
-            if node.args[1] in products:
-                coefficient, values = products[node.args[1]]
-                products[node] = where(node.args[0], coefficient, 0), values
+        elif node.op == "where" and node.args[2] is ZERO:
+            condition, taken = node.args[:2]
+            if condition not in moving and taken in products:
+                coefficient, values = products[taken]
+                products[node] = where(condition, coefficient, 0), values
                 done[node] = math.prod(values, start=products[node][0])
     return [done[root] for root in roots]
