@@ -73,9 +73,10 @@ class Cluster(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder = folder
-        (port,) = free_ports(1)
-        self.address = f"tcp://{HOST}:{port}"
-        self.scheduler = self._start([*DASK, "scheduler", "--port", port, *_QUIET], {})
+        # The scheduler picks its own port: one chosen beforehand can be taken while it starts.
+        self.scheduler = self._start([*DASK, "scheduler", "--port", 0, *_QUIET], {})
+        listening = re.compile(r"Scheduler at: +(\S+)\n")
+        self.address = wait_for(lambda: listening.search((folder / "dask.log").read_text()))[1]
 
     def add_worker(self, wrapper=(), **variables):
         options = ["--nthreads", 1, "--no-nanny", "--local-directory", self.folder]
