@@ -45,13 +45,13 @@ def simulate(path, names, kinds, times):
     return results["trajectory"][0][:, -len(names) :]
 
 
-# Each case is a kernel to compile, so they all run only with EPISWEEP_ALL_SBML=1.
-ALL = bool(os.environ.get("EPISWEEP_ALL_SBML"))
-PLAIN = sorted(FOLDER.glob("suite/*/*.xml"))[:: 1 if ALL else -4]
-TRIGGERED = sorted(FOLDER.glob("events/*/*.xml"))[:: 1 if ALL else -19]
+# Each case is a kernel to compile, so all of those with triggers run only with EPISWEEP_ALL_SBML=1.
+TRIGGERED = sorted(FOLDER.glob("events/*/*.xml"))[:: 1 if os.environ.get("EPISWEEP_ALL_SBML") else -19]
 
 
-@pytest.mark.parametrize("path", PLAIN + TRIGGERED, ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("suite/*/*.xml")) + TRIGGERED, ids=lambda path: path.parent.name
+)
 def test_suite_case_is_within_its_own_tolerances(path):
     lines = (path.parent / f"{path.parent.name}-settings.txt").read_text().splitlines()
     settings = {

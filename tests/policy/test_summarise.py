@@ -90,7 +90,7 @@ def test_flagged_and_undefined_draws_are_counted_in_pairs(result):
     spoilt = result.copy(deep=True)
     spoilt["status"][0, 0, :3], spoilt["status"][1, 0, 2:6], spoilt["peak"][2, 1, 9] = 6, 4, np.nan
     with pytest.warns(
-        sweep.SweepWarning, match="(?i)up to 6 of 200 draws are flagged.* 1 of 200 draws have no"
+        sweep.SweepWarning, match="In some rows, up to 6 of 200 draws are flagged.* 1 of 200 draws have no"
     ):
         summary = sweep.summarise(spoilt, "peak.I", baseline="none")
     assert summary["flagged"].values.tolist() == [[3, 0], [6, 0], [3, 0]]
