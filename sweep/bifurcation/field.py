@@ -20,7 +20,7 @@ from sweep.model.system import TIME, System
 from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
 from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, symbol, total, walk
 from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic.operations import NONSMOOTH
 from sweep_kernels.symbolic.tape import Tape
 
 Array: TypeAlias = NDArray[Any]
@@ -29,7 +29,6 @@ Face: TypeAlias = frozenset[int]
 
 STATE_STEP = 0.15  # the longest step, as a share of a state's size
 RANGE_STEP = 0.01  # and of a range
-_KINKED = STEPWISE | {"abs", "min", "max", "mod"}
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Field:
         self._symbols = [*steady.free, *map(symbol, varied)]
         self._fixed = {symbol(name): value for name, value in system.inputs().items() if name not in varied}
         self._rates = self._bind(steady.rates)
-        self.has_kinks = any(node.op in _KINKED for node in walk(self._rates))
+        self.has_kinks = any(node.op in NONSMOOTH for node in walk(self._rates))
         self._full = self._bind(steady.states)
         self._first = Tape([*self._rates, *_flat(jacobian(self._rates, self._symbols))], self._symbols)
         self._full_tape = Tape(self._full, self._symbols)

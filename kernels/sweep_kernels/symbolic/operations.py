@@ -57,3 +57,4 @@ COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 CONDITIONS = COMPARISONS | {"and", "or", "not"}
 # Operations whose value is constant between jumps.
 STEPWISE = CONDITIONS | {"floor", "entry", "rank"}
+NONSMOOTH = STEPWISE | {"abs", "min", "max", "mod"}  # with a jump or a kink

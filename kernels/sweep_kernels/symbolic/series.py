@@ -13,12 +13,11 @@ from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, symbol, total, walk, where
 from sweep_kernels.symbolic.functions import cos, equal, exp, floor, log, sin
 from sweep_kernels.symbolic.graph import dependants, substitute
-from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic.operations import NONSMOOTH, STEPWISE
 from sweep_kernels.symbolic.regrouping import equal_forms, fused_count
 
 _LARGEST_MULTIPLIED_POWER = 64
 _ORDER_FOR_COUNTING = 8
-_SWITCHES = {*STEPWISE, "abs", "min", "max", "mod"}
 
 
 class Series:
@@ -120,7 +119,7 @@ def cheapest_rates(time: Expr, states: tuple[Expr, ...], rates: tuple[Expr, ...]
     """
     varying = [time, *(state for state, rate in zip(states, rates, strict=True) if rate is not ZERO)]
     changing = dependants(rates, varying)
-    switches = [node for node in walk(rates) if node in changing and node.op in _SWITCHES]
+    switches = [node for node in walk(rates) if node in changing and node.op in NONSMOOTH]
     stand_ins = {node: symbol(f"(switch {number})") for number, node in enumerate(switches)}
     smooth, atoms = tuple(substitute(rates, stand_ins)), [*varying, *stand_ins.values()]
     starts = dict.fromkeys([smooth, tuple(_sharing_products(smooth, atoms))])

@@ -27,7 +27,7 @@ from sweep_kernels.numerics.spectrum import inverses, products
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, Expr, walk
 from sweep_kernels.symbolic.graph import dependants, symbols_in
-from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic.operations import NONSMOOTH
 
 _NODES = (15, 31, 63, 127, 255)
 _FLOQUET_NODES = [2**k + 1 for k in range(10, 19)]
@@ -139,7 +139,7 @@ def _frequencies(roots: list[Expr]) -> list[Expr]:
     phases = [wave.args[0] for wave in waves]
     rates = directional(phases, {TIME: ONE})
     # Collocation could step over a short pulse, and would not notice.
-    is_smooth = not any(node.op in STEPWISE | {"abs", "min", "max", "mod"} for node in timed)
+    is_smooth = not any(node.op in NONSMOOTH for node in timed)
     if TIME in walk(roots, set(waves)) or TIME in symbols_in(rates) or not is_smooth:
         cause = "R0_periodic needs smooth rates, in which the time enters only through sin and cos."
         raise InputError(cause, "Write the forcing as in 1 + a*cos(2*pi*t/365), or record 'final'.")
