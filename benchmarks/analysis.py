@@ -14,6 +14,7 @@ from sweep.dynamics.analysis.stage import AnalysisStage, analysis_stage
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.model.loading import load_system
 from sweep.model.system import System
+from sweep.records.stage import Points
 from sweep_kernels.codegen.formula import MatrixFormula
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import symbol
@@ -46,7 +47,7 @@ def _time_per_point(stage: AnalysisStage, inputs: dict[str, Any], count: int) ->
     def work() -> None:
         for first in range(0, count, 131_072):
             part = {name: x[first : first + 131_072] if np.ndim(x) else x for name, x in inputs.items()}
-            stage.compute(part, min(131_072, count - first))
+            stage.compute(Points(part, min(131_072, count - first)))
 
     return best_time(work, 3) / count
 
@@ -58,7 +59,7 @@ def _time_per_eigvals(system: System, inputs: dict[str, Any], count: int) -> flo
         {name: x[::every] if np.ndim(x) else x for name, x in inputs.items()},
         len(range(0, count, every)),
     )
-    found = analysis_stage(system, ["equilibria"]).compute(sample, size)
+    found = analysis_stage(system, ["equilibria"]).compute(Points(sample, size))
     last = found["equilibrium"][np.arange(size), (found["equilibrium_kind"] > 0).sum(axis=1) - 1]
     slopes = jacobian(system.expand(system.equations.values()), list(map(symbol, system.states)))
     matrices = MatrixFormula(slopes=slopes)(sample | dict(zip(system.states, last.T, strict=False)), size)[
@@ -77,7 +78,7 @@ def _cost(what: str, system: System, records: Sequence[str], varied: dict[str, A
     report(
         f"{what}: cost in calls of eigvals", ours / _time_per_eigvals(system, inputs, count), at_most=at_most
     )
-    return stage.compute(inputs, count)
+    return stage.compute(Points(inputs, count))
 
 
 def cholera(count: int = 1 << 19) -> None:
@@ -101,7 +102,9 @@ def agreement(count: int = 100_000, models: Sequence[str] = tuple(MODELS)) -> No
             _scenario(name, next(iter(entry["scenarios"]))),
             random_parameters(entry, count, seed=0),
         )
-        codes = _ready(system, ["stability"], varied).compute(system.inputs() | varied, count)["stability"]
+        codes = _ready(system, ["stability"], varied).compute(Points(system.inputs() | varied, count))[
+            "stability"
+        ]
         truth = "nonisolated" if entry["closed"] else lapack_classes(entry, varied)[0]
         wrong = (CLASS_NAMES[codes] != truth) & (codes != Stability.CRITICAL)
         report(f"{name}: classes of {count:,} that differ from LAPACK's", wrong.sum(), at_most=0)
@@ -131,7 +134,7 @@ def ages(count: int = 20_000, groups: int = 15) -> None:
         age_structured_R0(contact_matrix(groups), **{name: values[i] for name, values in few.items()})
         for i in range(20)
     ]
-    error = np.abs(stage.compute(inputs, count)["R0"][:20] / truth - 1).max()
+    error = np.abs(stage.compute(Points(inputs, count))["R0"][:20] / truth - 1).max()
     report(f"{4 * groups} states: largest relative error of R0", error, at_most=1e-9)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.harness import timed
 from sweep.dynamics.integration.stage import IntegrationStage
+from sweep.records.stage import Points
 from sweep_kernels.codegen.kernel import Floats
 
 # Integrates the first `count` points of a case, and gives final values by point.
@@ -34,7 +35,7 @@ class Judge(Protocol):
 
 
 def ours(case: Case, stage: IntegrationStage) -> Run:
-    return lambda count: stage.compute(case.first(count), count)["final"]
+    return lambda count: stage.compute(Points(case.first(count), count))["final"]
 
 
 def _points_to_time(case: Judge, run: Run) -> int:

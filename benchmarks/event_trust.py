@@ -20,7 +20,7 @@ from sweep.data.series import ObservedSeries
 from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
-from sweep.records.stage import Status
+from sweep.records.stage import Points, Status
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.symbolic.expr import apply, symbol
 
@@ -154,7 +154,7 @@ def search(edge: Edge, *, in_memory: bool = False, **solver: Any) -> tuple[float
     stage = integration_stage(
         system, settings, [record], pilot, min(count, 64), edge.points, in_memory=in_memory, data=edge.data
     )
-    results = stage.compute(inputs, count)
+    results = stage.compute(Points(inputs, count))
     found, is_trusted = results[record].ravel(), np.isin(results["status"], [Status.OK, Status.RESCUED])
     agree = (found == edge.truth) | (np.isnan(found) & np.isnan(edge.truth))
     with np.errstate(all="ignore"):

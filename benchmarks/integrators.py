@@ -13,7 +13,7 @@ from benchmarks.cases import Case
 from benchmarks.curves import Run, ours, seconds_in_turns
 from benchmarks.harness import is_tiny, report, timed, use_one_core
 from benchmarks.peers import with_numba
-from sweep.records.stage import Status
+from sweep.records.stage import Points, Status
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.compiling import compile_afresh
 from sweep_kernels.codegen.target import vector_width
@@ -43,7 +43,7 @@ def cost_of_the_check(case: Case) -> None:
         case, [_unchecked(case, 365), *(ours(case, s) for s in stages.values())]
     )
     for (name, stage), seconds in zip(stages.items(), checked, strict=True):
-        status = stage.compute(case.inputs, case.count)["status"]
+        status = stage.compute(Points(case.inputs, case.count))["status"]
         report(f"W1 with the check, {name}: time over dt = 1 without", seconds / plain, at_most=1.7)
         report(
             f"W1 with the check, {name}: per cent of points rescued",

@@ -16,6 +16,7 @@ from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
 from sweep.model.system import System
+from sweep.records.stage import Points
 
 _DEFAULT = ["R0", "elasticity"]
 _TARGETS = {"covid_hospital": 0.25, "influenza_towns": 1.0}
@@ -50,7 +51,7 @@ def against_trajectories(system: System, varied: Sequence[str], count: int, t_en
             analysis_stage(system, _DEFAULT, varied=[name]),
         ]
         trajectory, R0, both = (
-            _seconds(lambda s=stage, x=inputs: s.compute(x, count), 2) for stage in stages
+            _seconds(lambda s=stage, x=inputs: s.compute(Points(x, count)), 2) for stage in stages
         )
         what = f"{system.name}, varying {name}:"
         report(f"{what} milliseconds a point for R0", 1e3 * R0 / count)
@@ -79,7 +80,7 @@ def error_in_towns(size: int, count: int) -> None:
     values = value_arrays(system.indexed)
     exact = np.abs(np.linalg.eigvals(values["contacts"])).max() * values["beta"] / values["gamma"]
     inputs = system.inputs() | {"away": np.geomspace(1e-9, 1, count)}
-    result = analysis_stage(system, ["R0"], varied=["away"]).compute(inputs, count)
+    result = analysis_stage(system, ["R0"], varied=["away"]).compute(Points(inputs, count))
     errors = np.abs(result["R0"] / exact - 1)
     report(f"{size} towns, away from 1e-9 to 1: largest relative error of R0", errors.max(), at_most=1e-9)
     report(f"{size} towns: largest error over its bound", (errors / result["R0_error"]).max(), at_most=1)
@@ -102,7 +103,7 @@ def chain(states: int, parameters: int = 1) -> System:
 
 
 def _first_result(system: System) -> float:
-    return _seconds(lambda: analysis_stage(system, _DEFAULT).compute(system.inputs(), 1))
+    return _seconds(lambda: analysis_stage(system, _DEFAULT).compute(Points(system.inputs(), 1)))
 
 
 def _derivation(system: System) -> float:

@@ -42,7 +42,7 @@ def seconds_alone(plan: Plan, tile: int, points: int, cores: int) -> float:
     tiles = range(points // tile)
 
     def compute(_: int) -> None:
-        plan.evaluator.at(values, tile)
+        plan.evaluator.at(values, range(tile))
 
     with ThreadPoolExecutor(cores) as threads:
         return timed(lambda: list(threads.map(compute, tiles))) / (len(tiles) * tile)

@@ -4,6 +4,7 @@ import numpy as np
 
 from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
 from sweep.model.loading import load_system
+from sweep.records.stage import Points
 from sweep.text.document import Document
 
 _TABLES = ("definitions", "new_infections", "disease_free", "signed", "observe", "events")
@@ -30,7 +31,9 @@ def analyse(source, *records, solve_for=None, max_equilibria=None, **changes):
         system, records, varied=list(varied), threshold=threshold, max_equilibria=max_equilibria
     )
     count = max(map(len, varied.values()), default=1)
-    results = stage.compute(system.inputs() | {system.input_name(k): x for k, x in varied.items()}, count)
+    results = stage.compute(
+        Points(system.inputs() | {system.input_name(k): x for k, x in varied.items()}, count)
+    )
     for quantity in stage.quantities:
         values = (
             np.array(quantity.flags)[results[quantity.name]] if quantity.flags else results[quantity.name]

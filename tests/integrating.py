@@ -7,7 +7,7 @@ import numpy as np
 from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
-from sweep.records.stage import Status
+from sweep.records.stage import Points, Status
 
 
 def model(equations, initial, parameters=None, **more):
@@ -31,7 +31,7 @@ def integrate(source, values=None, record=("final",), scenario=None, in_memory=N
     stage = integration_stage(
         system, Solver(**solver), record, pilot, min(count, 512), values, in_memory=in_memory, data=data
     )
-    results = stage.compute(inputs, count)
+    results = stage.compute(Points(inputs, count))
     results["status"] = [Status(code).name.lower() for code in results["status"]]
     return SimpleNamespace(**results, **stage.attrs, stage=stage, inputs=inputs)
 

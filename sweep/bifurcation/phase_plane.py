@@ -11,6 +11,7 @@ from sweep.dynamics.equilibria.classes import Stability
 from sweep.dynamics.long_run.reduced import reduced_model
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
+from sweep.records.stage import Points
 from sweep_kernels.codegen.formula import named
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import symbol
@@ -60,7 +61,9 @@ class PhasePlane:
 
     def equilibria(self) -> tuple[Array, Array]:
         """The isolated equilibria with shape (2, equilibrium), and whether each is stable."""
-        found = analysis_stage(self._system, ["equilibria", "stability"]).compute(self._system.inputs(), 1)
+        found = analysis_stage(self._system, ["equilibria", "stability"]).compute(
+            Points(self._system.inputs(), 1)
+        )
         places, growth = found["equilibrium"][0][:, self._axes].T, found["growth_rate"][0]
         known = np.isfinite(places).all(axis=0) & (found["stability"][0] != Stability.NONISOLATED)
         return places[:, known], growth[known] < 0

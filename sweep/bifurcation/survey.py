@@ -11,6 +11,7 @@ from sweep.bifurcation.field import Array, Field, Range
 from sweep.dynamics.analysis.stage import analysis_stage, refusal
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.model.system import System
+from sweep.records.stage import Points
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Surveyor:
         flat, system = parameters.reshape(-1, len(self.varied)), self.system
         columns = dict(zip(map(system.input_name, self.varied), flat.T.copy(), strict=True))
         stage = analysis_stage(system, records, varied=self.varied)
-        results = stage.compute({**system.inputs(), **columns}, len(flat))
+        results = stage.compute(Points({**system.inputs(), **columns}, len(flat)))
         return {
             name: value.reshape(parameters.shape[:-1] + value.shape[1:]) for name, value in results.items()
         }

@@ -194,7 +194,7 @@ def _seconds_a_point(plan: Plan) -> float:
     count = max(count, min(plan.least_points, plan.layout.chunk_points))
     plan.evaluator.compile()
     while True:
-        sample = Points(*pilot(plan.design, plan.inputs, plan.input_names, min(count, most)))
+        sample = pilot(plan.design, plan.inputs, plan.input_names, min(count, most))
         spent = _seconds_for(plan, sample)
         if count >= most or 4 * spent > _TRIAL_SECONDS:
             # The first try may have generated a kernel that only some points need.

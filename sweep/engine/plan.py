@@ -11,12 +11,11 @@ from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sweep.design.design import Design
 from sweep.errors import InputError
 from sweep.records.evaluator import Evaluator
-from sweep.records.stage import Inputs, Stage
+from sweep.records.stage import Points, Stage
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 from sweep.store.format.schema import Schema, make_schema
@@ -111,15 +110,9 @@ def default_chunk(points: int, point_bytes: int, states: int = 0) -> int:
     return min(balanced, 2 ** max((_MOST_BYTES // point_bytes).bit_length() - 1, 0))
 
 
-def inputs_at(
-    points: Mapping[str, NDArray[np.float64]], inputs: Mapping[str, float], input_names: Mapping[str, str]
-) -> Inputs:
-    return {**inputs, **{input_names[name]: values for name, values in points.items()}}
-
-
 def pilot(
     design: Design, inputs: Mapping[str, float], input_names: Mapping[str, str], most: int = PILOT_POINTS
-) -> tuple[Inputs, int]:
+) -> Points:
     """A fixed scatter of the design's points: one from each of equal stretches."""
     points = math.prod(design.shape)
     count = min(points, most)
@@ -129,4 +122,6 @@ def pilot(
     numbers = [
         low + offset % (high - low) for low, high, offset in zip(edges, edges[1:], offsets, strict=False)
     ]
-    return inputs_at(design.at(np.array(numbers, np.int64)), inputs, input_names), count
+    chosen = np.array(numbers, np.int64)
+    varied = {input_names[name]: values for name, values in design.at(chosen).items()}
+    return Points({**inputs, **varied}, count, chosen)

@@ -114,7 +114,7 @@ class Job:
     def _compute_tile(self, tile: range, into: Values) -> None:
         began, count = time.perf_counter(), len(tile)
         points = self.plan.design.points(tile.start, tile.stop)
-        results = self.plan.evaluator.at(points, count, tile)
+        results = self.plan.evaluator.at(points, tile)
         for column in self._columns:
             source = (points if column.is_input else results)[column.source]
             into[column.name][..., :count] = np.moveaxis(source, 0, -1) if column.dims else source

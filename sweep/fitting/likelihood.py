@@ -92,5 +92,5 @@ class PooledLikelihood:
 def _evaluate(evaluator: Evaluator, piece: _Piece) -> tuple[Floats, NDArray[np.int8], float]:
     start, stop, values = piece
     began = time.perf_counter()
-    results = evaluator.at(values, stop - start)
+    results = evaluator.at(values, range(start, stop))
     return results[LOG_LIKELIHOOD], results[STATUS.name], time.perf_counter() - began

@@ -14,18 +14,20 @@ from numpy.typing import NDArray
 from sweep.design.crossed import SCENARIO
 from sweep.engine.plan import Piloted
 from sweep.records.evaluator import Evaluator
-from sweep.records.stage import Inputs, Quantity, Results
+from sweep.records.stage import Points, Quantity, Results
 
 
 @dataclass(frozen=True)
 class ScenarioStage:
     """Its inputs are the varied names and the scenario's number.
 
-    A quantity or a label that only some scenarios have is left empty in the others.
+    A quantity or a label that only some scenarios have is left empty in the others. A scenario's stages
+    see the numbers that the points would have if it ran alone, so a draw has one number in all scenarios.
     """
 
     evaluators: Mapping[str, Evaluator]  # by scenario
     notes: Sequence[str]
+    points_each: int  # in one scenario
 
     @cached_property
     def quantities(self) -> Sequence[Quantity]:
@@ -64,15 +66,16 @@ class ScenarioStage:
         for evaluator in self.evaluators.values():
             evaluator.compile()
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
-        scenarios = np.broadcast_to(inputs[SCENARIO], count)
-        varied = {name: np.broadcast_to(values, count) for name, values in inputs.items() if name != SCENARIO}
+    def compute(self, points: Points) -> Results:
+        count = points.count
+        scenarios = np.broadcast_to(points.inputs[SCENARIO], count)
         results: Results = {}
         for number, evaluator in enumerate(self.evaluators.values()):
             if not len(rows := np.flatnonzero(scenarios == number)):
                 continue
-            own = self._own_coords[number]
-            computed = evaluator.at({name: values[rows] for name, values in varied.items()}, len(rows))
+            own, part = self._own_coords[number], points.take(rows)
+            varied = {name: values for name, values in part.inputs.items() if name != SCENARIO}
+            computed = evaluator.at(varied, np.mod(part.numbers, self.points_each))
             if len(rows) == count and own == self.coords and computed.keys() >= self._names:
                 return computed
             results = results or {quantity.name: self._blank(quantity, count) for quantity in self.quantities}

@@ -20,7 +20,7 @@ from sweep.policy.threshold_search import Excess, Rows, Search
 from sweep.records.evaluator import build_stages, run_stages
 from sweep.records.record import Record, Setup, Wanted
 from sweep.records.registry import records_for
-from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results, Stage, Status
+from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Stage, Status
 from sweep.result.outputs import Contents, OutputName, label_key, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE, numeric, on_stable_branch, output_dims, stable_types
 from sweep.text.numbers import number
@@ -78,33 +78,30 @@ class ThresholdStage:
         for stage in self.stages:
             stage.compile()
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
-        known = {**self.inputs, **inputs}
+    def compute(self, points: Points) -> Results:
+        known = points.with_inputs({**self.inputs, **points.inputs})
 
         def excess(trial: Floats, rows: Rows) -> Excess:
-            part = {
-                key: value[rows] if isinstance(value, np.ndarray) else value for key, value in known.items()
-            }
-            return self._excess(_with_trial(part, self.keys, trial), len(rows))
+            return self._excess(_with_trial(known.take(rows), self.keys, trial))
 
         search = Search(excess, self.nodes, self.tolerance / (3 * _TIGHTER), self.floor)
-        zeros, errors, kinds = search.lowest_zeros(count)
+        zeros, errors, kinds = search.lowest_zeros(points.count)
         kinds[errors > 10 * self.tolerance * np.maximum(np.abs(zeros), self.floor)] = ThresholdKind.IMPRECISE
         return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
 
-    def _excess(self, inputs: Inputs, count: int) -> Excess:
-        results, quantity = run_stages(self.stages, Points(inputs, count)), self.output.quantity
+    def _excess(self, points: Points) -> Excess:
+        results, quantity = run_stages(self.stages, points), self.output.quantity
         index = (self.output.positions.get(dim, slice(None)) for dim in quantity.dims)
         values = results[quantity.name][:, *index]
         if self.stable_types:
             values = on_stable_branch(values, np.isin(results[EQUILIBRIUM_TYPE], self.stable_types))
-        errors, flagged = np.full(count, _EXACT / 100), np.zeros(count, bool)
+        errors, flagged = np.full(points.count, _EXACT / 100), np.zeros(points.count, bool)
         if quantity.checked:
             errors, status = results[ERROR.name], results[STATUS.name]
             flagged = (status > Status.INACCURATE) | (
                 (status == Status.INACCURATE) & ~(errors < _USABLE_ERROR)
             )
-        target = inputs[self.equals] if isinstance(self.equals, str) else self.equals
+        target = points.inputs[self.equals] if isinstance(self.equals, str) else self.equals
         usable = np.where(flagged | np.isinf(values), np.nan, values)
         return Excess(usable - target, errors * np.abs(usable), flagged)
 
@@ -119,7 +116,7 @@ def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
     trial = np.full(pilot.count, min(max(own, target.low), target.high))
     if math.isfinite(width):
         trial = target.low + width * uniform(0, range(pilot.count))
-    sample = Points(_with_trial({**inputs, **pilot.inputs}, keys, trial), pilot.count)
+    sample = _with_trial(pilot.with_inputs({**inputs, **pilot.inputs}), keys, trial)
     stages = build_stages(target.setup, target.records, sample)
     contents, place = Contents.planned(stages), setup.study.place(TABLE, "of")
     output = numeric(contents.output(target.of, place), place)
@@ -177,14 +174,11 @@ def _equals(setup: Setup) -> float | str:
     return number(given, place)
 
 
-def _with_trial(inputs: Inputs, keys: Sequence[str], trial: Floats) -> Inputs:
-    first, *others = keys
+def _with_trial(points: Points, keys: Sequence[str], trial: Floats) -> Points:
+    (first, *others), inputs = keys, points.inputs
     with np.errstate(all="ignore"):
-        return {
-            **inputs,
-            first: trial,
-            **{key: trial * np.divide(inputs[key], inputs[first]) for key in others},
-        }
+        scaled = {key: trial * np.divide(inputs[key], inputs[first]) for key in others}
+    return points.with_inputs({first: trial, **scaled})
 
 
 def _nodes(low: float, high: float, size: float) -> tuple[float, ...]:

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sweep.records.record import Computation, Record, Setup
-from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Results, Stage, Status
+from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Numbers, Points, Results, Stage, Status
 
 _WORST = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
 
@@ -27,31 +26,25 @@ class Evaluator:
         for stage in self.stages:
             stage.compile()
 
-    def at(
-        self,
-        values: Mapping[str, float | NDArray[np.float64]],
-        count: int,
-        numbers: NDArray[np.int64] | range | None = None,
-    ) -> Results:
-        """Every quantity, at points given by the values of the varied names."""
+    def at(self, values: Inputs, numbers: Numbers) -> Results:
+        """Every quantity at some points, given the values of the varied names and the points' numbers."""
         inputs = {**self.inputs, **{self.input_names[name]: value for name, value in values.items()}}
+        points = Points(inputs, len(numbers), numbers)
         if self._is_one_stage:  # an optimiser's call for one point takes only microseconds
-            return self.stages[0].compute(inputs, count)
-        return run_stages(self.stages, Points(inputs, count, numbers))
+            return self.stages[0].compute(points)
+        return run_stages(self.stages, points)
 
     @functools.cached_property
     def _is_one_stage(self) -> bool:
-        """Whether one stage gives all that there is, from the inputs alone."""
-        if len(self.stages) != 1 or hasattr(self.stages[0], "compute_from"):
-            return False
-        return any(quantity.name == STATUS.name for quantity in self.stages[0].quantities)
+        """Whether one stage gives every quantity, with `status` among them."""
+        return len(self.stages) == 1 and any(one.name == STATUS.name for one in self.stages[0].quantities)
 
 
 def run_stages(stages: Sequence[Stage], points: Points) -> Results:
     """Every quantity of these stages. Where several give `status` or `error`, a point has the worst."""
     inputs, results = points.inputs, dict(points.results)
     for stage in stages:
-        computed = _compute(stage, Points(inputs, points.count, points.numbers, results))
+        computed = stage.compute(Points(inputs, points.count, points.numbers, results))
         for name, worst in _WORST:
             if name in results and name in computed:
                 computed[name] = worst(results[name], computed[name])
@@ -71,16 +64,10 @@ def build_stages(setup: Setup, records: Sequence[Record], pilot: Points) -> tupl
     for computation, chosen in names.items():
         stages.append(stage := computation.build(setup, chosen, pilot))
         if any(quantity.supplies for quantity in stage.quantities):
-            computed = _compute(stage, pilot)
+            computed = stage.compute(pilot)
             inputs = _supplied(stage, pilot.inputs, computed)
             pilot = Points(inputs, pilot.count, pilot.numbers, {**pilot.results, **computed})
     return tuple(stages)
-
-
-def _compute(stage: Stage, points: Points) -> Results:
-    if compute_from := getattr(stage, "compute_from", None):
-        return compute_from(points)
-    return stage.compute(points.inputs, points.count)
 
 
 def _supplied(stage: Stage, inputs: Inputs, computed: Results) -> Inputs:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 # `System.inputs()`, with an array of one value per point in place of each varied number.
 Inputs: TypeAlias = Mapping[str, float | NDArray[np.float64]]
+Numbers: TypeAlias = NDArray[np.int64] | range  # the places of points in their design
 Results: TypeAlias = dict[str, NDArray[Any]]  # by quantity, with shape (points, *dims)
 
 
@@ -104,25 +105,50 @@ CAUSE = Quantity(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Points:
-    """Some points of a study, with all that is known of them so far."""
+    """Some points of a study, with all that is known of them so far. Stages read it and never change it.
+
+    Attributes:
+        inputs: What the kernels read: a number that all points share, or an array with one for each.
+        count: How many points there are.
+        numbers: Each point's place in the design; by default 0, 1, 2 and so on. It is the same in any
+            chunk, in every scenario and in each trial of a threshold search, so it can key a random stream.
+        results: What the earlier stages gave for these points.
+    """
 
     inputs: Inputs
     count: int
-    numbers: NDArray[np.int64] | range | None = None  # their places in the design, if they are from one
-    results: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # of the earlier stages
+    numbers: Numbers = range(0)
+    results: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not len(self.numbers):
+            self.numbers = range(self.count)
+
+    def take(self, rows: NDArray[np.intp] | slice) -> Points:
+        """The points in these rows, which keep their numbers."""
+        numbers = self.numbers
+        if isinstance(numbers, range) and not isinstance(rows, slice):
+            numbers = numbers.start + numbers.step * rows
+        else:
+            numbers = numbers[rows]  # type: ignore[index]
+        inputs = {
+            name: x[rows] if isinstance(x, np.ndarray) and x.ndim else x for name, x in self.inputs.items()
+        }
+        return Points(inputs, len(numbers), numbers, {name: x[rows] for name, x in self.results.items()})
+
+    def with_inputs(self, changed: Inputs) -> Points:
+        """The same points with some inputs added or replaced, and without the earlier results."""
+        return Points({**self.inputs, **changed}, self.count, self.numbers)
 
 
 class Stage(Protocol):
-    """One calculation over points. It is pickled to workers, so it holds kernel source but no sympy.
-
-    A stage that needs the points' numbers or earlier results has `compute_from(points: Points)` as well,
-    and the evaluator then calls that in place of `compute`.
-    """
+    """One calculation over points. It is pickled to workers, so it holds kernel source but no sympy."""
 
     @property
-    def quantities(self) -> Sequence[Quantity]: ...
+    def quantities(self) -> Sequence[Quantity]:
+        """The variables that `compute` gives."""
 
     @property
     def coords(self) -> Mapping[str, Sequence[Any]]:
@@ -139,8 +165,8 @@ class Stage(Protocol):
     def compile(self) -> None:
         """Loads or builds the kernels that most points need, so that this can be timed apart."""
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
-        """Each quantity with shape (count, *dims), in any memory order. Safe in threads.
+    def compute(self, points: Points) -> Results:
+        """Each quantity by its name, with shape (points.count, *dims) in any memory order. Safe in threads.
 
         A point's values do not depend, even in the last bit, on the other points.
         """

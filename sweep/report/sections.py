@@ -13,6 +13,7 @@ from sweep.dynamics.structure.size import is_large, most_states
 from sweep.errors import InputError
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
+from sweep.records.stage import Points
 from sweep.report.indexed import IndexedListing
 from sweep.report.r0_parts import R0_parts
 from sweep.report.stability import AT_REST, stability
@@ -72,7 +73,7 @@ def _heading(system: System, style: Text) -> Iterator[str]:
 
 def _R0_value(system: System, style: Text) -> Iterator[str]:
     stage = analysis_stage(system, ["R0"])
-    R0 = stage.compute(system.inputs(), 1)["R0"][0]
+    R0 = stage.compute(Points(system.inputs(), 1))["R0"][0]
     yield style.heading("Basic reproduction number")
     yield from map(style.note, ["It is the spectral radius of F times the inverse of V.", *stage.notes])
     yield style.equations([[style.name("R0"), style.number(f"{R0:.10g}")]])

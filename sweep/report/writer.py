@@ -12,6 +12,7 @@ from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.model.settings import current_values
 from sweep.model.system import TIME, System
 from sweep.model.writing import names_of
+from sweep.records.stage import Points
 from sweep.report.styles import Text
 from sweep.report.tidying import Tidier
 from sweep_kernels.numerics.blocks import entries
@@ -88,7 +89,7 @@ class Writer:
     def compute(self, *records: str) -> dict[str, Any]:
         """What a study of this one point would record, with names in place of codes."""
         stage = analysis_stage(self.system, records)
-        results = stage.compute(self.system.inputs(), 1)
+        results = stage.compute(Points(self.system.inputs(), 1))
         results |= {
             each.name: np.array(each.flags)[results[each.name]] for each in stage.quantities if each.flags
         }

@@ -69,7 +69,7 @@ class CompiledStudy:
                 shapes.add(value.shape)
             numbers[name] = value
         if not shapes:
-            return {name: array[0, ...] for name, array in self._evaluator.at(numbers, 1).items()}
+            return {name: array[0, ...] for name, array in self._evaluator.at(numbers, range(1)).items()}
         shape = _broadcast(shapes, numbers)
         flat = {
             name: value if isinstance(value, float) else _flat(value, shape)
@@ -80,16 +80,16 @@ class CompiledStudy:
 
     def _in_batches(self, values: Mapping[str, Any], count: int) -> dict[str, NDArray[Any]]:
         if 0 < count <= self._batch:
-            return self._evaluator.at(values, count)
+            return self._evaluator.at(values, range(count))
         # The nominal point gives the shapes, which an empty set of points needs too.
-        nominal = self._evaluator.at({}, 1)
+        nominal = self._evaluator.at({}, range(1))
         results = {name: np.empty((count, *one.shape[1:]), one.dtype) for name, one in nominal.items()}
         for start in range(0, count, self._batch):
             part = slice(start, min(start + self._batch, count))
             some = {
                 name: value if isinstance(value, float) else value[part] for name, value in values.items()
             }
-            for name, array in self._evaluator.at(some, part.stop - start).items():
+            for name, array in self._evaluator.at(some, range(start, part.stop)).items():
                 results[name][part] = array
         return results
 

@@ -145,7 +145,7 @@ def _predicted(fit: PreparedFit, draws: Mapping[str, Floats]) -> list[xr.Dataset
         some = TableDesign({name: values[chosen] for name, values in draws.items()})
         evaluator = fit.evaluator(with_arguments_observed(fit.setup, group), "trajectory", some)
         labels = next(stage.coords["state"] for stage in evaluator.stages if "time" in stage.coords)
-        trajectory = evaluator.at(some.columns, math.prod(some.shape))["trajectory"]
+        trajectory = evaluator.at(some.columns, range(math.prod(some.shape)))["trajectory"]
         observed = dict(zip(labels, np.moveaxis(trajectory, -1, 0), strict=True))
         predicted |= {series.name: predictions(series, observed, random) for series in group}
     return [predicted[series.name] for series in fit.setup.data]

@@ -20,7 +20,6 @@ from sweep.model.system import System
 from sweep.model.values import check_derived
 from sweep.records.evaluator import build_stages
 from sweep.records.record import Record, Setup
-from sweep.records.stage import Points
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import describe_sweep
 from sweep.study.facts import coordinate_attributes, model_facts
@@ -128,7 +127,7 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
     """The plan that computes these records. Its stages run their pilots here."""
     study, system = setup.study, setup.system
     input_names = {name: system.input_name(name) for name in setup.varied}
-    sample = Points(*pilot(design, system.inputs(), input_names, most=_pilot_size(system)))
+    sample = pilot(design, system.inputs(), input_names, most=_pilot_size(system))
     check_derived(system, sample.inputs, study.place("vary" if study.table("vary") else "design"))
     stages = build_stages(setup, records, sample)
     attrs = {

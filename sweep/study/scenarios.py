@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 from sweep.design.crossed import SCENARIO, Crossed, in_cells
@@ -43,6 +44,7 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
     stage = ScenarioStage(
         {name: Evaluator(plan.stages, plan.inputs, plan.input_names) for name, plan in plans.items()},
         _merged_notes({name: plan.result_attrs["notes"] for name, plan in plans.items()}),
+        math.prod(within.shape),
     )
     first, *_ = plans.values()
     records = list(dict.fromkeys(name for plan in plans.values() for name in plan.attrs["study"]["record"]))

@@ -27,6 +27,7 @@ from sweep.dynamics.analysis.regime_solver import regime_solver
 from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold, refusal
 from sweep.dynamics.structure.steady import steady_system
 from sweep.model.loading import load_system
+from sweep.records.stage import Points
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
 
@@ -253,7 +254,7 @@ def test_no_bit_depends_on_the_chunk_or_on_whether_kernels_are_compiled(source):
     beta = system.inputs()["beta"] * np.array([0, *np.geomspace(0.01, 100, 39)])
 
     def compute(stage, part):
-        return stage.compute(system.inputs() | {"beta": beta[part]}, len(beta[part]))
+        return stage.compute(Points(system.inputs() | {"beta": beta[part]}, len(beta[part])))
 
     whole = compute(stage, slice(None))
     stage = pickle.loads(pickle.dumps(stage))

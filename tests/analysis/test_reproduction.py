@@ -12,6 +12,7 @@ from support import ROOT, literature_model
 from sweep.dynamics.analysis.stage import analysis_stage, read_threshold, refusal
 from sweep.errors import InputError
 from sweep.model.loading import load_system
+from sweep.records.stage import Points
 from sweep.text.document import Document
 
 
@@ -215,7 +216,7 @@ def test_forcing_drops_out_only_where_it_is_zero():
     assert refusal(system, "R0", varied=["beta1"]) is not None
     stage = analysis_stage(system, ["R0", "stability"])
     assert "multiplied by 0" in stage.notes[0]
-    result = stage.compute(system.inputs() | {"beta1": np.array([0, 0.2])}, 2)
+    result = stage.compute(Points(system.inputs() | {"beta1": np.array([0, 0.2])}, 2))
     assert result["R0"] == pytest.approx([13.6888775117, np.nan], nan_ok=True)
     assert [stage.quantities[1].flags[code] for code in result["stability"]] == ["endemic", "undetermined"]
 

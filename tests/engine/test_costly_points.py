@@ -34,7 +34,8 @@ class Costly:
     def compile(self):
         pass
 
-    def compute(self, inputs, count):
+    def compute(self, points):
+        inputs, count = points.inputs, points.count
         self.calls.append((threading.get_ident(), count))
         self.clock[0] += self.seconds * count
         time.sleep(min(self.seconds, 0.002) * count)

@@ -17,6 +17,7 @@ from sweep.engine.pool import allowed_cores, open_pool
 from sweep.engine.progress import progress_bar
 from sweep.engine.running import run
 from sweep.errors import InputError
+from sweep.records.stage import Points
 from sweep.store.reading.opening import open_store
 from sweep.study.planning import prepare
 
@@ -25,7 +26,7 @@ from sweep.study.planning import prepare
 def test_plain_xarray_reads_what_one_call_over_all_points_gives(tmp_path, study):
     plan = toy_plan(study)
     count = plan.layout.points
-    truth = Toy().compute(NOMINAL | plan.design.points(0, count), count)
+    truth = Toy().compute(Points(NOMINAL | plan.design.points(0, count), count))
     chunk = 1400 if study is SAMPLE else 4
     run_toy(tmp_path / "out.zarr", study, chunk=chunk)
     with warnings.catch_warnings(action="error"):
@@ -231,12 +232,12 @@ def test_the_pilot_is_fixed_and_spreads_over_every_axis():
     axis = {"from": 0, "to": 1, "points": 1024}
     design = toy_plan({"vary": dict.fromkeys(NOMINAL, axis)}).design
     names = {name: name for name in NOMINAL}
-    inputs, count = pilot(design, NOMINAL, names)
-    assert count == 512
-    for name, values in inputs.items():
+    sample = pilot(design, NOMINAL, names)
+    assert sample.count == 512
+    for name, values in sample.inputs.items():
         assert np.histogram(values, 4, (0, 1))[0].min() > 90
-        np.testing.assert_array_equal(values, pilot(design, NOMINAL, names)[0][name])
-    assert pilot(toy_plan(LINE).design, NOMINAL, names)[0]["b"].tolist() == [1, 2, 3]
+        np.testing.assert_array_equal(values, pilot(design, NOMINAL, names).inputs[name])
+    assert pilot(toy_plan(LINE).design, NOMINAL, names).inputs["b"].tolist() == [1, 2, 3]
 
 
 def test_default_chunks_keep_cores_busy_files_few_and_memory_bounded():

@@ -49,7 +49,8 @@ class Toy:
     def compile(self):
         pass
 
-    def compute(self, inputs, count):
+    def compute(self, points):
+        inputs, count = points.inputs, points.count
         time.sleep(self.pause)
         if self.log:
             with open(self.log, "a") as file:

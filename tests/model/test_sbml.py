@@ -12,6 +12,7 @@ from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.model.settings import configure, current_values
 from sweep.model.writing import to_toml
+from sweep.records.stage import Points
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
 
@@ -51,7 +52,9 @@ def test_a_study_gives_an_imported_model_its_r0(load):
 
     study = {"infected": ["I"], "new_infections": {"I": "infection/cell"}}
     system = configure(load(sbml(**SIR)), Document.of(study))
-    assert analysis_stage(system, ["R0"]).compute(system.inputs(), 1)["R0"][0] == pytest.approx(3, rel=1e-12)
+    assert analysis_stage(system, ["R0"]).compute(Points(system.inputs(), 1))["R0"][0] == pytest.approx(
+        3, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])

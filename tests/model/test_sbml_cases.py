@@ -13,7 +13,7 @@ from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.model.settings import configure
 from sweep.model.writing import to_toml
-from sweep.records.stage import Status
+from sweep.records.stage import Points, Status
 from sweep.text.document import Document
 
 FOLDER = support.SHARED / "sbml"
@@ -39,7 +39,7 @@ def simulate(path, names, kinds, times):
     system = configure(system, Document.of({"observe": observe}))
     solver = Solver(times[-1], method="rosenbrock", tolerance=1e-6, times=tuple(times))
     results = integration_stage(system, solver, ["trajectory"], system.inputs(), 1).compute(
-        system.inputs(), 1
+        Points(system.inputs(), 1)
     )
     assert Status(results["status"][0]) == Status.OK
     return results["trajectory"][0][:, -len(names) :]

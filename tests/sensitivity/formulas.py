@@ -55,7 +55,8 @@ class Formulas:
     def compile(self):
         pass
 
-    def compute(self, inputs, count):
+    def compute(self, points):
+        inputs, count = points.inputs, points.count
         a, b, c = (np.broadcast_to(inputs[name], count) for name in NOMINAL)
         return {
             "status": np.full(count, self.status(a, b, c), np.int8),

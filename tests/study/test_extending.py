@@ -27,7 +27,7 @@ class Plain:
     """A stage with no kernel."""
 
     quantities: list
-    compute_from: object
+    compute: object
     coords: dict = dataclasses.field(default_factory=dict)
     attrs: dict = dataclasses.field(default_factory=dict)
     notes: tuple = ()

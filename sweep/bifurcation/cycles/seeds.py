@@ -20,6 +20,7 @@ from sweep.dynamics.long_run.reduced import reduced_model
 from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.stage import stage_for
 from sweep.model.system import System
+from sweep.records.stage import Points
 from sweep_kernels.symbolic.expr import symbol
 
 SCANNED = 32  # values of the parameter
@@ -44,7 +45,7 @@ def attractor_seeds(system: System, model: CycleModel) -> list[Seed]:
     problem = dataclasses.replace(reduced.problem, observed=reduced.problem.observed + reduced.problem.states)
     stage = stage_for(system, dataclasses.replace(reduced, problem=problem), [name], AttractorSettings())
     stage = dataclasses.replace(stage, rows=tuple(range(len(problem.observed))))
-    found = stage.compute({**system.inputs(), system.input_name(name): values}, len(values))
+    found = stage.compute(Points({**system.inputs(), system.input_name(name): values}, len(values)))
     columns = {x: i for i, x in enumerate(map(symbol, system.states))}
     columns |= {x: shown + i for i, x in enumerate(problem.states)}
     seeds = []

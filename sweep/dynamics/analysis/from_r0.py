@@ -17,7 +17,7 @@ from sweep.dynamics.structure.size import is_large
 from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
-from sweep.records.stage import Inputs, Quantity, Results
+from sweep.records.stage import Inputs, Points, Quantity, Results
 from sweep_kernels.codegen.formula import Indices, select
 from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.crossings import first_crossing
@@ -48,14 +48,15 @@ class FromR0Stage(_OneValueStage):
     low: float
     high: float
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
+    def compute(self, points: Points) -> Results:
+        inputs, count = points.inputs, points.count
         with np.errstate(all="ignore"):
             targets = np.broadcast_to(self._targets(inputs), count)
 
-            def ratio(trial: Floats | float, points: Indices) -> Floats:
-                known = select(inputs, points) if len(points) < count else inputs
-                R0 = self.R0({**known, self.parameter: trial}, len(points))
-                return np.where(targets[points] == R0, 1.0, R0 / targets[points])
+            def ratio(trial: Floats | float, rows: Indices) -> Floats:
+                known = select(inputs, rows) if len(rows) < count else inputs
+                R0 = self.R0({**known, self.parameter: trial}, len(rows))
+                return np.where(targets[rows] == R0, 1.0, R0 / targets[rows])
 
             solved = self._by_secants(ratio, count)
             if len(rest := np.flatnonzero(np.isnan(solved) & (targets >= 0))):
@@ -97,8 +98,8 @@ class GivenValueStage(_OneValueStage):
 
     value: Expr
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
-        return {self.quantities[0].name: np.full(count, evaluate([self.value], inputs)[0])}
+    def compute(self, points: Points) -> Results:
+        return {self.quantities[0].name: np.full(points.count, evaluate([self.value], points.inputs)[0])}
 
 
 def given_value_stage(system: System, name: str) -> GivenValueStage:
@@ -136,7 +137,7 @@ def with_R0_solved(system: System) -> System:
     if not system.indexed.from_R0:
         return system
     stage = from_R0_stage(system, ())
-    (solved,) = stage.compute(system.inputs(), 1).values()
+    (solved,) = stage.compute(Points(system.inputs(), 1)).values()
     return system.with_values({stage.parameter: float(solved[0])})
 
 

@@ -14,7 +14,7 @@ from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
 from sweep.dynamics.reproduction.large.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup
-from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results, Status
+from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Status
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.numerics.runs import runs_kernel
 from sweep_kernels.symbolic.indexing import name_of
@@ -52,14 +52,16 @@ class RtStage:
         self.integration.compile()
         runs_kernel().compile()
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
+    def compute(self, points: Points) -> Results:
         size = max(_NUMBERS_AT_ONCE // (len(self.coords["time"]) * (len(self.columns) + 1)) // 32 * 32, 32)
-        spans = (slice(first, min(first + size, count)) for first in range(0, count, size))
-        parts = [self._part(select(inputs, span), span.stop - span.start) for span in spans]
+        parts = [
+            self._part(points.take(slice(first, first + size))) for first in range(0, points.count, size)
+        ]
         return {item.name: np.concatenate([part[item.name] for part in parts]) for item in self.quantities}
 
-    def _part(self, inputs: Inputs, count: int) -> Results:
-        run, times = self.integration.compute(inputs, count), np.array(self.coords["time"], dtype=float)
+    def _part(self, points: Points) -> Results:
+        inputs, count = points.inputs, points.count
+        run, times = self.integration.compute(points), np.array(self.coords["time"], dtype=float)
         states, status = run["trajectory"][:, :, self.columns], run[STATUS.name].copy()
         shape, errors = (count * len(times), len(self.columns)), None
         if self.tolerance is not None:

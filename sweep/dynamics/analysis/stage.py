@@ -28,7 +28,7 @@ from sweep.dynamics.structure.regimes import split_by_regime
 from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep.records.stage import Inputs, Quantity
+from sweep.records.stage import Inputs, Points, Quantity
 from sweep_kernels.announcing import announced
 from sweep_kernels.codegen.formula import Values, eagerly, select
 from sweep_kernels.codegen.kernel import Floats
@@ -172,9 +172,10 @@ class AnalysisStage:
             runs_kernel().compile()
         elif self.warm_up is not None:
             with eagerly():
-                self.compute(self.warm_up, 1)
+                self.compute(Points(self.warm_up, 1))
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
+    def compute(self, points: Points) -> Results:
+        inputs, count = points.inputs, points.count
         results = {item.name: self._empty(item, count) for item in self.quantities}
         size, stored = len(self.equations.states), sum(math.prod(x.shape[1:]) for x in results.values())
         working = size * (8 if EQUILIBRIUM_RECORDS.isdisjoint(self.request.records) else 2 * size)

@@ -17,7 +17,7 @@ from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Quantity, Status
+from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Quantity, Results, Status
 from sweep_kernels.announcing import announced
 from sweep_kernels.ode.method_selection import cheapest_stepping, sufficient_stepping
 from sweep_kernels.ode.methods import METHODS, RK4, Stepping
@@ -56,8 +56,9 @@ class IntegrationStage:
     def compile(self) -> None:
         self.task.kernel(self.stepping.method).compile()
 
-    def compute(self, inputs: Inputs, count: int) -> dict[str, NDArray[Any]]:
-        inputs = {**inputs, **self.constants} if self.constants else inputs
+    def compute(self, points: Points) -> Results:
+        inputs = {**points.inputs, **self.constants} if self.constants else points.inputs
+        count = points.count
         is_checked = self.task.recording.checked
         status = np.full(count, Status.OK if is_checked else Status.UNCHECKED, dtype=np.int8)
         if self.rescues:

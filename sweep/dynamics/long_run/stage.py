@@ -18,7 +18,7 @@ from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforce
 from sweep.dynamics.long_run.settings import AttractorSettings, read_settings
 from sweep.model.system import System
 from sweep.records.record import Setup
-from sweep.records.stage import ERROR, STATUS, Inputs, Quantity, Results
+from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.symbolic.expr import Expr, symbol
 
@@ -54,7 +54,8 @@ class AttractorStage:
     def compile(self) -> None:
         self._dynamics(self.model).propagator.compile()
 
-    def compute(self, inputs: Inputs, count: int) -> Results:
+    def compute(self, points: Points) -> Results:
+        inputs, count = points.inputs, points.count
         results: Results = {}
         models, choices = [self.model, *self.unforced.values()], np.zeros(count, int)
         for choice, name in enumerate(self.unforced, 1):
@@ -62,10 +63,10 @@ class AttractorStage:
         size = max(_BATCH_NUMBERS // len(self.model.problem.states), 64)
         for choice, model in enumerate(models):
             chosen = np.flatnonzero(choices == choice)
-            for points in (chosen[first : first + size] for first in range(0, len(chosen), size)):
-                for name, values in self._classify(model, select(inputs, points), len(points)).items():
+            for rows in (chosen[first : first + size] for first in range(0, len(chosen), size)):
+                for name, values in self._classify(model, select(inputs, rows), len(rows)).items():
                     kept = values[..., self.rows] if values.ndim > 1 else values
-                    results.setdefault(name, np.empty((count, *kept.shape[1:]), kept.dtype))[points] = kept
+                    results.setdefault(name, np.empty((count, *kept.shape[1:]), kept.dtype))[rows] = kept
         return results
 
     def _dynamics(self, model: ReducedModel) -> Dynamics:
