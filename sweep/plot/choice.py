@@ -28,6 +28,7 @@ from sweep.plot.selection import (
     class_names,
     full_name,
     labels_along,
+    model_classes,
     opened,
     points_of,
     thinned,
@@ -169,9 +170,7 @@ def _kind_for_points(
     varied, is_grid = varied_coordinates(points), "sample" not in point_dims(points)
     if "x" in options:
         return "map" if is_grid and len(varied) > 1 and "reference" not in options else "response"
-    is_class_map = (
-        is_grid and len(varied) > 1 and len(class_names(points)) > 1 and not (subjects or is_grouped)
-    )
+    is_class_map = is_grid and len(varied) > 1 and model_classes(points) and not (subjects or is_grouped)
     if not is_class_map and all(is_drawn_over_time(points, name) for name in subjects or [""]):
         return "trajectories"
     has_cells = bool(cell_dims(points)) and not (is_grid and varied)
@@ -199,9 +198,9 @@ def _default_subjects(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -
     contents = Contents.of(points)
     if kind == "comparison":
         return headline_outputs(points) or [None]
-    first, *others = sorted(class_names(points), key=lambda name: name != "persistence")
-    if not others or "contours" in options:
+    if not (classes := model_classes(points)) or "contours" in options:
         return [None]
+    first = "persistence" if "persistence" in classes else classes[0]
     if not any(one.checked or one.summary == "range" for one in contents.quantities.values()):
         return [first]
     return [first if kind == "map" and _classes_tell(points, first) else None]

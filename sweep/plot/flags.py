@@ -29,7 +29,7 @@ def trusted_values(dataset: xr.Dataset, output: OutputName) -> NDArray[np.float6
 def mark_flagged(ax: Axes, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
     """Marks on a map of two varied names, or along the foot of the axes of one. Set the scales first."""
     held, counts = Contents.of(dataset).quantities, metadata(dataset).totals.counts
-    flags = [(name, meaning) for name in reversed(class_names(dataset)) for meaning in held[name].doubtful]
+    flags = [(name, meaning) for name in class_names(dataset) for meaning in held[name].doubtful]
     ax.autoscale_view()
     handles: list[Artist] = []
     for variable, meaning in flags:

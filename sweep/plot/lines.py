@@ -23,6 +23,7 @@ from sweep.plot.selection import (
     class_names,
     cut_to,
     full_name,
+    model_classes,
     output_at,
     points_of,
     thinned,
@@ -81,9 +82,9 @@ def response(
         )
         handles += draw_references(ax, shown, reference)
         ax.set_ylabel(output_label(shown, output))
-        if len(classes) > 1 and point_dims(shown) == (x,):
+        if (strips := model_classes(dataset)) and point_dims(shown) == (x,):
             ax.set_ymargin(3 * _STRIP)
-            handles += _draw_classes(ax, shown, classes[0], x, 1 - _STRIP)
+            handles += _draw_classes(ax, shown, strips[0], x, 1 - _STRIP)
     label_varied(ax, shown, x)
     open_frame(ax)
     legend_beside(ax, handles + mark_flagged(ax, whole, [x]), slice_text(shown))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sweep.errors import InputError, suggest
 from sweep.records.registry import quantities
+from sweep.records.stage import CAUSE, STATUS
 from sweep.result.blocks import point_dims, typed_name, varied_coordinates
 from sweep.result.conditions import is_text, labels_meant, nearest
 from sweep.result.metadata import metadata
@@ -141,10 +142,14 @@ def output_at(dataset: xr.Dataset, of: str) -> tuple[xr.Dataset, OutputName]:
 
 
 def class_names(dataset: xr.Dataset) -> list[str]:
-    """The variables that give each point a class, with `status` last."""
+    """The variables that give each point a class."""
     held = Contents.of(dataset).quantities
-    names = [name for name in quantities() if name in held and held[name].flags and not held[name].dims]
-    return names[1:] + names[:1]
+    return [name for name in quantities() if name in held and held[name].flags and not held[name].dims]
+
+
+def model_classes(dataset: xr.Dataset) -> list[str]:
+    """The classes that describe the model, such as `stability`, and not how its integration went."""
+    return [name for name in class_names(dataset) if name not in (STATUS.name, CAUSE.name)]
 
 
 def labels_along(dataset: xr.Dataset, dim: str) -> list[str]:
