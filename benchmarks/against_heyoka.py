@@ -18,7 +18,7 @@ from benchmarks.attacks.reference import truth
 from benchmarks.cases import Case
 from benchmarks.curves import Curve, Run, ours, time_again, tolerances, trace
 from benchmarks.harness import RESULTS, report, use_one_core
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 _ERRORS = [1e-4, 1e-6, 1e-8, 1e-10]
 # The least lead over those errors, and the lead with the default tolerance.

@@ -15,7 +15,7 @@ from benchmarks.harness import is_tiny, report, use_one_core
 from benchmarks.peers import attractors_with_numba as with_numba
 from sweep.dynamics.long_run.classifying import TRANSIENT, WINDOW
 from sweep.dynamics.long_run.quantities import Attractor
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.target import vector_width
 
 MODEL = Path(__file__).parents[1] / "experiments/seasonal/model.toml"

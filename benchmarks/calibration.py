@@ -14,7 +14,7 @@ from benchmarks.harness import report
 from benchmarks.peers.with_emcee import infected
 from sweep import Study, SweepWarning
 from sweep.study.summary import summarise
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 _LEVEL = 0.9
 _HOSPITAL_TRUTH = {

@@ -16,11 +16,11 @@ from sweep.dynamics.integration.problem import problem_of
 from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
 from sweep.model.loading import load_system
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import Stepping
 from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
-from sweep_kernels.ode.problem import Problem
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.expr import Expr, symbol, walk
 from sweep_kernels.symbolic.graph import dependants, evaluate, substitute
 from sweep_kernels.symbolic.regrouping import equal_forms, regroup

@@ -15,7 +15,7 @@ from benchmarks.cases import Case
 from benchmarks.harness import timed
 from sweep.dynamics.integration.stage import IntegrationStage
 from sweep.records.stage import Points
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 # Integrates the first `count` points of a case, and gives final values by point.
 Run: TypeAlias = Callable[[int], Floats]

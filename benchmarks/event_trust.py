@@ -21,7 +21,7 @@ from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.records.stage import Points, Status
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.expr import apply, symbol
 
 _TOLERANCE = 1e-4

@@ -13,7 +13,7 @@ from benchmarks.harness import is_tiny, report, timed, use_one_core
 from benchmarks.peers import lockdown as peers
 from benchmarks.workloads import w3
 from sweep.records.stage import Status
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 _RANGES = {"beta": (0.4, 0.8), "reduced": (0.15, 0.3), "high": (0.008, 0.02), "low": (0.001, 0.004)}
 _TIMED_OUTCOMES = 4

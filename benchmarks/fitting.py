@@ -18,7 +18,8 @@ from benchmarks.harness import best_time, report, timed, use_one_core
 from benchmarks.peers import with_emcee
 from sweep import Study
 from sweep.study.compiled import CompiledStudy
-from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.array_types import Floats
+from sweep_kernels.codegen.kernel import Kernel
 
 SCHOOL = tomllib.loads((Path(__file__).parents[1] / "examples/school_influenza.toml").read_text("utf-8"))
 _CHECKED_POINTS = 200

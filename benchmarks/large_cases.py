@@ -18,7 +18,7 @@ from benchmarks.peers.with_c import CModel
 from benchmarks.workloads import Workload
 from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.target import vector_width
 
 

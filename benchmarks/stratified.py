@@ -18,8 +18,7 @@ from benchmarks.cases import reference, worst_error
 from benchmarks.curves import Curve, Run, seconds_in_turns, step_counts, time_again, tolerances, trace
 from benchmarks.harness import best_time, match_xla_to_our_vectors, report, use_one_core
 from benchmarks.large_cases import LargeCase
-from benchmarks.peers import stratified as peers
-from benchmarks.peers import with_desolve
+from benchmarks.peers import stratified as peers, with_desolve
 from benchmarks.workloads import UNTUNED, untuned, w3, w4
 from sweep.records.stage import Status
 

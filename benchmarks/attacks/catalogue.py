@@ -16,8 +16,8 @@ from benchmarks.harness import report
 from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
 from sweep.records.stage import Status
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.problem import Problem
+from sweep_kernels.array_types import Floats
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.calculus import jacobian
 
 _REFERENCE = Path(__file__).parents[2] / "tests/reference/models.json"

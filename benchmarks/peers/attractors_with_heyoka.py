@@ -8,7 +8,7 @@ import heyoka
 import numpy as np
 
 from benchmarks.peers.attractors_with_numba import MU, ROUND, SLACK, START, A, G
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.target import vector_width
 
 BATCH = 8

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from benchmarks.peers.with_c import c_array
 from sweep_kernels.arrays.planning import ArrayWrite, LoopPlan, Region, plan_of
 from sweep_kernels.arrays.unrolling import strides_of
-from sweep_kernels.ode.problem import Problem
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.expr import Expr, walk
 from sweep_kernels.symbolic.indexing import (
     length_of,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 END, SEED, SIGMA, GAMMA, WANING, CROWDED = 365.0, 1e-5, 0.25, 0.2, 0.003, 0.012
 NAMES = ("beta", "reduced", "high", "low")  # the columns of the points

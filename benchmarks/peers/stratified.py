@@ -14,7 +14,7 @@ from benchmarks.curves import Run
 from benchmarks.peers.with_c import CModel, c_array
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.curves import Run
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.target import architecture, vector_width
 
 _FLAGS = ("-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC")

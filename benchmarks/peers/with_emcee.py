@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import odeint
 from scipy.special import gammaln
 
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 
 BOYS = 763
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4.0])

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.cases import Case, Equations
 from benchmarks.curves import Run, fastest
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.target import vector_width
 
 _MOST_UNROLLED = 20  # states; past this, heyoka takes minutes to compile each tolerance unless it is compact

@@ -11,7 +11,7 @@ import roadrunner
 
 from benchmarks.cases import Case
 from benchmarks.curves import Run
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.graph import evaluate
 
 _FORMULAS = {"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "neg": "(-{})"}

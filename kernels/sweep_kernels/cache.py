@@ -8,9 +8,14 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+_BEAT, _LOOK = 0.5, 0.05  # seconds
+LAPSE = 5.0
 
 
 def digest(*parts: str | bytes) -> str:
@@ -61,3 +66,47 @@ def remembered(key: str, build: Callable[[], Any]) -> Any:
     with contextlib.suppress(OSError):
         write_atomically(path, f"{digest(text)}\n{text}")
     return json.loads(text)
+
+
+@contextlib.contextmanager
+def build_lock(path: Path, is_built: Callable[[], bool]) -> Iterator[None]:
+    """Holds the lock, unless another process finishes the entry first."""
+    if not _acquire(path, is_built):
+        yield
+        return
+    released = threading.Event()
+    beating = threading.Thread(target=_beat, args=(path, released), name="sweep-build-lock", daemon=True)
+    beating.start()
+    try:
+        yield
+    finally:
+        released.set()
+        beating.join()
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def _acquire(path: Path, is_built: Callable[[], bool]) -> bool:
+    touched, seen_at = None, time.monotonic()
+    while True:
+        with contextlib.suppress(FileExistsError):
+            path.touch(exist_ok=False)
+            return True
+        with contextlib.suppress(FileNotFoundError):
+            with path.open("rb") as file:  # opening makes NFS ask the server
+                latest = os.fstat(file.fileno()).st_mtime
+            if latest != touched:
+                touched, seen_at = latest, time.monotonic()
+            # The second test holds even if the file server's clock is ahead of ours.
+            if time.time() - latest > LAPSE or time.monotonic() - seen_at > LAPSE:
+                path.unlink()
+                continue
+        time.sleep(_LOOK)
+        if is_built():
+            return False
+
+
+def _beat(path: Path, released: threading.Event) -> None:
+    while not released.wait(_BEAT):
+        with contextlib.suppress(OSError):
+            os.utime(path)

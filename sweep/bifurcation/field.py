@@ -17,11 +17,20 @@ from numpy.typing import NDArray
 from sweep.dynamics.structure.steady import steady_system
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
-from sweep_kernels.symbolic.calculus import directional, gradient, jacobian
-from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, symbol, total, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.operations import NONSMOOTH
-from sweep_kernels.symbolic.tape import Tape
+from sweep_kernels.symbolic import (
+    NAN,
+    NONSMOOTH,
+    ZERO,
+    Expr,
+    Tape,
+    directional,
+    gradient,
+    jacobian,
+    substitute,
+    symbol,
+    total,
+    walk,
+)
 
 Array: TypeAlias = NDArray[Any]
 # The free states that are zero all along a branch, as the infected ones are on the disease-free branch.

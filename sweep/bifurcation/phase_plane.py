@@ -12,11 +12,8 @@ from sweep.dynamics.long_run.reduced import reduced_model
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep.records.stage import Points
-from sweep_kernels.codegen.formula import named
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import symbol
-from sweep_kernels.symbolic.graph import evaluate
-from sweep_kernels.symbolic.tape import Tape
+from sweep_kernels.codegen import named
+from sweep_kernels.symbolic import Tape, evaluate, jacobian, symbol
 
 _SAMPLES_IN_A_STEP = 4
 

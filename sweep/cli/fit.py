@@ -6,8 +6,7 @@ import argparse
 
 from sweep.cli.workers import add_worker_arguments, checked_batch, pool_of
 from sweep.errors import SweepError
-from sweep_kernels.announcing import announced, announcements
-from sweep_kernels.garbage_collection import collector_paused
+from sweep_kernels import announced, announcements, collector_paused
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from sweep.engine.own_process import tune_process
-from sweep_kernels.announcing import announcements
+from sweep_kernels import announcements
 
 _AGAIN = 0.05  # seconds until an interrupt that a library swallowed is raised again
 _interrupted = threading.Event()

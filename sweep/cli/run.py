@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 from sweep.cli.workers import add_worker_arguments, checked_batch, pool_of
 from sweep.errors import InputError, SweepError
-from sweep_kernels.announcing import announced, announcements
-from sweep_kernels.garbage_collection import collector_paused
+from sweep_kernels import announced, announcements, collector_paused
 
 if TYPE_CHECKING:
     from sweep.engine.batch.settings import Batch

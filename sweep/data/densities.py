@@ -11,8 +11,7 @@ import numpy as np
 
 from sweep.data.series import OBSERVED, ObservedSeries
 from sweep.text.builtins import log1p
-from sweep_kernels.symbolic.expr import INF, ONE, Expr, where
-from sweep_kernels.symbolic.functions import equal, log, polynomial
+from sweep_kernels.symbolic import INF, ONE, Expr, equal, log, polynomial, where
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SHIFT = 8  # from here on, these terms of Stirling's series are exact to 1e-14

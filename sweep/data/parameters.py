@@ -11,7 +11,7 @@ from sweep.model.parsing import scope_of
 from sweep.model.system import System
 from sweep.text.document import Document
 from sweep.text.names import canonical, checked_name
-from sweep_kernels.symbolic.expr import ONE
+from sweep_kernels.symbolic import ONE
 
 ARGUMENTS = ("mean", *dict.fromkeys(family.argument for family in FAMILIES.values() if family.argument))
 

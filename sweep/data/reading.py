@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sweep.data.densities import FAMILIES, observed_series
 from sweep.data.parameters import ARGUMENTS, with_parameters
@@ -26,15 +25,12 @@ from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.selections import shape_from_keys, split_key
 from sweep.text.shapes import Shape
-from sweep_kernels.symbolic.expr import Expr, apply, const, symbol, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import free_indices
+from sweep_kernels import Floats
+from sweep_kernels.symbolic import Expr, apply, const, free_indices, substitute, symbol, walk
 
 MOST_SERIES, MOST_OBSERVATIONS = 1000, 1_000_000
 _KEYS = (*time_series.KEYS, "distribution", *ARGUMENTS)
 _LARGEST_COUNT = 2.0**53
-
-Floats = NDArray[np.float64]
 
 
 def read_data(study: Document, system: System, base: Path, t_end: float | None) -> tuple[ObservedSeries, ...]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic import Expr, symbol
 
 # No name in a model can hold a bracket, so these symbols never meet a user's.
 OBSERVED = symbol("(observed)")

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.distributions import Distribution
-from sweep.design.streams import Cipher, Floats
-from sweep_kernels.codegen.compiling import compiled
+from sweep.design.streams import Cipher
+from sweep_kernels import Floats
+from sweep_kernels.codegen import compiled
 
 Stream = tuple[Distribution, int, Cipher | None]  # a factor, its key, and its strata in a Latin hypercube
 

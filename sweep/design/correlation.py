@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.ranges import Shapes, known_name
-from sweep.design.streams import Floats
 from sweep.errors import InputError
 from sweep.text.document import Document
 from sweep.text.numbers import number
+from sweep_kernels import Floats
 
 KEYS = ("design", "correlation")
 _EXAMPLE = 'Write correlation = [["beta", "gamma", 0.6]], with a list for each pair.'

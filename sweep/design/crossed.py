@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweep.design.design import Design
 from sweep.design.grid import Grid
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 SCENARIO = "(scenario)"  # among a design's points, the scenario's number. No name in a model holds a bracket
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep.design.streams import Floats
 from sweep.design.tabulated import tabulated
+from sweep_kernels import Floats
 
 
 def _special() -> Any:

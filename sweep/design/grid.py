@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 
 def digest(values: Floats) -> str:

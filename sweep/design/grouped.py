@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from sweep.design.sampled import Sampled
 from sweep.design.sobol_sequence import sobol
-from sweep.design.streams import Floats, Numbers, random_bits, stream_key, uniform
+from sweep.design.streams import Numbers, random_bits, stream_key, uniform
+from sweep_kernels import Floats
 
 # A factor's two values in each sample group, and which runs of the group take the second.
 Pair = tuple[str, Floats, Floats, NDArray[np.bool_]]

@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sweep.design.grid import Axis
-from sweep.design.streams import Floats
 from sweep.errors import InputError, Place, SweepWarning, suggest
 from sweep.text.document import Document
 from sweep.text.limits import MAX_TABLE_ROWS, check_limit
@@ -22,6 +21,7 @@ from sweep.text.names import canonical, suggest_name
 from sweep.text.numbers import number, whole_number
 from sweep.text.selections import element_names
 from sweep.text.shapes import Shape
+from sweep_kernels import Floats
 
 Shapes: TypeAlias = Mapping[str, Shape] | None  # of the model's arrays
 

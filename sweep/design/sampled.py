@@ -15,7 +15,8 @@ from sweep.design.compiled_streams import FEWEST_POINTS, compiled_columns
 from sweep.design.correlation import Correlation
 from sweep.design.distributions import Distribution
 from sweep.design.sobol_sequence import sobol
-from sweep.design.streams import Cipher, Floats, Numbers, as_array, cipher, stream_key, uniform
+from sweep.design.streams import Cipher, Numbers, as_array, cipher, stream_key, uniform
+from sweep_kernels import Floats
 
 MOST_REORDERED = 2**23  # values of a correlated hypercube's paired factors that are held, to keep its strata
 

@@ -11,7 +11,8 @@ import importlib.resources
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import FRACTION_BITS, Floats, Numbers, as_fractions, random_bits, stream_key
+from sweep.design.streams import FRACTION_BITS, Numbers, as_fractions, random_bits, stream_key
+from sweep_kernels import Floats
 
 _DIGIT_BITS = 10  # an index is taken ten bits at a time, each through a table
 _DIGITS = 5

@@ -13,7 +13,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+from sweep_kernels import Floats
+
 Numbers: TypeAlias = range | NDArray[np.int64]  # point numbers; a range has step 1
 
 FRACTION_BITS = 52

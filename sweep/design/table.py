@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from sweep.design.grid import digest
 from sweep.design.ranges import IN_MODEL, Shapes, known_name
 from sweep.design.stan import without_warm_up
-from sweep.design.streams import Floats
 from sweep.errors import InputError, Place
 from sweep.text.document import Document
 from sweep.text.tables.cells import Cells, check_size
 from sweep.text.tables.files import read_cells
 from sweep.text.tables.headings import Vocabulary, tidy
 from sweep.text.tables.values import MARKS, carried_values, decimal_mark, numbers
+from sweep_kernels import Floats
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # the last two are what pandas and R make of the first
 

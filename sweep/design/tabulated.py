@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 _REACH, _PIECES_A_UNIT = 10, 8  # along the logit of the fraction, in which the log of a quantile is smooth
 _PIECES = 2 * _REACH * _PIECES_A_UNIT

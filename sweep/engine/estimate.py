@@ -25,7 +25,7 @@ from sweep.store.format.layout import Layout
 from sweep.store.writing.done_markers import Manifest
 from sweep.store.writing.overwriting import occupant
 from sweep.store.writing.same_study import check_same
-from sweep_kernels.announcing import announced
+from sweep_kernels import announced
 
 MOST_CHUNKS = 2**20
 _FILE_BYTES = 4096  # the least that a file takes on most disks

@@ -7,7 +7,7 @@ import ctypes
 import functools
 import os
 
-from sweep_kernels.garbage_collection import allow_pauses
+from sweep_kernels import allow_pauses
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from sweep_kernels.announcing import in_notebook, is_watched
+from sweep_kernels import in_notebook, is_watched
 
 _LOG_SECONDS = 30.0  # between updates where the output is a file
 

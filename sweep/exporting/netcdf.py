@@ -21,7 +21,7 @@ from sweep.result.conditions import is_text, meanings_of
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 from sweep.store.format.schema import SAMPLE
-from sweep_kernels.shielding import shielded
+from sweep_kernels import shielded
 
 _CHUNK_BYTES = 2**19
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 _RARE = 0.01  # a disagreement of runs that chance gives this seldom is taken as real
 

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.distributions import Distribution
-from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.engine.threads import ThreadPool
 from sweep.fitting.settings import values_at
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import FLAGGED, STATUS, Status
+from sweep_kernels import Floats
 
 LOG_LIKELIHOOD = "log_likelihood"
 _SHORTEST_TASK, _LONGEST_TASK = 0.003, 0.5  # seconds: worth a thread, and short enough for Ctrl-C

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 _EM_STEPS = 6
 

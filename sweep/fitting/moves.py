@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.fitting.mixture import Mixture, fit_mixture
 from sweep.fitting.population import Asking, Population
+from sweep_kernels import Floats
 
 MOST_SCORE = 8.0  # beyond it a normal's fractions round to 1
 _MOST_COMPONENTS = 16

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 _Result = TypeVar("_Result")
 # Work that yields points, with the shape (dimensions, count), and is sent their log-likelihoods.

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.distributions import Distribution
-from sweep.design.streams import Floats
 from sweep.fitting.diagnostics import crowded_end, distance_from_prior, effective_size, r_hat
 from sweep.fitting.population import Population
 from sweep.fitting.settings import FitSettings, values_at
 from sweep.fitting.tempering import MOST_LEVELS, LogLikelihood, Sampler
 from sweep.result.fits import INTERVAL, ParameterEstimate
+from sweep_kernels import Floats
 
 MOST_R_HAT = 1.01
 _MOST_EVIDENCE_ERROR = 0.5

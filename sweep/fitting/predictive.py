@@ -11,9 +11,9 @@ from scipy import special
 
 from sweep.data.densities import FAMILIES
 from sweep.data.series import ObservedSeries
-from sweep.design.streams import Floats
 from sweep.records.record import Setup
 from sweep.result import fits
+from sweep_kernels import Floats
 
 _UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
 _MOST_NAMES = 5

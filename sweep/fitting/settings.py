@@ -12,11 +12,11 @@ from sweep.design.distributions import Distribution
 from sweep.design.ranges import Shapes, read_entries
 from sweep.design.reading import listed_scenarios, read_design
 from sweep.design.sampled import Sampled
-from sweep.design.streams import Floats
 from sweep.errors import InputError
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.numbers import whole_number
+from sweep_kernels import Floats
 
 FIT_KEYS = ("draws", "seed", "runs")
 MOST_PARAMETERS = 100

@@ -14,10 +14,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from sweep.design.streams import Floats
 from sweep.errors import SweepError
 from sweep.fitting.moves import MOST_SCORE, rejuvenate
 from sweep.fitting.population import Asking, Population
+from sweep_kernels import Floats
 
 LogLikelihood = Callable[[Floats], Floats]  # of normal scores with the shape (dimensions, count)
 MOST_LEVELS = 500

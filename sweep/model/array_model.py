@@ -16,10 +16,20 @@ from sweep.model.indexed import Elements, IndexedSystem, sources_in
 from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, MEASURES, OF_START, OUTCOME, TIME, Event
 from sweep.model.pieces import ArrayValue
 from sweep.model.system import System
-from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, walk, where
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import element, name_of, source_of, subscripts_of
+from sweep_kernels.arrays import ArraySystem, Definition, Transfer
+from sweep_kernels.symbolic import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    element,
+    name_of,
+    source_of,
+    subscripts_of,
+    substitute,
+    walk,
+    where,
+)
 
 RUNNING = (
     "(t)"  # after the name of a parameter that changes in a run; the bare name is its value at the start

@@ -13,11 +13,8 @@ from numpy.typing import NDArray
 from sweep.model.indexed import IndexedSystem, names_in, sources_in
 from sweep.model.parts import TIME
 from sweep.model.pieces import ArrayValue, Value
-from sweep_kernels.arrays.evaluation import constant_values, evaluate_indexed
-from sweep_kernels.arrays.system import ArrayData, ArraySystem, Definition
-from sweep_kernels.symbolic.expr import Expr, symbol, where
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import source_of
+from sweep_kernels.arrays import ArrayData, ArraySystem, Definition, constant_values, evaluate_indexed
+from sweep_kernels.symbolic import Expr, source_of, substitute, symbol, where
 
 # An array that has both numbers and a formula is defined from two more: its numbers, and where they hold.
 NUMBERS, IS_NUMBER = "(numbers)", "(is number)"

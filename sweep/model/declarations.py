@@ -24,8 +24,7 @@ from sweep.text.scope import Scope
 from sweep.text.selections import ElementSelection, select, shape_from_keys, split_key
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.tokens import tokenize
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic import Expr, substitute
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,7 @@ from sweep.model.system import System
 from sweep.model.time_units import DAYS_IN, unit_named
 from sweep.model.values import inputs_of
 from sweep.model.writing import to_text
-from sweep_kernels.symbolic.expr import Expr, table, walk
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic import Expr, substitute, table, walk
 
 # How near a recorded time must be to have been meant for an event, as a share of the time between events.
 _HAIR, _HAIR_OF_SINGLE_EVENT = 3e-3, 1e-4

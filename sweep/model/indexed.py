@@ -13,10 +13,8 @@ from numpy.typing import NDArray
 from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, OF_START, Event, Label, Outcome, RateTable
 from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
 from sweep.text.shapes import Dimension, Shape
-from sweep_kernels.arrays.system import Definition, Transfer
-from sweep_kernels.symbolic.expr import Expr, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import name_of
+from sweep_kernels.arrays import Definition, Transfer
+from sweep_kernels.symbolic import Expr, name_of, substitute, walk
 
 Changes = Mapping[str, Sequence[Piece]]  # new values for parameters and initial states, by declared name
 Elements = Mapping[str, NDArray[np.bool_]]  # some states, each with a flat mask of its elements

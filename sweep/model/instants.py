@@ -8,9 +8,7 @@ from collections.abc import Iterable
 from sweep.model.array_values import arrays_read, in_order_of_use
 from sweep.model.indexed import IndexedSystem
 from sweep.model.parts import TIME
-from sweep_kernels.symbolic.expr import ZERO, Expr, walk
-from sweep_kernels.symbolic.indexing import source_of
-from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic import STEPWISE, ZERO, Expr, source_of, walk
 
 _MAY_BE_LEVEL = STEPWISE | {"where", "min", "max"}
 

@@ -18,8 +18,7 @@ from sweep.text.limits import MAX_EXPRESSION_SIZE, MAX_TERMS, check_limit
 from sweep.text.numbers import number
 from sweep.text.scope import Scope
 from sweep.text.tokens import tokenize
-from sweep_kernels.symbolic.expr import ZERO, Expr, apply, const, walk
-from sweep_kernels.symbolic.indexing import free_indices, length_of, name_of
+from sweep_kernels.symbolic import ZERO, Expr, apply, const, free_indices, length_of, name_of, walk
 
 
 def parse(text: object, system: System, place: Place) -> Expr:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep.text.shapes import Shape
-from sweep_kernels.symbolic.expr import Expr, symbol, walk
-from sweep_kernels.symbolic.functions import interpolate
+from sweep_kernels.symbolic import Expr, interpolate, symbol, walk
 
 # No name in a model can hold a round bracket, so symbols that have one never meet a user's.
 TIME = symbol("(t)")

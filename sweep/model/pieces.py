@@ -15,12 +15,22 @@ from numpy.typing import NDArray
 
 from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Shape
-from sweep_kernels.arrays.evaluation import evaluate_indexed
-from sweep_kernels.arrays.system import Definition
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, table, walk, where
-from sweep_kernels.symbolic.functions import entry
-from sweep_kernels.symbolic.indexing import length_of, name_of, shape_of, subscripts_of
-from sweep_kernels.symbolic.operations import NUMPY
+from sweep_kernels.arrays import Definition, evaluate_indexed
+from sweep_kernels.symbolic import (
+    NUMPY,
+    ONE,
+    ZERO,
+    Expr,
+    const,
+    entry,
+    length_of,
+    name_of,
+    shape_of,
+    subscripts_of,
+    table,
+    walk,
+    where,
+)
 
 
 @dataclass(frozen=True, eq=False)

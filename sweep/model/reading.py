@@ -34,7 +34,7 @@ from sweep.text.limits import (
     check_limit,
 )
 from sweep.text.scope import Scope
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 _DESCRIPTION = ("name", "about", "source", "time_unit")
 _DECLARING = {

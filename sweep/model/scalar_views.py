@@ -13,12 +13,8 @@ import numpy as np
 from sweep.model.indexed import Changes, Elements, IndexedSystem
 from sweep.model.parts import AT_START, OUTCOME, Event, Flow, Parameter
 from sweep.model.pieces import ArrayValue, formula_of
-from sweep_kernels.arrays.evaluation import transfer_ends
-from sweep_kernels.arrays.system import Definition
-from sweep_kernels.arrays.writing_out import ElementWriter
-from sweep_kernels.symbolic.expr import ZERO, Expr, const, symbol
-from sweep_kernels.symbolic.graph import substitute, symbols_in
-from sweep_kernels.symbolic.indexing import element, name_of
+from sweep_kernels.arrays import Definition, ElementWriter, transfer_ends
+from sweep_kernels.symbolic import ZERO, Expr, const, element, name_of, substitute, symbol, symbols_in
 
 _T = TypeVar("_T")
 

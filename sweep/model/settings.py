@@ -40,7 +40,7 @@ from sweep.model.values import (
 from sweep.text.document import Document
 from sweep.text.limits import MAX_ELEMENTS, check_limit
 from sweep.text.selections import ElementSelection
-from sweep_kernels.symbolic.expr import NAN, ZERO, const
+from sweep_kernels.symbolic import NAN, ZERO, const
 
 __all__ = ["about", "check_range", "configure", "current_values", "plainly_set", "unit_of", "with_numbers"]
 

@@ -18,8 +18,7 @@ from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Paramete
 from sweep.model.pieces import ArrayValue, Piece
 from sweep.model.scalar_views import ScalarViews
 from sweep.text.selections import ElementSelection
-from sweep_kernels.symbolic.expr import Expr, Operand, as_expr, symbol
-from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic import Expr, Operand, as_expr, substitute, symbol, symbols_in
 
 __all__ = ["TIME", "Event", "Flow", "Parameter", "System", "initial_symbol"]
 

@@ -20,7 +20,7 @@ from sweep.text.document import Document
 from sweep.text.limits import MAX_FORMULAS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 EVENTS_BELONG_IN_THE_MODEL = (
     "Put [[events]] in the model file. To have one in some scenarios only, give it a parameter for its size, "

@@ -19,8 +19,7 @@ from sweep.text import grammar
 from sweep.text.builtins import FACTORIALS
 from sweep.text.grammar import ATOM, CHOICE, COMPARISON, NOT, OR, POWER, SIGN, SUM
 from sweep.text.limits import MAX_EXPRESSION_CHARACTERS
-from sweep_kernels.symbolic.expr import ONE, Expr
-from sweep_kernels.symbolic.indexing import name_of, split_subscript
+from sweep_kernels.symbolic import ONE, Expr, name_of, split_subscript
 
 _SIGNS = {op: (sign, level) for sign, (op, level) in grammar.BINARY.items()} | {
     op: (sign, COMPARISON) for sign, op in grammar.COMPARISONS.items()

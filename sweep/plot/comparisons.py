@@ -13,7 +13,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from sweep.design.streams import Floats
 from sweep.errors import InputError
 from sweep.plot.groups import (
     Group,
@@ -41,6 +40,7 @@ from sweep.plot.style import (
 )
 from sweep.result.cells import cell_dims
 from sweep.result.outputs import Contents, OutputName, split_output
+from sweep_kernels import Floats
 
 MOST_ROWS = 24
 _MOST_DOTS = 60  # strata times groups; more are drawn as lines in bands

@@ -17,13 +17,13 @@ from matplotlib.ticker import MaxNLocator
 from sweep.design.distributions import Distribution
 from sweep.design.reading import described_design
 from sweep.design.sampled import Sampled
-from sweep.design.streams import Floats
 from sweep.errors import InputError, suggest
 from sweep.plot.guides import label_time
 from sweep.plot.labels import tidy_log_ticks
 from sweep.plot.style import LINE_COLOURS, SIZE, SMALL, open_frame, plain
 from sweep.result import fits
 from sweep.result.conditions import labels_meant
+from sweep_kernels import Floats
 
 FIT_KINDS = ("fit", "pairs")
 _MOST_SERIES, _MOST_PARAMETERS = 16, 10

@@ -14,7 +14,6 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from sweep.design.streams import Floats
 from sweep.errors import InputError
 from sweep.plot.labels import values_text
 from sweep.plot.selection import Result, Selection, cut_to, opened, points_of, stored_name
@@ -27,6 +26,7 @@ from sweep.result.flags import count_flags
 from sweep.result.metadata import metadata
 from sweep.result.outputs import OutputName
 from sweep.result.selecting import narrowed
+from sweep_kernels import Floats
 
 Names: TypeAlias = str | Sequence[str] | None
 

@@ -14,8 +14,7 @@ from sweep.result.blocks import point_dims, typed_name, varied_coordinates
 from sweep.result.conditions import is_text, labels_meant, nearest
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents, OutputName, label_key
-from sweep.result.selecting import Result as Result
-from sweep.result.selecting import Select, narrowed
+from sweep.result.selecting import Result as Result, Select, narrowed
 from sweep.result.values import numeric, output_dims
 from sweep.store.reading.opening import as_recorded, open_store
 from sweep.text.names import canonical

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats, random_bits, scatter
+from sweep.design.streams import random_bits, scatter
 from sweep.errors import InputError, Place, SweepWarning
 from sweep.policy.prim import Cases, best_box, inside, p_values
 from sweep.policy.where import FLAGGED, MET, UNDEFINED, read_where
@@ -22,6 +22,7 @@ from sweep.result.metadata import metadata
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.result.values import selected_points
 from sweep.text.numbers import number, whole_number
+from sweep_kernels import Floats
 
 MOST_SEARCHED = 2**17  # points in each scenario
 _LEAST_COVERAGE = 0.05  # that a further box adds

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.records.stage import ERROR, STATUS
 from sweep.result.blocks import Block, point_dims
 from sweep.result.cells import baseline_of, cell_dims
@@ -25,6 +24,7 @@ from sweep.result.values import (
     output_values,
     selected_points,
 )
+from sweep_kernels import Floats
 
 _PIECE_VALUES = 2**21
 

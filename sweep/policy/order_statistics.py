@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 _DIGIT_BITS = 16
 _SIGN = np.uint64(1 << 63)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 Cases = NDArray[np.bool_]
 

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.policy.draws import DrawBlock, Draws
 from sweep.policy.order_statistics import held_quantiles, streamed_quantiles
 from sweep.result.blocks import Block
+from sweep_kernels import Floats
 
 MOST_HELD = 2**24  # values
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.design.streams import Floats
 from sweep.errors import InputError, Place, SweepWarning
 from sweep.policy.draws import Draws
 from sweep.policy.statistics import statistics
@@ -21,6 +20,7 @@ from sweep.result.outputs import OutputName
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.result.values import numeric, with_arrays
 from sweep.text.numbers import number
+from sweep_kernels import Floats
 
 QUANTILES = (0.025, 0.5, 0.975)
 _OF = Place(key="of")

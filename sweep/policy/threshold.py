@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.design.streams import Floats, uniform
+from sweep.design.streams import uniform
 from sweep.dynamics.analysis.threshold import read_search
 from sweep.engine.plan import Piloted
 from sweep.errors import InputError
@@ -24,6 +24,7 @@ from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Stage,
 from sweep.result.outputs import Contents, OutputName, label_key, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE, numeric, on_stable_branch, output_dims, stable_types
 from sweep.text.numbers import number
+from sweep_kernels import Floats
 
 TABLE = "threshold"
 _TIGHTER = 10  # the search integrates to this much below the study's tolerance

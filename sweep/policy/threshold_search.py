@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.policy.quantities import ThresholdKind
+from sweep_kernels import Floats
 
 Rows = NDArray[np.intp]
 

@@ -17,8 +17,7 @@ from sweep.result.outputs import Contents, OutputName, label_key
 from sweep.result.values import flagged_points, numeric, output_dims, output_values
 from sweep.text.grammar import Scope, parse_tokens
 from sweep.text.tokens import tokenize
-from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic import Expr, evaluate, symbol
 
 MET, FLAGGED, UNDEFINED = 1, 2, 4  # the bits of a point's verdict
 

@@ -12,9 +12,7 @@ from sweep.model.pieces import ArrayValue
 from sweep.model.system import System
 from sweep.report.styles import Text
 from sweep.text.shapes import Dimension
-from sweep_kernels.symbolic.expr import ONE, Expr, apply, symbol, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import name_of, split_subscript
+from sweep_kernels.symbolic import ONE, Expr, apply, name_of, split_subscript, substitute, symbol, walk
 
 _MOST_LISTED = 8
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 from sweep.model.system import TIME
-from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic import Expr, walk
 
 _CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega")
 _SMALL = ("alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi")

@@ -14,11 +14,8 @@ from sweep.dynamics.reproduction.next_generation import (
 )
 from sweep.report.tidying import written_size
 from sweep.report.writer import Writer
-from sweep_kernels.numerics.blocks import pattern
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, walk
-from sweep_kernels.symbolic.functions import maximum, sqrt
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels.numerics import pattern
+from sweep_kernels.symbolic import ZERO, Expr, Identities, maximum, sqrt, substitute, symbol, total, walk
 
 _SHORT = 45  # operands and operations that fit on a line
 

@@ -19,8 +19,7 @@ from sweep.report.r0_parts import R0_parts
 from sweep.report.stability import AT_REST, stability
 from sweep.report.styles import Latex, Text
 from sweep.report.writer import Writer
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.symbolic import Expr, jacobian, symbol
 
 
 def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bool) -> Iterator[str]:

@@ -11,12 +11,8 @@ from sweep.dynamics.analysis.stage import refusal
 from sweep.dynamics.structure.steady import steady_system
 from sweep.report import routh_hurwitz
 from sweep.report.writer import Writer
-from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
-from sweep_kernels.numerics.hurwitz import characteristic_polynomial
-from sweep_kernels.numerics.linear import Matrix
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import NAN, ZERO, symbol, total
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.numerics import Matrix, characteristic_polynomial, irreducible_blocks, pattern, submatrix
+from sweep_kernels.symbolic import NAN, ZERO, jacobian, substitute, symbol, total
 
 AT_REST = "Each state here stands for its value in the disease-free state."
 _LARGEST_FACTOR = 5  # the degree up to which a factor of the characteristic polynomial is written in symbols

@@ -9,7 +9,7 @@ from sweep.model.writing import to_text
 from sweep.report import latex
 from sweep.report.line_breaking import lines_of
 from sweep.report.tidying import written_size
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 _WIDTH = 110
 _LONGEST = 2000  # operands and operations; more helps no reader

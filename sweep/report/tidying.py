@@ -12,8 +12,7 @@ from typing import Any
 
 import sympy
 
-from sweep_kernels.symbolic.expr import ONE, Expr, apply, const, total, walk
-from sweep_kernels.symbolic.graph import evaluate
+from sweep_kernels.symbolic import ONE, Expr, apply, const, evaluate, total, walk
 
 SECONDS_EACH, SECONDS_IN_ALL = 3.0, 12.0
 _LARGEST = 4000

@@ -15,10 +15,8 @@ from sweep.model.writing import names_of
 from sweep.records.stage import Points
 from sweep.report.styles import Text
 from sweep.report.tidying import Tidier
-from sweep_kernels.numerics.blocks import entries
-from sweep_kernels.numerics.linear import Matrix
-from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels.numerics import Matrix, entries
+from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
 
 class Writer:

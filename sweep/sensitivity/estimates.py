@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.sensitivity.screening import Screen
+from sweep_kernels import Floats
 
 FEWEST_TO_CONVERGE = 10  # with fewer samples, narrow bounds are luck
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.design.streams import Floats
+from sweep_kernels import Floats
 
 ONE, S, Q, U, V = range(5)
 _DEGREES = np.array([0, 1, 2, 2, 1])

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.grouped import Morris
-from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates, student
 from sweep.sensitivity.moments import Moments, S, products, standardised
@@ -17,6 +16,7 @@ from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.reduction import reduce_groups
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
+from sweep_kernels import Floats
 
 
 def morris_indices(

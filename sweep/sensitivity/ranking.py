@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats, scatter
+from sweep.design.streams import scatter
 from sweep.sensitivity.estimates import student
 from sweep.sensitivity.moments import products
+from sweep_kernels import Floats
 
 Ranks: TypeAlias = NDArray[np.uint32]  # twice the rank, counted from 1, so that ties stay whole
 

@@ -14,12 +14,12 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.sensitivity.moments import Moments
 from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.runs import ColumnValues, Runs
 from sweep.sensitivity.screening import Screen, screened
+from sweep_kernels import Floats
 
 Result = TypeVar("Result")
 # From the numbers of some sample groups, and their values with one row a group: centre, scale and sums.

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats
 from sweep.records.stage import Status
 from sweep.result.values import EQUILIBRIUM_TYPE, SELECTED, on_stable_branch
 from sweep.sensitivity.outputs import OutputColumn
 from sweep.store.reading.points import Reader
+from sweep_kernels import Floats
 
 # Why a value may not feed an index. The code 0 means that it may.
 FAULTS = ("", "not_computed", "inaccurate", "negative", "failed", "undefined", "undetermined")

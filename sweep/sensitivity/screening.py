@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.streams import Floats, random_bits
+from sweep.design.streams import random_bits
 from sweep.sensitivity.runs import FAULTS, ColumnValues
+from sweep_kernels import Floats
 
 MOST_EXAMPLES = 1000
 _ROUND_OFF = 1e-12  # of an output's size: what a conserved total gathers over some 10^6 steps

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.grouped import Saltelli
-from sweep.design.streams import Floats
 from sweep.engine.pool import Pool
 from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates, student
 from sweep.sensitivity.moments import Moments, Q, S, U, products, standardised
@@ -21,6 +20,7 @@ from sweep.sensitivity.outputs import OutputColumn
 from sweep.sensitivity.reduction import reduce_groups
 from sweep.sensitivity.request import Request
 from sweep.sensitivity.runs import Runs
+from sweep_kernels import Floats
 
 # If a few runs carry the whole variance, the bounds themselves cannot be trusted.
 _WORST_VARIANCE_ERROR = 0.1

@@ -12,7 +12,6 @@ import xarray as xr
 
 from sweep.data.series import ObservedSeries
 from sweep.design.sampled import Sampled
-from sweep.design.streams import Floats
 from sweep.design.table import TableDesign
 from sweep.engine.pool import Pool
 from sweep.fitting.checkpoint import KIND, Checkpoint
@@ -35,7 +34,7 @@ from sweep.study.execution import execute
 from sweep.study.planning import PreparedStudy, plan_of, priors_of, setup_of
 from sweep.study.recording import choose_records, required_records
 from sweep.study.source import Source
-from sweep_kernels.announcing import announced
+from sweep_kernels import Floats, announced
 
 _PREDICTED_DRAWS, _PREDICTED_VALUES = 2000, 2**23
 

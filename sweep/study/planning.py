@@ -28,7 +28,7 @@ from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells
 from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
-from sweep_kernels.announcing import announced
+from sweep_kernels import announced
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sweep.study.planning import Planner
 from sweep.study.source import TABLES, TOP_LEVEL_KEYS, Source, read_source
 from sweep.text.arguments import refuse_masked, true_or_false
 from sweep.text.document import Document
-from sweep_kernels.announcing import announced, announcements
+from sweep_kernels import announced, announcements
 
 if TYPE_CHECKING:
     import xarray as xr

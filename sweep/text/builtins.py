@@ -7,8 +7,24 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sweep_kernels.symbolic.expr import INF, NAN, Expr, apply, const, table, where
-from sweep_kernels.symbolic.functions import ceil, entry, equal, exp, floor, log, maximum, minimum, sqrt
+from sweep_kernels.symbolic import (
+    INF,
+    NAN,
+    Expr,
+    apply,
+    ceil,
+    const,
+    entry,
+    equal,
+    exp,
+    floor,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    table,
+    where,
+)
 
 
 class Function(NamedTuple):

@@ -14,8 +14,7 @@ from sweep.text.limits import MAX_DEPTH, check_limit
 from sweep.text.names import suggest_name
 from sweep.text.scope import Scope
 from sweep.text.tokens import Token
-from sweep_kernels.symbolic.expr import ONE, Expr, apply, const, walk, where
-from sweep_kernels.symbolic.indexing import element
+from sweep_kernels.symbolic import ONE, Expr, apply, const, element, walk, where
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 BINARY = {

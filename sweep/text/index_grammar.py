@@ -11,8 +11,7 @@ from sweep.text.scope import Scope
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.subscripts import check_count, counted_position, label_position, read_subscripts
 from sweep.text.tokens import Token, unquoted
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol
-from sweep_kernels.symbolic.indexing import element, free_indices, name_of, sum_over
+from sweep_kernels.symbolic import ONE, ZERO, Expr, const, element, free_indices, name_of, sum_over, symbol
 
 _SUM_FORMS = "Write sum(S) for a whole array, or list the indices to sum over, as in sum(S[a]*x[a], a)."
 

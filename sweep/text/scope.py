@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from sweep.text.builtins import CONSTANTS, FUNCTIONS, Function
 from sweep.text.names import spelt_out
 from sweep.text.shapes import Dimension, Shape
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 
 @dataclass(frozen=True)

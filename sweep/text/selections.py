@@ -15,10 +15,8 @@ from sweep.text.names import canonical, checked_name
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.subscripts import check_count, counted_position, index_at, label_position
 from sweep.text.tokens import LABEL, unquoted
-from sweep_kernels.arrays.evaluation import flat_positions
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.functions import all_of, equal
-from sweep_kernels.symbolic.indexing import element, length_of
+from sweep_kernels.arrays import flat_positions
+from sweep_kernels.symbolic import Expr, all_of, element, equal, length_of
 
 _SUBSCRIPT = re.compile(r"\s*('(?:[^']|'')*+'\s*|[^,]*)(?:,|$)")
 

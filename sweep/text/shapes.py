@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.indexing import array, element, index
+from sweep_kernels.symbolic import Expr, array, element, index, symbol
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from sweep.errors import InputError, Place, SweepWarning, choices, closest
 from sweep.text.cursor import TokenCursor
 from sweep.text.shapes import Dimension, Shape
 from sweep.text.tokens import Token, unquoted
-from sweep_kernels.symbolic.expr import Expr, const
+from sweep_kernels.symbolic import Expr, const
 
 _FORMS = (
     "A subscript is an index, an index plus or minus a whole number, a position from 1, last or a 'label'."

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from sweep_kernels.symbolic.expr import symbol
-from sweep_kernels.symbolic.graph import evaluate, substitute
-from sweep_kernels.symbolic.interpreter import Interpreter
+from sweep_kernels.symbolic.graph import Interpreter, evaluate, substitute
 
 X, Y = symbol("x"), symbol("y")
 

@@ -13,7 +13,7 @@ from integrating import model
 
 from sweep.dynamics.integration.problem import problem_of
 from sweep.model.loading import load_system
-from sweep_kernels import build_lock
+from sweep_kernels import cache as kernel_cache
 from sweep_kernels.cache import remembered
 from sweep_kernels.codegen import compiling
 from sweep_kernels.codegen.builder import Builder
@@ -124,23 +124,23 @@ def test_the_lock_of_a_killed_builder_lapses(entry, monkeypatch, age):
     (folder / "checksum").unlink()
     (folder / "building").touch()
     os.utime(folder / "building", (time.time() - age,) * 2)
-    monkeypatch.setattr(build_lock, "LAPSE", 3000 if age > 0 else 0.2)
+    monkeypatch.setattr(kernel_cache, "LAPSE", 3000 if age > 0 else 0.2)
     assert kernel({"x": 1.0}, 1)["y"][0, 0] == 2
     assert (folder / "checksum").exists() and not (folder / "building").exists()
 
 
 def test_the_lock_of_a_slow_builder_holds(tmp_path, monkeypatch):
-    monkeypatch.setattr(build_lock, "LAPSE", 0.5)
-    monkeypatch.setattr(build_lock, "_BEAT", 0.01)
+    monkeypatch.setattr(kernel_cache, "LAPSE", 0.5)
+    monkeypatch.setattr(kernel_cache, "_BEAT", 0.01)
     built = threading.Event()
 
     def wait_and_see():
-        with build_lock.build_lock(tmp_path / "building", built.is_set):
+        with kernel_cache.build_lock(tmp_path / "building", built.is_set):
             return built.is_set()
 
     with (
         concurrent.futures.ThreadPoolExecutor(1) as other,
-        build_lock.build_lock(tmp_path / "building", bool),
+        kernel_cache.build_lock(tmp_path / "building", bool),
     ):
         saw = other.submit(wait_and_see)
         time.sleep(1)

@@ -3,7 +3,7 @@ import pytest
 
 from sweep_kernels.guards.features import Features, linear_parts
 from sweep_kernels.guards.growth import growth_speed
-from sweep_kernels.guards.roundoff import can_cancel, lost_digits
+from sweep_kernels.ode.error_estimate.roundoff import can_cancel, lost_digits
 from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import ONE, ZERO, apply, const, symbol, where
 from sweep_kernels.symbolic.functions import cos, equal, exp, interpolate, log, sin, sqrt

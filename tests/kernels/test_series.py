@@ -8,7 +8,7 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, apply, const, symbol, where
 from sweep_kernels.symbolic.functions import interpolate
 from sweep_kernels.symbolic.graph import evaluate
 from sweep_kernels.symbolic.operations import NUMPY, STEPWISE
-from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, solution_series
+from sweep_kernels.symbolic.taylor_coefficients import Series, cheapest_rates, series_work, solution_series
 
 X, T, P = symbol("x"), symbol("t"), symbol("p")
 ORDER = 7

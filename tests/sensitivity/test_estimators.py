@@ -2,8 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from SALib.analyze import morris as salib_morris
-from SALib.analyze import sobol as salib_sobol
+from SALib.analyze import morris as salib_morris, sobol as salib_sobol
 from scipy import stats
 from sensitivity.formulas import (
     CUBE,

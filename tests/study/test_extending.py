@@ -13,7 +13,7 @@ from sweep.records.registry import registered
 from sweep.records.stage import Quantity
 from sweep.study.summary import summarise
 from sweep_kernels.ode import methods
-from sweep_kernels.ode.steppers.tableaux import Tableau
+from sweep_kernels.ode.steppers.runge_kutta import Tableau
 
 DECAY = {"parameters": {"k": 1.0, "half_life": 1.0}, "initial": {"y": 2.0}, "equations": {"y": "-k*y"}}
 SHARES = {"half": 0.5, "0.1, or a tenth": 0.1}

@@ -1,1 +1,5 @@
 """Systems of equations over arrays, which kernels run in loops."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep_kernels.array_types import Flags
 from sweep_kernels.arrays.derivatives import READS, ArrayGraph, chained, reads_in
 from sweep_kernels.arrays.evaluation import flat_positions
-from sweep_kernels.codegen.formula import Flags
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, total, walk, where
 from sweep_kernels.symbolic.indexing import source_of

@@ -15,12 +15,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.arrays.evaluation import flat_positions, positions_along
 from sweep_kernels.arrays.system import Definition
-from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, symbol, walk, where
 from sweep_kernels.symbolic.functions import equal
+from sweep_kernels.symbolic.graph import Interpreter
 from sweep_kernels.symbolic.indexing import (
     array,
     element,
@@ -30,7 +31,6 @@ from sweep_kernels.symbolic.indexing import (
     source_of,
     subscripts_of,
 )
-from sweep_kernels.symbolic.interpreter import Interpreter
 
 Arrays: TypeAlias = dict[Expr, Floats]  # by symbol or array
 # From a node and the derivative by it, the derivative by each node that it passes that on to.

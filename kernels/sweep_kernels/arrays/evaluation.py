@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Values
 from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
 from sweep_kernels.symbolic.expr import Expr, walk
 from sweep_kernels.symbolic.indexing import (
@@ -25,8 +26,6 @@ from sweep_kernels.symbolic.indexing import (
     subscripts_of,
 )
 from sweep_kernels.symbolic.operations import NUMPY
-
-Values = Mapping[str, Any]
 
 _MOST_FACTORS = 8
 _CONTRACT_FROM = 100_000  # terms; below this, planning a contraction costs more than it saves

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep_kernels.array_types import Flags, Floats, Indices
 from sweep_kernels.arrays.derivatives import (
     ArrayGraph,
     Arrays,
@@ -19,8 +20,6 @@ from sweep_kernels.arrays.derivatives import (
     size_of,
 )
 from sweep_kernels.arrays.evaluation import flat_positions
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.runs import (
     MINUS_ONE,
     PLUS_ONE,

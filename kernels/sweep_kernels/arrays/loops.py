@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.arrays.planning import ArrayWrite, LoopPlan, Region
-from sweep_kernels.arrays.sparse_sums import Support
+from sweep_kernels.arrays.sparsity import Support
 from sweep_kernels.arrays.unrolling import strides_of
 from sweep_kernels.codegen.builder import Array, Builder, Number, Subroutine
 from sweep_kernels.codegen.target import vector_width

@@ -19,12 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.arrays.evaluation import evaluate_indexed
-from sweep_kernels.arrays.masking import masked_coefficients
-from sweep_kernels.arrays.sparse_sums import Support, support_of
+from sweep_kernels.arrays.sparsity import Support, masked_coefficients, support_of
 from sweep_kernels.arrays.system import ArrayData
 from sweep_kernels.arrays.unrolling import Slice, Unrolling, loop_index, numbers_of, strides_of
-from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.symbolic.expr import Expr, apply, symbol, walk
 from sweep_kernels.symbolic.graph import operation_count, substitute
 from sweep_kernels.symbolic.indexing import array, element, length_of, name_of, size_of, source_of

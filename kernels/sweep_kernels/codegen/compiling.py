@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep_kernels.announcing import announced
-from sweep_kernels.build_lock import build_lock
-from sweep_kernels.cache import cache_folder, digest, source_digest, write_atomically
+from sweep_kernels.cache import build_lock, cache_folder, digest, source_digest, write_atomically
 from sweep_kernels.garbage_collection import collector_paused
 from sweep_kernels.shielding import shielded
 

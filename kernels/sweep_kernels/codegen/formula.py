@@ -10,23 +10,18 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats, Indices, Values
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, Operand, apply, as_expr, symbol, walk
-from sweep_kernels.symbolic.graph import substitute, symbols_in
-from sweep_kernels.symbolic.interpreter import Interpreter
+from sweep_kernels.symbolic.graph import Interpreter, substitute, symbols_in
 from sweep_kernels.symbolic.operations import CONDITIONS, NUMPY
-
-Values: TypeAlias = Mapping[str, Any]  # by symbol name: one number, or one for each point
-Flags: TypeAlias = NDArray[np.bool_]
-Indices: TypeAlias = NDArray[np.intp]
 
 _CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
 _CALL_COST = 250  # of one NumPy call, in points

@@ -10,16 +10,15 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.compiling import Compiled, compiled
 from sweep_kernels.codegen.listing import listing
 from sweep_kernels.codegen.statements import Program, programs
-
-Floats: TypeAlias = NDArray[np.float64]
 
 _CACHE_LINE, _BYTES = 64, 8
 _MODULE = """from numba import njit

@@ -12,13 +12,21 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sweep_kernels.codegen import statements as kinds
-from sweep_kernels.codegen.control_flow import INDEX, Value
-from sweep_kernels.codegen.instructions import DOUBLE, INT32, Instructions, Memory
-from sweep_kernels.codegen.lanes import FixedLanes, RefilledLanes, frame_entry
-from sweep_kernels.codegen.statements import Atom, Number, Program, Routine, Statement, Storage
+from sweep_kernels.codegen.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
+from sweep_kernels.codegen.statements import (
+    FRESH,
+    OCCUPIED,
+    Atom,
+    Number,
+    Program,
+    Routine,
+    Statement,
+    Storage,
+)
 from sweep_kernels.codegen.target import architecture, vector_width
 
 _X86_FLUSH_BITS = 0x8040  # MXCSR: flush results to zero, and read subnormal operands as zero
@@ -195,3 +203,91 @@ def _names_in(statement: Statement) -> list[Atom]:
     if isinstance(statement, kinds.Call):
         return [memory for memory, _ in statement.arrays]
     return list(kinds.atoms_read(statement))
+
+
+def frame_entry(
+    builder: ir.IRBuilder, frame: Value, slot: Value, element: ir.Type = DOUBLE
+) -> tuple[Value, Value, Value]:
+    """The start, number of rows and stride of one of a kernel's arrays."""
+    first = builder.gep(frame, [builder.mul(slot, INDEX(3))])
+    address, rows, stride = (builder.load(builder.gep(first, [INDEX(i)])) for i in range(3))
+    return builder.inttoptr(address, element.as_pointer()), rows, stride
+
+
+class FixedLanes:
+    """Each round takes the next vector of points. `place` is the number of its first."""
+
+    def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
+        self._emit, self._first_input = emit, len(program.memories)
+        self.frame, self.place = frame, place
+
+    @contextlib.contextmanager
+    def rounds(self, count: Value) -> Iterator[dict[str, Value]]:
+        with cgutils.for_range_slice(self._emit.builder, INDEX(0), count, INDEX(self._emit.lanes)) as loop:
+            self.place = loop[0]
+            yield {}
+
+    def input(self, position: int) -> Value:
+        builder = self._emit.builder
+        start, rows, stride = frame_entry(builder, self.frame, INDEX(self._first_input + position))
+        return self._emit.load(Memory(builder.gep(start, [builder.mul(self.place, stride)]), rows, stride), 0)
+
+    def output(self, start: Value, rows: Value, stride: Value) -> Memory:
+        return Memory(self._emit.builder.gep(start, [self.place]), rows, stride)
+
+
+class RefilledLanes:
+    """Before each round, the lanes that were released take the next points. `place` holds their inputs."""
+
+    def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
+        self._emit, self._first_input, self._inputs = emit, len(program.memories), program.inputs
+        self.frame, self.place = frame, place
+
+    @contextlib.contextmanager
+    def rounds(self, count: Value) -> Iterator[dict[str, Value]]:
+        emit, builder = self._emit, self._emit.builder
+        self.place = builder.bitcast(
+            emit.slot(ir.ArrayType(emit.vector_type, self._inputs + 1), zeroed=True), DOUBLE.as_pointer()
+        )
+        numbers = emit.slot(emit.type_of(Number.WHOLE, emit.lanes), zeroed=True)
+        next_point, self._released = emit.slot(INDEX, zeroed=True), emit.slot(emit.mask_type)
+        builder.store(emit.mask(1), self._released)
+        head, end = builder.append_basic_block("round"), builder.append_basic_block("done")
+        builder.branch(head)
+        builder.position_at_end(head)
+        released = builder.load(self._released)
+        with emit.each_lane(released) as lane:
+            point = builder.load(next_point)
+            builder.store(builder.add(point, INDEX(1)), next_point)
+            builder.store(point, builder.gep(builder.bitcast(numbers, INDEX.as_pointer()), [lane]))
+            # A lane with no point of its own works on the last, and writes nothing.
+            self._take(lane, emit.call("smin.i64", INDEX, point, builder.sub(count, INDEX(1))))
+        self._numbers = builder.load(numbers)
+        self._occupied = builder.icmp_signed("<", self._numbers, emit.as_kind(Number.WHOLE, count))
+        onward = builder.append_basic_block("onward")
+        builder.cbranch(emit.any(self._occupied), onward, end)
+        builder.position_at_end(onward)
+        builder.store(self._occupied, self._released)
+        yield {FRESH: builder.and_(released, self._occupied), OCCUPIED: self._occupied}
+        builder.branch(head)
+        builder.position_at_end(end)
+
+    def _take(self, lane: Value, point: Value) -> None:
+        emit, builder = self._emit, self._emit.builder
+        with emit.counting(INDEX(0), INDEX(self._inputs), rolled=True) as (position, _):
+            start, _, stride = frame_entry(
+                builder, self.frame, builder.add(position, INDEX(self._first_input))
+            )
+            value = builder.load(builder.gep(start, [builder.mul(point, stride)]))
+            offset = builder.add(builder.mul(position, INDEX(emit.lanes)), lane)
+            builder.store(value, builder.gep(self.place, [offset]))
+
+    def release(self, mask: Value) -> None:
+        self._emit.builder.store(self._emit.builder.and_(mask, self._occupied), self._released)
+
+    def input(self, position: int) -> Value:
+        return self._emit.load(Memory(self.place, INDEX(self._inputs), INDEX(self._emit.lanes)), position)
+
+    def output(self, start: Value, rows: Value, stride: Value) -> Memory:
+        columns = self._emit.builder.select(self._occupied, self._numbers, self._numbers.type(None))
+        return Memory(start, rows, stride, columns=columns, writable=self._occupied)

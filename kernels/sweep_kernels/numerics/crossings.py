@@ -7,8 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Flags, Floats, Indices
 
 # Takes one argument, or one for each of the numbered functions.
 Functions: TypeAlias = Callable[[Floats | float, Indices], Floats]

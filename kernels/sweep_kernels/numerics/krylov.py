@@ -12,8 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Flags, Floats, Indices
 from sweep_kernels.numerics.spectrum import solutions
 
 # (vectors, scales, power, points): for each of the numbered points, (scale*matrix)^power times its vector.

@@ -11,8 +11,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from sweep_kernels.codegen.formula import Formula, MatrixFormula, Values, named, select, unknowns
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats, Values
+from sweep_kernels.codegen.formula import Formula, MatrixFormula, named, select, unknowns
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol, total, where
 from sweep_kernels.symbolic.functions import larger, log, sqrt

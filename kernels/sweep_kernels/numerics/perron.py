@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import Formula, named, unknowns
-from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.numerics.blocks import pattern
 from sweep_kernels.numerics.linear import LU, Matrix
 from sweep_kernels.symbolic.expr import ONE, Expr, total

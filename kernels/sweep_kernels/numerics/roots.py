@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_kernels.codegen.formula import Flags, Formula, named, select, unknowns
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Flags, Floats
+from sweep_kernels.codegen.formula import Formula, named, select, unknowns
 from sweep_kernels.symbolic.expr import NAN, Expr, symbol, where
 from sweep_kernels.symbolic.functions import all_of, larger, polynomial, smaller, sqrt
 from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding

@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats, Indices
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.codegen.formula import Indices
-from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.symbolic.functions import equal
 
 # One row for each run: for k < length, slot[target + k*step] += slot[factor + k*step] * slot[source + k*step]

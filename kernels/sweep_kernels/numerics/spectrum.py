@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF
 
 # Relative to the matrix. A real part beyond this keeps its sign even in a defective pair.
@@ -48,13 +48,14 @@ def _of_block(matrices: Floats, errors: Floats) -> tuple[NDArray[np.complex128],
     near = np.flatnonzero(doubtful.any(axis=1))
     values[near], right = np.linalg.eig(matrices[near])
     left = np.abs(inverses(right.astype(complex)))
-    changes = products(products(left, errors[near] + UNIT_ROUNDOFF * sizes[near]), np.abs(right))
+    spread = matrix_products(left, errors[near] + UNIT_ROUNDOFF * sizes[near])
+    changes = matrix_products(spread, np.abs(right))
     shifts = np.diagonal(changes, 0, 1, 2) + matrices.shape[1] * UNIT_ROUNDOFF * scale[near]
     doubtful[near] = ~(np.abs(values[near].real) > np.fmin(SAFETY * shifts, margin[near]))
     return values, doubtful
 
 
-def products(left: Floats, right: Floats) -> Floats:
+def matrix_products(left: Floats, right: Floats) -> Floats:
     """The matrix products, summed in an order that does not follow the size or the layout of the stack."""
     result = np.zeros((len(left), left.shape[1], right.shape[2]))
     for k in range(left.shape[2]):
@@ -81,3 +82,20 @@ def solutions(matrices: Floats, right_sides: Floats) -> Floats:
         return np.concatenate(
             [solutions(a[None], b[None]) for a, b in zip(matrices, right_sides, strict=True)]
         )
+
+
+def log_multiplier(matrices: Floats, period: float) -> float:
+    """The logarithm of the leading Floquet multiplier, by RK4, from matrices at 2^k + 1 even times."""
+    h, one = 2 * period / (len(matrices) - 1), np.eye(matrices.shape[1])
+    first, middle, last = matrices[:-1:2], matrices[1::2], matrices[2::2]
+    second = middle @ (one + h / 2 * first)
+    third = middle @ (one + h / 2 * second)
+    steps = one + h / 6 * (first + 2 * (second + third) + last @ (one + h * third))
+    logarithm = 0.0
+    while len(steps) > 1:
+        steps = steps[1::2] @ steps[::2]
+        sizes = np.abs(steps).max(axis=(1, 2), keepdims=True)
+        steps, logarithm = steps / sizes, logarithm + np.log(sizes).sum()
+    if not np.isfinite(steps).all():
+        return np.nan
+    return float(logarithm + np.log(np.abs(np.linalg.eigvals(steps[0])).max()))

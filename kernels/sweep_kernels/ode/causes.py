@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
 # Solutions that never part by more than this share of a state's size, for each step, differ by round-off.

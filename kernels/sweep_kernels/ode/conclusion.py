@@ -5,12 +5,11 @@ from __future__ import annotations
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun, CoarseSolution
 from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
-from sweep_kernels.ode.problem import END, Problem
 from sweep_kernels.ode.run import Run, Solution
-from sweep_kernels.ode.state_space.base import Computed, filled
 from sweep_kernels.ode.steppers.base import Stepper
-from sweep_kernels.ode.steppers.runge_kutta import RungeKutta
-from sweep_kernels.ode.steppers.tableaux import CLASSICAL
+from sweep_kernels.ode.steppers.runge_kutta import CLASSICAL, RungeKutta
+from sweep_kernels.simulation.problem import END, Problem
+from sweep_kernels.simulation.state_space.base import Computed, filled
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 
 # Near the end of a step, the error of its cubic is only of second order in that step.

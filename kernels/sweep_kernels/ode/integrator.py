@@ -11,14 +11,15 @@ from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.conclusion import conclude, jump_margin, richardson_factor
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
-from sweep_kernels.ode.events.jumps import Schedule
-from sweep_kernels.ode.events.time_switches import Segment, resolution
-from sweep_kernels.ode.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
+from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.run import Recording, Run
-from sweep_kernels.ode.state_space.base import StateSpace, Vector
-from sweep_kernels.ode.state_space.memory import MemorySpace
-from sweep_kernels.ode.state_space.registers import RegisterSpace
 from sweep_kernels.ode.steppers.base import Stepper
+from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
+from sweep_kernels.simulation.schedule import Schedule
+from sweep_kernels.simulation.state_space.base import StateSpace, Vector
+from sweep_kernels.simulation.state_space.memory import MemorySpace
+from sweep_kernels.simulation.state_space.registers import RegisterSpace
+from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 
@@ -92,7 +93,9 @@ class _Driver:
     def __init__(self, run: Run, stepper: Stepper, control: StepControl) -> None:
         self._run, self._stepper, self._control = run, stepper, control
         self._problem = problem = run.space.problem
-        self._schedule = Schedule(run.space, run.watch, [solution.states for solution in run.solutions])
+        solutions = [solution.states for solution in run.solutions]
+        self._triggers = Triggers(run.space, run.watch, solutions) if problem.conditions else None
+        self._schedule = Schedule(run.space, solutions, self._triggers)
         self._clock = run.build.variable("t", ZERO)  # NaN once a lane has given up
         self._has_segments = (
             bool(problem.jumps or problem.conditions) or self._segment(ZERO, problem.initial).can_end
@@ -110,7 +113,7 @@ class _Driver:
             else:
                 self._advance(self._problem, target)
             run.record(row, target, clock.get() >= target)
-        conclude(run, clock.get() >= END, self._schedule.triggers)
+        conclude(run, clock.get() >= END, self._triggers)
 
     def _segment(self, start: Expr, states: Vector) -> Segment:
         problem = self._problem

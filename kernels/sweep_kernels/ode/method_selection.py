@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import select
-from sweep_kernels.codegen.kernel import Floats
 from sweep_kernels.ode.causes import Cause
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
-from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.rescue import HALVINGS, USUAL_STIFF_STEPS, impatient, suits_taylor
-from sweep_kernels.ode.step_control.kinks_ahead import heights_to_foresee
+from sweep_kernels.ode.step_control.fixed import heights_to_foresee
 from sweep_kernels.ode.task import Task
+from sweep_kernels.simulation.problem import Problem
 
 _FEWEST_STEPS = 32
 _MOST_STEPS = 2**20

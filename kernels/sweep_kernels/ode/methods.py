@@ -9,12 +9,11 @@ from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.refilling import RefillingMethod
 from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
 from sweep_kernels.ode.step_control.fixed import FixedSteps
-from sweep_kernels.ode.step_control.series import SeriesSteps
+from sweep_kernels.ode.step_control.taylor_steps import SeriesSteps
 from sweep_kernels.ode.steppers.looped_runge_kutta import LoopedRungeKutta
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
-from sweep_kernels.ode.steppers.runge_kutta import RungeKutta
+from sweep_kernels.ode.steppers.runge_kutta import CLASSICAL, DORMAND_PRINCE_8, RungeKutta, Tableau
 from sweep_kernels.ode.steppers.sparse_rosenbrock import ROS34PW2
-from sweep_kernels.ode.steppers.tableaux import CLASSICAL, DORMAND_PRINCE_8, Tableau
 from sweep_kernels.ode.steppers.taylor import Taylor
 
 METHODS: dict[str, Method] = {}

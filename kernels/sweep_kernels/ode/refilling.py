@@ -11,12 +11,12 @@ from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.conclusion import conclude
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
-from sweep_kernels.ode.events.time_switches import Segment
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Recording, Run
-from sweep_kernels.ode.state_space.registers import RegisterSpace
-from sweep_kernels.ode.step_control.series import SeriesSteps
+from sweep_kernels.ode.step_control.taylor_steps import SeriesSteps
+from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
+from sweep_kernels.simulation.state_space.registers import RegisterSpace
+from sweep_kernels.simulation.time_switches import Segment
 from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 

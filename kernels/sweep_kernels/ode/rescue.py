@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.ode.methods import ROSENBROCK, TAYLOR, Stepping
-from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.task import Solved, Task
+from sweep_kernels.simulation.problem import Problem
 
 USUAL_STIFF_STEPS = 150  # of the Rosenbrock method at a tolerance of 1e-4
 _MOST_TAYLOR_WORK = 8000  # operations in a step; more take seconds to compile

@@ -11,9 +11,9 @@ from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.observers.ranges import Ranges
-from sweep_kernels.ode.problem import END, JUDGED_COUNT, TINY, WORK_LIMIT, Problem
-from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.ode.steppers.base import StepRequest
+from sweep_kernels.simulation.problem import END, JUDGED_COUNT, TINY, WORK_LIMIT, Problem
+from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import is_finite, maximum
 

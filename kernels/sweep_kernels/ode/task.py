@@ -13,17 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep_kernels.announcing import announced
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import select
-from sweep_kernels.codegen.kernel import Floats, Kernel
-from sweep_kernels.ode import problem as settings
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.causes import causes
 from sweep_kernels.ode.error_estimate.regrowth import may_regrow
 from sweep_kernels.ode.events.sliding import can_follow_slides
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import SECOND_PASSES, TAYLOR, TAYLOR_WITH_SLIDES, Stepping
-from sweep_kernels.ode.problem import Problem
 from sweep_kernels.ode.run import Recording
 from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
+from sweep_kernels.simulation import problem as settings
+from sweep_kernels.simulation.problem import Problem
 
 _PASSES = 5  # of the adaptive method, each with a tighter local tolerance than the last
 _UNCHECKED_SHARE = 0.1  # of the tolerance: the loosest local tolerance without a check

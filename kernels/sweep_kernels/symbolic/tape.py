@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.symbolic.calculus import without_overflow
 from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.interpreter import Interpreter
+from sweep_kernels.symbolic.graph import Interpreter
 from sweep_kernels.symbolic.operations import NUMPY
 
 # On NumPy scalars an operator gives what its ufunc gives, ten times sooner.

@@ -10,11 +10,8 @@ import numpy as np
 from sweep.bifurcation.field import Array
 from sweep.dynamics.long_run.forcing import common_period
 from sweep.model.system import TIME
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.symbolic.expr import Expr, walk
-from sweep_kernels.symbolic.functions import floor
-from sweep_kernels.symbolic.graph import dependants, evaluate, symbols_in
-from sweep_kernels.symbolic.operations import COMPARISONS
+from sweep_kernels.simulation import Problem
+from sweep_kernels.symbolic import COMPARISONS, Expr, dependants, evaluate, floor, symbols_in, walk
 
 _SAMPLES = 4096
 _SAME = 1e-10  # times closer than this share of the period count as one

@@ -10,10 +10,7 @@ from sweep.bifurcation.cycles.calendar import Calendar
 from sweep.bifurcation.field import Array, Range
 from sweep.dynamics.long_run.reduced import ReducedModel, replaced
 from sweep.model.system import TIME
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.graph import evaluate, substitute
-from sweep_kernels.symbolic.tape import Tape
+from sweep_kernels.symbolic import Expr, Tape, evaluate, jacobian, substitute, symbol
 
 
 class _Function:

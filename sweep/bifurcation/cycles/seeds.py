@@ -21,7 +21,7 @@ from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.stage import stage_for
 from sweep.model.system import System
 from sweep.records.stage import Points
-from sweep_kernels.symbolic.expr import symbol
+from sweep_kernels.symbolic import symbol
 
 SCANNED = 32  # values of the parameter
 _STEPS_IN_AN_INTERVAL = 12

@@ -18,11 +18,10 @@ from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
 from sweep.records.stage import Inputs, Points, Quantity, Results
-from sweep_kernels.codegen.formula import Indices, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.crossings import first_crossing
-from sweep_kernels.symbolic.expr import Expr, symbol
-from sweep_kernels.symbolic.graph import evaluate, substitute
+from sweep_kernels import Floats, Indices
+from sweep_kernels.codegen import select
+from sweep_kernels.numerics import first_crossing
+from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
 _MOST_STEPS = 12
 

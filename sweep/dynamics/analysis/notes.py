@@ -14,9 +14,7 @@ from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.running_totals import running_totals
 from sweep.model.system import System
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import evaluate, substitute
-from sweep_kernels.symbolic.rounding import Rounding
+from sweep_kernels.symbolic import Expr, Rounding, evaluate, substitute
 
 
 def analysis_notes(

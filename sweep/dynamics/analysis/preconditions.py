@@ -17,8 +17,8 @@ from sweep.dynamics.structure.regimes import require_constant_rates, require_no_
 from sweep.dynamics.structure.size import MOST_NUMBERS, is_large, most_states, require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.announcing import announced
-from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels import announced
+from sweep_kernels.symbolic import symbols_in
 
 _NO_REST = "Without infection, the population does not come to rest at one stable equilibrium."
 

@@ -15,8 +15,7 @@ from sweep.dynamics.structure.regimes import specialised, split_by_regime, typic
 from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.codegen.formula import Values
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Floats, Values
 
 if TYPE_CHECKING:
     from sweep.dynamics.reproduction.large.r0 import LargeR0

@@ -23,8 +23,8 @@ from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
 from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.codegen.formula import Flags, Indices, Values, select
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats, Indices, Values
+from sweep_kernels.codegen import select
 
 Results: TypeAlias = dict[str, NDArray[Any]]
 

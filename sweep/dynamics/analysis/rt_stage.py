@@ -15,9 +15,9 @@ from sweep.dynamics.reproduction.large.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Status
-from sweep_kernels.codegen.formula import select
-from sweep_kernels.numerics.runs import runs_kernel
-from sweep_kernels.symbolic.indexing import name_of
+from sweep_kernels.codegen import select
+from sweep_kernels.numerics import runs_kernel
+from sweep_kernels.symbolic import name_of
 
 _MARGIN = 4  # Rt adds up the errors of several states, so they get a finer tolerance
 _FLOOR = 1e-6  # of a state's largest recorded value; below it, the state's error is not relative

@@ -29,10 +29,9 @@ from sweep.dynamics.structure.size import is_large
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import Inputs, Points, Quantity
-from sweep_kernels.announcing import announced
-from sweep_kernels.codegen.formula import Values, eagerly, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.runs import runs_kernel
+from sweep_kernels import Floats, Values, announced
+from sweep_kernels.codegen import eagerly, select
+from sweep_kernels.numerics import runs_kernel
 
 __all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
 

@@ -18,11 +18,10 @@ from sweep.records.stage import Quantity
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.numbers import number
-from sweep_kernels.codegen.formula import Indices, Values, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.crossings import first_crossing
-from sweep_kernels.symbolic.expr import symbol
-from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels import Floats, Indices, Values
+from sweep_kernels.codegen import select
+from sweep_kernels.numerics import first_crossing
+from sweep_kernels.symbolic import symbol, symbols_in
 
 _DECADES = 15  # either side of 1, where the range is open
 _NODES_PER_DECADE = 2

@@ -9,9 +9,9 @@ from sweep.dynamics.equilibria.batch import Verdict
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.regimes import split_by_regime
 from sweep.records.stage import Points
-from sweep_kernels.codegen.formula import Values, select
-from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
-from sweep_kernels.symbolic.tape import Tape
+from sweep_kernels import Values
+from sweep_kernels.codegen import select
+from sweep_kernels.symbolic import Tape, evaluate, substitute, symbols_in
 
 _MOST_RUNS = 6
 _MOST_STEPS = 5000

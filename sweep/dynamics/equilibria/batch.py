@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats, Indices
 
 
 class Verdict(enum.IntEnum):

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.equilibria.batch import SearchResult, Verdict
-from sweep_kernels.codegen.formula import Flags
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats
 
 CRITICAL_R0_GAP = 1e-8
 _REAL_ENOUGH = 1e-6  # a double eigenvalue splits into a complex pair this close to the real axis

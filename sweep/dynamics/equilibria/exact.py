@@ -18,17 +18,32 @@ from sweep.dynamics.equilibria.rational import RationalForm, rational_form
 from sweep.dynamics.structure.conservation import reduced_jacobian
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.regimes import Regime
-from sweep_kernels.cache import remembered
-from sweep_kernels.codegen.formula import Flags, Formula, Indices, Values, select, unknowns
-from sweep_kernels.numerics.hurwitz import stability_tests
-from sweep_kernels.numerics.roots import positive_roots
-from sweep_kernels.symbolic.elimination import Reduction, SolutionFamily, Substitution, reduce_system
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total, where
-from sweep_kernels.symbolic.functions import all_of, any_of, larger
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.identities import Identities
-from sweep_kernels.symbolic.polynomials import Polynomial, TooHard, as_expression, variable
-from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
+from sweep_kernels import Flags, Indices, Values, remembered
+from sweep_kernels.codegen import Formula, select, unknowns
+from sweep_kernels.numerics import positive_roots, stability_tests
+from sweep_kernels.symbolic import (
+    SAFETY,
+    UNIT_ROUNDOFF,
+    ZERO,
+    Expr,
+    Identities,
+    Polynomial,
+    Reduction,
+    Rounding,
+    SolutionFamily,
+    Substitution,
+    TooHard,
+    all_of,
+    any_of,
+    as_expression,
+    larger,
+    reduce_system,
+    substitute,
+    symbol,
+    total,
+    variable,
+    where,
+)
 
 _ROOT, _ROOT_ERROR = symbol("(root)"), symbol("(error of root)")
 

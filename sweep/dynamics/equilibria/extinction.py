@@ -11,9 +11,9 @@ from sweep.dynamics.equilibria.finder import Finder
 from sweep.dynamics.structure.equations import Equations, divides_by_zero
 from sweep.dynamics.structure.proportions import growth_per_head, in_proportions, near_extinction
 from sweep.dynamics.structure.regimes import Regime, equalities
-from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
-from sweep_kernels.symbolic.expr import ZERO
-from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels import Flags, Values
+from sweep_kernels.codegen import Formula, named, select
+from sweep_kernels.symbolic import ZERO, Identities
 
 
 class Extinction:

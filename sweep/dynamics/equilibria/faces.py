@@ -11,13 +11,21 @@ import numpy as np
 from sweep.dynamics.equilibria.batch import EquilibriumBatch, Verdict, distinct, joined
 from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations, divides_by_zero
-from sweep_kernels.codegen.formula import Flags, Indices, Values, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.log_newton import SCALE, LogNewton
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
-from sweep_kernels.symbolic.graph import dependants, symbols_in
-from sweep_kernels.symbolic.identities import Identities
-from sweep_kernels.symbolic.terms import Terms, expand, product
+from sweep_kernels import Flags, Floats, Indices, Values
+from sweep_kernels.codegen import select
+from sweep_kernels.numerics import SCALE, LogNewton
+from sweep_kernels.symbolic import (
+    ONE,
+    ZERO,
+    Expr,
+    Identities,
+    Terms,
+    dependants,
+    expand,
+    product,
+    symbols_in,
+    walk,
+)
 
 _MOST_FACES = 64
 _NUMBERS_AT_ONCE = 1 << 18

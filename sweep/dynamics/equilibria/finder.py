@@ -12,7 +12,8 @@ from sweep.dynamics.equilibria.local import Neighbourhood
 from sweep.dynamics.equilibria.search import NewtonSearch
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.regimes import Regime, equalities
-from sweep_kernels.codegen.formula import Values, select
+from sweep_kernels import Values
+from sweep_kernels.codegen import select
 
 
 class Finder:

@@ -18,14 +18,20 @@ from sweep.dynamics.structure.conservation import (
 )
 from sweep.dynamics.structure.equations import Equations
 from sweep.model.system import TIME
-from sweep_kernels.codegen.formula import Flags, Formula, MatrixFormula, Values, named, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.blocks import irreducible_blocks, pattern
-from sweep_kernels.numerics.spectrum import eigenvalues, inverses, products
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import NAN, ONE, Expr, symbol
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
+from sweep_kernels import Flags, Floats, Values
+from sweep_kernels.codegen import Formula, MatrixFormula, named, select
+from sweep_kernels.numerics import eigenvalues, inverses, irreducible_blocks, matrix_products, pattern
+from sweep_kernels.symbolic import (
+    NAN,
+    ONE,
+    SAFETY,
+    UNIT_ROUNDOFF,
+    Expr,
+    Rounding,
+    jacobian,
+    substitute,
+    symbol,
+)
 
 _ACCURACY = symbol("(accuracy)")
 _GOOD_ENOUGH = 1e-12
@@ -92,8 +98,8 @@ class Neighbourhood:
         result, present = self._newton(*self._at(values, found)), found.states.T != 0
         both = present[:, :, None] & present[:, None, :]
         inverse = inverses(np.where(both, result["slopes"], np.eye(present.shape[1]))) * both
-        step = products(inverse, result["residuals"][:, :, :1])[:, :, 0].T
-        noise = products(np.abs(inverse), result["residuals"][:, :, 1:])[:, :, 0].T
+        step = matrix_products(inverse, result["residuals"][:, :, :1])[:, :, 0].T
+        noise = matrix_products(np.abs(inverse), result["residuals"][:, :, 1:])[:, :, 0].T
         is_signed = np.array([state in self._equations.signed for state in self._equations.states])
         sizes = units(found.states, is_signed) + np.finfo(float).tiny
         return step, (np.abs(step) / sizes).max(axis=0), (noise / sizes).max(axis=0) + UNIT_ROUNDOFF
@@ -171,8 +177,8 @@ class Response:
     def __call__(self, values: Values, states: Floats) -> Floats:
         """The response over (equilibrium, state or observed expression, parameter)."""
         parts = self._formula({**values, **named(self._states, states)}, states.shape[1])
-        moves = -products(inverses(parts["slopes"]), parts["forcing"])
+        moves = -matrix_products(inverses(parts["slopes"]), parts["forcing"])
         if not parts["observed_slopes"].size:
             return moves
-        observed = products(parts["observed_slopes"], moves) + parts["observed_forcing"]
+        observed = matrix_products(parts["observed_slopes"], moves) + parts["observed_forcing"]
         return np.concatenate([moves, observed], axis=1)

@@ -10,13 +10,33 @@ from fractions import Fraction
 from sweep.dynamics.structure.conservation import Law, balances, conservation_laws
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.regimes import Regime, Relation, shares_in
-from sweep_kernels.codegen.formula import unknowns
-from sweep_kernels.symbolic.calculus import gradient
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, total, walk
-from sweep_kernels.symbolic.graph import dependants, substitute, symbols_in
-from sweep_kernels.symbolic.identities import Identities, as_fraction
-from sweep_kernels.symbolic.polynomials import Polynomial, Ring, TooHard, by_powers, negated, plus, variable
-from sweep_kernels.symbolic.terms import Monomial, Terms, expand, ordered, product
+from sweep_kernels.codegen import unknowns
+from sweep_kernels.symbolic import (
+    ONE,
+    ZERO,
+    Expr,
+    Identities,
+    Monomial,
+    Polynomial,
+    Ring,
+    Terms,
+    TooHard,
+    as_fraction,
+    by_powers,
+    const,
+    dependants,
+    expand,
+    gradient,
+    negated,
+    ordered,
+    plus,
+    product,
+    substitute,
+    symbols_in,
+    total,
+    variable,
+    walk,
+)
 
 _MOST_STATES = 24
 _BUDGET = 1_500_000  # about a second

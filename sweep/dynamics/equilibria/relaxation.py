@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.codegen.formula import Formula, MatrixFormula, Values, named, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.spectrum import solutions
+from sweep_kernels import Floats, Values
+from sweep_kernels.codegen import Formula, MatrixFormula, named, select
+from sweep_kernels.numerics import solutions
 
 _MOST_STEPS = 120
 _CHANGE = 0.3  # of the state that changes most in a step, relative to its size

@@ -14,13 +14,10 @@ from sweep.dynamics.equilibria.faces import Face, supports
 from sweep.dynamics.equilibria.local import Modes, Neighbourhood
 from sweep.dynamics.equilibria.relaxation import Relaxation
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.codegen.formula import Flags, Formula, Values, named, select
-from sweep_kernels.numerics.log_newton import SCALE
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import total, where
-from sweep_kernels.symbolic.functions import all_of, any_of
-from sweep_kernels.symbolic.rounding import Rounding
-from sweep_kernels.symbolic.terms import expand, product
+from sweep_kernels import Flags, Values
+from sweep_kernels.codegen import Formula, named, select
+from sweep_kernels.numerics import SCALE
+from sweep_kernels.symbolic import Rounding, all_of, any_of, expand, jacobian, product, total, where
 
 _CLEAR_OF_NOISE = 1e6  # how many times a rate's rounding error the states must be able to move it
 

@@ -7,11 +7,20 @@ import math
 from collections.abc import Sequence
 
 from sweep.data.series import OBSERVED, ObservedSeries
-from sweep_kernels.ode.measures import Measuring, Readings
-from sweep_kernels.ode.problem import ROW, FinalValue
-from sweep_kernels.symbolic.expr import INF, NAN, Expr, symbol, table, total, where
-from sweep_kernels.symbolic.functions import any_of, entry, equal
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.simulation import ROW, FinalValue, Measuring, Readings
+from sweep_kernels.symbolic import (
+    INF,
+    NAN,
+    Expr,
+    any_of,
+    entry,
+    equal,
+    substitute,
+    symbol,
+    table,
+    total,
+    where,
+)
 
 # These are inputs, and the data are tables, so that other data need no other machine code.
 _CONSTANT, _COUNT = symbol("(constant of the likelihood)"), symbol("(number of observations)")

@@ -14,12 +14,9 @@ from sweep.model.array_values import in_order_of_use
 from sweep.model.parts import INTEGRALS, MEASURES, Event, Outcome
 from sweep.model.system import TIME, System
 from sweep.text.shapes import Shape
-from sweep_kernels.arrays.closing import ClosedSystem
-from sweep_kernels.ode.measures import Measuring
-from sweep_kernels.ode.problem import Jump, Problem, Trigger
-from sweep_kernels.symbolic.expr import ZERO, Expr, apply, symbol, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import source_of
+from sweep_kernels.arrays import ClosedSystem
+from sweep_kernels.simulation import Jump, Measuring, Problem, Trigger
+from sweep_kernels.symbolic import ZERO, Expr, apply, source_of, substitute, symbol, walk
 
 # Up to these sizes, written-out rates in registers are faster than loops, and compile in a few seconds.
 _MOST_STATES, _MOST_INDEXED_STATES = 64, 24

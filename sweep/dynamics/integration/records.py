@@ -8,7 +8,7 @@ from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.errors import InputError
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Stage
-from sweep_kernels.symbolic.expr import walk
+from sweep_kernels.symbolic import walk
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:

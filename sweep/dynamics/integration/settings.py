@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sweep_kernels.ode import methods
+from sweep_kernels.ode import METHODS as REGISTERED_METHODS
 
 AUTO = "auto"
-METHODS: Mapping[str, Any] = ChainMap[str, Any](methods.METHODS, {AUTO: None})  # its keys follow the table
+METHODS: Mapping[str, Any] = ChainMap[str, Any](REGISTERED_METHODS, {AUTO: None})  # its keys follow the table
 
 
 @dataclass(frozen=True)

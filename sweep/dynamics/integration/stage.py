@@ -18,17 +18,21 @@ from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Quantity, Results, Status
-from sweep_kernels.announcing import announced
-from sweep_kernels.ode.method_selection import cheapest_stepping, sufficient_stepping
-from sweep_kernels.ode.methods import METHODS, RK4, Stepping
-from sweep_kernels.ode.observers.outcomes import MeasuredPeaks
-from sweep_kernels.ode.observers.peaks import Peaks
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.rescue import solve_and_rescue
-from sweep_kernels.ode.run import Recording
-from sweep_kernels.ode.task import Task
-from sweep_kernels.symbolic.expr import symbol
-from sweep_kernels.symbolic.indexing import size_of
+from sweep_kernels import announced
+from sweep_kernels.ode import (
+    METHODS,
+    RK4,
+    MeasuredPeaks,
+    Peaks,
+    Recording,
+    Stepping,
+    Task,
+    cheapest_stepping,
+    solve_and_rescue,
+    sufficient_stepping,
+)
+from sweep_kernels.simulation import Problem
+from sweep_kernels.symbolic import size_of, symbol
 
 _OF_STATES = frozenset({"final", "peak", "trajectory"})
 

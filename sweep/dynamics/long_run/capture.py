@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.dynamics.long_run.runs import RunBatch
-from sweep_kernels.codegen.formula import Flags, Indices, select
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats, Indices
+from sweep_kernels.codegen import select
 
 NEAR = 1e-2  # as a share of each state; in an autonomous cycle, of its swing
 FADED = 1e-3  # of its peak: a state that is to vanish must have fallen this far

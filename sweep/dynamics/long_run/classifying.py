@@ -14,8 +14,8 @@ from sweep.dynamics.long_run.runs import PARTING, RunBatch
 from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
 from sweep.records.stage import Results
-from sweep_kernels.codegen.formula import Flags, Indices, Values, select
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats, Indices, Values
+from sweep_kernels.codegen import select
 
 # Chaos is often a transient itself, which takes many hundreds of crossings to end.
 TRANSIENT, LIFETIMES, WINDOW = 1536, 3, 512  # the defaults: crossings, longest stays in a state, crossings

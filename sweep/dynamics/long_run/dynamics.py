@@ -9,12 +9,10 @@ import numpy as np
 from sweep.dynamics.long_run.forcing import common_period
 from sweep.dynamics.long_run.reduced import ReducedModel
 from sweep.model.system import TIME
-from sweep_kernels.codegen.formula import Flags, Formula, MatrixFormula, Values, named
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.long_run.propagator import Propagator
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import ZERO, Expr
-from sweep_kernels.symbolic.rounding import SAFETY, Rounding
+from sweep_kernels import Flags, Floats, Values
+from sweep_kernels.codegen import Formula, MatrixFormula, named
+from sweep_kernels.ode import Propagator
+from sweep_kernels.symbolic import SAFETY, ZERO, Expr, Rounding, jacobian
 
 _LOCAL_SHARE = 1e-4  # of the tolerance, for each step
 _SLOWEST_SHARE = 1e-7  # of the fastest rate; a slower one is taken for terms that cancel

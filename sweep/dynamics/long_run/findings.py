@@ -9,9 +9,9 @@ from sweep.dynamics.long_run.quantities import Attractor
 from sweep.dynamics.long_run.runs import LONGEST_PERIOD, RunBatch
 from sweep.dynamics.long_run.window import Window
 from sweep.records.stage import Results, Status
-from sweep_kernels.codegen.formula import Indices, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.long_run.propagator import Leg
+from sweep_kernels import Floats, Indices
+from sweep_kernels.codegen import select
+from sweep_kernels.ode import Leg
 
 CROSSINGS = 32  # in `orbit`
 _SAME = 1e-5  # crossings that differ by less than this share are one

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from sweep.model.system import TIME
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, walk
-from sweep_kernels.symbolic.graph import dependants, evaluate
+from sweep_kernels import Floats
+from sweep_kernels.symbolic import ONE, ZERO, Expr, apply, dependants, evaluate, walk
 
 MOST_HARMONICS = 24  # of the longest period in the common one
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}

@@ -17,11 +17,22 @@ from sweep.dynamics.structure.steady import steady_system
 from sweep.errors import InputError
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, Operand, symbol, total, walk
-from sweep_kernels.symbolic.graph import dependants, evaluate, substitute, symbols_in
-from sweep_kernels.symbolic.identities import dot
-from sweep_kernels.symbolic.operations import COMPARISONS
+from sweep_kernels.simulation import Problem
+from sweep_kernels.symbolic import (
+    COMPARISONS,
+    NAN,
+    ZERO,
+    Expr,
+    Operand,
+    dependants,
+    dot,
+    evaluate,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    walk,
+)
 
 MAX_STATES = 40
 

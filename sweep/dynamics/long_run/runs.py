@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.long_run.dynamics import Dynamics
-from sweep_kernels.codegen.formula import Flags, Indices, Values, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.long_run.propagator import Leg, LegRequest
+from sweep_kernels import Flags, Floats, Indices, Values
+from sweep_kernels.codegen import select
+from sweep_kernels.ode import Leg, LegRequest
 
 ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
 LONGEST_PERIOD = 32  # in crossings

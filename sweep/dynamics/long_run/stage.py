@@ -19,8 +19,8 @@ from sweep.dynamics.long_run.settings import AttractorSettings, read_settings
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results
-from sweep_kernels.codegen.formula import select
-from sweep_kernels.symbolic.expr import Expr, symbol
+from sweep_kernels.codegen import select
+from sweep_kernels.symbolic import Expr, symbol
 
 _BATCH_NUMBERS = 24_000  # points times states
 

@@ -7,9 +7,8 @@ import collections
 import numpy as np
 
 from sweep.dynamics.long_run.runs import PARTING, RunBatch
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.ode.long_run.propagator import Leg
+from sweep_kernels import Flags, Floats, Indices
+from sweep_kernels.ode import Leg
 
 FEWEST_ROUNDS = 12
 _STANDARD_ERRORS = 3.2  # over 99% for Student's t, from the fewest rounds on

@@ -11,11 +11,18 @@ from sweep.dynamics.structure.conservation import conservation_laws, scaled_bala
 from sweep.dynamics.structure.equations import Equations, divides_by_zero
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.errors import InputError
-from sweep_kernels.symbolic.calculus import jacobian
-from sweep_kernels.symbolic.expr import ZERO, Expr, total
-from sweep_kernels.symbolic.graph import substitute, symbols_in
-from sweep_kernels.symbolic.identities import Identities, dot
-from sweep_kernels.symbolic.terms import CONSTANT, expand
+from sweep_kernels.symbolic import (
+    CONSTANT,
+    ZERO,
+    Expr,
+    Identities,
+    dot,
+    expand,
+    jacobian,
+    substitute,
+    symbols_in,
+    total,
+)
 
 GIVE_IT = "Add a [disease_free] table with the value of each uninfected state."
 

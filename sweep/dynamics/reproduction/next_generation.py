@@ -12,14 +12,28 @@ from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import autonomous
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.numerics.blocks import entries, irreducible_blocks, pattern, submatrix
-from sweep_kernels.numerics.linear import LU, Matrix
-from sweep_kernels.numerics.perron import closed_form_radius
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total
-from sweep_kernels.symbolic.functions import maximum
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.identities import Identities
-from sweep_kernels.symbolic.terms import expand, product
+from sweep_kernels.numerics import (
+    LU,
+    Matrix,
+    closed_form_radius,
+    entries,
+    irreducible_blocks,
+    pattern,
+    submatrix,
+)
+from sweep_kernels.symbolic import (
+    INF,
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    Identities,
+    expand,
+    maximum,
+    product,
+    substitute,
+    total,
+)
 
 
 @dataclass(frozen=True)

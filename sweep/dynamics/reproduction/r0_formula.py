@@ -21,17 +21,27 @@ from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import Regime
 from sweep.errors import InputError
-from sweep_kernels.codegen.formula import Formula, Values, named, unknowns
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.blocks import entries, pattern
-from sweep_kernels.numerics.hurwitz import stability_tests
-from sweep_kernels.numerics.perron import perron_vectors
-from sweep_kernels.symbolic.calculus import gradient
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, total, walk, where
-from sweep_kernels.symbolic.functions import all_of, any_of, equal, maximum
-from sweep_kernels.symbolic.graph import symbols_in
-from sweep_kernels.symbolic.identities import dot
-from sweep_kernels.symbolic.rounding import Rounding
+from sweep_kernels import Floats, Values
+from sweep_kernels.codegen import Formula, named, unknowns
+from sweep_kernels.numerics import entries, pattern, perron_vectors, stability_tests
+from sweep_kernels.symbolic import (
+    INF,
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    Rounding,
+    all_of,
+    any_of,
+    dot,
+    equal,
+    gradient,
+    maximum,
+    symbols_in,
+    total,
+    walk,
+    where,
+)
 
 
 class DiseaseFree:

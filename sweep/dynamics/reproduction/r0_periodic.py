@@ -19,15 +19,10 @@ from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import Regime, specialised
 from sweep.errors import InputError
 from sweep.model.system import TIME
-from sweep_kernels.codegen.formula import Formula, Indices, MatrixFormula, Values, named, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.blocks import entries, pattern
-from sweep_kernels.numerics.floquet import log_multiplier
-from sweep_kernels.numerics.spectrum import inverses, products
-from sweep_kernels.symbolic.calculus import directional
-from sweep_kernels.symbolic.expr import ONE, Expr, walk
-from sweep_kernels.symbolic.graph import dependants, symbols_in
-from sweep_kernels.symbolic.operations import NONSMOOTH
+from sweep_kernels import Floats, Indices, Values
+from sweep_kernels.codegen import Formula, MatrixFormula, named, select
+from sweep_kernels.numerics import entries, inverses, log_multiplier, matrix_products, pattern
+from sweep_kernels.symbolic import NONSMOOTH, ONE, Expr, dependants, directional, symbols_in, walk
 
 _NODES = (15, 31, 63, 127, 255)
 _FLOQUET_NODES = [2**k + 1 for k in range(10, 19)]
@@ -111,7 +106,7 @@ class PeriodicOperator:
         leaving.reshape(count, nodes, size, nodes, size)[:, range(nodes), :, range(nodes)] += V.swapaxes(0, 1)
         stays = inverses(leaving).reshape(count, nodes, size, nodes, size)[..., self._begins]
         width = nodes * len(self._begins)
-        K = products(
+        K = matrix_products(
             F[:, :, self._begins].reshape(count * nodes, -1, size), stays.reshape(-1, size, width)
         ).reshape(count, width, width)
         usable = np.flatnonzero(np.isfinite(K).all(axis=(1, 2)) & (F >= 0).all(axis=(1, 2, 3)))

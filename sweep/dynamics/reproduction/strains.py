@@ -20,12 +20,10 @@ from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.errors import InputError
-from sweep_kernels.codegen.formula import Flags, MatrixFormula, Values, named, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
-from sweep_kernels.numerics.spectrum import inverses, products
-from sweep_kernels.symbolic.expr import ZERO, Expr, total
-from sweep_kernels.symbolic.identities import Identities
+from sweep_kernels import Flags, Floats, Values
+from sweep_kernels.codegen import MatrixFormula, named, select
+from sweep_kernels.numerics import inverses, irreducible_blocks, matrix_products, pattern, submatrix
+from sweep_kernels.symbolic import ZERO, Expr, Identities, total
 
 MOST_STRAINS = 6  # each combination has a code of one byte
 
@@ -205,5 +203,5 @@ def _radius(F: Floats, V: Floats) -> Floats:
         [(x >= floor).all(axis=(1, 2)) for x, floor in zip((F, stays), floors, strict=True)], axis=0
     )
     is_sound &= np.isfinite(F).all(axis=(1, 2))
-    radii[is_sound] = np.abs(np.linalg.eigvals(products(F[is_sound], stays[is_sound]))).max(axis=1)
+    radii[is_sound] = np.abs(np.linalg.eigvals(matrix_products(F[is_sound], stays[is_sound]))).max(axis=1)
     return radii

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import FlowTerm, flow_terms_of
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 
 def susceptible_origins(equations: Equations) -> dict[Expr, list[Expr]]:

@@ -7,9 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.symbolic.expr import ZERO, Expr, total
-from sweep_kernels.symbolic.identities import Identities, dot
-from sweep_kernels.symbolic.terms import expand
+from sweep_kernels.symbolic import ZERO, Expr, Identities, dot, expand, total
 
 
 @dataclass(frozen=True)

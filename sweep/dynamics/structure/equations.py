@@ -11,12 +11,25 @@ import numpy as np
 
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
-from sweep_kernels.numerics.blocks import entries
-from sweep_kernels.symbolic.calculus import jacobian, without_overflow
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, Operand, apply, symbol, walk
-from sweep_kernels.symbolic.graph import evaluate, substitute, symbols_in
-from sweep_kernels.symbolic.identities import Identities
-from sweep_kernels.symbolic.operations import COMPARISONS
+from sweep_kernels.numerics import entries
+from sweep_kernels.symbolic import (
+    COMPARISONS,
+    INF,
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    Identities,
+    Operand,
+    apply,
+    evaluate,
+    jacobian,
+    substitute,
+    symbol,
+    symbols_in,
+    walk,
+    without_overflow,
+)
 
 _UNDEFINED = symbol("(undefined)")
 

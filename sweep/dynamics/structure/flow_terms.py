@@ -9,9 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.symbolic.expr import ONE, Expr, walk
-from sweep_kernels.symbolic.graph import dependants, symbols_in
-from sweep_kernels.symbolic.terms import Monomial, expand, product
+from sweep_kernels.symbolic import ONE, Expr, Monomial, dependants, expand, product, symbols_in, walk
 
 
 @dataclass(frozen=True)

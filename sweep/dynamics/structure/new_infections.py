@@ -9,8 +9,7 @@ from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import FlowTerm, FlowTerms, flow_terms_of
 from sweep.model.system import System
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, total
-from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels.symbolic import ZERO, Expr, symbol, symbols_in, total
 
 GIVE_NEW_INFECTIONS = (
     "Add a [new_infections] table that gives, for each infected state, the part of its rate that is new."

@@ -9,10 +9,19 @@ from collections.abc import Sequence
 from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations
 from sweep.dynamics.structure.flow_terms import flow_terms_of
-from sweep_kernels.symbolic.expr import NAN, ZERO, Expr, apply, symbol, total, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.identities import Identities
-from sweep_kernels.symbolic.terms import expand, product
+from sweep_kernels.symbolic import (
+    NAN,
+    ZERO,
+    Expr,
+    Identities,
+    apply,
+    expand,
+    product,
+    substitute,
+    symbol,
+    total,
+    walk,
+)
 
 _SIZE = symbol("(size)")
 

@@ -24,9 +24,9 @@ from sweep.dynamics.structure.running_totals import running_totals
 from sweep.dynamics.structure.size import require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.codegen.formula import Indices, Values, select
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, walk
-from sweep_kernels.symbolic.graph import symbols_in
+from sweep_kernels import Indices, Values
+from sweep_kernels.codegen import select
+from sweep_kernels.symbolic import ONE, ZERO, Expr, symbols_in, walk
 
 _INSTEAD = "Record 'Rt', 'final', 'peak' or 'trajectory' instead"
 

@@ -6,7 +6,7 @@ import functools
 
 from sweep.dynamics.structure.conservation import conservation_laws
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic import Expr
 
 
 @functools.lru_cache(maxsize=256)

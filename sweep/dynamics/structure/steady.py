@@ -10,8 +10,7 @@ from sweep.dynamics.structure.regimes import autonomous
 from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import System
-from sweep_kernels.symbolic.expr import NAN, Expr, total
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic import NAN, Expr, substitute, total
 
 
 @dataclass(frozen=True)

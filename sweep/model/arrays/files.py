@@ -18,7 +18,7 @@ from sweep.text.shapes import Dimension
 from sweep.text.tables.grid import CellGrid, read_grid
 from sweep.text.tables.headings import tidy
 from sweep.text.tables.values import MARKS, decimal_mark, is_number, is_text, numbers
-from sweep_kernels.symbolic.indexing import name_of
+from sweep_kernels.symbolic import name_of
 
 FILE_KEYS = ("file", "column", "label_columns", "sheet", "decimal")
 _ANY_VALUE = ("value", "values", "x", "0", "v1", "freq")  # what R and pandas call a column that has no name

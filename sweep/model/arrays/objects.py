@@ -13,7 +13,7 @@ from sweep.model.labels import label_text, positions_of
 from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Dimension
 from sweep.text.tables.grid import CellGrid
-from sweep_kernels.symbolic.indexing import name_of
+from sweep_kernels.symbolic import name_of
 
 
 def array_from_object(value: Any, selection: ElementSelection, place: Place) -> Any:

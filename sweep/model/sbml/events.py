@@ -9,9 +9,7 @@ from typing import Any
 from sweep.errors import InputError, Place
 from sweep.model.parts import Event
 from sweep.model.sbml.network import Network
-from sweep_kernels.symbolic.expr import ZERO, Expr
-from sweep_kernels.symbolic.functions import differ
-from sweep_kernels.symbolic.operations import CONDITIONS
+from sweep_kernels.symbolic import CONDITIONS, ZERO, Expr, differ
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,26 @@ from sweep.model.sbml.opening import unsupported
 from sweep.model.system import TIME
 from sweep.text.builtins import FUNCTIONS, Function
 from sweep.text.limits import MAX_EXPRESSION_SIZE, check_limit
-from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, apply, const, symbol, total, walk, where
-from sweep_kernels.symbolic.functions import all_of, any_of, differ, equal, floor, log, sqrt
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic import (
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    all_of,
+    any_of,
+    apply,
+    const,
+    differ,
+    equal,
+    floor,
+    log,
+    sqrt,
+    substitute,
+    symbol,
+    total,
+    walk,
+    where,
+)
 
 
 def rate_symbol(name: str) -> Expr:

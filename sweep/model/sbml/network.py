@@ -12,7 +12,7 @@ from sweep.errors import InputError, Place, suggest
 from sweep.model.parts import Label
 from sweep.model.sbml.mathml import Formulas
 from sweep.text.limits import MAX_EVENTS, MAX_NAMES, check_limit
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, symbol
+from sweep_kernels.symbolic import ONE, ZERO, Expr, const, symbol
 
 
 @dataclass(frozen=True)

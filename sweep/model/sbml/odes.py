@@ -9,10 +9,17 @@ from sweep.model.parsing import in_order
 from sweep.model.sbml.mathml import rate_symbol
 from sweep.model.sbml.network import Network
 from sweep.model.system import TIME
-from sweep_kernels.symbolic.calculus import directional
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk
-from sweep_kernels.symbolic.graph import substitute, symbols_in
-from sweep_kernels.symbolic.operations import STEPWISE
+from sweep_kernels.symbolic import (
+    ONE,
+    STEPWISE,
+    ZERO,
+    Expr,
+    directional,
+    substitute,
+    symbol,
+    symbols_in,
+    walk,
+)
 
 
 class Odes:

@@ -7,11 +7,25 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from sweep.model.parts import TIME, Event
 from sweep.model.sbml.events import SbmlEvent
 from sweep.text.limits import MAX_COMPARISONS, MAX_EVENTS, check_limit
-from sweep_kernels.symbolic.calculus import directional
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, symbol, walk, where
-from sweep_kernels.symbolic.functions import all_of, differ, equal, maximum
-from sweep_kernels.symbolic.graph import dependants, substitute, symbols_in
-from sweep_kernels.symbolic.operations import COMPARISONS, CONDITIONS
+from sweep_kernels.symbolic import (
+    COMPARISONS,
+    CONDITIONS,
+    ONE,
+    ZERO,
+    Expr,
+    all_of,
+    apply,
+    dependants,
+    differ,
+    directional,
+    equal,
+    maximum,
+    substitute,
+    symbol,
+    symbols_in,
+    walk,
+    where,
+)
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg")
 

@@ -19,8 +19,7 @@ from sweep.model.writing import to_text
 from sweep.text.document import Document
 from sweep.text.limits import MAX_MODEL_CHARACTERS, check_limit
 from sweep.text.locating import Keys
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
-from sweep_kernels.symbolic.graph import substitute, symbols_in
+from sweep_kernels.symbolic import ZERO, Expr, substitute, symbol, symbols_in
 
 _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
 

@@ -12,10 +12,18 @@ from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.scope import Scope
 from sweep.text.tokens import LABEL, MINUS_SIGNS
-from sweep_kernels.arrays.system import Transfer
-from sweep_kernels.symbolic.expr import Expr, walk, where
-from sweep_kernels.symbolic.functions import all_of, equal
-from sweep_kernels.symbolic.indexing import free_indices, name_of, source_of, subscripts_of
+from sweep_kernels.arrays import Transfer
+from sweep_kernels.symbolic import (
+    Expr,
+    all_of,
+    equal,
+    free_indices,
+    name_of,
+    source_of,
+    subscripts_of,
+    walk,
+    where,
+)
 
 _ARROW = re.compile(f"[-{MINUS_SIGNS}]{{1,2}}>|[→⟶]")
 

@@ -15,8 +15,7 @@ from sweep.text.document import Document
 from sweep.text.limits import MAX_EVENTS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.operations import CONDITIONS
+from sweep_kernels.symbolic import CONDITIONS, Expr
 
 _TIMED = ("at", "every", "until")
 _TRIGGERED = ("when", "after", "priority")

@@ -15,7 +15,7 @@ from sweep.model.parsing import check_sizes, refuse_integrals, require_constant
 from sweep.model.pieces import plain_numbers
 from sweep.text.document import Document
 from sweep.text.scope import Scope
-from sweep_kernels.symbolic.expr import ZERO, Expr
+from sweep_kernels.symbolic import ZERO, Expr
 
 KEYS = ("infected", "new_infections", "disease_free")
 

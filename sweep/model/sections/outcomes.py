@@ -16,9 +16,7 @@ from sweep.text.document import Document
 from sweep.text.limits import MAX_INDEXED_STATES, check_limit
 from sweep.text.scope import Scope
 from sweep.text.shapes import Shape
-from sweep_kernels.symbolic.expr import Expr, apply, symbol, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import name_of
+from sweep_kernels.symbolic import Expr, apply, name_of, substitute, symbol, walk
 
 _FUNCTIONS = {name: Function(functools.partial(apply, name), 1 + (name == "at")) for name in MEASURES}
 

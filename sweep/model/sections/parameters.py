@@ -15,7 +15,7 @@ from sweep.model.pieces import Value, with_pieces
 from sweep.model.values import inputs_of, read_value
 from sweep.text.numbers import number
 from sweep.text.scope import Scope
-from sweep_kernels.symbolic.expr import NAN, Expr
+from sweep_kernels.symbolic import NAN, Expr
 
 
 def labels_of(declarations: Mapping[str, Declaration]) -> dict[str, Label]:

@@ -22,9 +22,7 @@ from sweep.model.values import (
 from sweep.text.document import Document
 from sweep.text.scope import Scope
 from sweep.text.selections import ElementSelection
-from sweep_kernels.symbolic.expr import Expr
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import name_of, source_of
+from sweep_kernels.symbolic import Expr, name_of, source_of, substitute
 
 
 def read_scenarios(

@@ -14,7 +14,7 @@ from sweep.store.format.checksums import value_checksums
 from sweep.store.format.names import result_name
 from sweep.store.format.root import Root, plain, read_root
 from sweep.store.writing.overwriting import write_missing
-from sweep_kernels.shielding import shielded
+from sweep_kernels import shielded
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.codegen.kernel import Floats, Kernel
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.numerics.linear import factorise
-from sweep_kernels.ode.problem import END, TINY, Problem
-from sweep_kernels.ode.state_space.base import Moment
-from sweep_kernels.ode.state_space.memory import MemorySpace
+from sweep_kernels.simulation.problem import END, TINY, Problem
+from sweep_kernels.simulation.state_space.base import Moment
+from sweep_kernels.simulation.state_space.memory import MemorySpace
 from sweep_kernels.symbolic.calculus import jacobian
 from sweep_kernels.symbolic.expr import ONE, ZERO, symbol, table, where
 from sweep_kernels.symbolic.functions import all_of, entry

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
-from sweep_kernels.ode.state_space.base import Computed, Position, StateSpace, Vector
 from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.simulation.state_space.base import Computed, Position, StateSpace, Vector
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.enclosures import Interval
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, where

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.ode.dense_output import Interpolant, cubic_turns, is_monotone, level_share
-from sweep_kernels.ode.problem import TOLERANCE
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.simulation.problem import TOLERANCE
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, apply, as_expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of

@@ -9,9 +9,9 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from sweep_kernels.ode.problem import TINY, Problem, SwitchingSurface
-from sweep_kernels.ode.state_space.base import Moment
-from sweep_kernels.ode.state_space.registers import listed
+from sweep_kernels.simulation.problem import TINY, Problem, SwitchingSurface
+from sweep_kernels.simulation.state_space.base import Moment
+from sweep_kernels.simulation.state_space.registers import listed
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
 from sweep_kernels.symbolic.graph import dependants, substitute

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.events.changes import could_change
 from sweep_kernels.ode.events.locating import StepSearch, WatchedSurfaces
-from sweep_kernels.ode.problem import END
-from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace
+from sweep_kernels.simulation.problem import END
+from sweep_kernels.simulation.schedule import could_change
+from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller
 

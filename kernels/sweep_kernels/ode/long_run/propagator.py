@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep_kernels.announcing import announced
-from sweep_kernels.codegen.formula import Flags, Indices, Values, named, select
-from sweep_kernels.codegen.kernel import Floats, Kernel
-from sweep_kernels.ode import problem as settings
+from sweep_kernels.array_types import Flags, Floats, Indices, Values
+from sweep_kernels.codegen.formula import named, select
+from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.long_run import variational
 from sweep_kernels.ode.long_run.kernel import leg_kernel
 from sweep_kernels.ode.long_run.steps import rosenbrock_step, taylor_step
 from sweep_kernels.ode.long_run.variational import further_quantities, per_state, with_tangent
-from sweep_kernels.ode.problem import Problem
+from sweep_kernels.simulation import problem as settings
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.graph import dependants, evaluate
 
 # Steps for each period, or for a thirty-second of an autonomous leg. Past the first, a point counts as stiff.

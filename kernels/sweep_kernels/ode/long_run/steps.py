@@ -9,11 +9,11 @@ from typing import NamedTuple
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.long_run.variational import per_state
-from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
-from sweep_kernels.ode.state_space.base import Moment, StateSpace
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, step_along
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, smaller, sqrt
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sweep_kernels.ode.problem import Jump, Problem
+from sweep_kernels.simulation.problem import Jump, Problem
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
 from sweep_kernels.symbolic.graph import symbols_in
-from sweep_kernels.symbolic.series import cheapest_rates
+from sweep_kernels.symbolic.taylor_coefficients import cheapest_rates
 
 DURATION = symbol("(duration)")
 PERIOD = symbol("(period)")  # of the forcing, at whose end each crossing falls

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector
+from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector
 from sweep_kernels.symbolic.expr import Expr
 
 

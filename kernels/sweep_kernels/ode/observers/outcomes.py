@@ -11,8 +11,8 @@ from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
-from sweep_kernels.ode.problem import END, TOLERANCE, FinalValue, Measure, Problem
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.simulation.problem import END, TOLERANCE, FinalValue, Measure, Problem
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, is_finite, larger, maximum
 from sweep_kernels.symbolic.graph import dependants

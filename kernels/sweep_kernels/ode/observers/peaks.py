@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.dense_output import Interpolant, maximum_within
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
 from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
-from sweep_kernels.ode.problem import END, TOLERANCE, Problem
-from sweep_kernels.ode.state_space.base import Moment, Position, filled
-from sweep_kernels.ode.turning_points import maximum_within
+from sweep_kernels.simulation.problem import END, TOLERANCE, Problem
+from sweep_kernels.simulation.state_space.base import Moment, Position, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 

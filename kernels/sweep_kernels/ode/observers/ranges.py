@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from sweep_kernels.ode.observers.base import Kept
-from sweep_kernels.ode.problem import FLOORS, Problem
-from sweep_kernels.ode.state_space.base import Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.simulation.problem import FLOORS, Problem
+from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of

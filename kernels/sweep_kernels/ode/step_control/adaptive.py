@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
-from sweep_kernels.ode.events.time_switches import resolution
-from sweep_kernels.ode.problem import END, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
-from sweep_kernels.ode.step_control.first_crossing import switches_at_zero
+from sweep_kernels.ode.step_control.next_switch import switches_at_zero
 from sweep_kernels.ode.steppers.base import Stepper, StepRequest, TakeStep
+from sweep_kernels.simulation.problem import END, TINY, WORK_LIMIT, Problem
+from sweep_kernels.simulation.time_switches import resolution
 from sweep_kernels.symbolic.expr import Expr, where
 from sweep_kernels.symbolic.functions import any_of, larger, maximum, smaller, sqrt
 

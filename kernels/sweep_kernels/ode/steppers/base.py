@@ -6,8 +6,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.state_space.base import MutableVector, StateSpace, Vector
+from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space.base import MutableVector, StateSpace, Vector
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, Operand
 
 ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero

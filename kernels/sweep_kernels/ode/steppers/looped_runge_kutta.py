@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from sweep_kernels.arrays.loops import Update
 from sweep_kernels.codegen.builder import Array
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector
-from sweep_kernels.ode.state_space.memory import MemorySpace, rates_work
 from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
 from sweep_kernels.ode.steppers.runge_kutta import RungeKutta
+from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector
+from sweep_kernels.simulation.state_space.memory import MemorySpace, rates_work
 from sweep_kernels.symbolic.expr import ZERO, Expr, total
 
 _MOST_COMPILED_TWICE = 300  # assignments; a second copy of the rates spares the last stage a pass over memory

@@ -17,11 +17,11 @@ from sweep_kernels.guards.growth import SHARE_OF_CHANGE, growth_speed, is_search
 from sweep_kernels.numerics.linear import factorise, solving_work
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.switching_surfaces import norm_over_crossing, rates_crossing
-from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
-from sweep_kernels.ode.state_space.base import StateSpace
-from sweep_kernels.ode.state_space.registers import listed
 from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE, Step, StepRequest, TakeStep, combine
 from sweep_kernels.ode.steppers.runge_kutta import regrouped
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.simulation.state_space.base import StateSpace
+from sweep_kernels.simulation.state_space.registers import listed
 from sweep_kernels.symbolic.calculus import jacobian, without_overflow
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import is_finite, larger, maximum, sqrt

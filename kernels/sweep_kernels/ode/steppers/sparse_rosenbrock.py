@@ -17,13 +17,12 @@ from sweep_kernels.arrays.sparse_lu import SparseLU
 from sweep_kernels.codegen.builder import Array
 from sweep_kernels.guards.growth import SHARE_OF_CHANGE
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.events.crossing_defect import defect_crossing
-from sweep_kernels.ode.events.switching_surfaces import norm_over_crossing
-from sweep_kernels.ode.problem import LOCAL_TOLERANCE, TINY, Problem
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector
-from sweep_kernels.ode.state_space.memory import MemorySpace, rates_work
+from sweep_kernels.ode.events.switching_surfaces import defect_crossing, norm_over_crossing
 from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
 from sweep_kernels.ode.steppers.looped_runge_kutta import ACCESS_WORK, weighted
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector
+from sweep_kernels.simulation.state_space.memory import MemorySpace, rates_work
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, maximum
 

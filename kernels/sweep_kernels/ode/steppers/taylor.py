@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.state_space.base import Computed, Moment, Position, StateSpace, Vector
 from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
+from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector
 from sweep_kernels.symbolic.expr import ONE, Expr, symbol
 from sweep_kernels.symbolic.functions import polynomial
 from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.series import Series, cheapest_rates, series_work, solution_series
+from sweep_kernels.symbolic.taylor_coefficients import Series, cheapest_rates, series_work, solution_series
 
 Terms: TypeAlias = Sequence[Expr]  # of one polynomial, the constant first
 

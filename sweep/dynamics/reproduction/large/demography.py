@@ -9,13 +9,19 @@ import numpy as np
 
 from sweep.dynamics.reproduction.large.model_graph import ModelGraph
 from sweep.dynamics.reproduction.large.transmission import RateTerm
-from sweep_kernels.arrays.dependence import Dependence
-from sweep_kernels.arrays.derivatives import Arrays, chained, pull_back_all, size_of
-from sweep_kernels.arrays.linearisation import Contribution, LinearMap, summed
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.runs import SlotMemory, Slots
-from sweep_kernels.numerics.sparse_lu import matrix_of
-from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels import Floats
+from sweep_kernels.arrays import (
+    Arrays,
+    Contribution,
+    Dependence,
+    LinearMap,
+    chained,
+    pull_back_all,
+    size_of,
+    summed,
+)
+from sweep_kernels.numerics import SlotMemory, Slots, matrix_of
+from sweep_kernels.symbolic import Expr
 
 _LONGEST_STEP = 1e6  # in units of the fastest time scale; a longer one would let conserved totals drift
 _MOST_STEPS = 300

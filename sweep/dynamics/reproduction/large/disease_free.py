@@ -9,9 +9,8 @@ import numpy as np
 from sweep.dynamics.reproduction.large.demography import Demography
 from sweep.dynamics.reproduction.large.model_graph import ModelGraph, add_gradients
 from sweep.dynamics.reproduction.large.transmission import Transmission
-from sweep_kernels.arrays.derivatives import Arrays
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Flags, Floats, Indices
+from sweep_kernels.arrays import Arrays
 
 
 class DiseaseFreePoints(NamedTuple):

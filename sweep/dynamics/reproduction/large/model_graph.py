@@ -8,14 +8,18 @@ import numpy as np
 
 from sweep.model.array_model import array_model
 from sweep.model.system import TIME, System
-from sweep_kernels.arrays.dependence import Dependence
-from sweep_kernels.arrays.derivatives import ArrayGraph, Arrays, Assignment, evaluate_all, size_of
-from sweep_kernels.arrays.system import Definition, Transfer
-from sweep_kernels.codegen.formula import Values
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
-from sweep_kernels.symbolic.graph import evaluate, substitute
-from sweep_kernels.symbolic.indexing import source_of, subscripts_of
+from sweep_kernels import Floats, Values
+from sweep_kernels.arrays import (
+    ArrayGraph,
+    Arrays,
+    Assignment,
+    Definition,
+    Dependence,
+    Transfer,
+    evaluate_all,
+    size_of,
+)
+from sweep_kernels.symbolic import ZERO, Expr, evaluate, source_of, subscripts_of, substitute, symbol
 
 # The infected states have this value, not 0, so that a corner such as max(I, 0) is seen from inside.
 TRACE = 1e-100

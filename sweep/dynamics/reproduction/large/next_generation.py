@@ -11,24 +11,28 @@ from sweep.dynamics.reproduction.large.model_graph import ModelGraph, add_gradie
 from sweep.dynamics.reproduction.large.transmission import Transmission
 from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels.arrays.derivatives import Arrays, Rule, size_of
-from sweep_kernels.arrays.linearisation import UNDEFINED, LinearMap
-from sweep_kernels.codegen.formula import Flags, Indices
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.krylov import Operator, Radius, eigenvectors, spectral_radius
-from sweep_kernels.numerics.runs import (
+from sweep_kernels import Flags, Floats, Indices
+from sweep_kernels.arrays import UNDEFINED, Arrays, LinearMap, Rule, size_of
+from sweep_kernels.numerics import (
     PLUS_ONE,
+    EnvelopeLU,
+    Operator,
+    Radius,
     Runs,
     SlotMemory,
     Slots,
+    SparseMatrix,
+    TooDense,
     by_factors,
     cleared,
+    eigenvectors,
     joined,
+    matrix_of,
     merged,
     products,
+    spectral_radius,
     transposed,
 )
-from sweep_kernels.numerics.sparse_lu import EnvelopeLU, SparseMatrix, TooDense, matrix_of
 
 TOLERANCE = 4e-11  # of the bounds on the radius
 FINEST_TOLERANCE = 4e-13

@@ -22,11 +22,10 @@ from sweep.dynamics.structure.new_infections import with_inferred_infections
 from sweep.dynamics.structure.size import MOST_NUMBERS
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
-from sweep_kernels.announcing import announced
-from sweep_kernels.arrays.derivatives import Arrays, Assignment, pull_back_all, size_of
-from sweep_kernels.codegen.formula import Values, select
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.numerics.sparse_lu import TooDense
+from sweep_kernels import Floats, Values, announced
+from sweep_kernels.arrays import Arrays, Assignment, pull_back_all, size_of
+from sweep_kernels.codegen import select
+from sweep_kernels.numerics import TooDense
 
 _NUMBERS_AT_ONCE = 1 << 22
 _LARGEST_BATCH = 4096

@@ -12,10 +12,9 @@ from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt
 from sweep.dynamics.reproduction.large.r0 import batches, operator_of, with_settled_infections
 from sweep.dynamics.reproduction.large.transmission import Transmission
 from sweep.model.system import System
-from sweep_kernels.announcing import announced
-from sweep_kernels.arrays.derivatives import pull_back_all, size_of
-from sweep_kernels.codegen.formula import Values, select
-from sweep_kernels.codegen.kernel import Floats
+from sweep_kernels import Floats, Values, announced
+from sweep_kernels.arrays import pull_back_all, size_of
+from sweep_kernels.codegen import select
 
 _ROUGH = 1e-6  # of the left eigenvector, which serves only the error estimate
 

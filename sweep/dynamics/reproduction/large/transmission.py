@@ -11,15 +11,9 @@ from sweep.dynamics.reproduction.large.model_graph import ModelGraph
 from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
 from sweep.errors import InputError
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels.arrays.derivatives import READS
-from sweep_kernels.arrays.evaluation import flat_positions, transfer_ends
-from sweep_kernels.arrays.linearisation import Contribution, summed
-from sweep_kernels.arrays.system import Transfer
-from sweep_kernels.codegen.formula import Indices
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.symbolic.expr import ZERO, Expr, apply, walk
-from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import source_of, subscripts_of
+from sweep_kernels import Floats, Indices
+from sweep_kernels.arrays import READS, Contribution, Transfer, flat_positions, summed, transfer_ends
+from sweep_kernels.symbolic import ZERO, Expr, apply, source_of, subscripts_of, substitute, walk
 
 
 class RateTerm(NamedTuple):

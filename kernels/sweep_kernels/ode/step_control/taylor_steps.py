@@ -15,13 +15,13 @@ from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.sliding import Slides
-from sweep_kernels.ode.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.ode.run import Run
-from sweep_kernels.ode.state_space.registers import listed
 from sweep_kernels.ode.step_control.adaptive import Tightening
-from sweep_kernels.ode.step_control.first_crossing import first_crossing, stopped_at_zero
+from sweep_kernels.ode.step_control.next_switch import next_switch, stopped_at_zero
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
+from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
+from sweep_kernels.simulation.state_space.registers import listed
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
 from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, polynomial, smaller, sqrt
 
@@ -103,7 +103,7 @@ class _Step:
         with build.only((allowed >= _LEAST_UNITS) | (unit <= self._shortest)):
             units = wanted = smaller(next_unit, stop - time) * (1 / unit)
             for expansion in self._whole if self._surfaces else ():
-                units = first_crossing(build, expansion, self._surfaces, units)
+                units = next_switch(build, expansion, self._surfaces, units)
             is_doubted = self._unresolved(units)[0]
             length = larger(self._resolved(units, start, is_doubted) * unit, self._shortest)
             arrival = where(time + length * (1 + 1e-12) < stop, time + length, stop)

@@ -10,8 +10,8 @@ from sweep_kernels.arrays.loops import LoopedFunction, Update
 from sweep_kernels.arrays.planning import LoopPlan, plan_of
 from sweep_kernels.codegen.builder import Array, Builder
 from sweep_kernels.codegen.places import LOCAL
-from sweep_kernels.ode.problem import Problem
-from sweep_kernels.ode.state_space.base import (
+from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space.base import (
     Moment,
     MutableVector,
     Position,

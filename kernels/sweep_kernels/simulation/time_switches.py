@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.codegen.builder import Variable
-from sweep_kernels.ode.problem import END, WORK_LIMIT, Problem
-from sweep_kernels.ode.state_space.base import Moment, StateSpace, Vector
+from sweep_kernels.simulation.problem import END, WORK_LIMIT, Problem
+from sweep_kernels.simulation.state_space.base import Moment, StateSpace, Vector
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import INF, ONE, Expr, apply, const, walk, where

@@ -3,27 +3,50 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
-from sweep_kernels.ode.events.changes import make_changes
-from sweep_kernels.ode.events.time_switches import resolution
-from sweep_kernels.ode.events.triggers import Triggers
-from sweep_kernels.ode.events.watch import Watch
-from sweep_kernels.ode.problem import ROW, Jump
-from sweep_kernels.ode.state_space.base import Moment, MutableVector, StateSpace
-from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
+from sweep_kernels.simulation.problem import ROW, TOLERANCE, Jump
+from sweep_kernels.simulation.state_space.base import Moment, MutableVector, Position, StateSpace, Vector
+from sweep_kernels.simulation.time_switches import resolution
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, smaller
 from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.indexing import size_of
+
+Changes = Sequence[tuple[Expr, Expr]]  # states, with their new values
+
+
+class TriggerState(Protocol):
+    """What a schedule needs of the events that conditions set off. Each kind of simulation has its own."""
+
+    @property
+    def is_stuck(self) -> Expr:
+        """True in the lanes that cannot go on, as when a trigger fires without end."""
+
+    def next_time(self, latest: Expr) -> Expr:
+        """The time at which the next delayed change is due, or `latest` if that is sooner."""
+
+    def compare_solutions(self, time: Expr) -> None:
+        """Flags the lanes in which the solutions may disagree on what has happened by `time`."""
+
+    def settle(self, time: Expr, *, late: bool) -> None:
+        """Fires the triggers that have turned true, and makes the changes that are due at `time`.
+
+        Changes that follow a recorded value are made only if `late`.
+        """
 
 
 class Schedule:
     """What happens to the solutions between segments: jumps at their times, and the changes of triggers."""
 
-    def __init__(self, space: StateSpace, watch: Watch, solutions: Sequence[MutableVector]) -> None:
+    def __init__(
+        self, space: StateSpace, solutions: Sequence[MutableVector], triggers: TriggerState | None
+    ) -> None:
         self._space, self._solutions, problem = space, solutions, space.problem
         self._jumps = [_with_known_times(space, jump) for jump in problem.jumps]
         self._passed = space.build.carried("passed", [_before_start(jump) for jump in self._jumps])
-        self.triggers = Triggers(space, watch, solutions) if problem.conditions else None
+        self.triggers = triggers
 
     def is_sound(self) -> Expr:
         """False where a time is NaN or a period is not positive, or the triggers cannot go on."""
@@ -90,3 +113,36 @@ def _due(jump: Jump, passed: Expr) -> Expr:
         return entry(jump.times, passed)
     time = jump.at + where(passed > 0, passed * (INF if jump.every is None else jump.every), 0)
     return time if jump.until is None else where(time <= jump.until + resolution(time), time, INF)
+
+
+def new_values(space: StateSpace, changes: Changes, moment: Moment) -> Vector:
+    return space.at([value for _, value in changes], moment)
+
+
+def make_changes(space: StateSpace, states: MutableVector, changes: Changes, values: Vector) -> None:
+    """Gives the states that `changes` names these values, which lie in the same order."""
+    for k, position in _places(space, changes):
+        states[position] = values[k]
+
+
+def could_change(space: StateSpace, moment: Moment) -> Expr:
+    """False if no condition that turned at this moment would make a difference."""
+    problem = space.problem
+    if problem.latches or any(one.once or one.delay is not None for one in problem.triggers):
+        return ONE
+    differs = space.build.variable("differs", ZERO)
+    for trigger in problem.triggers:
+        values = new_values(space, trigger.changes, moment)
+        for k, position in _places(space, trigger.changes):
+            old = moment.states[position]
+            differs.set(differs.get() | ~(abs(values[k] - old) <= TOLERANCE * abs(old)))
+    return differs.get()
+
+
+def _places(space: StateSpace, changes: Changes) -> Iterator[tuple[Position, Position]]:
+    """The place of each changed element among the new values, and among the states."""
+    first = 0
+    for state, _ in changes:
+        for k, position in space.numbered(space.problem.positions_of(state)):
+            yield first + k, position
+        first += size_of([state])

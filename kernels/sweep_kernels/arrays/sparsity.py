@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep_kernels.array_types import Floats
 from sweep_kernels.arrays.evaluation import evaluate_indexed
-from sweep_kernels.codegen.kernel import Floats
-from sweep_kernels.symbolic.expr import ONE, Expr, walk, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, apply, walk, where
 from sweep_kernels.symbolic.functions import differ
-from sweep_kernels.symbolic.indexing import free_indices, in_order, length_of
+from sweep_kernels.symbolic.graph import dependants
+from sweep_kernels.symbolic.indexing import free_indices, in_order, length_of, source_of
 
 _DENSEST = 0.25  # a term that is looked up costs about twice one that is counted to
 _MOST_ENTRIES = 2**26
@@ -63,3 +64,32 @@ def _may_differ_from_zero(term: Expr, is_fixed: Callable[[Expr], bool]) -> Expr:
         else:
             found[node] = ONE
     return found[term]
+
+
+def masked_coefficients(roots: Sequence[Expr], changing: Collection[Expr]) -> list[Expr]:
+    """The roots with `(rate if fixed else 0)*state` for each `rate*state if fixed else 0`.
+
+    Only plain products of the `changing` values are taken out. Any other part may be infinite where it is
+    not wanted, and would turn the 0 into NaN.
+    """
+    moving = dependants(roots, list(changing))
+    done: dict[Expr, Expr] = {}
+    products: dict[Expr, tuple[Expr, tuple[Expr, ...]]] = {}  # a coefficient, and the values that it scales
+    for node in walk(roots):
+        done[node] = (
+            apply(node.op, *map(done.__getitem__, node.args)) if node in moving and node.args else node
+        )
+        if node not in moving:
+            products[node] = node, ()
+        elif source_of(node) in changing:
+            products[node] = ONE, (node,)
+        elif node.op == "mul" and all(arg in products for arg in node.args):
+            (a, first), (b, second) = map(products.__getitem__, node.args)
+            products[node] = a * b, first + second
+        elif node.op == "where" and node.args[2] is ZERO:
+            condition, taken = node.args[:2]
+            if condition not in moving and taken in products:
+                coefficient, values = products[taken]
+                products[node] = where(condition, coefficient, 0), values
+                done[node] = math.prod(values, start=products[node][0])
+    return [done[root] for root in roots]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep_kernels.codegen.formula import Indices
+from sweep_kernels.array_types import Indices
 from sweep_kernels.numerics import runs
 from sweep_kernels.numerics.runs import PLUS_ONE, Runs, Slots, joined, products, ranges
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.ode.problem import TINY, Problem, SwitchingSurface
 from sweep_kernels.ode.steppers.taylor import Expansion, Terms, derivative
+from sweep_kernels.simulation.problem import TINY, Problem, SwitchingSurface
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, entry, equal, polynomial, smaller, sqrt
 from sweep_kernels.symbolic.graph import substitute
@@ -23,7 +23,7 @@ class Margin(NamedTuple):
     sign: Expr  # 1 if it grows with the height, or -1
 
 
-def first_crossing(
+def next_switch(
     build: Builder, expansion: Expansion, surfaces: Sequence[SwitchingSurface], units: Expr
 ) -> Expr:
     """How far the series holds, up to `units`. That is just past a surface, so the next step is beyond it."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from sweep_kernels.ode.state_space.base import (
+from sweep_kernels.simulation.state_space.base import (
     Moment,
     MutableVector,
     Position,

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.ode.problem import Problem
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import Expr, Operand, symbol
 from sweep_kernels.symbolic.indexing import array, name_of, shape_of

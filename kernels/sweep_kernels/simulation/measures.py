@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from sweep_kernels.ode.problem import END, ROW, FinalValue, Jump, Latch, Measure, Problem
+from sweep_kernels.simulation.problem import END, ROW, FinalValue, Jump, Latch, Measure, Problem
 from sweep_kernels.symbolic.expr import MINUS_ONE, NAN, ZERO, Expr, apply, const, symbol, table, walk, where
 from sweep_kernels.symbolic.functions import all_of, equal
 from sweep_kernels.symbolic.graph import dependants

@@ -1,0 +1,32 @@
+from .dependence import Dependence as Dependence
+from .derivatives import (
+    READS as READS,
+    ArrayGraph as ArrayGraph,
+    Arrays as Arrays,
+    Assignment as Assignment,
+    Rule as Rule,
+    chained as chained,
+    evaluate_all as evaluate_all,
+    pull_back_all as pull_back_all,
+    size_of as size_of,
+)
+from .evaluation import (
+    constant_values as constant_values,
+    evaluate_indexed as evaluate_indexed,
+    flat_positions as flat_positions,
+    transfer_ends as transfer_ends,
+)
+from .linearisation import (
+    UNDEFINED as UNDEFINED,
+    Contribution as Contribution,
+    LinearMap as LinearMap,
+    summed as summed,
+)
+from .system import (
+    ArrayData as ArrayData,
+    ArraySystem as ArraySystem,
+    ClosedSystem as ClosedSystem,
+    Definition as Definition,
+    Transfer as Transfer,
+)
+from .writing_out import ElementWriter as ElementWriter
