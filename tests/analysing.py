@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
+from sweep.dynamics.analysis.quantities import QUANTITIES
+from sweep.dynamics.analysis.stage import analysis_stage
+from sweep.dynamics.analysis.threshold import read_threshold
 from sweep.model.loading import load_system
 from sweep.records.stage import Points
 from sweep.text.document import Document
 
+ANALYSIS_RECORDS = tuple(QUANTITIES)
 _TABLES = ("definitions", "new_infections", "disease_free", "signed", "observe", "events")
 
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.bifurcation.field import Array, Field, Range
-from sweep.dynamics.analysis.stage import analysis_stage, refusal
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.model.system import System
 from sweep.records.stage import Points

@@ -15,11 +15,11 @@ from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_bran
 from sweep.bifurcation.field import Array, Field, Range
 from sweep.bifurcation.survey import Survey, Surveyor
 from sweep.dynamics.analysis.from_r0 import with_R0_explicit
-from sweep.dynamics.analysis.r0_function import is_large
-from sweep.dynamics.analysis.stage import refusal
+from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.equilibria.classes import Stability
 from sweep.dynamics.long_run.reduced import autonomous_model, reduced_model
 from sweep.dynamics.structure.regimes import require_constant_rates
+from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
 
@@ -29,7 +29,7 @@ def trace(
 ) -> xr.Dataset:
     """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name."""
     extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
-    if is_large(system):
+    if too_large_for_formulas(system):
         raise refusal(system, "equilibria") or InputError("This model is too large for continuation.")
     system = with_R0_explicit(system)
     with np.errstate(all="ignore"):

@@ -16,8 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from sweep.store.backends.interface import StorageError
-    from sweep.store.reading.verifying import verify
-    from sweep.store.writing.repairing import restore_root, withdraw_faults
+    from sweep.store.reading.verifying import restore_root, verify, withdraw_faults
 
     findings, place = verify(arguments.store), Place(arguments.store)
     root, faults = findings.root, findings.faults

@@ -19,8 +19,8 @@ from sweep.records.stage import Points, Stage
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 from sweep.store.format.schema import Schema, make_schema
-from sweep.store.writing.changes import changes
 from sweep.store.writing.overwriting import REPLACE
+from sweep.store.writing.same_study import changes
 
 PILOT_POINTS = 512
 _FEWEST_POINTS, _FEWEST_COSTLY_POINTS = 2**10, 2**4

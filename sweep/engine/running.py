@@ -18,8 +18,7 @@ from sweep.store.backends.files import StorePath, files_at
 from sweep.store.backends.interface import StorageError
 from sweep.store.format.root import find_root, plain
 from sweep.store.format.tally import summary
-from sweep.store.reading.draws import with_shared_draws
-from sweep.store.reading.opening import open_dataset
+from sweep.store.reading.opening import open_dataset, with_shared_draws
 from sweep.store.writing import lifecycle
 from sweep.store.writing.done_markers import Manifest
 from sweep.store.writing.same_study import sweep_attrs

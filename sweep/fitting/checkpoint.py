@@ -18,8 +18,8 @@ from sweep.fitting.likelihood import Flagged
 from sweep.fitting.population import Population
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.format.root import Root, new_attrs, plain
-from sweep.store.writing.changes import changes
 from sweep.store.writing.overwriting import REPLACE, claim
+from sweep.store.writing.same_study import changes
 from sweep.version import __version__
 
 KIND = "fit"

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweep.dynamics.analysis.from_r0 import with_R0_solved
-from sweep.dynamics.analysis.stage import analysis_stage, refusal
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation
-from sweep.dynamics.structure.size import is_large, most_states
+from sweep.dynamics.structure.size import most_states, too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
@@ -44,7 +45,9 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
             yield style.note(" ".join(filter(None, [error.cause, error.fix])))
         else:
             yield from (
-                _R0_value(system, style) if system.is_indexed or is_large(system) else _reproduction(writer())
+                _R0_value(system, style)
+                if system.is_indexed or too_large_for_formulas(system)
+                else _reproduction(writer())
             )
     for section in sections:
         yield from section(writer())
@@ -52,7 +55,7 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
 
 def too_large(system: System) -> InputError | None:
     """The refusal of the sections that write out a matrix over the states."""
-    if not (system.is_indexed and is_large(system)):
+    if not (system.is_indexed and too_large_for_formulas(system)):
         return None
     cause = (
         f"This section writes the model out, which is done for up to {most_states(system)} indexed states."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.analysis.stage import refusal
+from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.structure.steady import steady_system
 from sweep.report import routh_hurwitz
 from sweep.report.writer import Writer

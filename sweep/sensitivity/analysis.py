@@ -32,7 +32,7 @@ from sweep.sensitivity.sobol import sobol_indices
 from sweep.store.backends.files import StorePath
 from sweep.store.reading.opening import is_copy
 from sweep.store.reading.points import Reader
-from sweep.store.writing.adding import add_variables
+from sweep.store.writing.datasets import add_variables
 from sweep.text.document import Document
 
 

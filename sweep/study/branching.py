@@ -9,8 +9,8 @@ import xarray as xr
 from sweep.design.reading import read_ranges
 from sweep.errors import InputError
 from sweep.model.settings import check_range, configure
+from sweep.store.writing.datasets import write_dataset
 from sweep.store.writing.overwriting import check_free
-from sweep.store.writing.static_arrays import write_dataset
 from sweep.study.description import describe_study
 from sweep.study.facts import model_facts
 from sweep.study.planning import nominal_values

@@ -28,7 +28,7 @@ from sweep.sensitivity.request import read_request
 from sweep.store.backends.files import StorePath
 from sweep.store.format.names import result_name
 from sweep.store.reading.opening import open_store
-from sweep.store.writing.adding import add_variables
+from sweep.store.writing.datasets import add_variables
 from sweep.study.description import describe_sweep
 from sweep.study.execution import execute
 from sweep.study.planning import PreparedStudy, plan_of, priors_of, setup_of

@@ -23,13 +23,16 @@ from lapack_classes import lapack_classes, random_parameters
 from scipy.optimize import brentq
 from support import MODELS, literature_model
 
+from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.regime_solver import regime_solver
-from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, analysis_stage, read_threshold, refusal
+from sweep.dynamics.analysis.stage import analysis_stage
+from sweep.dynamics.analysis.threshold import read_threshold
 from sweep.dynamics.structure.steady import steady_system
 from sweep.model.loading import load_system
 from sweep.records.stage import Points
 from sweep.text.document import Document
 from sweep_kernels.symbolic.graph import evaluate
+from tests.analysing import ANALYSIS_RECORDS
 
 
 def disguised(source):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sweep
-from sweep.dynamics.analysis.stage import refusal
-from sweep.dynamics.reproduction.large.r0 import LargeR0
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.reproduction.matrix_free.r0 import MatrixFreeR0
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.records.record import ChoiceNeeded
@@ -33,7 +33,7 @@ def by_operator(source, **varied):
     count = max(map(len, varied.values()), default=1)
     inputs = system.inputs() | {system.input_name(name): np.array(x, float) for name, x in varied.items()}
     with np.errstate(all="ignore"):
-        return LargeR0(system, tuple(varied))(inputs, count, elasticities=True)
+        return MatrixFreeR0(system, tuple(varied))(inputs, count, elasticities=True)
 
 
 def patches(size, seed, *more_flows, **changes):

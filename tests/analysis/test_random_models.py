@@ -9,9 +9,10 @@ import pytest
 from analysing import analyse, listed, model
 from scipy.optimize import root
 
-from sweep.dynamics.analysis.stage import ANALYSIS_RECORDS, refusal
+from sweep.dynamics.analysis.preconditions import refusal
 from sweep.model.loading import load_system
 from sweep_kernels.symbolic.graph import evaluate
+from tests.analysing import ANALYSIS_RECORDS
 
 STATES, PARAMETERS = "xyz", "abcd"
 

@@ -9,7 +9,9 @@ from lapack_classes import age_structured_R0
 from scipy.integrate import solve_ivp
 from support import ROOT, literature_model
 
-from sweep.dynamics.analysis.stage import analysis_stage, read_threshold, refusal
+from sweep.dynamics.analysis.preconditions import refusal
+from sweep.dynamics.analysis.stage import analysis_stage
+from sweep.dynamics.analysis.threshold import read_threshold
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.records.stage import Points

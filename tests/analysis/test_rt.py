@@ -7,7 +7,7 @@ import pytest
 
 import sweep
 from sweep.dynamics.analysis.from_r0 import with_R0_explicit
-from sweep.dynamics.reproduction.large.rt import effective_number
+from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.dynamics.structure.steady import steady_system
 from sweep.errors import InputError
 from sweep.model.loading import load_system

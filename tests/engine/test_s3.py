@@ -95,7 +95,7 @@ def through_a_gateway(refusal):
         gateway(os.environ["AWS_ENDPOINT_URL"], refusal) as address,
         mock.patch.dict(os.environ, dict.fromkeys(names, address), AWS_MAX_ATTEMPTS="1"),
         mock.patch.object(s3fs.S3FileSystem, "retries", 1),
-        mock.patch("sweep.store.backends.retrying.PAUSES", (0,) * 9),
+        mock.patch("sweep.store.backends.interface.PAUSES", (0,) * 9),
     ):
         yield
 

@@ -11,8 +11,7 @@ from engine.toy import GRID, SAMPLE, run_toy
 from sweep.cli import main
 from sweep.errors import InputError, SweepWarning
 from sweep.exporting import export
-from sweep.store.writing.adding import add_variables
-from sweep.store.writing.static_arrays import write_dataset
+from sweep.store.writing.datasets import add_variables, write_dataset
 
 A, B = np.linspace(0, 4, 9), np.linspace(1, 2, 11)
 

@@ -161,7 +161,7 @@ def test_a_stale_nfs_handle_is_tried_again(tmp_path, monkeypatch):
 
     run_toy(tmp_path / "undisturbed.zarr")
     with monkeypatch.context() as patch:
-        patch.setattr("sweep.store.backends.retrying.PAUSES", (0,) * 9)
+        patch.setattr("sweep.store.backends.interface.PAUSES", (0,) * 9)
         for owner, name in ((Path, "read_bytes"), (os, "replace"), (os, "scandir"), (os, "listdir")):
             patch.setattr(owner, name, stale_at_times(getattr(owner, name)))
         result = run_toy(tmp_path / "out.zarr").load()

@@ -14,7 +14,7 @@ import sweep
 from sweep.cli import main
 from sweep.store.format.names import stored_name
 from sweep.store.reading.points import Reader
-from sweep.store.writing.static_arrays import write_dataset
+from sweep.store.writing.datasets import write_dataset
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata", "ignore:Object at", "ignore::sweep.SweepWarning"

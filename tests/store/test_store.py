@@ -20,8 +20,7 @@ from sweep.store.format.layout import Layout
 from sweep.store.format.names import RESERVED, result_name, stored_name, stored_names
 from sweep.store.reading.opening import open_store
 from sweep.store.reading.points import Reader
-from sweep.store.writing.adding import add_variables
-from sweep.store.writing.static_arrays import write_dataset
+from sweep.store.writing.datasets import add_variables, write_dataset
 
 
 def indices(outputs):

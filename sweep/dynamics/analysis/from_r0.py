@@ -13,7 +13,7 @@ from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
 from sweep.dynamics.analysis.threshold import search_nodes
 from sweep.dynamics.reproduction.next_generation import next_generation
-from sweep.dynamics.structure.size import is_large
+from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
@@ -145,7 +145,7 @@ def with_R0_explicit(system: System) -> System:
 
     There is one if R0 has a closed form that goes as a power of the parameter. If not, nothing changes.
     """
-    if not system.indexed.from_R0 or is_large(system) or refusal(system, "R0"):
+    if not system.indexed.from_R0 or too_large_for_formulas(system) or refusal(system, "R0"):
         return system
     ((name, target),) = system.from_R0.items()
     if (R0 := next_generation(system.for_from_R0, varied=[name]).R0) is None:

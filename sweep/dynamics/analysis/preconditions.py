@@ -14,7 +14,7 @@ from sweep.dynamics.reproduction.next_generation import require_infected
 from sweep.dynamics.reproduction.strains import strains_of
 from sweep.dynamics.structure.equations import equations_of
 from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime
-from sweep.dynamics.structure.size import MOST_NUMBERS, is_large, most_states, require_small
+from sweep.dynamics.structure.size import MOST_NUMBERS, most_states, require_small, too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import announced
@@ -36,7 +36,7 @@ def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> Inp
                 strains_of(typical_solver(system, varied).core.plain)
             return None
         require_infected(system)
-        if is_large(system) and record in ("R0", "elasticity", "threshold", "from_R0"):
+        if too_large_for_formulas(system) and record in ("R0", "elasticity", "threshold", "from_R0"):
             _require_large_R0(system, varied, at_start=record == "from_R0")
         elif record == "from_R0":
             equations = equations_of(system).replaced({TIME: 0})
@@ -56,7 +56,7 @@ def refusal(system: System, record: str, *, varied: Collection[str] = ()) -> Inp
 
 def too_slow(system: System) -> InputError | None:
     """Why equilibria are no default for a model that has few enough states, but very many parameters."""
-    if system.is_indexed or not is_large(system) or len(system.states) > most_states(system):
+    if system.is_indexed or not too_large_for_formulas(system) or len(system.states) > most_states(system):
         return None
     cause = f"With over {MOST_NUMBERS:,} parameters, the algebra of equilibria can take minutes."
     return InputError(cause, "List 'stability' under 'record' to have it all the same.")

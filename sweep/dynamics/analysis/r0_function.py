@@ -12,13 +12,13 @@ from sweep.dynamics.analysis.regime_solver import regime_solver
 from sweep.dynamics.reproduction.r0_periodic import PeriodicOperator, periodic_operator
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import specialised, split_by_regime, typical_regime
-from sweep.dynamics.structure.size import is_large
+from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import Floats, Values
 
 if TYPE_CHECKING:
-    from sweep.dynamics.reproduction.large.r0 import LargeR0
+    from sweep.dynamics.reproduction.matrix_free.r0 import MatrixFreeR0
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class R0ByOperator:
     varied: tuple[str, ...]
 
     @property
-    def derived(self) -> LargeR0:
-        from sweep.dynamics.reproduction.large.r0 import large_R0
+    def derived(self) -> MatrixFreeR0:
+        from sweep.dynamics.reproduction.matrix_free.r0 import matrix_free_R0
 
-        if isinstance(found := large_R0(self.system, self.varied), InputError):
+        if isinstance(found := matrix_free_R0(self.system, self.varied), InputError):
             raise found
         return found
 
@@ -58,7 +58,7 @@ R0Function: TypeAlias = R0ByFormula | R0ByOperator
 
 def r0_function(system: System, varied: Collection[str]) -> R0Function:
     """R0 under the rates at time 0, as a function of the inputs. Only the `varied` ones may change."""
-    if is_large(system):
+    if too_large_for_formulas(system):
         return R0ByOperator(system, tuple(name for name in varied if name not in system.from_R0))
     return R0ByFormula(equations_of(system).replaced({TIME: 0}))
 

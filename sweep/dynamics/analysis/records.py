@@ -18,8 +18,9 @@ from sweep.text.names import canonical
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
-    from sweep.dynamics.analysis.stage import analysis_stage, read_threshold
-    from sweep.dynamics.analysis.unsettled import unsettled_notes
+    from sweep.dynamics.analysis.notes import unsettled_notes
+    from sweep.dynamics.analysis.stage import analysis_stage
+    from sweep.dynamics.analysis.threshold import read_threshold
 
     stage = analysis_stage(
         setup.system,
@@ -77,7 +78,7 @@ def _build_Rt(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
 
 
 def _Rt_refusal(setup: Setup) -> InputError | None:
-    from sweep.dynamics.reproduction.large.rt import effective_number
+    from sweep.dynamics.reproduction.matrix_free.rt import effective_number
     from sweep.dynamics.reproduction.next_generation import require_infected
 
     try:

@@ -18,9 +18,9 @@ from sweep.dynamics.equilibria.local import Neighbourhood, Response
 from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.r0_formula import DiseaseFree, R0Formula
 from sweep.dynamics.reproduction.strains import Persistence, Strain, StrainNumbers
+from sweep.dynamics.structure.conservation import running_totals
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
-from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep_kernels import Flags, Floats, Indices, Values

@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.dynamics.analysis.quantities import RT
 from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
-from sweep.dynamics.reproduction.large.rt import effective_number
+from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Status

@@ -21,21 +21,17 @@ from sweep.dynamics.analysis.regime_solver import (
     regime_solver,
     typical_solver,
 )
-from sweep.dynamics.analysis.threshold import Threshold, read_threshold
+from sweep.dynamics.analysis.threshold import Threshold
 from sweep.dynamics.reproduction.strains import persistence_flags, strains_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
-from sweep.dynamics.structure.size import is_large
+from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import Inputs, Points, Quantity
 from sweep_kernels import Floats, Values, announced
 from sweep_kernels.codegen import eagerly, select
 from sweep_kernels.numerics import runs_kernel
-
-__all__ = ["ANALYSIS_RECORDS", "Threshold", "analysis_stage", "read_threshold", "refusal"]
-
-ANALYSIS_RECORDS = tuple(QUANTITIES)
 
 _UNPROVEN_BRANCHES = 8
 _WORTH_COMPILING = 100_000  # points
@@ -59,7 +55,9 @@ def analysis_stage(
         if error := refusal(system, record, varied=varied):
             raise error
     varied = (*varied, *system.indexed.from_R0)
-    by_operator = {"R0", "elasticity", "threshold"}.intersection(records) if is_large(system) else set()
+    by_operator = (
+        {"R0", "elasticity", "threshold"}.intersection(records) if too_large_for_formulas(system) else set()
+    )
     by_formula = set(records) - by_operator
     operator = cast(R0ByOperator, r0_function(system, varied)) if by_operator else None
     solver = typical_solver(system, varied) if by_formula else None

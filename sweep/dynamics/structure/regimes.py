@@ -15,12 +15,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep.dynamics.structure.conservation import conservation_laws
+from sweep.dynamics.structure.conservation import conservation_laws, running_totals
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.proportions import has_no_scale, in_proportions, population
-from sweep.dynamics.structure.running_totals import running_totals
 from sweep.dynamics.structure.size import require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System

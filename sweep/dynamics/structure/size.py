@@ -8,7 +8,7 @@ from sweep.model.system import System
 MOST_STATES, MOST_INDEXED_STATES, MOST_NUMBERS = 200, 48, 2000
 
 
-def is_large(system: System) -> bool:
+def too_large_for_formulas(system: System) -> bool:
     """Whether R0 is found by applying F V⁻¹, and not from formulas."""
     model = system.indexed
     numbers = model.size(dict.fromkeys([*model.parameters, *model.shapes]))
@@ -26,6 +26,6 @@ def require_small(system: System, what: str = "Equilibria are sought") -> None:
     if size > most:
         kind = " of an indexed model" * system.is_indexed
         raise InputError(f"{what} for up to {most} states{kind}, not {size:,}.", fix, system.place)
-    if system.is_indexed and is_large(system):
+    if system.is_indexed and too_large_for_formulas(system):
         cause = f"{what} for models whose arrays hold up to {MOST_NUMBERS:,} numbers in all."
         raise InputError(cause, fix, system.place)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sweep.dynamics.structure.conservation import Law, conservation_laws
+from sweep.dynamics.structure.conservation import Law, conservation_laws, running_totals
 from sweep.dynamics.structure.regimes import autonomous
-from sweep.dynamics.structure.running_totals import running_totals
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep_kernels.symbolic import NAN, Expr, substitute, total

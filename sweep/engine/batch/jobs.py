@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import re
 import shlex
 import shutil
@@ -12,9 +13,9 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from sweep.engine.batch.job_output import output_of
 from sweep.engine.batch.settings import Batch
 from sweep.engine.batch.systems import SYSTEMS
 from sweep.errors import SweepError, SweepWarning
@@ -24,6 +25,8 @@ _LOOK_SECONDS = 0.2
 _FIRST_ASK, _LONGEST_ASK = 1.0, 60.0  # seconds between questions about a job that has not connected
 _ANSWER_SECONDS, _OUTPUT_SECONDS = 30.0, 3.0
 _AGAIN = "Then run the same command again. Finished chunks are kept."
+_LINES, _BYTES = 20, 2**14
+_CLOCKS_DIFFER = 600  # seconds
 
 
 @contextlib.contextmanager
@@ -215,3 +218,21 @@ def _mended(job_class: type) -> type:
                 return await self._call(shlex.split(self.submit_command), stdin=text)
 
     return MendedJob
+
+
+def output_of(job_id: str, folder: str, since: float) -> list[str]:
+    """The last lines of each of a job's files, under the file's name. Every system puts the id in that."""
+    number = re.escape(job_id)
+    is_output = re.compile(rf"\.[oe]{number}$|(?<!\d){number}(\..*)?\.(out|err|stdout|stderr|OU|ER)$").search
+    lines = []
+    with contextlib.suppress(OSError):
+        for path in sorted(Path(folder, name) for name in os.listdir(folder) if is_output(name)):
+            if path.stat().st_mtime > since - _CLOCKS_DIFFER and (tail := _tail(path)):
+                lines += [f"{path} ends:", *(f"  {line}" for line in tail)]
+    return lines
+
+
+def _tail(path: Path) -> list[str]:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _BYTES, 0))
+        return file.read().decode(errors="replace").strip().splitlines()[-_LINES:]

@@ -9,8 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 from sweep.errors import InputError, Place, SweepError
-from sweep.store.backends.interface import StorageError
-from sweep.store.backends.retrying import retried
+from sweep.store.backends.interface import StorageError, retried
 
 _SECRET_VARIABLE = re.compile(r"(AWS|FSSPEC_S3)_.*(KEY|KEY_ID|SECRET|TOKEN)")
 _SETTINGS = "AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"

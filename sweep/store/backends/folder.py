@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sweep.errors import InputError, Place
-from sweep.store.backends.interface import StorageError
-from sweep.store.backends.retrying import retried
+from sweep.store.backends.interface import StorageError, retried
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

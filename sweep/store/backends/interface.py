@@ -1,11 +1,18 @@
-"""What the store asks of a folder or a bucket. A file appears whole or not at all."""
+"""What the store asks of a folder or a bucket, and the retries that both make."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+import random
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 from sweep.errors import SweepError
+
+Result = TypeVar("Result")
+
+PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 30.0)  # seconds, at most
+_jitter = random.SystemRandom()  # so that workers do not all come back at once
 
 
 class StorageError(SweepError):
@@ -13,7 +20,7 @@ class StorageError(SweepError):
 
 
 class Files(Protocol):
-    """The files of one store. Keys are paths from the store's root, with `/` between their parts."""
+    """The files of one store, by their paths from its root. A file appears whole or not at all."""
 
     location: str
 
@@ -41,3 +48,14 @@ class Files(Protocol):
     def remove_folder(self, folder: str) -> None: ...
 
     def free_bytes(self) -> int | None: ...
+
+
+def retried(request: Callable[[], Result], passes: Callable[[Exception], bool]) -> Result:
+    for pause in PAUSES:
+        try:
+            return request()
+        except Exception as error:
+            if not passes(error):
+                raise
+        time.sleep(pause * _jitter.uniform(0.5, 1))
+    return request()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from zarr.abc.store import ByteRequest
@@ -15,12 +16,15 @@ from sweep.store.backends.files import StorePath, files_at
 from sweep.store.backends.interface import Files
 from sweep.store.format.checksums import METADATA
 from sweep.store.format.root import Root, read_root
+from sweep.store.format.schema import SAMPLE
 from sweep.store.format.tally import summary
 from sweep.store.reading.checking import CheckedFiles
-from sweep.store.reading.draws import with_shared_draws
 from sweep.store.writing.done_markers import Manifest
 from sweep.text.arguments import true_or_false
 from sweep.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
@@ -122,3 +126,20 @@ class _CheckedStore(MemoryStore):
         array, _, name = key.partition("/")
         is_ours = array in self._ours and name.split(".")[0] == "c"
         return self._chunks.read(key) if is_ours else self._files.read(key)
+
+
+def with_shared_draws(dataset: xr.Dataset) -> xr.Dataset:
+    """A chunk writes the draws of its own points, so the arrays hold a copy of them for each cell."""
+    shared = {}
+    for name in dataset.attrs.get("varied", ()):
+        draws = dataset.variables.get(name)
+        if draws is None or draws.ndim < 2 or SAMPLE not in draws.dims:
+            continue
+        cells = [dim for dim in draws.dims if dim != SAMPLE]
+        if dataset.attrs.get("complete", True):
+            shared[name] = draws.isel(dict.fromkeys(cells, 0))
+        else:  # any cell may be the only one that has a draw yet
+            known = draws.fillna(-math.inf).max(cells, skipna=False)
+            shared[name] = known.where(known > -math.inf)
+            shared[name].attrs = draws.attrs
+    return dataset.assign_coords(shared) if shared else dataset

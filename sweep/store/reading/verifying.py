@@ -1,9 +1,9 @@
-"""Checks every file of a store against its checksum."""
+"""Checks every file of a store against its checksum, and withdraws what is damaged."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -13,9 +13,11 @@ from sweep.store.backends.interface import Files
 from sweep.store.format import codec
 from sweep.store.format.checksums import METADATA, ChunkType
 from sweep.store.format.layout import Layout, chunk_key
-from sweep.store.format.root import IDENTITY, Root, is_same_array, read_root
+from sweep.store.format.root import BACKUP, IDENTITY, Root, is_same_array, read_root
 from sweep.store.reading.checking import static_file
+from sweep.store.writing.datasets import drop_added
 from sweep.store.writing.done_markers import Manifest, Marker, marker_key
+from sweep.store.writing.lifecycle import withdraw
 
 _READERS = 4
 _BATCH = 256
@@ -86,3 +88,27 @@ def _array_faults(files: Files, root: Root) -> Iterator[tuple[str, str]]:
 
 def _fault(data: bytes | None) -> str:
     return "missing" if data is None else "damaged"
+
+
+def withdraw_faults(store: StorePath, keys: Collection[str], chunks: Sequence[int]) -> None:
+    """Makes damaged chunks read as not computed and drops damaged indices, for the next run to redo."""
+    files = files_at(store)
+    withdraw(files, chunks)
+    root = read_root(files)
+    added = root.attrs.get("added", ())
+    if any(key.partition("/")[0] in added for key in keys):
+        drop_added(files, root, added)
+
+
+def restore_root(store: StorePath) -> bool:
+    """Writes the root from its backup or a damaged backup from the root, and returns whether it did.
+
+    It also removes what a killed process was adding.
+    """
+    files = files_at(store)
+    root = read_root(files)
+    is_needed = root.is_recovered or not root.has_backup and files.read(BACKUP) is not None
+    if is_needed:
+        root.save(files)
+    drop_added(files, root, ())
+    return is_needed

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.dynamics.reproduction.large.model_graph import ModelGraph, add_gradients
-from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph, add_gradients
+from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
 from sweep.records.record import ChoiceNeeded
 from sweep_kernels import Flags, Floats, Indices

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.dynamics.reproduction.large.model_graph import ModelGraph
+from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
 from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
 from sweep.errors import InputError
 from sweep.records.record import ChoiceNeeded

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.dynamics.reproduction.large.model_graph import ModelGraph
-from sweep.dynamics.reproduction.large.next_generation import NextGenerationAt
-from sweep.dynamics.reproduction.large.r0 import batches, operator_of, with_settled_infections
-from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
+from sweep.dynamics.reproduction.matrix_free.next_generation import NextGenerationAt
+from sweep.dynamics.reproduction.matrix_free.r0 import batches, operator_of, with_settled_infections
+from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.model.system import System
 from sweep_kernels import Floats, Values, announced
 from sweep_kernels.arrays import pull_back_all, size_of

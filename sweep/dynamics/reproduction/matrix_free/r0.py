@@ -9,15 +9,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
-from sweep.dynamics.reproduction.large.disease_free import DiseaseFreeArrays
-from sweep.dynamics.reproduction.large.model_graph import ModelGraph
-from sweep.dynamics.reproduction.large.next_generation import (
+from sweep.dynamics.reproduction.matrix_free.disease_free import DiseaseFreeArrays
+from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
+from sweep.dynamics.reproduction.matrix_free.next_generation import (
     FINEST_TOLERANCE,
     NextGenerationAt,
     NextGenerationOperator,
     Starts,
 )
-from sweep.dynamics.reproduction.large.transmission import Transmission
+from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.dynamics.structure.new_infections import with_inferred_infections
 from sweep.dynamics.structure.size import MOST_NUMBERS
 from sweep.errors import InputError
@@ -91,7 +91,7 @@ def with_settled_infections(system: System) -> System:
     )
 
 
-class LargeR0:
+class MatrixFreeR0:
     """R0 under the rates at time 0. Raises InputError if the model has none."""
 
     @announced("Deriving R0")
@@ -191,9 +191,9 @@ class LargeR0:
 
 
 @functools.lru_cache(maxsize=8)
-def large_R0(system: System, varied: tuple[str, ...]) -> LargeR0 | InputError:
+def matrix_free_R0(system: System, varied: tuple[str, ...]) -> MatrixFreeR0 | InputError:
     try:
         with np.errstate(all="ignore"):
-            return LargeR0(with_settled_infections(system), varied)
+            return MatrixFreeR0(with_settled_infections(system), varied)
     except InputError as error:
         return error
