@@ -19,7 +19,7 @@ from sweep.model.loading import load_system
 from sweep_kernels.array_types import Floats
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import Stepping
-from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
+from sweep_kernels.ode.observers.ranges import FLOOR_FRACTION
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.expr import Expr, symbol, walk
 from sweep_kernels.symbolic.graph import dependants, evaluate, substitute
@@ -135,7 +135,7 @@ def reference(
     """SciPy's final values for each of these rates, and the floors that a study would give them."""
     paths = (solve_ivp(one, (0, t_end), initial, **solver).y for one in rates)
     finals, highest = zip(*((path[:, -1].copy(), abs(path).max(axis=1)) for path in paths), strict=True)
-    return np.array(finals), FLOOR_SHARE * np.array(highest)
+    return np.array(finals), FLOOR_FRACTION * np.array(highest)
 
 
 def worst_error(finals: Floats, truth: Floats, floors: Floats) -> float:

@@ -45,7 +45,7 @@ def test_enclosures_hold_every_value():
 def test_a_pulse_is_doubted_only_by_a_long_step_across_it(pulse):
     features = Features([3 * pulse], SWEEP)
     ends = {"low": np.array([-900.0, 0.1, 100, -9e3]), "high": np.array([700.0, 0.15, 9e3, -100])}
-    across, within, after, before = evaluate(features.doubts(), ends)[0]
+    across, within, after, before = evaluate(features.error_bounds(), ends)[0]
     assert across >= 3 * evaluate([pulse], {"x": np.linspace(-2, 2, 99)})[0].max()
     assert within == 0
     assert after < 1e-20 and before < 1e-20
@@ -55,7 +55,7 @@ def test_a_product_of_high_degree_is_a_feature_and_mass_action_is_none():
     bump = 1 - X * X
     for _ in range(6):
         bump = bump * bump
-    assert evaluate(Features([bump], SWEEP).doubts(), {"low": -0.9, "high": 0.9})[0] > 0.99
+    assert evaluate(Features([bump], SWEEP).error_bounds(), {"low": -0.9, "high": 0.9})[0] > 0.99
     assert Features([X * Y - 2 * X], SWEEP | {Y: (LOW, HIGH)}).unresolved is ZERO
 
 

@@ -72,19 +72,19 @@ class Features:
 
     @property
     def unresolved(self) -> Expr:
-        """A cheap condition. Where it is false, every doubt is 0."""
+        """A cheap condition. Where it is false, every error is 0."""
         free = free_indices(self._resolved.values())
         anywhere = (sum_over(~test, *in_order(free[test])) for test in self._resolved.values())
         return any_of(count > 0 if count.op == "sum" else count for count in anywhere)
 
-    def doubts(self) -> list[Expr]:
+    def error_bounds(self) -> list[Expr]:
         """For each root, how far it may be from what the step takes it for, anywhere in the step."""
-        doubts: dict[Expr, Expr] = {}
+        errors: dict[Expr, Expr] = {}
         for node in self._nodes:
-            passed = self._passed_on(node, [doubts.get(arg, ZERO) for arg in node.args])
+            passed = self._passed_on(node, [errors.get(arg, ZERO) for arg in node.args])
             low, high = self.bounds[node]
-            doubts[node] = where(self._resolved[node], passed, where(equal(low, high), 0, high - low))
-        return [shaped_like(root, doubts.get(root, ZERO)) for root in self._roots]
+            errors[node] = where(self._resolved[node], passed, where(equal(low, high), 0, high - low))
+        return [shaped_like(root, errors.get(root, ZERO)) for root in self._roots]
 
     def _moves(self, node: Expr) -> bool:
         return self.bounds[node][0] is not self.bounds[node][1]
@@ -107,36 +107,36 @@ class Features:
                 return width(self.bounds[node]) <= 6 * reach * clearance(self.bounds[node])
         return width(b) <= reach * clearance(b)
 
-    def _passed_on(self, node: Expr, doubts: Sequence[Expr]) -> Expr:
-        """The doubt of a resolved operation, from those of its operands."""
-        if all(doubt is ZERO for doubt in doubts):
+    def _passed_on(self, node: Expr, errors: Sequence[Expr]) -> Expr:
+        """The error of a resolved operation, from those of its operands."""
+        if all(error is ZERO for error in errors):
             return ZERO
         bounds = [self.bounds[arg] for arg in node.args]
         if node.op in STRUCTURAL:
-            return apply(node.op, doubts[0], *node.args[1:])
+            return apply(node.op, errors[0], *node.args[1:])
         if node.op in ("add", "sub", "neg", "abs"):
-            return total(doubts)
+            return total(errors)
         if node.op == "mul":
             return total(
-                _scaled(doubt, magnitude(other)) for doubt, other in zip(doubts, bounds[::-1], strict=True)
+                _scaled(error, magnitude(other)) for error, other in zip(errors, bounds[::-1], strict=True)
             )
         if node.op == "div":
             least = clearance(bounds[1])
-            return (doubts[0] + _scaled(doubts[1], magnitude(self.bounds[node]))) / least
+            return (errors[0] + _scaled(errors[1], magnitude(self.bounds[node]))) / least
         whole = width(self.bounds[node])
         if node.op == "where":
             ends = bounds[0]
-            branches = where(magnitude(ends) > 0, doubts[1], 0) + where(clearance(ends) > 0, 0, doubts[2])
-            return branches + where(doubts[0] > 0, whole, 0)
+            branches = where(magnitude(ends) > 0, errors[1], 0) + where(clearance(ends) > 0, 0, errors[2])
+            return branches + where(errors[0] > 0, whole, 0)
         if node.op in STEPWISE or node.op == "mod":
-            return where(any_of(~(doubt <= 0) for doubt in doubts), whole, 0)
+            return where(any_of(~(error <= 0) for error in errors), whole, 0)
         if node.op in ("min", "max"):
-            return smaller(total(doubts), whole)
-        shares = (
-            where(doubt <= 0, 0, smaller(doubt / width(a), 1))
-            for doubt, a in zip(doubts, bounds, strict=True)
+            return smaller(total(errors), whole)
+        fractions = (
+            where(error <= 0, 0, smaller(error / width(a), 1))
+            for error, a in zip(errors, bounds, strict=True)
         )
-        return _scaled(total(shares), whole)
+        return _scaled(total(fractions), whole)
 
 
 def shaped_like(root: Expr, bound: Expr) -> Expr:
@@ -144,9 +144,9 @@ def shaped_like(root: Expr, bound: Expr) -> Expr:
     return tabulate(ZERO, *root.args[1:]) if bound is ZERO and root.op == "tabulate" else bound
 
 
-def _scaled(doubt: Expr, factor: Expr) -> Expr:
+def _scaled(error: Expr, factor: Expr) -> Expr:
     """Their product, which is 0 if either is, even beside an infinity."""
-    return ZERO if doubt is ZERO else where(equal(doubt, 0) | equal(factor, 0), 0, doubt * factor)
+    return ZERO if error is ZERO else where(equal(error, 0) | equal(factor, 0), 0, error * factor)
 
 
 def _degree(node: Expr, degrees: Sequence[float]) -> float:

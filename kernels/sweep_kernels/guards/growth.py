@@ -18,9 +18,9 @@ from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
 _Rows = list[list[Expr]]
 
 _LARGEST_BLOCK = 8
-# Where the eigenvalues are out of reach, a step's error is held to this share of the change that it makes.
+# Where the eigenvalues are out of reach, a step's error is held to this fraction of the change that it makes.
 # A mode is then followed from the moment when it shows in the rates.
-SHARE_OF_CHANGE = 1e-3
+FRACTION_OF_CHANGE = 1e-3
 
 
 def is_searchable(slopes: Matrix) -> bool:

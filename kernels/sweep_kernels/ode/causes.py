@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
-# Solutions that never part by more than this share of a state's size, for each step, differ by round-off.
+# Solutions that never part by more than this fraction of a state's size, for each step, differ by round-off.
 _ROUNDOFF_A_STEP = 50 * UNIT_ROUNDOFF
 _WIDE_DRIFT = 1e-3
 

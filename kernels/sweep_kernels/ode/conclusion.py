@@ -37,7 +37,7 @@ def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:
     grazing  1 if the check cannot tell whether a condition turned, or which of two peaks is the higher
     """
     space, problem = run.space, run.space.problem
-    error, is_grazing = ZERO, run.watch.doubt.get() if triggers else ZERO
+    error, is_grazing = ZERO, run.watch.is_grazing.get() if triggers else ZERO
     if problem.outcomes:
         factor = min(run.richardson_factor, _OUTCOME_FACTOR)
         outcomes = Outcomes(space, [_ending(solution, factor) for solution in run.solutions])

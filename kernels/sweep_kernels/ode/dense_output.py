@@ -24,7 +24,7 @@ Ends: TypeAlias = tuple[Vector, Vector]
 _SECANT_STEPS = 6
 
 _MOST_REFINEMENTS = 40
-_PRECISION = 1e-9  # as a share of the step; the error of the height follows its square
+_PRECISION = 1e-9  # as a fraction of the step; the error of the height follows its square
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,19 @@ class Interpolant:
         return Moment(self.time + self.length, self.states[1])
 
     def coefficients(self, position: Position) -> Sequence[Expr]:
-        """Those of one state's polynomial in the share of the step, the constant first."""
+        """Those of one state's polynomial in the fraction of the step, the constant first."""
         start, stop, first, last = (vector[position] for vector in (*self.states, *self.scaled_slopes))
         return start, *_cubic(stop - start, first, last)
 
-    def at(self, share: Expr) -> Moment:
+    def at(self, fraction: Expr) -> Moment:
         return Moment(
-            self.time + share * self.length, Computed(lambda i: polynomial(share, self.coefficients(i)))
+            self.time + fraction * self.length, Computed(lambda i: polynomial(fraction, self.coefficients(i)))
         )
 
-    def scaled_slopes_at(self, share: Expr) -> Vector:
-        return Computed(lambda i: polynomial(share, [k * c for k, c in enumerate(self.coefficients(i))][1:]))
+    def scaled_slopes_at(self, fraction: Expr) -> Vector:
+        return Computed(
+            lambda i: polynomial(fraction, [k * c for k, c in enumerate(self.coefficients(i))][1:])
+        )
 
     def values_of(self, space: StateSpace, expressions: Sequence[Expr]) -> Ends:
         return space.at(expressions, self.start), space.at(expressions, self.stop)
@@ -69,8 +71,10 @@ class Interpolant:
             space.slopes(expressions, self.stop, Moment(self.length, last)),
         )
 
-    def scaled_slopes_within(self, space: StateSpace, expressions: Sequence[Expr], share: Expr) -> Vector:
-        return space.slopes(expressions, self.at(share), Moment(self.length, self.scaled_slopes_at(share)))
+    def scaled_slopes_within(self, space: StateSpace, expressions: Sequence[Expr], fraction: Expr) -> Vector:
+        return space.slopes(
+            expressions, self.at(fraction), Moment(self.length, self.scaled_slopes_at(fraction))
+        )
 
     def kept(self, space: StateSpace) -> Interpolant:
         """A copy of a cubic step that outlasts the next one."""
@@ -84,38 +88,38 @@ class Interpolant:
         first, last = (_revisable(space, slopes) for slopes in self.scaled_slopes)
         return dataclasses.replace(self, scaled_slopes=(first, last))
 
-    def shortened(self, space: StateSpace, share: Expr) -> Interpolant:
-        """The first `share` of the step. It may take over this step's memory, so use it in its place."""
+    def shortened(self, space: StateSpace, fraction: Expr) -> Interpolant:
+        """The first `fraction` of the step. It may take over this step's memory, so use it in its place."""
         stop, first, last = (_revisable(space, one) for one in (self.states[1], *self.scaled_slopes))
-        with space.build.when(share < 1):
-            states, slopes = self.at(share).states, self.scaled_slopes_at(share)
+        with space.build.when(fraction < 1):
+            states, slopes = self.at(fraction).states, self.scaled_slopes_at(fraction)
             for i in space.each(space.size):
                 # The part that is left out may have run into NaN.
-                value = where(share > 0, states[i], self.states[0][i])
-                stop[i], first[i], last[i] = value, share * first[i], share * slopes[i]
+                value = where(fraction > 0, states[i], self.states[0][i])
+                stop[i], first[i], last[i] = value, fraction * first[i], fraction * slopes[i]
         ends = (self.states[0], space.current(stop)), (space.current(first), space.current(last))
-        part = self.time, share * self.length, *ends
-        return Interpolant(*part) if self.is_cubic else _Beginning(*part, self, share)
+        part = self.time, fraction * self.length, *ends
+        return Interpolant(*part) if self.is_cubic else _Beginning(*part, self, fraction)
 
 
 @dataclass(frozen=True)
 class _Beginning(Interpolant):
-    """The first `share` of a step whose curve is not a cubic."""
+    """The first `fraction` of a step whose curve is not a cubic."""
 
     whole: Interpolant
-    share: Expr
+    fraction: Expr
 
     is_cubic = False
 
     def coefficients(self, position: Position) -> Sequence[Expr]:
-        return [term * self.share**k for k, term in enumerate(self.whole.coefficients(position))]
+        return [term * self.fraction**k for k, term in enumerate(self.whole.coefficients(position))]
 
-    def at(self, share: Expr) -> Moment:
-        return self.whole.at(share * self.share)
+    def at(self, fraction: Expr) -> Moment:
+        return self.whole.at(fraction * self.fraction)
 
-    def scaled_slopes_at(self, share: Expr) -> Vector:
-        slopes = self.whole.scaled_slopes_at(share * self.share)
-        return Computed(lambda i: self.share * slopes[i])
+    def scaled_slopes_at(self, fraction: Expr) -> Vector:
+        slopes = self.whole.scaled_slopes_at(fraction * self.fraction)
+        return Computed(lambda i: self.fraction * slopes[i])
 
 
 def _revisable(space: StateSpace, vector: Vector) -> MutableVector:
@@ -133,7 +137,7 @@ def is_monotone(start: Expr, stop: Expr, first: Expr, last: Expr) -> Expr:
 
 
 def cubic_turns(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
-    """The two shares at which a cubic is level. Either may lie outside the step, or be NaN."""
+    """The two fractions at which a cubic is level. Either may lie outside the step, or be NaN."""
     size = 1 / (abs(stop - start) + abs(first) + abs(last))  # scaling keeps the squares within range
     b, c, d = _cubic((stop - start) * size, first * size, last * size)
     root = sqrt(c * c - 3 * d * b)
@@ -141,30 +145,30 @@ def cubic_turns(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr,
     return b / pivot, pivot / (3 * d)
 
 
-def level_share(build: Builder, slope_at: Callable[[Expr], Expr], guess: Expr) -> Expr:
-    """The share near `guess` at which a slope vanishes, by the secant method."""
+def level_fraction(build: Builder, slope_at: Callable[[Expr], Expr], guess: Expr) -> Expr:
+    """The fraction near `guess` at which a slope vanishes, by the secant method."""
     # The first turn of the loop only finds the slope beside the guess.
     known = build.variables("secant", [guess + where(guess < 0.5, 0.01, -0.01), guess, ZERO])
     with build.repeat(_SECANT_STEPS, rolled=True) as turn:
-        share, before, slope_before = known.get()
-        slope = slope_at(share)
-        move = slope * (share - before) / (slope - slope_before)
-        onward = smaller(larger(share - where(abs(move) < 1, move, 0), 0), 1)
-        known.set([where(turn < 1, before, onward), share, slope])
+        fraction, before, slope_before = known.get()
+        slope = slope_at(fraction)
+        move = slope * (fraction - before) / (slope - slope_before)
+        onward = smaller(larger(fraction - where(abs(move) < 1, move, 0), 0), 1)
+        known.set([where(turn < 1, before, onward), fraction, slope])
     return known[0]
 
 
 def cubic_maximum(start: Expr, stop: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr]:
-    """The share of the step at which a cubic that rises and then falls is highest, and its height there."""
+    """Where in the step a cubic that rises and then falls is highest, as a fraction, and its height."""
     size = first - last  # scaling keeps the squares below within range
     b, c, d = _cubic((stop - start) / size, first / size, last / size)
     root = sqrt(larger(c * c - 3 * d * b, 0))
-    share = smaller(1, where(c < 0, b / (root - c), -(c + root) / (3 * d)))
-    return share, start + size * share * (b + share * (c + share * d))
+    fraction = smaller(1, where(c < 0, b / (root - c), -(c + root) / (3 * d)))
+    return fraction, start + size * fraction * (b + fraction * (c + fraction * d))
 
 
 def _cubic(change: Expr, first: Expr, last: Expr) -> tuple[Expr, Expr, Expr]:
-    """The coefficients of the share, its square and its cube."""
+    """The coefficients of the fraction, its square and its cube."""
     return first, 3 * change - 2 * first - last, first + last - 2 * change
 
 
@@ -175,18 +179,18 @@ def maximum_within(
     value: Callable[[Moment], Expr],
     slope: Callable[[Moment, Moment], Expr],
 ) -> tuple[Expr, Expr]:
-    """The share of the step at which a quantity that rises and then falls is highest, and its height there.
+    """Where in the step a quantity that rises and then falls is highest, as a fraction, and its height.
 
     `ends` holds its values and then its scaled slopes at the two ends. `slope` is given a moment, and the
     scaled slopes of the time and the states. Both solutions take the same Taylor steps, so an error made
     here would not show in their gap: on such a step the search goes on until it converges.
     """
-    share, height = cubic_maximum(*ends)
+    fraction, height = cubic_maximum(*ends)
     if step.is_cubic:
-        return share, height
+        return fraction, height
     # The rule of false position, which halves the slope at an end that stays (the Illinois method).
     search = build.variables(
-        "turn", [ZERO, ends[2], ONE, ends[3], where((share > 0) & (share < 0.99), share, 0.5)]
+        "turn", [ZERO, ends[2], ONE, ends[3], where((fraction > 0) & (fraction < 0.99), fraction, 0.5)]
     )
     with build.repeat_while(lambda: abs(search[4] - search[2]) > _PRECISION, _MOST_REFINEMENTS):
         far, far_slope, near, near_slope, trial = search.get()
@@ -194,5 +198,5 @@ def maximum_within(
         has_passed = where(found > 0, near_slope < 0, near_slope > 0)
         far, far_slope = where(has_passed, near, far), where(has_passed, near_slope, 0.5 * far_slope)
         search.set([far, far_slope, trial, found, trial + (far - trial) * (found / (found - far_slope))])
-    share = where(search[4] >= 0, search[4], search[2])
-    return share, value(step.at(share))
+    fraction = where(search[4] >= 0, search[4], search[2])
+    return fraction, value(step.at(fraction))

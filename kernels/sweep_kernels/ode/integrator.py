@@ -40,7 +40,7 @@ class StepControl(Hashable, Protocol):
     ) -> Expr:
         """Carries the solutions over a segment in which `problem` is smooth. Gives the time reached.
 
-        It stops where the watch cuts a stride short. Among watched surfaces, fixed steps may stop sooner.
+        It stops where the watch cuts a macro step short. Among watched surfaces, fixed steps may stop sooner.
         `lanes_differ` says whether the segment's ends can differ from lane to lane.
         """
 
@@ -122,7 +122,7 @@ class _Driver:
 
     def _cover_segments(self, target: Expr) -> None:
         run, clock, problem, size = self._run, self._clock, self._problem, len(self._problem.states)
-        # Fixed steps among watched surfaces come back here after every few strides.
+        # Fixed steps among watched surfaces come back here after every few macro steps.
         limit = _MOST_ROUNDS if run.watch.is_active else WORK_LIMIT
         is_new = run.build.variable("new", ONE)
         with run.build.repeat_while(lambda: (clock.get() < target) & (run.work.get() < WORK_LIMIT), limit):

@@ -20,7 +20,7 @@ from sweep_kernels.ode.causes import Cause
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
 from sweep_kernels.ode.rescue import HALVINGS, USUAL_STIFF_STEPS, impatient, suits_taylor
-from sweep_kernels.ode.step_control.fixed import heights_to_foresee
+from sweep_kernels.ode.step_control.fixed import switch_values_to_foresee
 from sweep_kernels.ode.task import Task
 from sweep_kernels.simulation.problem import Problem
 
@@ -34,7 +34,7 @@ _ADAPTIVE_OVERHEAD = 1.5  # lanes wait for the slowest, and stages for one anoth
 _USUAL_TAYLOR_STEPS = 32
 _TAYLOR_CHECK = 1.5  # the work with the check, over that without
 _TAYLOR_CONTROL, _TAYLOR_CONTROL_A_STATE = 150, 30  # in each step, whose latency counts as work too
-_FEW_STIFF_POINTS = 0.02  # a share of the pilot that is left to the rescue without a trial
+_FEW_STIFF_POINTS = 0.02  # a fraction of the pilot that is left to the rescue without a trial
 # Short of these, a kernel of high order cannot repay its compilation.
 _FEWEST_POINTS_FOR_HIGH_ORDER = 64
 _FEWEST_STEPS_FOR_HIGH_ORDER = 96
@@ -66,7 +66,7 @@ def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Step
     rescuers = _Rescuers(pilot, may_use_taylor=is_ample and task.recording.checked)
     best = _cheapest(pilot, rescuers, RK4, math.inf)
     # Peaks are interpolated to fourth order, and a kink that is not foreseen lowers every method's order.
-    keeps_its_order = task.problem.is_smooth() or bool(heights_to_foresee(task.problem))
+    keeps_its_order = task.problem.is_smooth() or bool(switch_values_to_foresee(task.problem))
     suits_high_order = is_ample and not task.recording.observers and keeps_its_order
     suits_high_order &= not task.problem.watched
     if task.problem.in_memory:

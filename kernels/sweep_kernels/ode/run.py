@@ -19,7 +19,7 @@ from sweep_kernels.symbolic.functions import is_finite, maximum
 
 # A state slides along a switching surface if this many short steps in a row meet one.
 _SLIDING_STEPS = 64
-_SLIDING_SHARE = 1e-4  # of the run: a short step
+_SLIDING_FRACTION = 1e-4  # of the run: a short step
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Run:
         self._values = self.build.output_array("values")
 
     @contextlib.contextmanager
-    def stride(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
+    def macro_step(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
         """Encloses the steps that carry every solution over the same stretch of time."""
         yield
         self.ranges.note_dips(self.space.current(self.fine.states))
@@ -107,11 +107,11 @@ class Run:
 
     def note_crossing(self, happens: Expr, length: Expr) -> None:
         """Counts the short steps in a row that meet a switching surface."""
-        is_short = length < _SLIDING_SHARE * END
+        is_short = length < _SLIDING_FRACTION * END
         self._crossings.set(where(is_short, self._crossings.get() + happens, 0))
 
     def note_range(self, problem: Problem, time: Expr, *, fixed_steps: bool = True) -> None:
-        """Takes in the states after one stride or a few."""
+        """Takes in the states after one macro step or a few."""
         self.ranges.note(problem, self.fine.at(time))
 
     def visit(self, problem: Problem, time: Expr) -> None:

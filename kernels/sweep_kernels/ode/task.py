@@ -27,7 +27,7 @@ from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
 
 _PASSES = 5  # of the adaptive method, each with a tighter local tolerance than the last
-_UNCHECKED_SHARE = 0.1  # of the tolerance: the loosest local tolerance without a check
+_UNCHECKED_FRACTION = 0.1  # of the tolerance: the loosest local tolerance without a check
 
 _writing = threading.Lock()
 
@@ -110,7 +110,7 @@ class Task:
         else:
             lengths = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
             solved = self._run(stepping.method, {**inputs, **lengths}, count)
-        self._doubt_faded(solved, inputs)
+        self._flag_faded(solved, inputs)
         solved.outputs["cause"] = np.zeros((1, count))
         if (flagged := np.flatnonzero(solved.failed | solved.inaccurate)).size:
             steps = None if stepping.step is None else self.times[-1] / stepping.step + len(self.times)
@@ -120,8 +120,10 @@ class Task:
     def _solve_adaptive(self, method: Method, inputs: Mapping[str, Any], count: int) -> Solved:
         """Tightens the local tolerance of each point until its global error passes."""
         rule = cast(AdaptiveSteps, method.control).tightening
-        share = rule.first_share if self.recording.checked else min(rule.first_share, _UNCHECKED_SHARE)
-        first = min(max(self.tolerance * share, rule.tightest), rule.loosest)
+        fraction = (
+            rule.first_fraction if self.recording.checked else min(rule.first_fraction, _UNCHECKED_FRACTION)
+        )
+        first = min(max(self.tolerance * fraction, rule.tightest), rule.loosest)
         solved = self._run(method, {**inputs, settings.LOCAL_TOLERANCE.value: first}, count)
         again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
         local, work = np.full(again.size, first), solved.outputs["work"][0]
@@ -176,7 +178,7 @@ class Task:
         outputs["spent"] = outputs["work"].copy()  # in all passes
         return Solved(outputs, self.tolerance)
 
-    def _doubt_faded(self, solved: Solved, inputs: Mapping[str, Any]) -> None:
+    def _flag_faded(self, solved: Solved, inputs: Mapping[str, Any]) -> None:
         """Flags points whose faded states could grow back: both solutions lose those together."""
         faded = np.flatnonzero(solved.outputs["faded"][0])
         if faded.size and self.recording.checked:

@@ -21,7 +21,7 @@ from sweep_kernels.symbolic.operations import COMPARISONS
 TIMES = table("(times)")  # at which values are recorded: rising, and ending with the end of the run
 TIME_COUNT = symbol("(number of times)")
 JUDGED_COUNT = symbol("(number of times judged)")  # the first few, which count towards the error
-FLOORS = table("(floors)")  # for each quantity; NaN for a share of its largest magnitude
+FLOORS = table("(floors)")  # for each quantity; NaN for a fraction of its largest magnitude
 TOLERANCE = symbol("(tolerance)")
 STEP = symbol("(longest step)")  # of a fixed-step method
 TAPER = symbol("(taper)")  # within this time of either end of the run, such a method takes half steps
@@ -35,7 +35,7 @@ END = entry(TIMES, TIME_COUNT - 1)
 TINY = 1e-290
 
 _KINKS = ("abs", "min", "max")
-_SideAndHeight = tuple[Expr, Expr]
+_SideAndValue = tuple[Expr, Expr]
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class FinalValue:
 
     value: Expr
     may_be_missing: bool = False  # whether NaN or infinity can be a right answer
-    least_size: Expr | None = None  # errors are shares of at least this; by default, the floors decide
+    least_size: Expr | None = None  # errors are fractions of at least this; by default, the floors decide
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class SwitchingSurface:
     """Where the states carry an expression over a jump or a kink."""
 
     side: Expr  # changes just when the surface is crossed
-    height: Expr  # follows the states smoothly, and decides the side
+    switch_value: Expr  # follows the states smoothly, and decides the side
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Problem:
 
     @functools.cached_property
     def watched(self) -> list[SwitchingSurface]:
-        """Those that end a step: the deciding ones, and then those where their heights may turn sharply."""
+        """Those that end a step: the deciding ones, then those where a switch value may turn sharply."""
         nodes = _varying(self.conditions, [self.time, *self.moving])
         kinks = (_switch_of(node) for node in nodes if node.op in _KINKS)
         centres = map(_centre_of, _varying(self.conditions, self.moving))
@@ -176,7 +176,7 @@ class Problem:
         """The switching surfaces of these expressions. One with indices is an array of surfaces."""
         return self._as_surfaces(map(_switch_of, _varying(roots, self.moving)))
 
-    def _as_surfaces(self, found: Iterable[_SideAndHeight | None]) -> list[SwitchingSurface]:
+    def _as_surfaces(self, found: Iterable[_SideAndValue | None]) -> list[SwitchingSurface]:
         pairs = dict.fromkeys(pair for pair in found if pair)
         return [SwitchingSurface(*(over_free_indices(*pair) if self.in_memory else pair)) for pair in pairs]
 
@@ -201,7 +201,7 @@ def _varying(roots: Sequence[Expr], sources: Sequence[Expr]) -> list[Expr]:
     return [node for node in walk(roots) if node in found and node.args]
 
 
-def _switch_of(node: Expr) -> _SideAndHeight | None:
+def _switch_of(node: Expr) -> _SideAndValue | None:
     a, b = node.args[0], node.args[-1]
     if node.op in COMPARISONS:
         return node, a - b
@@ -212,7 +212,7 @@ def _switch_of(node: Expr) -> _SideAndHeight | None:
     return (floor(a / b), a / b) if node.op == "mod" else None
 
 
-def _centre_of(node: Expr) -> _SideAndHeight | None:
+def _centre_of(node: Expr) -> _SideAndValue | None:
     """The centre of a bell or an S-curve, or each quarter turn of a cycle."""
     a, b = node.args[0], node.args[-1]
     if node.op in ("sin", "cos", "tan"):

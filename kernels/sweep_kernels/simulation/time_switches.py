@@ -93,15 +93,15 @@ class Segment:
         """Advances over stretches in which interval arithmetic proves that nothing switches."""
         build = space.build
         reached = build.variable("reached", self._probe)
-        stride = build.variable("stride", latest - self._probe)
+        step = build.variable("step", latest - self._probe)
 
         def unfinished() -> Expr:
-            going = (reached.get() < latest) & (stride.get() > 0.25 * resolution(reached.get()))
+            going = (reached.get() < latest) & (step.get() > 0.25 * resolution(reached.get()))
             return going & (work.get() < WORK_LIMIT)
 
         with build.repeat_while(unfinished, WORK_LIMIT):
             here = reached.get()
-            there = smaller(here + stride.get(), latest)
+            there = smaller(here + step.get(), latest)
             proofs = []
             for cell in cells:
                 (level,) = substitute([cell.level], self._held)
@@ -111,7 +111,7 @@ class Segment:
                 proofs.append(((cell.low <= low) & (high <= cell.high)) | undefined)
             safe = self._least(space, proofs) > 0
             reached.set(where(safe, there, here))
-            stride.set(stride.get() * where(safe, 2, 0.25))
+            step.set(step.get() * where(safe, 2, 0.25))
             work.set(work.get() + 0.125)
         return reached.get()
 

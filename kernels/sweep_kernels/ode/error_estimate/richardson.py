@@ -36,7 +36,7 @@ _LONGEST_PHASE = 0.5  # radians of a growing oscillation in one fixed step
 _LASTING_DECAY = 6  # e-folds in the run; a faster decay takes the whole allowance down to the tolerance
 _TURNS_BETWEEN_LOOKS = 16
 
-# Richardson's rule holds only for solutions that stay close. Two that part by this share of a state's
+# Richardson's rule holds only for solutions that stay close. Two that part by this fraction of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
 LARGEST_DRIFT = 0.05
 _QUARTER = 0.2499  # of the run; the last then ends within it
@@ -56,7 +56,7 @@ class CoarseSolution(Solution):
         self._factor = richardson_factor
         self.has_surfaces = bool(problem.surfaces(problem.rates))
         self.has_features = has_features(problem, self.watched(problem))
-        self._push_size = space.stored(1, filled(ONE))
+        self._crossing_scale = space.stored(1, filled(ONE))
         # The most that any step may have missed of each observed value.
         self.unseen = space.stored(size_of(self.watched(problem)), filled(ZERO))
 
@@ -65,62 +65,62 @@ class CoarseSolution(Solution):
         return super().looks_inside_steps or self.has_surfaces or self.has_features
 
     def accept(self, problem: Problem, step: Interpolant) -> None:
-        # A Taylor step ends on each surface, and its control knows when a push is needed.
+        # A Taylor step ends on each surface, and its control knows when a shift is needed.
         self.took_series = not step.is_cubic
         if self.has_surfaces and not self.took_series:
             first, last = map(self.space.snapshot, step.scaled_slopes)
             self.scaled_slopes = first, last
             step = dataclasses.replace(step, scaled_slopes=self.scaled_slopes)
-        is_pushed = self.has_features and not self.took_series
-        if is_pushed:
+        is_perturbed = self.has_features and not self.took_series
+        if is_perturbed:
             step = step.in_rows(self.space)  # its slopes may be read off the states, which are about to move
             step = dataclasses.replace(step, states=(self.space.snapshot(step.states[0]), step.states[1]))
         super().accept(problem, step)
-        if is_pushed:
-            self.push_for_features(problem, step)
+        if is_perturbed:
+            self.perturb_for_features(problem, step)
 
-    def push_for_features(self, problem: Problem, step: Interpolant) -> None:
+    def perturb_for_features(self, problem: Problem, step: Interpolant) -> None:
         """Moves further along a step, by more than it may have missed of a feature."""
         space, watched = self.space, self.watched(problem)
         unresolved = Unresolved(space, problem, watched, step)
         with space.build.when(unresolved.is_possible):
-            (start, stop), errors, doubts = step.states, unresolved.errors, unresolved.doubts
+            (start, stop), errors, watched_errors = step.states, unresolved.errors, unresolved.watched_errors
             for i in space.each(problem.moving_positions):
-                push = where(stop[i] < start[i], -self._factor, self._factor) * errors[i]
-                self.states[i] = self.states[i] + push
+                shift = where(stop[i] < start[i], -self._factor, self._factor) * errors[i]
+                self.states[i] = self.states[i] + shift
             for k in space.each(size_of(watched)):
-                self.unseen[k] = maximum(self.unseen[k], doubts[k])
+                self.unseen[k] = maximum(self.unseen[k], watched_errors[k])
 
-    def push_aside(self, problem: Problem, stride: Interpolant, margin: float) -> None:
-        """Moves by more than the error of a stride that meets a switching surface.
+    def perturb_for_crossing(self, problem: Problem, step: Interpolant, margin: float) -> None:
+        """Moves by more than the error of a step that meets a switching surface.
 
         There both solutions often make the same error, and so show none. The equations carry the doubt on.
         """
         space, sides = self.space, [surface.side for surface in problem.surfaces(problem.rates)]
-        happens, push = (defect_crossing if problem.in_memory else rates_crossing)(space, problem, stride)
+        happens, shift = (defect_crossing if problem.in_memory else rates_crossing)(space, problem, step)
         with space.build.when(happens):
-            time, fine = stride.stop
+            time, fine = step.stop
             here, there = (
-                space.at(sides, stride.stop),
-                space.at(sides, Moment(time, Computed(lambda i: fine[i] + push[i]))),
+                space.at(sides, step.stop),
+                space.at(sides, Moment(time, Computed(lambda i: fine[i] + shift[i]))),
             )
-            # A push back over the surface would be undone.
+            # A shift back over the surface would be undone.
             backwards = space.reduce(Expr.__or__, ZERO, size_of(sides), lambda k: differ(here[k], there[k]))
             states = space.current(self.states)
             # The pushes on entering and leaving a narrow band are opposite, and must not cancel.
-            size = self._push_size[0]
+            size = self._crossing_scale[0]
             space.assign(
-                self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * margin * push[i])
+                self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * margin * shift[i])
             )
             if len(sides) > 1 and not problem.in_memory:
-                self._push_size[0] = where(size > 1, 1, 2.5)
+                self._crossing_scale[0] = where(size > 1, 1, 2.5)
 
 
 class CheckedRun(Run):
     """Its kernel has two more outputs:
 
     gaps   the distance of each of `values` from the coarse solution
-    drift  the furthest that the solutions ever parted, as a share of a state's largest magnitude; infinite
+    drift  the furthest that the solutions ever parted, as a fraction of a state's largest magnitude; infinite
            if they parted widely and a state has underflowed
     """
 
@@ -138,15 +138,15 @@ class CheckedRun(Run):
         self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
-    def stride(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
-        space, is_pushed = self.space, self.coarse.has_surfaces and bool(problem.surfaces(problem.rates))
-        with super().stride(problem, time, length):
-            before = space.snapshot(self.fine.states) if is_pushed else self.fine.states
+    def macro_step(self, problem: Problem, time: Expr, length: Expr) -> Iterator[None]:
+        space, is_perturbed = self.space, self.coarse.has_surfaces and bool(problem.surfaces(problem.rates))
+        with super().macro_step(problem, time, length):
+            before = space.snapshot(self.fine.states) if is_perturbed else self.fine.states
             yield
-            if is_pushed and not self.coarse.took_series:
+            if is_perturbed and not self.coarse.took_series:
                 ends = before, space.current(self.fine.states)
-                stride = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
-                self.coarse.push_aside(problem, stride, self._jump_margin)
+                step = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
+                self.coarse.perturb_for_crossing(problem, step, self._jump_margin)
             self._note_drift()
             self._roundoff.count_steps(2)
 
@@ -177,7 +177,7 @@ class CheckedRun(Run):
             self._gaps[row * len(self.kept) + slot.row] = gap
 
     def largest_drift(self) -> Expr:
-        """The furthest that the solutions ever parted, as a share of a state's largest magnitude."""
+        """The furthest that the solutions ever parted, as a fraction of a state's largest magnitude."""
         return self._drift.largest()
 
     def error(self, richardson_factor: float) -> Expr:
@@ -187,7 +187,7 @@ class CheckedRun(Run):
         )
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
-            error.set(maximum(error.get(), share(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
+            error.set(maximum(error.get(), relative(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
 
         with self.build.repeat(JUDGED_COUNT) as row:
             for slot in self.kept:
@@ -256,9 +256,11 @@ class Drift:
         return self._quarters[2] >= 2
 
     def largest(self) -> Expr:
-        """The widest gap in any state, as a share of its largest magnitude."""
+        """The widest gap in any state, as a fraction of its largest magnitude."""
         space, ranges = self._space, self._ranges
-        return space.reduce(maximum, ZERO, space.size, lambda i: share(self.furthest[i], ranges.magnitude(i)))
+        return space.reduce(
+            maximum, ZERO, space.size, lambda i: relative(self.furthest[i], ranges.magnitude(i))
+        )
 
 
 def drift_error(drift: Expr, allowance: float) -> Expr:
@@ -267,5 +269,5 @@ def drift_error(drift: Expr, allowance: float) -> Expr:
     return where(drift > LARGEST_DRIFT, drift, beyond_allowance)
 
 
-def share(gap: Expr, size: Expr) -> Expr:
+def relative(gap: Expr, size: Expr) -> Expr:
     return where(equal(gap, 0), 0, gap / size)

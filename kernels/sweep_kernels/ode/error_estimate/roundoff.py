@@ -19,13 +19,13 @@ from sweep_kernels.symbolic.operations import STEPWISE
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
 _LOST_DIGITS_MARGIN = 4
-_ADAPTIVE_SHARE = 1 / 4  # of the rounding that counts as leaning one way, where the steps differ
+_ADAPTIVE_FRACTION = 1 / 4  # of the rounding that counts as leaning one way, where the steps differ
 # What a state below TINY may have lost, whether the processor flushes it to zero or keeps a few bits.
 _UNDERFLOW = 1e-300
 _LEAST_GUARDED = 1e-270  # a state that was never larger is all underflow, and no scale can judge it
 
 # In units of the roundoff. A shaken solution can come back by chance, so the margin is wide.
-_SHAKE = 32
+_NOISE_AMPLITUDE = 32
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _FLAT = ("exp", "cos", "pow", "sqrt", "tanh", "atan")
 
@@ -41,7 +41,10 @@ class Roundoff:
             # `N - seed` may have lost its seed before the run begins.
             lost = space.constants(lost_digits(space.problem.initial))
             for i in space.each(space.problem.moving_positions):
-                state, change = coarse.states[i], shake(i, 0, richardson_factor) * (1 / UNIT_ROUNDOFF)
+                state, change = (
+                    coarse.states[i],
+                    rounding_noise(i, 0, richardson_factor) * (1 / UNIT_ROUNDOFF),
+                )
                 coarse.states[i] = state + where(equal(state, 0), 0, lost[i] * change)
 
     def has_underflowed(self) -> Expr:
@@ -53,8 +56,8 @@ class Roundoff:
     def of_observed(self, time: Expr, drift: Vector) -> Vector:
         """Bounds on the rounding of the observed values. Unlike a shake, these cannot vanish by chance."""
         space, states = self._space, self._fine.at(time).states
-        problem, share = space.problem, (_LOST_DIGITS_MARGIN + self._history[0]) * UNIT_ROUNDOFF
-        errors = Computed(lambda i: where(drift[i] > 0, share * abs(states[i]), 0))
+        problem, fraction = space.problem, (_LOST_DIGITS_MARGIN + self._history[0]) * UNIT_ROUNDOFF
+        errors = Computed(lambda i: where(drift[i] > 0, fraction * abs(states[i]), 0))
         bounds = lost_digits(problem.observed, dict(zip(problem.states, space.layouts[1], strict=True)))
         return space.evaluate(bounds, {problem.time: time}, [states, errors])
 
@@ -65,33 +68,33 @@ class Roundoff:
 
     def add_where_moving(self, problem: Problem, time: Expr) -> None:
         """Shakes each state whose rate is not 0, though its steps may be too small to change it."""
-        self._shake(self._space.at(problem.rates, self._fine.at(time)), self._history[0], 0)
+        self._perturb(self._space.at(problem.rates, self._fine.at(time)), self._history[0], 0)
 
     def add(self, problem: Problem, time: Expr, drift: Vector, *, fixed_steps: bool) -> None:
         """Adds all since the last call. A state in which the solutions have never parted is exact."""
         turn, last, steps = self._history.get()
-        self._shake(drift, turn, steps if fixed_steps else _ADAPTIVE_SHARE * steps)
+        self._perturb(drift, turn, steps if fixed_steps else _ADAPTIVE_FRACTION * steps)
         if can_cancel(problem.rates, [problem.time, *problem.moving]):
             self._add_lost_digits(problem, time, time - last)
         self._add_underflow()
         self._history.set([turn + 1, time, 0])
 
-    def _shake(self, motion: Vector, turn: Expr, steps: Expr | float) -> None:
+    def _perturb(self, motion: Vector, turn: Expr, steps: Expr | float) -> None:
         fine, states = self._fine.states, self._coarse.states
         for i in self._space.each(self._space.problem.moving_positions):
             state = states[i]
             # Away from the fine solution, so that the gap cannot vanish by chance.
-            push = where(state < fine[i], -1, 1) * abs(state) * (steps * lean(i, self._factor))
+            shift = where(state < fine[i], -1, 1) * abs(state) * (steps * rounding_bias(i, self._factor))
             states[i] = where(
-                abs(motion[i]) > 0, state + (state * shake(i, turn, self._factor) + push), state
+                abs(motion[i]) > 0, state + (state * rounding_noise(i, turn, self._factor) + shift), state
             )
 
     def _add_lost_digits(self, problem: Problem, time: Expr, elapsed: Expr) -> None:
         space, fine, states = self._space, self._fine.at(time), self._coarse.states
         lost = space.at(lost_digits(problem.rates), fine)
         for i in space.each(problem.moving_positions):
-            push = where(lost[i] < INF, lost[i], 0) * (elapsed * (self._factor * _LOST_DIGITS_MARGIN))
-            states[i] = states[i] + where(states[i] < fine.states[i], -push, push)
+            shift = where(lost[i] < INF, lost[i], 0) * (elapsed * (self._factor * _LOST_DIGITS_MARGIN))
+            states[i] = states[i] + where(states[i] < fine.states[i], -shift, shift)
 
     def _add_underflow(self) -> None:
         space, moving = self._space, self._space.problem.moving_positions
@@ -105,7 +108,7 @@ class Roundoff:
                 self._underflowed[i] = self._underflowed[i] | has_faded
 
 
-def shake(position: Operand, turn: Operand, factor: float) -> Expr:
+def rounding_noise(position: Operand, turn: Operand, factor: float) -> Expr:
     """A relative change for the state at a position, which looks random from one `turn` to the next.
 
     `factor` is the Richardson factor.
@@ -113,15 +116,19 @@ def shake(position: Operand, turn: Operand, factor: float) -> Expr:
     half = 0.5 * as_expr(position)
     is_odd = half > floor(half)
     phase = as_expr(turn) * turn * where(is_odd, _GOLDEN, math.sqrt(2) - 1) + 0.9
-    return (_fraction(phase) - 0.5) * (2 * _SHAKE) * (where(is_odd, -1, 1) * lean(position, factor))
+    return (
+        (_fractional_part(phase) - 0.5)
+        * (2 * _NOISE_AMPLITUDE)
+        * (where(is_odd, -1, 1) * rounding_bias(position, factor))
+    )
 
 
-def lean(position: Operand, factor: float) -> Expr:
+def rounding_bias(position: Operand, factor: float) -> Expr:
     """The relative rounding of one step. With fixed steps it leans the same way in each, and adds up."""
-    return (0.5 + _fraction(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
+    return (0.5 + _fractional_part(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
 
 
-def _fraction(x: Expr) -> Expr:
+def _fractional_part(x: Expr) -> Expr:
     return x - floor(x)
 
 

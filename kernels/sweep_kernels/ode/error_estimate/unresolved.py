@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE
+from sweep_kernels.ode.steppers.base import ABSOLUTE_FRACTION
 from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import Computed, Position, StateSpace, Vector
 from sweep_kernels.symbolic.calculus import directional
@@ -54,19 +54,19 @@ class Unresolved:
     @functools.cached_property
     def errors(self) -> Vector:
         """Bounds on the local error of each state."""
-        doubts = self._values(self._features.doubts()[: len(self._problem.rates)])
-        return Computed(lambda i: self._step.length * doubts[i])
+        bounds = self._values(self._features.error_bounds()[: len(self._problem.rates)])
+        return Computed(lambda i: self._step.length * bounds[i])
 
     @functools.cached_property
-    def doubts(self) -> Vector:
+    def watched_errors(self) -> Vector:
         """How far each watched expression may be from what the step shows of it."""
-        return self._values(self._features.doubts()[len(self._problem.rates) :])
+        return self._values(self._features.error_bounds()[len(self._problem.rates) :])
 
     def norm(self) -> Expr:
         """The worst of both as a multiple of the local tolerance, relative to each quantity's own size."""
-        space, errors, doubts = self._space, self.errors, self.doubts
+        space, errors, bounds = self._space, self.errors, self.watched_errors
         (start, stop), ends = self._step.states, self._step.values_of(space, self._watched)
-        absolute = ABSOLUTE_SHARE * space.reduce(larger, ZERO, space.size, lambda i: abs(start[i]))
+        absolute = ABSOLUTE_FRACTION * space.reduce(larger, ZERO, space.size, lambda i: abs(start[i]))
 
         def of_state(i: Position) -> Expr:
             return _multiple(
@@ -74,7 +74,7 @@ class Unresolved:
             )
 
         def of_watched(k: Position) -> Expr:
-            return _multiple(doubts[k], larger(abs(ends[0][k]), abs(ends[1][k])))
+            return _multiple(bounds[k], larger(abs(ends[0][k]), abs(ends[1][k])))
 
         worst = space.reduce(maximum, ZERO, space.size, of_state)
         return maximum(worst, space.reduce(maximum, ZERO, size_of(self._watched), of_watched))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from sweep_kernels.ode.dense_output import Interpolant, cubic_turns, is_monotone, level_share
+from sweep_kernels.ode.dense_output import Interpolant, cubic_turns, is_monotone, level_fraction
 from sweep_kernels.simulation.problem import TOLERANCE
 from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, apply, as_expr, where
@@ -14,8 +14,8 @@ from sweep_kernels.symbolic.indexing import size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
 _PIECES = 4  # of a step whose curve is not a cubic; a cubic stands for each piece
-_NEAR_SHARE = 0.02  # of a height's largest size: a turn this close to the surface is looked at
-_WIDEST_BRACKET, _NARROWEST_BRACKET = 1e-12, 2.0**-50  # as shares of the step
+_NEAR_FRACTION = 0.02  # of a switch value's largest size: a turn this close to the surface is looked at
+_WIDEST_BRACKET, _NARROWEST_BRACKET = 1e-12, 2.0**-50  # as fractions of the step
 _SECANT_TURNS, _MOST_TURNS = 10, 110  # after the first few, every other turn bisects
 
 
@@ -23,27 +23,29 @@ class Levels(NamedTuple):
     """Where one moment lies with respect to each surface."""
 
     sides: Vector
-    heights: Vector
+    switch_values: Vector
 
 
 class Meeting(NamedTuple):
     """A place just beyond a surface."""
 
-    share: Expr
+    fraction: Expr
     time: Expr
     surface: Expr  # its number
-    height: Expr
+    switch_value: Expr
 
 
 class WatchedSurfaces:
-    """The watched surfaces of a problem, and the largest size that each one's height has had."""
+    """The watched surfaces of a problem, and the largest size that each one's switch value has had."""
 
     def __init__(self, space: StateSpace) -> None:
         self.space, surfaces = space, space.problem.watched
-        self.heights = [surface.height for surface in surfaces]
-        self.size = size_of(self.heights)
-        self.deciding = size_of(surface.height for surface in space.problem.deciding)  # the first so many
-        self._levels = [*self.heights, *(surface.side for surface in surfaces)]
+        self.switch_values = [surface.switch_value for surface in surfaces]
+        self.size = size_of(self.switch_values)
+        self.deciding = size_of(
+            surface.switch_value for surface in space.problem.deciding
+        )  # the first so many
+        self._levels = [*self.switch_values, *(surface.side for surface in surfaces)]
         plain = (side.args[0] if side.op == "tabulate" else side for side in self._levels[len(surfaces) :])
         self.is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
         self.scales = space.carried("scale", self.size, filled(ZERO))
@@ -65,8 +67,9 @@ class WatchedSurfaces:
 class StepSearch:
     """One step's search.
 
-    Where a height turns short of 0, it calls `note_miss` with the share, the surface's number, the height,
-    and the height at the step's start.
+    Where a switch value turns short of 0, it calls `note_miss` with the fraction, the surface's number,
+    the switch value,
+    and the switch value at the step's start.
     """
 
     def __init__(
@@ -78,11 +81,11 @@ class StepSearch:
         self._surfaces, self._step, self._note_miss = surfaces, step, note_miss
         self._space = space = surfaces.space
         self.first, last = surfaces.at(step.start), surfaces.at(step.stop)
-        self.slopes = step.scaled_slopes_of(space, surfaces.heights)
+        self.slopes = step.scaled_slopes_of(space, surfaces.switch_values)
         self._beyond = space.build.variable("beyond", where(self._has_crossed(last), 1, INF))
         for k in space.each(surfaces.size):
-            surfaces.scales[k] = larger(abs(self.first.heights[k]), surfaces.scales[k])
-        ends = (self.first.heights, last.heights, *self.slopes)
+            surfaces.scales[k] = larger(abs(self.first.switch_values[k]), surfaces.scales[k])
+        ends = (self.first.switch_values, last.switch_values, *self.slopes)
         if step.is_cubic:
             self._look_at_turns(ends, ZERO, 1)
         else:
@@ -96,29 +99,31 @@ class StepSearch:
     def meeting(self) -> Meeting:
         """The first meeting, by the Illinois form of regula falsi, taken over all the surfaces at once."""
         space, build, surfaces = self._space, self._space.build, self._surfaces
-        low, high, crossed = (build.scratch(surfaces.size) for _ in range(3))  # heights at the bracket's ends
+        low, high, crossed = (
+            build.scratch(surfaces.size) for _ in range(3)
+        )  # switch values at the bracket's ends
         for k in space.each(surfaces.size):
-            low[k], high[k], crossed[k] = self.first.heights[k], ZERO, ZERO
+            low[k], high[k], crossed[k] = self.first.switch_values[k], ZERO, ZERO
         narrow = larger(smaller(1e-3 * TOLERANCE, _WIDEST_BRACKET), _NARROWEST_BRACKET)
-        # Its ends, the time at the outer one, and the weight of the inner height against the outer.
+        # Its ends, the time at the outer one, and the weight of the inner switch value against the outer.
         bracket = build.variables("bracket", [ZERO, INF, ZERO, ONE])
         trial, was_past = build.variable("trial", self._beyond.get()), build.variable("past", ZERO)
         with build.repeat_while(lambda: bracket[1] - bracket[0] > narrow, _MOST_TURNS) as turn:
-            (inner, outer, time, weight), share = bracket.get(), trial.get()
-            moment = self._step.at(share)
+            (inner, outer, time, weight), fraction = bracket.get(), trial.get()
+            moment = self._step.at(fraction)
             levels = surfaces.at(moment)
             past = self._has_crossed(levels) | (turn < 1)
             for k in space.each(surfaces.size):
                 low[k], high[k] = (
-                    where(past, low[k], levels.heights[k]),
-                    where(past, levels.heights[k], high[k]),
+                    where(past, low[k], levels.switch_values[k]),
+                    where(past, levels.switch_values[k], high[k]),
                 )
                 crossed[k] = where(past, differ(levels.sides[k], self.first.sides[k]), crossed[k])
-            inner, outer = where(past, inner, share), where(past, share, outer)
+            inner, outer = where(past, inner, fraction), where(past, fraction, outer)
             weight = where(equal(past, was_past.get()), weight * where(past, 0.5, 2), 1)
             bracket.set([inner, outer, where(past, moment.time, time), weight])
             was_past.set(past)
-            # A height that has only just passed 0 and is moving away may flicker there by rounding.
+            # A switch value that has only just passed 0 and is moving away may flicker there by rounding.
             recedes = equal(inner, 0) & surfaces.any(lambda k: crossed[k] & (low[k] * self.slopes[0][k] >= 0))
             bisects = recedes | ((turn >= _SECANT_TURNS) & (apply("mod", turn, 2) > 0))
             onward = inner + (outer - inner) * where(bisects, 0.5, self._secant(low, high, crossed, weight))
@@ -127,11 +132,11 @@ class StepSearch:
         return Meeting(bracket[1], bracket[2], surface, surfaces.pick(high, surface))
 
     def _secant(self, low: Vector, high: Vector, crossed: Vector, weight: Expr) -> Expr:
-        """The share of the bracket at which the first chord meets 0."""
+        """The fraction of the bracket at which the first chord meets 0."""
 
         def one(k: Position) -> Expr:
-            share = weight * low[k] / (weight * low[k] - high[k])
-            return where(crossed[k], where((share >= 0) & (share <= 1), share, 0.5), 1)
+            fraction = weight * low[k] / (weight * low[k] - high[k])
+            return where(crossed[k], where((fraction >= 0) & (fraction <= 1), fraction, 0.5), 1)
 
         return self._space.reduce(smaller, ONE, self._surfaces.size, one)
 
@@ -141,28 +146,28 @@ class StepSearch:
 
     def _is_near(self, k: Position, ends: Sequence[Vector]) -> Expr:
         start, stop, first, last = (vector[k] for vector in ends)
-        reach = abs(stop - start) + abs(first) + abs(last) + _NEAR_SHARE * self._surfaces.scales[k]
+        reach = abs(stop - start) + abs(first) + abs(last) + _NEAR_FRACTION * self._surfaces.scales[k]
         return ONE if self._surfaces.is_graded else abs(start) < reach
 
     def _look_at_pieces(self) -> None:
         space, step, surfaces = self._space, self._step, self._surfaces
-        heights, slopes = (space.build.scratch(surfaces.size) for _ in range(2))
+        switch_values, slopes = (space.build.scratch(surfaces.size) for _ in range(2))
         for k in space.each(surfaces.size):
-            heights[k], slopes[k] = self.first.heights[k], self.slopes[0][k] * (1 / _PIECES)
+            switch_values[k], slopes[k] = self.first.switch_values[k], self.slopes[0][k] * (1 / _PIECES)
         with space.build.repeat(_PIECES, rolled=True) as piece:
             start, stop = piece * (1 / _PIECES), (piece + 1) * (1 / _PIECES)
             levels, whole = (
                 surfaces.at(step.at(stop)),
-                step.scaled_slopes_within(space, surfaces.heights, stop),
+                step.scaled_slopes_within(space, surfaces.switch_values, stop),
             )
             last = Computed(lambda k: whole[k] * (1 / _PIECES))
             self._beyond.set(smaller(where(self._has_crossed(levels), stop, INF), self._beyond.get()))
-            self._look_at_turns((heights, levels.heights, slopes, last), start, 1 / _PIECES)
+            self._look_at_turns((switch_values, levels.switch_values, slopes, last), start, 1 / _PIECES)
             for k in space.each(surfaces.size):
-                heights[k], slopes[k] = levels.heights[k], last[k]
+                switch_values[k], slopes[k] = levels.switch_values[k], last[k]
 
     def _look_at_turns(self, ends: Sequence[Vector], start: Expr, width: float) -> None:
-        """Looks wherever a height turns within a piece of the step, since it may cross and come back."""
+        """Looks where a switch value turns in a piece of the step, since it may cross and come back."""
         build = self._space.build
         for k in self._space.each(self._surfaces.size):
             cubic = [vector[k] for vector in ends]
@@ -173,14 +178,14 @@ class StepSearch:
                     with build.when((turn > 0) & (turn <= 1)):
                         self._look_at(start + turn * width, k)
 
-    def _look_at(self, share: Expr, k: Position) -> None:
-        space, step, heights = self._space, self._step, self._surfaces.heights
-        if not (step.is_cubic and space.problem.are_linear(heights)):
-            share = level_share(
-                space.build, lambda at: step.scaled_slopes_within(space, heights, at)[k], share
+    def _look_at(self, fraction: Expr, k: Position) -> None:
+        space, step, switch_values = self._space, self._step, self._surfaces.switch_values
+        if not (step.is_cubic and space.problem.are_linear(switch_values)):
+            fraction = level_fraction(
+                space.build, lambda at: step.scaled_slopes_within(space, switch_values, at)[k], fraction
             )
-        levels = self._surfaces.at(step.at(share))
+        levels = self._surfaces.at(step.at(fraction))
         has_crossed = self._has_crossed(levels)
-        self._beyond.set(smaller(where(has_crossed, share, INF), self._beyond.get()))
+        self._beyond.set(smaller(where(has_crossed, fraction, INF), self._beyond.get()))
         with space.build.only(~has_crossed & (as_expr(k) < self._surfaces.deciding)):
-            self._note_miss(share, k, levels.heights[k], self.first.heights[k])
+            self._note_miss(fraction, k, levels.switch_values[k], self.first.switch_values[k])

@@ -1,4 +1,4 @@
-"""Motion along a switching surface that the rates on both sides push towards (Filippov's solution).
+"""Motion along a switching surface that the rates on both sides speed towards (Filippov's solution).
 
 The rates are then the mix of the two sides' that keeps the states on the surface. That is the limit of ever
 faster switching, as when a lockdown holds the infections at their cap.
@@ -17,7 +17,7 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
 from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, Rounding
 
-_BAND = 64  # rounding errors of its height: within them, a state is on the surface
+_BAND = 64  # rounding errors of its switch value: within them, a state is on the surface
 _MOST_SLIDES = 4  # each adds two more copies of the rates
 
 
@@ -26,7 +26,7 @@ class _Slide:
     surface: SwitchingSurface
     mode: Expr  # a symbol for whether the states slide along it during a step
     rates: list[Expr]  # while they do
-    pushes: tuple[Expr, Expr]  # the speeds towards it from its two sides
+    speeds: tuple[Expr, Expr]  # the speeds towards it from its two sides
 
 
 def can_follow_slides(problem: Problem) -> bool:
@@ -50,13 +50,13 @@ class Slides:
         for slide in self._slides:
             rates = [where(slide.mode, new, old) for new, old in zip(slide.rates, rates, strict=True)]
             self.surfaces = [
-                SwitchingSurface(one.side, where(slide.mode, 1, one.height))
+                SwitchingSurface(one.side, where(slide.mode, 1, one.switch_value))
                 if _is_same(one, slide.surface)
                 else one
                 for one in self.surfaces
             ]
-        ends = (where(slide.mode, push, 1) for slide in self._slides for push in slide.pushes)
-        self.surfaces += [SwitchingSurface(height < 0, height) for height in ends]
+        ends = (where(slide.mode, speed, 1) for slide in self._slides for speed in slide.speeds)
+        self.surfaces += [SwitchingSurface(switch_value < 0, switch_value) for switch_value in ends]
         self.problem = problem.replace(rates, problem.observed)
 
     def modes(self, moment: Moment, unit: Expr) -> dict[Expr, Expr]:
@@ -64,9 +64,9 @@ class Slides:
         problem, modes, is_free = self._plain, {}, ONE
         rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
         for slide in self._slides:
-            height, (rising, falling) = slide.surface.height, slide.pushes
-            band = _BAND * (rounding.error(height) + UNIT_ROUNDOFF * unit * (rising + falling)) + TINY
-            is_held = (abs(height) <= band) & (rising > 0) & (falling > 0)
+            switch_value, (rising, falling) = slide.surface.switch_value, slide.speeds
+            band = _BAND * (rounding.error(switch_value) + UNIT_ROUNDOFF * unit * (rising + falling)) + TINY
+            is_held = (abs(switch_value) <= band) & (rising > 0) & (falling > 0)
             modes[slide.mode] = (
                 is_free & problem.at([is_held], moment.time, listed(moment.states, problem.size))[0]
             )
@@ -101,13 +101,17 @@ def _slide(problem: Problem, surface: SwitchingSurface, number: int) -> _Slide:
         for is_below in (True, False)
     )
     rising, growth = (
-        directional([surface.height], {problem.time: ONE, **dict(zip(problem.states, rates, strict=True))})[0]
+        directional(
+            [surface.switch_value], {problem.time: ONE, **dict(zip(problem.states, rates, strict=True))}
+        )[0]
         for rates in (below, above)
     )
-    share = growth / (growth - rising)  # of the time spent below
-    rates = [a if a is b else a + share * (b - a) for a, b in zip(above, below, strict=True)]
+    fraction = growth / (growth - rising)  # of the time spent below
+    rates = [a if a is b else a + fraction * (b - a) for a, b in zip(above, below, strict=True)]
     involved = [
-        x for x in (problem.time, *problem.moving) if surface.height in dependants([surface.height], [x])
+        x
+        for x in (problem.time, *problem.moving)
+        if surface.switch_value in dependants([surface.switch_value], [x])
     ]
     if len(involved) == 1 and involved[0] is not problem.time:
         rates[problem.states.index(involved[0])] = ZERO  # exactly, so that it does not creep off

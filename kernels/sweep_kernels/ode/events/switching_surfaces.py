@@ -15,11 +15,11 @@ from sweep_kernels.symbolic.indexing import size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
 _BISECTIONS = 48
-_CROSSING_SHARE = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
+_CROSSING_FRACTION = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
 
 _DEFECT_BISECTIONS = 10
 # Beside a jump the defect is at least half of it, and two half steps over it err by at most a sixth.
-_ERROR_SHARE = 1 / 3
+_ERROR_FRACTION = 1 / 3
 _MOST_CROSSINGS = 4  # that are located in one step; any others lie in pieces whose middles are sampled
 
 
@@ -37,8 +37,8 @@ class Surfaces:
         self.size = size_of(self._sides)
         plain = (side.args[0] if side.op == "tabulate" else side for side in self._sides)
         self._is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
-        self._heights_of = heights = [surface.height for surface in surfaces]
-        self._heights = *step.values_of(space, heights), *step.scaled_slopes_of(space, heights)
+        self._functions = switch_values = [surface.switch_value for surface in surfaces]
+        self._ends = *step.values_of(space, switch_values), *step.scaled_slopes_of(space, switch_values)
         self.first_sides, self.last_sides = step.values_of(space, self._sides)
 
     def sides(self, moment: Moment) -> Vector:
@@ -52,43 +52,43 @@ class Surfaces:
         return differ(self.first_sides[surface], self.last_sides[surface])
 
     def turns(self, surface: Position) -> Expr:
-        """Whether its height turns back within the step."""
-        first, last = (vector[surface] for vector in self._heights[2:])
+        """Whether its switch value turns back within the step."""
+        first, last = (vector[surface] for vector in self._ends[2:])
         return ((first > 0) & (last < 0)) | ((first < 0) & (last > 0))
 
     def may_return(self, surface: Position) -> Expr:
-        """False if its height keeps clear of 0, and crossing 0 is the only way to change its side."""
-        start, stop, first, last = (vector[surface] for vector in self._heights)
+        """False if its switch value keeps clear of 0, and crossing 0 is the only way to change its side."""
+        start, stop, first, last = (vector[surface] for vector in self._ends)
         return ONE if self._is_graded else ~(abs(start) > abs(stop - start) + abs(first) + abs(last))
 
-    def turning_share(self, surface: Position) -> Expr:
-        """The share of the step at which its height turns back, given that it does."""
-        ends = [vector[surface] for vector in self._heights]
+    def turning_fraction(self, surface: Position) -> Expr:
+        """The fraction of the step at which its switch value turns back, given that it does."""
+        ends = [vector[surface] for vector in self._ends]
         space, sign = self._space, where(ends[2] > 0, 1, -1)
 
         def slope(moment: Moment, direction: Moment) -> Expr:
-            return sign * space.slopes(self._heights_of, moment, direction)[surface]
+            return sign * space.slopes(self._functions, moment, direction)[surface]
 
-        share = maximum_within(space.build, self._step, [sign * end for end in ends], lambda _: ZERO, slope)[
-            0
-        ]
-        return where(share >= 0, share, 1)
+        fraction = maximum_within(
+            space.build, self._step, [sign * end for end in ends], lambda _: ZERO, slope
+        )[0]
+        return where(fraction >= 0, fraction, 1)
 
     def bracket(
         self, is_past: Callable[[Vector], Expr], inner: Expr, outer: Expr, bisections: int = _BISECTIONS
     ) -> list[Expr]:
-        """Two close shares of the step between which `is_past` turns true of the sides, given two such."""
+        """Two close fractions of the step between which `is_past` turns true of the sides, given two such."""
         build = self._space.build
-        shares = build.variables("bracket", [inner, outer])
+        fractions = build.variables("bracket", [inner, outer])
         with build.repeat(bisections, rolled=True):
-            low, high = shares.get()
+            low, high = fractions.get()
             middle = 0.5 * (low + high)
             past = is_past(self.sides(self._step.at(middle)))
-            shares.set([where(past, low, middle), where(past, middle, high)])
-        return shares.get()
+            fractions.set([where(past, low, middle), where(past, middle, high)])
+        return fractions.get()
 
     def bracket_one(self, surface: Position, inner: Expr, outer: Expr) -> list[Expr]:
-        """Two shares that lie just either side of one surface, given two that lie either side."""
+        """Two fractions that lie just either side of one surface, given two that lie either side."""
         side = self.sides(self._step.at(inner))[surface]
         return self.bracket(lambda sides: differ(sides[surface], side), inner, outer)
 
@@ -99,7 +99,7 @@ def rates_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Cr
     far = build.variables("far", [*(step.stop.states[i] for i in range(space.size)), step.stop.time])
     for k in space.each(surfaces.size):
         with build.when(surfaces.turns(k)):
-            turn = step.at(surfaces.turning_share(k))
+            turn = step.at(surfaces.turning_fraction(k))
             with build.only(differ(surfaces.first_sides[k], surfaces.sides(turn)[k])):
                 far.set([*(turn.states[i] for i in range(space.size)), turn.time])
     *states, time = far.get()
@@ -122,7 +122,7 @@ def rates_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Cr
 
 def norm_over_crossing(step: Interpolant, happens: Expr, norm: Expr, doubt: Expr) -> Expr:
     """A step's error norm, raised so that steps close in on a crossing until it is too short to matter."""
-    length = step.length / larger(_CROSSING_SHARE * LOCAL_TOLERANCE * END, 4 * resolution(step.time))
+    length = step.length / larger(_CROSSING_FRACTION * LOCAL_TOLERANCE * END, 4 * resolution(step.time))
     return where(happens, minimum(maximum(norm, doubt), length), norm)
 
 
@@ -133,16 +133,16 @@ def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> C
     far, happens = build.variable("far", ONE), build.variable("happens", crossed)
     for k in space.each(surfaces.size):
         with build.when(surfaces.turns(k) & ~surfaces.is_crossed(k) & surfaces.may_return(k)):
-            share = surfaces.turning_share(k)
-            with build.only(differ(surfaces.first_sides[k], surfaces.sides(step.at(share))[k])):
-                far.set(smaller(share, far.get()))
+            fraction = surfaces.turning_fraction(k)
+            with build.only(differ(surfaces.first_sides[k], surfaces.sides(step.at(fraction))[k])):
+                far.set(smaller(fraction, far.get()))
                 happens.set(1)
     errors = build.scratch(space.size)
 
-    def sample(share: Expr) -> None:
-        rates, slopes = space.at(problem.rates, step.at(share)), step.scaled_slopes_at(share)
+    def sample(fraction: Expr) -> None:
+        rates, slopes = space.at(problem.rates, step.at(fraction)), step.scaled_slopes_at(fraction)
         for i in space.each(space.size):
-            defect = _ERROR_SHARE * (step.length * rates[i] - slopes[i])
+            defect = _ERROR_FRACTION * (step.length * rates[i] - slopes[i])
             errors[i] = where(abs(defect) <= abs(errors[i]), errors[i], defect)
 
     with build.when(happens.get()):
@@ -154,14 +154,14 @@ def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> C
             outer = where(inner < far.get(), far.get(), 1)
             sides = surfaces.sides(step.at(inner))
             more = surfaces.any_differ(sides, surfaces.sides(step.at(outer)))
-            shares = build.variables("beside", [0.5 * (inner + outer), outer])
+            fractions = build.variables("beside", [0.5 * (inner + outer), outer])
             with build.when(more):
-                shares.set(
+                fractions.set(
                     surfaces.bracket(
                         lambda at: surfaces.any_differ(sides, at), inner, outer, _DEFECT_BISECTIONS
                     )
                 )
-            low, high = shares.get()
+            low, high = fractions.get()
             with build.repeat(2, rolled=True) as side:
                 sample(where(side < 1, low, high))
             reached.set(high)

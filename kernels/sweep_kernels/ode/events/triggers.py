@@ -19,7 +19,7 @@ from sweep_kernels.symbolic.functions import differ, equal, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
 _MOST_AT_ONE_TIME = 10_000
-# A condition that turns true again within this share of the time so far is chattering, or piling up.
+# A condition that turns true again within this fraction of the time so far is chattering, or piling up.
 _SHORTEST_INTERVAL = 1e-8
 _SAME_TIME = 1e-12  # of the run
 _BUSY_INTERVAL = 1e-5  # of the run
@@ -69,7 +69,7 @@ class Triggers:
             watch.compare_sides(*(self._moment(states, time) for states in self._solutions))
             for when, lag in (self._last_change.get(), *((one.due, one.lag) for one in self._waiting)):
                 apart = abs(time - when)
-                watch.note_doubt((apart > _SAME_TIME * END) & (apart < 2 * abs(lag)))
+                watch.flag_grazing((apart > _SAME_TIME * END) & (apart < 2 * abs(lag)))
 
     def settle(self, time: Expr, *, late: bool) -> None:
         """Sets off the triggers whose conditions have turned, and makes the changes that are due."""

@@ -1,7 +1,7 @@
-"""Cuts a stride short where the stored solution meets a watched surface, and notes what is in doubt.
+"""Cuts a macro step short where the stored solution meets a watched surface, and notes what is in doubt.
 
 The stored solution alone decides when things happen. The solution that checks it stops at the same time, and
-its height there says how much later it would have met the surface: its lag.
+its switch value there says how much later it would have met the surface: its lag.
 """
 
 from __future__ import annotations
@@ -18,19 +18,19 @@ from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller
 
 _NEGLIGIBLE_LAG = 1e-10 * END
-# Shares of a height's largest size: within the first it is on its surface, and within the second it may be.
+# Fractions of a switch value's largest size: on its surface, and perhaps on it.
 _ON_THE_SURFACE, _JUST_BEYOND = 1e-11, 1e-7
 _MARGIN = 2
 
 
 class _Mark(NamedTuple):
-    """The stored solution's height over one surface, at some time and at the start of that step."""
+    """The stored solution's switch value over one surface, at some time and at the start of that step."""
 
     surface: Expr
     time: Expr
-    height: Expr
+    switch_value: Expr
     start: Expr
-    first_height: Expr
+    first_switch_value: Expr
 
 
 class Watch:
@@ -41,12 +41,12 @@ class Watch:
         self.is_active = bool(space.problem.watched)
         self._surfaces = WatchedSurfaces(space) if self.is_active else None
         if space.problem.conditions:
-            self.lag, self.doubt = (Variable(build.carried(stem, [ZERO])) for stem in ("lag", "doubt"))
+            self.lag, self.is_grazing = (Variable(build.carried(stem, [ZERO])) for stem in ("lag", "grazing"))
         if self.is_active:
-            self._cut = Variable(build.carried("cut", [INF]))  # the time at which the stride ended
+            self._cut = Variable(build.carried("cut", [INF]))  # the time at which the macro step ended
             # The surface that ended it, and the one that was most narrowly missed.
             self._met, self._missed = (build.carried("mark", [ZERO] * len(_Mark._fields)) for _ in range(2))
-            self._motion = build.carried("motion", [ZERO, ZERO])  # the met height's slope and bend
+            self._motion = build.carried("motion", [ZERO, ZERO])  # the met switch value's slope and bend
             self._closeness = Variable(build.carried("closeness", [INF]))
 
     @property
@@ -54,104 +54,108 @@ class Watch:
         return self._cut.get() < INF if self.is_active else ZERO
 
     def arrival(self, planned: Expr) -> Expr:
-        """The time at which the last stride ended."""
+        """The time at which the last macro step ended."""
         return smaller(self._cut.get(), planned) if self.is_active else planned
 
     def length(self, time: Expr, planned: Expr) -> Expr:
-        """The length of the last stride, which began at `time`."""
+        """The length of the last macro step, which began at `time`."""
         return smaller(self._cut.get() - time, planned) if self.is_active else planned
 
     def resume(self) -> None:
-        """Lets the next stride go on from a cut."""
+        """Lets the next macro step go on from a cut."""
         self.lag.set(0)
         if self.is_active:
             self._cut.set(INF)
 
     def shortened(self, step: Interpolant, *, is_stored: bool) -> Interpolant:
-        """A solution's step, up to the cut. In each stride, the stored solution's steps must come first."""
+        """A solution's step, up to the cut. In a macro step, the stored solution must go first."""
         if self._surfaces is None:
             return step
         step = step.in_rows(self._space)
-        share = (self._lead if is_stored else self._follow)(self._surfaces, step)
-        return step.shortened(self._space, share)
+        fraction = (self._lead if is_stored else self._follow)(self._surfaces, step)
+        return step.shortened(self._space, fraction)
 
     def compare_sides(self, fine: Moment, coarse: Moment) -> None:
         """Doubts a point that lies closer to a surface than the solutions lie to each other."""
         if (surfaces := self._surfaces) is None:
             return
-        own, other = surfaces.at(fine).heights, surfaces.at(coarse).heights
-        overshoot = 2 * abs(_Mark(*self._met.get()).height)
+        own, other = surfaces.at(fine).switch_values, surfaces.at(coarse).switch_values
+        overshoot = 2 * abs(_Mark(*self._met.get()).switch_value)
 
         def is_close(k: Position) -> Expr:
             scale = surfaces.scales[k]
             is_clear = abs(own[k]) > larger(smaller(overshoot, _JUST_BEYOND * scale), _ON_THE_SURFACE * scale)
             return is_clear & (abs(own[k]) < _MARGIN * abs(other[k] - own[k]))
 
-        self._doubt_at(fine, self._space.reduce(Expr.__or__, ZERO, surfaces.deciding, is_close))
+        self._flag_at(fine, self._space.reduce(Expr.__or__, ZERO, surfaces.deciding, is_close))
 
-    def note_doubt(self, is_unsure: Expr) -> None:
-        self.doubt.set(self.doubt.get() | is_unsure)
+    def flag_grazing(self, is_unsure: Expr) -> None:
+        self.is_grazing.set(self.is_grazing.get() | is_unsure)
 
-    def _doubt_at(self, moment: Moment, is_unsure: Expr) -> None:
+    def _flag_at(self, moment: Moment, is_unsure: Expr) -> None:
         with self._space.build.when(is_unsure):
-            self.note_doubt(could_change(self._space, moment))
+            self.flag_grazing(could_change(self._space, moment))
 
     def _lead(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
         space, build, was_cut = self._space, self._space.build, self.has_cut
-        share = build.variable("share", where(was_cut, 0, 1))
+        fraction = build.variable("fraction", where(was_cut, 0, 1))
 
-        def note_miss(at: Expr, surface: Position, height: Expr, first_height: Expr) -> None:
-            closeness = abs(height) / surfaces.scales[surface]
+        def note_miss(at: Expr, surface: Position, switch_value: Expr, first_switch_value: Expr) -> None:
+            closeness = abs(switch_value) / surfaces.scales[surface]
             with build.only(closeness < self._closeness.get()):
                 self._closeness.set(closeness)
-                self._missed.set(_Mark(surface, step.at(at).time, height, step.time, first_height))
+                self._missed.set(
+                    _Mark(surface, step.at(at).time, switch_value, step.time, first_switch_value)
+                )
 
         with build.only(~was_cut):
             search = StepSearch(surfaces, step, note_miss)
             with build.when(search.has_met):
                 met = search.meeting()
-                slopes = step.scaled_slopes_within(space, surfaces.heights, met.share)
-                known = (search.first.heights, slopes, *search.slopes)
-                first_height, slope, first, last = (surfaces.pick(one, met.surface) for one in known)
-                self._met.set(_Mark(met.surface, met.time, met.height, step.time, first_height))
+                slopes = step.scaled_slopes_within(space, surfaces.switch_values, met.fraction)
+                known = (search.first.switch_values, slopes, *search.slopes)
+                first_switch_value, slope, first, last = (surfaces.pick(one, met.surface) for one in known)
+                self._met.set(_Mark(met.surface, met.time, met.switch_value, step.time, first_switch_value))
                 self._motion.set([slope / step.length, (last - first) / (step.length * step.length)])
                 self._cut.set(met.time)
-                share.set(met.share)
-        return share.get()
+                fraction.set(met.fraction)
+        return fraction.get()
 
     def _follow(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
         build = self._space.build
         with build.when(self._closeness.get() < INF):
             missed = _Mark(*self._missed.get())
-            is_close = abs(missed.height) < _MARGIN * abs(self._gap(surfaces, step, missed))
+            is_close = abs(missed.switch_value) < _MARGIN * abs(self._gap(surfaces, step, missed))
             moment = step.at((missed.time - step.time) / step.length)
-            self._doubt_at(moment, (missed.time <= self._cut.get()) & is_close)
+            self._flag_at(moment, (missed.time <= self._cut.get()) & is_close)
             self._closeness.set(INF)
-        share = build.variable("share", 1)
+        fraction = build.variable("fraction", 1)
         with build.when(self.has_cut):
-            share.set(smaller((self._cut.get() - step.time) / step.length, 1))
+            fraction.set(smaller((self._cut.get() - step.time) / step.length, 1))
             met, (slope, bend) = _Mark(*self._met.get()), self._motion.get()
             gap = self._gap(surfaces, step, met)
             lag = where(equal(gap, 0) | (met.surface >= surfaces.deciding), 0, -gap / slope)
             # Where the slope could turn within the lag, the true solution may only graze the surface.
             is_sure = (abs(lag) <= _NEGLIGIBLE_LAG) | (2 * _MARGIN * abs(bend * lag) < abs(slope))
-            self._doubt_at(step.at(share.get()), ~is_sure)
+            self._flag_at(step.at(fraction.get()), ~is_sure)
             self.lag.set(where(is_sure, lag, 0))
-        return share.get()
+        return fraction.get()
 
     def _gap(self, surfaces: WatchedSurfaces, step: Interpolant, mark: _Mark) -> Expr:
-        """The check's height less the stored one, at a mark.
+        """The check's switch value less the stored one, at a mark.
 
         There the errors of the steps and of the interpolant may cancel. So the gap is taken to be at
         least what it was when the stored step began.
         """
         gap = self._space.build.variable("gap", ZERO)
         with self._space.build.repeat(2, rolled=True) as turn:
-            time, height = (
+            time, switch_value = (
                 where(turn < 1, mark.time, mark.start),
-                where(turn < 1, mark.height, mark.first_height),
+                where(turn < 1, mark.switch_value, mark.first_switch_value),
             )
-            own = surfaces.pick(surfaces.at(step.at((time - step.time) / step.length)).heights, mark.surface)
-            size = larger(abs(own - height), abs(gap.get()))
-            gap.set(where(turn < 1, own - height, where(gap.get() < 0, -size, size)))
+            own = surfaces.pick(
+                surfaces.at(step.at((time - step.time) / step.length)).switch_values, mark.surface
+            )
+            size = larger(abs(own - switch_value), abs(gap.get()))
+            gap.set(where(turn < 1, own - switch_value, where(gap.get() < 0, -size, size)))
         return gap.get()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.ode.dense_output import Interpolant, level_share
+from sweep_kernels.ode.dense_output import Interpolant, level_fraction
 from sweep_kernels.ode.long_run.steps import TryStep
 from sweep_kernels.ode.long_run.variational import (
     CAPACITY,
@@ -25,7 +25,7 @@ from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import floor, larger, log, smaller
 
-_FIRST_STEP_SHARE = 1e-3
+_FIRST_STEP_FRACTION = 1e-3
 _MOST_IN_TWO_REGISTERS = 12  # states with their tangent
 _TANGENT_RANGE = 1e40
 _SWITCH_CREDIT = 0.9  # a segment takes at least one step, which is no sign of stiffness
@@ -55,7 +55,7 @@ class _LegWriter:
         self._clock, self._work, self._log_factor = (
             build.variable(x, ZERO) for x in ("t", "work", "log_factor")
         )
-        self._proposal = build.variable("step", _FIRST_STEP_SHARE * smaller(PERIOD, DURATION))
+        self._proposal = build.variable("step", _FIRST_STEP_FRACTION * smaller(PERIOD, DURATION))
         self._extremes, self._crossings = Extremes(space), Crossings(space)
 
     def kernel(self) -> Kernel:
@@ -146,9 +146,9 @@ class _LegWriter:
             self._log_factor.set(self._log_factor.get() + log(size))
 
 
-def _turning_share(build: Builder, slope: Callable[[Expr], Expr], first: Expr, last: Expr) -> Expr:
-    """The share of a step at which a slope that goes from `first` to `last` is zero."""
-    return level_share(build, slope, smaller(larger(first / (first - last), 0), 1))
+def _turning_fraction(build: Builder, slope: Callable[[Expr], Expr], first: Expr, last: Expr) -> Expr:
+    """The fraction of a step at which a slope that goes from `first` to `last` is zero."""
+    return level_fraction(build, slope, smaller(larger(first / (first - last), 0), 1))
 
 
 class Extremes:
@@ -180,9 +180,9 @@ class Extremes:
     def _look_inside(self, row: int, quantity: Expr, step: Interpolant) -> None:
         space = self._space
 
-        def slope(share: Expr) -> Expr:
+        def slope(fraction: Expr) -> Expr:
             return space.slopes(
-                [quantity], step.at(share), Moment(step.length, step.scaled_slopes_at(share))
+                [quantity], step.at(fraction), Moment(step.length, step.scaled_slopes_at(fraction))
             )[0]
 
         first, last = (ends[0] for ends in step.scaled_slopes_of(space, [quantity]))
@@ -191,8 +191,8 @@ class Extremes:
         is_top = (first > 0) & (last < 0) & (larger(start, stop) + reach > self._highest[row])
         is_bottom = (first < 0) & (last > 0) & (smaller(start, stop) - reach < self._lowest[row])
         with self._build.when(is_top | is_bottom):
-            share = _turning_share(self._build, slope, first, last)
-            self._note(row, space.at([quantity], step.at(share))[0])
+            fraction = _turning_fraction(self._build, slope, first, last)
+            self._note(row, space.at([quantity], step.at(fraction))[0])
 
     def _note(self, row: int, value: Expr) -> None:
         self._lowest[row] = smaller(value, self._lowest[row])
@@ -230,6 +230,6 @@ class Crossings:
 
         first, last = map(picked, step.scaled_slopes)
         with self._build.when(((first > 0) | self._was_rising.get()) & (last < 0) & (CROSSINGS > 0)):
-            share = _turning_share(self._build, lambda x: picked(step.scaled_slopes_at(x)), first, last)
-            self.note(step.at(share))
+            fraction = _turning_fraction(self._build, lambda x: picked(step.scaled_slopes_at(x)), first, last)
+            self.note(step.at(fraction))
         self._was_rising.set(last > 0)

@@ -83,8 +83,8 @@ def _misses_a_feature(
         return ZERO
     misses = space.build.variable("misses", ZERO)
     with space.build.when(space.at([features.unresolved], step.start)[0]):
-        doubts = space.at(features.doubts(), step.start)
-        misses.set(any_of(doubts[i] * step.length * w > LOCAL_TOLERANCE for i, w in enumerate(weights)))
+        errors = space.at(features.error_bounds(), step.start)
+        misses.set(any_of(errors[i] * step.length * w > LOCAL_TOLERANCE for i, w in enumerate(weights)))
     return misses.get()
 
 

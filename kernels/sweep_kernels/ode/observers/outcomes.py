@@ -10,7 +10,7 @@ from sweep_kernels.codegen.builder import Array
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.ode.observers.peaks import Peaks
-from sweep_kernels.ode.observers.ranges import FLOOR_SHARE
+from sweep_kernels.ode.observers.ranges import FLOOR_FRACTION
 from sweep_kernels.simulation.problem import END, TOLERANCE, FinalValue, Measure, Problem
 from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
@@ -65,7 +65,7 @@ class MeasuredPeaks(Peaks):
                 time = stored.time(row) + _TIME_MARGIN * (self.time(row) - stored.time(row))
                 states[position] = where(is_found, where(stored.has_time(row), time, NAN), INF)
 
-    def doubt(self, check: MeasuredPeaks, drift: Expr) -> Expr:
+    def has_rival(self, check: MeasuredPeaks, drift: Expr) -> Expr:
         """Whether some peak leads another maximum by less than the solutions disagree."""
         unsure = self._space.build.variable("unsure", ZERO)
         for measure, row, _, _ in self._rows():
@@ -134,7 +134,7 @@ class Outcomes:
         return space.reduce(Expr.__and__, ONE, needed, lambda k: is_finite(self._values[k]))
 
     def largest_gap(self, floor: Callable[[Position], Expr], drift: Expr) -> Expr:
-        """The largest gap of an outcome, as a share of its size. `floor` gives that of each quantity."""
+        """The largest gap of an outcome, as a fraction of its size. `floor` gives that of each quantity."""
         space, others = self._space, list(map(self._at, self._rival_states(drift)))
         floored = self._at(self._moved_by_floors(floor))
         worst = space.build.variable("worst", ZERO)
@@ -167,7 +167,7 @@ class Outcomes:
     def has_rival_peaks(self, drift: Expr) -> Expr:
         """Whether the time of a peak may be that of another maximum."""
         own, check = (ending.peaks for ending in self._endings)
-        return own.doubt(check, drift) if own and check else ZERO
+        return own.has_rival(check, drift) if own and check else ZERO
 
     def _places(self) -> Iterator[tuple[FinalValue, range]]:
         first = 0
@@ -194,7 +194,7 @@ class Outcomes:
         for measure in problem.measures:
             source = _observed_positions(problem, measure)[0]
             for k, position in space.numbered(problem.positions_of(measure.state)):
-                floors[position] = FLOOR_SHARE * END if measure.kind == "peak_time" else floor(source + k)
+                floors[position] = FLOOR_FRACTION * END if measure.kind == "peak_time" else floor(source + k)
 
         def moved(i: Position) -> Expr:
             shift = where(abs(states[i]) < _FLOORS_THAT_MATTER * floors[i], floors[i], 0)

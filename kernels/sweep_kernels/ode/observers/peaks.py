@@ -12,10 +12,10 @@ from sweep_kernels.simulation.state_space.base import Moment, Position, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 
-# A peak has no time if the quantity is within the tolerance of it over this share of the run,
-_PLATEAU_SHARE = 1 / 8
-# or exactly on it for this share.
-_EXACT_PLATEAU_SHARE = 1 / 100
+# A peak has no time if the quantity is within the tolerance of it over this fraction of the run,
+_PLATEAU_FRACTION = 1 / 8
+# or exactly on it for this fraction.
+_EXACT_PLATEAU_FRACTION = 1 / 100
 # An interpolated peak near the end of a step is only of second order in that step.
 _RICHARDSON_FACTOR = 3
 
@@ -49,8 +49,8 @@ class Peaks:
                 larger(start + first, stop - last) < self._heights[slot.row] - TOLERANCE * abs(start)
             )
             with space.build.when((first > 0) & (last < 0) & may_matter):
-                share, height = self._maximum(problem, slot, step, (start, stop, first, last))
-                self._note(slot.row, step.time + share * step.length, where(share >= 0, height, -INF))
+                fraction, height = self._maximum(problem, slot, step, (start, stop, first, last))
+                self._note(slot.row, step.time + fraction * step.length, where(fraction >= 0, height, -INF))
             self._note(slot.row, step.stop.time, stop)
 
     def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
@@ -72,7 +72,7 @@ class Peaks:
     def has_time(self, row: Position) -> Expr:
         """False on a plateau."""
         height, (_, _, since, until, level) = self._heights[row], [one[row] for one in self._history]
-        distinct = (until - since <= _PLATEAU_SHARE * END) & (level <= _EXACT_PLATEAU_SHARE * END)
+        distinct = (until - since <= _PLATEAU_FRACTION * END) & (level <= _EXACT_PLATEAU_FRACTION * END)
         return distinct & equal(height, height)
 
     def _maximum(
@@ -84,10 +84,10 @@ class Peaks:
         def slope(moment: Moment, direction: Moment) -> Expr:
             return slot.of((direction.states, self._space.slopes(problem.observed, moment, direction)))
 
-        share, height = maximum_within(self._space.build, step, ends, value, slope)
+        fraction, height = maximum_within(self._space.build, step, ends, value, slope)
         # A cubic through the ends of a step can rise above a kink that lies between them.
         may_overshoot = step.is_cubic and slot.part == 1 and problem.surfaces(problem.observed)
-        return share, value(step.at(share)) if may_overshoot else height
+        return fraction, value(step.at(fraction)) if may_overshoot else height
 
     def _meet(self, problem: Problem, surfaces: Surfaces, step: Interpolant) -> None:
         """Looks beside each surface: an observed value may be highest there, or differ only beyond it."""
@@ -95,7 +95,7 @@ class Peaks:
         for k in self._space.each(surfaces.size):
             turns = surfaces.turns(k)
             with build.when(turns | surfaces.is_crossed(k)):
-                turn = build.keep("turn", [where(turns, surfaces.turning_share(k), 1)])[0]
+                turn = build.keep("turn", [where(turns, surfaces.turning_fraction(k), 1)])[0]
                 with build.repeat(2, rolled=True) as half:
                     start, stop = where(half < 1, 0, turn), where(half < 1, turn, 1)
                     with build.when(differ(*(surfaces.sides(step.at(end))[k] for end in (start, stop)))):

@@ -9,7 +9,7 @@ from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
-FLOOR_SHARE = 1e-6
+FLOOR_FRACTION = 1e-6
 
 
 class Ranges:
@@ -41,4 +41,4 @@ class Ranges:
 
     def floor(self, position: Position) -> Expr:
         given = entry(FLOORS, position)
-        return where(given >= 0, given, FLOOR_SHARE * self.magnitude(position))
+        return where(given >= 0, given, FLOOR_FRACTION * self.magnitude(position))

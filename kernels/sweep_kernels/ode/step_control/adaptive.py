@@ -15,7 +15,7 @@ from sweep_kernels.simulation.time_switches import resolution
 from sweep_kernels.symbolic.expr import Expr, where
 from sweep_kernels.symbolic.functions import any_of, larger, maximum, smaller, sqrt
 
-_FIRST_STEP_SHARE = 1e-6
+_FIRST_STEP_FRACTION = 1e-6
 _FEATURE_MARGIN = 100  # since the check counts the whole bound on what a step misses
 _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
 
@@ -24,7 +24,7 @@ _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solutio
 class Tightening:
     """The local tolerances of a method's passes. A point whose global error is too large gets another."""
 
-    first_share: float  # of the tolerance
+    first_fraction: float  # of the tolerance
     loosest: float
     tightest: float
     factors: tuple[float, float]  # the least and the largest from one pass to the next
@@ -36,15 +36,15 @@ class AdaptiveSteps:
 
     is_adaptive = True
     needs_landmarks = True
-    tightening = Tightening(first_share=1, loosest=1e-3, tightest=1e-14, factors=(3e-3, 0.3))
+    tightening = Tightening(first_fraction=1, loosest=1e-3, tightest=1e-14, factors=(3e-3, 0.3))
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
     ) -> Expr:
         build, take_step = run.build, stepper.prepare(run.space, problem)
-        leader, has_doubts = run.solutions[-1], has_features(problem, run.fine.watched(problem))
+        leader, may_miss = run.solutions[-1], has_features(problem, run.fine.watched(problem))
         clock = build.variable("t", start)
-        run.next_step.set(where(run.next_step.get() < 0, _FIRST_STEP_SHARE * END, run.next_step.get()))
+        run.next_step.set(where(run.next_step.get() < 0, _FIRST_STEP_FRACTION * END, run.next_step.get()))
 
         def unfinished() -> Expr:
             resolvable = clock.get() + 0.25 * run.next_step.get() > clock.get() + TINY
@@ -55,9 +55,9 @@ class AdaptiveSteps:
             lands = time + 1.05 * wanted >= stop
             arrival = where(lands, stop, time + wanted)
             h = arrival - time
-            request = StepRequest(time, h, leader.at(time).states, leader.looks_inside_steps or has_doubts)
+            request = StepRequest(time, h, leader.at(time).states, leader.looks_inside_steps or may_miss)
             step, norm, longest = take_step(request)
-            if has_doubts:
+            if may_miss:
                 norm = _with_features(run, problem, step, norm)
             # A norm of NaN shrinks the step too.
             proposed = h * smaller(larger(0.9 / _root(norm, stepper.order), 0.2), 6)
@@ -82,8 +82,8 @@ def _accept(run: Run, take_step: TakeStep, problem: Problem, step: Interpolant) 
         sinks = any_of((after[i] < before[i]) & (before[i] < 0) for i, _ in switches_at_zero(problem))
         happens = crossed.any_differ(crossed.first_sides, crossed.last_sides)
         run.note_crossing(happens | sinks, where(sinks, 0, step.length))
-    with run.stride(problem, step.time, step.length):
-        is_last = run.watch.is_active and bool(followers)  # the fine solution says where the stride ends
+    with run.macro_step(problem, step.time, step.length):
+        is_last = run.watch.is_active and bool(followers)  # the fine solution says where the macro step ends
         if is_last:
             step = step.kept(run.space)
         else:
@@ -101,8 +101,8 @@ def _with_features(run: Run, problem: Problem, step: Interpolant, norm: Expr) ->
     unresolved = Unresolved(run.space, problem, run.fine.watched(problem), step)
     raised = run.build.variable("norm", norm)
     with run.build.when(unresolved.is_possible):
-        doubt = smaller(_FEATURE_MARGIN * unresolved.norm(), step.length / (resolution(step.time) + TINY))
-        raised.set(maximum(norm, doubt))
+        missed = smaller(_FEATURE_MARGIN * unresolved.norm(), step.length / (resolution(step.time) + TINY))
+        raised.set(maximum(norm, missed))
     return raised.get()
 
 

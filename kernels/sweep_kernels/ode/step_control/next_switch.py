@@ -17,10 +17,10 @@ _MOST_ADVANCES = 48
 
 
 class Margin(NamedTuple):
-    """How far a height may move before its side changes."""
+    """How far a switch value may move before its side changes."""
 
     value: Expr  # not negative, or infinite if it does not apply
-    sign: Expr  # 1 if it grows with the height, or -1
+    sign: Expr  # 1 if it grows with the switch value, or -1
 
 
 def next_switch(
@@ -30,32 +30,32 @@ def next_switch(
     problem, reach = expansion.problem, build.variable("crossing", units)
     rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
     for surface in surfaces:
-        (heights,) = expansion.of([surface.height])
+        (switch_values,) = expansion.of([surface.switch_value])
         for margin in _margins(surface):
-            known = expansion.of([*margin, rounding.error(surface.height)], 0)
+            known = expansion.of([*margin, rounding.error(surface.switch_value)], 0)
             value, sign, error = (terms[0] for terms in known)
-            noise = 8 * (where(error < INF, error, 0) + UNIT_ROUNDOFF * abs(heights[1])) + TINY
+            noise = 8 * (where(error < INF, error, 0) + UNIT_ROUNDOFF * abs(switch_values[1])) + TINY
             far = reach.get()
-            with build.when(value < far * polynomial(far, [abs(term) for term in heights[1:]])):
-                terms = [value + noise, *(sign * term for term in heights[1:])]
+            with build.when(value < far * polynomial(far, [abs(term) for term in switch_values[1:]])):
+                terms = [value + noise, *(sign * term for term in switch_values[1:])]
                 reach.set(_first_root(build, terms, far, noise))
     return reach.get()
 
 
 def _margins(surface: SwitchingSurface) -> list[Margin]:
-    side, height, up, down = surface.side, surface.height, ZERO + 1, ZERO - 1
+    side, switch_value, up, down = surface.side, surface.switch_value, ZERO + 1, ZERO - 1
     if side.op == "floor":
-        return [Margin(height - side, up), Margin(side + 1 - height, down)]
+        return [Margin(switch_value - side, up), Margin(side + 1 - switch_value, down)]
     if side.op == "rank":
         knots = side.args[0]
-        below = where(side > 0, height - entry(knots, side - 1), INF)
+        below = where(side > 0, switch_value - entry(knots, side - 1), INF)
         return [
             Margin(below, up),
-            Margin(where(side < len(knots.value), entry(knots, side) - height, INF), down),
+            Margin(where(side < len(knots.value), entry(knots, side) - switch_value, INF), down),
         ]
     if side.op in ("eq", "ne"):
-        return [Margin(where(equal(height, 0), 0, INF), sign) for sign in (up, down)]
-    return [Margin(abs(height), where(side, down, up))]
+        return [Margin(where(equal(switch_value, 0), 0, INF), sign) for sign in (up, down)]
+    return [Margin(abs(switch_value), where(side, down, up))]
 
 
 def _first_root(build: Builder, terms: Terms, far: Expr, noise: Expr) -> Expr:
@@ -95,6 +95,6 @@ def stopped_at_zero(problem: Problem, before: Sequence[Expr], after: Sequence[Ex
 def switches_at_zero(problem: Problem) -> Iterator[tuple[int, Expr]]:
     """The position of each state that is not signed and that the rates compare with 0, and the condition."""
     for surface in () if problem.in_memory else problem.surfaces(problem.rates):
-        state = surface.height.args[0] if surface.height.op == "neg" else surface.height
+        state = surface.switch_value.args[0] if surface.switch_value.op == "neg" else surface.switch_value
         if state in problem.states and problem.states.index(state) not in problem.signed:
             yield problem.states.index(state), surface.side

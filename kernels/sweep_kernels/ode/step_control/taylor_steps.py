@@ -30,11 +30,11 @@ _ENLARGEMENT = 32
 # The check's difference from the stored solution needs few digits, so it takes only these terms. They are
 # weighted as the whole series is, and damp a little more than it does.
 _CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.95603066, 0.68996723, 0.30091887, 0.05843858)
-_FIRST_STEP_SHARE, _LONGEST_STEP_SHARE = 1 / 64, 1 / 16  # of the run
+_FIRST_STEP_FRACTION, _LONGEST_STEP_FRACTION = 1 / 64, 1 / 16  # of the run
 _LARGEST_GROWTH = 4  # of the step, from one to the next
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit is expanded again
-_ABSOLUTE_SHARE = 1e-6  # of the largest state: the scale of one that is leaving zero
-_SHARE_OF_CHANGE = 0.25  # times the root of the local tolerance
+_ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leaving zero
+_FRACTION_OF_CHANGE = 0.25  # times the root of the local tolerance
 _NOISE = 1e-14
 _LARGEST_DEFECT = 16  # local tolerances
 _MOST_HALVINGS = 100
@@ -50,7 +50,7 @@ class SeriesSteps:
     is_adaptive = True
     needs_landmarks = False
     # Most steps are as long as stability allows, so a tight local tolerance costs little.
-    tightening = Tightening(first_share=2.0**-11, loosest=1e-6, tightest=1e-18, factors=(1e-5, 1e-2))
+    tightening = Tightening(first_fraction=2.0**-11, loosest=1e-6, tightest=1e-18, factors=(1e-5, 1e-2))
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
@@ -71,7 +71,7 @@ class _Step:
         self._watched = run.fine.watched(problem)
         self._has_features = has_features(problem, self._watched)
         guess = run.next_step.get()
-        self._unit = unit = where(guess < 0, _FIRST_STEP_SHARE * END, guess)
+        self._unit = unit = where(guess < 0, _FIRST_STEP_FRACTION * END, guess)
         self._shortest = 2.0**-51 * time + TINY
         moments = [solution.at(time) for solution in run.solutions]
         if control.follows_slides:
@@ -91,12 +91,12 @@ class _Step:
         for k in range(ORDER + 1):
             run.build.keep("term", [series[k] for terms in self._terms for series in terms])
         largest = run.space.reduce(larger, ZERO, problem.moving_positions, lambda i: abs(fine.states[i][0]))
-        self._absolute = _ABSOLUTE_SHARE * largest
+        self._absolute = _ABSOLUTE_FRACTION * largest
 
     def take(self, clock: Variable, start: Expr, stop: Expr) -> None:
         run, build, time, unit = self._run, self._run.build, self._time, self._unit
         allowed = self._allowed_units()
-        next_unit = smaller(larger(allowed, 1e-6) * unit, _LONGEST_STEP_SHARE * END)
+        next_unit = smaller(larger(allowed, 1e-6) * unit, _LONGEST_STEP_FRACTION * END)
         run.next_step.set(larger(next_unit, self._shortest))
         run.work.set(run.work.get() + 1)
         # A series that overflows is expanded again too, until its unit is too short to be the cause.
@@ -104,22 +104,22 @@ class _Step:
             units = wanted = smaller(next_unit, stop - time) * (1 / unit)
             for expansion in self._whole if self._surfaces else ():
                 units = next_switch(build, expansion, self._surfaces, units)
-            is_doubted = self._unresolved(units)[0]
-            length = larger(self._resolved(units, start, is_doubted) * unit, self._shortest)
+            may_miss = self._unresolved(units)[0]
+            length = larger(self._resolved(units, start, may_miss) * unit, self._shortest)
             arrival = where(time + length * (1 + 1e-12) < stop, time + length, stop)
             if units is not wanted:
                 run.note_crossing(units < wanted, arrival - time)
-            self._accept(arrival, is_doubted)
+            self._accept(arrival, may_miss)
             clock.set(where(allowed > 0, run.watch.arrival(arrival), NAN))
 
     def _allowed_units(self) -> Expr:
         """The step, in units, at which the last term of every series is within the local tolerance."""
         problem = self._problem
         surfaces = [*self._surfaces, *problem.watched]
-        curved = [*self._watched, *(surface.height for surface in surfaces)]
+        curved = [*self._watched, *(surface.switch_value for surface in surfaces)]
         linear = linear_parts(curved, [problem.time, *problem.moving])
         curved = [one for one in curved if one not in linear]
-        shares: list[Expr] = []
+        fractions: list[Expr] = []
         for expansion in self._whole:
             moving = [expansion.states[i] for i in problem.moving_positions]
             own = [
@@ -127,11 +127,11 @@ class _Step:
                 for terms in moving
             ]
             # Only the stored solution's NaN may end the run.
-            shares += own if expansion is self._whole[0] else [larger(share, 0) for share in own]
+            fractions += own if expansion is self._whole[0] else [larger(fraction, 0) for fraction in own]
             for terms in expansion.of(curved):
-                share = _tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
-                shares.append(where(abs(terms[0]) > 0, larger(share, 0), 0))
-        summed = self._run.space.reduce(Expr.__add__, ZERO, len(shares), shares.__getitem__)
+                fraction = _tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
+                fractions.append(where(abs(terms[0]) > 0, larger(fraction, 0), 0))
+        summed = self._run.space.reduce(Expr.__add__, ZERO, len(fractions), fractions.__getitem__)
         norm = summed * (1 / LOCAL_TOLERANCE) + _LARGEST_GROWTH**-ORDER
         return where(norm < INF, _inverse_root(norm, ORDER), 0)
 
@@ -141,18 +141,18 @@ class _Step:
 
     def _scale_of_change(self, terms: Terms) -> Expr:
         """Errors are also small against each state's motion, or a step could damp a faint growing mode."""
-        share, noise = _SHARE_OF_CHANGE / sqrt(LOCAL_TOLERANCE), _NOISE * (1 / LOCAL_TOLERANCE)
-        change = share * (abs(terms[1]) + abs(terms[2])) + (noise * abs(terms[0]) + TINY)
+        fraction, noise = _FRACTION_OF_CHANGE / sqrt(LOCAL_TOLERANCE), _NOISE * (1 / LOCAL_TOLERANCE)
+        change = fraction * (abs(terms[1]) + abs(terms[2])) + (noise * abs(terms[0]) + TINY)
         return where(equal(terms[0], 0), INF, change)
 
-    def _resolved(self, units: Expr, start: Expr, is_doubted: Expr) -> Expr:
+    def _resolved(self, units: Expr, start: Expr, may_miss: Expr) -> Expr:
         """The step, halved until it resolves every feature that matters.
 
         At a segment's start the last terms can vanish by symmetry, so there the defect is judged too.
         """
         run, build = self._run, self._run.build
         is_first = equal(self._time, start) & ~any_of(self._whole[0].modes.values())
-        found = build.variables("units", [units, is_first | is_doubted])
+        found = build.variables("units", [units, is_first | may_miss])
         with build.when(found[1]):
             with build.repeat_while(lambda: found[1], _MOST_HALVINGS):
                 trial = found[0]
@@ -180,29 +180,29 @@ class _Step:
         space, terms = self._run.space, self._terms[0]
         rates, slopes = space.at(self._problem.rates, step.stop), step.scaled_slopes[1]
 
-        def share(i: int) -> Expr:
+        def fraction(i: int) -> Expr:
             return abs(step.length * rates[i] - slopes[i]) * (1 / self._scale(terms[i]))
 
-        worst = space.reduce(larger, ZERO, self._problem.moving_positions, share)
+        worst = space.reduce(larger, ZERO, self._problem.moving_positions, fraction)
         return worst / (_LARGEST_DEFECT * larger(LOCAL_TOLERANCE, 1e-15))
 
     def _along(self, terms: Sequence[Terms], units: Expr) -> Polynomial:
         return step_along(terms, self._time, units * self._unit, units)
 
-    def _accept(self, arrival: Expr, is_doubted: Expr) -> None:
+    def _accept(self, arrival: Expr, may_miss: Expr) -> None:
         run, problem, time = self._run, self._problem, self._time
         length = arrival - time
         units = length * (1 / self._unit)
         stored, *checks = (step_along(terms, time, length, units) for terms in self._terms)
         steps = [stored, *(_enlarged(step, stored) for step in checks)]
-        with run.stride(problem, time, length):
+        with run.macro_step(problem, time, length):
             for solution, step in zip(run.solutions, steps, strict=True):
                 before, after = (listed(end, problem.size) for end in step.states)
                 ends = before, stopped_at_zero(problem, before, after)
                 run.accept(solution, problem, dataclasses.replace(step, states=ends))
             if isinstance(run, CheckedRun) and self._has_features:
-                with run.build.when(is_doubted):
-                    run.coarse.push_for_features(problem, steps[0])
+                with run.build.when(may_miss):
+                    run.coarse.perturb_for_features(problem, steps[0])
         run.note_range(problem, run.watch.arrival(arrival), fixed_steps=False)
 
 

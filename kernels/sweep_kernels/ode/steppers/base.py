@@ -10,7 +10,7 @@ from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.base import MutableVector, StateSpace, Vector
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, Operand
 
-ABSOLUTE_SHARE = 1e-9  # of the largest state: the scale of one that is leaving zero
+ABSOLUTE_FRACTION = 1e-9  # of the largest state: the scale of one that is leaving zero
 
 
 class Step(NamedTuple):

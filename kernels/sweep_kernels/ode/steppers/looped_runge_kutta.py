@@ -54,8 +54,8 @@ class LoopedRungeKutta(RungeKutta):
                 backwards=n % 2 == 1,
             )
         base, after = rows[-2], y if request.into is y else rows[-1]
-        shares = [share / row[-1] for share, row in zip(b, a, strict=False)]
-        update = Update(b[-1] * h, y, tuple(zip(shares, stages, strict=True)))
+        fractions = [fraction / row[-1] for fraction, row in zip(b, a, strict=False)]
+        update = Update(b[-1] * h, y, tuple(zip(fractions, stages, strict=True)))
         if len(space.rates_plan(problem.rates)[0].assignments) > _MOST_COMPILED_TWICE:
             for i in space.each(space.size):
                 base[i] = update.applied(i, ZERO)

@@ -13,11 +13,11 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sweep_kernels.guards.growth import SHARE_OF_CHANGE, growth_speed, is_searchable, longest_step
+from sweep_kernels.guards.growth import FRACTION_OF_CHANGE, growth_speed, is_searchable, longest_step
 from sweep_kernels.numerics.linear import factorise, solving_work
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.switching_surfaces import norm_over_crossing, rates_crossing
-from sweep_kernels.ode.steppers.base import ABSOLUTE_SHARE, Step, StepRequest, TakeStep, combine
+from sweep_kernels.ode.steppers.base import ABSOLUTE_FRACTION, Step, StepRequest, TakeStep, combine
 from sweep_kernels.ode.steppers.runge_kutta import regrouped
 from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import StateSpace
@@ -27,7 +27,7 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import is_finite, larger, maximum, sqrt
 from sweep_kernels.symbolic.graph import operation_count
 
-_ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
+_ROUNDING = 1e-13  # the noise in an error estimate, as a fraction of the terms that make up a rate
 
 
 @dataclass(frozen=True)
@@ -108,11 +108,11 @@ def _derivatives(problem: Problem) -> list[list[Expr]]:
 
 
 def _norm_against_change(y: Sequence[Expr], after: Sequence[Expr], errors: Sequence[Expr]) -> Expr:
-    """The errors as a multiple of a share of the step's largest change, both relative to the states."""
+    """The errors as a multiple of a fraction of the step's largest change, both relative to the states."""
     scales = [1 / (larger(abs(a), abs(b)) + TINY) for a, b in zip(y, after, strict=True)]
     change = total(abs(b - a) * scale for a, b, scale in zip(y, after, scales, strict=True))
     error = total(where(abs(a) > 0, abs(e) * scale, 0) for a, e, scale in zip(y, errors, scales, strict=True))
-    return error / (SHARE_OF_CHANGE * change + _ROUNDING)
+    return error / (FRACTION_OF_CHANGE * change + _ROUNDING)
 
 
 def _error_norm(
@@ -128,7 +128,7 @@ def _error_norm(
     They are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide.
     """
     sizes = [larger(abs(a), abs(b)) for a, b in zip(y, after, strict=True)]
-    absolute = ABSOLUTE_SHARE * functools.reduce(larger, sizes, ZERO)
+    absolute = ABSOLUTE_FRACTION * functools.reduce(larger, sizes, ZERO)
     worst = ZERO
     for i, (error, row) in enumerate(zip(errors, rows, strict=True)):
         terms = total(abs(slope) * size for slope, size in zip(row, [*sizes, time], strict=True))

@@ -153,12 +153,15 @@ def _through_states(method: Tableau, problem: Problem) -> list[list[Expr]]:
     nodes = [sum(row) for row in ((), *method.a)]
     for row, node in zip(method.a, nodes, strict=False):
         stages.append(euler(y, row[-1], node))
-    shares = [share / row[-1] for share, row in zip(method.b, method.a, strict=False)]
+    fractions = [fraction / row[-1] for fraction, row in zip(method.b, method.a, strict=False)]
     # In this order, RK4's sum is exactly zero for a state that does not move.
-    terms = sorted(zip([share / shares[0] for share in shares], stages[1:], strict=True), key=lambda t: t[0])
+    terms = sorted(
+        zip([fraction / fractions[0] for fraction in fractions], stages[1:], strict=True), key=lambda t: t[0]
+    )
     weights, vectors = zip(*terms, strict=True)
     change = combine([ZERO] * len(y), [*weights, -sum(weights)], [*vectors, y])
     base = [
-        s if rate is ZERO else s + shares[0] * c for s, c, rate in zip(y, change, problem.rates, strict=True)
+        s if rate is ZERO else s + fractions[0] * c
+        for s, c, rate in zip(y, change, problem.rates, strict=True)
     ]
     return [*stages[1:], euler(base, method.b[-1], nodes[-1])]

@@ -15,7 +15,7 @@ from sweep_kernels.arrays.planning import Region
 from sweep_kernels.arrays.sparse_jacobian import feeds_back, sparse_jacobian
 from sweep_kernels.arrays.sparse_lu import SparseLU
 from sweep_kernels.codegen.builder import Array
-from sweep_kernels.guards.growth import SHARE_OF_CHANGE
+from sweep_kernels.guards.growth import FRACTION_OF_CHANGE
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.events.switching_surfaces import defect_crossing, norm_over_crossing
 from sweep_kernels.ode.steppers.base import Step, StepRequest, TakeStep
@@ -26,8 +26,8 @@ from sweep_kernels.simulation.state_space.memory import MemorySpace, rates_work
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, maximum
 
-_ROUNDING = 1e-13  # the noise in an error estimate, as a share of the terms that make up a rate
-_FADED_SHARE = 1e-3  # times the local tolerance and its highest value: where a fading state stops counting
+_ROUNDING = 1e-13  # the noise in an error estimate, as a fraction of the terms that make up a rate
+_FADED_FRACTION = 1e-3  # times the local tolerance and its highest value: where a fading state stops counting
 _ACCESSES_A_STATE = 150  # in one step's factorisation, solves and sums, on a typical model
 
 
@@ -188,7 +188,7 @@ class _Steps:
             is_rising = (self._highest[i] <= absolute) & ((equal(start, 0)) | (stop / start > 1))
             rising = where(is_rising, absolute, 0)
             allowance = where(
-                self._is_seed[i], rising, larger(rising, _FADED_SHARE * LOCAL_TOLERANCE * self._highest[i])
+                self._is_seed[i], rising, larger(rising, _FADED_FRACTION * LOCAL_TOLERANCE * self._highest[i])
             )
             return 1 / (larger(abs(start), abs(stop)) + allowance + TINY)
 
@@ -200,7 +200,7 @@ class _Steps:
         error, change = found.get()
         if not follows_modes:
             return error / LOCAL_TOLERANCE
-        return maximum(error / LOCAL_TOLERANCE, error / (SHARE_OF_CHANGE * change + 0.1 * _ROUNDING))
+        return maximum(error / LOCAL_TOLERANCE, error / (FRACTION_OF_CHANGE * change + 0.1 * _ROUNDING))
 
 
 # ROS34PW2 of Rang and Angermann (2005), of order 3(2). Stiff components can lose an order.

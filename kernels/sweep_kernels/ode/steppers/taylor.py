@@ -85,12 +85,12 @@ class Polynomial(Interpolant):
             powers.append(powers[-1] * self.units)
         return [term * power for term, power in zip(self.terms[position], powers, strict=True)]
 
-    def at(self, share: Expr) -> Moment:
-        states = Computed(lambda i: polynomial(share * self.units, self.terms[i]))
-        return Moment(self.time + share * self.length, states)
+    def at(self, fraction: Expr) -> Moment:
+        states = Computed(lambda i: polynomial(fraction * self.units, self.terms[i]))
+        return Moment(self.time + fraction * self.length, states)
 
-    def scaled_slopes_at(self, share: Expr) -> Vector:
-        return Computed(lambda i: self.units * polynomial(share * self.units, derivative(self.terms[i])))
+    def scaled_slopes_at(self, fraction: Expr) -> Vector:
+        return Computed(lambda i: self.units * polynomial(fraction * self.units, derivative(self.terms[i])))
 
 
 def step_along(terms: Sequence[Terms], time: Expr, length: Expr, units: Expr) -> Polynomial:
