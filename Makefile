@@ -1,18 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # Tests start many processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint experiments bench
+.PHONY: demo test test-all lint experiments bench
 
 demo: .venv/installed
 	$(BIN)/sweep run examples/cholera_map.toml -o out/cholera.zarr
 	$(BIN)/sweep plot out/cholera.zarr -o out/cholera.png
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow" $(OPTIONS)
+
+test-all: .venv/installed-dev
+	$(PYTEST) $(OPTIONS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,7 +1,6 @@
 """Kernels with loops, against the same models written out, closed forms and SciPy."""
 
 import json
-import os
 
 import numpy as np
 import pytest
@@ -36,7 +35,8 @@ def places(size, *flows, **more):
     }
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("EPISWEEP_TWINS", 2))))
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("seed", range(12))
 def test_random_indexed_models_match_the_same_models_written_out(seed):
     twins = random_twins(seed, largest=5)
     settings = {"t_end": 2, "times": (0, 0.5, 2), "dt": 0.05, "method": "rk4", "check": False}
@@ -46,7 +46,8 @@ def test_random_indexed_models_match_the_same_models_written_out(seed):
     np.testing.assert_allclose(looped.trajectory, written.trajectory, rtol=1e-11, atol=1e-13)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("EPISWEEP_TWINS", 1))))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_the_check_works_on_random_indexed_models(seed):
     source, values = random_twins(seed, largest=5).indexed, {"c0": np.linspace(0.2, 0.9, 3)}
     settings = {"record": ["final", "peak"], "in_memory": True, "t_end": 2}

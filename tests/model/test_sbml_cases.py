@@ -1,7 +1,6 @@
 """The SBML Test Suite and BioModels, through the same reader and integrator as any model."""
 
 import csv
-import os
 import tomllib
 
 import numpy as np
@@ -45,13 +44,11 @@ def simulate(path, names, kinds, times):
     return results["trajectory"][0][:, -len(names) :]
 
 
-# Each case is a kernel to compile, so all of those with triggers run only with EPISWEEP_ALL_SBML=1.
-TRIGGERED = sorted(FOLDER.glob("events/*/*.xml"))[:: 1 if os.environ.get("EPISWEEP_ALL_SBML") else -19]
+CASES = [path for part in ("suite", "events") for path in sorted(FOLDER.glob(f"{part}/*/*.xml"))]
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("suite/*/*.xml")) + TRIGGERED, ids=lambda path: path.parent.name
-)
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("path", CASES, ids=lambda path: path.parent.name)
 def test_suite_case_is_within_its_own_tolerances(path):
     lines = (path.parent / f"{path.parent.name}-settings.txt").read_text().splitlines()
     settings = {
@@ -64,6 +61,7 @@ def test_suite_case_is_within_its_own_tolerances(path):
     np.testing.assert_allclose(found, expected, rtol=relative, atol=absolute)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("biomodels/*.xml")), ids=lambda path: path.stem)
 def test_biomodel_matches_its_trajectory(path):
     names, times, expected = read_results(path.with_suffix(".csv"))
