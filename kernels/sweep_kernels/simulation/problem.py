@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from sweep_kernels.arrays.system import ArrayData
+from sweep_kernels.arrays.system import ArrayData, Transfer
 from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.symbolic.expr import Expr, symbol, table, walk
 from sweep_kernels.symbolic.functions import entry, floor
@@ -122,6 +122,9 @@ class Problem:
     latches: tuple[Latch, ...] = ()
     measures: tuple[Measure, ...] = ()
     outcomes: tuple[FinalValue, ...] = ()
+    # The flows that the rates are sums of. A state whose rate was given as an equation is the end of none.
+    # Integrators read only `rates`, and a transform that changes those leaves no flows.
+    flows: tuple[Transfer, ...] = ()
 
     @functools.cached_property
     def size(self) -> int:
@@ -170,7 +173,7 @@ class Problem:
         return substitute(expressions, {self.time: time, **dict(zip(self.states, states, strict=True))})
 
     def replace(self, rates: Sequence[Expr], observed: Sequence[Expr]) -> Problem:
-        return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed))
+        return dataclasses.replace(self, rates=tuple(rates), observed=tuple(observed), flows=())
 
     def surfaces(self, roots: Sequence[Expr]) -> list[SwitchingSurface]:
         """The switching surfaces of these expressions. One with indices is an array of surfaces."""

@@ -1,22 +1,43 @@
-"""States a model as an initial value problem for the kernels."""
+"""Lowers a model to an initial value problem for the kernels.
+
+Every model takes one path. `array_model` turns the parameters that events change into states. Its
+expressions are then put in one of two forms: written out element by element, for a state in registers, or as
+whole arrays, for a state in memory. Last come the states that keep integrals, outcomes and the likelihood.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from sweep.data.series import ObservedSeries
 from sweep.dynamics.integration.likelihood import add_likelihood, graphs_of
-from sweep.model.array_model import array_model
-from sweep.model.array_values import in_order_of_use
-from sweep.model.parts import INTEGRALS, MEASURES, Event, Outcome
+from sweep.model.array_model import RUNNING, ArrayEvent, ArrayModel, array_model
+from sweep.model.array_values import IS_NUMBER, NUMBERS, in_order_of_use
+from sweep.model.parts import AT_START, Outcome
 from sweep.model.system import TIME, System
 from sweep.text.shapes import Shape
-from sweep_kernels.arrays import ClosedSystem
+from sweep_kernels.arrays import ClosedSystem, Definition, ElementWriter, Transfer
 from sweep_kernels.simulation import Jump, Measuring, Problem, Trigger
-from sweep_kernels.symbolic import ZERO, Expr, apply, source_of, substitute, symbol, walk
+from sweep_kernels.symbolic import (
+    ZERO,
+    Expr,
+    apply,
+    const,
+    element,
+    index,
+    length_of,
+    name_of,
+    shape_of,
+    source_of,
+    subscripts_of,
+    substitute,
+    symbol,
+    walk,
+)
 
 # Up to these sizes, written-out rates in registers are faster than loops, and compile in a few seconds.
 _MOST_STATES, _MOST_INDEXED_STATES = 64, 24
@@ -24,24 +45,16 @@ _MOST_NODES, _MOST_INDEXED_NUMBERS = 3000, 400
 
 _TRIGGER_FLAGS = ("once", "at_start", "persistent", "values_from_trigger", "late")
 
-_Changes = tuple[tuple[Expr, Expr], ...]
+_Change = tuple[Expr, Expr]  # a state and its new value
 
 
 class Wishes(NamedTuple):
     """What a problem is to give besides the model's states."""
 
-    observed: bool = True
-    times: Sequence[float] = ()  # from which an observed incidence runs
-    outcomes: bool = False
-    data: Sequence[ObservedSeries] = ()  # their log-likelihood is the last outcome
-
-
-class _Stated(NamedTuple):
-    """The model's equations and events, and in their terms the other graphs."""
-
-    problem: Problem
-    observed: Sequence[Expr]
-    outcomes: Sequence[Expr]
+    observed: bool = True  # the model's observed expressions
+    times: Sequence[float] = ()  # the recorded times: an observed incidence runs from one to the next
+    outcomes: bool = False  # the model's outcomes
+    data: Sequence[ObservedSeries] = ()  # their log-likelihood becomes the last outcome
 
 
 def problem_of(
@@ -53,16 +66,23 @@ def problem_of(
 ) -> Problem:
     """The problem. After the model's own states come the parameters that events change, and then measures.
 
-    In memory, parameters and initial states are fixed at their present values unless they are `varied`.
+    Args:
+        system: The model, as the study runs it.
+        varied: The names whose values differ between points. In memory, all others are fixed as they are now.
+        in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
+        wishes: What to give besides the states. By default, the observed expressions.
     """
     wishes = wishes or Wishes()
     if in_memory is None:
-        in_memory = _is_large(system)
+        in_memory = _outgrows_registers(system)
     graphs = graphs_of(wishes.data)
     system = _with_outcomes(system, graphs, keeps_own=wishes.outcomes)
-    problem, observed, outcomes = _in_memory(system, varied) if in_memory else _in_registers(system)
-    measuring, own = Measuring(problem), len(outcomes) - len(graphs)
-    measuring.observe(observed if wishes.observed else (), wishes.times)
+    model = array_model(system, varied)
+    form = _WholeArrays(system, model, varied) if in_memory else _WrittenOut(system, model)
+    measuring = Measuring(_with_events(form, model.events))
+    measuring.observe(form.values(model.observed.values()) if wishes.observed else (), wishes.times)
+    outcomes = form.values(source_of(one.target) for one in model.outcomes.values())
+    own = len(outcomes) - len(graphs)
     measuring.add_outcomes(outcomes[:own])
     if graphs:
         add_likelihood(measuring, wishes.data, outcomes[own:])
@@ -81,7 +101,7 @@ def _with_outcomes(system: System, graphs: Sequence[Expr], *, keeps_own: bool) -
     )
 
 
-def _is_large(system: System) -> bool:
+def _outgrows_registers(system: System) -> bool:
     if len(system.states) > (_MOST_INDEXED_STATES if system.is_indexed else _MOST_STATES):
         return True
     if system.is_indexed and system.indexed.size(system.indexed.shapes) > _MOST_INDEXED_NUMBERS:
@@ -89,78 +109,139 @@ def _is_large(system: System) -> bool:
     return len(walk(system.expand([*system.equations.values(), *system.observed.values()]))) > _MOST_NODES
 
 
-def _in_memory(system: System, varied: Collection[str]) -> _Stated:
-    model = array_model(system, varied)
-    definitions = (*model.system.definitions, *model.integrals, *in_order_of_use(model.outcomes.values()))
-    free = set(map(system.input_name, varied))
-    # An input that is NaN is solved for later.
-    fixed = {name: x for name, x in model.inputs.items() if name not in free and not math.isnan(x)}
-    closed = ClosedSystem(dataclasses.replace(model.system, definitions=definitions), fixed)
-
-    def value(expression: Expr) -> Expr:
-        return closed.values([expression])[0]
-
-    events = [
-        (one.timing.mapped(value), tuple((source_of(x), closed.array(x, new)) for x, new in one.changes))
-        for one in model.events
-    ]
-    problem = Problem(
-        time=TIME,
-        states=model.system.states,
-        rates=closed.rates(),
-        initial=closed.values(model.system.initial),
-        signed=frozenset(model.signed.tolist()),
-        in_memory=True,
-        data=closed.data,
-    )
-    outcomes = closed.values(source_of(one.target) for one in model.outcomes.values())
-    return _Stated(_with_events(problem, events), closed.values(model.observed.values()), outcomes)
-
-
-def _in_registers(system: System) -> _Stated:
-    changed = [name for name in system.parameters if any(name in event.changes for event in system.events)]
-    held = {symbol(name): symbol(f"{name}(t)") for name in changed}
-    # Parameters derived from a changed one follow it, unless events set them as well.
-    running = system.with_values(dict.fromkeys(changed, 0.0))
-
-    def during(expressions: Iterable[Expr]) -> tuple[Expr, ...]:
-        return tuple(substitute(running.expand(expressions), held))
-
-    def timing(event: Event) -> Event:
-        times = {key: system.expand([time])[0] for key, time in event.schedule.items()}
-        return dataclasses.replace(event.mapped(lambda one: during([one])[0]), **times)  # type: ignore[arg-type]
-
-    def changes(new: Mapping[str, Expr]) -> _Changes:
-        return tuple(zip(substitute(map(symbol, new), held), during(new.values()), strict=True))
-
-    size = len(system.states)
-    problem = Problem(
-        time=TIME,
-        states=(*map(symbol, system.states), *held.values()),
-        rates=during(system.equations[state] for state in system.states) + (ZERO,) * len(held),
-        initial=tuple(system.expand([*system.start(), *held])),
-        signed=frozenset([*map(system.states.index, system.signed), *range(size, size + len(held))]),
-    )
-    events = [(timing(event), changes(event.changes)) for event in system.events]
-    outcomes = system.expand(_inside_measures(list(system.outcomes.values()), during))
-    return _Stated(_with_events(problem, events), during(system.observed.values()), outcomes)
-
-
-def _inside_measures(outcomes: list[Expr], during: Callable[[list[Expr]], Sequence[Expr]]) -> list[Expr]:
-    """The outcomes with `during` applied to what they measure. Elsewhere a parameter is as at the start."""
-    measures = [node for node in walk(outcomes) if node.op in (*MEASURES, *INTEGRALS)]
-    inner = during([node.args[0] for node in measures])
-    return substitute(
-        outcomes, {node: apply(node.op, x, *node.args[1:]) for node, x in zip(measures, inner, strict=True)}
-    )
-
-
-def _with_events(problem: Problem, events: Sequence[tuple[Event, _Changes]]) -> Problem:
+def _with_events(form: _WholeArrays | _WrittenOut, events: Sequence[ArrayEvent]) -> Problem:
     jumps, triggers = [], []
-    for event, changes in events:
+    for one in events:
+        event = one.timing.mapped(lambda expression: form.values([expression])[0])
+        changes = tuple(change for target, new in one.changes for change in form.changes(target, new))
         if event.at is not None:
             jumps.append(Jump(event.at, changes, event.every, event.until, event.late))
         elif event.when is not None:
             flags = {name: getattr(event, name) for name in _TRIGGER_FLAGS}
             triggers.append(Trigger(event.when, changes, event.after, event.priority, **flags))
-    return dataclasses.replace(problem, jumps=tuple(jumps), triggers=tuple(triggers))
+    return dataclasses.replace(form.problem(), jumps=tuple(jumps), triggers=tuple(triggers))
+
+
+def _definitions(model: ArrayModel) -> tuple[Definition, ...]:
+    """Every definition, each after those that it reads."""
+    return (*model.system.definitions, *model.integrals, *in_order_of_use(model.outcomes.values()))
+
+
+class _WholeArrays:
+    """A model's expressions for a state in memory: each array stays one node."""
+
+    def __init__(self, system: System, model: ArrayModel, varied: Collection[str]) -> None:
+        self._model, self._flows = model, model.system.transfers[: len(system.indexed.flows)]
+        free = set(map(system.input_name, varied))
+        # An input that is NaN is solved for later, by from_R0.
+        fixed = {name: x for name, x in model.inputs.items() if name not in free and not math.isnan(x)}
+        self._closed = ClosedSystem(dataclasses.replace(model.system, definitions=_definitions(model)), fixed)
+
+    def values(self, expressions: Iterable[Expr]) -> tuple[Expr, ...]:
+        return self._closed.values(expressions)
+
+    def changes(self, target: Expr, new: Expr) -> list[_Change]:
+        return [(source_of(target), self._closed.array(target, new))]
+
+    def problem(self) -> Problem:
+        rates = self.values(flow.rate for flow in self._flows)
+        return Problem(
+            time=TIME,
+            states=self._model.system.states,
+            rates=self._closed.rates(),
+            initial=self.values(self._model.system.initial),
+            signed=frozenset(self._model.signed.tolist()),
+            in_memory=True,
+            data=self._closed.data,
+            flows=tuple(
+                Transfer(x.source, x.target, rate) for x, rate in zip(self._flows, rates, strict=True)
+            ),
+        )
+
+
+class _WrittenOut:
+    """A model's expressions for a state in registers: an array becomes its elements, in C order.
+
+    Of an array of parameters, only the elements that some event sets become states.
+    """
+
+    def __init__(self, system: System, model: ArrayModel) -> None:
+        self._system, self._model = system, model
+        is_set = {name for event in system.events for name in event.changes}
+        self._held = {name: symbol(name + RUNNING) for name in system.parameters if name in is_set}
+        self._states = dict.fromkeys([*map(symbol, system.states), *self._held.values()])
+        self._scalars: dict[Expr, Expr] = {}
+        arrays = []
+        for one in _definitions(model):
+            # Values at the start stay symbols, for `System.expand`: it knows which elements are inputs.
+            if name_of(source_of(one.target)).removesuffix(AT_START) not in system.indexed.values:
+                (value,) = substitute([one.value], self._scalars)
+                if subscripts_of(one.target):
+                    arrays.append(Definition(one.target, value))
+                else:
+                    self._scalars[one.target] = value
+        self._writer = ElementWriter(self._element, arrays)
+
+    def _element(self, source: Expr, positions: tuple[int, ...]) -> Expr:
+        """The symbol or number for one element of a state, a parameter or an initial state."""
+        name, shapes = name_of(source), self._system.indexed.shapes
+        if name.endswith(IS_NUMBER):
+            return const(self._model.system.data[source].values[positions])
+        if source in self._model.system.states or name.endswith(NUMBERS):
+            own = shapes[name.rpartition("(")[0] or name].name_at(positions)
+            return symbol(own) if name.endswith(NUMBERS) else self._held.get(own, symbol(own))
+        return self._system.written_out(element(source, *positions))
+
+    def _written(self, expressions: Iterable[Expr], indices: Sequence[Expr] = ()) -> list[Expr]:
+        """Each expression at every position of the indices."""
+        grid = itertools.product(*(range(length_of(axis)) for axis in indices))
+        bindings = [dict(zip(indices, positions, strict=True)) for positions in grid]
+        roots = substitute(expressions, self._scalars)
+        if self._system.indexed.dimensions:
+            roots = [self._writer.write(root, binding) for binding in bindings for root in roots]
+        return self._system.expand(roots)
+
+    def values(self, expressions: Iterable[Expr]) -> tuple[Expr, ...]:
+        values: list[Expr] = []
+        for one in expressions:
+            axes = [index(f"(axis {i})", n) for i, n in enumerate(shape_of(one) if one.op == "array" else ())]
+            values += self._written([element(one, *axes) if axes else one], axes)
+        return tuple(values)
+
+    def changes(self, target: Expr, new: Expr) -> list[_Change]:
+        indices = subscripts_of(target)
+        pairs = zip(self._written([target], indices), self._written([new], indices), strict=True)
+        return [(x, value) for x, value in pairs if x in self._states and not (indices and value is x)]
+
+    def problem(self) -> Problem:
+        system, size = self._system, len(self._system.states)
+        rates = dict.fromkeys(self._states, ZERO)
+        flows = []
+        for number, transfer in enumerate(self._model.system.transfers):
+            for one in self._elements_of(transfer):
+                if one.source is not None:
+                    rates[one.source] -= one.rate
+                if one.target is not None:
+                    rates[one.target] += one.rate
+                if number < len(system.indexed.flows):
+                    flows.append(one)
+        return Problem(
+            time=TIME,
+            states=tuple(rates),
+            rates=tuple(rates.values()),
+            initial=tuple(system.expand([*system.start(), *map(symbol, self._held)])),
+            signed=frozenset([*map(system.states.index, system.signed), *range(size, len(rates))]),
+            flows=tuple(flows),
+        )
+
+    def _elements_of(self, transfer: Transfer) -> Iterator[Transfer]:
+        """The transfers between single states. An element beyond its array is written as 0."""
+        ends = [end for end in (transfer.source, transfer.target) if end is not None]
+        indices = [node for node in walk(ends) if node.op == "index"]
+        sources, targets, rates = (
+            itertools.repeat(None) if part is None else self._written([part], indices)
+            for part in (transfer.source, transfer.target, transfer.rate)
+        )
+        for source, target, rate in zip(sources, targets, rates, strict=False):
+            if ZERO not in (source, target) and source is not target and rate is not None:
+                yield Transfer(source, target, rate)

@@ -128,6 +128,7 @@ def replaced(problem: Problem, replacements: Mapping[Expr, Operand]) -> Problem:
         initial=tuple(substitute(problem.initial, replacements)),
         observed=tuple(substitute(problem.observed, replacements)),
         jumps=tuple(jumps),
+        flows=(),
     )
 
 
