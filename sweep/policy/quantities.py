@@ -2,20 +2,8 @@
 
 from __future__ import annotations
 
-import enum
-
+from sweep.dynamics.analysis.threshold_search import ThresholdKind
 from sweep.records.stage import Quantity
-
-
-class ThresholdKind(enum.IntEnum):
-    NOT_COMPUTED = 0
-    CROSSING = 1
-    JUMP = 2
-    ALWAYS_BELOW = 3
-    ALWAYS_ABOVE = 4
-    IMPRECISE = 5
-    UNDETERMINED = 6
-
 
 THRESHOLD = Quantity("threshold", "lowest value at which the output reaches its target", summary="range")
 THRESHOLD_ERROR = Quantity("threshold_error", "estimated absolute error of the threshold")

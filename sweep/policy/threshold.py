@@ -12,11 +12,11 @@ import numpy as np
 
 from sweep.design.streams import uniform
 from sweep.dynamics.analysis.threshold import read_search
+from sweep.dynamics.analysis.threshold_search import Excess, Rows, Search, ThresholdKind
 from sweep.engine.plan import Piloted
 from sweep.errors import InputError
 from sweep.model.settings import current_values, unit_of
-from sweep.policy.quantities import THRESHOLD, THRESHOLD_ERROR, THRESHOLD_KIND, ThresholdKind
-from sweep.policy.threshold_search import Excess, Rows, Search
+from sweep.policy.quantities import THRESHOLD, THRESHOLD_ERROR, THRESHOLD_KIND
 from sweep.records.evaluator import build_stages, run_stages
 from sweep.records.record import Record, Setup, Wanted
 from sweep.records.registry import records_for

@@ -128,11 +128,11 @@ class Points:
 
     def take(self, rows: NDArray[np.intp] | slice) -> Points:
         """The points in these rows, which keep their numbers."""
-        numbers = self.numbers
-        if isinstance(numbers, range) and not isinstance(rows, slice):
-            numbers = numbers.start + numbers.step * rows
+        numbers: Numbers
+        if isinstance(self.numbers, range) and not isinstance(rows, slice):
+            numbers = self.numbers.start + self.numbers.step * rows
         else:
-            numbers = numbers[rows]  # type: ignore[index]
+            numbers = self.numbers[rows]  # type: ignore[assignment]
         inputs = {
             name: x[rows] if isinstance(x, np.ndarray) and x.ndim else x for name, x in self.inputs.items()
         }

@@ -6,8 +6,7 @@ from policy_model import CONTACT, SIR, peak, study
 from scipy.optimize import brentq
 
 import sweep
-from sweep.policy.quantities import ThresholdKind as Kind
-from sweep.policy.threshold_search import Excess, Search
+from sweep.dynamics.analysis.threshold_search import Excess, Search, ThresholdKind as Kind, exact_zeros
 
 LEAST_COVER = {"parameter": "covered", "of": "peak.I", "equals": 0.2}
 pytestmark = pytest.mark.filterwarnings("ignore:solver.times")
@@ -75,6 +74,24 @@ def test_awkward_outputs(function, zero, kind):
     found, error, found_kind = searched(function)
     assert found_kind == kind and found == pytest.approx(zero, abs=1e-6, nan_ok=True)
     assert kind != Kind.CROSSING or abs(found - zero) <= error
+
+
+@pytest.mark.parametrize(
+    ("function", "zero"),
+    [
+        (lambda x: np.cos(9 * x), np.pi / 18),
+        (lambda x: x - 0.5, 0.5),
+        (lambda x: np.where(x < 0.3, 1, x - 0.7), 0.7),  # past a jump
+        (lambda x: (x - 0.7) / (x - 0.3), 0.7),  # past a pole
+        (lambda x: (x - 0.42) ** 2 - 1e-12, 0.42 - 1e-6),
+        (lambda x: np.sqrt(x - 0.3) - 1e-4, 0.3 + 1e-8),
+        (lambda x: np.where(x < 0.35, 0.3125 - x + 1e-16, np.nan), 0.3125),  # midway between two nodes
+        (lambda x: np.where(abs(x - 0.5) < 0.2, np.nan, x - 0.5), np.nan),
+    ],
+)
+def test_a_function_known_to_rounding_has_its_zero_to_rounding(function, zero):
+    found = exact_zeros(lambda x, rows: function(x), np.linspace(0, 1, 9), 1, tolerance=1e-7)
+    assert found.item() == pytest.approx(zero, abs=1e-9, nan_ok=True)
 
 
 def test_a_search_never_passes_flagged_runs_in_silence():

@@ -4,7 +4,6 @@ from .blocks import (
     pattern as pattern,
     submatrix as submatrix,
 )
-from .crossings import first_crossing as first_crossing
 from .envelope_lu import (
     EnvelopeLU as EnvelopeLU,
     SparseMatrix as SparseMatrix,

@@ -12,6 +12,7 @@ import numpy as np
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
 from sweep.dynamics.analysis.threshold import search_nodes
+from sweep.dynamics.analysis.threshold_search import exact_zeros
 from sweep.dynamics.reproduction.next_generation import next_generation
 from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.model.settings import unit_of
@@ -20,7 +21,6 @@ from sweep.records.registry import quantities
 from sweep.records.stage import Inputs, Points, Quantity, Results
 from sweep_kernels import Floats, Indices
 from sweep_kernels.codegen import select
-from sweep_kernels.numerics import first_crossing
 from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
 _MOST_STEPS = 12
@@ -60,7 +60,7 @@ class FromR0Stage(_OneValueStage):
             solved = self._by_secants(ratio, count)
             if len(rest := np.flatnonzero(np.isnan(solved) & (targets >= 0))):
                 nodes = search_nodes(self.low, self.high)
-                solved[rest] = first_crossing(
+                solved[rest] = exact_zeros(
                     lambda x, at: ratio(x, rest[at]) - 1, nodes, len(rest), tolerance=1e-9
                 )
         return {self.quantities[0].name: solved}

@@ -11,6 +11,7 @@ import numpy as np
 
 from sweep.dynamics.analysis.quantities import QUANTITIES
 from sweep.dynamics.analysis.r0_function import R0Function, r0_function
+from sweep.dynamics.analysis.threshold_search import exact_zeros
 from sweep.errors import InputError, suggest
 from sweep.model.settings import unit_of
 from sweep.model.system import System
@@ -20,7 +21,6 @@ from sweep.text.names import canonical
 from sweep.text.numbers import number
 from sweep_kernels import Floats, Indices, Values
 from sweep_kernels.codegen import select
-from sweep_kernels.numerics import first_crossing
 from sweep_kernels.symbolic import symbol, symbols_in
 
 _DECADES = 15  # either side of 1, where the range is open
@@ -43,12 +43,12 @@ class Threshold:
         first, *others = self.keys
         ratios = {**values, **{key: np.divide(values[key], values[first]) for key in others}}
 
-        def excess(trial: Floats | float, points: Indices) -> Floats:
+        def excess(trial: Floats, points: Indices) -> Floats:
             known = select(ratios, points) if len(points) < count else ratios
             changed = known | {first: trial} | {key: known[key] * trial for key in others}
             return self.R0(changed, len(points)) - 1
 
-        return first_crossing(excess, search_nodes(self.low, self.high), count, tolerance=1e-7)
+        return exact_zeros(excess, search_nodes(self.low, self.high), count, tolerance=1e-7)
 
 
 def search_nodes(low: float, high: float) -> list[float]:

@@ -1,49 +1,110 @@
-"""The lowest value at which each of many costly functions reaches zero, with its error.
+"""The lowest zero of each of many functions of one variable, from their values alone.
 
-Unlike R0, an output is known only to a tolerance. It may also jump, stay at its target over a stretch, as
-the days over capacity do at 0, or have no value. So the search is for where its side of zero first changes.
+A scan over rising nodes looks for a change of sign, for an end of the function's values, and for a turn back
+from zero, which a golden-section search follows. Each bracket is then closed by the Illinois form of false
+position, with bisection where that is slow.
+
+`Search.exact_zeros` is for a function that is known to rounding, as R0 is. `Search.lowest_zeros` is for an
+output of a run, which is known only to a tolerance. An output may also jump, or stay at its target over a
+stretch, as the days over capacity do at 0. So its threshold is where its side of zero first changes.
 """
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.policy.quantities import ThresholdKind
 from sweep_kernels import Floats
 
 Rows = NDArray[np.intp]
 
-_MOST_STEPS = 100
-_EDGE_WIDTH = 1e-4  # of the gap between two nodes, to which the end of a function's values is found
-_HIDDEN_WIDTH = 0.05  # of that gap: the most flagged values across which a zero is still given
-_TURN_STEPS = 12
+_MOST_STEPS = 120  # to close a bracket; enough for bisection alone, at every other step, to reach rounding
+_HIDDEN_WIDTH = 0.05  # of the gap between two nodes: the widest stretch of flagged runs that may hold a zero
 _GOLDEN = (3 - 5**0.5) / 2
-_SLOPE_STEP = 300  # times the width of the last bracket that is allowed
+_SLOPE_STEP = 300  # times a closed bracket's width. Longer rises above the noise; shorter stays linear
+_ROUNDING = 4e-16  # a value this small is a zero of a function of order 1
+
+
+class ThresholdKind(enum.IntEnum):
+    NOT_COMPUTED = 0
+    CROSSING = 1
+    JUMP = 2
+    ALWAYS_BELOW = 3
+    ALWAYS_ABOVE = 4
+    IMPRECISE = 5
+    UNDETERMINED = 6
 
 
 class Excess(NamedTuple):
-    """Of an output over its target, at some points."""
+    """How far an output is above its target, at some points."""
 
     value: Floats  # NaN where there is none, or the run is flagged
-    error: Floats
-    flagged: NDArray[np.bool_]
+    error: Floats | float = 0.0  # absolute
+    flagged: NDArray[np.bool_] | bool = False
+
+
+def exact_zeros(
+    function: Callable[[Floats, Rows], Floats], nodes: Sequence[float], count: int, *, tolerance: float
+) -> Floats:
+    """The lowest zero of each of `count` functions that are known to rounding, or NaN.
+
+    Args:
+        function: The values at one argument for each of the functions in the given rows; NaN for none.
+        nodes: The rising arguments to scan.
+        count: The number of functions.
+        tolerance: A change of sign that leaves a larger value is a jump or a pole, and the scan goes on.
+    """
+    search = Search(
+        lambda x, rows: Excess(function(x, rows)),
+        nodes,
+        precision=1e-14,
+        floor=0.0,
+        edge_width=1e-11,
+        turn_steps=36,
+        negligible=_ROUNDING,
+    )
+    with np.errstate(all="ignore"):
+        return search.exact_zeros(count, tolerance)
 
 
 @dataclass(frozen=True)
 class Search:
+    """A search of many functions at once. `ends` and `heights` are (2, points): a bracket and its values."""
+
     excess: Callable[[Floats, Rows], Excess]  # from a trial value for each of these points
     nodes: Sequence[float]  # rising
-    precision: float  # relative
+    precision: float  # the relative width to which a bracket is closed
     floor: float  # below this size, the precision is absolute
+    # These two trade evaluations against zeros that lie close to an end of the values, or in a shallow dip.
+    edge_width: float = 1e-4  # of the gap between two nodes, to which the end of a function's values is found
+    turn_steps: int = 12  # of the golden-section search
+    negligible: float = -1.0  # a bracket is also closed once a value in it is as small as this
+
+    def exact_zeros(self, count: int, tolerance: float) -> Floats:
+        """Each point's lowest zero or NaN. Jumps, poles and stretches with no value are passed over."""
+        zeros, rows, recent = np.full(count, np.nan), np.arange(count), [np.full(count, np.nan)] * 3
+        for at, node in enumerate(self.nodes):
+            recent = [*recent[1:], self.excess(np.full(len(rows), node), rows).value]
+            zeros[rows[recent[2] == 0]] = node
+            for cases, ends, heights in self._brackets(at, rows, recent, 0.0) if at else ():
+                self._narrow(rows[cases], ends, heights)
+                best = np.where(np.abs(heights[0]) < np.abs(heights[1]), ends[0], ends[1])
+                is_zero = (heights[0] * heights[1] <= 0) & (np.abs(heights).min(axis=0) <= tolerance)
+                zeros[rows[cases][is_zero]] = best[is_zero]
+            if not (going := np.isnan(zeros[rows])).all():
+                rows, recent = rows[going], [one[going] for one in recent]
+            if not len(rows):
+                break
+        return zeros
 
     def lowest_zeros(self, count: int) -> tuple[Floats, Floats, NDArray[np.int8]]:
-        """Each point's threshold or NaN, its error, and its kind."""
+        """Each point's threshold or NaN, its error, and its kind. The search stops at a flagged run."""
         zeros, errors = np.full((2, count), np.nan)
         kinds = np.full(count, ThresholdKind.UNDETERMINED, np.int8)
         rows, recent = np.arange(count), np.full((3, count), np.nan)  # the values at the last three nodes
@@ -69,24 +130,28 @@ class Search:
         return zeros, errors, kinds
 
     def _brackets(
-        self, at: int, rows: Rows, recent: Floats, noise: Floats
+        self, at: int, rows: Rows, recent: Iterable[Floats], noise: Floats | float
     ) -> list[tuple[NDArray[np.bool_], Floats, Floats]]:
         """The points that may have a zero just before this node, the ends around it, and the values there.
 
         The first end always has a value, and it is not zero.
         """
         before, last, value = recent
-        nearer = np.minimum(np.abs(before), np.abs(value)) - np.abs(last)
-        turns = (last * value > 0) & (last * before > 0) & (nearer > np.fmax(4 * noise, 1e-9 * np.abs(last)))
+        is_same_side, size = last * value > 0, np.abs(last)
+        if (turns := is_same_side & (size < np.abs(value)) & (size < np.abs(before))).any():
+            nearer = np.minimum(np.abs(before), np.abs(value)) - size
+            turns &= (last * before > 0) & (nearer > np.fmax(4 * noise, 1e-9 * size))
         left, right = self.nodes[at - 1], self.nodes[at]
         found = []
         for cases, ends, heights in (
-            (~np.isnan(last) & ~(last * value > 0), (left, right), (last, value)),
-            (np.isnan(last) & (np.abs(value) > 0), (right, left), (value, last)),
+            (~np.isnan(last) & ~is_same_side, (left, right), (last, value)),
+            (np.isnan(last) & (value != 0) & ~np.isnan(value), (right, left), (value, last)),
             (turns, (self.nodes[max(at - 2, 0)], right), (before, last)),
         ):
             if cases.any():
-                found.append((cases, np.outer(ends, np.ones(cases.sum())), np.array(heights)[:, cases]))
+                found.append(
+                    (cases, np.outer(ends, np.ones(cases.sum())), np.array([one[cases] for one in heights]))
+                )
         if turns.any():
             _, around, values = found[-1]
             around[1], values[1] = self._nearest_approach(rows[turns], around, left, values[1])
@@ -97,7 +162,7 @@ class Search:
     ) -> tuple[Floats, Floats]:
         """Where a function that turns back between three nodes comes closest to zero, or passes it."""
         (low, high), best, sign = ends, np.full(len(rows), middle), np.sign(height)
-        for _ in range(_TURN_STEPS):
+        for _ in range(self.turn_steps):
             trial = best + _GOLDEN * np.where(best - low > high - best, low - best, high - best)
             value = self.excess(trial, rows).value
             is_nearer = sign * value < sign * height
@@ -107,6 +172,7 @@ class Search:
         return best, height
 
     def _solved(self, rows: Rows, ends: Floats, heights: Floats) -> tuple[Floats, Floats, NDArray[np.int8]]:
+        """The zero in each bracket or NaN, its error, and its kind."""
         zeros, errors = np.full((2, len(rows)), np.nan)
         kinds = np.full(len(rows), ThresholdKind.UNDETERMINED, np.int8)
         is_closed, (start, far) = heights[0] * heights[1] <= 0, ends.copy()
@@ -130,7 +196,7 @@ class Search:
 
     def _far_edge(self, rows: Rows, inside: Floats, far: Floats, side: Floats) -> Floats:
         """The value nearest to a stretch of flagged runs at which a function has left this side of zero."""
-        for _ in range(round(-math.log2(_EDGE_WIDTH))):
+        for _ in range(round(-math.log2(self.edge_width))):
             middle = (inside + far) / 2
             has_left = self.excess(middle, rows).value * side <= 0
             inside, far = np.where(has_left, inside, middle), np.where(has_left, middle, far)
@@ -138,23 +204,31 @@ class Search:
 
     def _narrow(self, rows: Rows, ends: Floats, heights: Floats) -> None:
         """Closes each bracket in place: by false position (Illinois), and by halving where that is slow."""
-        weights, first_width = heights.copy(), np.abs(ends[1] - ends[0])
-        widths, moved = np.full((3, len(rows)), np.inf), np.full(len(rows), -1)
-        for _ in range(_MOST_STEPS):
-            width, allowed = np.abs(ends[1] - ends[0]), self._allowed(ends[1])
-            least = np.where(np.isnan(heights[1]), _EDGE_WIDTH * first_width, allowed)
-            if not len(going := np.flatnonzero((width > least) & ~(heights[0] * heights[1] > 0))):
+        going, edge = np.arange(len(rows)), self.edge_width * np.abs(ends[1] - ends[0])
+        weights, moved = heights.copy(), np.full(len(rows), -1)  # `moved` is the end that moved last
+        widths = np.full((3, len(rows)), np.inf)  # before each of the last three steps, in rotation
+        for step in range(_MOST_STEPS):
+            (near, far), (at_near, at_far) = ends.take(going, axis=1), heights.take(going, axis=1)
+            width, allowed = np.abs(far - near), self._allowed(far)
+            is_over = (at_near * at_far > 0) | (np.minimum(abs(at_near), abs(at_far)) <= self.negligible)
+            is_open = (width > np.where(np.isnan(at_far), edge[going], allowed)) & ~is_over
+            if not is_open.all():
+                going, near, far, at_near, width, allowed = (
+                    one[is_open] for one in (going, near, far, at_near, width, allowed)
+                )
+            if not len(going):
                 return
             with np.errstate(all="ignore"):
-                share, margin = weights[0] / (weights[0] - weights[1]), 0.45 * allowed / width
-            share = np.where((width <= widths[0] / 2) & np.isfinite(share), share, 0.5)
-            margin = np.minimum(margin, 0.5)
-            trial = (ends[0] + share.clip(margin, 1 - margin) * (ends[1] - ends[0]))[going]
+                near_weight, far_weight = weights.take(going, axis=1)
+                fraction = near_weight / (near_weight - far_weight)
+                margin = np.minimum(0.45 * allowed / width, 0.5)
+            is_quick = (width <= widths[step % 3][going] / 2) & np.isfinite(fraction)
+            trial = near + np.where(is_quick, fraction, 0.5).clip(margin, 1 - margin) * (far - near)
             value = self.excess(trial, rows[going]).value
-            side = np.where(value * heights[0, going] > 0, 0, 1)
+            side = np.where(value * at_near > 0, 0, 1)
             weights[1 - side, going] *= np.where(side == moved[going], 0.5, 1)
             ends[side, going], heights[side, going], weights[side, going] = trial, value, value
-            moved[going], widths = side, np.vstack([widths[1:], width])
+            moved[going], widths[step % 3][going] = side, width
 
     def _judged(self, rows: Rows, ends: Floats, heights: Floats) -> tuple[Floats, Floats, NDArray[np.int8]]:
         """The zero in each closed bracket. Its error is the output's, over the slope on the way to it."""
