@@ -19,7 +19,9 @@ from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.indexing import free_indices, in_order, sum_over, tabulate
 from sweep_kernels.symbolic.operations import STEPWISE
 
-_OVERSHOOT = 0.6  # a parabola stays within half its slope
+# How far a quantity may go beyond the end of a step, in scaled slopes. A parabola needs 0.5; more is safer,
+# and shortens steps near features.
+_OVERSHOOT = 0.6
 _HIGHEST_PLAIN_DEGREE = 5  # past it, a product can be as narrow as any other pulse
 
 
@@ -72,13 +74,13 @@ class Features:
 
     @property
     def unresolved(self) -> Expr:
-        """A cheap condition. Where it is false, every error is 0."""
+        """A cheap condition. Where it is false, every error bound is 0."""
         free = free_indices(self._resolved.values())
         anywhere = (sum_over(~test, *in_order(free[test])) for test in self._resolved.values())
         return any_of(count > 0 if count.op == "sum" else count for count in anywhere)
 
     def error_bounds(self) -> list[Expr]:
-        """For each root, how far it may be from what the step takes it for, anywhere in the step."""
+        """For each root, how far its true value may be from what the step has seen, anywhere in the step."""
         errors: dict[Expr, Expr] = {}
         for node in self._nodes:
             passed = self._passed_on(node, [errors.get(arg, ZERO) for arg in node.args])
@@ -90,6 +92,7 @@ class Features:
         return self.bounds[node][0] is not self.bounds[node][1]
 
     def _is_resolved(self, node: Expr) -> Expr:
+        """Whether the node's operands move by less than the scale on which its operation is smooth."""
         a, b, reach = self.bounds[node.args[0]], self.bounds[node.args[-1]], self._reach
         match node.op:
             case "exp" | "sin" | "cos":
@@ -108,7 +111,7 @@ class Features:
         return width(b) <= reach * clearance(b)
 
     def _passed_on(self, node: Expr, errors: Sequence[Expr]) -> Expr:
-        """The error of a resolved operation, from those of its operands."""
+        """The error bound that a resolved operation inherits, given the `errors` of its operands."""
         if all(error is ZERO for error in errors):
             return ZERO
         bounds = [self.bounds[arg] for arg in node.args]

@@ -1,6 +1,8 @@
 """Finds growing modes, which a step can damp if it is long against them.
 
 Both solutions would stay on an unstable equilibrium while the mode is below the local tolerance, and agree.
+Eigenvalues are too dear to find at each step, so the speed of such a mode is estimated from Routh's array for
+the Jacobian's characteristic polynomial (Gantmacher, The Theory of Matrices, volume 2).
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
 
 _Rows = list[list[Expr]]
 
-_LARGEST_BLOCK = 8
+_LARGEST_BLOCK = 8  # states that feed back on one another; a larger block costs too much code, and is skipped
 # Where the eigenvalues are out of reach, a step's error is held to this fraction of the change that it makes.
 # A mode is then followed from the moment when it shows in the rates.
 FRACTION_OF_CHANGE = 1e-3
@@ -29,12 +31,15 @@ def is_searchable(slopes: Matrix) -> bool:
 
 
 def growth_speed(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
-    """The modulus of the fastest eigenvalue with a positive real part, roughly; or 0 if there is none."""
+    """The modulus of the fastest eigenvalue with a positive real part, roughly; or 0 if there is none.
+
+    `slopes` is the Jacobian of `rates` by `states`.
+    """
     return _fastest(map(_squared_speed, _routh_arrays(slopes, states, rates)))
 
 
 def growing_frequency(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Expr:
-    """The same for an oscillation alone, which even an explicit step damps if it is too long."""
+    """The angular frequency of the fastest growing oscillation, or 0. Even explicit steps can damp one."""
     return _fastest(map(_squared_frequency, _routh_arrays(slopes, states, rates)))
 
 

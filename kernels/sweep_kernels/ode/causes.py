@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
-# Solutions that never part by more than this fraction of a state's size, for each step, differ by round-off.
+# Under fixed steps, a drift of less than this for each step is put down to round-off. These two limits only
+# choose the cause that is reported, never whether a point is flagged.
 _ROUNDOFF_A_STEP = 50 * UNIT_ROUNDOFF
-_WIDE_DRIFT = 1e-3
+_WIDE_DRIFT = 1e-3  # under adaptive steps, a wider drift is put down to a sensitive model
 
 
 class Cause(enum.IntEnum):
+    """The codes of the variable `cause`. Stores hold them, so new ones are only appended."""
+
     NONE = 0
     LONG_STEP = 1  # a fixed step is too long
     STEP_LIMIT = 2
@@ -30,7 +33,11 @@ class Cause(enum.IntEnum):
 
 
 def causes(outputs: Mapping[str, Floats], fixed_steps: float | None, work_limit: int) -> NDArray[np.intp]:
-    """The cause at each point of a kernel's outputs, given that the point is failed or inaccurate."""
+    """The cause at each point of a kernel's outputs, given that the point is failed or inaccurate.
+
+    `fixed_steps` is the number of steps in the run, or None under an adaptive method. The first test that
+    holds gives the cause.
+    """
     work, failed = outputs["work"][0], outputs["finite"][0] == 0
     optional = ("drift", "sliding", "endless", "grazing")
     drift, sliding, endless, grazing = (

@@ -12,14 +12,18 @@ from sweep_kernels.simulation.problem import END, Problem
 from sweep_kernels.simulation.state_space.base import Computed, filled
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 
-# Near the end of a step, the error of its cubic is only of second order in that step.
+# Two caps on the Richardson factor; a lower cap flags more points. The first holds where events end steps
+# early: near the end of a step, the error of its cubic is only of second order in that step.
 _INTERPOLATED_FACTOR = 3
-# One number's gap can pass through zero by chance, while its error does not.
+# The second holds for outcomes: one number's gap can pass through zero by chance, while its error does not.
 _OUTCOME_FACTOR = 3
 
 
 def richardson_factor(stepper: Stepper, problem: Problem) -> float:
-    """The gap between the two solutions, in units of the error that can be counted on."""
+    """What the gap between the two solutions is divided by, to estimate the stored one's error.
+
+    A jump or kink within a step lowers every method's order, so there the whole gap counts.
+    """
     factor = stepper.richardson_factor if problem.is_smooth() else 1
     return min(factor, _INTERPOLATED_FACTOR) if problem.watched else factor
 

@@ -1,4 +1,12 @@
-"""The solution inside a step."""
+"""Dense output: the solution inside a step, and where a quantity turns there.
+
+By default it is cubic Hermite interpolation through the values and slopes at the step's ends (Hairer, Norsett
+and Wanner, Solving Ordinary Differential Equations I, section II.6). A place in a step is given as a
+fraction, from 0 to 1. Slopes are scaled by the step's length, which makes them derivatives by that fraction.
+
+The functions on cubics take four numbers: the values `start` and `stop`, and the scaled slopes `first` and
+`last`.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +27,13 @@ from sweep_kernels.simulation.state_space.base import (
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import larger, polynomial, smaller, sqrt
 
-Ends: TypeAlias = tuple[Vector, Vector]
+Ends: TypeAlias = tuple[Vector, Vector]  # a vector at the start of a step, and at its stop
 
-_SECANT_STEPS = 6
+_SECANT_STEPS = 6  # each costs a slope; the guess is close, so a few reach round-off
 
-_MOST_REFINEMENTS = 40
-_PRECISION = 1e-9  # as a fraction of the step; the error of the height follows its square
+_MOST_REFINEMENTS = 40  # only a bound: the search for a maximum converges much sooner
+# The precision of a maximum's place, as a fraction of the step. The error of its height follows the square.
+_PRECISION = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,11 +56,12 @@ class Interpolant:
         return Moment(self.time + self.length, self.states[1])
 
     def coefficients(self, position: Position) -> Sequence[Expr]:
-        """Those of one state's polynomial in the fraction of the step, the constant first."""
+        """The coefficients of one state's polynomial in the fraction of the step, the constant first."""
         start, stop, first, last = (vector[position] for vector in (*self.states, *self.scaled_slopes))
         return start, *_cubic(stop - start, first, last)
 
     def at(self, fraction: Expr) -> Moment:
+        """The time and the states at this fraction of the step."""
         return Moment(
             self.time + fraction * self.length, Computed(lambda i: polynomial(fraction, self.coefficients(i)))
         )
@@ -62,9 +72,11 @@ class Interpolant:
         )
 
     def values_of(self, space: StateSpace, expressions: Sequence[Expr]) -> Ends:
+        """The expressions at the two ends of the step."""
         return space.at(expressions, self.start), space.at(expressions, self.stop)
 
     def scaled_slopes_of(self, space: StateSpace, expressions: Sequence[Expr]) -> Ends:
+        """The expressions' slopes at the two ends of the step, times its length."""
         first, last = self.scaled_slopes
         return (
             space.slopes(expressions, self.start, Moment(self.length, first)),
@@ -77,19 +89,19 @@ class Interpolant:
         )
 
     def kept(self, space: StateSpace) -> Interpolant:
-        """A copy of a cubic step that outlasts the next one."""
+        """A copy of a cubic step that stays valid after the stepper has reused its memory."""
         stop, first, last = map(space.snapshot, (self.states[1], *self.scaled_slopes))
         return Interpolant(self.time, self.length, (self.states[0], stop), (first, last))
 
     def in_rows(self, space: StateSpace) -> Interpolant:
-        """The step of a problem in memory, with its slopes worked out once for all that read them."""
+        """The same step, with the slopes of a problem in memory stored once for all that read them."""
         if not space.problem.in_memory:
             return self
         first, last = (_revisable(space, slopes) for slopes in self.scaled_slopes)
         return dataclasses.replace(self, scaled_slopes=(first, last))
 
     def shortened(self, space: StateSpace, fraction: Expr) -> Interpolant:
-        """The first `fraction` of the step. It may take over this step's memory, so use it in its place."""
+        """The first `fraction` of the step. It may overwrite this step, which must not be read again."""
         stop, first, last = (_revisable(space, one) for one in (self.states[1], *self.scaled_slopes))
         with space.build.when(fraction < 1):
             states, slopes = self.at(fraction).states, self.scaled_slopes_at(fraction)
@@ -123,6 +135,7 @@ class _Beginning(Interpolant):
 
 
 def _revisable(space: StateSpace, vector: Vector) -> MutableVector:
+    """The vector in a place that can be assigned to."""
     if not space.problem.in_memory:
         return space.build.variables("end", [vector[i] for i in range(space.size)])
     rows = vector if isinstance(vector, Array) else space.snapshot(vector)
@@ -181,9 +194,12 @@ def maximum_within(
 ) -> tuple[Expr, Expr]:
     """Where in the step a quantity that rises and then falls is highest, as a fraction, and its height.
 
-    `ends` holds its values and then its scaled slopes at the two ends. `slope` is given a moment, and the
-    scaled slopes of the time and the states. Both solutions take the same Taylor steps, so an error made
-    here would not show in their gap: on such a step the search goes on until it converges.
+    `ends`   the quantity's values, and then its scaled slopes, at the two ends of the step
+    `value`  gives the quantity at a moment
+    `slope`  gives its scaled slope, from a moment and the scaled slopes of the time and the states
+
+    On a cubic step the answer comes from the cubic through `ends`. On a Taylor step the search goes on until
+    it converges: both solutions take the same steps, so an error made here would not show in their gap.
     """
     fraction, height = cubic_maximum(*ends)
     if step.is_cubic:

@@ -41,7 +41,11 @@ class Readings(NamedTuple):
 
 
 class Measuring:
-    """A problem that is being extended. The expressions that it is given are in that problem's terms."""
+    """Extends a problem, one measure at a time. `problem` holds the result so far.
+
+    The expressions that it is given are in that problem's terms, with the operations `total`, `incidence`,
+    `final`, `peak`, `peak_time`, `lowest`, `first` and `at` among them.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._model = self.problem = problem
@@ -50,7 +54,10 @@ class Measuring:
     def state(
         self, rate: Expr = ZERO, indices: Sequence[Expr] = (), *, initial: Expr = ZERO, signed: bool = True
     ) -> Expr:
-        """A new state: its symbol, or its element at these indices."""
+        """Adds a state with this rate, and gives its symbol, or its element at `indices`.
+
+        A `signed` state may go negative without being flagged.
+        """
         problem, name = self.problem, f"(measure {len(self.problem.states)})"
         source = array(name, map(length_of, indices)) if indices else symbol(name)
         self.problem = dataclasses.replace(
@@ -103,12 +110,14 @@ class Measuring:
         self.problem = dataclasses.replace(self.problem, **longer)  # type: ignore[arg-type]
 
     def _once(self, make: Callable[..., Expr], *args: str | Expr) -> Expr:
+        """What `make` gives for these arguments, made only once so that equal measures share a state."""
         key = (make.__name__, *args)
         if key not in self._made:
             self._made[key] = make(*args)
         return self._made[key]
 
     def _measure(self, op: str, *args: Expr) -> Expr:
+        """One operation of an outcome, with a measure replaced by the state that holds it."""
         match op:
             case "final":
                 return args[0]
@@ -157,6 +166,7 @@ class Measuring:
         return state
 
     def _noted(self, kind: Literal["peak", "peak_time", "at"], value: Expr, *more: Expr) -> Expr:
+        """A state that ends the run holding the peak of `value`, its time, or its value at some time."""
         indices = _free(value, *more)
         state, observed = self.state(ZERO, indices), tabulate(value, *indices)
         if observed not in self.problem.observed:
@@ -194,6 +204,7 @@ def _rebuilt(roots: Sequence[Expr], convert: Callable[..., Expr]) -> list[Expr]:
 
 
 def _has_switch(root: Expr, varying: set[Expr]) -> bool:
+    """Whether a condition on the states lies within `root`, or chooses whether `root` is evaluated."""
     switches = (*COMPARISONS, "abs", "min", "max")
     above = walk([root])
     return any(node.op in switches and node in varying for node in above) or any(

@@ -95,18 +95,19 @@ class FinalValue:
 
 @dataclass(frozen=True)
 class SwitchingSurface:
-    """Where the states carry an expression over a jump or a kink."""
+    """The place at which the states carry an expression over a jump or a kink, as `I = cap` in `I > cap`."""
 
     side: Expr  # changes just when the surface is crossed
-    switch_value: Expr  # follows the states smoothly, and decides the side
+    switch_value: Expr  # the switching function, here `cap - I`: smooth, and it decides the side
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Every symbol but the time and the states is an input. The quantities are states, then `observed`.
+    """An initial value problem, with its events and what is measured of it.
 
-    A problem `in_memory` may have arrays as states and as observed values. A position then counts through
-    their elements, each array in C order.
+    Every symbol but the time and the states is an input. The quantities are the states, then `observed`. A
+    problem `in_memory` may have arrays as states and as observed values. A position then counts through their
+    elements, each array in C order.
     """
 
     time: Expr
@@ -147,24 +148,29 @@ class Problem:
 
     @property
     def conditions(self) -> tuple[Expr, ...]:
-        """Those of the triggers, and then of the latches."""
+        """The conditions of the triggers, and then those of the latches."""
         return (*(one.condition for one in self.triggers), *(one.condition for one in self.latches))
 
     @functools.cached_property
     def deciding(self) -> list[SwitchingSurface]:
-        """The surfaces on which a condition can change."""
+        """The surfaces on which the condition of a trigger or a latch can change."""
         nodes = _varying(self.conditions, [self.time, *self.moving])
         return self._as_surfaces(_switch_of(node) for node in nodes if node.op not in _KINKS)
 
     @functools.cached_property
     def watched(self) -> list[SwitchingSurface]:
-        """Those that end a step: the deciding ones, then those where a switch value may turn sharply."""
+        """The surfaces at which a step must end.
+
+        The deciding surfaces come first. Then come the kinks and the centres of pulses within the conditions:
+        a step that passed over one could miss a condition that holds only briefly.
+        """
         nodes = _varying(self.conditions, [self.time, *self.moving])
         kinks = (_switch_of(node) for node in nodes if node.op in _KINKS)
         centres = map(_centre_of, _varying(self.conditions, self.moving))
         return list(dict.fromkeys([*self.deciding, *self._as_surfaces([*kinks, *centres])]))
 
     def positions_of(self, state: Expr) -> range:
+        """The positions of a state's elements among all the states."""
         first = size_of(self.states[: self.states.index(state)])
         return range(first, first + size_of([state]))
 
@@ -205,6 +211,7 @@ def _varying(roots: Sequence[Expr], sources: Sequence[Expr]) -> list[Expr]:
 
 
 def _switch_of(node: Expr) -> _SideAndValue | None:
+    """The side and the switch value of a node that jumps or bends, or None for a smooth one."""
     a, b = node.args[0], node.args[-1]
     if node.op in COMPARISONS:
         return node, a - b

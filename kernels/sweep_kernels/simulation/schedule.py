@@ -1,4 +1,8 @@
-"""Keeps count of which jumps have happened, in each lane."""
+"""The schedule of events: when the next one is due, and the changes that it makes to the states.
+
+Jumps happen at times that are known in advance, and each lane counts how many of each have passed. Events
+with a condition are left to a `TriggerState`.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +62,7 @@ class Schedule:
         )
 
     def next_time(self, latest: Expr) -> Expr:
+        """The time of the next jump or delayed change, or `latest` if that is sooner."""
         for number, jump in enumerate(self._jumps):
             latest = smaller(_due(jump, self._passed[number]), latest)
         return self.triggers.next_time(latest) if self.triggers else latest
@@ -73,7 +78,7 @@ class Schedule:
         self._apply_due(time, late=False, is_reading=True)
 
     def after_recording(self, time: Expr) -> None:
-        """Makes the other changes."""
+        """Makes the changes at this time that a recorded value does not yet show."""
         self._apply_due(time, late=True, is_reading=True)
         self._apply_due(time, late=True, is_reading=False)
         has_late_jumps = any(jump.late and not jump.is_reading for jump in self._jumps)
@@ -103,12 +108,14 @@ def _with_known_times(space: StateSpace, jump: Jump) -> Jump:
 
 
 def _before_start(jump: Jump) -> Expr:
+    """How many times the jump falls before time 0, where it does not happen."""
     if jump.every is None:
         return jump.at < 0
     return larger(ceil(-jump.at / jump.every - 1e-12), ZERO)
 
 
 def _due(jump: Jump, passed: Expr) -> Expr:
+    """The time of a jump's next occurrence, once so many have `passed`; infinity after the last."""
     if jump.times is not None:
         return entry(jump.times, passed)
     time = jump.at + where(passed > 0, passed * (INF if jump.every is None else jump.every), 0)
@@ -116,6 +123,7 @@ def _due(jump: Jump, passed: Expr) -> Expr:
 
 
 def new_values(space: StateSpace, changes: Changes, moment: Moment) -> Vector:
+    """The values that the changes would give at this moment, in their order."""
     return space.at([value for _, value in changes], moment)
 
 

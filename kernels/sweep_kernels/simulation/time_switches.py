@@ -24,6 +24,7 @@ from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.indexing import over_free_indices, size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
+# With an operand linear in time, these have a landmark where it is 0.
 _CENTRED = ("exp", "tanh", "atan", "pow")
 _CYCLIC = ("sin", "cos", "tan")
 
@@ -43,7 +44,11 @@ class _Cell:
 
 
 class Segment:
-    """Some expressions with their switches frozen as they are just after `start`."""
+    """A stretch of time from `start` on, in which nothing in `roots` switches on account of the time.
+
+    `expressions` holds the roots with those switches frozen. With `landmarks`, the segment also ends at each
+    landmark.
+    """
 
     def __init__(
         self, problem: Problem, roots: Sequence[Expr], start: Expr, states: Vector, *, landmarks: bool = True
@@ -68,6 +73,7 @@ class Segment:
 
     @property
     def can_end(self) -> bool:
+        """False if the roots have no switch in time and no landmark."""
         return bool(self._cells)
 
     def end(self, space: StateSpace, latest: Expr, work: Variable) -> Expr:
@@ -116,6 +122,7 @@ class Segment:
         return reached.get()
 
     def _frozen(self, op: str, *args: Expr) -> Expr:
+        """An operation on the time, held on the branch that it takes just after the start."""
         a, b = args[0], args[-1]
         if op in COMPARISONS:
             return apply(op, self._sign(a - b), 0)

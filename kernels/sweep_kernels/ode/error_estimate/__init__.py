@@ -1,1 +1,1 @@
-"""How far a solution can be trusted."""
+"""The estimate of each global error. `richardson.py` makes it, and the rest cover what it can miss."""

@@ -1,4 +1,10 @@
-"""Spots states that were lost to underflow and could have grown back by the end of the run."""
+"""Spots states that were lost to underflow and could have grown back by the end of the run.
+
+Such faded states follow their linearised equations. Their Jacobian, with its off-diagonal entries made
+positive, bounds how fast they can grow, and the theory of M-matrices tests that bound without eigenvalues
+(Berman and Plemmons, Nonnegative Matrices in the Mathematical Sciences). The Jacobian at the end of the run
+stands for the whole run.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,7 @@ from sweep_kernels.symbolic.graph import substitute
 
 _SAFE_GROWTH = -math.log(TINY) - 70  # e-foldings that still leave such a state below 1e-30
 _LAST, _COLUMN = table("(last states)"), symbol("(column)")
-_RAISINGS = 600
+_RAISINGS = 600  # rounds of the search for a proof; a point that needs more is flagged
 
 
 def may_regrow(problem: Problem, inputs: Mapping[str, Any], states: Floats) -> NDArray[np.bool_]:
@@ -41,9 +47,10 @@ def may_regrow(problem: Problem, inputs: Mapping[str, Any], states: Floats) -> N
 
 @functools.lru_cache(maxsize=16)
 def _by_search(problem: Problem) -> Kernel:
-    """A kernel that looks for a positive x with J x < g x, which proves growth slower than g (Collatz).
+    """A kernel that looks for a positive x with J x < g x, which proves growth slower than g.
 
-    It raises each entry of x that falls short, by ever smaller factors, and needs no matrix.
+    That is the Collatz-Wielandt bound. The search raises each entry of x that falls short, by ever smaller
+    factors, and needs no matrix.
     """
     space = MemorySpace(Builder("Searches for proof that faded states cannot grow back."), problem)
     build = space.build

@@ -1,7 +1,16 @@
-"""The check: a run that also carries a coarse solution, whose gap to the fine one estimates the error.
+"""The check: a run that also carries a coarse solution, whose gap to the fine one estimates the global error.
 
-Both run from the start to the end. The coarse one takes one step for each two (Richardson's rule), or under
-the Taylor method the same steps with larger errors.
+This is global Richardson extrapolation, or step doubling over the whole run (Shampine and Watts, 1976, Global
+error estimation for ordinary differential equations). Both solutions go from the start to the end, and the
+coarse one takes one step for each two of the fine one. For a method of order p the gap is then about 2^p - 1
+times the fine solution's error. That divisor, lowered for safety, is the Richardson factor. Under the Taylor
+method both take the same steps, and the coarse one has its local errors enlarged.
+
+An error that both solutions make leaves no gap. So wherever one is possible, the coarse solution is perturbed
+by a bound on it, and the equations carry that perturbation to the end like any other error.
+
+The gap at the end can also be small by chance. The drift, which is the widest gap on the way, guards against
+that.
 """
 
 from __future__ import annotations
@@ -25,30 +34,40 @@ from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, walk, where
 from sweep_kernels.symbolic.functions import differ, equal, floor, larger, maximum
 from sweep_kernels.symbolic.indexing import size_of
 
-# The solutions may meet by chance after parting by many tolerances, or both damp a small oscillation.
-# Adaptive steps keep them close throughout, while a fixed step may rightly be long for a transient.
+# The drift that is allowed, in tolerances. A lower allowance catches more solutions that part and meet again
+# by chance, and flags more points that are right. Adaptive steps keep the solutions close throughout, while a
+# fixed step may rightly be long for a transient.
 _ADAPTIVE_ALLOWANCE, _FIXED_ALLOWANCE = 30, 500
-# The errors made on the two flanks of a pulse have opposite signs, so there they often do meet.
+# The allowance for fixed steps where the rates depend on time. The errors made on the two flanks of a pulse
+# have opposite signs, so there the solutions often do meet again.
 _FORCED_ALLOWANCE = 50
-# Where errors grow exponentially, the gap often passes through zero while the error does not.
+# The factor on the estimate where errors grow exponentially. There the gap often passes through zero while
+# the error does not.
 _CHAOS_MARGIN = 100
-_LONGEST_PHASE = 0.5  # radians of a growing oscillation in one fixed step
-_LASTING_DECAY = 6  # e-folds in the run; a faster decay takes the whole allowance down to the tolerance
+# The most radians of a lasting oscillation in one fixed step. Longer steps damp it in both solutions alike.
+_LONGEST_PHASE = 0.5
+# An oscillation lasts if it decays by fewer e-folds than this in the run. A faster decay takes the whole
+# allowance down to the tolerance.
+_LASTING_DECAY = 6
+# Batches of steps between searches for such an oscillation. Each search costs a Jacobian and Routh's test.
 _TURNS_BETWEEN_LOOKS = 16
 
 # Richardson's rule holds only for solutions that stay close. Two that part by this fraction of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
 LARGEST_DRIFT = 0.05
-_QUARTER = 0.2499  # of the run; the last then ends within it
-_GROWTH = 5  # of the drift within a quarter: in two of them, it marks errors that grow exponentially
-_LATE_GROWTH = 25  # in the last quarter alone: the growing part of the gap may have been hidden until then
+_QUARTER = 0.2499  # of the run; just under 1/4, so that the fourth quarter ends within the run
+# Errors count as growing exponentially if the drift grows by this factor in two quarters of the run. A lower
+# factor would take the steady build-up of error for chaos.
+_GROWTH = 5
+# The last quarter suffices if the drift grows by this much in it: the growth may have been hidden until then.
+_LATE_GROWTH = 25
 
 
 class CoarseSolution(Solution):
-    """The solution that checks. It is pushed aside by more than any error that both solutions could share."""
+    """The solution that checks. It is perturbed by more than any error that both solutions could share."""
 
     scaled_slopes: Ends  # of its last step, where the rates have switching surfaces
-    took_series = False
+    took_series = False  # whether its steps are Taylor steps, whose control does the perturbing
 
     def __init__(self, kept: Kept, observers: Sequence[type[Observer]], richardson_factor: float) -> None:
         super().__init__(kept, observers, is_stored=False)
@@ -65,7 +84,7 @@ class CoarseSolution(Solution):
         return super().looks_inside_steps or self.has_surfaces or self.has_features
 
     def accept(self, problem: Problem, step: Interpolant) -> None:
-        # A Taylor step ends on each surface, and its control knows when a shift is needed.
+        # A Taylor step ends on each surface, and its control knows when to perturb.
         self.took_series = not step.is_cubic
         if self.has_surfaces and not self.took_series:
             first, last = map(self.space.snapshot, step.scaled_slopes)
@@ -80,7 +99,7 @@ class CoarseSolution(Solution):
             self.perturb_for_features(problem, step)
 
     def perturb_for_features(self, problem: Problem, step: Interpolant) -> None:
-        """Moves further along a step, by more than it may have missed of a feature."""
+        """Moves each state further the way that it went, by a bound on what `step` missed of a feature."""
         space, watched = self.space, self.watched(problem)
         unresolved = Unresolved(space, problem, watched, step)
         with space.build.when(unresolved.is_possible):
@@ -92,9 +111,10 @@ class CoarseSolution(Solution):
                 self.unseen[k] = maximum(self.unseen[k], watched_errors[k])
 
     def perturb_for_crossing(self, problem: Problem, step: Interpolant, margin: float) -> None:
-        """Moves by more than the error of a step that meets a switching surface.
+        """Moves the states by more than the error of a macro step that meets a switching surface.
 
-        There both solutions often make the same error, and so show none. The equations carry the doubt on.
+        There both solutions often make the same error, which leaves no gap. `margin` multiplies the move, for
+        steppers that err more at a jump than RK4 does.
         """
         space, sides = self.space, [surface.side for surface in problem.surfaces(problem.rates)]
         happens, shift = (defect_crossing if problem.in_memory else rates_crossing)(space, problem, step)
@@ -107,7 +127,7 @@ class CoarseSolution(Solution):
             # A shift back over the surface would be undone.
             backwards = space.reduce(Expr.__or__, ZERO, size_of(sides), lambda k: differ(here[k], there[k]))
             states = space.current(self.states)
-            # The pushes on entering and leaving a narrow band are opposite, and must not cancel.
+            # The shifts on entering and leaving a narrow band are opposite, and must not cancel.
             size = self._crossing_scale[0]
             space.assign(
                 self.states, Computed(lambda i: states[i] + where(backwards, -size, size) * margin * shift[i])
@@ -117,7 +137,7 @@ class CoarseSolution(Solution):
 
 
 class CheckedRun(Run):
-    """Its kernel has two more outputs:
+    """A run with both solutions. Its kernel has two more outputs:
 
     gaps   the distance of each of `values` from the coarse solution
     drift  the furthest that the solutions ever parted, as a fraction of a state's largest magnitude; infinite
@@ -181,6 +201,7 @@ class CheckedRun(Run):
         return self._drift.largest()
 
     def error(self, richardson_factor: float) -> Expr:
+        """The largest relative error of any judged value, or what the drift implies if that is more."""
         ranges, drift = self.ranges, self.largest_drift()
         error = self.build.variable(
             "error", where(self._damps_growth[0], INF, drift_error(drift, self._allowance))
@@ -208,7 +229,11 @@ class CheckedRun(Run):
         return ONE if self.coarse.took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
-        """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint."""
+        """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint.
+
+        Shifting the Jacobian's diagonal turns modes that decay slowly into growing ones, which Routh's test
+        finds.
+        """
         turn, step = self._roundoff.since_last(time)
         rates = [rate for rate in problem.rates if rate is not ZERO]
         slopes = jacobian(without_overflow(rates), problem.moving)
@@ -232,7 +257,7 @@ class CheckedRun(Run):
 
 
 class Drift:
-    """`furthest` holds the widest gap so far in each state."""
+    """How far the two solutions have parted. `furthest` holds the widest gap so far in each state."""
 
     def __init__(self, space: StateSpace, ranges: Ranges) -> None:
         self._space, self._ranges = space, ranges
@@ -245,6 +270,7 @@ class Drift:
             self.furthest[i] = larger(abs(fine[i] - coarse[i]), self.furthest[i])
 
     def note_growth(self, time: Expr) -> None:
+        """At the end of each quarter of the run, counts whether the drift has grown sharply in it."""
         quarters, passed = self._quarters, floor(time * (1 / (_QUARTER * END)))
         with self._space.build.when(passed > quarters[0]):
             drift, last = self.largest(), quarters[1]
@@ -253,6 +279,7 @@ class Drift:
             quarters[0], quarters[1] = passed, drift
 
     def keeps_growing(self) -> Expr:
+        """Whether the drift has grown as errors do in chaos."""
         return self._quarters[2] >= 2
 
     def largest(self) -> Expr:
@@ -270,4 +297,5 @@ def drift_error(drift: Expr, allowance: float) -> Expr:
 
 
 def relative(gap: Expr, size: Expr) -> Expr:
+    """A gap as a fraction of a size; 0 if there is no gap, even where the size is 0."""
     return where(equal(gap, 0), 0, gap / size)

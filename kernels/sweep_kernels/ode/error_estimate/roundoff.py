@@ -1,4 +1,17 @@
-"""Shakes a run's coarse solution, so that round-off and underflow show in its gap to the fine one."""
+"""Perturbs the coarse solution, so that round-off and underflow show in its gap to the fine one.
+
+Step doubling sees truncation error only. To see round-off too, the coarse solution is given perturbations
+that are larger than its rounding errors, and the equations amplify both alike. The idea is that of stochastic
+arithmetic (Vignes, 1993, A stochastic arithmetic for reliable scientific computation), with a fixed sequence
+in place of random numbers so that results repeat. There are four kinds:
+
+noise        a pseudo-random relative change, for rounding errors that are independent
+bias         a change away from the fine solution, for rounding errors that add up from step to step
+lost digits  a running error bound on cancellation in the rates, as in `1 - exp(-x)`
+underflow    a tiny amount added to a state that has faded away, in case it grows back
+
+All but the last are multiplied by the Richardson factor, since the gap is later divided by it.
+"""
 
 from __future__ import annotations
 
@@ -18,24 +31,29 @@ from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.operations import STEPWISE
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 
-_LOST_DIGITS_MARGIN = 4
-_ADAPTIVE_FRACTION = 1 / 4  # of the rounding that counts as leaning one way, where the steps differ
+_LOST_DIGITS_MARGIN = 4  # on a bound that is only of first order; more would flag points that are right
+# The fraction of adaptive steps whose rounding counts as bias. Steps of unequal length round less alike.
+_ADAPTIVE_FRACTION = 1 / 4
 # What a state below TINY may have lost, whether the processor flushes it to zero or keeps a few bits.
 _UNDERFLOW = 1e-300
 _LEAST_GUARDED = 1e-270  # a state that was never larger is all underflow, and no scale can judge it
 
-# In units of the roundoff. A shaken solution can come back by chance, so the margin is wide.
+# The noise, in units of the rounding of one step. Noise can cancel by chance, so the margin is wide. A wider
+# one would raise the tightest tolerance that can be met.
 _NOISE_AMPLITUDE = 32
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples have evenly spread fractional parts
+# Operations whose value can stand still while their operand moves.
 _FLAT = ("exp", "cos", "pow", "sqrt", "tanh", "atan")
 
 
 class Roundoff:
+    """Perturbs the `coarse` solution of a run, once for each batch of steps."""
+
     def __init__(self, fine: Solution, coarse: Solution, ranges: Ranges, richardson_factor: float) -> None:
         self._fine, self._coarse, self._ranges, self._factor = fine, coarse, ranges, richardson_factor
         self._space = space = fine.space
-        # The number of shakes, the time of the last, and the steps since.
-        self._history = space.build.carried("shakes", [0, 0, 0])
+        # The number of perturbations, the time of the last, and the steps since.
+        self._history = space.build.carried("noise", [0, 0, 0])
         self._underflowed = space.stored(space.size, filled(ZERO))
         with space.build.when(space.build.fresh):
             # `N - seed` may have lost its seed before the run begins.
@@ -54,7 +72,11 @@ class Roundoff:
         self._history[2] = self._history[2] + count
 
     def of_observed(self, time: Expr, drift: Vector) -> Vector:
-        """Bounds on the rounding of the observed values. Unlike a shake, these cannot vanish by chance."""
+        """Bounds on the rounding error of each observed value.
+
+        They are added to the gap directly, because the noise in two states can cancel in an observed
+        difference of them. A state with no `drift` counts as exact.
+        """
         space, states = self._space, self._fine.at(time).states
         problem, fraction = space.problem, (_LOST_DIGITS_MARGIN + self._history[0]) * UNIT_ROUNDOFF
         errors = Computed(lambda i: where(drift[i] > 0, fraction * abs(states[i]), 0))
@@ -62,16 +84,16 @@ class Roundoff:
         return space.evaluate(bounds, {problem.time: time}, [states, errors])
 
     def since_last(self, time: Expr) -> tuple[Expr, Expr]:
-        """The number of shakes so far, and the mean step since the last."""
+        """The number of perturbations so far, and the mean length of the steps since the last."""
         turn, last, steps = self._history.get()
         return turn, (time - last) / steps
 
     def add_where_moving(self, problem: Problem, time: Expr) -> None:
-        """Shakes each state whose rate is not 0, though its steps may be too small to change it."""
+        """Adds noise to each state whose rate is not 0, though its steps may be too small to change it."""
         self._perturb(self._space.at(problem.rates, self._fine.at(time)), self._history[0], 0)
 
     def add(self, problem: Problem, time: Expr, drift: Vector, *, fixed_steps: bool) -> None:
-        """Adds all since the last call. A state in which the solutions have never parted is exact."""
+        """Perturbs for all steps since the last call. A state with no `drift` is exact, and gets no noise."""
         turn, last, steps = self._history.get()
         self._perturb(drift, turn, steps if fixed_steps else _ADAPTIVE_FRACTION * steps)
         if can_cancel(problem.rates, [problem.time, *problem.moving]):
@@ -80,6 +102,7 @@ class Roundoff:
         self._history.set([turn + 1, time, 0])
 
     def _perturb(self, motion: Vector, turn: Expr, steps: Expr | float) -> None:
+        """Adds noise, and the bias of so many `steps`, to each state whose entry in `motion` is not 0."""
         fine, states = self._fine.states, self._coarse.states
         for i in self._space.each(self._space.problem.moving_positions):
             state = states[i]
@@ -124,7 +147,7 @@ def rounding_noise(position: Operand, turn: Operand, factor: float) -> Expr:
 
 
 def rounding_bias(position: Operand, factor: float) -> Expr:
-    """The relative rounding of one step. With fixed steps it leans the same way in each, and adds up."""
+    """The relative rounding error of one step, times `factor`. It differs a little from state to state."""
     return (0.5 + _fractional_part(_GOLDEN * as_expr(position))) * (factor * UNIT_ROUNDOFF)
 
 
@@ -150,7 +173,7 @@ def lost_digits(roots: Sequence[Expr], known: Mapping[Expr, Expr] | None = None)
 def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
     """Whether a value that can stand still while the states move enters a sum, as in `1 - exp(-x)`.
 
-    Shaking the states then shows nothing. Elsewhere it does, and `lost_digits` would be wasted work.
+    Perturbing the states then shows nothing. Elsewhere it does, and `lost_digits` would be wasted work.
     """
     changing, flat, sums = dependants(roots, varying), set[Expr](), set[Expr]()
     for node in (node for node in walk(roots) if node in changing):
@@ -173,6 +196,7 @@ def can_cancel(roots: Sequence[Expr], varying: Sequence[Expr]) -> bool:
 
 
 def _passed_on(node: Expr, arg: Expr, error: Expr) -> Expr:
+    """The error that a node inherits from one operand, to first order."""
     if node.op in STRUCTURAL:
         return apply(node.op, error, *node.args[1:])
     if node.op == "where":
@@ -182,7 +206,7 @@ def _passed_on(node: Expr, arg: Expr, error: Expr) -> Expr:
 
 
 def _rounded_away(node: Expr) -> Expr:
-    """At most the last digit, and at most the change that there was to lose."""
+    """A bound on a node's own rounding: its last digit, or the change that there was to lose if less."""
     last_digit = where(abs(node) < INF, 2 * UNIT_ROUNDOFF * abs(node), 0)  # atan(1/0) is as good as any
     match node.op, node.args:
         case (("add" | "sub"), (a, b)):

@@ -1,4 +1,8 @@
-"""What one step may have missed of a feature in the rates, or in an observed expression."""
+"""What one step may have missed of a feature, such as a narrow pulse, in the rates or an observed value.
+
+`guards/features.py` makes the bounds. This module gives it the intervals that a step sweeps, for a state in
+registers or in memory, and turns the bounds into local errors.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import size_of
 
 _LENGTH = symbol("(length)")
-_LONG_REACH = 2  # of a Taylor step
+_LONG_REACH = 2  # a Taylor step has a high order, so it resolves twice the motion that RK4 does
 
 
 def has_features(problem: Problem, watched: Sequence[Expr]) -> bool:
@@ -30,7 +34,10 @@ def has_features(problem: Problem, watched: Sequence[Expr]) -> bool:
 
 
 class Unresolved:
-    """The features of the rates and of the `watched` expressions that a step does not resolve."""
+    """The features of the rates and of the `watched` expressions that a step does not resolve.
+
+    `is_possible` is a cheap condition. The dearer bounds need be read only where it is true.
+    """
 
     def __init__(
         self, space: StateSpace, problem: Problem, watched: Sequence[Expr], step: Interpolant
@@ -63,7 +70,7 @@ class Unresolved:
         return self._values(self._features.error_bounds()[len(self._problem.rates) :])
 
     def norm(self) -> Expr:
-        """The worst of both as a multiple of the local tolerance, relative to each quantity's own size."""
+        """The worst of those bounds, relative to its quantity's size, in local tolerances."""
         space, errors, bounds = self._space, self.errors, self.watched_errors
         (start, stop), ends = self._step.states, self._step.values_of(space, self._watched)
         absolute = ABSOLUTE_FRACTION * space.reduce(larger, ZERO, space.size, lambda i: abs(start[i]))

@@ -1,4 +1,10 @@
-"""Finds where in a step the first of the watched surfaces is met, on the step's interpolant."""
+"""Event location: finds where in a step the first of the watched surfaces is met.
+
+The search is root finding on the dense output (Shampine and Thompson, 2000, Event location for ordinary
+differential equations). A surface can be crossed and crossed back within one step, so the sides are compared
+at each turning point of a switch value as well as at the step's end. The Illinois method then narrows the
+bracket (Dowell and Jarratt, 1971).
+"""
 
 from __future__ import annotations
 
@@ -13,10 +19,15 @@ from sweep_kernels.symbolic.functions import differ, equal, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
-_PIECES = 4  # of a step whose curve is not a cubic; a cubic stands for each piece
-_NEAR_FRACTION = 0.02  # of a switch value's largest size: a turn this close to the surface is looked at
-_WIDEST_BRACKET, _NARROWEST_BRACKET = 1e-12, 2.0**-50  # as fractions of the step
-_SECANT_TURNS, _MOST_TURNS = 10, 110  # after the first few, every other turn bisects
+# A Taylor step is searched in this many pieces, with a cubic for each. More would find closer pairs of turns,
+# at the cost of evaluating every surface again.
+_PIECES = 4
+# A turning point is examined if it may come within this fraction of the switch value's largest size.
+_NEAR_FRACTION = 0.02
+# Limits on the final bracket, as fractions of the step. Between them it follows the tolerance.
+_WIDEST_BRACKET, _NARROWEST_BRACKET = 1e-12, 2.0**-50
+# After the first few turns every other one bisects, so the last is sure to reach the narrowest bracket.
+_SECANT_TURNS, _MOST_TURNS = 10, 110
 
 
 class Levels(NamedTuple):
@@ -27,7 +38,7 @@ class Levels(NamedTuple):
 
 
 class Meeting(NamedTuple):
-    """A place just beyond a surface."""
+    """The place just beyond the first surface that a step meets."""
 
     fraction: Expr
     time: Expr
@@ -36,7 +47,7 @@ class Meeting(NamedTuple):
 
 
 class WatchedSurfaces:
-    """The watched surfaces of a problem, and the largest size that each one's switch value has had."""
+    """The watched surfaces of a problem. `scales` holds the largest size that each switch value has had."""
 
     def __init__(self, space: StateSpace) -> None:
         self.space, surfaces = space, space.problem.watched
@@ -65,11 +76,11 @@ class WatchedSurfaces:
 
 
 class StepSearch:
-    """One step's search.
+    """The search of one step for a meeting with a watched surface.
 
-    Where a switch value turns short of 0, it calls `note_miss` with the fraction, the surface's number,
-    the switch value,
-    and the switch value at the step's start.
+    A near miss is a turning point of a switch value on the near side of its surface. For each, the search
+    calls `note_miss` with the fraction of the step, the surface's number, and the switch value there and at
+    the step's start.
     """
 
     def __init__(
@@ -145,6 +156,7 @@ class StepSearch:
         return self._surfaces.any(lambda k: abs(levels.sides[k] - self.first.sides[k]) > 0)
 
     def _is_near(self, k: Position, ends: Sequence[Vector]) -> Expr:
+        """False if surface `k` is surely out of the step's reach."""
         start, stop, first, last = (vector[k] for vector in ends)
         reach = abs(stop - start) + abs(first) + abs(last) + _NEAR_FRACTION * self._surfaces.scales[k]
         return ONE if self._surfaces.is_graded else abs(start) < reach
@@ -179,6 +191,7 @@ class StepSearch:
                         self._look_at(start + turn * width, k)
 
     def _look_at(self, fraction: Expr, k: Position) -> None:
+        """Compares the sides at the turning point of surface `k` that lies near this fraction."""
         space, step, switch_values = self._space, self._step, self._surfaces.switch_values
         if not (step.is_cubic and space.problem.are_linear(switch_values)):
             fraction = level_fraction(

@@ -1,7 +1,8 @@
-"""Motion along a switching surface that the rates on both sides speed towards (Filippov's solution).
+"""Sliding: motion along a switching surface that the rates on both sides point towards.
 
-The rates are then the mix of the two sides' that keeps the states on the surface. That is the limit of ever
-faster switching, as when a lockdown holds the infections at their cap.
+The rates are then the mix of the two sides' that keeps the states on the surface (Filippov, Differential
+Equations with Discontinuous Righthand Sides). That is the limit of ever faster switching, as when a lockdown
+holds the infections at their cap. The slide ends when either side's rates turn away from the surface.
 """
 
 from __future__ import annotations
@@ -17,7 +18,9 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
 from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, Rounding
 
-_BAND = 64  # rounding errors of its switch value: within them, a state is on the surface
+# A state is on a surface within this many rounding errors of its switch value. A narrower band would let
+# rounding end a slide, and a wider one would hold the state further from the surface.
+_BAND = 64
 _MOST_SLIDES = 4  # each adds two more copies of the rates
 
 

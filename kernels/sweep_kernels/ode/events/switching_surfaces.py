@@ -1,4 +1,11 @@
-"""Jumps and kinks that lie at a level of the states, and so anywhere inside a step."""
+"""Switching surfaces in the rates, as met by a step that does not stop at them.
+
+A jump or a kink at a level of the states can lie anywhere inside a step, and lowers the method's order there
+(Gear and Osterby, 1984, Solving ordinary differential equations with discontinuities). This module finds
+whether a step meets a surface, and bounds the error that follows. `rates_crossing` takes the bound from the
+change in the rates. For a large problem `defect_crossing` takes it from the defect, which is the rates on the
+interpolant less its slope, so that smooth changes in the other states do not count.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +21,21 @@ from sweep_kernels.symbolic.functions import differ, larger, maximum, minimum, s
 from sweep_kernels.symbolic.indexing import size_of
 from sweep_kernels.symbolic.operations import COMPARISONS
 
-_BISECTIONS = 48
-_CROSSING_FRACTION = 1e-3  # of the run, times the tolerance: a step this short may cross any jump
+_BISECTIONS = 48  # narrows a bracket almost to the last digit of the fraction
+# A step may cross any jump if it is shorter than this fraction of the run, times the local tolerance. A
+# smaller fraction costs more rejected steps at each crossing.
+_CROSSING_FRACTION = 1e-3
 
-_DEFECT_BISECTIONS = 10
-# Beside a jump the defect is at least half of it, and two half steps over it err by at most a sixth.
+_DEFECT_BISECTIONS = 10  # the defect need only be sampled near a crossing, so a rough bracket will do
+# The error of a step, as a fraction of its length times the defect. Beside a jump the defect is at least half
+# of the jump, and two half steps over it err by at most a sixth.
 _ERROR_FRACTION = 1 / 3
 _MOST_CROSSINGS = 4  # that are located in one step; any others lie in pieces whose middles are sampled
 
 
 class Crossing(NamedTuple):
+    """Whether a step meets a switching surface, and the harm that it does."""
+
     happens: Expr
     errors: Vector  # for each state, more than the error that it causes in the step
 
@@ -48,7 +60,7 @@ class Surfaces:
         return self._space.reduce(Expr.__or__, ZERO, self.size, lambda k: differ(sides[k], others[k]))
 
     def is_crossed(self, surface: Position) -> Expr:
-        """Whether the step ends on the other side of it."""
+        """Whether the step ends on the other side of the surface."""
         return differ(self.first_sides[surface], self.last_sides[surface])
 
     def turns(self, surface: Position) -> Expr:
@@ -77,7 +89,10 @@ class Surfaces:
     def bracket(
         self, is_past: Callable[[Vector], Expr], inner: Expr, outer: Expr, bisections: int = _BISECTIONS
     ) -> list[Expr]:
-        """Two close fractions of the step between which `is_past` turns true of the sides, given two such."""
+        """Narrows a bracket around a crossing, by bisection. Both ends are fractions of the step.
+
+        `is_past` is given the sides at a trial point. It must be false at `inner` and true at `outer`.
+        """
         build = self._space.build
         fractions = build.variables("bracket", [inner, outer])
         with build.repeat(bisections, rolled=True):
@@ -88,7 +103,7 @@ class Surfaces:
         return fractions.get()
 
     def bracket_one(self, surface: Position, inner: Expr, outer: Expr) -> list[Expr]:
-        """Two fractions that lie just either side of one surface, given two that lie either side."""
+        """Narrows a bracket whose ends lie on different sides of one surface."""
         side = self.sides(self._step.at(inner))[surface]
         return self.bracket(lambda sides: differ(sides[surface], side), inner, outer)
 
@@ -120,10 +135,13 @@ def rates_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Cr
     return Crossing(happens, found)
 
 
-def norm_over_crossing(step: Interpolant, happens: Expr, norm: Expr, doubt: Expr) -> Expr:
-    """A step's error norm, raised so that steps close in on a crossing until it is too short to matter."""
+def norm_over_crossing(step: Interpolant, happens: Expr, norm: Expr, bound: Expr) -> Expr:
+    """A step's error norm, raised to `bound` where a crossing `happens`.
+
+    Steps then close in on the crossing, until they are too short for it to matter.
+    """
     length = step.length / larger(_CROSSING_FRACTION * LOCAL_TOLERANCE * END, 4 * resolution(step.time))
-    return where(happens, minimum(maximum(norm, doubt), length), norm)
+    return where(happens, minimum(maximum(norm, bound), length), norm)
 
 
 def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Crossing:

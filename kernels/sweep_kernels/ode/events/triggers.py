@@ -1,7 +1,12 @@
-"""Makes the changes that conditions set off, by the rules of SBML Level 3.
+"""Triggers: events that happen when a condition turns true, by the rules of SBML Level 3.
 
-The solution that checks is carried across each change at its own time, to first order: it moves on by its
-lag, takes the change, and moves back along the new rates (a saltation).
+A trigger is set off when its condition turns true, waits for its delay, and then makes its changes. Changes
+that are due together are made in order of priority, and the conditions are read again after each.
+
+The coarse solution would have met the condition a little earlier or later, by its lag. So it moves on by the
+lag, takes the change, and moves back along the new rates. To first order that applies the saltation matrix
+(di Bernardo and others, Piecewise-smooth Dynamical Systems), and keeps the error of an event's time in the
+gap.
 """
 
 from __future__ import annotations
@@ -18,12 +23,14 @@ from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, const, where
 from sweep_kernels.symbolic.functions import differ, equal, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
-_MOST_AT_ONE_TIME = 10_000
+_MOST_AT_ONE_TIME = 10_000  # changes; a longer cascade counts as endless
 # A condition that turns true again within this fraction of the time so far is chattering, or piling up.
 _SHORTEST_INTERVAL = 1e-8
-_SAME_TIME = 1e-12  # of the run
-_BUSY_INTERVAL = 1e-5  # of the run
+_SAME_TIME = 1e-12  # times within this fraction of the run count as one, and their order is not questioned
+# If the work runs out with firings closer than this fraction of the run, the trigger gets the blame.
+_BUSY_INTERVAL = 1e-5
 
+# Delayed changes of one trigger; each takes memory in every lane, and more count as endless.
 MOST_WAITING = 64
 _DUE, _LAG, _VALUES = range(3)  # the rows of a slot
 
@@ -59,7 +66,7 @@ class Triggers:
         return latest
 
     def compare_solutions(self, time: Expr) -> None:
-        """Doubts a point at which the check might have something happen on the other side of this time."""
+        """Flags a point at which an event of the coarse solution may fall on the other side of this time."""
         if len(self._solutions) < 2:
             return
         problem, watch = self._space.problem, self._watch
@@ -97,6 +104,7 @@ class Triggers:
         return [self._moment(states, own) for states, own in zip(self._solutions, times, strict=False)]
 
     def _move_check(self, time: Expr, length: Expr) -> None:
+        """Moves the coarse solution on by `length`, in one Euler step."""
         space = self._space
         for states in self._solutions[1:]:
             with space.build.when(abs(length) > 0):
@@ -132,7 +140,11 @@ class Triggers:
             first += size_of([latch.state])
 
     def _set_off(self, number: int, time: Expr, is_arrival: Expr) -> None:
-        """`is_arrival` is false if another change at this time turned the condition, as it may many times."""
+        """Queues the change of one trigger.
+
+        `is_arrival` is false if another change at this time turned the condition, which may rightly happen
+        many times over.
+        """
         space, trigger, moments = self._space, self._triggers[number], self._moments(time)
         delays = [ZERO if trigger.delay is None else space.at([trigger.delay], one)[0] for one in moments]
         values = (
@@ -176,7 +188,10 @@ class Triggers:
 
 
 class WaitingChanges:
-    """Slots in memory, each with a time, the lag of the check, and any values worked out in advance."""
+    """The changes of one trigger that have been set off and are not yet made.
+
+    Each has a slot in memory, with its time, the coarse solution's lag, and any values worked out in advance.
+    """
 
     def __init__(self, space: StateSpace, trigger: Trigger, solutions: int) -> None:
         self._space, self._build = space, space.build

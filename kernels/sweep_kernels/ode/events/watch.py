@@ -1,7 +1,10 @@
-"""Cuts a macro step short where the stored solution meets a watched surface, and notes what is in doubt.
+"""Cuts a macro step short where the stored solution meets a watched surface, and flags grazing.
 
-The stored solution alone decides when things happen. The solution that checks it stops at the same time, and
-its switch value there says how much later it would have met the surface: its lag.
+The stored solution alone decides when an event happens. The coarse solution stops at the same time, and its
+switch value there says how much later it would have met the surface: that is its lag.
+
+A solution grazes a surface if it only just crosses it or only just misses it, by less than the two solutions
+differ. The check then cannot tell whether the event happens, so the point is flagged.
 """
 
 from __future__ import annotations
@@ -17,10 +20,11 @@ from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpa
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller
 
-_NEGLIGIBLE_LAG = 1e-10 * END
-# Fractions of a switch value's largest size: on its surface, and perhaps on it.
+_NEGLIGIBLE_LAG = 1e-10 * END  # a shorter lag is accepted however slowly the surface is met
+# Fractions of a switch value's largest size. Within the first, a solution is on the surface. Within the
+# second it is too, if locating the last event overshot that far. Neither counts as grazing.
 _ON_THE_SURFACE, _JUST_BEYOND = 1e-11, 1e-7
-_MARGIN = 2
+_MARGIN = 2  # on the gap between the solutions; a wider margin flags more near misses
 
 
 class _Mark(NamedTuple):
@@ -34,7 +38,10 @@ class _Mark(NamedTuple):
 
 
 class Watch:
-    """It costs nothing in a problem with no watched surface."""
+    """Follows the watched surfaces through a run. It emits no code for a problem that has none.
+
+    In a problem with conditions, `lag` holds the coarse solution's lag at the cut, and `is_grazing` the flag.
+    """
 
     def __init__(self, space: StateSpace) -> None:
         self._space, build = space, space.build
@@ -51,6 +58,7 @@ class Watch:
 
     @property
     def has_cut(self) -> Expr:
+        """Whether the last macro step ended early, on a surface."""
         return self._cut.get() < INF if self.is_active else ZERO
 
     def arrival(self, planned: Expr) -> Expr:
@@ -76,7 +84,7 @@ class Watch:
         return step.shortened(self._space, fraction)
 
     def compare_sides(self, fine: Moment, coarse: Moment) -> None:
-        """Doubts a point that lies closer to a surface than the solutions lie to each other."""
+        """Flags a point that lies closer to a surface than the solutions lie to each other."""
         if (surfaces := self._surfaces) is None:
             return
         own, other = surfaces.at(fine).switch_values, surfaces.at(coarse).switch_values
@@ -93,10 +101,12 @@ class Watch:
         self.is_grazing.set(self.is_grazing.get() | is_unsure)
 
     def _flag_at(self, moment: Moment, is_unsure: Expr) -> None:
+        """Flags the lanes that are unsure, unless an event at this moment would change nothing."""
         with self._space.build.when(is_unsure):
             self.flag_grazing(could_change(self._space, moment))
 
     def _lead(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
+        """The fraction of the stored solution's step up to its first meeting, which becomes the cut."""
         space, build, was_cut = self._space, self._space.build, self.has_cut
         fraction = build.variable("fraction", where(was_cut, 0, 1))
 
@@ -122,6 +132,7 @@ class Watch:
         return fraction.get()
 
     def _follow(self, surfaces: WatchedSurfaces, step: Interpolant) -> Expr:
+        """The fraction of the coarse solution's step up to the cut. Also finds the lag, and any grazing."""
         build = self._space.build
         with build.when(self._closeness.get() < INF):
             missed = _Mark(*self._missed.get())

@@ -1,4 +1,8 @@
-"""The kernel that carries a state and its tangent over one leg of a long run."""
+"""The kernel that carries a state and its tangent over one leg of a long run, and what it notes on the way.
+
+A crossing is a point of a Poincare section: the end of a period of the forcing, or without forcing, a maximum
+of one chosen state.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +29,10 @@ from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import floor, larger, log, smaller
 
-_FIRST_STEP_FRACTION = 1e-3
+_FIRST_STEP_FRACTION = 1e-3  # of the period; the step control corrects it within a few steps
 _MOST_IN_TWO_REGISTERS = 12  # states with their tangent
-_TANGENT_RANGE = 1e40
-_SWITCH_CREDIT = 0.9  # a segment takes at least one step, which is no sign of stiffness
+_TANGENT_RANGE = 1e40  # the tangent is rescaled outside this range, long before it could overflow
+_SWITCH_CREDIT = 0.9  # work given back for each segment, whose one step is no sign of stiffness
 
 
 def leg_kernel(problem: Problem, try_step: TryStep, is_forced: bool) -> Kernel:

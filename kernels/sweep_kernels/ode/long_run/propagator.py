@@ -20,9 +20,10 @@ from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.graph import dependants, evaluate
 
-# Steps for each period, or for a thirty-second of an autonomous leg. Past the first, a point counts as stiff.
+# The most steps for each period, or for a thirty-second of an autonomous leg. A point that needs more Taylor
+# steps counts as stiff, and is redone by Rosenbrock's method, whose steps are dearer.
 _TAYLOR_STEPS, _ROSENBROCK_STEPS = 500, 20_000
-_ROSENBROCK_SLACK = 30  # its estimate is of a lower order than its step
+_ROSENBROCK_SLACK = 30  # on its tolerance, since its error estimate is of a lower order than its step
 
 _writing = threading.Lock()
 
@@ -72,7 +73,12 @@ def _kernel(problem: Problem, is_forced: bool, is_stiff: bool, has_tangent: bool
 
 
 class Propagator:
-    """`time_unit` is of the order of the period. `tolerance` is the relative error allowed in one step."""
+    """Carries points of `problem` over legs: stretches of a long run, between which the caller looks at them.
+
+    `is_forced`  whether the rates are periodic in time, so that crossings are the ends of periods
+    `time_unit`  of the order of the period
+    `tolerance`  the relative error allowed in one step
+    """
 
     def __init__(self, problem: Problem, is_forced: bool, time_unit: float, tolerance: float) -> None:
         self._problem, self._is_forced = problem, is_forced
@@ -98,7 +104,7 @@ class Propagator:
         return np.array([(rows | constant)[x] for x in self._problem.observed])
 
     def __call__(self, request: LegRequest, capacity: int) -> Leg:
-        """`capacity` is the most crossings that any point is to note."""
+        """Runs one leg. `capacity` is the most crossings that any point is to note."""
         size, count = request.states.shape
         inputs, is_stiff = self._inputs(request, capacity), request.is_stiff | self._has_kinks
         outputs: dict[str, Floats] = {}

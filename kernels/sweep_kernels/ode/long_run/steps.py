@@ -17,11 +17,14 @@ from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, smaller, sqrt
 
-_TANGENT_SLACK = 1e3  # times the tolerance of the states
-_MOST_GROWTH = 4
+# The tangent's tolerance over that of the states. Its growth is wanted to a few digits only.
+_TANGENT_SLACK = 1e3
+_MOST_GROWTH = 4  # of the step, from one to the next
 
 
 class Attempt(NamedTuple):
+    """A step that has been tried."""
+
     step: Interpolant
     is_accepted: Expr
     proposal: Expr  # for the next step
@@ -73,7 +76,7 @@ def _weights(terms: Sequence[Sequence[Expr]]) -> list[Expr]:
 def _misses_a_feature(
     space: StateSpace, problem: Problem, step: Interpolant, weights: Sequence[Expr]
 ) -> Expr:
-    """Whether the step strides over a pulse or a steep switch that its series has not felt."""
+    """Whether the step passes over a pulse or a steep switch that its series has not felt."""
     rates = problem.rates[: len(weights)]
     parts = linear_parts(rates, [problem.time, *problem.moving])
     ends = (*step.values_of(space, parts), *step.scaled_slopes_of(space, parts))

@@ -1,4 +1,8 @@
-"""A problem joined by its variational equations, and the inputs that start it from any state."""
+"""A problem joined by its variational equations, and the inputs that start it from any state.
+
+The tangent v follows v' = J v, where J is the Jacobian along the solution. Its growth gives the largest
+Lyapunov exponent (Benettin and others, 1980).
+"""
 
 from __future__ import annotations
 

@@ -49,6 +49,7 @@ class Kept:
             yield Slot(row + (len(self) - len(observed)), i + size, 1, i)
 
     def parts(self, problem: Problem, moment: Moment) -> tuple[Vector, Vector]:
+        """The states and the observed values at a moment, for `Slot.of` to pick from."""
         return moment.states, self.space.at(problem.observed, moment)
 
 
@@ -61,19 +62,26 @@ class Judged(NamedTuple):
 
 
 class Observer(Protocol):
-    """It follows one solution. The `problem` that it is shown has its switches frozen."""
+    """Follows one solution through a run, and notes something about it, such as its peaks.
+
+    Each method emits code, and is called while the kernel is being written. The `problem` that a method is
+    given has its switches in time frozen for the present segment.
+    """
 
     def __init__(self, kept: Kept, *, is_stored: bool) -> None:
-        """A solution that only checks another is not stored."""
+        """`kept` lists the quantities to follow. `is_stored` is false for the solution that only checks."""
 
     def visit(self, problem: Problem, moment: Moment) -> None:
-        """Takes in values that no step led to: at the start, and after a jump or a switch."""
+        """Takes in the states at a `moment` that no step led to: the start, or after a jump or switch."""
 
     def follow(self, problem: Problem, step: Interpolant) -> None:
-        """Takes in one step."""
+        """Takes in one accepted `step`, which may be read anywhere between its ends."""
 
     def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
-        """Each of its results, with the same result of an observer of its own class."""
+        """Each of its results, paired with the same result of `other`. Their gap counts towards the error.
+
+        `other` is an observer of the same class, which followed the coarse solution.
+        """
 
     def write(self, is_whole: Expr) -> None:
-        """Writes the kernel's outputs, with NaN unless the run came through whole."""
+        """Writes the kernel's outputs. They must be NaN in the lanes where `is_whole` is false."""

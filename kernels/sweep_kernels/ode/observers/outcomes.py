@@ -1,4 +1,10 @@
-"""The outcomes of a run, and how far they can be trusted."""
+"""The outcomes of a run, and how far they can be trusted.
+
+An outcome is a function of the final states, among which `simulation/measures.py` has put the integrals,
+peaks and times that it reads. It is evaluated for both solutions, and their gap gives its error. An outcome
+that can jump, such as `peak(I) > capacity`, may agree in both and still be wrong, so it is also evaluated
+with the states moved by their error in each direction.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +25,7 @@ from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.indexing import size_of, source_of
 from sweep_kernels.symbolic.operations import STEPWISE
 
-_TIME_MARGIN = 4  # on the gap in a peak's time, which is of lower order than its height
+_TIME_MARGIN = 4  # on the gap in a peak's time, which converges more slowly than its height
 _FLOORS_THAT_MATTER = 100  # a value this many times its floor is judged as if it had none
 
 
@@ -44,7 +50,7 @@ class MeasuredPeaks(Peaks):
         is_timed = any(one.kind == "peak_time" for one in self._measures)
         super().__init__(Kept(space, positions), is_stored=is_timed)
         self._is_curved = not problem.are_linear([problem.observed[one.observed] for one in self._measures])
-        # That maximum, the last value, and whether the values have fallen away since the peak.
+        # The highest other maximum, the last value, and whether the values have fallen away since the peak.
         starts = (-INF, INF, ZERO) if is_timed else ()
         self._rivals = [space.carried("rival", len(positions), filled(start)) for start in starts]
 
@@ -55,7 +61,11 @@ class MeasuredPeaks(Peaks):
         """Nothing: the outcomes are written in its place."""
 
     def put_into(self, states: Array, stored: MeasuredPeaks, unseen: Vector) -> None:
-        """Gives the measures their values. Whether a peak has a time is for the `stored` solution to say."""
+        """Writes the peaks and their times into the `states` that stand for them.
+
+        `stored` is the observer of the stored solution, which alone decides whether a peak has a time.
+        `unseen` bounds what the steps may have missed of each observed value.
+        """
         for measure, row, position, observed in self._rows():
             height = self._heights[row]
             if measure.kind == "peak":
@@ -66,7 +76,7 @@ class MeasuredPeaks(Peaks):
                 states[position] = where(is_found, where(stored.has_time(row), time, NAN), INF)
 
     def has_rival(self, check: MeasuredPeaks, drift: Expr) -> Expr:
-        """Whether some peak leads another maximum by less than the solutions disagree."""
+        """Whether some peak leads another maximum by less than this observer and `check` disagree."""
         unsure = self._space.build.variable("unsure", ZERO)
         for measure, row, _, _ in self._rows():
             if measure.kind == "peak_time":
@@ -151,7 +161,10 @@ class Outcomes:
         return worst.get()
 
     def _rival_states(self, drift: Expr) -> list[Vector]:
-        """The check's states. An outcome that can jump is also tried on both sides of the stored ones."""
+        """The states to compare with: the coarse ones, and for outcomes that can jump, two more sets.
+
+        Those are the stored states, moved each way by their gap or by the `drift`, whichever is more.
+        """
         fine, coarse = self._states
 
         def widened(sign: int, i: Position) -> Expr:
@@ -204,7 +217,7 @@ class Outcomes:
 
 
 def _can_jump(problem: Problem, outcome: FinalValue) -> bool:
-    """Whether a state that is not exact reaches it through a condition."""
+    """Whether the outcome depends, through a condition or `floor`, on a state that carries an error."""
     unsure = [
         *problem.moving,
         *(one.state for one in problem.measures),

@@ -1,4 +1,8 @@
-"""The maximum of each quantity over the run, and when it is reached."""
+"""The maximum of each quantity over the run, and when it is reached.
+
+Where a quantity's slope goes from positive to negative within a step, the maximum is read off the dense
+output. An observed expression with a jump or a kink is also sampled on both sides of its switching surface.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +16,16 @@ from sweep_kernels.simulation.state_space.base import Moment, Position, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 
-# A peak has no time if the quantity is within the tolerance of it over this fraction of the run,
+# A peak lies on a plateau, and has no time, if the quantity is within the tolerance of it for this fraction
+# of the run. A smaller fraction would take the time from broad but real peaks.
 _PLATEAU_FRACTION = 1 / 8
-# or exactly on it for this fraction.
-_EXACT_PLATEAU_FRACTION = 1 / 100
+_EXACT_PLATEAU_FRACTION = 1 / 100  # the same, for a quantity that stays exactly at its peak, as at a cap
 # An interpolated peak near the end of a step is only of second order in that step.
 _RICHARDSON_FACTOR = 3
 
 
 class Peaks:
-    """The outputs `peak` and `peak_time`."""
+    """The observer that writes the outputs `peak` and `peak_time`."""
 
     def __init__(self, kept: Kept, *, is_stored: bool) -> None:
         self._kept, self._space = kept, kept.space
@@ -111,6 +115,7 @@ class Peaks:
                 self._note(slot.row, moment.time, values[slot.within])
 
     def _note(self, row: Position, now: Expr, value: Expr) -> None:
+        """Takes in the value of one quantity at the time `now`."""
         height = self._heights[row]
         self._heights[row] = maximum(height, value)
         if self._history:

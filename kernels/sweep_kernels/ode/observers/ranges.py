@@ -9,10 +9,14 @@ from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
+# The default floor, as a fraction of a quantity's largest magnitude. Below its floor, a value is judged by
+# its absolute error. A lower floor would ask for digits in values too small to matter.
 FLOOR_FRACTION = 1e-6
 
 
 class Ranges:
+    """The lowest and highest value so far of each state and observed expression."""
+
     def __init__(self, space: StateSpace) -> None:
         self._space, problem = space, space.problem
         self._everything = Kept(space, range(size_of(problem.quantities)))
@@ -40,5 +44,6 @@ class Ranges:
         return larger(self._highest[position], -self.lowest[position])
 
     def floor(self, position: Position) -> Expr:
+        """The size that is added to a value before its error is divided by it: the user's, or the default."""
         given = entry(FLOORS, position)
         return where(given >= 0, given, FLOOR_FRACTION * self.magnitude(position))
