@@ -16,10 +16,10 @@ from sweep_kernels.ode.run import Recording, Run
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
 from sweep_kernels.simulation.schedule import Schedule
-from sweep_kernels.simulation.state_space.base import StateSpace, Vector
+from sweep_kernels.simulation.state_space.base import StateSpace
 from sweep_kernels.simulation.state_space.memory import MemorySpace
 from sweep_kernels.simulation.state_space.registers import RegisterSpace
-from sweep_kernels.simulation.time_switches import Segment, resolution
+from sweep_kernels.simulation.time_switches import Segment
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 
@@ -97,9 +97,9 @@ class _Driver:
         self._triggers = Triggers(run.space, run.watch, solutions) if problem.conditions else None
         self._schedule = Schedule(run.space, solutions, self._triggers)
         self._clock = run.build.variable("t", ZERO)  # NaN once a lane has given up
-        self._has_segments = (
-            bool(problem.jumps or problem.conditions) or self._segment(ZERO, problem.initial).can_end
-        )
+        roots = (*problem.rates, *run.fine.watched(problem))
+        first = Segment(problem, roots, ZERO, problem.initial, landmarks=control.needs_landmarks)
+        self._has_segments = bool(problem.jumps or problem.conditions) or first.can_end
 
     def cover_run(self) -> None:
         run, clock = self._run, self._clock
@@ -115,13 +115,8 @@ class _Driver:
             run.record(row, target, clock.get() >= target)
         conclude(run, clock.get() >= END, self._triggers)
 
-    def _segment(self, start: Expr, states: Vector) -> Segment:
-        problem = self._problem
-        roots = (*problem.rates, *self._run.fine.watched(problem), *problem.conditions)
-        return Segment(problem, roots, start, states, landmarks=self._control.needs_landmarks)
-
     def _cover_segments(self, target: Expr) -> None:
-        run, clock, problem, size = self._run, self._clock, self._problem, len(self._problem.states)
+        run, clock, problem = self._run, self._clock, self._problem
         # Fixed steps among watched surfaces come back here after every few macro steps.
         limit = _MOST_ROUNDS if run.watch.is_active else WORK_LIMIT
         is_new = run.build.variable("new", ONE)
@@ -129,12 +124,13 @@ class _Driver:
             start = clock.get()
             self._schedule.after_recording(start)
             run.build.comment("The rates are smooth up to the next switch")
-            segment = self._segment(start, run.fine.at(start).states)
-            observed = segment.expressions[size : size + len(run.fine.watched(problem))]
-            frozen = problem.replace(segment.expressions[:size], observed or problem.observed)
-            stop = segment.end(run.space, self._schedule.next_time(target), run.work)
-            stop = where(stop > start + resolution(start), stop, start + resolution(start))
-            stop = where(stop + resolution(stop) < target, stop, target)
+            frozen, stop = self._schedule.next_segment(
+                run.fine.at(start),
+                run.fine.watched(problem),
+                target,
+                run.work,
+                landmarks=self._control.needs_landmarks,
+            )
             with self._when(is_new.get()):
                 run.visit(frozen, start)
             has_ended = self._advance(frozen, stop)

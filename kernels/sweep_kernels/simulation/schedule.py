@@ -10,9 +10,10 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from sweep_kernels.simulation.problem import ROW, TOLERANCE, Jump
+from sweep_kernels.codegen.builder import Variable
+from sweep_kernels.simulation.problem import ROW, TOLERANCE, Jump, Problem
 from sweep_kernels.simulation.state_space.base import Moment, MutableVector, Position, StateSpace, Vector
-from sweep_kernels.simulation.time_switches import resolution
+from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, smaller
 from sweep_kernels.symbolic.graph import substitute
@@ -66,6 +67,23 @@ class Schedule:
         for number, jump in enumerate(self._jumps):
             latest = smaller(_due(jump, self._passed[number]), latest)
         return self.triggers.next_time(latest) if self.triggers else latest
+
+    def next_segment(
+        self, start: Moment, observed: Sequence[Expr], target: Expr, work: Variable, *, landmarks: bool
+    ) -> tuple[Problem, Expr]:
+        """The problem with its switches in time frozen as they are after `start`, and when that ends.
+
+        It ends at the next switch or event, or at `target`; times too close to tell apart count as one.
+        `observed` is the problem's observed expressions if they are followed between recorded times, or
+        else empty. The search for a switch adds to `work`. `landmarks` is as for `Segment`.
+        """
+        problem, (time, states) = self._space.problem, start
+        roots, size = (*problem.rates, *observed, *problem.conditions), len(problem.states)
+        segment = Segment(problem, roots, time, states, landmarks=landmarks)
+        followed = segment.expressions[size : size + len(observed)]
+        stop = larger(segment.end(self._space, self.next_time(target), work), time + resolution(time))
+        frozen = problem.replace(segment.expressions[:size], followed or problem.observed)
+        return frozen, where(stop + resolution(stop) < target, stop, target)
 
     def before_recording(self, time: Expr) -> None:
         """Makes the changes that a value recorded at this time shows."""

@@ -25,7 +25,6 @@ from sweep_kernels.simulation.problem import TINY, WORK_LIMIT, Problem
 from sweep_kernels.simulation.schedule import Schedule
 from sweep_kernels.simulation.state_space.base import Moment, StateSpace, Vector
 from sweep_kernels.simulation.state_space.registers import RegisterSpace
-from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, total, where
 from sweep_kernels.symbolic.functions import floor, larger, log, smaller
 
@@ -101,19 +100,14 @@ class _LegWriter:
         return self._clock.get() >= periods * PERIOD
 
     def _cover_segment(self, schedule: Schedule, target: Expr) -> None:
-        problem, start, size = self._problem, self._clock.get(), len(self._problem.states)
-        schedule.before_recording(start)
-        schedule.after_recording(start)
-        segment = Segment(
-            problem, problem.rates + problem.observed, start, self._states.get(), landmarks=False
-        )
-        frozen = problem.replace(segment.expressions[:size], segment.expressions[size:])
-        stop = larger(
-            segment.end(self._space, schedule.next_time(target), self._work), start + resolution(start)
+        schedule.before_recording(self._clock.get())
+        schedule.after_recording(self._clock.get())
+        frozen, stop = schedule.next_segment(
+            self._now(), self._problem.observed, target, self._work, landmarks=False
         )
         self._extremes.visit(frozen, self._now())
         self._work.set(self._work.get() - _SWITCH_CREDIT)
-        self._advance(frozen, where(stop + resolution(stop) < target, stop, target))
+        self._advance(frozen, stop)
 
     def _advance(self, problem: Problem, stop: Expr) -> None:
         build = self._build

@@ -9,17 +9,18 @@ from typing import NamedTuple
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.long_run.variational import per_state
+from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
+from sweep_kernels.ode.step_control.taylor_steps import LARGEST_GROWTH, tail
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
 from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, step_along
 from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
-from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, smaller, sqrt
+from sweep_kernels.symbolic.functions import any_of, equal, is_finite, larger, smaller
 
 # The tangent's tolerance over that of the states. Its growth is wanted to a few digits only.
 _TANGENT_SLACK = 1e3
-_MOST_GROWTH = 4  # of the step, from one to the next
 
 
 class Attempt(NamedTuple):
@@ -38,19 +39,16 @@ def taylor_step(
     space: StateSpace, problem: Problem, time: Expr, states: Sequence[Expr], proposal: Expr, left: Expr
 ) -> Attempt:
     """A step as long as the last terms allow. The tangent counts, or its fast modes could go unstable."""
-    size, unit = len(states) // 2, proposal * (1 / _MOST_GROWTH)
+    size, unit = len(states) // 2, proposal * (1 / LARGEST_GROWTH)
     terms = Expansion(problem, Moment(time, list(states)), unit).states
     weights = _weights(terms[:size])
 
     def norm(part: Sequence[Sequence[Expr]], measure: Callable[[Sequence[Expr]], Expr]) -> Expr:
         return _largest([measure(x) * weight for x, weight in zip(part, weights, strict=True)])
 
-    def tail(x: Sequence[Expr]) -> Expr:
-        return abs(x[-1]) + 0.125 * abs(x[-2]) + 0.0125 * abs(x[-3])  # any may pass through zero
-
     of_tangent = norm(terms[size:], tail) / (_TANGENT_SLACK * norm(terms[size:], lambda x: abs(x[0])) + TINY)
     excess = larger(of_tangent, norm(terms[:size], tail)) * (1 / LOCAL_TOLERANCE)
-    wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), _MOST_GROWTH)
+    wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), LARGEST_GROWTH)
     reach = smaller(wanted, left / unit)
     length = where(reach < wanted, left, reach * unit)
     step = step_along(terms, time, length, reach)
@@ -94,8 +92,7 @@ def _misses_a_feature(
 def rosenbrock_step(
     space: StateSpace, problem: Problem, time: Expr, states: Sequence[Expr], proposal: Expr, left: Expr
 ) -> Attempt:
-    length = where(1.05 * proposal >= left, left, proposal)
+    lands = STRETCH * proposal >= left
+    length = where(lands, left, proposal)
     step, norm = RODAS4.prepare(space, problem)(StepRequest(time, length, list(states)))[:2]
-    # A norm of NaN shrinks the step too.
-    next_length = length * smaller(larger(0.9 / sqrt(sqrt(norm)), 0.2), 6)
-    return Attempt(step, norm <= 1, where(next_length >= length, larger(next_length, proposal), next_length))
+    return Attempt(step, norm <= 1, next_length(length, proposal, norm, RODAS4.order, lands))

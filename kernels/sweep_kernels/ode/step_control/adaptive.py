@@ -16,6 +16,9 @@ from sweep_kernels.symbolic.expr import Expr, where
 from sweep_kernels.symbolic.functions import any_of, larger, maximum, smaller, sqrt
 
 _FIRST_STEP_FRACTION = 1e-6
+STRETCH = 1.05  # a step grows by up to this much to land on a segment's end, and not leave a sliver
+# Aiming a little short and limiting each change costs some steps, and saves more rejections.
+_SAFETY, _LEAST_FACTOR, _LARGEST_FACTOR = 0.9, 0.2, 6
 _FEATURE_MARGIN = 100  # since the check counts the whole bound on what a step misses
 _FEWEST_STEPS = 32  # so that a short dip or peak is seen even where the solution is a polynomial
 
@@ -52,16 +55,14 @@ class AdaptiveSteps:
 
         with build.repeat_while(unfinished, WORK_LIMIT):
             time, wanted = clock.get(), run.next_step.get()
-            lands = time + 1.05 * wanted >= stop
+            lands = time + STRETCH * wanted >= stop
             arrival = where(lands, stop, time + wanted)
             h = arrival - time
             request = StepRequest(time, h, leader.at(time).states, leader.looks_inside_steps or may_miss)
             step, norm, longest = take_step(request)
             if may_miss:
                 norm = _with_features(run, problem, step, norm)
-            # A norm of NaN shrinks the step too.
-            proposed = h * smaller(larger(0.9 / _root(norm, stepper.order), 0.2), 6)
-            proposed = where(lands & (proposed >= h), larger(proposed, wanted), proposed)
+            proposed = next_length(h, wanted, norm, stepper.order, lands)
             run.next_step.set(smaller(longest, smaller(proposed, END * (1 / _FEWEST_STEPS))))
             run.work.set(run.work.get() + 1)
             with build.when((norm <= 1) & ~(h > 2 * longest)):
@@ -106,5 +107,13 @@ def _with_features(run: Run, problem: Problem, step: Interpolant, norm: Expr) ->
     return raised.get()
 
 
-def _root(norm: Expr, order: int) -> Expr:
-    return sqrt(sqrt(norm)) if order == 4 else norm ** (1 / order)
+def next_length(length: Expr, wanted: Expr, norm: Expr, order: int, lands: Expr) -> Expr:
+    """The step to try after one of this `length`, whose local error was `norm` times the allowed one.
+
+    This is the elementary controller of Hairer, Norsett and Wanner (section II.4). A norm of NaN shrinks the
+    step. A step that `lands` on the end of a segment may be far shorter than was `wanted`, and if it went
+    well it does not shorten the next.
+    """
+    root = sqrt(sqrt(norm)) if order == 4 else norm ** (1 / order)
+    proposed = length * smaller(larger(_SAFETY / root, _LEAST_FACTOR), _LARGEST_FACTOR)
+    return where(lands & (proposed >= length), larger(proposed, wanted), proposed)

@@ -31,7 +31,7 @@ _ENLARGEMENT = 32
 # weighted as the whole series is, and damp a little more than it does.
 _CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.95603066, 0.68996723, 0.30091887, 0.05843858)
 _FIRST_STEP_FRACTION, _LONGEST_STEP_FRACTION = 1 / 64, 1 / 16  # of the run
-_LARGEST_GROWTH = 4  # of the step, from one to the next
+LARGEST_GROWTH = 4  # of the step, from one to the next
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit is expanded again
 _ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leaving zero
 _FRACTION_OF_CHANGE = 0.25  # times the root of the local tolerance
@@ -123,16 +123,16 @@ class _Step:
         for expansion in self._whole:
             moving = [expansion.states[i] for i in problem.moving_positions]
             own = [
-                _tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms)))
+                tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms)))
                 for terms in moving
             ]
             # Only the stored solution's NaN may end the run.
             fractions += own if expansion is self._whole[0] else [larger(fraction, 0) for fraction in own]
             for terms in expansion.of(curved):
-                fraction = _tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
+                fraction = tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
                 fractions.append(where(abs(terms[0]) > 0, larger(fraction, 0), 0))
         summed = self._run.space.reduce(Expr.__add__, ZERO, len(fractions), fractions.__getitem__)
-        norm = summed * (1 / LOCAL_TOLERANCE) + _LARGEST_GROWTH**-ORDER
+        norm = summed * (1 / LOCAL_TOLERANCE) + LARGEST_GROWTH**-ORDER
         return where(norm < INF, _inverse_root(norm, ORDER), 0)
 
     def _scale(self, terms: Terms) -> Expr:
@@ -231,7 +231,7 @@ def _enlarged(step: Polynomial, stored: Polynomial) -> Polynomial:
     )
 
 
-def _tail(terms: Terms) -> Expr:
+def tail(terms: Terms) -> Expr:
     """About the error of a step of one unit. Three terms count, since any can pass through zero."""
     return abs(terms[-1]) + 0.125 * abs(terms[-2]) + 0.0125 * abs(terms[-3])
 
