@@ -8,6 +8,7 @@ from .derivatives import (
     chained as chained,
     evaluate_all as evaluate_all,
     pull_back_all as pull_back_all,
+    reads_in as reads_in,
     size_of as size_of,
 )
 from .evaluation import (

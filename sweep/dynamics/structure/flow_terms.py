@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from sweep.dynamics.structure.equations import Equations
-from sweep_kernels.symbolic import ONE, Expr, Monomial, dependants, expand, product, symbols_in, walk
+from sweep_kernels.symbolic import ONE, Expr, Monomial, Terms, dependants, expand, product, symbols_in, walk
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class FlowTerms:
         complements = [node for node in nodes if node not in varying and _is_complement(node)]
         self.pools = _pools(nodes, varying)
         self._shares = {*complements, *symbols_in(complements), *(node.args[1] for node in complements)}
-        expanded = expand(roots, symbols_in(roots), {*complements, *self.pools})
+        self._whole = {*complements, *self.pools}
         owners = [*((None, state) for state in equations.states), *equations.flow_ends]
         self.entries: list[FlowTerm] = []
-        for (partner, state), terms in zip(owners, expanded, strict=True):
+        for (partner, state), terms in zip(owners, self.expanded(roots), strict=True):
             for monomial, coefficient in terms.items():
                 carriers = frozenset(item for item in monomial if item[0] in varying)
                 constants = frozenset(item for item in monomial - carriers if item[0] not in equations.scales)
@@ -53,6 +53,10 @@ class FlowTerms:
         self._by_carriers: dict[Monomial, list[FlowTerm]] = defaultdict(list)
         for entry in self.entries:
             self._by_carriers[entry.carriers].append(entry)
+
+    def expanded(self, rates: Sequence[Expr]) -> list[Terms]:
+        """Each rate multiplied out, but for factors such as 1 - p and N - I."""
+        return expand(rates, symbols_in(rates), self._whole)
 
     def alike(self, entry: FlowTerm) -> list[FlowTerm]:
         """The other entries with the same carriers."""

@@ -1,19 +1,24 @@
-"""Tells new infections from the other terms of the infected equations, where only one reading fits."""
+"""The rule that tells new infections from the other terms of the infected equations.
+
+R0 depends on this split (van den Driessche and Watmough, 2002), and the equations alone do not fix it. A gain
+is new if an uninfected state loses it or is one of its factors. It is a transition if another infected state
+loses it, or if it is shed into a store that nobody enters. Any other gain is put to the user.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+from collections.abc import Collection, Iterator, Sequence
 
 from sweep.dynamics.structure.equations import Equations
-from sweep.dynamics.structure.flow_terms import FlowTerm, FlowTerms, flow_terms_of
-from sweep.model.system import System
+from sweep.dynamics.structure.flow_terms import FlowTerm, flow_terms_of
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels.symbolic import ZERO, Expr, symbol, symbols_in, total
+from sweep_kernels.symbolic import ZERO, Expr, Identities, dependants, product, symbols_in, total
 
-GIVE_NEW_INFECTIONS = (
+_GIVE_THEM = (
     "Add a [new_infections] table that gives, for each infected state, the part of its rate that is new."
 )
+NONE_FOUND = ("No term of the infected equations looks like a new infection.", _GIVE_THEM)
 
 
 @functools.lru_cache(maxsize=64)
@@ -21,61 +26,58 @@ def new_infections(equations: Equations) -> tuple[Expr, ...]:
     """One expression for each infected state: as the model gives it, or else inferred."""
     if equations.new_infections:
         return equations.new_infections
-    new = _Reading(equations, flow_terms_of(equations)).new_entries()
-    if not new:
-        raise ChoiceNeeded(
-            "No term of the infected equations looks like a new infection.", GIVE_NEW_INFECTIONS
-        )
-    return tuple(total(entry.term for entry in new if entry.state is state) for state in equations.infected)
+    rule = NewInfectionRule(equations)
+    if rule.doubt:
+        raise rule.doubt
+    return tuple(total(new.term for new in rule.new if new.state is state) for state in equations.infected)
 
 
-def with_inferred_infections(system: System) -> System:
-    """A model without indices, with the new infections that are read from its terms written into it."""
-    if system.is_indexed or system.indexed.new_infections is not None:
-        return system
-    states, flows = tuple(map(symbol, system.states)), [x for x in system.flows if x.source and x.target]
-    equations = Equations(
-        states,
-        tuple(system.equations[name] for name in system.states),
-        start=states,
-        infected=tuple(map(symbol, system.infected)),
-        flow_ends=tuple((symbol(str(flow.source)), symbol(str(flow.target))) for flow in flows),
-        flow_rates=tuple(flow.rate for flow in flows),
-    )
-    table = dict(zip(system.infected, new_infections(equations), strict=True))
-    return system.holding(dataclasses.replace(system.indexed, new_infections=table))
+class NewInfectionRule:
+    """The terms that are `new`, and as `doubt` the error to raise if another reading would fit too."""
 
-
-class _Reading:
-    """The terms of the infected states. A flow from an uninfected state is new; other terms are guessed."""
-
-    def __init__(self, equations: Equations, flow_terms: FlowTerms) -> None:
-        self._flow_terms = flow_terms
+    def __init__(self, equations: Equations) -> None:
+        self._flow_terms = flow_terms_of(equations)
         self._infected = set(equations.infected)
         self._healthy = set(equations.uninfected)
-        self._entries = [entry for entry in flow_terms.entries if entry.state in self._infected]
+        self._entries = [entry for entry in self._flow_terms.entries if entry.state in self._infected]
         factors = list({factor for entry in self._entries for factor in entry.sources})
         at_rest = equations.without_infection(factors)
         self._vanishing = {factor for factor, value in zip(factors, at_rest, strict=True) if value is ZERO}
-
-    def new_entries(self) -> list[FlowTerm]:
+        self._with_infected = dependants(factors, equations.infected)
         gains = [entry for entry in self._entries if entry.is_gain]
-        new = [gain for gain in gains if self._is_new(gain)]
-        is_new = set(new)
-        receiving = {gain.state for gain in gains if gain in is_new or self._infected_origins(gain)}
-        unmatched = (gain for gain in gains if gain not in is_new and not self._infected_origins(gain))
+        new = dict.fromkeys(filter(self._is_new, gains))
+        self.new = [*new, *(one for one in self._entries if not one.is_gain and self._offsets(one, new))]
+        self.doubt = next(map(_doubt, self._unclear(gains, new)), None) if new else ChoiceNeeded(*NONE_FOUND)
+
+    def are_new(self, flows: Sequence[tuple[Expr | None, Expr | None, Expr]]) -> list[set[bool]]:
+        """For each (source, target, rate) that is part of the model, whether each of its terms is new."""
+        fingerprint = Identities().fingerprint
+        new = {(one.partner, one.state, fingerprint(product(one.carriers | one.rate))) for one in self.new}
+        expanded = self._flow_terms.expanded([rate for _, _, rate in flows])
+        return [
+            {(source, target, fingerprint(product(monomial))) in new for monomial in terms}
+            for (source, target, _), terms in zip(flows, expanded, strict=True)
+        ]
+
+    def is_pool(self, factor: Expr) -> bool:
+        """Whether a factor is a remainder such as N - I, which stands for the susceptibles."""
+        return factor in self._flow_terms.pools
+
+    def _unclear(self, gains: list[FlowTerm], new: Collection[FlowTerm]) -> Iterator[FlowTerm]:
+        receiving = {gain.state for gain in gains if gain in new or self._infected_origins(gain)}
+        unmatched = (gain for gain in gains if gain not in new and not self._infected_origins(gain))
         shed_into = {gain.state for gain in unmatched if gain.state not in gain.sources}
         for gain in (gain for gain in gains if gain.partner is None and self._is_first_order(gain)):
-            if gain in is_new:
+            if gain in new:
                 grows_alone = gain.state in shed_into and gain.state in gain.sources
                 is_clear = not grows_alone and not (self._infected_origins(gain) and len(new) > 1)
             elif self._infected_origins(gain):
                 is_clear = not self._may_be_births(gain)
-            else:  # shedding, if it feeds a store that nobody enters
-                is_clear = gain.state not in receiving and gain.state not in gain.sources
+            else:  # shedding, if it feeds a store that nobody enters; imported cases are in neither F nor V
+                is_shed = gain.state not in receiving and gain.state not in gain.sources
+                is_clear = is_shed or gain.sources.isdisjoint(self._with_infected)
             if not is_clear:
-                raise self._doubt(gain)
-        return new + [entry for entry in self._entries if not entry.is_gain and self._offsets(entry, new)]
+                yield gain
 
     def _is_first_order(self, entry: FlowTerm) -> bool:
         """Whether it is linear in the infected states. Reinfection is not, and has no bearing on R0."""
@@ -97,7 +99,7 @@ class _Reading:
         deaths = {loss.rate for loss in self._entries if loss.state is gain.state and not loss.is_gain}
         return all(loss.rate != gain.rate and loss.rate in deaths for loss in self._infected_origins(gain))
 
-    def _offsets(self, loss: FlowTerm, new: list[FlowTerm]) -> bool:
+    def _offsets(self, loss: FlowTerm, new: Collection[FlowTerm]) -> bool:
         """Whether `loss` is the second part of a difference such as (beta - reduction)*S*I."""
         beside_new = any(other.state is loss.state and other in new for other in self._flow_terms.alike(loss))
         mirrored = any(
@@ -105,10 +107,14 @@ class _Reading:
         )
         return beside_new and loss.partner is None and (mirrored or loss.state not in loss.sources)
 
-    def _doubt(self, gain: FlowTerm) -> ChoiceNeeded:
-        names = sorted(item.value for item in symbols_in([gain.term]) if not item.value.startswith("("))
-        return ChoiceNeeded(
-            f"The term in {', '.join(names)} of the equation for {gain.state.value} may or may not be a new "
-            "infection, and R0 depends on which.",
-            GIVE_NEW_INFECTIONS,
-        )
+
+def _doubt(gain: FlowTerm) -> ChoiceNeeded:
+    def plain(name: Expr) -> str:
+        return str(name.value).partition("(")[0].strip()  # what is in brackets is not the user's
+
+    names = sorted(set(map(plain, symbols_in([gain.term]))) - {""})
+    return ChoiceNeeded(
+        f"The term in {', '.join(names)} of the equation for {plain(gain.state)} may or may not be a new "
+        "infection, and R0 depends on which.",
+        _GIVE_THEM,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph, add_gradients
 from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
-from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
+from sweep.dynamics.structure.new_infections import NONE_FOUND
 from sweep.records.record import ChoiceNeeded
 from sweep_kernels import Flags, Floats, Indices
 from sweep_kernels.arrays import UNDEFINED, Arrays, LinearMap, Rule, size_of
@@ -63,9 +63,7 @@ class NextGenerationOperator:
         born, moved = (slots.take(model.size) + np.arange(model.size) for _ in range(2))
         self.new = LinearMap(model.graph, transmission.new, rule_for, slots, firsts, born)
         if not self.new.reached:
-            raise ChoiceNeeded(
-                "No term of the infected equations looks like a new infection.", GIVE_NEW_INFECTIONS
-            )
+            raise ChoiceNeeded(*NONE_FOUND)
         self.transitions = LinearMap(model.graph, transmission.transitions, rule_for, slots, firsts, moved)
         self.matrix = matrix_of(self.transitions.runs, self._inputs, moved[infected], slots)
         self.lu = lu = EnvelopeLU(self.matrix, len(infected), slots)
@@ -173,13 +171,10 @@ class NextGenerationAt:
         self._right = self._leading(self._forward, self._starts.right, tolerance)
         self.radius[points], self.error[points] = self._right.value, self._right.error + rounding[points]
 
-    def transition_entries(self) -> Floats:
-        """The entries of -V, over (point, entry)."""
-        return self._memory.read(self._operator.matrix.first, len(self._operator.matrix.rows))
-
     def _judge_transitions(self) -> tuple[Flags, Floats]:
         """Whether V is an M-matrix, and the relative error that rounding can leave in a solve with it."""
-        matrix, lu, entries = self._operator.matrix, self._operator.lu, self.transition_entries()
+        matrix, lu = self._operator.matrix, self._operator.lu
+        entries = self._memory.read(matrix.first, len(matrix.rows))  # of -V, over (point, entry)
         on_diagonal, exits = matrix.rows == matrix.columns, np.zeros((self._count, len(lu.order)))
         exits[:, matrix.rows[on_diagonal]] = -entries[:, on_diagonal]
         inverses = self._memory.read(lu.inverse_pivots, len(lu.order))

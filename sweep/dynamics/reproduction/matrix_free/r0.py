@@ -18,8 +18,6 @@ from sweep.dynamics.reproduction.matrix_free.next_generation import (
     Starts,
 )
 from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
-from sweep.dynamics.structure.new_infections import with_inferred_infections
-from sweep.dynamics.structure.size import MOST_NUMBERS
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import Floats, Values, announced
@@ -42,53 +40,16 @@ def batches(
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
-def require_plain_transitions(
-    model: ModelGraph, transmission: Transmission, operator: NextGenerationOperator
-) -> None:
-    """Raises if the gains that were taken for transitions bring more than the infected states lose."""
-    if not transmission.guessed:
-        return
-    constant, changing = model.split(operator.factors)
-    values = model.at(
-        changing, model.constants(constant, model.scattered_inputs()), 1.0 - model.is_infected[None]
-    )
-    entries = NextGenerationAt(operator, values, 1, both_ways=False).transition_entries()[0]
-    # What is shed into a store, which flows leave but nobody enters, is not lost by anybody.
-    is_store = np.zeros(model.size, dtype=bool)
-    for term in (term for term in transmission.terms if term.sources is not None):
-        is_store[term.sources] = True
-    for term in (
-        term for term in transmission.terms if term.sources is not None and term.targets is not None
-    ):
-        is_store[term.targets] = False
-    infected, (rows, columns, *_) = model.model.infected, operator.matrix
-    counted = np.where(is_store[infected[rows]] & (rows != columns), 0, entries)
-    creates = np.bincount(columns, counted) > 1e-10 * np.bincount(columns, np.abs(counted))
-    if len(gains := np.flatnonzero(creates[columns] & (counted > 0))):
-        raise transmission.doubt(infected[rows[gains[-1]]])
-
-
 def operator_of(
     model: ModelGraph, transmission: Transmission, *, secant: bool = False
 ) -> NextGenerationOperator:
+    if transmission.doubt:
+        raise transmission.doubt
     try:
-        operator = NextGenerationOperator(model, transmission, secant=secant)
+        return NextGenerationOperator(model, transmission, secant=secant)
     except TooDense:
         cause = "The transitions join so many infected states to one another that V cannot be factorised."
         raise InputError(cause, "Record 'final' or 'peak' instead.") from None
-    require_plain_transitions(model, transmission, operator)
-    return operator
-
-
-def with_settled_infections(system: System) -> System:
-    """The system, read term by term as a small one is, if flows leave a gain open and it has no indices."""
-    model = system.indexed
-    has_open_gain = bool(model.equations) or any(flow.source is None for flow in model.flows)
-    return (
-        with_inferred_infections(system)
-        if has_open_gain and len(model.parameters) <= MOST_NUMBERS
-        else system
-    )
 
 
 class MatrixFreeR0:
@@ -194,6 +155,6 @@ class MatrixFreeR0:
 def matrix_free_R0(system: System, varied: tuple[str, ...]) -> MatrixFreeR0 | InputError:
     try:
         with np.errstate(all="ignore"):
-            return MatrixFreeR0(with_settled_infections(system), varied)
+            return MatrixFreeR0(system, varied)
     except InputError as error:
         return error

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
 from sweep.dynamics.reproduction.matrix_free.next_generation import NextGenerationAt
-from sweep.dynamics.reproduction.matrix_free.r0 import batches, operator_of, with_settled_infections
+from sweep.dynamics.reproduction.matrix_free.r0 import batches, operator_of
 from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.model.system import System
 from sweep_kernels import Floats, Values, announced
@@ -65,4 +65,4 @@ class EffectiveNumber:
 @functools.lru_cache(maxsize=8)
 def effective_number(system: System, varied: tuple[str, ...]) -> EffectiveNumber:
     with np.errstate(all="ignore"):
-        return EffectiveNumber(with_settled_infections(system), varied)
+        return EffectiveNumber(system, varied)

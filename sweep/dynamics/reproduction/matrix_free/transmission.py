@@ -2,18 +2,40 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
-from sweep.dynamics.structure.new_infections import GIVE_NEW_INFECTIONS
+from sweep.dynamics.reproduction.matrix_free.two_groups import Flow, TwoGroups, is_piecewise
 from sweep.errors import InputError
 from sweep.records.record import ChoiceNeeded
-from sweep_kernels import Floats, Indices
-from sweep_kernels.arrays import READS, Contribution, Transfer, flat_positions, summed, transfer_ends
-from sweep_kernels.symbolic import ZERO, Expr, apply, source_of, subscripts_of, substitute, walk
+from sweep_kernels import Flags, Floats, Indices
+from sweep_kernels.arrays import (
+    READS,
+    Assignment,
+    Contribution,
+    Transfer,
+    flat_positions,
+    summed,
+    transfer_ends,
+)
+from sweep_kernels.symbolic import (
+    ZERO,
+    Expr,
+    all_of,
+    apply,
+    array,
+    length_of,
+    name_of,
+    source_of,
+    subscripts_of,
+    substitute,
+    walk,
+    where,
+)
 
 
 class RateTerm(NamedTuple):
@@ -27,76 +49,132 @@ class RateTerm(NamedTuple):
     sources: Indices | None  # in the flat state
     targets: Indices | None
 
+    def flow(self, model: ModelGraph) -> Flow:
+        ends = zip((self.transfer.source, self.transfer.target), (self.sources, self.targets), strict=True)
+        infected = {
+            end: bool(model.is_infected[at[0]]) for end, at in ends if end is not None and at is not None
+        }
+        return Flow(self.transfer, self.indices, infected)
+
 
 class Transmission:
-    """A flow from an uninfected state to an infected one is new. Of an equation's gains, those are new that
-    hold an uninfected state, or a remainder such as N - I, as a factor."""
+    """The contributions to the infected states that are `new`, and those that are `transitions`.
+
+    `doubt` is the error to raise if the split is open. `imported` names a state infected from outside.
+    """
 
     def __init__(self, model: ModelGraph) -> None:
         self._model = model
-        self._forms = _Forms(model)
-        self.terms = [term for transfer in model.transfers for term in self._terms_of(transfer)]
-        self.own_state = {t.rate: source_of(_end(t.transfer)) for t in self.terms}
-        self._losses = {t.transfer.rate for t in self.terms if self._is_infected_loss(t)}
-        self._all_losses = {t.transfer.rate for t in self.terms if t.sources is None and not self._is_gain(t)}
+        self.doubt: InputError | None = None
         self.new: list[Contribution] = []
         self.transitions: list[Contribution] = []
-        self.guessed: list[RateTerm] = []  # gains with no source that count as transitions
-        for term in self.terms:
-            self._sort(term)
+        self.terms: list[RateTerm] = []
+        for term, is_new in self._classified([x for one in model.transfers for x in self._terms_of(one)]):
+            self.terms.append(term)
+            self.transitions += self._to_infected(term, term.sources, -term.sign)
+            (self.new if is_new else self.transitions).extend(
+                self._to_infected(term, term.targets, term.sign)
+            )
+        self.own_state = {t.rate: source_of(_end(t.transfer)) for t in self.terms}
         if model.new_infections is not None:
             self._follow(model.new_infections)
         self._require_disease_free()
-        for term in self.guessed:
-            if self._forms.states_in(term.transfer.rate) == [term.transfer.target]:
-                raise self.doubt(int(term.targets[0]))  # type: ignore[index]
 
     def _terms_of(self, transfer: Transfer, *, whole: bool = False) -> Iterator[RateTerm]:
-        ends, infected = transfer_ends(transfer, self._model.offsets), self._model.is_infected
-        infects = ends.targets is not None and (
-            ends.sources is None or (infected[ends.targets] > infected[ends.sources]).any()
+        """The terms of a transfer, split so that each end is infected at all of its elements or at none."""
+        model, ends = self._model, transfer_ends(transfer, self._model.offsets)
+        leaves, enters = (np.zeros(1, bool) if at is None else model.is_infected[at] for at in ends[2:])
+        is_split = (
+            not whole and ends.targets is not None and (ends.sources is None or (enters > leaves).any())
         )
-        for sign, term in (
-            self._forms.summands(transfer.rate) if infects and not whole else [(1, transfer.rate)]
-        ):
-            if term is not ZERO and ends.exists.any():
-                rate = source_of(self._model.graph.part(term, ends.indices))
+        kinds, elements = np.broadcast_to(2 * leaves + enters, ends.exists.sum()), np.flatnonzero(ends.exists)
+        for sign, term in _summands(transfer.rate) if is_split else [(1, transfer.rate)]:
+            for kind in np.unique(kinds):
+                chosen = kinds == kind
+                if term is ZERO or not _applies(term, ends.indices)[elements[chosen]].any():
+                    continue
+                rate = source_of(model.graph.part(term, ends.indices))
+                sources, targets = (None if at is None else at[chosen] for at in ends[2:])
                 own = Transfer(transfer.source, transfer.target, term)
-                yield RateTerm(own, sign, rate, ends.indices, np.flatnonzero(ends.exists), *ends[2:])
+                yield RateTerm(own, sign, rate, ends.indices, elements[chosen], sources, targets)
 
-    def _is_gain(self, term: RateTerm) -> bool:
-        return term.sign * self._forms.sign(term.transfer.rate) > 0
+    def _is_infected(self, positions: Indices | None) -> bool:
+        return positions is not None and bool(self._model.is_infected[positions[0]])
 
-    def _is_infected_loss(self, term: RateTerm) -> bool:
-        ends = term.sources if self._is_gain(term) else term.targets
-        return ends is not None and bool(self._model.is_infected[ends].any())
+    def _to_infected(self, term: RateTerm, positions: Indices | None, sign: int) -> list[Contribution]:
+        if positions is None or not self._is_infected(positions):
+            return []
+        return [Contribution(term.rate, term.elements, positions, sign)]
 
-    def _sort(self, term: RateTerm) -> None:
-        infected, rate = self._model.is_infected, term.transfer.rate
-        if term.sources is not None:
-            _add(self.transitions, term, term.sources, infected[term.sources], -term.sign)
-        if term.targets is None or not infected[term.targets].any():
+    def _classified(self, terms: list[RateTerm]) -> Iterator[tuple[RateTerm, bool]]:
+        """Each term with whether it is a new infection. One that is partly so is split further."""
+        model, entering = self._model, []
+        for term in terms:
+            if self._is_infected(term.targets) and not self._is_infected(term.sources):
+                entering.append(term)
+            else:
+                yield term, False
+        nodes = walk([term.transfer.rate for term in entering], READS)
+        if all(t.sources is not None and t.sign > 0 for t in entering) and all(x.op != "sub" for x in nodes):
+            yield from ((term, True) for term in entering)  # plain flows into infection need no reading
             return
-        if term.sources is not None:
-            is_new = ~infected[term.sources] & (self._is_gain(term) or self._forms.is_contact(rate))
-        else:
-            is_taken = self._forms.is_contact(rate) or rate in self._all_losses
-            is_contact = self._is_gain(term) and is_taken and rate not in self._losses
-            is_new = np.full(len(term.targets), is_contact)
-            self.guessed += [term] if self._is_gain(term) and not is_contact else []
-        _add(self.new, term, term.targets, infected[term.targets] & is_new, term.sign)
-        _add(self.transitions, term, term.targets, infected[term.targets] & ~is_new, term.sign)
+        shrunk = TwoGroups(model, [self._signed(term) for term in terms])
+        self.doubt = shrunk.rule.doubt
+        while entering:
+            verdicts = shrunk.rule.are_new([shrunk.shrunk(term.flow(model)) for term in entering])
+            pending, entering = entering, []
+            for term, are_new in zip(pending, verdicts, strict=True):
+                if len(are_new) > 1 and (parts := self._parts(term, shrunk)):
+                    entering += parts
+                    continue
+                if len(are_new) > 1:
+                    state = name_of(source_of(_end(term.transfer)))
+                    cause = f"A sum in the rate of {state} holds both new infections and other terms."
+                    self.doubt = ChoiceNeeded(cause, "Write it as two sums.")
+                yield term, True in are_new
+
+    def _signed(self, term: RateTerm) -> Flow:
+        rate = term.sign * term.transfer.rate
+        return term.flow(self._model)._replace(transfer=dataclasses.replace(term.transfer, rate=rate))
+
+    def _parts(self, term: RateTerm, shrunk: TwoGroups) -> list[RateTerm]:
+        """A term multiplied out once more, as I*(b*S - g) is into two; or nothing, if it cannot be."""
+        model, rate = self._model, term.transfer.rate
+
+        def with_rate(rate: Expr) -> RateTerm:
+            return term._replace(transfer=dataclasses.replace(term.transfer, rate=rate))
+
+        def opened(node: Expr) -> list[tuple[int, Expr]]:
+            if (meaning := self._definition(node)) is not None:
+                return [(1, meaning)]
+            if len(parts := list(_summands(node))) > 1 or parts[0][1] is not node:
+                return [] if shrunk.rule.is_pool(shrunk.shrunk(with_rate(node).flow(model))[2]) else parts
+            for i in {"mul": (0, 1), "div": (0,)}.get(node.op, ()):
+                if parts := opened(node.args[i]):
+                    return [(s, apply(node.op, *node.args[:i], x, *node.args[i + 1 :])) for s, x in parts]
+            if node.op == "where" and is_piecewise(node):
+                i = 1 + (node.args[1] is ZERO)
+                return [
+                    (s, apply("where", *node.args[:i], x, *node.args[i + 1 :]))
+                    for s, x in opened(node.args[i])
+                ]
+            return []
+
+        return [
+            with_rate(x)._replace(sign=sign * term.sign, rate=source_of(model.graph.part(x, term.indices)))
+            for sign, x in opened(rate)
+        ]
 
     def _follow(self, table: list[Transfer]) -> None:
         """Takes the model's own new infections. Where they are those inferred, nothing need cancel in V."""
         given: list[Contribution] = []
         for term in (term for transfer in table for term in self._terms_of(transfer, whole=True)):
-            _add(given, term, term.targets, self._model.is_infected[term.targets], 1)  # type: ignore[arg-type]
+            given += self._to_infected(term, term.targets, 1)
         state = np.random.default_rng(1).uniform(0.1, 1, (3, self._model.size)) * [[1e-6], [1], [1e6]]
         if not np.allclose(self._rates(given, state), self._rates(self.new, state), rtol=1e-12, atol=0):
             self.transitions += [*self.new, *(one._replace(sign=-1) for one in given)]
             self.new = given
-        self.guessed = []
+        self.doubt = None
 
     def _rates(self, contributions: list[Contribution], state: Floats) -> Floats:
         model = self._model
@@ -113,11 +191,6 @@ class Transmission:
 
     def _vanishes(self, rate: Expr) -> bool:
         return self._model.on_infected.vanishes(self._model.graph.assignments[rate].term)
-
-    def doubt(self, position: int) -> InputError:
-        state = self._model.names[position]
-        cause = f"A gain of {state} may or may not be a new infection, and R0 depends on which."
-        return ChoiceNeeded(cause, GIVE_NEW_INFECTIONS)
 
     def links(self) -> tuple[Indices, Indices]:
         """The source and the target of each single flow. A gain in an equation comes from its own factor."""
@@ -138,7 +211,10 @@ class Transmission:
 
     def _guessed_link(self, term: RateTerm) -> list[Indices]:
         model, rate = self._model, term.transfer.rate
-        states = sorted(self._forms.states_in(rate), key=model.on_infected.vanishes)
+        states = sorted(
+            (x for x in self._factors(rate) if source_of(x) in model.offsets and model.on_states.depends(x)),
+            key=model.on_infected.vanishes,
+        )
         if not states or not {x for x in walk(states[:1]) if x.op == "index"} <= set(term.indices):
             return []
         shape = model.graph.assignments[term.rate].shape
@@ -147,97 +223,58 @@ class Transmission:
         )
         return [np.array([model.offsets[source_of(states[0])] + flat, term.targets])[:, exists.astype(bool)]]
 
+    def _definition(self, read: Expr) -> Expr | None:
+        """What a read stands for, if it is a definition that holds a state and is no sum."""
+        one = self._model.graph.assignments.get(source_of(read))
+        if one is None or one.summed or not self._model.on_states.depends(read):
+            return None
+        return substitute([one.term], dict(zip(one.indices, subscripts_of(read), strict=True)))[0]
+
+    def _factors(self, term: Expr) -> Iterator[Expr]:
+        """The factors of a term, seen through the definitions that it reads."""
+        waiting = [term]
+        while waiting:
+            yield (node := waiting.pop())
+            if (meaning := self._definition(node)) is not None:
+                waiting.append(meaning)
+            elif node.op == "where" and ZERO in node.args[1:]:
+                waiting += node.args[1:]
+            else:
+                waiting += {"mul": node.args[::-1], "neg": node.args, "div": node.args[:1]}.get(node.op, ())
+
+    def _is_gain(self, term: RateTerm) -> bool:
+        flips = (x.op == "neg" or x.op == "const" and x.value < 0 for x in self._factors(term.transfer.rate))
+        return (term.sign > 0) == (sum(flips) % 2 == 0)
+
 
 def _end(transfer: Transfer) -> Expr:
     """The source, or without one the target."""
     return transfer.target if transfer.source is None else transfer.source  # type: ignore[return-value]
 
 
-def _add(to: list[Contribution], term: RateTerm, positions: Indices, chosen: np.ndarray, sign: int) -> None:
-    if chosen.any():
-        to.append(Contribution(term.rate, term.elements[chosen], positions[chosen], sign))
+def _summands(rate: Expr) -> Iterator[tuple[int, Expr]]:
+    """The terms of a rate with their signs. Each term of a piecewise rate keeps its condition."""
+    waiting = [(1, rate)]
+    while waiting:
+        sign, node = waiting.pop()
+        if node.op in ("add", "sub", "neg"):
+            signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.op]
+            waiting += [(sign * own, arg) for own, arg in zip(signs, node.args, strict=True)][::-1]
+        elif is_piecewise(node):
+            test, first, second = node.args
+            yield from ((sign * own, where(test, x, 0)) for own, x in _summands(first) if x is not ZERO)
+            yield from ((sign * own, where(test, 0, x)) for own, x in _summands(second) if x is not ZERO)
+        else:
+            yield sign, node
 
 
-class _Forms:
-    """What the form of a term shows, seen through the definitions that it reads."""
-
-    def __init__(self, model: ModelGraph) -> None:
-        self._model = model
-        self._kinds: dict[Expr, tuple[bool, bool]] = {}  # whether it is a contact, and whether it is a count
-        for assignment in model.graph.needed(
-            x for t in model.transfers for x in walk([t.rate]) if not x.args
-        ):
-            self.is_contact(assignment.term)
-
-    def summands(self, rate: Expr) -> Iterator[tuple[int, Expr]]:
-        """The terms of a rate with their signs. I*(b*S - g) has two."""
-        waiting = [(1, rate)]
-        while waiting:
-            sign, node = waiting.pop()
-            if node.op == "mul" and not self.is_contact(node):
-                for factor, other in (node.args, node.args[::-1]):
-                    if factor.op in ("add", "sub") and any(map(self.is_contact, factor.args)):
-                        node = apply(factor.op, *(part * other for part in factor.args))
-                        break
-            if node.op in ("add", "sub", "neg"):
-                signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.op]
-                waiting += [(sign * own, arg) for own, arg in zip(signs, node.args, strict=True)][::-1]
-            else:
-                yield sign, node
-
-    def _factors(self, term: Expr) -> Iterator[Expr]:
-        waiting = [term]
-        while waiting:
-            yield (node := waiting.pop())
-            definition = self._model.graph.assignments.get(source_of(node))
-            if definition and not definition.summed and self._model.on_states.depends(node):
-                waiting += substitute(
-                    [definition.term], dict(zip(definition.indices, subscripts_of(node), strict=True))
-                )
-            elif node.op == "where" and ZERO in node.args[1:]:
-                waiting += node.args[1:]
-            else:
-                waiting += {"mul": node.args[::-1], "neg": node.args, "div": node.args[:1]}.get(node.op, ())
-
-    def sign(self, term: Expr) -> int:
-        flips = (node.op == "neg" or node.op == "const" and node.value < 0 for node in self._factors(term))
-        return -1 if sum(flips) % 2 else 1
-
-    def states_in(self, term: Expr) -> list[Expr]:
-        """The states among the factors."""
-        return [
-            x
-            for x in self._factors(term)
-            if source_of(x) in self._model.offsets and self._model.on_states.depends(x)
-        ]
-
-    def is_contact(self, term: Expr) -> bool:
-        """Whether an uninfected state, or a remainder such as N - I, is a factor."""
-        for node in walk([term], self._kinds):
-            self._kinds[node] = self._kind(node)
-        return self._kinds[term][0]
-
-    def _kind(self, node: Expr) -> tuple[bool, bool]:
-        model = self._model
-        if not model.on_states.depends(node):
-            return False, False
-        if node in READS:
-            if definition := model.graph.assignments.get(source_of(node)):
-                self.is_contact(definition.term)
-                return self._kinds[definition.term]
-            return not model.on_infected.vanishes(node), True
-        contacts, counts = zip(*(self._kinds[arg] for arg in node.args), strict=True)
-        match node.op:
-            case "mul":
-                return any(contacts), any(counts) and not all(map(model.on_states.depends, node.args))
-            case "div" | "neg" | "pow":
-                return contacts[0], counts[0]
-            case "add":
-                return all(contacts), all(counts)
-            case "sub":
-                return all(contacts) or counts[1] and not model.on_infected.vanishes(node.args[0]), False
-            case "where":
-                return all(
-                    x or arg is ZERO for x, arg in zip(contacts[1:], node.args[1:], strict=True)
-                ), False
-        return False, False
+def _applies(term: Expr, indices: tuple[Expr, ...]) -> Flags:
+    """For each element, whether it meets the conditions on indices that `_summands` left around a term."""
+    tests = []
+    while is_piecewise(term) and ZERO in term.args[1:]:
+        test, first, second = term.args
+        tests.append(test if second is ZERO else ~test)
+        term = first if second is ZERO else second
+    return np.asarray(
+        Assignment(array("(applies)", map(length_of, indices)), indices, all_of(tests)).evaluate({})[0] != 0
+    )
