@@ -23,7 +23,7 @@ from sweep_kernels import Floats, Indices
 from sweep_kernels.codegen import select
 from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
-_MOST_STEPS = 12
+_MOST_STEPS = 12  # of the secant method, before a point is left to the slower scan of the whole range
 
 
 @dataclass(frozen=True, kw_only=True)

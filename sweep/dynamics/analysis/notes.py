@@ -21,6 +21,7 @@ from sweep_kernels import Values
 from sweep_kernels.codegen import select
 from sweep_kernels.symbolic import Expr, Rounding, Tape, evaluate, substitute, symbols_in
 
+# The trial runs behind one note. More would find rarer cycles, and delay the start of every study.
 _MOST_RUNS = 6
 _MOST_STEPS = 5000
 _DECAYS = 40  # times the slowest time scale of the equilibrium, after which a run near it has long arrived
@@ -136,8 +137,10 @@ def _on_equilibria(whole: RegimeSolver) -> list[str]:
 
 
 def unsettled_notes(equations: Equations, pilot: Points, t_end: float) -> list[str]:
-    """Runs a few of the pilot's points at which only the disease-free state is stable, though an endemic
-    equilibrium exists: a stable cycle may surround that one."""
+    """A note if runs do not end at the disease-free state, though no other equilibrium is stable.
+
+    A stable cycle may surround an unstable endemic equilibrium, so a few such points of the pilot are run.
+    """
     runs = 0
     for regime, _, values, count in split_by_regime(equations, pilot.inputs, pilot.count):
         solver = regime_solver(equations, regime).core

@@ -91,6 +91,6 @@ def _require_R0(system: System, varied: Collection[str]) -> None:
         return
     # Nothing that the disease-free state depends on is varied, so one point speaks for all.
     with np.errstate(all="ignore"):
-        resting = solver.resting(system.inputs(), 1)
+        resting = solver.disease_free_state(system.inputs(), 1)
     if np.isnan(resting).any():
         raise InputError(_NO_REST, GIVE_IT)

@@ -141,11 +141,9 @@ class RegimeSolver:
     def _strains(
         self, values: Values, findings: SearchResult | None, classes: NDArray[np.int8], request: SolverRequest
     ) -> Results:
-        count, numbers = (
-            len(classes),
-            _strain_numbers(self.plain, request.strains, request.infers_new_infections),
-        )
-        results: Results = {"strain_R0": numbers.basic(values, self.resting(values, count))}
+        count = len(classes)
+        numbers = _strain_numbers(self.plain, request.strains, request.infers_new_infections)
+        results: Results = {"strain_R0": numbers.basic(values, self.disease_free_state(values, count))}
         if findings is None:
             return results | {"persistence": np.full(count, Persistence.UNDETERMINED)}
         found = self._near.polished(values, findings.equilibria)
@@ -158,14 +156,15 @@ class RegimeSolver:
             is_endemic |= found.states[row] != 0
         return is_endemic
 
-    def resting(self, values: Values, count: int) -> Floats:
+    def disease_free_state(self, values: Values, count: int) -> Floats:
+        """The disease-free state over (state, point), or NaN."""
         if isinstance(self.disease_free, InputError):
             return np.full((len(self.plain.states), count), np.nan)
         return self.disease_free(values, count)
 
     def _one_of_many(self, values: Values, count: int) -> SearchResult:
         """A closed model lists only the disease-free state that R0 uses."""
-        states, never = self.resting(values, count), np.zeros(count, dtype=bool)
+        states, never = self.disease_free_state(values, count), np.zeros(count, dtype=bool)
         found = EquilibriumBatch(
             np.arange(count), states, np.full(count, 1e-15), np.full(count, Verdict.UNKNOWN, np.int8)
         )
@@ -175,7 +174,7 @@ class RegimeSolver:
         self, values: Values, count: int, found: EquilibriumBatch
     ) -> tuple[EquilibriumBatch, Indices]:
         """The equilibria sorted by point and branch, with the number of each one's branch."""
-        resting = self.resting(values, count)[:, found.points]
+        resting = self.disease_free_state(values, count)[:, found.points]
         is_first = (np.abs(found.states - resting) <= 1e-7 * np.abs(resting).max(axis=0)).all(axis=0)
         burden = found.states[self._infected].sum(axis=0)
         found = found.take(np.lexsort((*found.states[::-1], ~is_first, burden, found.points)))

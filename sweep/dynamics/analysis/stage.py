@@ -33,9 +33,9 @@ from sweep_kernels import Floats, Values, announced
 from sweep_kernels.codegen import eagerly, select
 from sweep_kernels.numerics import runs_kernel
 
-_UNPROVEN_BRANCHES = 8
-_WORTH_COMPILING = 100_000  # points
-_NUMBERS_AT_ONCE = 1 << 22
+_UNPROVEN_BRANCHES = 8  # equilibria stored for each point where no bound on their number is known
+_WORTH_COMPILING = 100_000  # points, from which compiled formulas repay the time to compile them
+_NUMBERS_AT_ONCE = 1 << 22  # working memory, against the overhead of each call
 _LARGEST_BATCH = 32_768
 
 
@@ -96,7 +96,7 @@ def analysis_stage(
 def _solved_apart(
     system: System, records: Collection[str], varied: Collection[str], threshold: Threshold | None
 ) -> dict[str, Callable[[Values, int], Floats]]:
-    """The records that are functions of their own."""
+    """The function that computes each record which is no part of a regime's solver."""
     solved: dict[str, Callable[[Values, int], Floats]] = {}
     if "R0_periodic" in records:
         solved["R0_periodic"] = periodic_of(system, varied)

@@ -1,1 +1,1 @@
-"""EquilibriumBatch, their stability and their elasticities."""
+"""Equilibria, their stability and their elasticities. `finder` chooses between `exact` and `search`."""

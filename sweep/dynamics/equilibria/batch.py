@@ -13,18 +13,20 @@ from sweep_kernels import Flags, Floats, Indices
 
 
 class Verdict(enum.IntEnum):
+    """What is known of one candidate for an equilibrium."""
+
     ABSENT = 0  # the candidate has a negative state
-    DOUBTFUL = 1  # rounding decides whether it has
+    DOUBTFUL = 1  # a state is too close to 0 for its sign to be sure
     STABLE = 2
     UNSTABLE = 3
-    CRITICAL = 4
-    UNKNOWN = 5
+    CRITICAL = 4  # a real part is 0, to within rounding
+    UNKNOWN = 5  # its eigenvalues are yet to be found, or are undefined
 
 
 class EquilibriumBatch(NamedTuple):
-    """The last axis of each array runs over the equilibria."""
+    """The equilibria of many points. The last axis of each array runs over the equilibria."""
 
-    points: Indices
+    points: Indices  # the point that each belongs to
     states: Floats
     accuracy: Floats  # a bound on the relative error of the states
     verdicts: NDArray[np.int8]
@@ -38,6 +40,13 @@ class EquilibriumBatch(NamedTuple):
     def per_point(self, chosen: Flags, points: int) -> Indices:
         """How many of the chosen ones each point has."""
         return np.bincount(self.points[chosen], minlength=points)
+
+    def single_best(self, scores: Indices, points: int) -> EquilibriumBatch:
+        """For each point the equilibrium with the highest score, or none if several tie."""
+        highest = np.zeros(points, dtype=np.intp)
+        np.maximum.at(highest, self.points, scores)
+        is_best = scores == highest[self.points]
+        return self.take(np.flatnonzero(is_best & (self.per_point(is_best, points) == 1)[self.points]))
 
 
 def joined(parts: Sequence[EquilibriumBatch], size: int) -> EquilibriumBatch:
@@ -66,7 +75,7 @@ def units(states: Floats, may_cross_zero: Flags) -> Floats:
 
 
 class SearchResult(NamedTuple):
-    """The flags run over the points."""
+    """The equilibria that were found, and three flags for each point."""
 
     equilibria: EquilibriumBatch
     complete: Flags  # there is provably no other equilibrium

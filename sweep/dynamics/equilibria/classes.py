@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sweep.dynamics.equilibria.batch import SearchResult, Verdict
 from sweep_kernels import Flags, Floats
 
-CRITICAL_R0_GAP = 1e-8
+CRITICAL_R0_GAP = 1e-8  # an R0 this close to 1 is called critical, since rounding may decide its side
 _REAL_ENOUGH = 1e-6  # a double eigenvalue splits into a complex pair this close to the real axis
 
 

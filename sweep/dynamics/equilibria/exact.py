@@ -1,6 +1,9 @@
-"""All equilibria of a rational model from the roots of polynomials, each judged by Routh and Hurwitz.
+"""All equilibria of a rational model, from the positive roots of polynomials.
 
-Every sign is tested against a bound on its rounding error. A point where one is in doubt is not certain.
+Elimination reduces the equilibrium conditions, for each set of states that may be nonzero, to one polynomial
+in one unknown, with the other states as rational functions of its root. The Routh-Hurwitz criterion then
+gives each root's stability without eigenvalues. Every sign is tested against a bound on its rounding error,
+and a point where one is unsure is left to the numerical search.
 """
 
 from __future__ import annotations
@@ -63,7 +66,11 @@ def exact_solver(equations: Equations, regime: Regime) -> ExactSolver | None:
 
 
 def _is_generic(form: RationalForm, reduction: Reduction) -> bool:
-    """Whether no relation between the atoms, unknown to the ring, puts every point in doubt."""
+    """Whether no divisor or end coefficient of the reduction is identically 0.
+
+    The elimination takes its symbols to be independent. They may stand for related expressions, such as
+    gamma + mu and gamma, and then a polynomial that it took for nonzero can vanish at every point.
+    """
     ends = [family.coefficients[i] for family in reduction.families if family.coefficients for i in (0, -1)]
     bottoms = [step.bottom for family in reduction.families for step in family.steps]
     algebra, sizes = _Algebra(form), unknowns("size", form.ring.unknowns)
@@ -97,6 +104,8 @@ def _restored(stored: dict[str, Any]) -> Reduction:
 
 
 class ExactSolver:
+    """Evaluates a reduction at many points. No point has more than `most` equilibria."""
+
     def __init__(self, equations: Equations, form: RationalForm, reduction: Reduction) -> None:
         self._equations = equations
         self._form = form
@@ -109,7 +118,7 @@ class ExactSolver:
         conditions = [algebra.of_parameters(p) for p in self._reduction.nonzero]
         rounding = algebra.rounding()
         atoms = [rounding.is_positive(atom) for atom in self._form.atoms]
-        atoms += [share < 1 for share in self._form.shares]
+        atoms += [fraction < 1 for fraction in self._form.fractions]
         return Formula(hold=[all_of([*atoms, *map(rounding.is_nonzero, conditions)])])
 
     @functools.cached_property
@@ -124,6 +133,7 @@ class ExactSolver:
         return Formula(coefficients=coefficients, errors=list(map(algebra.rounding().error, coefficients)))
 
     def _judgement(self, family: SolutionFamily) -> Formula:
+        """From one root of a family's polynomial: the states, their verdict and their accuracy."""
         algebra, sizes = _Algebra(self._form), [ZERO] * len(family.signs)
         if family.last is not None:
             sizes[family.last] = _ROOT
@@ -142,7 +152,10 @@ class ExactSolver:
         return Formula(states=states, judged=[verdict, accuracy])
 
     def _verdict(self, states: list[Expr], of_states: Rounding) -> Expr:
-        """The states go in last, since a state that is a plain number would lose its error in folding."""
+        """The stability of a candidate, or DOUBTFUL if the rates do not vanish there.
+
+        The states are put in last, since one that is a plain number would lose its error in constant folding.
+        """
         values = dict(zip(self._equations.states, states, strict=True))
         zeros = {x: value for x, value in values.items() if value is ZERO}
         rounding = Rounding(

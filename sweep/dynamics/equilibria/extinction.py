@@ -17,8 +17,11 @@ from sweep_kernels.symbolic import ZERO, Identities
 
 
 class Extinction:
-    """The state with nobody left. Under incidence such as S*I/N the rates are 0/0 there, so it is no
-    equilibrium. It attracts if the proportions of a small population settle where the population shrinks."""
+    """The state with nobody left.
+
+    Under incidence such as S*I/N the rates are 0/0 there, so it has no Jacobian. It attracts if the
+    proportions of a small population settle at values for which the population shrinks.
+    """
 
     def __init__(self, plain: Equations, regime: Regime) -> None:
         self._equations = plain.replaced(equalities(regime))

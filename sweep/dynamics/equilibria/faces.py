@@ -1,4 +1,8 @@
-"""The faces of the orthant that can hold an equilibrium, and Newton's method from many starts on one."""
+"""The faces of the orthant that can hold an equilibrium, and Newton's method from many starts on one.
+
+A face is a set of states that are positive while the rest are 0, such as a disease-free state or one strain
+alone. Within a face Newton's method runs on logarithms, so it cannot leave and it resolves tiny states.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +31,9 @@ from sweep_kernels.symbolic import (
     walk,
 )
 
-_MOST_FACES = 64
-_NUMBERS_AT_ONCE = 1 << 18
-_SAME = 1e-9  # relative
+_MOST_FACES = 64  # each costs a search; a model with more is reported as undetermined
+_NUMBERS_AT_ONCE = 1 << 18  # working memory, against the overhead of each call
+_SAME = 1e-9  # roots that agree to this relative distance are one
 # Decades below the size of the population at which the infected states start.
 _LADDER = (0.5, 3, 1.5, 6, -2, 0, 4.5, -4)
 

@@ -17,6 +17,8 @@ from sweep_kernels.codegen import select
 
 
 class Finder:
+    """The equilibria of one regime. Call it with the values of some points and their number."""
+
     def __init__(self, plain: Equations, regime: Regime) -> None:
         self._equations = plain.replaced(equalities(regime))
         self.exact = exact_solver(self._equations, regime)

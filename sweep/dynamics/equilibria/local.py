@@ -34,16 +34,16 @@ from sweep_kernels.symbolic import (
 )
 
 _ACCURACY = symbol("(accuracy)")
-_GOOD_ENOUGH = 1e-12
-_MOST_NOISE = 0.1
-_MOST_STEPS = 6
+_GOOD_ENOUGH = 1e-12  # relative error below which an equilibrium is not worth another Newton step
+_MOST_NOISE = 0.1  # a larger bound on rounding means a singular Jacobian, and would merge distinct roots
+_MOST_STEPS = 6  # of Newton's method, which doubles the digits each time if it converges at all
 
 
 class Modes(NamedTuple):
     """Eigenvalues over (equilibrium, mode), without the conserved totals."""
 
     values: NDArray[np.complex128]
-    doubtful: Flags
+    doubtful: Flags  # where rounding could change the sign of the real part
 
     @property
     def verdicts(self) -> NDArray[np.int8]:

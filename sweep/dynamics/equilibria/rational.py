@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from sweep.dynamics.structure.conservation import Law, balances, conservation_laws
 from sweep.dynamics.structure.equations import Equations
-from sweep.dynamics.structure.regimes import Regime, Relation, shares_in
+from sweep.dynamics.structure.regimes import Regime, Relation, fractions_in
 from sweep_kernels.codegen import unknowns
 from sweep_kernels.symbolic import (
     ONE,
@@ -38,8 +38,9 @@ from sweep_kernels.symbolic import (
     walk,
 )
 
+# Higher limits prove the equilibria of more models, but waste longer on those that are beyond elimination.
 _MOST_STATES = 24
-_BUDGET = 1_500_000  # about a second
+_BUDGET = 1_500_000  # operations on terms: about a second
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class RationalForm:
     denominators: list[Polynomial]
     signed: list[int]
     atoms: list[Expr]  # the ring's parameters, all taken to be positive
-    shares: list[Expr]  # those taken to be below 1
+    fractions: list[Expr]  # the atoms that are taken to be below 1
 
 
 def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> RationalForm:
@@ -65,7 +66,7 @@ def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> Rati
         raise TooHard
     residuals, meanings = _residuals(equations, regime)
     above_one = {fact.parameter for fact in regime if fact.relation is Relation.ABOVE}
-    below_one = set(shares_in(equations)) - above_one - meanings.keys()
+    below_one = set(fractions_in(equations)) - above_one - meanings.keys()
     varying = dependants(residuals, states)
     divisors = [node.args[1] for node in walk(residuals) if node.op == "div" and node.args[1] in varying]
     expanded = expand(
@@ -85,7 +86,7 @@ def rational_form(equations: Equations, regime: Regime, *, coarse: bool) -> Rati
         denominators=[],
         signed=[i for i, state in enumerate(states) if state in equations.signed],
         atoms=substitute(writer.atoms, meanings),
-        shares=[atom for atom in writer.atoms if atom in below_one],
+        fractions=[atom for atom in writer.atoms if atom in below_one],
     )
     fractions = [writer.fraction(terms_of[node]) for node in writer.inverted]
     _add_quotients(form, fractions, [states.index(state) for state in equations.infected])
@@ -115,12 +116,12 @@ def _residuals(equations: Equations, regime: Regime) -> tuple[list[Expr], dict[E
     }
 
 
-def _lumps(residuals: list[Expr], varying: set[Expr], shares: set[Expr]) -> set[Expr]:
-    """Positive expressions that can stand for two or more parameters, as these appear nowhere else."""
+def _lumps(residuals: list[Expr], varying: set[Expr], below_one: set[Expr]) -> set[Expr]:
+    """Positive expressions whose two or more parameters appear nowhere else. Each can become one symbol."""
     positive: dict[Expr, None] = {}
     for node in walk(residuals):
         is_plain = node.op == "symbol" or (node.op == "const" and node.value > 0)
-        is_complement = node.op == "sub" and node.args[0] is ONE and node.args[1] in shares
+        is_complement = node.op == "sub" and node.args[0] is ONE and node.args[1] in below_one
         keeps_sign = node.op in ("add", "mul", "div") and all(arg in positive for arg in node.args)
         if node not in varying and (is_plain or is_complement or keeps_sign):
             positive[node] = None
@@ -162,7 +163,7 @@ class _PolynomialWriter:
         count = len(states) + len(self.inverted)
         self._index = {x: i for i, x in enumerate(states)} | {x: count + i for i, x in enumerate(self.atoms)}
         self._inverse = {node: len(states) + i for i, node in enumerate(self.inverted)}
-        below, above = ([self._index[atom] for atom in self.atoms if atom in shares] for shares in ranges)
+        below, above = ([self._index[atom] for atom in self.atoms if atom in part] for part in ranges)
         self.ring = Ring(count, count + len(self.atoms), _BUDGET, below, above)
 
     def fraction(self, terms: Terms) -> tuple[Polynomial, Polynomial]:

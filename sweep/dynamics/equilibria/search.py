@@ -1,6 +1,8 @@
 """Equilibria by Newton's method from many starts, on each face of the orthant that can hold one.
 
-It serves any model, and proves nothing about what it does not find.
+It serves any model, and proves nothing about what it does not find. One start is where the equations lead
+from the initial state. As a check, the indices of the equilibria that resist invasion must add up to 1
+(Hofbauer's index theorem for dissipative systems); where they do not, one was missed.
 """
 
 from __future__ import annotations
@@ -19,12 +21,15 @@ from sweep_kernels.numerics import SCALE, solutions
 from sweep_kernels.symbolic import Rounding, all_of, any_of, expand, jacobian, product, total, where
 
 _CLEAR_OF_NOISE = 1e6  # how many times a rate's rounding error the states must be able to move it
+# The relaxation only has to come near enough for Newton's method, so its steps are few and coarse.
 _MOST_STEPS = 120
 _CHANGE = 0.3  # of the state that changes most in a step, relative to its size
-_AT_REST = 1e-5
+_AT_REST = 1e-5  # the relative change at which it stops
 
 
 class NewtonSearch:
+    """The search in one regime. Call it with the values of some points and their number."""
+
     def __init__(self, equations: Equations, neighbourhood: Neighbourhood) -> None:
         self._equations = equations
         self._near = neighbourhood
@@ -62,7 +67,7 @@ class NewtonSearch:
 
     @functools.cached_property
     def _noise(self) -> Formula:
-        """Where terms cancel, as in 1 - exp(-b*I) for a tiny I, rounding makes roots of its own."""
+        """Whether a root is made by rounding alone, as where 1 - exp(-b*I) cancels for a tiny I."""
         equations, rounding, tests = self._equations, Rounding(), []
         rows = jacobian(equations.rates, equations.states)
         for state, rate, row in zip(equations.states, equations.rates, rows, strict=True):
@@ -72,7 +77,7 @@ class NewtonSearch:
 
     @functools.cached_property
     def _resolution(self) -> Formula:
-        """Where rounding swamps a term of a rate, states pass for neutral equilibria that are none."""
+        """Whether every term of the rates is above rounding. If not, a state can pass for a neutral root."""
         tests = []
         for rate in expand(self._equations.rates, self._equations.states):
             sizes = [abs(product(*term)) for term in rate.items()]

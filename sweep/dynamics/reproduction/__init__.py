@@ -1,1 +1,1 @@
-"""The next-generation R0: new infections, the disease-free state, elasticities and thresholds."""
+"""Reproduction numbers: by formulas here, and for a model of any size in `matrix_free`."""

@@ -1,4 +1,8 @@
-"""The equations that hold without infection, and their equilibrium where it has a closed form."""
+"""The equations that hold without infection, and their equilibrium where it has a closed form.
+
+A closed model has a whole family of such equilibria. R0 is then taken at the one in which all who start
+infected or recovered are put back in the susceptible state that they came from, their *origin*.
+"""
 
 from __future__ import annotations
 
@@ -137,7 +141,7 @@ def healthy_jacobian(subsystem: DiseaseFreeSubsystem) -> list[list[Expr]]:
 
 
 def susceptible_origins(equations: Equations) -> dict[Expr, list[Expr]]:
-    """For each state that people reach through infection, the nearest ones upstream. The first is used."""
+    """For each state that is reached through infection, the nearest susceptible states upstream of it."""
     origins = _traced(equations)
     if general := equations.general:
         # A rate of 0 may cut a state off, while people still start in it.

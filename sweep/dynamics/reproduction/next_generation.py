@@ -1,4 +1,9 @@
-"""The next-generation matrix, derived from the equations."""
+"""The next-generation matrix, derived from the equations.
+
+At the disease-free state, F is the Jacobian of the new infections and V that of the other transitions between
+and out of infected states. R0 is the spectral radius of F V⁻¹ (Diekmann, Heesterbeek and Metz, 1990; van den
+Driessche and Watmough, 2002). Each irreducible block, such as one strain, is treated by itself.
+"""
 
 from __future__ import annotations
 
@@ -64,6 +69,7 @@ class IrreducibleBlock:
 
 
 def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGeneration:
+    """The algebra of R0, without relying on the values of the `varied` names. Raises InputError if none."""
     require_infected(system)
     equations = autonomous(system, varied)
     solution = disease_free_subsystem(equations, equations).solution
@@ -96,10 +102,10 @@ def transitions_beside(equations: Equations, new: tuple[Expr, ...]) -> tuple[Exp
 
 
 def linearised(equations: Equations, new: tuple[Expr, ...]) -> tuple[Matrix, Matrix]:
-    """F and V."""
+    """F and V without infection, in terms of the uninfected states."""
     identities = Identities()
     both = equations.slopes([*new, *transitions_beside(equations, new)], equations.infected)
-    # These lie in branches. If such a branch is taken after all, R0 is NaN.
+    # Quotients that are 0/0 without infection can lie only in branches. If such a one is taken, R0 is NaN.
     undefined = undefined_quotients(entries(both), dict.fromkeys(equations.infected, ZERO))
     flat = iter(equations.without_infection(substitute(entries(both), dict.fromkeys(undefined, NAN))))
     rows = [[identities.tidy(next(flat)) for _ in row] for row in both]

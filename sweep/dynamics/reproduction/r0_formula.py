@@ -1,4 +1,8 @@
-"""R0 and its elasticities at many points."""
+"""R0 and its elasticities at many points, from the formulas of the next-generation matrix.
+
+A block with no closed-form radius gets its Perron vectors numerically. Its radius is then written as
+left·K·right / left·right, whose derivatives with the vectors held fixed are those of the eigenvalue.
+"""
 
 from __future__ import annotations
 
@@ -74,17 +78,12 @@ class DiseaseFree:
         return Finder(self.subsystem.plain, self._regime)
 
     def uninfected(self, values: Values, count: int) -> Floats:
-        """The uninfected states over (state, point): of several choices, that with most alive, or NaN."""
+        """The uninfected states over (state, point): of several, the one with fewest zeros, or NaN."""
         if self.subsystem.solution is not None:
             return self._formula(values, count)["states"]
         found, _, nonisolated, _ = self._finder(values, count)
         found = found.take(np.flatnonzero((found.verdicts == Verdict.STABLE) & ~nonisolated[found.points]))
-        alive, most = (found.states != 0).sum(axis=0), np.zeros(count, dtype=np.intp)
-        np.maximum.at(most, found.points, alive)
-        is_fullest = alive == most[found.points]
-        chosen = found.take(
-            np.flatnonzero(is_fullest & (found.per_point(is_fullest, count) == 1)[found.points])
-        )
+        chosen = found.single_best((found.states != 0).sum(axis=0), count)
         states = np.full((len(found.states), count), np.nan)
         states[:, chosen.points] = self._finder.near.polished(values, chosen).states
         return states
@@ -92,9 +91,8 @@ class DiseaseFree:
     def __call__(self, values: Values, count: int) -> Floats:
         """All the states, over (state, point)."""
         states = np.zeros((len(self._equations.states), count))
-        states[[state not in self._equations.infected for state in self._equations.states]] = self.uninfected(
-            values, count
-        )
+        rows = [state not in self._equations.infected for state in self._equations.states]
+        states[rows] = self.uninfected(values, count)
         return np.where(np.isfinite(states).all(axis=0), states, np.nan)
 
 
@@ -115,7 +113,7 @@ class R0Formula:
                     "Without infection, the population comes to rest with no susceptibles.", GIVE_IT
                 )
         self._blocks = transmission_blocks(F, V)
-        self._large = [block for block in self._blocks if block.radius is None]
+        self._numerical = [block for block in self._blocks if block.radius is None]
         leaks = [-entry for i, row in enumerate(V) for j, entry in enumerate(row) if i != j]
         self._signs = scaled.unscaled(dict.fromkeys([*entries(F), *leaks]))
 
@@ -123,7 +121,7 @@ class R0Formula:
         """A block's radius. As a quotient with both eigenvectors, it has the right derivatives too."""
         if block.radius is not None:
             return block.radius
-        number, size = self._large.index(block), len(block.K)
+        number, size = self._numerical.index(block), len(block.K)
         right = unknowns(f"right {number}", size)
         left = unknowns(f"left {number}", size) if for_derivatives else [ONE] * size
         return dot(left, [dot(row, right) for row in block.K]) / dot(left, right)
@@ -153,28 +151,24 @@ class R0Formula:
         scaled, number = self._scaled, self._number
         radius = functools.reduce(maximum, self._radii(True))
         slopes = scaled.unscaled(gradient(radius, [*scaled.sensitivity_parameters, *self._sought]))
-        factors = [ONE if p in scaled.scales else p for p in scaled.sensitivity_parameters] + [ONE] * len(
-            self._sought
-        )
+        factors = [ONE if p in scaled.scales else p for p in scaled.sensitivity_parameters]
+        factors += [ONE] * len(self._sought)
         # Where two strains share the lead, R0 has a corner.
         leaders = total(other >= number * (1 - 1e-12) for other in scaled.unscaled(self._radii(False)))
         per_R0 = where(all_of([number > 0, number < INF, leaders < 2]), 1 / number, NAN)
         relative = [_times(slope * p, per_R0) for slope, p in zip(slopes, factors, strict=True)]
         # At p = 1, incidence in I^p takes R0 from infinity to 0.
         for power in (node.args[1] for node in walk([radius]) if node.op == "pow" and node.args[0] is ZERO):
-            for i in (
-                i
-                for i, parameter in enumerate(scaled.sensitivity_parameters)
-                if parameter in symbols_in([power])
-            ):
-                relative[i] = where(equal(scaled.unscaled([power])[0], 0), NAN, relative[i])
+            for i, parameter in enumerate(scaled.sensitivity_parameters):
+                if parameter in symbols_in([power]):
+                    relative[i] = where(equal(scaled.unscaled([power])[0], 0), NAN, relative[i])
         count = len(scaled.sensitivity_parameters)
         return Formula(R0=[number], elasticity=relative[:count], by_state=relative[count:])
 
     @functools.cached_property
     def _matrices(self) -> Formula:
         return Formula(
-            **{str(i): self._scaled.unscaled(entries(block.K)) for i, block in enumerate(self._large)}
+            **{str(i): self._scaled.unscaled(entries(block.K)) for i, block in enumerate(self._numerical)}
         )
 
     @functools.cached_property
@@ -185,8 +179,8 @@ class R0Formula:
         """`R0` over points, and if asked `elasticity` over (parameter, point)."""
         states = self._disease_free.uninfected(values, count) if self._sought else np.empty((0, count))
         known = {**values, **named(self._sought, states)}
-        for number, flat in self._matrices(known, count).items() if self._large else ():
-            size = len(self._large[int(number)].K)
+        for number, flat in self._matrices(known, count).items() if self._numerical else ():
+            size = len(self._numerical[int(number)].K)
             K = flat.reshape(size, size, count)
             known |= named(unknowns(f"right {number}", size), perron_vectors(K))
             if elasticities:

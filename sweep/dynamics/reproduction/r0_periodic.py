@@ -1,7 +1,8 @@
-"""R0 under periodic rates.
+"""R0 under periodic rates (Bacaër and Guernaoui, 2006; Wang and Zhao, 2008).
 
 It is the spectral radius of the operator that takes one period's new infections to the next generation's.
-The operator is collocated in time, with more nodes until the radius settles.
+The operator is discretised by Fourier collocation, with more nodes until the radius settles. Where it never
+does, R0 is the number by which F must be divided to bring the largest Floquet multiplier to 1.
 """
 
 from __future__ import annotations
@@ -26,9 +27,9 @@ from sweep_kernels.symbolic import NONSMOOTH, ONE, Expr, dependants, directional
 
 _NODES = (15, 31, 63, 127, 255)
 _FLOQUET_NODES = [2**k + 1 for k in range(10, 19)]
-_MOST_UNKNOWNS = 2048
-_AGREEMENT = 1e-8
-_MOST_HARMONICS = 24
+_MOST_UNKNOWNS = 2048  # of one dense solve, whose cost is cubic; beyond it the Floquet method is cheaper
+_AGREEMENT = 1e-8  # relative, between two numbers of nodes
+_MOST_HARMONICS = 24  # cycles of the slowest wave within which all the waves must repeat together
 
 
 @functools.lru_cache(maxsize=64)
@@ -142,7 +143,7 @@ def _frequencies(roots: list[Expr]) -> list[Expr]:
 
 
 def _common_period(frequencies: Floats) -> Floats:
-    """The shortest that all the frequencies fit into, over points; or NaN."""
+    """The shortest period that all the frequencies fit into, over points; or NaN."""
     sizes = np.abs(frequencies)
     slowest = np.where(sizes > 0, sizes, np.inf).min(axis=0)
     slowest[slowest == np.inf] = 1

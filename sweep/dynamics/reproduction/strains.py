@@ -1,4 +1,7 @@
-"""Several strains or diseases: each one's R0, its invasion number, and which of them persist."""
+"""Several strains or diseases: each one's R0, its invasion number, and which of them persist.
+
+A strain's invasion number is the radius of its own F V⁻¹ at the equilibrium that the others reach without it.
+"""
 
 from __future__ import annotations
 
@@ -150,11 +153,7 @@ class StrainNumbers:
             without = found.take(np.flatnonzero(~self._holds(found, strain.carriers)))
             without = without.take(np.flatnonzero(self._is_stable_without(strain, values, without)))
             present = np.sum([self._holds(without, other.states) for other in self._strains], axis=0)
-            most = np.zeros(count, dtype=np.intp)
-            np.maximum.at(most, without.points, present)
-            is_fullest = present == most[without.points]
-            is_only = (without.per_point(is_fullest, count) == 1)[without.points]
-            chosen = without.take(np.flatnonzero(is_fullest & is_only))
+            chosen = without.single_best(present, count)
             numbers[chosen.points, column] = _radius(
                 **self._at(formula, select(values, chosen.points), chosen.states)
             )

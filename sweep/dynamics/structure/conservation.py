@@ -1,4 +1,9 @@
-"""Conserved totals, and the conditions for an equilibrium and its stability once they are fixed."""
+"""Conserved totals and running totals, and the equations of an equilibrium once they are accounted for.
+
+A conservation law is a left null vector of the matrix that holds each term's coefficient in each rate, as in
+the stoichiometric analysis of reaction networks. Each law makes one equation redundant and adds an eigenvalue
+of 0, so equilibria are sought and judged with the totals held fixed.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,7 @@ class Law:
 
 @functools.lru_cache(maxsize=256)
 def conservation_laws(equations: Equations) -> tuple[Law, ...]:
+    """A basis of the weighted sums of states that never change."""
     states = equations.states
     terms = expand(equations.rates, states)
     monomials = dict.fromkeys(monomial for rate in terms for monomial in rate)
@@ -40,7 +46,10 @@ def balances(equations: Equations, laws: Sequence[Law]) -> list[Expr]:
 
 
 def scaled_balances(scaled: Equations, plain: Equations) -> list[Expr]:
-    """The balances to differentiate. A law of `plain` still holds when a parameter is nudged off it."""
+    """The balances that elasticities differentiate.
+
+    A law that needs two equal parameters, such as birth and death rates, is kept while either one changes.
+    """
     laws = conservation_laws(plain)
     if laws and len(conservation_laws(scaled)) == len(laws):
         laws = conservation_laws(scaled)

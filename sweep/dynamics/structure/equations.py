@@ -1,4 +1,8 @@
-"""A model's equations in terms of its inputs alone, as R0 and the equilibria need them."""
+"""A model's equations in terms of its inputs alone, as R0 and the equilibria need them.
+
+They come in two forms. In the *scaled* form each derived parameter is multiplied by a symbol that equals 1,
+so that an elasticity can differentiate by that symbol. The *plain* form has no such symbols.
+"""
 
 from __future__ import annotations
 
@@ -57,6 +61,7 @@ class Equations:
     are_proportions: bool = False  # of a population that grows or shrinks
 
     def replaced(self, replacements: Mapping[Expr, Operand]) -> Equations:
+        """These equations with each symbol replaced in all of their expressions."""
         if not replacements:
             return self
         fields = ("rates", "start", "observed", "new_infections", "disease_free", "flow_rates")
@@ -101,7 +106,7 @@ class Equations:
 
     @property
     def tallies(self) -> tuple[Expr, ...]:
-        """The states that no rate depends on."""
+        """The states that no rate depends on, such as a count of deaths."""
         used = set(symbols_in(self.rates))
         return tuple(state for state in self.states if state not in used)
 
@@ -113,12 +118,16 @@ class Equations:
         return [self.rates[self.states.index(state)] for state in states]
 
     def without_infection(self, expressions: Iterable[Expr]) -> list[Expr]:
+        """The expressions with every infected state at 0."""
         return self.at_zero(expressions, self.infected)
 
     def at_zero(
         self, expressions: Iterable[Expr], states: Iterable[Expr], *, may_cap: bool = True
     ) -> list[Expr]:
-        """The expressions with these states at 0 and the others positive: max(I - capacity, 0) is 0."""
+        """The expressions with these states at 0 and the others positive: max(I - capacity, 0) is 0.
+
+        With `may_cap`, an exponential that would overflow there is capped first.
+        """
         roots, zeros = list(expressions), list(states)
         done, signs = dict.fromkeys(zeros, ZERO), {ZERO: 0.0}
         for node in walk(roots, done):
@@ -172,6 +181,7 @@ def _sign(node: Expr, signs: list[float]) -> float:
 
 
 def equations_of(system: System) -> Equations:
+    """The scaled equations of a model, written out element by element."""
     derived = {name: p.value for name, p in system.parameters.items() if p.value.op != "const"}
     scales = {name: symbol(f"(scale of {name})") for name in derived}
     scaled = system.with_values({name: scales[name] * value for name, value in derived.items()})
@@ -197,7 +207,10 @@ def equations_of(system: System) -> Equations:
 
 
 def _really_signed(system: System) -> set[str]:
-    """The states that may be negative. SBML declares all, even in an epidemic or if none can pass 0."""
+    """The states that may be negative.
+
+    An SBML model declares every state signed. That is ignored in an epidemic, or if none can fall below 0.
+    """
     is_blanket = len(system.signed) == len(system.states) > 0
     if is_blanket and (system.infected or (system.is_imported and _stays_non_negative(system))):
         return set()
@@ -205,7 +218,7 @@ def _really_signed(system: System) -> set[str]:
 
 
 def _stays_non_negative(system: System) -> bool:
-    """Whether the start is not negative, nor any rate where its state is 0, on a fixed scatter of states."""
+    """Whether no state starts below 0, and none falls while it is 0, at a fixed scatter of trial states."""
     size, tries = len(system.states), 32
     spread = np.outer(np.sqrt(np.arange(size + 1) + 0.3), np.arange(1, size * tries + 1)) % 1
     time, *states = 10 ** (12 * spread - 6)

@@ -1,4 +1,8 @@
-"""The equations as gains and losses, and the flows between states that pair them up."""
+"""The equations as gains and losses, and the flows between states that pair them up.
+
+Each rate is multiplied out into terms. A gain of one state and a loss of another are taken for one flow if
+they have the same factors, but for a fraction p or 1 - p that splits the flow between several targets.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ class FlowTerm:
 
     @property
     def sources(self) -> set[Expr]:
+        """The factors in the numerator that depend on states."""
         return {factor for factor, power in self.carriers if power > 0}
 
 
@@ -39,7 +44,7 @@ class FlowTerms:
         nodes, varying = walk(roots), dependants(roots, equations.states)
         complements = [node for node in nodes if node not in varying and _is_complement(node)]
         self.pools = _pools(nodes, varying)
-        self._shares = {*complements, *symbols_in(complements), *(node.args[1] for node in complements)}
+        self._fractions = {*complements, *symbols_in(complements), *(node.args[1] for node in complements)}
         self._whole = {*complements, *self.pools}
         owners = [*((None, state) for state in equations.states), *equations.flow_ends]
         self.entries: list[FlowTerm] = []
@@ -63,7 +68,7 @@ class FlowTerms:
         return [other for other in self._by_carriers[entry.carriers] if other is not entry]
 
     def counterparts(self, entry: FlowTerm) -> list[FlowTerm]:
-        """The entries of other states, with the other sign, that `entry` is the whole or a share of."""
+        """The entries of other states, with the other sign, that `entry` is the whole or a fraction of."""
         if entry.partner is not None:
             return [_other_end(entry, entry.partner)]
         return [
@@ -72,7 +77,7 @@ class FlowTerms:
             if other.is_gain != entry.is_gain
             and other.state is not entry.state
             and other.rate <= entry.rate
-            and all(factor in self._shares for factor, _ in entry.rate - other.rate)
+            and all(factor in self._fractions for factor, _ in entry.rate - other.rate)
         ]
 
     def origins(self, gain: FlowTerm) -> list[FlowTerm]:
@@ -101,7 +106,7 @@ def flow_terms_of(equations: Equations) -> FlowTerms:
 
 
 def _is_complement(node: Expr) -> bool:
-    """Whether it reads 1 - p, or 1 - p - q."""
+    """Whether a node reads 1 - p, or 1 - p - q."""
     while node.op == "sub":
         node = node.args[0]
         if node is ONE:

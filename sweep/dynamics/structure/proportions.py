@@ -32,7 +32,7 @@ def population(equations: Equations) -> list[Expr]:
     return [state for state in equations.states if state not in tallies or state in equations.infected]
 
 
-def has_no_scale(plain: Equations) -> bool:
+def is_scale_free(plain: Equations) -> bool:
     """Whether this is one population, with births, whose rates all grow in proportion to its size."""
     if not plain.infected or plain.signed or not _are_homogeneous(plain.rates, plain.states, 1):
         return False
@@ -76,7 +76,7 @@ def in_proportions(equations: Equations, members: Sequence[Expr]) -> Equations:
     """
     states, growth = equations.states, growth_per_head(equations, members)
 
-    def shares(values: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    def fractions(values: tuple[Expr, ...]) -> tuple[Expr, ...]:
         size = total(value for state, value in zip(states, values, strict=False) if state in members)
         return tuple(value / size for value in values)
 
@@ -88,8 +88,8 @@ def in_proportions(equations: Equations, members: Sequence[Expr]) -> Equations:
     return dataclasses.replace(
         equations,
         rates=tuple(rates.values()),
-        start=shares(equations.start),
-        disease_free=shares(equations.disease_free),
+        start=fractions(equations.start),
+        disease_free=fractions(equations.disease_free),
         observed=tuple(
             x if any(_are_homogeneous([x], states, n) for n in (0, 1)) else NAN for x in equations.observed
         ),

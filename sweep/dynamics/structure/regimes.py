@@ -19,7 +19,7 @@ from sweep.dynamics.structure.conservation import conservation_laws, running_tot
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
-from sweep.dynamics.structure.proportions import has_no_scale, in_proportions, population
+from sweep.dynamics.structure.proportions import in_proportions, is_scale_free, population
 from sweep.dynamics.structure.size import require_small
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
@@ -37,6 +37,8 @@ class Relation(enum.Enum):
 
 
 class Fact(NamedTuple):
+    """A relation between a parameter and a value, such as mu == 0."""
+
     parameter: Expr
     relation: Relation
     other: Expr  # 0, 1 or a parameter
@@ -46,11 +48,11 @@ class Fact(NamedTuple):
         return self.relation.value(values[self.parameter.value], other)
 
 
-# The facts that hold. The empty regime has positive parameters, and shares below 1.
+# The facts that hold. The empty regime has positive parameters, and fractions below 1.
 Regime: TypeAlias = tuple[Fact, ...]
 
 
-def shares_in(equations: Equations) -> list[Expr]:
+def fractions_in(equations: Equations) -> list[Expr]:
     """The parameters p that appear as 1 - p."""
     complements = (node for node in walk(equations.rates) if node.op == "sub" and node.args[0] is ONE)
     parts = (node.args[1] for node in complements)
@@ -59,13 +61,14 @@ def shares_in(equations: Equations) -> list[Expr]:
 
 @functools.lru_cache(maxsize=64)
 def possible_facts(equations: Equations) -> Regime:
+    """Every fact that would change the algebra of these equations if it held."""
     plain = equations.plain
     used = symbols_in([*plain.rates, *plain.new_infections])
     parameters = [item for item in used if item not in plain.states and item is not TIME]
-    shares = [share for share in shares_in(plain) if share in parameters]
+    fractions = [p for p in fractions_in(plain) if p in parameters]
     return (
         *(Fact(p, relation, ZERO) for p in parameters for relation in (Relation.EQUAL, Relation.BELOW)),
-        *(Fact(p, relation, ONE) for p in shares for relation in (Relation.EQUAL, Relation.ABOVE)),
+        *(Fact(p, relation, ONE) for p in fractions for relation in (Relation.EQUAL, Relation.ABOVE)),
         *(Fact(a, Relation.EQUAL, b) for a, b in _balancing_pairs(plain) if {a, b} <= set(parameters)),
     )
 
@@ -113,14 +116,18 @@ def split_by_regime(
 
 
 def equalities(regime: Regime) -> dict[Expr, Expr]:
-    """What can stand for each parameter. A number wins over a parameter that has the same value."""
+    """The number or other parameter that each parameter equals in a regime. A number is preferred."""
     facts = sorted(regime, key=lambda fact: fact.other.op == "const")
     return {fact.parameter: fact.other for fact in facts if fact.relation is Relation.EQUAL}
 
 
 @functools.lru_cache(maxsize=256)
 def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equations]:
-    """The equations to differentiate, which lose only the parameters that are 0; and the plain ones."""
+    """The scaled and the plain equations of one regime.
+
+    Both lose the parameters that are 0. Only the plain ones write two equal parameters as one, since an
+    elasticity must still tell the two apart.
+    """
     if equations.infected:
         # Read from the whole model, since a parameter of 0 may hide the very term that is sought.
         with contextlib.suppress(InputError):
@@ -130,7 +137,7 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     zeros = {parameter: value for parameter, value in known.items() if value is ZERO}
     scaled = dataclasses.replace(equations, negative=negative, general=equations.plain).replaced(zeros)
     equal = {p: value for p, value in known.items() if value.op != "const"}
-    if has_no_scale(plain := scaled.plain.replaced(equal)):
+    if is_scale_free(plain := scaled.plain.replaced(equal)):
         scaled = in_proportions(scaled, population(plain))
         plain = scaled.plain.replaced(equal)
     return scaled, plain
@@ -176,6 +183,7 @@ def autonomous(system: System, varied: Collection[str]) -> Equations:
 
 
 def _structure(plain: Equations) -> tuple[object, ...]:
+    """The traits of the equations that a fixed value must change in order to be worth putting in."""
     healthy = dataclasses.replace(plain, rates=tuple(plain.without_infection(plain.rates)))
     imported = [rate is not ZERO for rate in healthy.rates_of(plain.infected)]
     laws = len(conservation_laws(plain)), len(conservation_laws(healthy))

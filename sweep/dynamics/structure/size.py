@@ -5,6 +5,7 @@ from __future__ import annotations
 from sweep.errors import InputError
 from sweep.model.system import System
 
+# Higher limits give formulas and equilibria to more models, but their algebra can take minutes.
 MOST_STATES, MOST_INDEXED_STATES, MOST_NUMBERS = 200, 48, 2000
 
 

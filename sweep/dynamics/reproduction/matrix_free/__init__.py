@@ -1,1 +1,1 @@
-"""R0 and Rt from a model's arrays: the next-generation matrix is applied to vectors, and never formed."""
+"""R0 of a large model, and Rt of any: F V⁻¹ is applied to vectors, array by array, and never formed."""

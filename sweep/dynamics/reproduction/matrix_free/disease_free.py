@@ -1,4 +1,8 @@
-"""The disease-free state of a large model: as given, or where the population settles without infection."""
+"""The disease-free state of a large model: as given, or where the population settles without infection.
+
+Births, deaths, ageing and vaccination are followed by implicit Euler steps that grow ever longer
+(pseudo-transient continuation), which keeps every conserved total. Elasticities go back through them.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +28,9 @@ from sweep_kernels.numerics import SlotMemory, Slots, matrix_of
 from sweep_kernels.symbolic import Expr
 
 _LONGEST_STEP = 1e6  # in units of the fastest time scale; a longer one would let conserved totals drift
-_MOST_STEPS = 300
+_MOST_STEPS = 300  # after which a population is taken never to come to rest
 _CHANGE = 0.2  # the relative change that a step of nonlinear equations aims at
-_AT_REST = 1e-9
+_AT_REST = 1e-9  # the relative change at which the steps stop; it enters R0_error
 
 
 class DiseaseFreePoints(NamedTuple):
@@ -79,15 +83,17 @@ class DiseaseFreeArrays:
 
 
 def susceptible_origins(is_infected: Flags, sources: Indices, targets: Indices) -> Indices:
-    """For each position that is reached through infection, the nearest susceptible one upstream, and of
-    several the first. Any other position is its own origin."""
+    """For each position that is reached through infection, the nearest susceptible one upstream.
+
+    Of several the first is taken. Any other position is its own origin.
+    """
     from scipy.sparse import csgraph, csr_array
 
     size = len(is_infected)
     sources, targets = np.divmod(np.unique(sources * size + targets), size)
 
     def nearest(starts: Indices) -> Indices:
-        """The start that is nearest to each position, or -1. Its number is the fraction of the distance."""
+        """The start that is nearest to each position, or -1. The distance's decimals encode which it is."""
         weights = np.r_[np.ones(len(sources)), 1 + starts / size]
         ends = (
             np.r_[sources, np.full(len(starts), size)].astype(np.int32),

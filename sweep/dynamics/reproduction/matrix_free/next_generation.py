@@ -1,4 +1,10 @@
-"""The next-generation operator F V⁻¹, and its spectral radius with the gradient of that."""
+"""The next-generation operator F V⁻¹, and its spectral radius with the gradient of that.
+
+V is sparse, and is factorised at each point. F is applied sum by sum as the model wrote it, so a contact
+matrix costs no more than it does in the rates. Both are lists of *runs*: vector multiply-adds between *slots*
+of one block of memory, which a single kernel executes for any model. Their transposes give the left
+eigenvector and, by first-order perturbation theory, the gradient.
+"""
 
 from __future__ import annotations
 
@@ -35,12 +41,12 @@ from sweep_kernels.numerics import (
 )
 
 TOLERANCE = 4e-11  # of the bounds on the radius
-FINEST_TOLERANCE = 4e-13
-_NUDGE = 1e-3
+FINEST_TOLERANCE = 4e-13  # for the one point whose eigenvectors start the search at all others
+_NUDGE = 1e-3  # relative change of a start, enough to show that two blocks tie for the lead
 _NARROWEST_START = 1e-6  # its smallest component over its largest
 _ROUNDING = 2e-15  # for each step of a solve with V, times the cancellation in its pivots
-_WORST_ERROR = 1e-6
-_HUGE = UNDEFINED**0.5
+_WORST_ERROR = 1e-6  # of rounding; beyond it V is too near singular, and the radius is NaN
+_HUGE = UNDEFINED**0.5  # an entry this large stands for an infinite or undefined one
 
 
 class NextGenerationOperator:

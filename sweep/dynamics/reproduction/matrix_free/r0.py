@@ -25,9 +25,9 @@ from sweep_kernels.arrays import Arrays, Assignment, pull_back_all, size_of
 from sweep_kernels.codegen import select
 from sweep_kernels.numerics import TooDense
 
-_NUMBERS_AT_ONCE = 1 << 22
+_NUMBERS_AT_ONCE = 1 << 22  # working memory, against the overhead of each call
 _LARGEST_BATCH = 4096
-_SAME_ELASTICITY = 1e-6
+_SAME_ELASTICITY = 1e-6  # two searches that differ by more show a corner of R0, where there is no elasticity
 
 
 def batches(

@@ -1,4 +1,4 @@
-"""The reproduction number at any state: the spectral radius of F V⁻¹ with the rates of that moment."""
+"""The effective reproduction number: the spectral radius of F V⁻¹ with the state and rates of one moment."""
 
 from __future__ import annotations
 
