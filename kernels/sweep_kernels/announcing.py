@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 
 _QUIET = 1.5  # seconds from the start of a run in which nothing is said
 _BRIEF = 0.2  # work that is shorter is never named
-_BETWEEN_LINES, _REMINDER = 1.0, 30.0
-_LOOK, _LINGER = 0.05, 1.0
+_BETWEEN_LINES, _REMINDER = 1.0, 30.0  # seconds before a new line, and before one is repeated
+_LOOK, _LINGER = 0.05, 1.0  # seconds between the watcher's looks, and of quiet before it ends
 
 
 @dataclass(eq=False)

@@ -1,4 +1,9 @@
-"""The folder in which compiled kernels and symbolic results are kept. Everything works without it."""
+"""The folder in which compiled kernels and symbolic results are kept, and the lock for building an entry.
+
+Everything works without the folder. The lock is a file whose holder keeps touching it. It needs no `flock`,
+and the lock of a job that was killed or suspended, on whichever machine, lapses in seconds. Two holders at
+once only waste time.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +19,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-_BEAT, _LOOK = 0.5, 0.05  # seconds
-LAPSE = 5.0
+_BEAT, _LOOK = 0.5, 0.05  # seconds between the holder's touches, and between a waiter's looks
+LAPSE = 5.0  # seconds without a touch; less would let a busy holder lose the lock
 
 
 def digest(*parts: str | bytes) -> str:
+    """A short hash of the parts, for naming an entry."""
     hasher = hashlib.sha256()
     for part in parts:
         hasher.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
@@ -87,6 +93,7 @@ def build_lock(path: Path, is_built: Callable[[], bool]) -> Iterator[None]:
 
 
 def _acquire(path: Path, is_built: Callable[[], bool]) -> bool:
+    """Waits for the lock. Gives False, without the lock, if the entry has been built meanwhile."""
     touched, seen_at = None, time.monotonic()
     while True:
         with contextlib.suppress(FileExistsError):

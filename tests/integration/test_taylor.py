@@ -3,7 +3,7 @@ import pytest
 from integrating import integrate, model, trusted
 from scipy.integrate import solve_ivp
 
-from sweep_kernels.ode.causes import Cause
+from sweep_kernels.ode.conclusion import Cause
 
 SEIRS = model(
     {"S": "w*R - b*S*I", "E": "b*S*I - s*E", "I": "s*E - g*I", "R": "g*I - w*R"},

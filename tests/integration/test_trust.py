@@ -15,7 +15,7 @@ from benchmarks.attacks.reference import truth
 from benchmarks.trust import trials
 from sweep.records.stage import CAUSE, Status
 from sweep.result.metadata import metadata
-from sweep_kernels.ode.causes import Cause
+from sweep_kernels.ode.conclusion import Cause
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="the reference needs a C compiler")
 pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")

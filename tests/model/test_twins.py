@@ -1,5 +1,6 @@
 """Random indexed models against twins that were written out independently."""
 
+import math
 import pickle
 import tomllib
 
@@ -15,15 +16,50 @@ from sweep.model.writing import to_text, to_toml
 from sweep.text.document import Document
 from sweep_kernels.arrays.evaluation import (
     constant_values,
+    define,
     evaluate_indexed,
-    initial_state,
-    rates_at,
-    values_at,
+    transfer_ends,
 )
 from sweep_kernels.symbolic.graph import evaluate
-from sweep_kernels.symbolic.indexing import name_of, source_of, subscripts_of
+from sweep_kernels.symbolic.indexing import name_of, shape_of, source_of, subscripts_of
 
 SEEDS = range(20)
+
+
+def initial_state(system, constants, points=None):
+    """The flat state at time 0, given `constant_values`."""
+    state = np.empty((system.size, points or 1))
+    for source, start in zip(system.states, system.initial, strict=True):
+        first, size = system.offsets[source], math.prod(shape_of(source))
+        state[first : first + size] = np.reshape(constants[name_of(start)], (size, -1))
+    return state[:, 0] if points is None else state
+
+
+def values_at(system, constants, time, state):
+    """Every value by name at a flat `state`, whose second axis, if it has one, is for the points."""
+    values = {**constants, name_of(system.time): time}
+    for source, first in system.offsets.items():
+        shape = shape_of(source)
+        values[name_of(source)] = state[first : first + math.prod(shape)].reshape(shape + state.shape[1:])
+    for definition in system.definitions:
+        if name_of(source_of(definition.target)) not in constants:
+            define(definition, values, state.shape[1] if state.ndim > 1 else None)
+    return values
+
+
+def rates_at(system, constants, time, state):
+    """The rate of change of a flat `state`."""
+    values = values_at(system, constants, time, state)
+    rates = np.zeros(state.shape)
+    for transfer in system.transfers:
+        ends = transfer_ends(transfer, system.offsets)
+        points = state.shape[1] if state.ndim > 1 else None
+        rate = evaluate_indexed(transfer.rate, values, ends.indices, points)[ends.exists]
+        if ends.sources is not None:
+            np.subtract.at(rates, ends.sources, rate)
+        if ends.targets is not None:
+            np.add.at(rates, ends.targets, rate)
+    return rates
 
 
 def close(got, wanted):

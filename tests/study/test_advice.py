@@ -6,7 +6,7 @@ import pytest
 import sweep
 from sweep.records.stage import CAUSE
 from sweep.study.summary import summarise
-from sweep_kernels.ode.causes import Cause
+from sweep_kernels.ode.conclusion import Cause
 
 
 def words_of(result):

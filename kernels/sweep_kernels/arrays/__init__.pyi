@@ -1,4 +1,3 @@
-from .dependence import Dependence as Dependence
 from .derivatives import (
     READS as READS,
     ArrayGraph as ArrayGraph,
@@ -20,6 +19,7 @@ from .evaluation import (
 from .linearisation import (
     UNDEFINED as UNDEFINED,
     Contribution as Contribution,
+    Dependence as Dependence,
     LinearMap as LinearMap,
     summed as summed,
 )

@@ -1,7 +1,10 @@
 """Values and gradients of indexed graphs at many points, in time proportional to the size of the graph.
 
-The value of a symbol or an array is a matrix over (point, flat position). It has one row if all points
-share it. Sums run in an order that does not follow the number of points, so no point affects another's bits.
+The gradients come from reverse-mode automatic differentiation (Griewank and Walther, Evaluating Derivatives),
+with one whole array for each step of the tape.
+
+The value of a symbol or an array is a matrix over (point, flat position). It has one row if all points share
+it. Sums run in an order that does not follow the number of points, so no point affects another's bits.
 """
 
 from __future__ import annotations
@@ -138,23 +141,23 @@ class Assignment:
         return list(slopes), Interpreter(list(slopes.values()), self.reads)
 
     def pull_back(self, values: Arrays, gradients: Arrays) -> None:
-        """Adds to the gradient of each source its share of the target's."""
+        """Adds to the gradient of each source what reaches it from the target's."""
         reads, interpreter = self._slopes
         outer = gradients[self.target].reshape(-1, *shape_of(self.target), *(1,) * len(self.summed))
         count, is_idle = len(outer), outer == 0
         for read, slope in zip(reads, interpreter([self._read(x, values) for x in self.reads]), strict=True):
             if (source := source_of(read)) not in gradients:
                 gradients[source] = np.zeros((count, size_of(source)))
-            shares = np.where(is_idle, 0.0, outer * slope)
+            parts = np.where(is_idle, 0.0, outer * slope)
             if not self.shape and read is source:
-                gradients[source][:, 0] += shares
+                gradients[source][:, 0] += parts
                 continue
             flat, exists = self._places.get(read) or flat_positions(read, self.axes)
             repeated = [axis + 1 for axis, length in enumerate(flat.shape) if length == 1]
-            shares = np.broadcast_to(shares, (count, *self.shape))
-            shares = np.ascontiguousarray(np.moveaxis(shares, repeated, range(-len(repeated), 0)))
+            parts = np.broadcast_to(parts, (count, *self.shape))
+            parts = np.ascontiguousarray(np.moveaxis(parts, repeated, range(-len(repeated), 0)))
             kept = np.broadcast_to(exists, flat.shape).ravel()
-            gradients[source][:, flat.ravel()[kept]] += shares.reshape(count, flat.size, -1).sum(axis=2)[
+            gradients[source][:, flat.ravel()[kept]] += parts.reshape(count, flat.size, -1).sum(axis=2)[
                 :, kept
             ]
 

@@ -1,4 +1,4 @@
-"""NumPy values of indexed expressions, and of an `ArraySystem`, at one point or at many.
+"""NumPy values of indexed expressions, and of the constants of an `ArraySystem`, at one point or at many.
 
 Values are given by name. A symbol's is a number and an array's has its shape; with `points`, each may have
 one more axis, the last, of that length, and every result has it.
@@ -27,7 +27,7 @@ from sweep_kernels.symbolic.indexing import (
 )
 from sweep_kernels.symbolic.operations import NUMPY
 
-_MOST_FACTORS = 8
+_MOST_FACTORS = 8  # of one contraction; the time to plan its order grows quickly with their number
 _CONTRACT_FROM = 100_000  # terms; below this, planning a contraction costs more than it saves
 
 
@@ -91,7 +91,10 @@ def _value(
     axes: list[Expr],
     operations: Mapping[str, Callable[..., Any]],
 ) -> Any:
-    """It broadcasts against an array with one axis for each of `axes`, and a last for the points."""
+    """The value of one node, given its operands' in `done`.
+
+    The result broadcasts against an array with one axis for each of `axes`, and a last for the points.
+    """
     match node.op:
         case "const":
             return np.float64(node.value)
@@ -188,50 +191,15 @@ def constant_values(system: ArraySystem, inputs: Values, points: int | None = No
     changing = {system.time, *system.states}
     for definition in system.definitions:
         if changing.isdisjoint(walk([definition.value])):
-            _define(definition, values, points)
+            define(definition, values, points)
         else:
             changing.add(source_of(definition.target))
     return values
 
 
-def _define(definition: Definition, values: dict[str, Any], points: int | None) -> None:
+def define(definition: Definition, values: dict[str, Any], points: int | None) -> None:
+    """Adds the value of a definition to `values`."""
     indices = subscripts_of(definition.target)
     values[name_of(source_of(definition.target))] = evaluate_indexed(
         definition.value, values, indices, points
     )
-
-
-def initial_state(system: ArraySystem, constants: Values, points: int | None = None) -> NDArray[np.float64]:
-    """The flat state at time 0, given `constant_values`."""
-    state = np.empty((system.size, points or 1))
-    for source, start in zip(system.states, system.initial, strict=True):
-        first, size = system.offsets[source], math.prod(shape_of(source))
-        state[first : first + size] = np.reshape(constants[name_of(start)], (size, -1))
-    return state[:, 0] if points is None else state
-
-
-def values_at(system: ArraySystem, constants: Values, time: Any, state: NDArray[Any]) -> dict[str, Any]:
-    """Every value by name at a flat `state`, whose second axis, if it has one, is for the points."""
-    values = {**constants, name_of(system.time): time}
-    for source, first in system.offsets.items():
-        shape = shape_of(source)
-        values[name_of(source)] = state[first : first + math.prod(shape)].reshape(shape + state.shape[1:])
-    for definition in system.definitions:
-        if name_of(source_of(definition.target)) not in constants:
-            _define(definition, values, state.shape[1] if state.ndim > 1 else None)
-    return values
-
-
-def rates_at(system: ArraySystem, constants: Values, time: Any, state: NDArray[Any]) -> NDArray[np.float64]:
-    """The rate of change of a flat `state`."""
-    values = values_at(system, constants, time, state)
-    rates = np.zeros(state.shape)
-    for transfer in system.transfers:
-        ends = transfer_ends(transfer, system.offsets)
-        points = state.shape[1] if state.ndim > 1 else None
-        rate = evaluate_indexed(transfer.rate, values, ends.indices, points)[ends.exists]
-        if ends.sources is not None:
-            np.subtract.at(rates, ends.sources, rate)
-        if ends.targets is not None:
-            np.add.at(rates, ends.targets, rate)
-    return rates

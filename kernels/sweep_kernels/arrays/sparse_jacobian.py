@@ -1,8 +1,9 @@
 """The Jacobian of a plan, as a sparse matrix whose entries grow only as the plan's operations do.
 
 A value that the plan keeps, such as a sum over all places, is one more unknown. So it adds a row and a
-column, where it would otherwise fill a block. If the factors would still be dear, such values are held
-fixed, and the Jacobian is only approximate.
+column, where it would otherwise fill a block. That is the extended Jacobian of Griewank and Walther
+(Evaluating Derivatives). If the factors would still be dear, such values are held fixed, and the Jacobian is
+only approximate.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ from sweep_kernels.symbolic.functions import is_finite
 from sweep_kernels.symbolic.graph import symbols_in
 from sweep_kernels.symbolic.indexing import length_of, source_of
 
+# Past these limits on the entries, and on the work of factorising, a cheaper approximation is tried. A fuller
+# Jacobian allows longer steps, and makes each dearer.
 _MOST_ENTRIES_A_STATE, _MOST_ENTRIES = 64, 1_000_000
 _WORK_AN_ENTRY, _LEAST_WORK_ALLOWED = 20, 100_000
 
@@ -49,7 +52,7 @@ class _Partial(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def sparse_jacobian(plan: LoopPlan) -> SparseJacobian:
-    """That of the result by the first vector, which has the same size."""
+    """The Jacobian of the plan's result by its first vector, which has the same size."""
     size = plan.sizes[Region.RESULT]
     partials = [partial for one in plan.assignments for partial in _partials(plan, one)]
     *dearer, cheapest = _choices(plan, partials)
@@ -109,8 +112,11 @@ def _region(plan: LoopPlan, read: Expr) -> int:
 
 
 def _choices(plan: LoopPlan, partials: list[_Partial]) -> Iterator[list[_Partial]]:
-    """Everything; then without the sums that enter nonlinearly, as a force of infection does; then without
-    any sum; and last the diagonal alone."""
+    """The sets of derivatives to try, from the dearest to the cheapest.
+
+    They are: all; all but the sums that enter nonlinearly, as a force of infection does; all but the sums;
+    and the diagonal alone.
+    """
     yield partials
     nonlinear = {
         plan.places[source_of(partial.by)]
@@ -123,7 +129,7 @@ def _choices(plan: LoopPlan, partials: list[_Partial]) -> Iterator[list[_Partial
 
 
 def _reached(plan: LoopPlan, partials: list[_Partial]) -> list[_Partial]:
-    """Those that the result still depends on."""
+    """The derivatives that the result still depends on."""
     needed, kept = set[Address](), []
     for one in sorted(partials, key=lambda one: (one.of.place.region, one.of.level), reverse=True):
         if one.of.place.region == Region.RESULT or one.of.place in needed:

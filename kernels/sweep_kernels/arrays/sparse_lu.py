@@ -1,4 +1,9 @@
-"""Sparse linear systems in kernels, by LU factorisation on the diagonal. Tables drive every loop."""
+"""Sparse linear systems inside kernels, by LU factorisation on the diagonal.
+
+The order of the pivots and the pattern of the factors are found once, by Markowitz's rule (Duff, Erisman and
+Reid, Direct Methods for Sparse Matrices). Tables of that pattern drive every loop, so the code does not grow
+with the matrix.
+"""
 
 from __future__ import annotations
 
@@ -61,7 +66,11 @@ def eliminate(size: int, rows: Wholes, columns: Wholes, most_work: float) -> Eli
 
 
 class SparseLU:
-    """`entries` takes the matrix, at the elimination's places. `unknowns` takes a right side, by rank."""
+    """The subroutines `factorise` and `solve`, and the memory that they work in.
+
+    Write the matrix into `entries`, at the elimination's places, before `factorise`. Write a right side into
+    `unknowns`, by rank, before `solve`, which leaves the solution there.
+    """
 
     def __init__(self, build: Builder, elimination: Elimination) -> None:
         self._build, self._pattern = build, elimination

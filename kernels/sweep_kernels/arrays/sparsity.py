@@ -1,4 +1,9 @@
-"""Finds the sums in which fixed values make most terms zero, such as travel between near places only."""
+"""Uses fixed values to take work out of loops.
+
+`support_of` finds the sums in which most terms are zero, such as travel between near places only, and lists
+the others in compressed sparse rows. `masked_coefficients` moves fixed conditions, such as those at the ends
+of a chain of stages, into coefficients.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from sweep_kernels.symbolic.graph import dependants
 from sweep_kernels.symbolic.indexing import free_indices, in_order, length_of, source_of
 
 _DENSEST = 0.25  # a term that is looked up costs about twice one that is counted to
-_MOST_ENTRIES = 2**26
+_MOST_ENTRIES = 2**26  # bounds the memory of the search; a larger sum is taken to be dense
 
 
 @dataclass(frozen=True, eq=False)

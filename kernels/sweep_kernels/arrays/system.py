@@ -84,7 +84,11 @@ class ArraySystem:
 
 
 class ClosedSystem:
-    """The inputs in `fixed` become data, so that what follows from them is worked out once for all points."""
+    """An `ArraySystem` as closed expressions: each rate is one array-valued node, with the definitions put
+    in.
+
+    The inputs in `fixed` become data, so that what follows from them is worked out once for all points.
+    """
 
     def __init__(self, system: ArraySystem, fixed: Mapping[str, float] | None = None) -> None:
         self._system, fixed = system, fixed or {}

@@ -27,20 +27,22 @@ from numpy.typing import NDArray
 
 from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.codegen.places import LOCAL, Array, Variable, Variables, local
 from sweep_kernels.codegen.scheduling import Scheduler
-from sweep_kernels.codegen.statements import Number, Program, Routine, Storage
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr
+from sweep_kernels.codegen.statements import Assign, Load, Number, Program, Read, Routine, Storage, Store
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, symbol, where
 
-__all__ = ["Array", "Builder", "Number", "Subroutine", "Variable", "Variables"]
+LOCAL = "(local) "
 
 
 class Builder:
-    """`registers` vector registers make up each value: two hide latency, one suits many live values.
+    """Collects the statements of one kernel.
 
-    Without `fused` multiply-adds, arithmetic rounds exactly as NumPy's does. With `refills`, the kernel is
-    one round of a loop, after which some lanes take new points: see `carried` and `release`.
-    `title` and the stems of variables appear in the listing, so they are never a user's text.
+    `title`             heads the listing; like the stems of variables, it is never a user's text
+    `registers`         vector registers in each value: two hide latency, one suits many live values
+    `flush_subnormals`  treats subnormal numbers as 0 on x86, where they are very slow
+    `fused`             allows fused multiply-adds; without them, arithmetic rounds exactly as NumPy's does
+    `refills`           makes the kernel one round of a loop, after which some lanes take new points: see
+                        `carried` and `release`
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Builder:
         return Variable(self.variables(stem, [initial], kind))
 
     def variables(self, stem: str, initial: Sequence[Operand], kind: Number = Number.REAL) -> Variables:
+        """New variables, set to `initial` in every lane. `stem` begins their names in the listing."""
         variables = self._declared(stem, len(initial), kind)
         variables.set(initial, masked=False)
         return variables
@@ -103,10 +106,11 @@ class Builder:
         return Array(self, f"out{len(self._outputs) - 1}")
 
     def output(self, name: str, values: Sequence[Operand]) -> None:
+        """A result whose rows hold these values."""
         self.output_array(name, len(values)).write(0, values)
 
     def keep(self, stem: str, values: Sequence[Operand]) -> list[Expr]:
-        """Computes `values` here and under a name, which makes the listing easier to follow."""
+        """The same values, computed at this point of the kernel and named `stem` in the listing."""
         expressions = [as_expr(value) for value in values]
         self.scheduler.atoms(expressions, stem)
         return expressions
@@ -180,6 +184,7 @@ class Builder:
         self.scheduler, self.active = outer
 
     def finish(self) -> Kernel:
+        """The kernel, less whatever no output depends on. It is compiled when it is first called."""
         memories = {name: _storage_of(values) for name, values in self._tables.items()}
         memories |= {f"scratch{i}": Storage.SCRATCH for i in range(len(self._scratch))}
         memories |= {f"out{i}": Storage.OUTPUT for i in range(len(self._outputs))}
@@ -196,6 +201,7 @@ class Builder:
         return Variables(self, stem, names)
 
     def _name_leaf(self, leaf: Expr) -> str:
+        """The name of a table or an input, which is added to the kernel when it is first read."""
         if leaf.op == "table":
             if leaf not in self._table_names:
                 self._table_names[leaf] = name = f"table{len(self._tables)}"
@@ -210,7 +216,7 @@ class Builder:
 
 @dataclass(frozen=True)
 class Subroutine:
-    """`numbers` and `arrays` are its parameters, for use in its body."""
+    """Calling this emits a call. `numbers` and `arrays` are the parameters, for use in the body."""
 
     build: Builder
     name: str
@@ -232,3 +238,100 @@ class Subroutine:
 
 def _storage_of(table: str | NDArray[Any]) -> Storage:
     return Storage.TABLE if isinstance(table, str) or table.dtype.kind == "f" else Storage.WHOLE_TABLE
+
+
+def local(scheduler: Scheduler, name: str) -> Expr:
+    """A symbol for a named value, which is valid until the present block closes."""
+    node = symbol(LOCAL + name)
+    scheduler.declare(node, name)
+    return node
+
+
+class Variables:
+    """Values that change as a loop runs. They stay in registers."""
+
+    def __init__(self, build: Builder, stem: str, names: list[str]) -> None:
+        self._build = build
+        self._stem = stem
+        self._names = names
+
+    def get(self) -> list[Expr]:
+        """The present values. The expressions keep their meaning after a later `set`."""
+        return list(map(self._read, self._names))
+
+    def set(self, values: Sequence[Operand], *, masked: bool = True) -> None:
+        """Assigns in the active lanes, or unless `masked`, in all."""
+        self._assign(self._names, values, masked)
+
+    def __getitem__(self, position: Operand) -> Expr:
+        return self._read(self._names[_whole(position)])
+
+    def __setitem__(self, position: Operand, value: Operand) -> None:
+        self._assign([self._names[_whole(position)]], [value], True)
+
+    def _read(self, variable: str) -> Expr:
+        scheduler = self._build.scheduler
+        name = scheduler.fresh(self._stem)
+        scheduler.add(Read(name, variable))
+        return local(scheduler, name)
+
+    def _assign(self, variables: list[str], values: Sequence[Operand], masked: bool) -> None:
+        scheduler, active = self._build.scheduler, self._build.active if masked else ONE
+        if active is ZERO:
+            return
+        if active is not ONE:
+            values = [where(active, new, self._read(old)) for new, old in zip(values, variables, strict=True)]
+        for variable, atom in zip(variables, scheduler.atoms(list(map(as_expr, values))), strict=True):
+            scheduler.add(Assign(variable, atom))
+
+
+class Variable:
+    """One value that changes as a loop runs."""
+
+    def __init__(self, one: Variables) -> None:
+        self._one = one
+
+    def get(self) -> Expr:
+        return self._one.get()[0]
+
+    def set(self, value: Operand, *, masked: bool = True) -> None:
+        self._one.set([value], masked=masked)
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """Rows in memory, each with one number for each lane.
+
+    A row number that is made of loop counters and whole numbers is fast, and must lie within the array. Any
+    other is looked up lane by lane, and is clamped to the array.
+    """
+
+    build: Builder
+    memory: str
+    offset: Expr = ZERO
+
+    def from_row(self, row: Operand) -> Array:
+        """The same memory, with its rows counted from `row`."""
+        return Array(self.build, self.memory, self.offset + row)
+
+    def read(self, first: Operand, count: int) -> list[Expr]:
+        return [self[as_expr(first) + row] for row in range(count)]
+
+    def write(self, first: Operand, values: Sequence[Operand], *, masked: bool = True) -> None:
+        scheduler, active = self.build.scheduler, self.build.active if masked else ONE
+        for row, value in enumerate(values if active is not ZERO else ()):
+            operands = [self.offset + (as_expr(first) + row), as_expr(value), active]
+            scheduler.add(Store(self.memory, *scheduler.atoms(operands)))
+
+    def __getitem__(self, row: Operand) -> Expr:
+        scheduler = self.build.scheduler
+        name = scheduler.fresh("a")
+        scheduler.add(Load(name, self.memory, *scheduler.atoms([self.offset + row])))
+        return local(scheduler, name)
+
+    def __setitem__(self, row: Operand, value: Operand) -> None:
+        self.write(row, [value])
+
+
+def _whole(position: Operand) -> int:
+    return int(position.value if isinstance(position, Expr) else position)

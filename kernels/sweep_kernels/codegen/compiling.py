@@ -17,7 +17,7 @@ from sweep_kernels.cache import build_lock, cache_folder, digest, source_digest,
 from sweep_kernels.garbage_collection import collector_paused
 from sweep_kernels.shielding import shielded
 
-_SIGNATURE = "void(int64[::1], int64)"
+_SIGNATURE = "void(int64[::1], int64)"  # the frame that `kernel.py` describes, and the number of points
 _LOWERING = ("codegen", "symbolic")  # the packages that decide what machine code a source becomes
 
 _loaded: dict[str, Compiled] = {}
@@ -26,6 +26,8 @@ _loading = threading.Lock()
 
 @dataclass(frozen=True)
 class Compiled:
+    """A kernel's machine code, and the number of points that it works on at once."""
+
     function: Any
     lanes: int
 

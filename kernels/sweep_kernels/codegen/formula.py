@@ -24,9 +24,13 @@ from sweep_kernels.symbolic.graph import Interpreter, substitute, symbols_in
 from sweep_kernels.symbolic.operations import CONDITIONS, NUMPY
 
 _CORRECTLY_ROUNDED = CONDITIONS | {"add", "sub", "mul", "div", "neg", "sqrt", "abs", "floor", "where"}
-_CALL_COST = 250  # of one NumPy call, in points
-_HOT = 100_000  # points that NumPy runs in the time that compiling takes
-_QUICKLY_COMPILED, _LARGEST_COMPILED = 5000, 40_000  # operations
+# NumPy's overhead for one call, as the points that it could have run instead.
+_CALL_COST = 250
+# A formula is compiled once NumPy has run this many points, which take about as long as compiling does. Less
+# would slow down small studies, and more would slow down large ones.
+_HOT = 100_000
+# Operations. Past the first, compiling waits for more points in proportion; past the second, for ever.
+_QUICKLY_COMPILED, _LARGEST_COMPILED = 5000, 40_000
 
 _eager = contextvars.ContextVar("eager", default=False)
 
@@ -47,6 +51,7 @@ def unknowns(stem: str, count: int) -> list[Expr]:
 
 
 def named(symbols: Sequence[Expr], rows: Any) -> dict[str, Any]:
+    """The inputs of a formula: each of the `rows`, under the name of its symbol."""
     return {item.value: row for item, row in zip(symbols, rows, strict=True)}
 
 
@@ -98,6 +103,7 @@ def _without_whole_powers(roots: list[Expr]) -> list[Expr]:
 
 
 def _innermost_inexact(roots: Sequence[Expr]) -> list[Expr]:
+    """The operations that NumPy must do, and whose operands hold no other such operation."""
     innermost, above = [], set()
     for node in walk(roots):
         if any(arg in above for arg in node.args):

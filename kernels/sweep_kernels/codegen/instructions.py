@@ -1,4 +1,4 @@
-"""Each operation of a kernel as LLVM instructions on whole vectors."""
+"""Each operation of a kernel as LLVM instructions on whole vectors, and the loops and calls around them."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "nearest": "rint
 
 
 class ControlFlow:
+    """Emits stack slots, loops and calls of LLVM's intrinsics."""
+
     def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
         self.builder = builder
         self.lanes = lanes
@@ -98,6 +100,8 @@ class Memory:
 
 
 class Instructions(ControlFlow):
+    """Emits arithmetic and memory access. `operations` has a function for each operation of an expression."""
+
     def __init__(self, builder: ir.IRBuilder, lanes: int, fused: bool = False) -> None:
         # Fused multiply-adds are the only licence: NaN and infinity must survive to be flagged.
         self._flags = ("contract",) if fused else ()

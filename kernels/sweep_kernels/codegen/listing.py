@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.statements import Atom, Number, Program, Routine, Statement
 
-_ATOM, _UNARY = 9, 7
+_ATOM, _UNARY = 9, 7  # precedences, on the scale of those below
 _INFIX = {
     "mul": ("*", 6),
     "div": ("/", 6),
@@ -22,7 +22,7 @@ _INFIX = {
     "ne": ("!=", 2),
 }
 _PREFIX = {"neg": "-", "not": "~"}
-_LONGEST_INLINED = 44
+_LONGEST_INLINED = 44  # characters; a longer expression gets a line of its own
 
 
 def listing(program: Program) -> str:

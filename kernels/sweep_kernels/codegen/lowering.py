@@ -215,7 +215,7 @@ def frame_entry(
 
 
 class FixedLanes:
-    """Each round takes the next vector of points. `place` is the number of its first."""
+    """Deals out points a vector at a time. `place` is the number of the present vector's first point."""
 
     def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
         self._emit, self._first_input = emit, len(program.memories)
@@ -237,7 +237,7 @@ class FixedLanes:
 
 
 class RefilledLanes:
-    """Before each round, the lanes that were released take the next points. `place` holds their inputs."""
+    """Deals out points one by one, to the lanes that were released. `place` holds each lane's inputs."""
 
     def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
         self._emit, self._first_input, self._inputs = emit, len(program.memories), program.inputs

@@ -1,4 +1,9 @@
-"""Turns expressions into statements, each in the outermost loop that can hold it."""
+"""Turns expressions into statements, each in the outermost loop that can hold it.
+
+This is loop-invariant code motion with common-subexpression elimination (Aho, Lam, Sethi and Ullman,
+Compilers). Equal expressions are one node, so each is computed once, in the innermost block that any of its
+operands needs. So whatever depends on parameters alone stays out of the time loop.
+"""
 
 from __future__ import annotations
 

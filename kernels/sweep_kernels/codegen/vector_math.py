@@ -18,7 +18,7 @@ _LOG10_2 = (3.01029995663611771306e-01, 3.69423907715893078616e-13)
 _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
 _SMALLEST_NORMAL = 2.0**-1022
 _LARGEST_ANGLE = 1e15  # beyond it, neighbouring numbers are too far apart to have a phase
-_LARGEST_MULTIPLIED_POWER = 64
+_LARGEST_MULTIPLIED_POWER = 64  # up to this, repeated squaring is faster and closer than exp(y log x)
 
 
 def _reduced_exp(x: Expr) -> tuple[Expr, Expr]:

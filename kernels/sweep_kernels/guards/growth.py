@@ -11,9 +11,8 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
 from sweep_kernels.numerics.hurwitz import characteristic_polynomial
-from sweep_kernels.numerics.linear import Matrix
+from sweep_kernels.numerics.linear import Matrix, irreducible_blocks, pattern, submatrix
 from sweep_kernels.symbolic.expr import ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
 

@@ -1,9 +1,3 @@
-from .blocks import (
-    entries as entries,
-    irreducible_blocks as irreducible_blocks,
-    pattern as pattern,
-    submatrix as submatrix,
-)
 from .envelope_lu import (
     EnvelopeLU as EnvelopeLU,
     SparseMatrix as SparseMatrix,
@@ -20,7 +14,14 @@ from .krylov import (
     eigenvectors as eigenvectors,
     spectral_radius as spectral_radius,
 )
-from .linear import LU as LU, Matrix as Matrix
+from .linear import (
+    LU as LU,
+    Matrix as Matrix,
+    entries as entries,
+    irreducible_blocks as irreducible_blocks,
+    pattern as pattern,
+    submatrix as submatrix,
+)
 from .log_newton import SCALE as SCALE, LogNewton as LogNewton
 from .perron import closed_form_radius as closed_form_radius, perron_vectors as perron_vectors
 from .roots import positive_roots as positive_roots

@@ -1,4 +1,10 @@
-"""Sparse matrices in slots: the entries of a linear map, and LU factors for an M-matrix."""
+"""Sparse matrices in the slots of `runs.py`: the entries of a linear map, and LU factors for an M-matrix.
+
+The factorisation is the envelope, or skyline, method in reverse Cuthill-McKee order (George and Liu, Computer
+Solution of Large Sparse Positive Definite Systems). All fill lies between a row's first entry and the
+diagonal, so each update is one run. The pattern is data here, and nothing is compiled for it; the stiff
+stepper's factors, which live inside its kernel, are in `arrays/sparse_lu.py`.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +16,7 @@ from sweep_kernels.array_types import Indices
 from sweep_kernels.numerics import runs
 from sweep_kernels.numerics.runs import PLUS_ONE, Runs, Slots, joined, products, ranges
 
-MOST_ENTRIES = 3_000_000
+MOST_ENTRIES = 3_000_000  # bounds the memory: each entry takes a slot for every point
 
 
 class TooDense(Exception):

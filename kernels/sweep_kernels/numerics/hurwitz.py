@@ -1,17 +1,20 @@
-"""Whether all eigenvalues of a matrix of expressions lie in the left half-plane, without finding them."""
+"""Whether all eigenvalues of a matrix of expressions lie in the left half-plane, without finding them.
+
+This is the Routh-Hurwitz criterion (Gantmacher, The Theory of Matrices, volume 2), applied to each
+irreducible block. A sign counts only where it exceeds a bound on its rounding error.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 
-from sweep_kernels.numerics.blocks import irreducible_blocks, pattern, submatrix
-from sweep_kernels.numerics.linear import Matrix
+from sweep_kernels.numerics.linear import Matrix, irreducible_blocks, pattern, submatrix
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr
 from sweep_kernels.symbolic.functions import all_of, any_of
 from sweep_kernels.symbolic.rounding import Rounding
 
-_LARGEST_BLOCK = 8
+_LARGEST_BLOCK = 8  # the minors double with each row, so a larger block is left to the eigenvalues
 
 
 def characteristic_polynomial(matrix: Matrix) -> list[Expr]:

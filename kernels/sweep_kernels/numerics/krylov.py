@@ -1,8 +1,9 @@
 """The spectral radius of a large matrix without negative entries, from its products with vectors.
 
-Arnoldi's method runs on a power of the matrix, which leaves only the leading eigenvalues to tell apart,
-however closely they cluster. Two shifted solves in the same Krylov space then give vectors whose
-Collatz-Wielandt ratios bound the radius from above and from below. A result is kept only with those bounds.
+Arnoldi's method (Saad, Numerical Methods for Large Eigenvalue Problems) runs on a power of the matrix, which
+leaves only the leading eigenvalues to tell apart, however closely they cluster. Two shifted solves in the
+same Krylov space then give vectors whose Collatz-Wielandt ratios bound the radius from above and from below.
+A result is kept only with those bounds.
 """
 
 from __future__ import annotations
@@ -18,10 +19,11 @@ from sweep_kernels.numerics.spectrum import solutions
 # (vectors, scales, power, points): for each of the numbered points, (scale*matrix)^power times its vector.
 Operator: TypeAlias = Callable[[Floats, Floats, int, Indices], Floats]
 
-POWER = 7
-LARGEST_BASIS = 240
-_CHECKS = (1, 3, 6, 10, 15, 22, 30, 40, 54, 72, 96, 130, 180, LARGEST_BASIS)  # sizes of the basis
-_RESTARTS = 6
+POWER = 7  # a higher power needs fewer basis vectors, and more products for each
+LARGEST_BASIS = 240  # vectors before a restart; more separate closer eigenvalues, and take more memory
+# The sizes of the basis at which convergence is tested. Each test solves a dense eigenvalue problem.
+_CHECKS = (1, 3, 6, 10, 15, 22, 30, 40, 54, 72, 96, 130, 180, LARGEST_BASIS)
+_RESTARTS = 6  # a point whose bounds have not met by then gets NaN
 
 
 class Radius(NamedTuple):
@@ -132,9 +134,9 @@ class _Arnoldi:
         for k in range(known, length + 1):
             new = self._apply(basis[:, k - 1], self._going)
             for _ in range(2):  # once leaves too much rounding
-                shares = basis[:, :k] @ new[:, :, None]
-                new -= (shares.swapaxes(1, 2) @ basis[:, :k])[:, 0]
-                hessenberg[:, :k, k - 1] += shares[:, :, 0]
+                overlaps = basis[:, :k] @ new[:, :, None]
+                new -= (overlaps.swapaxes(1, 2) @ basis[:, :k])[:, 0]
+                hessenberg[:, :k, k - 1] += overlaps[:, :, 0]
             norms = np.sqrt((new * new).sum(axis=1))
             is_new = norms > 1e-15 * np.abs(hessenberg[:, :k, k - 1]).max(axis=1)
             hessenberg[:, k, k - 1] = np.where(is_new, norms, 0)

@@ -1,13 +1,17 @@
-"""Linear systems in kernels, by LU factorisation on the diagonal.
+"""Square matrices of expressions: their block structure, and linear solves in kernels.
 
-There is no pivoting, which would make lanes take different paths. That is sound for M-matrices and
-for I/h - J; elsewhere the caller must check the result.
+The factorisation is LU with pivots from the diagonal, in the order of Markowitz's rule (Duff, Erisman and
+Reid, Direct Methods for Sparse Matrices). Choosing pivots by size would make lanes take different paths. The
+diagonal is sound for M-matrices and for I/h - J; elsewhere the caller must check the result.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.symbolic.expr import ZERO, Expr
@@ -106,6 +110,7 @@ class LoopedLU:
 
 
 def factorise(build: Builder, matrix: Matrix) -> LU | LoopedLU:
+    """Factors that are written out if they are few, and otherwise computed in loops by `build`."""
     return LU(matrix) if elimination_order(matrix)[1] <= _MOST_UNROLLED else LoopedLU(build, matrix)
 
 
@@ -115,3 +120,32 @@ def solving_work(matrix: Matrix, solves: int) -> int:
     if work > _MOST_UNROLLED:
         return 2 * (n**3 // 3 + solves * n * n)
     return work + 4 * n + solves * sum(a is not ZERO for row in LU(matrix)._rows for a in row)
+
+
+def pattern(matrix: Matrix) -> NDArray[np.bool_]:
+    """Which entries are not zero by structure."""
+    entries = [[entry is not ZERO for entry in row] for row in matrix]
+    return np.array(entries, dtype=bool).reshape(len(matrix), len(matrix))
+
+
+def reachable(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Entry (i, j) tells whether a chain of links, possibly empty, leads from i to j."""
+    reach = links | np.eye(len(links), dtype=bool)
+    for via in range(len(links)):
+        reach[reach[:, via]] |= reach[via]
+    return reach
+
+
+def irreducible_blocks(links: NDArray[np.bool_]) -> list[list[int]]:
+    """The diagonal blocks of the matrix's triangular form. Their eigenvalues are the matrix's."""
+    reach = reachable(links)
+    blocks = (tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T)
+    return [list(block) for block in dict.fromkeys(blocks)]
+
+
+def submatrix(matrix: Matrix, indices: Sequence[int]) -> list[list[Expr]]:
+    return [[matrix[i][j] for j in indices] for i in indices]
+
+
+def entries(matrix: Matrix) -> list[Expr]:
+    return [entry for row in matrix for entry in row]

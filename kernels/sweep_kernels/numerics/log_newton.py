@@ -1,7 +1,9 @@
 """Newton's method for systems in which gains balance losses.
 
-It solves log(gains / losses) = 0 in the logarithms of the unknowns. Mass action is nearly linear in that
-form, so the method converges from far away, whatever the units, and never leaves the positive orthant.
+It solves log(gains / losses) = 0 in the logarithms of the unknowns, as in the S-system method (Savageau,
+1993, Finding multiple roots of nonlinear algebraic equations using S-system methodology). Mass action is
+nearly linear in that form, so the method converges from far away, whatever the units, and never leaves the
+positive orthant. Each step is a least-squares solution, so there may be more equations than unknowns.
 """
 
 from __future__ import annotations
@@ -21,16 +23,20 @@ from sweep_kernels.symbolic.identities import dot
 
 SCALE = symbol("(scale)")  # an input: the rough size of the unknowns
 
-_LARGEST_UNROLLED = 14
-_MOST_STEPS = 70
-_LONGEST_STEP = 3.0
+_LARGEST_UNROLLED = 14  # unknowns; past this a written-out solve is slow to compile, and LAPACK takes over
+_MOST_STEPS = 70  # enough for a start that is wrong by dozens of decades
+_LONGEST_STEP = 3.0  # in the logarithm; longer steps arrive sooner, and overshoot more often
 _DAMPING = 1e-13  # makes a step exist where the Jacobian is singular
+# Both must be this small at a solution. Convergence is quadratic, so the error left is near round-off.
 _LAST_STEP, _LAST_RESIDUAL = 1e-7, 1e-8
 _WIDEST = 1e30  # an unknown that strays this far from SCALE is on its way to zero or infinity
 
 
 class LogNewton:
-    """A solver for equations, each a list of terms that sum to zero. They may outnumber the unknowns."""
+    """A solver for `equations`, each a list of terms that sum to zero.
+
+    `variables` are the unknowns. Those in `signed` may be negative, and take plain steps.
+    """
 
     def __init__(
         self, equations: Sequence[Sequence[Expr]], variables: Sequence[Expr], signed: Collection[Expr]
@@ -115,13 +121,13 @@ class LogNewton:
 def _least_squares(rows: Sequence[Sequence[Expr]]) -> list[Expr]:
     """The least-squares solution by modified Gram-Schmidt. The last column is the right side."""
     columns = [list(column) for column in zip(*rows, strict=True)]
-    size, shares = len(columns) - 1, {}
+    size, upper = len(columns) - 1, {}
     for k in range(size):
         inverse = 1 / dot(columns[k], columns[k])
         for j in range(k + 1, size + 1):
-            share = shares[k, j] = dot(columns[k], columns[j]) * inverse
-            columns[j] = [b - share * a for a, b in zip(columns[k], columns[j], strict=True)]
+            multiple = upper[k, j] = dot(columns[k], columns[j]) * inverse
+            columns[j] = [b - multiple * a for a, b in zip(columns[k], columns[j], strict=True)]
     solution = [ZERO] * size
     for k in reversed(range(size)):
-        solution[k] = shares[k, size] - total(shares[k, j] * solution[j] for j in range(k + 1, size))
+        solution[k] = upper[k, size] - total(upper[k, j] * solution[j] for j in range(k + 1, size))
     return solution

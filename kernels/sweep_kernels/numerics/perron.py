@@ -1,4 +1,8 @@
-"""The spectral radius of matrices without negative entries, and the eigenvectors that go with it."""
+"""The spectral radius of small matrices without negative entries, and the eigenvectors that go with it.
+
+Some shapes have a closed form. Otherwise Noda's iteration (Noda, 1971) finds the Perron vector: it is inverse
+iteration with a shift above the radius, so that every solve is with an M-matrix and needs no pivoting.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +12,14 @@ import numpy as np
 
 from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import Formula, named, unknowns
-from sweep_kernels.numerics.blocks import pattern
-from sweep_kernels.numerics.linear import LU, Matrix
+from sweep_kernels.numerics.linear import LU, Matrix, pattern
 from sweep_kernels.symbolic.expr import ONE, Expr, total
 from sweep_kernels.symbolic.functions import larger, smaller, sqrt
 from sweep_kernels.symbolic.identities import Identities, dot
 
-_LARGEST_UNROLLED = 24
-_MOST_STEPS = 16
-_AGREEMENT = 2e-14  # between the bounds on the radius
+_LARGEST_UNROLLED = 24  # rows; past this a written-out solve is slow to compile, and LAPACK takes over
+_MOST_STEPS = 16  # convergence is quadratic, so the few points that need more go to LAPACK
+_AGREEMENT = 2e-14  # between the bounds on the radius; rounding could keep them from coming closer
 
 
 def closed_form_radius(block: Matrix, identities: Identities) -> Expr | None:

@@ -1,6 +1,8 @@
 """All positive roots of many polynomials, with error bounds and a flag where rounding could hide one.
 
 A polynomial is monotonic between the roots of its derivative, so those bracket its own, however close.
+Applying that to each derivative in turn is Rolle's method of cascades. Newton's method, kept within the
+bracket by bisection, then refines each root.
 """
 
 from __future__ import annotations
@@ -16,8 +18,9 @@ from sweep_kernels.symbolic.expr import NAN, Expr, symbol, where
 from sweep_kernels.symbolic.functions import all_of, larger, polynomial, smaller, sqrt
 from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF, Rounding
 
+# Steps in one formula. More make it slower to compile, and waste work on the points that have converged.
 _STEPS_PER_PASS = 7
-_MOST_PASSES = 14
+_MOST_PASSES = 14  # enough to bisect any bracket of floating-point numbers
 _LOW, _HIGH, _X = symbol("(low)"), symbol("(high)"), symbol("(x)")
 
 
@@ -54,6 +57,7 @@ def _roots_between(coefficients: Floats, low: Floats, high: Floats) -> Floats:
 
 
 def _roots_beside(coefficients: Floats, turns: Floats, low: Floats, high: Floats) -> Floats:
+    """The root, or NaN, in each of the brackets that `low`, the `turns` and `high` make."""
     size, count = coefficients.shape
     given = named(unknowns("c", size), coefficients)
     ends = named([_LOW, *unknowns("turn", size - 2), _HIGH], [low, *turns, high])

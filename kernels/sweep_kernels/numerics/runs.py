@@ -1,7 +1,8 @@
 """Sparse linear algebra as data: lists of strided sums of products, carried out by one small kernel.
 
-The kernel is the same for every matrix, so nothing is compiled for a model's size or structure. It works
-on numbered slots, each of which holds one number for each point.
+The kernel is the same for every matrix, so nothing is compiled for a model's size or structure. It works on
+slots: numbered places that each hold one number for each point. A run is one instruction, which updates
+evenly spaced slots.
 """
 
 from __future__ import annotations

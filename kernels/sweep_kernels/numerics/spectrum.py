@@ -1,4 +1,9 @@
-"""Stacks of matrices through LAPACK: eigenvalues with their uncertainty, and inverses that never raise."""
+"""Stacks of numerical matrices: eigenvalues with their uncertainty, inverses, and Floquet multipliers.
+
+The first axis runs over the points. A singular matrix gives NaN, and never raises. An eigenvalue's
+uncertainty is its first-order change under the errors of the entries, from its left and right eigenvectors
+(Wilkinson, The Algebraic Eigenvalue Problem).
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,8 @@ from numpy.typing import NDArray
 from sweep_kernels.array_types import Floats
 from sweep_kernels.symbolic.rounding import SAFETY, UNIT_ROUNDOFF
 
-# Relative to the matrix. A real part beyond this keeps its sign even in a defective pair.
+# A real part beyond this fraction of the matrix's scale keeps its sign, even in a defective pair. Only nearer
+# ones cost their eigenvectors.
 _CLEAR = 1e-6
 
 
@@ -85,7 +91,11 @@ def solutions(matrices: Floats, right_sides: Floats) -> Floats:
 
 
 def log_multiplier(matrices: Floats, period: float) -> float:
-    """The logarithm of the leading Floquet multiplier, by RK4, from matrices at 2^k + 1 even times."""
+    """The logarithm of the leading Floquet multiplier of x' = A(t) x, by RK4.
+
+    `matrices` holds A at 2^k + 1 even times over the period. The steps are multiplied in pairs and rescaled,
+    so growth over any number of decades stays in range.
+    """
     h, one = 2 * period / (len(matrices) - 1), np.eye(matrices.shape[1])
     first, middle, last = matrices[:-1:2], matrices[1::2], matrices[2::2]
     second = middle @ (one + h / 2 * first)

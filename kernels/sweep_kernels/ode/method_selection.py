@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import select
-from sweep_kernels.ode.causes import Cause
+from sweep_kernels.ode.conclusion import Cause
 from sweep_kernels.ode.integrator import Method
 from sweep_kernels.ode.methods import DOP853, RK4, ROSENBROCK, TAYLOR, Stepping
 from sweep_kernels.ode.rescue import HALVINGS, USUAL_STIFF_STEPS, impatient, suits_taylor

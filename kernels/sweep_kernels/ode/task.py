@@ -16,7 +16,7 @@ from sweep_kernels.announcing import announced
 from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.ode.causes import causes
+from sweep_kernels.ode.conclusion import causes
 from sweep_kernels.ode.error_estimate.regrowth import may_regrow
 from sweep_kernels.ode.events.sliding import can_follow_slides
 from sweep_kernels.ode.integrator import Method

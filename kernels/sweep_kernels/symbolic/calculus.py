@@ -1,4 +1,9 @@
-"""Exact derivatives of expressions."""
+"""Exact derivatives of expressions, by automatic differentiation on the graph.
+
+`directional` and `jacobian` use forward mode, and `gradient` uses reverse mode (Griewank and Walther,
+Evaluating Derivatives). A derivative is an expression that shares nodes with its original. Jumps are ignored:
+a condition or a `floor` has the derivative 0.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.indexing import is_zero
 from sweep_kernels.symbolic.operations import STEPWISE
 
-_LARGEST_EXPONENT = 650
+_LARGEST_EXPONENT = 650  # exp overflows at 709.8; the rest leaves room for the factors of a slope
 _LINEAR_IN_THE_FIRST = ("element", "sum", "tabulate")  # their other operands are subscripts or indices
 
 

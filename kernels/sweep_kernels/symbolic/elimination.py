@@ -1,8 +1,9 @@
 """Reduces a polynomial system with parameters to polynomials in one unknown, losing no solution.
 
-Each unknown is zero, positive or, where allowed, negative. For each such choice, unknowns are eliminated
-one at a time. A coefficient is divided by only if it cannot vanish; otherwise the case that it does
-vanish is followed too. Whatever is assumed of the parameters is returned, to be checked at each point.
+The method is triangular decomposition by pseudo-division (Wang, Elimination Methods), cut down by what is
+known of signs. Each unknown is zero, positive or, where allowed, negative. For each such choice, unknowns are
+eliminated one at a time. A coefficient is divided by only if it cannot vanish; otherwise the case that it
+does vanish is followed too. Whatever is assumed of the parameters is returned, to be checked at each point.
 """
 
 from __future__ import annotations
@@ -23,15 +24,19 @@ from sweep_kernels.symbolic.polynomials import (
     variable,
 )
 
+# Operations on terms, for one order of elimination. More would solve a few more systems exactly, and delay
+# the numerical search for all those that it does not.
 _WORK_PER_ATTEMPT = 400_000
 _MOST_MOVES = 150  # in an attempt; remainders in different unknowns can undo one another for ever
-_MOST_TERMS = 4000
-_HIGHEST_DEGREE = 12
+_MOST_TERMS = 4000  # in the result; longer formulas are slow to compile and to evaluate
+_HIGHEST_DEGREE = 12  # of a final polynomial; rounding would leave the roots of higher ones uncertain
 _LARGEST_NUMBER = 10**120  # its square is still a float
 _LARGEST_FACTOR = 80  # terms; a longer factor of known sign is seldom met again
 
 
 class Substitution(NamedTuple):
+    """An unknown as the quotient of two polynomials."""
+
     unknown: int
     top: Polynomial
     bottom: Polynomial
@@ -50,6 +55,8 @@ class SolutionFamily:
 
 @dataclass(frozen=True)
 class Reduction:
+    """All solutions, at any parameters for which none of `nonzero` vanishes."""
+
     families: list[SolutionFamily] = field(default_factory=list)
     nonzero: list[Polynomial] = field(default_factory=list)  # of the parameters
 
@@ -69,10 +76,12 @@ class Reduction:
 
 
 class _Pivot(NamedTuple):
+    """A choice of an equation and an unknown to eliminate with it, and what that would cost."""
+
     degree: int
     open_signs: int  # how many of the leading coefficient and the rest may change sign
     coupling: int  # the degree in other unknowns that it brings into the other equations
-    growth: int
+    growth: int  # a bound on the terms in the other equations afterwards
     equation: int
     unknown: int
 
@@ -88,7 +97,12 @@ _PREFERENCES: tuple[Callable[[_Pivot], Any], ...] = (
 def reduce_system(
     ring: Ring, equations: Sequence[Polynomial], nonzero: Sequence[Polynomial], signed: Collection[int]
 ) -> Reduction:
-    """The families of solutions. Raises TooHard past the ring's budget, or if they may not be isolated."""
+    """The families of solutions of `equations`, which are polynomials of `ring`.
+
+    `nonzero` lists polynomials that vanish at no solution, such as cleared denominators. `signed` numbers the
+    unknowns that may be negative. Raises TooHard past the ring's budget, or if the solutions may not be
+    isolated.
+    """
     result = Reduction()
     for signs, on_face, known in _faces(ring, list(equations), list(nonzero), signed, ()):
         result.extend(_best_reduction(ring, signs, on_face, known))
@@ -252,6 +266,7 @@ class _Elimination:
         return bool(self._ring.sign(p) or self._ring.sign(self._strip(p, known)))
 
     def _strip(self, p: Polynomial, known: list[Polynomial]) -> Polynomial:
+        """The polynomial without the factors that are known not to vanish."""
         p = self._ring.primitive(p)
         for factor in known:
             while (smaller := self._ring.quotient(p, factor)) is not None:
@@ -259,6 +274,7 @@ class _Elimination:
         return p
 
     def _learn(self, known: list[Polynomial], nonzero: list[Polynomial]) -> list[Polynomial]:
+        """`known`, with the new factors of polynomials that have been found not to vanish."""
         known = list(known)
         for p in nonzero:
             factor = self._strip(p, known)
@@ -268,7 +284,7 @@ class _Elimination:
 
 
 def _most_sign_changes(signs: list[int]) -> int:
-    """A sign of 0 may be either."""
+    """The most changes of sign that the coefficients can have. A sign of 0 may be either."""
     best = {sign: 0 for sign in (1, -1) if signs[0] != -sign}
     for given in signs[1:]:
         choices = (sign for sign in (1, -1) if given != -sign)

@@ -1,4 +1,9 @@
-"""Interval arithmetic: bounds on expressions while some of their nodes run over intervals."""
+"""Interval arithmetic: bounds on expressions while some of their nodes run over intervals.
+
+Each operation is replaced by its range over its operands' intervals, which is the natural interval extension
+(Moore, Kearfott and Cloud, Introduction to Interval Analysis). The bounds are expressions, so a kernel can
+compute them. They are wide where a node occurs twice, and they are not rounded outwards.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,10 @@ _RISING_FROM_ZERO = ("log", "log10", "sqrt")
 
 
 def enclosures(roots: Sequence[Expr], given: Mapping[Expr, Interval]) -> dict[Expr, Interval]:
-    """Bounds on every node down to the `given` ones. Both bounds of a node that stands still are itself."""
+    """An interval for every node, from the roots down to the nodes whose intervals are `given`.
+
+    A node that does not move has one expression as both of its ends.
+    """
     bounds = dict(given)
     for node in walk(roots, given):
         operands = [bounds[arg] for arg in node.args]
@@ -140,6 +148,7 @@ def _unless(unbounded: Expr, a: Interval) -> Interval:
 
 
 def _passes(a: Interval, phase: float, period: float) -> Expr:
+    """Whether the interval holds `phase` plus a whole number of periods."""
     return floor((a[0] - phase) / period) < floor((a[1] - phase) / period)
 
 

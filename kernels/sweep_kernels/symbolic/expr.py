@@ -1,4 +1,8 @@
-"""Expressions as shared, immutable graphs. Equal expressions are one object, so `is` compares them."""
+"""Expressions as shared, immutable graphs.
+
+Equal expressions are one object, so `is` compares them and a common part is worked out once. The technique is
+hash consing (Filliatre and Conchon, 2006, Type-safe modular hash-consing).
+"""
 
 from __future__ import annotations
 
@@ -225,6 +229,7 @@ def dump(roots: Sequence[Expr]) -> dict[str, Any]:
 
 
 def load(dumped: dict[str, Any]) -> list[Expr]:
+    """The roots that `dump` was given."""
     nodes: list[Expr] = []
     for op, value, *args in dumped["nodes"]:
         nodes.append(_intern(op, tuple(nodes[i] for i in args)) if args else leaf(op, value))

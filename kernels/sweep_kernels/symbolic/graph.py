@@ -33,7 +33,11 @@ def evaluate(
     operations: Operations = NUMPY,
     number: Callable[[float], Any] = np.float64,
 ) -> list[Any]:
-    """Values of the expressions, given each symbol's by name. Other `operations` give other algebras."""
+    """The value of each root, given the value of each symbol under its name.
+
+    `operations` has a function for each operation, and `number` converts a constant. Others than the defaults
+    evaluate the graph in another algebra.
+    """
     return Interpreter(list(roots), None, operations, number).by_name(values)
 
 
@@ -50,6 +54,7 @@ def dependants(roots: Iterable[Expr], sources: Iterable[Expr]) -> set[Expr]:
     return found
 
 
+# The rough cost of each dear operation, in multiplications. Methods are chosen by these, not by timings.
 _WEIGHTS = {"div": 4, "sqrt": 6, "mod": 8, "pow": 50, "neg": 0} | dict.fromkeys(
     ("exp", "log", "log10", "sin", "cos", "tan", "tanh", "atan"), 20
 )

@@ -1,7 +1,8 @@
-"""Tells whether expressions are identically zero, by evaluating them at a fixed point of a large prime field.
+"""Tells whether expressions are identically zero, by evaluating them at one point of a large prime field.
 
-A rational function that is not zero vanishes there with a chance of its degree in 2^127. Other functions
-count as unrelated variables, so an identity such as exp(a) exp(b) = exp(a + b) goes unseen.
+This is the Schwartz-Zippel test (Schwartz, 1980), with a hash in place of a random point. A rational function
+that is not zero vanishes there with a chance of its degree in 2^127. Other functions count as unrelated
+variables, so an identity such as exp(a) exp(b) = exp(a + b) goes unseen.
 """
 
 from __future__ import annotations
@@ -77,7 +78,9 @@ class Identities:
         return {column: {j: x for j, (x, _) in row.items()} for column, row in reduced.items()}
 
     def null_vectors(self, rows: Iterable[Sequence[Expr]], order: Sequence[int]) -> dict[int, list[Expr]]:
-        """A basis. Each vector has a 1 at its key, which comes as late in `order` as it can."""
+        """A basis of the null space. Each vector has a 1 at its key, which is as late in
+        `order` as can be.
+        """
         reduced = self.echelon(rows, order)
         return {
             free: [
@@ -98,6 +101,7 @@ class Identities:
 
 
 def _simplest(root: Expr, residue: int) -> Expr:
+    """The small fraction that has this residue, or else `root` (rational reconstruction)."""
     high, low, before, denominator = _PRIME, residue, 0, 1
     while low >= 2**24:  # Euclid's algorithm, stopped early, finds a small fraction with this residue
         quotient = high // low

@@ -24,6 +24,7 @@ class TooHard(Exception):
 
 
 def variable(index: int, power: int = 1) -> int:
+    """The monomial that is one variable to a power."""
     return power << 8 * index
 
 
@@ -53,7 +54,11 @@ def plus(p: Polynomial, q: Polynomial) -> Polynomial:
 
 
 class Ring:
-    """The first variables are the unknowns. Of the parameters, some may be known to lie below or above 1."""
+    """Polynomials in `size` variables, with a `budget` of operations on terms for all work on them.
+
+    The first `unknowns` variables are the unknowns, and the rest are parameters. `below_one` and `above_one`
+    number the parameters that are known to lie on that side of 1.
+    """
 
     def __init__(
         self,

@@ -1,7 +1,9 @@
 """Rearranges expressions so that less of their work falls inside a loop.
 
-Each sum is read as terms: a coefficient that the loop never changes, times a product of atoms that it
-does. Brackets are never multiplied out, so a difference that is exactly zero stays so.
+Each sum is read as terms: a coefficient that the loop never changes, times a product of atoms that it does.
+An atom is any changing value that is not itself such a product. Terms then share products, or are nested as
+in the greedy multivariate Horner scheme (Ceberio and Kreinovich, 2004). Brackets are never multiplied out, so
+a difference that is exactly zero stays so.
 """
 
 from __future__ import annotations
@@ -22,10 +24,12 @@ _MOST_ATOMS = 8  # in one product, which keeps the search for shared pairs small
 
 
 def regroup(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
+    """The form of the roots that has the least work inside a loop that changes `varying`."""
     return min(equal_forms(roots, varying), key=lambda form: fused_count(form, varying))
 
 
 def equal_forms(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[list[Expr]]:
+    """The roots as given, with shared products, and nested. They differ only in rounding."""
     return [list(roots), *(_Regrouping(roots, varying, nested).result() for nested in (False, True))]
 
 

@@ -1,4 +1,8 @@
-"""Running bounds on rounding error, to first order, as expressions."""
+"""Bounds on rounding error, to first order, as expressions.
+
+This is running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, chapter 3). Each
+operation passes on the errors of its operands, times its slopes, and adds a rounding of its own.
+"""
 
 from __future__ import annotations
 

@@ -100,5 +100,6 @@ def ordered(monomial: Monomial) -> list[tuple[Expr, int]]:
 
 
 def product(monomial: Monomial, coefficient: Expr = ONE) -> Expr:
+    """One term as an expression."""
     factors = ((factor, power) for factor, power in ordered(monomial) for _ in range(abs(power)))
     return functools.reduce(lambda x, item: x * item[0] if item[1] > 0 else x / item[0], factors, coefficient)

@@ -8,8 +8,7 @@ import numpy as np
 
 from sweep_kernels.arrays.loops import LoopedFunction, Update
 from sweep_kernels.arrays.planning import LoopPlan, plan_of
-from sweep_kernels.codegen.builder import Array, Builder
-from sweep_kernels.codegen.places import LOCAL
+from sweep_kernels.codegen.builder import LOCAL, Array, Builder
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.base import (
     Moment,
