@@ -5,23 +5,27 @@ from __future__ import annotations
 import collections
 import math
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, SweepWarning
-from sweep.exporting.naming import Strata, strata_columns, with_outputs
-from sweep.result.conditions import Condition, condition_on
+from sweep.result.conditions import Condition
 from sweep.result.metadata import metadata
-from sweep.result.selecting import points_meeting, stored_key
+from sweep.result.outputs import Contents, OutputName, split_output
+from sweep.result.selecting import narrowing, stored_key
+from sweep.result.strata import strata_columns
 from sweep.store.format.layout import Layout
 
 _STEPS = ("step", "cycle_step")  # along branches or curves, and along cycles
 _BLOCK_POINTS = 2**16  # where the data have no chunks
+
+# For a flat dimension such as `state`: the array of each label, and its label along each model dimension.
+Strata: TypeAlias = Mapping[str, Mapping[str, NDArray[np.object_]]]
 
 
 @dataclass(frozen=True)
@@ -97,50 +101,10 @@ def select_from(
     order = [*metadata(dataset).varied, *metadata(dataset).carried, *sorted(coords)]
     variables = {name: everything[name] for name in [*(name for name in order if name in coords), *chosen]}
     strata = {dim: strata_columns(dataset, dim) for dim in sorted(used - set(dims))}
-    kept: dict[str, NDArray[np.intp]] = {}
-    conditions = []
-    for key, wanted in select.items():
-        if narrowed := _narrowed(dataset, key, wanted, used, strata):
-            for dim, positions in narrowed.items():
-                kept[dim] = np.intersect1d(kept.get(dim, positions), positions)
-                if not kept[dim].size:
-                    raise InputError(f"No {dim} meets every selection.", "Select less.")
-        else:
-            conditions.append(_on_points(dataset, key, wanted, dims))
+    kept, tests = narrowing(dataset, select, sorted(used), dims)
+    conditions = [(values.variable, test) for values, test in tests]
     layout = _layout(dataset, dims)
     return Selection(variables, dims, kept, conditions, layout, frozenset(coords), result.attrs, strata)
-
-
-def _narrowed(
-    dataset: xr.Dataset, key: str, wanted: Any, used: Collection[str], strata: Strata
-) -> dict[str, NDArray[np.intp]]:
-    """The positions that one entry of `select` keeps, if it names a dimension of the result or the model."""
-    narrowed = {}
-    for dim, columns in strata.items():
-        if key in columns:
-            labels = xr.Variable(key, np.array([*dict.fromkeys(filter(None, columns[key]))], object))
-            narrowed[dim] = np.flatnonzero(condition_on(key, labels, wanted, is_dimension=True)(columns[key]))
-    if narrowed or (name := stored_key(dataset, key)) not in used:
-        return narrowed
-    variable = dataset[name].variable
-    return {name: np.flatnonzero(condition_on(name, variable, wanted, is_dimension=True)(variable.values))}
-
-
-def _on_points(
-    dataset: xr.Dataset, key: str, wanted: Any, dims: Collection[str]
-) -> tuple[xr.Variable, Condition]:
-    """An entry of `select` as a test of one value for each point."""
-    name = stored_key(dataset, key)
-    test: Condition
-    if name not in dataset.variables and name not in dataset.dims:
-        variable, test = points_meeting(dataset, name, wanted), np.asarray
-    else:
-        variable = dataset[name].variable
-        test = condition_on(name, variable, wanted, is_dimension=False)
-    if name in dataset.dims or not set(variable.dims) <= set(dims) or variable.dtype.kind == "c":
-        fix = "Select by a dimension of the exported variables, or by a variable with one value a point."
-        raise InputError(f"Cannot select by '{key}'.", fix)
-    return variable, test
 
 
 def _choose(
@@ -186,3 +150,34 @@ def _layout(dataset: xr.Dataset, dims: tuple[str, ...]) -> Layout:
     if is_whole_sweep and math.prod(shape) == metadata(dataset).totals.points:
         return Layout(shape, chunk_shape)
     return Layout.of(shape, _BLOCK_POINTS)
+
+
+def with_outputs(
+    dataset: xr.Dataset, names: Sequence[str], *, as_paths: bool = False
+) -> tuple[xr.Dataset, list[str]]:
+    """The dataset with a variable for each output among `names`, and the names of the variables meant.
+
+    With `as_paths` a name holds no slash, which NetCDF would read as a group.
+    """
+    added: dict[str, xr.Variable] = {}
+    meant, chunked = [], list(metadata(dataset).chunked)
+    for name in names:
+        if name in dataset.variables or not split_output(name)[1]:
+            meant.append(name)
+            continue
+        for output in _outputs(Contents.of(dataset), name):
+            meant.append(heading := str(output).replace("/", "_") if as_paths else str(output))
+            # A class is compared with its code, which would load a variable that has no chunks whole.
+            source = dataset if output.code is None else dataset[[output.variable]].chunk("auto")
+            added[heading] = output.values(source).variable
+            added[heading].attrs = dataset[output.variable].attrs if output.code is None else {}
+            chunked += [heading] * (output.variable in chunked)
+    return dataset.assign(added).assign_attrs(chunked=chunked) if added else dataset, meant
+
+
+def _outputs(contents: Contents, name: str) -> list[OutputName]:
+    """One output, or one for each element of an array, as in `final.E`."""
+    variable, rest = split_output(name)
+    dims = contents.output(variable, whole=True).free_dims
+    elements = [label for dim in dims for label in contents.coords[dim] if str(label).startswith(f"{rest}[")]
+    return [contents.output(f"{variable}.{label}") for label in elements or [rest]]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place, suggest
 from sweep.result.blocks import blocks, point_dims, typed_name
-from sweep.result.conditions import condition_on, is_text
+from sweep.result.conditions import Condition, condition_on, is_text
 from sweep.result.outputs import Contents, split_output
+from sweep.result.strata import strata_columns
 from sweep.result.values import SELECTED, output_dims, output_values, selected_points
 from sweep.store.reading.opening import as_recorded, open_dataset
 from sweep.text.names import canonical
@@ -34,25 +35,51 @@ def opened_sweep(result: Result) -> xr.Dataset:
     return dataset
 
 
+class Narrowing(NamedTuple):
+    """What `select` asks of one result."""
+
+    kept: dict[str, NDArray[np.intp]]  # rising positions, along each dimension that is narrowed
+    tests: list[tuple[xr.DataArray, Condition]]  # lazy values, one for each point, and what they must meet
+
+
+def narrowing(
+    dataset: xr.Dataset, select: Select, dims: Collection[str], points: Collection[str]
+) -> Narrowing:
+    """Reads `select`.
+
+    Args:
+        dataset: The result.
+        select: What is wanted of each dimension, model's dimension, variable or output.
+        dims: The dimensions that may be narrowed.
+        points: The dimensions of the points. A variable that is tested has no others.
+    """
+    kept, tests = found = Narrowing({}, [])
+    for key, wanted in (select or {}).items():
+        if not (along := _positions(dataset, key, wanted, dims)):
+            tests.append(_test(dataset, stored_key(dataset, key), wanted, points))
+        for dim, positions in along.items():
+            kept[dim] = np.intersect1d(kept[dim], positions) if dim in kept else positions
+            if not kept[dim].size:
+                raise InputError(f"No {dim} meets every selection.", "Select less.")
+    return found
+
+
 def narrowed(dataset: xr.Dataset, select: Select) -> xr.Dataset:
     """What `select` keeps of a result, still lazy. A dimension that is left one value is cut there.
 
     Conditions on several dimensions at once cannot be cut out, so the coordinate `SELECTED` marks them.
     """
-    kept: dict[str, Any] = {}
-    met = selected_points(dataset)
-    for key, wanted in (select or {}).items():
-        name = stored_key(dataset, key)
-        if name in dataset.dims:
-            variable = dataset[name].variable
-            found = np.flatnonzero(condition_on(name, variable, wanted, is_dimension=True)(variable.values))
-            stays = len(found) > 1 or (is_text(variable) and name not in _points(dataset))
-            kept[name] = _as_slice(found) if stays else int(found[0])
-        else:
-            met = met & points_meeting(dataset, name, wanted)
+    points, met = _points(dataset), selected_points(dataset)
+    kept, tests = narrowing(dataset, select, list(map(str, dataset.dims)), points)
+    for values, test in tests:
+        met = met & _meeting(values, test)
     if met.ndim or not met.values:
         dataset = dataset.assign_coords({SELECTED: met})
-    return _without_unselected(dataset.isel(kept))
+    cuts: dict[str, Any] = {}
+    for dim, positions in kept.items():
+        stays = len(positions) > 1 or (is_text(dataset[dim].variable) and dim not in points)
+        cuts[dim] = _as_slice(positions) if stays else int(positions[0])
+    return _without_unselected(dataset.isel(cuts))
 
 
 def stored_key(dataset: xr.Dataset, key: str) -> str:
@@ -69,18 +96,50 @@ def stored_key(dataset: xr.Dataset, key: str) -> str:
 
 def points_meeting(dataset: xr.Dataset, name: str, wanted: Any) -> xr.Variable:
     """Which points have a wanted value of a coordinate, or of an output with one value a point."""
-    place, points = Place(key=f"select {name}"), set(_points(dataset))
-    output = None if name in dataset.variables else Contents.of(dataset).output(name, place)
+    return _meeting(*_test(dataset, name, wanted, _points(dataset)))
+
+
+def _positions(
+    dataset: xr.Dataset, key: str, wanted: Any, dims: Collection[str]
+) -> dict[str, NDArray[np.intp]]:
+    """The positions that one entry of `select` keeps, if it names a dimension of the result or the model."""
+    found = {}
+    for dim in dims if key not in dataset.variables else ():
+        if (column := strata_columns(dataset, dim).get(key)) is not None:
+            labels = xr.Variable(key, np.array([*dict.fromkeys(filter(None, column))], object))
+            found[dim] = np.flatnonzero(condition_on(key, labels, wanted, is_dimension=True)(column))
+    if found or (name := stored_key(dataset, key)) not in dims:
+        return found
+    variable = dataset[name].variable
+    return {name: np.flatnonzero(condition_on(name, variable, wanted, is_dimension=True)(variable.values))}
+
+
+def _test(
+    dataset: xr.Dataset, name: str, wanted: Any, points: Collection[str]
+) -> tuple[xr.DataArray, Condition]:
+    """One entry of `select` as values for each point, and their test. An output is tested at once."""
+    place, is_stored = Place(key=f"select {name}"), name in dataset.variables or name in dataset.dims
+    output = None if is_stored else Contents.of(dataset).output(name, place)
     whole = dataset[output.variable if output else name]
-    if (output_dims(output) if output else set(whole.dims) - points) or whole.dtype.kind == "c":
-        fix = "Select by a dimension, or by an output with one value a point, such as R0 or final.I."
+    if (output_dims(output) if output else set(whole.dims) - set(points)) or whole.dtype.kind == "c":
+        fix = (
+            "Select by a dimension of what is shown, or by an output with one value a point, such as final.I."
+        )
         raise InputError(f"Cannot select by '{name}'.", fix)
-    dims = [str(dim) for dim in whole.dims if dim in points]
     test = condition_on(name, xr.Variable((), 0.0) if output else whole.variable, wanted, is_dimension=False)
+    if output is None:
+        return whole, test
+    dims = [str(dim) for dim in whole.dims if dim in points]
     met = xr.Variable(dims, np.zeros([dataset.sizes[dim] for dim in dims], bool))
     for block in blocks(whole, dims):
-        values = output_values(dataset.isel(block), output) if output else whole.variable.isel(block)
-        met[block] = test(values.values)
+        met[block] = test(output_values(dataset.isel(block), output).values)
+    return xr.DataArray(met), np.asarray
+
+
+def _meeting(values: xr.DataArray, test: Condition) -> xr.Variable:
+    met = xr.Variable(values.dims, np.zeros(values.shape, bool))
+    for block in blocks(values):
+        met[block] = test(values.variable.isel(block).values)
     return met
 
 

@@ -98,6 +98,16 @@ def strata(values: xr.DataArray, name: str) -> xr.DataArray:
     return array if (positions >= 0).all() else array.where(xr.Variable(axes, positions >= 0))
 
 
+def strata_columns(dataset: xr.Dataset, dim: str) -> dict[str, NDArray[np.object_]]:
+    """The columns that tell apart the elements along this dimension; none if it has no elements."""
+    if dim not in dataset.coords or dataset[dim].dtype.kind not in "OUT":
+        return {}
+    taken = [*map(str, dataset.variables), *map(str, dataset.dims)]
+    source = dataset[dim] if ATTRIBUTE in dataset[dim].attrs else dataset
+    columns = Stratification.of(source).columns(dataset[dim].values.tolist())
+    return {unused_name(name, taken): labels for name, labels in columns.items()}
+
+
 def unused_name(name: str, taken: Iterable[str]) -> str:
     """The name of a model's dimension in a result, where it gives way to any other."""
     others = set(taken)

@@ -89,6 +89,14 @@ def test_an_export_selects_by_a_models_dimension_and_takes_outputs(store, tmp_pa
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "one.nc")["final.both[5.5_x]"], EXACT[:, 1].sum(-1))
 
 
+def test_a_summary_selects_by_a_models_dimension_as_an_export_does():
+    draws = {"vary": {"speed": {"from": 0.5, "to": 1}}, "design": {"kind": "lhs", "n": 8}}
+    result = sweep.Study(DECAY, **draws, solver=SOLVER, record="final").run()
+    by_stratum = sweep.summarise(result, "final", select={"age": "old, frail", "stage": 2})
+    xr.testing.assert_equal(by_stratum, sweep.summarise(result, "final", select={"state": "y[old, frail,2]"}))
+    assert by_stratum["state"].values.tolist() == ["y[old, frail,2]"]
+
+
 def test_summaries_and_tables_give_an_array_one_entry():
     study = sweep.Study(DECAY, solver=SOLVER, record="final")
     assert "y[...]=0.5488 to 0.9048, z=0.735759" in summarise(study.run())
