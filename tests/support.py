@@ -5,9 +5,12 @@ import math
 import os
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.integrate import solve_ivp
+
+from sweep.records import registry
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -54,3 +57,8 @@ def reference_solution(rates, initial, times, rtol=1e-10, atol=1e-30, method="Ra
     solution = solve_ivp(rates, (0, times[-1]), initial, method, t_eval=times, rtol=rtol, atol=atol)
     assert solution.success, solution.message
     return solution.y.T
+
+
+def registered(record):
+    """Adds a record to those of the package, for the length of a `with` block."""
+    return mock.patch.object(registry, "_declared", return_value=(*registry._declared(), record))

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sweep.cli.workers import add_cluster_arguments, batch_of, pool_of, positive
+from sweep.cli.options import add_cluster_arguments, batch_of, pool_of, positive
 from sweep.errors import InputError, Place
 from sweep.version import __version__
 

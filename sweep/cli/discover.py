@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from sweep.cli.selecting import add_select, read_select
+from sweep.cli.options import add_select, read_select
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from sweep.cli.workers import add_worker_arguments, checked_batch, pool_of
+from sweep.cli.options import add_worker_arguments, checked_batch, pool_of
 from sweep.errors import SweepError
 from sweep_kernels import announced, announcements, collector_paused
 

@@ -7,7 +7,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from sweep.cli.selecting import add_select, read_select
+from sweep.cli.options import add_select, read_select
 from sweep.errors import InputError
 
 FORMATS = ("png", "svg", "pdf")

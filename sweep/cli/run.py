@@ -6,7 +6,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
-from sweep.cli.workers import add_worker_arguments, checked_batch, pool_of
+from sweep.cli.options import add_worker_arguments, checked_batch, pool_of
 from sweep.errors import InputError, SweepError
 from sweep_kernels import announced, announcements, collector_paused
 

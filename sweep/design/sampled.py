@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.compiled_streams import FEWEST_POINTS, compiled_columns
 from sweep.design.correlation import Correlation
 from sweep.design.distributions import Distribution
 from sweep.design.sobol_sequence import sobol
 from sweep.design.streams import Cipher, Numbers, as_array, cipher, stream_key, uniform
 from sweep_kernels import Floats
+from sweep_kernels.codegen import compiled
 
 MOST_REORDERED = 2**23  # values of a correlated hypercube's paired factors that are held, to keep its strata
+
+Stream = tuple[Distribution, int, Cipher | None]  # a factor, its key, and its strata in a Latin hypercube
+
+_FEWEST_COMPILED = 2**20  # a smaller design is drawn sooner than the loop is compiled
+_ARGUMENTS = 16
 
 
 @dataclass(frozen=True)
@@ -113,7 +119,7 @@ class Random(Independent):
         return fractions
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
-        if self.n < FEWEST_POINTS or self.correlation:
+        if self.n < _FEWEST_COMPILED or self.correlation:
             return super().points(start, stop)
         streams = [(factor, self._key(name), self.strata(name)) for name, factor in self.factors.items()]
         return dict(zip(self.factors, compiled_columns(streams, start, stop), strict=True))
@@ -149,3 +155,28 @@ class Sobol(Independent):
 
     def fractions(self, name: str, numbers: Numbers) -> Floats:
         return sobol(self.seed, self.names.index(name), numbers)
+
+
+@functools.cache
+def _source() -> str:
+    return Path(__file__).with_name("stream_kernel.py").read_text(encoding="utf-8")
+
+
+def compiled_columns(streams: Sequence[Stream], start: int, stop: int) -> list[Floats]:
+    """Random or Latin hypercube columns from a compiled loop, which makes one pass and frees the GIL."""
+    # As one block it is reused from call to call. Smaller ones go back to the system, and cost page faults.
+    work = np.empty((len(streams), _ARGUMENTS + stop - start), np.int64)
+    return [_column(row, start, *stream) for row, stream in zip(work, streams, strict=True)]
+
+
+def _column(
+    work: NDArray[np.int64], start: int, factor: Distribution, key: int, strata: Cipher | None
+) -> Floats:
+    is_plain = factor.family == "uniform" and factor.extent == factor.arguments
+    low, high = factor.extent if is_plain else (0.0, 1.0)
+    work.view(np.float64)[:4] = low, high - low, low, high
+    cipher = (strata.count, strata.low_bits, strata.rows, *strata.keys) if strata else (0,) * 7
+    work.view(np.uint64)[4:13] = start, key, *cipher
+    values = work.view(np.float64)[_ARGUMENTS:]
+    compiled(_source()).function(work, len(values))
+    return values if is_plain else factor.quantile(values)

@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _SLURM_CORES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
 
@@ -59,3 +61,9 @@ def _variable(*names: str) -> int:
     """The first of these environment variables that is a whole number from 1, or else 0."""
     values = (os.environ.get(name, "") for name in names)
     return next((int(value) for value in values if value.isdecimal() and int(value)), 0)
+
+
+def available_memory() -> int:
+    """The bytes that are left under the tightest of the machine, a cgroup and Slurm."""
+    used = psutil.Process().memory_info().rss
+    return max(min([psutil.virtual_memory().available, *(limit - used for limit in memory_limits())]), 0)

@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from sweep.engine.memory import available_memory
+from sweep.engine.allowance import available_memory
 from sweep.engine.own_process import tune_process
 from sweep.errors import InputError, SweepError
 from sweep.version import __version__

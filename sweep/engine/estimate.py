@@ -8,13 +8,11 @@ from dataclasses import dataclass
 
 import psutil
 
-from sweep.engine.memory import available_memory
-from sweep.engine.parts import Part, chunks_of
-from sweep.engine.plan import Plan, pilot
+from sweep.engine.allowance import available_memory
+from sweep.engine.plan import Part, Plan, chunks_of, pilot
 from sweep.engine.pool import Pool
-from sweep.engine.task import WORTH_SHARING, Job
+from sweep.engine.task import FIRST_TILE, TILE_BYTES, WORTH_SHARING, Job, largest_tile
 from sweep.engine.threads import ThreadPool
-from sweep.engine.tiles import FIRST_TILE, TILE_BYTES, largest_tile
 from sweep.errors import InputError, Place
 from sweep.records.evaluator import run_stages
 from sweep.records.stage import Points

@@ -1,14 +1,15 @@
-"""A study made ready to run: its points, its calculations, and the size of its chunks."""
+"""A study made ready to run: its points, its calculations, its chunks, and each array job's part of those."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -26,6 +27,8 @@ PILOT_POINTS = 512
 _FEWEST_POINTS, _FEWEST_COSTLY_POINTS = 2**10, 2**4
 _FEW_STATES = 32
 _MOST_BYTES = 2**26
+
+Part: TypeAlias = tuple[int, int]
 
 
 @runtime_checkable
@@ -125,3 +128,15 @@ def pilot(
     chosen = np.array(numbers, np.int64)
     varied = {input_names[name]: values for name, values in design.at(chosen).items()}
     return Points({**inputs, **varied}, count, chosen)
+
+
+def chunks_of(layout: Layout, part: Part | None) -> range:
+    """The chunks of a part. Part K of N takes every Nth, so that a costly region is shared by all."""
+    if part is None:
+        return range(layout.chunks)
+    is_pair = isinstance(part, tuple | list) and len(part) == 2
+    if not (is_pair and all(isinstance(n, numbers.Integral) for n in part) and 1 <= part[0] <= part[1]):
+        shown = f"{part[0]}/{part[1]}" if is_pair else repr(part)
+        fix = "Parts count from 1: give K/N, or (K, N) in Python, with K from 1 to N."
+        raise InputError(f"There is no part {shown}.", fix)
+    return range(part[0] - 1, layout.chunks, part[1])

@@ -1,18 +1,20 @@
-"""Runs a plan on a pool, into a store or into memory."""
+"""Runs a plan on a pool, into a store or into memory. Chunks are handed out in tasks of a good length."""
 
 from __future__ import annotations
 
 import collections
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
-from sweep.engine.dispatch import compute_chunks
 from sweep.engine.estimate import check_fits, check_fits_in_memory
-from sweep.engine.parts import Part, chunks_of
-from sweep.engine.plan import Plan
+from sweep.engine.plan import Part, Plan, chunks_of
 from sweep.engine.pool import Pool
-from sweep.engine.task import Job
+from sweep.engine.progress import progress_counter
+from sweep.engine.task import ChunkReport, Job, check_sees_store
+from sweep.engine.threads import ThreadPool
 from sweep.errors import InputError, Place
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.backends.interface import StorageError
@@ -26,6 +28,9 @@ from sweep.version import __version__
 
 _SMALL_BYTES = 2**28  # such a result is lazy without dask's arrays, whose import outlasts a small run
 _ROUNDS = 3  # of computing what is missing, in case another process withdrew a chunk meanwhile
+
+_TASK_SECONDS = 1.0  # long enough that a scheduler's milliseconds do not count
+_TASKS_A_THREAD = 4  # that are always left, so that all threads end together
 
 
 def run(
@@ -100,3 +105,39 @@ def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     attrs = sweep_attrs(schema, layout, plan.result_attrs)
     attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
     return with_shared_draws(xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates))
+
+
+def compute_chunks(
+    job: Job, pool: Pool, missing: Sequence[int], chunks: Sequence[int], progress: bool | None
+) -> Iterator[tuple[int, ChunkReport]]:
+    """Each of `missing`, which is what is left of `chunks`, with its report."""
+    pool.check(check_sees_store, job.manifest)
+    is_embedded = isinstance(pool, ThreadPool)
+    if is_embedded:
+        job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
+        job.threads_a_chunk = max(pool.threads // len(missing), 1)
+    pace = math.inf  # seconds for a chunk
+
+    def groups() -> Iterator[Sequence[int]]:
+        at = 0
+        while at < len(missing):
+            share = (len(missing) - at) // (_TASKS_A_THREAD * max(pool.threads, 1))
+            size = max(min(int(_TASK_SECONDS / pace), share), 1)
+            yield missing[at : at + size]
+            at += size
+
+    total, left = (
+        sum(stop - start for start, stop in map(job.layout.span, some)) for some in (chunks, missing)
+    )
+    with progress_counter(total, total - left, progress) as advance:
+        job.on_tile = advance if is_embedded else None
+        for group, results in pool.map(_run_group, groups(), job):
+            if job.manifest and not is_embedded:
+                pace = max(result.seconds["compute"] + result.seconds["write"] for result in results)
+            if not is_embedded:
+                advance(sum(result.tally["computed"] for result in results))
+            yield from zip(group, results, strict=True)
+
+
+def _run_group(job: Job, chunks: Sequence[int]) -> list[ChunkReport]:
+    return [job.run(chunk) for chunk in chunks]

@@ -13,7 +13,7 @@ from typing import Any
 
 import dask.local
 
-from sweep.engine.memory import available_memory
+from sweep.engine.allowance import available_memory
 
 _BATCH = 256  # tasks for each thread in one graph; threads idle only at a graph's end
 _WAKE, _GRACE = 0.1, 1.0  # seconds

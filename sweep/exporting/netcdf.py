@@ -1,7 +1,12 @@
-"""A selection as a NetCDF-4 file. A grid stays a grid, unless points are picked out by their values."""
+"""A selection as a NetCDF-4 file. A grid stays a grid, unless points are picked out by their values.
+
+After one failed write HDF5 cannot close its file, and then crashes the process as it exits. So it writes
+to an `OverflowFile`, which never fails under it.
+"""
 
 from __future__ import annotations
 
+import io
 import json
 import threading
 from collections.abc import Mapping
@@ -15,7 +20,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sweep.errors import InputError
-from sweep.exporting.overflow import OverflowFile
 from sweep.exporting.selection import Block, Selection
 from sweep.result.conditions import is_text, meanings_of
 from sweep.store.format.layout import Layout
@@ -158,3 +162,51 @@ def _attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {
         key: value if type(value) in (str, int, float) else json.dumps(value) for key, value in flat.items()
     }
+
+
+class OverflowFile(io.FileIO):
+    """Keeps in memory whatever the disk refuses, until `check` raises the disk's error."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._error: OSError | None = None
+        self._overflow: list[tuple[int, bytes]] = []
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def write(self, data: Any) -> int:
+        whole, start = memoryview(data).cast("B"), self.tell()
+        left = whole
+        try:
+            while left and not self._error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._error = error
+        if self._error:
+            self._overflow.append((start, bytes(whole)))
+            self.seek(start + len(whole))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        into, start = memoryview(buffer).cast("B"), self.tell()
+        count = 0
+        try:
+            count = super().readinto(into) or 0
+        except OSError as error:
+            self._error = self._error or error
+        into[count:] = bytes(len(into) - count)
+        for at, data in self._overflow:
+            low, high = max(at, start), min(at + len(data), start + len(into))
+            if low < high:
+                into[low - start : high - start] = data[low - at : high - at]
+        self.seek(start + len(into))
+        return len(into)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return size or 0

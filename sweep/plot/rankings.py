@@ -38,7 +38,7 @@ from sweep.result.cells import draw_dims
 from sweep.result.outputs import split_output
 from sweep.result.selecting import narrowed
 from sweep.result.values import selected_points
-from sweep.sensitivity.outputs import is_over_time
+from sweep.sensitivity.runs import is_over_time
 
 MOST_BARS = 24
 _ROUND_OFF = 1e-12

@@ -5,21 +5,17 @@ Those modules are read by figures and exports too, so they import a stage only w
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import importlib
-from collections.abc import Iterator
 from pathlib import Path
 
 from sweep.records.record import Record, Setup
 from sweep.records.stage import CAUSE, ERROR, STATUS, Quantity
 
-_added: list[Record] = []
-
 
 def all_records() -> list[Record]:
     """The records in the order of their stages, and then as they are declared."""
-    return sorted([*_declared(), *_added], key=lambda record: record.computation.order)
+    return sorted(_declared(), key=lambda record: record.computation.order)
 
 
 def records_for(setup: Setup) -> dict[str, Record]:
@@ -42,16 +38,6 @@ def record_of(variable: str) -> str | None:
     """The name of a record that stores this variable."""
     holding = (one.name for one in all_records() if any(item.name == variable for item in one.quantities))
     return next(holding, None)
-
-
-@contextlib.contextmanager
-def registered(record: Record) -> Iterator[None]:
-    """Adds a record from outside the package, for the length of a `with` block."""
-    _added.append(record)
-    try:
-        yield
-    finally:
-        _added.remove(record)
 
 
 @functools.cache

@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 from sweep.design.grouped import Morris
 from sweep.engine.pool import Pool
 from sweep.sensitivity.estimates import FEWEST_TO_CONVERGE, BoundedIndex, IndexEstimates, student
-from sweep.sensitivity.moments import Moments, S, products, standardised
-from sweep.sensitivity.outputs import OutputColumn
-from sweep.sensitivity.reduction import reduce_groups
+from sweep.sensitivity.reduction import Moments, S, products, reduce_groups, standardised
 from sweep.sensitivity.request import Request
-from sweep.sensitivity.runs import Runs
+from sweep.sensitivity.runs import OutputColumn, Runs
 from sweep_kernels import Floats
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.result.cells import cell_text, each_cell
-from sweep.sensitivity.outputs import is_over_time
+from sweep.sensitivity.runs import is_over_time
 
 _MOST_CELLS = 4  # in a short report
 # For each method, its title and the indices shown. The first ranks the factors.

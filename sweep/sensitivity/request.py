@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 from sweep.design.crossed import in_cells
 from sweep.design.design import Design
-from sweep.engine.memory import available_memory
+from sweep.engine.allowance import available_memory
 from sweep.errors import InputError, SweepWarning, suggest
 from sweep.records.registry import quantities
 from sweep.records.stage import Stage
 from sweep.result.outputs import Contents, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE
-from sweep.sensitivity.outputs import Output, output_of
+from sweep.sensitivity.runs import Output, output_of
 from sweep.store.format.names import stored_names
 from sweep.text.document import Document
 from sweep.text.limits import check_limit

@@ -11,8 +11,7 @@ from sweep.errors import InputError
 from sweep.model.settings import check_range, configure
 from sweep.store.writing.datasets import write_dataset
 from sweep.store.writing.overwriting import check_free
-from sweep.study.description import describe_study
-from sweep.study.facts import model_facts
+from sweep.study.description import describe_study, model_facts
 from sweep.study.planning import nominal_values
 from sweep.study.source import Source
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+import os
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
 
 from sweep.data.reading import read_data
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
 from sweep.design.sampled import Sampled
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
-from sweep.errors import InputError
+from sweep.errors import InputError, SweepWarning
 from sweep.fitting.settings import read_priors
 from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import System
@@ -21,14 +24,18 @@ from sweep.model.values import check_derived
 from sweep.records.evaluator import build_stages
 from sweep.records.record import Record, Setup
 from sweep.sensitivity.request import Request, read_request
-from sweep.study.description import describe_sweep
-from sweep.study.facts import coordinate_attributes, model_facts
-from sweep.study.fitted_table import with_draws
+from sweep.study.description import coordinate_attributes, describe_sweep, model_facts
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells
 from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
+from sweep.text.document import Document
 from sweep_kernels import announced
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sweep.study.source import Source
 
 
 @dataclass(frozen=True)
@@ -162,3 +169,38 @@ def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
     system = configure(source.system, source.document)
     inputs = system.inputs()
     return current_values(system), [name for name in system.parameters if name in inputs]
+
+
+def with_draws(source: Source) -> Document:
+    """The study with columns of numbers in place of a fit, or its store, under `[design] file`."""
+    study = source.document
+    if (dataset := _named_result(source)) is None:
+        return study
+    from sweep.result.fits import fit_report, fitted_draws
+
+    place = study.place("design", "file")
+    try:
+        report = fit_report(dataset)
+    except InputError as error:
+        fix = "Name the store of a fit. Or write its points to a table with 'sweep export'."
+        raise InputError(error.cause, fix, place) from None
+    for doubt in report.doubts:
+        warnings.warn(f"The fit that gives these points is in doubt. {doubt}", SweepWarning, stacklevel=2)
+    # What only the data used is of no use here, unless this study has it too.
+    idle = set(report.observation_parameters) - set(source.system.indexed.values)
+    columns = {name: values for name, values in fitted_draws(dataset).items() if name not in idle}
+    return study.holding({**study.data, "design": {**study.table("design"), "file": columns}})
+
+
+def _named_result(source: Source) -> xr.Dataset | None:
+    named = source.document.get("design", "file")
+    if "xarray" in sys.modules and isinstance(named, sys.modules["xarray"].Dataset):
+        return named if named.attrs.get("kind") == "fit" else None
+    if not isinstance(named, str | os.PathLike):
+        return None
+    location = named if str(named).startswith("s3:/") else Path(source.base, os.path.expanduser(named))
+    if location is not named and not os.path.isdir(location):
+        return None
+    from sweep.store.reading.opening import open_dataset
+
+    return open_dataset(location, False, None)

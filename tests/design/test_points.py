@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from sweep.design.distributions import tabulated
 from sweep.design.reading import described_design, read_design
 from sweep.design.sobol_sequence import direction_numbers
 from sweep.design.streams import cipher, random_bits
-from sweep.design.tabulated import tabulated
 from sweep.text.document import Document
 
 NOMINAL = {"a": 1.0, "b": 2.0, "c": 3.0, "S": 100.0}
@@ -253,7 +253,7 @@ def test_small_designs_import_nothing_heavy():
     script = """
 import sys
 from sweep.design.reading import read_design
-from sweep.design.tabulated import tabulated
+from sweep.design.distributions import tabulated
 from sweep.text.document import Document
 for design in [{}] + [{"kind": kind, "n": 64} for kind in ("lhs", "sobol", "saltelli", "morris")]:
     study = Document.of({"vary": {"a": {"from": 0, "to": 1, "points": 9}}, "design": design})

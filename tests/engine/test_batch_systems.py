@@ -11,12 +11,12 @@ from engine.servers import HOST
 from engine.toy import contents, toy_plan
 
 from sweep.cli import main
-from sweep.cli.workers import pool_of
+from sweep.cli.options import pool_of
 from sweep.engine import allowance
+from sweep.engine.allowance import available_memory
 from sweep.engine.batch.jobs import RETRIES
 from sweep.engine.batch.settings import Batch
 from sweep.engine.batch.systems import SYSTEMS
-from sweep.engine.memory import available_memory
 from sweep.engine.running import fill
 from sweep.errors import InputError, SweepError
 

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 from engine.toy import SAMPLE, contents, toy_plan
 
-from sweep.engine.dispatch import compute_chunks
 from sweep.engine.estimate import estimate
 from sweep.engine.plan import default_chunk
 from sweep.engine.pool import open_pool
-from sweep.engine.running import fill, run
+from sweep.engine.running import compute_chunks, fill, run
 from sweep.engine.task import Job
 from sweep.records.stage import Quantity
 
@@ -69,7 +68,7 @@ def test_progress_moves_within_a_chunk_and_a_stop_leaves_the_rest_undone(monkeyp
         if len(steps) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("sweep.engine.tiles._SECONDS", 0.1)
+    monkeypatch.setattr("sweep.engine.task._TILE_SECONDS", 0.1)
     monkeypatch.setattr("tqdm.std.tqdm.update", lambda bar, points: advance(points))
     with open_pool(2) as pool, pytest.raises(KeyboardInterrupt):
         list(compute_chunks(Job(plan, plan.layout, None), pool, [0], [0], True))

@@ -8,8 +8,7 @@ import pytest
 from scipy import stats
 
 from sweep.design.distributions import Distribution
-from sweep.fitting.diagnostics import crowded_end, effective_size, r_hat
-from sweep.fitting.posterior import Posterior, attempts
+from sweep.fitting.posterior import Posterior, attempts, crowded_end, effective_size, r_hat
 from sweep.fitting.settings import FitSettings
 from sweep.fitting.tempering import NoSupport
 

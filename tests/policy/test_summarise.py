@@ -11,7 +11,7 @@ from policy_model import study
 import sweep
 from sweep.cli import main
 from sweep.policy import statistics
-from sweep.policy.order_statistics import streamed_quantiles
+from sweep.policy.statistics import streamed_quantiles
 
 LEVELS = [0.025, 0.5, 0.975]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from support import registered
 
 import sweep
 from sweep.records.record import Computation, Record, Wanted
-from sweep.records.registry import registered
 from sweep.records.stage import Quantity
 from sweep.study.summary import summarise
 from sweep_kernels.ode import methods

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from support import registered
 
 import sweep
 from sweep.records.record import Computation, Record
-from sweep.records.registry import registered
 from sweep.records.stage import Points, Quantity
 
 MODEL = {

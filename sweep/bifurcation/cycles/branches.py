@@ -12,12 +12,17 @@ import numpy as np
 from sweep.bifurcation.continuation import End
 from sweep.bifurcation.cycles.collocation import CycleProblem
 from sweep.bifurcation.cycles.equations import Chart, CycleModel
-from sweep.bifurcation.cycles.following import FIRST_STEP, Follower, is_between, settled
-from sweep.bifurcation.cycles.measuring import Cycle, Outline
+from sweep.bifurcation.cycles.following import (
+    FIRST_STEP,
+    Follower,
+    SpecialCycle,
+    is_between,
+    settled,
+    with_special_cycles,
+)
+from sweep.bifurcation.cycles.measuring import Cycle, Outline, neutral_mode
 from sweep.bifurcation.cycles.mesh import NODES, Orbit, phases_of
-from sweep.bifurcation.cycles.multipliers import neutral_mode
 from sweep.bifurcation.cycles.seeds import Seed, rough_orbit
-from sweep.bifurcation.cycles.special import SpecialCycle, with_special_cycles
 from sweep.bifurcation.field import Array
 from sweep.bifurcation.special import SpecialKind
 

@@ -66,7 +66,7 @@ class Orbit:
         return dataclasses.replace(self, mesh=mesh, nodes=self.at(phases + shift))
 
     def twice(self, sign: int = 1) -> Orbit:
-        """Two turns as one, the second times `sign`."""
+        """Two turns of this orbit as one orbit. The states of the second turn are multiplied by `sign`."""
         mesh = np.append(self.mesh[:-1], 1 + self.mesh) / 2
         return dataclasses.replace(self, mesh=mesh, nodes=np.concatenate([self.nodes, sign * self.nodes]))
 

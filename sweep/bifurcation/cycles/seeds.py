@@ -15,9 +15,9 @@ from sweep.bifurcation.cycles.equations import Chart, CycleModel
 from sweep.bifurcation.cycles.measuring import Outline
 from sweep.bifurcation.cycles.mesh import NODES, Orbit
 from sweep.bifurcation.field import Array
+from sweep.dynamics.long_run.classifying import AttractorSettings
 from sweep.dynamics.long_run.quantities import Attractor
 from sweep.dynamics.long_run.reduced import reduced_model
-from sweep.dynamics.long_run.settings import AttractorSettings
 from sweep.dynamics.long_run.stage import stage_for
 from sweep.model.system import System
 from sweep.records.stage import Points

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.long_run.classifying import Classifier
-from sweep.dynamics.long_run.dynamics import Dynamics, dynamics_of
+from sweep.dynamics.long_run.classifying import AttractorSettings, Classifier, read_settings
 from sweep.dynamics.long_run.findings import CROSSINGS
 from sweep.dynamics.long_run.forcing import common_period
 from sweep.dynamics.long_run.quantities import QUANTITIES
 from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforced_models
-from sweep.dynamics.long_run.settings import AttractorSettings, read_settings
+from sweep.dynamics.long_run.runs import Dynamics, dynamics_of
 from sweep.model.system import System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results

@@ -1,10 +1,10 @@
-"""The options that say where tasks run, shared by `run`, `fit` and `bench`."""
+"""The options that several commands share: where tasks run, and --select."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from sweep.engine.batch.settings import Batch
 from sweep.engine.batch.systems import SYSTEMS
@@ -76,3 +76,30 @@ def pool_of(workers: int | None, scheduler: str | None, batch: Batch | None) -> 
 
     with submitted(batch) as jobs, open_pool(workers, jobs.cluster, jobs.check) as pool:
         yield pool
+
+
+def add_select(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--select",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="keep only these, as in scenario=none, beta=0.1:0.3 or stability=bistable; may be repeated",
+    )
+
+
+def read_select(texts: Iterable[str]) -> dict[str, str]:
+    """What is wanted of each name."""
+    select: dict[str, str] = {}
+    for text in texts:
+        # The subscripts of an element may hold an equals sign.
+        start = text.find("]") + 1 if "[" in text.partition("=")[0] else 0
+        rest, equals, wanted = text[start:].partition("=")
+        name = (text[:start] + rest).strip()
+        if not (name and equals and wanted.strip()) or name.endswith(("<", ">", "!")):
+            fix = "Write NAME=VALUE, NAME=a,b or NAME=low:high, as in R0=1:"
+            raise InputError(f"Cannot read --select {text}.", fix)
+        if name in select:
+            raise InputError(f"'{name}' is selected twice.", f"Give its values together, as in {name}=a,b.")
+        select[name] = wanted.strip()
+    return select
