@@ -1,11 +1,17 @@
-"""CSV, TSV and their relatives. The separator is the one that brings out the model's names."""
+"""CSV, TSV and their relatives.
+
+`split_rows` splits every such file. The separator is the one that brings out the names that are expected
+among the headings (`read_text`). Where a table may have no headings, it is the one that makes a rectangle
+(`text_rows`).
+"""
 
 from __future__ import annotations
 
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from sweep.errors import InputError, Place
@@ -20,8 +26,12 @@ from sweep.text.tables.rows import (
     heading_rank,
     is_comment,
 )
+from sweep.text.tables.values import is_number
 
 _SEPARATORS = "\t;,|"
+_LIKELIEST_FIRST = "\t;|, "  # a comma or a space may also stand inside a cell
+_ONE_COLUMN = "\0"  # a separator that no text holds
+_SAMPLED_LINES = 200
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _NOTHING = f'{_SEPARATORS} "\n\xa0'
 
@@ -42,8 +52,42 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
     has_row_names = len(first) == len(header.cells) + 1 and first[-1].strip()
     if has_row_names and (below.startswith(f'"{first[0]}"') or (header.separator != "," and first[0] == "1")):
         header = header._replace(cells=["", *header.cells])  # R's write.table gives them no heading
-    rows = _rows(itertools.islice(_lines(text), header.line, None), header, file, vocabulary)
+
+    def check(comment: list[str], place: Place) -> None:
+        check_comment(comment, header.cells, vocabulary, place)
+
+    rows = split_rows(text, header.line + 1, header.separator, len(header.cells), file, check)
     return gather(header.cells, rows, Place(file, header.line), header.separator)
+
+
+def text_rows(text: str, file: str) -> tuple[str, Iterator[Row]]:
+    """The separator and the rows of a table that may have no headings."""
+    plain = [line for line in _top_lines(text) if not is_comment(line[1])]
+    if plain and re.fullmatch("sep=.", plain[0][1].strip(" \n"), re.IGNORECASE):  # Excel's hint
+        del plain[0]
+    sample = [line for _, line in plain[:_SAMPLED_LINES]]
+    separator = next((one for one in _LIKELIEST_FIRST if _separates(one, sample)), _ONE_COLUMN)
+    if not sample:
+        return separator, iter(())
+    width = Counter(len(_split(line, separator)) for line in reversed(sample)).most_common(1)[0][0]
+    rows = split_rows(text, plain[0][0], separator, width, file)
+    return separator, (row for row in rows if "".join(row[1]).strip(_NOTHING))
+
+
+def _separates(separator: str, lines: Sequence[str]) -> bool:
+    """Whether most lines fall into several cells. A space or a comma may also stand inside a lone column."""
+    rows = [_split(line, separator) for line in lines]
+    if 2 * sum(len(row) > 1 for row in rows) <= len(rows):
+        return False
+    if separator == ",":
+        return (
+            len(rows[-1]) > 2 or sum(len(row) == 1 for row in rows) != 1 or not all(map(is_number, lines[1:]))
+        )
+    if separator == " ":
+        firsts = [row[0] for row in rows[1:]]
+        distinct = len(set(firsts)) == len(firsts) or all(map(is_number, firsts))
+        return distinct and all(is_number(row[-1]) for row in rows[1:] or rows)
+    return True
 
 
 def _check_length(text: str, place: Place) -> None:
@@ -55,7 +99,14 @@ def _lines(text: str) -> Iterator[Line]:
     return enumerate((match[0] for match in _LINE.finditer(text)), 1)
 
 
+def _top_lines(text: str) -> list[Line]:
+    """The first lines that hold something."""
+    filled = (line for line in _lines(text) if line[1].strip(_NOTHING + "`"))
+    return list(itertools.islice(filled, SEARCHED_ROWS))
+
+
 def _split(line: str, separator: str) -> list[str]:
+    """The cells of one line taken alone, to try a separator."""
     try:
         return next(
             csv.reader([line.rstrip("\n").strip(" ")], delimiter=separator, skipinitialspace=True), []
@@ -66,7 +117,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _find_header(text: str, file: str, vocabulary: Vocabulary) -> tuple[_Header, str]:
     """The header, and the first row under it."""
-    top = list(itertools.islice((line for line in _lines(text) if line[1].strip(_NOTHING)), SEARCHED_ROWS))
+    top = _top_lines(text)
     plain = [line for line in top if not is_comment(line[1])]
     pairs = list(itertools.pairwise([*plain, (0, "")]))
     if plain and plain[0] != top[0]:  # NumPy's savetxt writes its header as a comment
@@ -93,25 +144,36 @@ def _as_header(line: Line, below: str, vocabulary: Vocabulary) -> _Header:
     return max(options, key=lambda option: (*option.rank, option.separator != " " and len(option.cells)))
 
 
-def _rows(lines: Iterator[Line], header: _Header, file: str, vocabulary: Vocabulary) -> Iterator[Row]:
-    separator = header.separator
+def split_rows(
+    text: str,
+    first_line: int,
+    separator: str,
+    width: int,
+    file: str,
+    on_comment: Callable[[list[str], Place], None] | None = None,
+) -> Iterator[Row]:
+    """The rows from a line on, less comments. A quoted cell may run over several lines.
+
+    `width` is the usual number of cells, by which a quote that was left open is noticed.
+    """
     taken: list[int] = []  # the lines of the row that is being read
 
     def uncommented() -> Iterator[str]:
-        for number, text in lines:
-            if text.strip() == "```" and not taken:  # the end of a table that was pasted from Markdown
+        for number, line in itertools.islice(_lines(text), first_line - 1, None):
+            if "`" in line and not taken and line.strip() == "```":  # a table pasted from Markdown ends so
                 continue
-            if "#" in text and not taken and is_comment(text):
-                check_comment(_split(text, separator), header.cells, vocabulary, Place(file, number))
+            if "#" in line and not taken and is_comment(line):
+                if on_comment:
+                    on_comment(_split(line, separator), Place(file, number))
             else:
                 taken.append(number)
-                if len(header.cells) == 1 and text.strip() == '""':
-                    text = "NA\n"  # no blank line: pandas writes a lone column's missing value so
-                yield text.strip() + "\n" if separator == " " else text
+                if width == 1 and line.strip() == '""':
+                    line = "NA\n"  # no blank line: pandas writes a lone column's missing value so
+                yield line.strip() + "\n" if separator == " " else line
 
     try:
         for row in csv.reader(uncommented(), delimiter=separator, skipinitialspace=True):
-            if len(taken) > 1 and _swallows_rows(row, header):
+            if len(taken) > 1 and _swallows_rows(row, separator, width):
                 raise csv.Error
             yield taken[0], row
             taken.clear()
@@ -120,9 +182,7 @@ def _rows(lines: Iterator[Line], header: _Header, file: str, vocabulary: Vocabul
         raise InputError(cause, "Close the quote, or remove it.", Place(file, taken[0])) from None
 
 
-def _swallows_rows(row: list[str], header: _Header) -> bool:
+def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
     """Whether a cell that runs over several lines holds what looks like another row."""
     inner = (line for cell in row for line in cell.split("\n")[1:])
-    return any(
-        line.count(header.separator) >= len(header.cells) - 1 and re.search("[0-9]", line) for line in inner
-    )
+    return any(line.count(separator) >= width - 1 and re.search("[0-9]", line) for line in inner)

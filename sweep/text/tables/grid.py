@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +15,12 @@ from sweep.errors import InputError, Place
 from sweep.text.decoding import decode, read_bytes
 from sweep.text.limits import MAX_GRID_BYTES, MAX_GRID_CELLS, check_limit
 from sweep.text.tables.cells import Cells
+from sweep.text.tables.delimited import text_rows
 from sweep.text.tables.files import format_of
 from sweep.text.tables.headings import tidy
 from sweep.text.tables.rows import Row, is_blank, is_comment
 from sweep.text.tables.values import is_number
 
-_SEPARATORS = "\t;|, "
 _SAMPLED_LINES = 200
 _TOO_LARGE = "Remove what the model does not need."
 
@@ -69,51 +68,10 @@ def read_grid(path: Path, named_at: Place, sheet: str = "") -> CellGrid:
 
 
 def _from_text(text: str, file: str) -> CellGrid:
-    check_limit(
-        max(map(text.count, _SEPARATORS)) + text.count("\n"),
-        MAX_GRID_CELLS,
-        "cells in this table",
-        _TOO_LARGE,
-        Place(file),
-    )
-    numbered = enumerate(text.split("\n"), 1)
-    lines = [(number, line) for number, line in numbered if line.strip(f'{_SEPARATORS}"`\xa0')]
-    plain = [(number, line) for number, line in lines if not is_comment(line)]
-    if plain and plain[0][1].lower().startswith("sep=") and len(plain[0][1].strip()) == 5:  # Excel's hint
-        del plain[0]
-    sample = [line for _, line in plain[:_SAMPLED_LINES]]
-    separator = next((one for one in _SEPARATORS if _separates(one, sample)), "\n")
-    rows = [(number, _split(line, separator, Place(file, number))) for number, line in plain]
-    return _rectangle(rows, file, separator)
-
-
-def _split(line: str, separator: str, place: Place | None = None) -> list[str]:
-    text = line.strip() if separator == " " else line
-    try:
-        delimiter = "\0" if separator == "\n" else separator
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=bool(place)))
-    except csv.Error:
-        cells = next(csv.reader([text[:10_000]], delimiter=delimiter, skipinitialspace=True))
-        if place and (text.count('"') % 2 or len(text) > 10_000):
-            cause = "A quote opens in this row and is not closed, or a cell is far too long."
-            raise InputError(cause, "Close the quote, or remove it.", place) from None
-    return [cell.strip() for cell in cells]
-
-
-def _separates(separator: str, lines: Sequence[str]) -> bool:
-    """Whether most lines fall into several cells. A space or a comma may also stand inside a lone column."""
-    rows = [_split(line, separator) for line in lines]
-    if 2 * sum(len(row) > 1 for row in rows) <= len(rows):
-        return False
-    if separator == ",":
-        return (
-            len(rows[-1]) > 2 or sum(len(row) == 1 for row in rows) != 1 or not all(map(is_number, lines[1:]))
-        )
-    if separator == " ":
-        firsts = [row[0] for row in rows[1:]]
-        distinct = len(set(firsts)) == len(firsts) or all(map(is_number, firsts))
-        return distinct and all(is_number(row[-1]) for row in rows[1:] or rows)
-    return True
+    cells = max(map(text.count, "\t;|, ")) + text.count("\n")
+    check_limit(cells, MAX_GRID_CELLS, "cells in this table", _TOO_LARGE, Place(file))
+    separator, rows = text_rows(text, file)
+    return _rectangle([(line, [cell.strip() for cell in row]) for line, row in rows], file, separator)
 
 
 def _rectangle(rows: list[Row], file: str, separator: str) -> CellGrid:
