@@ -15,8 +15,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from benchmarks.harness import report
-from sweep.data.densities import observed_series
-from sweep.data.series import ObservedSeries
+from sweep.data.observations import ObservedSeries, observed_series
 from sweep.dynamics.integration.settings import Solver
 from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system

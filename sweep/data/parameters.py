@@ -6,7 +6,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 
-from sweep.data.densities import FAMILIES
+from sweep.data.observations import FAMILIES
 from sweep.model.parsing import scope_of
 from sweep.model.system import System
 from sweep.text.document import Document

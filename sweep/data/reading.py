@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from sweep.data.densities import FAMILIES, observed_series
+from sweep.data.observations import FAMILIES, TRIALS, ObservedSeries, observed_series
 from sweep.data.parameters import ARGUMENTS, with_parameters
-from sweep.data.series import TRIALS, ObservedSeries
 from sweep.errors import InputError, Place, SweepWarning, suggest
-from sweep.model import series as time_series
+from sweep.model import time_series
 from sweep.model.labels import spellings
 from sweep.model.parsing import operations_in, parse_indexed, scope_of
 from sweep.model.system import System

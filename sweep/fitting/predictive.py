@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from sweep.data.densities import FAMILIES
-from sweep.data.series import ObservedSeries
+from sweep.data.observations import FAMILIES, ObservedSeries
 from sweep.records.record import Setup
 from sweep.result import fits
 from sweep_kernels import Floats

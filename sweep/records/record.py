@@ -12,7 +12,7 @@ from sweep.errors import InputError
 from sweep.records.stage import Points, Quantity, Stage
 
 if TYPE_CHECKING:
-    from sweep.data.series import ObservedSeries
+    from sweep.data.observations import ObservedSeries
     from sweep.model.system import System
     from sweep.text.document import Document
 

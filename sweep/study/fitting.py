@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.data.series import ObservedSeries
+from sweep.data.observations import ObservedSeries
 from sweep.design.sampled import Sampled
 from sweep.design.table import TableDesign
 from sweep.engine.pool import Pool

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sweep.data.densities import FAMILIES, observed_series
-from sweep.data.series import OBSERVED
+from sweep.data.observations import FAMILIES, OBSERVED, observed_series
 from sweep_kernels.symbolic.expr import symbol
 from sweep_kernels.symbolic.graph import evaluate
 

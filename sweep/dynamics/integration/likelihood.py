@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from sweep.data.series import OBSERVED, ObservedSeries
+from sweep.data.observations import OBSERVED, ObservedSeries
 from sweep_kernels.simulation import ROW, FinalValue, Measuring, Readings
 from sweep_kernels.symbolic import (
     INF,

@@ -13,7 +13,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from sweep.data.series import ObservedSeries
+from sweep.data.observations import ObservedSeries
 from sweep.dynamics.integration.likelihood import add_likelihood, graphs_of
 from sweep.model.array_model import RUNNING, ArrayEvent, ArrayModel, array_model
 from sweep.model.array_values import IS_NUMBER, NUMBERS, in_order_of_use

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.data.series import ObservedSeries
+from sweep.data.observations import ObservedSeries
 from sweep.dynamics.integration.likelihood import likelihood_inputs
 from sweep.dynamics.integration.problem import Wishes, problem_of
 from sweep.dynamics.integration.quantities import QUANTITIES

@@ -1,4 +1,7 @@
-"""Which columns are the model's names, which nearly are, and which are only carried along."""
+"""Which columns are the model's names, which nearly are, and which are only carried along.
+
+An element is headed by its labels, as `beds[icu]`, or by position, as Stan's `beds.2` or R's `beds[2]`.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,12 @@ from dataclasses import dataclass
 
 from sweep.errors import InputError, Place, SweepWarning, closest
 from sweep.text.names import canonical, spelt_out
+from sweep.text.selections import split_subscripts
 from sweep.text.shapes import Shape
-from sweep.text.tables.elements import element_columns, readings
 from sweep.text.tokens import CURLY_QUOTES
 
 MOST_CARRIED = 100  # each is an array in the store, and a Stan fit may have thousands
+_ELEMENT = re.compile(r"(\w+)(?:\[(?P<bracketed>.*)\]|(?P<dotted>(?:\.\d+)+)\.?)")
 _NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
 
 
@@ -66,7 +70,7 @@ class Vocabulary:
     def meaning(self, heading: str) -> str | None:
         if heading in self._meanings or heading in self.carry:
             return self._meanings.get(heading)
-        return next((name for name in readings(heading, self.shapes) if name in self._known), None)
+        return next((name for name in _elements_named(heading, self.shapes) if name in self._known), None)
 
     def respelling(self, heading: str) -> str | None:
         """The name that this is but for case, script, punctuation, a unit, an index or a 0 for the start."""
@@ -103,7 +107,7 @@ class Vocabulary:
             heading for heading in headings if heading not in self.rename and heading not in self.carry
         ]
         arrays = {name: shape for name, shape in self.shapes.items() if next(shape.names()) in self._known}
-        elements = element_columns(unsettled, arrays, place)
+        elements = _element_columns(unsettled, arrays, place)
         for heading in (heading for heading in unsettled if heading in arrays):
             fix = (
                 f"Head a column for each element, as {next(arrays[heading].names())}; or list it under carry."
@@ -150,3 +154,45 @@ class Vocabulary:
                     heading += "_column"
                 carried[heading] = position
         return carried
+
+
+def _elements_named(heading: str, shapes: Mapping[str, Shape]) -> tuple[str | None, str | None]:
+    """The element that a heading names by its labels, and the one that it names by its positions."""
+    match = _ELEMENT.fullmatch(heading)
+    if not match or not (shape := shapes.get(match[1])):
+        return None, None
+    if match["dotted"]:
+        return None, _at(shape, match["dotted"][1:].split("."))
+    parts = split_subscripts(match["bracketed"])
+    found = shape.find(match["bracketed"]) or shape.find(",".join(part.strip("'") for part in parts))
+    return shape.name_at(found) if found else None, _at(shape, parts)
+
+
+def _at(shape: Shape, parts: Sequence[str]) -> str | None:
+    if len(parts) != len(shape.sizes) or not all(part.isdecimal() for part in parts):
+        return None
+    positions = [int(part) - 1 for part in parts]
+    inside = all(0 <= at < size for at, size in zip(positions, shape.sizes, strict=True))
+    return shape.name_at(positions) if inside else None
+
+
+def _element_columns(headings: Sequence[str], shapes: Mapping[str, Shape], place: Place) -> dict[str, str]:
+    """The element under each heading that names one. All the columns of an array are read in the same way."""
+    by_array: dict[str, dict[str, tuple[str | None, str | None]]] = {}
+    for heading in headings:
+        if (match := _ELEMENT.fullmatch(heading)) and match[1] in shapes:
+            by_array.setdefault(match[1], {})[heading] = _elements_named(heading, shapes)
+    meanings: dict[str, str] = {}
+    for name, columns in by_array.items():
+        for heading in (heading for heading, both in columns.items() if both == (None, None)):
+            example = next(shapes[name].names())
+            fix = f"Use labels, as in {example}, or positions from 1; or list it under carry."
+            raise InputError(f"The column {heading!r} is not an element of {shapes[name].key}.", fix, place)
+        doubtful = [heading for heading, both in columns.items() if all(both) and both[0] != both[1]]
+        ways = [way for way in (0, 1) if all(both[way] for both in columns.values())]
+        if doubtful and len(ways) != 1:
+            by_label, by_position = columns[doubtful[0]]
+            cause = f"{doubtful[0]!r} may be {by_label}, by its label, or {by_position}, by its position."
+            raise InputError(cause, f'Say which with [design] rename = {{ "{doubtful[0]}" = "..." }}.', place)
+        meanings |= {h: str(both[ways[0]] if ways else both[0] or both[1]) for h, both in columns.items()}
+    return meanings

@@ -11,7 +11,7 @@ import pytest
 
 from sweep.errors import InputError
 from sweep.model.loading import load_system
-from sweep.model.series import read_series
+from sweep.model.time_series import read_series
 from sweep.model.writing import to_toml
 from sweep.text.document import Document
 
