@@ -5,10 +5,10 @@ from .derivatives import (
     Assignment as Assignment,
     Rule as Rule,
     chained as chained,
+    element_count as element_count,
     evaluate_all as evaluate_all,
     pull_back_all as pull_back_all,
     reads_in as reads_in,
-    size_of as size_of,
 )
 from .evaluation import (
     constant_values as constant_values,

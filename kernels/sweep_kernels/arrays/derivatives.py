@@ -29,6 +29,7 @@ from sweep_kernels.symbolic.indexing import (
     array,
     element,
     free_indices,
+    in_order,
     length_of,
     shape_of,
     source_of,
@@ -55,7 +56,7 @@ def reads_in(roots: Sequence[Expr]) -> list[Expr]:
     return list(dict.fromkeys(node for node in (*roots, *below) if node in READS))
 
 
-def size_of(source: Expr) -> int:
+def element_count(source: Expr) -> int:
     return math.prod(shape_of(source))
 
 
@@ -132,7 +133,7 @@ class Assignment:
         (term,) = self._value([self._read(read, values) for read in self.reads])
         terms = np.empty((len(term) if np.ndim(term) else 1, *self.shape))
         terms[:] = term
-        terms = terms.reshape(len(terms), size_of(self.target), -1)
+        terms = terms.reshape(len(terms), element_count(self.target), -1)
         return terms.sum(axis=2) if self.summed else terms[:, :, 0]
 
     @functools.cached_property
@@ -147,7 +148,7 @@ class Assignment:
         count, is_idle = len(outer), outer == 0
         for read, slope in zip(reads, interpreter([self._read(x, values) for x in self.reads]), strict=True):
             if (source := source_of(read)) not in gradients:
-                gradients[source] = np.zeros((count, size_of(source)))
+                gradients[source] = np.zeros((count, element_count(source)))
             parts = np.where(is_idle, 0.0, outer * slope)
             if not self.shape and read is source:
                 gradients[source][:, 0] += parts
@@ -181,7 +182,7 @@ class ArrayGraph:
                 sizes[node] = 1 if node in READS else 1 + sum(sizes[arg] for arg in node.args)
                 is_shared = uses[node] > 1 and sizes[node] > _LARGEST_REPEATED and not free[node]
                 if node.op == "sum" or is_shared:
-                    indices = sorted(free[node], key=lambda axis: axis.value)
+                    indices = in_order(free[node])
                     summed = node.args[1:] if node.op == "sum" else ()
                     term, sizes[node] = self.part(args[0] if summed else term, indices, summed), 1
                 done[node] = term

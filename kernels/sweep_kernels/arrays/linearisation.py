@@ -21,9 +21,9 @@ from sweep_kernels.arrays.derivatives import (
     Assignment,
     Rule,
     chained,
+    element_count,
     partial_derivatives,
     reads_in,
-    size_of,
 )
 from sweep_kernels.arrays.evaluation import flat_positions
 from sweep_kernels.numerics.runs import (
@@ -38,7 +38,7 @@ from sweep_kernels.numerics.runs import (
 )
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, const, total, walk, where
-from sweep_kernels.symbolic.indexing import element, free_indices, source_of
+from sweep_kernels.symbolic.indexing import element, free_indices, in_order, source_of
 from sweep_kernels.symbolic.operations import NUMPY
 
 # Stands for a factor that is not finite. Unlike NaN it vanishes where its step is multiplied by 0, as in a
@@ -83,11 +83,11 @@ class LinearMap:
         steps = _steps(graph, [one.rate for one in contributions], rule_for, inputs)
         slopes = graph.add([], [slope for _, _, slope in steps])
         free = free_indices(slopes)
-        factors = [graph.part(slope, sorted(free[slope], key=lambda axis: axis.value)) for slope in slopes]
-        self.factors = {x: slots.take(size_of(x)) for x in dict.fromkeys(map(source_of, factors))}
+        factors = [graph.part(slope, in_order(free[slope])) for slope in slopes]
+        self.factors = {x: slots.take(element_count(x)) for x in dict.fromkeys(map(source_of, factors))}
         first = slots.count
         places = dict(inputs)
-        places |= {x: slots.take(size_of(x)) for x in dict.fromkeys(step[0].target for step in steps)}
+        places |= {x: slots.take(element_count(x)) for x in dict.fromkeys(step[0].target for step in steps)}
         self.clearing = cleared(first, slots.count - first)
         self.reached = [one for one in contributions if one.rate in places]
         places |= self.factors

@@ -100,6 +100,11 @@ class SwitchingSurface:
     side: Expr  # changes just when the surface is crossed
     switch_value: Expr  # the switching function, here `cap - I`: smooth, and it decides the side
 
+    @property
+    def is_graded(self) -> bool:
+        """Whether the side changes at many switch values, as that of `floor` does, and not only at 0."""
+        return (self.side.args[0] if self.side.op == "tabulate" else self.side).op not in COMPARISONS
+
 
 @dataclass(frozen=True)
 class Problem:

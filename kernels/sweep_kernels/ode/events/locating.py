@@ -17,7 +17,6 @@ from sweep_kernels.simulation.state_space.base import Computed, Moment, Position
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, apply, as_expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, smaller
 from sweep_kernels.symbolic.indexing import size_of
-from sweep_kernels.symbolic.operations import COMPARISONS
 
 # A Taylor step is searched in this many pieces, with a cubic for each. More would find closer pairs of turns,
 # at the cost of evaluating every surface again.
@@ -57,8 +56,7 @@ class WatchedSurfaces:
             surface.switch_value for surface in space.problem.deciding
         )  # the first so many
         self._levels = [*self.switch_values, *(surface.side for surface in surfaces)]
-        plain = (side.args[0] if side.op == "tabulate" else side for side in self._levels[len(surfaces) :])
-        self.is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
+        self.is_graded = any(surface.is_graded for surface in surfaces)
         self.scales = space.carried("scale", self.size, filled(ZERO))
 
     def at(self, moment: Moment) -> Levels:

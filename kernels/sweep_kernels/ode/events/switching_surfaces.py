@@ -19,7 +19,6 @@ from sweep_kernels.simulation.time_switches import resolution
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, larger, maximum, minimum, smaller
 from sweep_kernels.symbolic.indexing import size_of
-from sweep_kernels.symbolic.operations import COMPARISONS
 
 _BISECTIONS = 48  # narrows a bracket almost to the last digit of the fraction
 # A step may cross any jump if it is shorter than this fraction of the run, times the local tolerance. A
@@ -47,8 +46,7 @@ class Surfaces:
         self._space, self._step = space, step
         self._sides = [surface.side for surface in surfaces]
         self.size = size_of(self._sides)
-        plain = (side.args[0] if side.op == "tabulate" else side for side in self._sides)
-        self._is_graded = any(side.op not in COMPARISONS for side in plain)  # as floor is
+        self._is_graded = any(surface.is_graded for surface in surfaces)
         self._functions = switch_values = [surface.switch_value for surface in surfaces]
         self._ends = *step.values_of(space, switch_values), *step.scaled_slopes_of(space, switch_values)
         self.first_sides, self.last_sides = step.values_of(space, self._sides)

@@ -10,17 +10,11 @@ import functools
 from collections.abc import Callable
 
 from sweep_kernels.codegen.builder import Builder
+from sweep_kernels.codegen.formula import unknowns
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.dense_output import Interpolant, level_fraction
 from sweep_kernels.ode.long_run.steps import TryStep
-from sweep_kernels.ode.long_run.variational import (
-    CAPACITY,
-    CROSSINGS,
-    DURATION,
-    EXACT_EXTREMES,
-    PERIOD,
-    per_state,
-)
+from sweep_kernels.ode.long_run.variational import CAPACITY, CROSSINGS, DURATION, EXACT_EXTREMES, PERIOD
 from sweep_kernels.simulation.problem import TINY, WORK_LIMIT, Problem
 from sweep_kernels.simulation.schedule import Schedule
 from sweep_kernels.simulation.state_space.base import Moment, StateSpace, Vector
@@ -221,7 +215,7 @@ class Crossings:
 
     def look_for_maximum(self, step: Interpolant) -> None:
         """Notes a maximum within the step, of the state that the inputs "section" pick."""
-        picks = per_state("section", self._size)
+        picks = unknowns("section", self._size)
 
         def picked(vector: Vector) -> Expr:
             return total(pick * vector[i] for i, pick in enumerate(picks))

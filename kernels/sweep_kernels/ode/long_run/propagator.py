@@ -10,12 +10,12 @@ import numpy as np
 
 from sweep_kernels.announcing import announced
 from sweep_kernels.array_types import Flags, Floats, Indices, Values
-from sweep_kernels.codegen.formula import named, select
+from sweep_kernels.codegen.formula import named, select, unknowns
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.long_run import variational
 from sweep_kernels.ode.long_run.kernel import leg_kernel
 from sweep_kernels.ode.long_run.steps import rosenbrock_step, taylor_step
-from sweep_kernels.ode.long_run.variational import further_quantities, per_state, with_tangent
+from sweep_kernels.ode.long_run.variational import further_quantities, with_tangent
 from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.graph import dependants, evaluate
@@ -153,10 +153,10 @@ class Propagator:
         size, jumps = len(request.states), self._problem.jumps
         return {
             **request.inputs,
-            **named(per_state("start", 2 * size), [*request.states, *request.tangent]),
-            **named(per_state("size", size), request.sizes),
-            **named(per_state("section", size), np.arange(size)[:, None] == request.section),
-            **named(per_state("first", len(jumps)), [_first_due(request, jump) for jump in jumps]),
+            **named(unknowns("start", 2 * size), [*request.states, *request.tangent]),
+            **named(unknowns("size", size), request.sizes),
+            **named(unknowns("section", size), np.arange(size)[:, None] == request.section),
+            **named(unknowns("first", len(jumps)), [_first_due(request, jump) for jump in jumps]),
             variational.DURATION.value: request.duration,
             variational.PERIOD.value: request.period,
             variational.CROSSINGS.value: np.minimum(request.crossings, capacity),

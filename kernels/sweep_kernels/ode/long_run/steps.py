@@ -6,9 +6,9 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from sweep_kernels.codegen.formula import unknowns
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
-from sweep_kernels.ode.long_run.variational import per_state
 from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
 from sweep_kernels.ode.step_control.taylor_steps import LARGEST_GROWTH, tail
 from sweep_kernels.ode.steppers.base import StepRequest
@@ -64,7 +64,7 @@ def _largest(values: Sequence[Expr]) -> Expr:
 def _weights(terms: Sequence[Sequence[Expr]]) -> list[Expr]:
     """One over the size of each state: its own, so that a trough keeps its digits, unless it is leaving 0."""
     leaving = 1e-9 * _largest([abs(x[0]) for x in terms])
-    floors = (1e-3 * size + TINY for size in per_state("size", len(terms)))
+    floors = (1e-3 * size + TINY for size in unknowns("size", len(terms)))
     return [
         1 / (where(equal(x[0], 0), leaving, abs(x[0])) + 0.1 * abs(x[1]) + floor)
         for x, floor in zip(terms, floors, strict=True)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from sweep_kernels.codegen.formula import unknowns
 from sweep_kernels.simulation.problem import Jump, Problem
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import ZERO, Expr, symbol
@@ -19,11 +20,8 @@ PERIOD = symbol("(period)")  # of the forcing, at whose end each crossing falls
 CROSSINGS = symbol("(crossings)")  # to note. An autonomous run stops at the last, unless this is 0
 CAPACITY = symbol("(capacity)")  # the rows for crossings
 EXACT_EXTREMES = symbol("(exact extremes)")  # otherwise they are those of the states at the steps' ends
-
-
-def per_state(stem: str, count: int) -> list[Expr]:
-    """Inputs with a row for each state or jump: "start", "size", "section" or "first"."""
-    return [symbol(f"({stem} {i})") for i in range(count)]
+# Four more inputs have a row for each state or jump, and are made by `unknowns`: "start" and "size" for the
+# states, "section" to pick the state whose maxima are crossings, and "first" for each jump's first time.
 
 
 def further_quantities(problem: Problem) -> list[Expr]:
@@ -57,8 +55,8 @@ def with_tangent(problem: Problem, *, is_held: bool = False) -> Problem:
             *rates,
             *(ZERO if is_held else slope for slope in moved(rates)),
         ),
-        initial=tuple(per_state("start", 2 * size)),
+        initial=tuple(unknowns("start", 2 * size)),
         observed=tuple(further_quantities(problem)),
         signed=problem.signed | frozenset(range(size, 2 * size)),
-        jumps=tuple(map(jump, problem.jumps, per_state("first", len(problem.jumps)))),
+        jumps=tuple(map(jump, problem.jumps, unknowns("first", len(problem.jumps)))),
     )

@@ -11,7 +11,6 @@ from sweep_kernels.simulation.problem import END, STEP, TAPER, TOLERANCE, Proble
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
 from sweep_kernels.symbolic.functions import ceil, equal, larger, smaller, sqrt
 from sweep_kernels.symbolic.indexing import size_of
-from sweep_kernels.symbolic.operations import COMPARISONS
 
 # Noting each quantity's range on every step would cost a fifth of the time. A range that falls short
 # only lowers a floor, which makes the verdict stricter.
@@ -108,8 +107,7 @@ def _macro_step(run: Run, take_step: TakeStep, problem: Problem, time: Expr, len
 def switch_values_to_foresee(problem: Problem) -> list[Expr]:
     """Those that change sign at a surface of the rates. A small problem has the Taylor method instead."""
     surfaces = problem.surfaces(problem.rates) if problem.in_memory else []
-    sides = (one.side.args[0] if one.side.op == "tabulate" else one.side for one in surfaces)
-    return [one.switch_value for one, side in zip(surfaces, sides, strict=True) if side.op in COMPARISONS]
+    return [one.switch_value for one in surfaces if not one.is_graded]
 
 
 class KinksAhead:

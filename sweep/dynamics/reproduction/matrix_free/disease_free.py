@@ -20,8 +20,8 @@ from sweep_kernels.arrays import (
     Dependence,
     LinearMap,
     chained,
+    element_count,
     pull_back_all,
-    size_of,
     summed,
 )
 from sweep_kernels.numerics import SlotMemory, Slots, matrix_of
@@ -121,7 +121,7 @@ class Demography:
         terms = [term for term in terms if not model.on_infected.vanishes(term.transfer.rate)]
         read = {x for one in model.graph.needed(model.graph.assignments) for x in one.sources}
         # A state that nothing reads may grow for ever without bearing on R0.
-        is_read = np.concatenate([np.full(size_of(x), x in read) for x in model.offsets])
+        is_read = np.concatenate([np.full(element_count(x), x in read) for x in model.offsets])
         is_unknown = is_read & ~model.is_infected & (np.arange(model.size) < model.model.size)
         self._unknown = np.flatnonzero(is_unknown)
         self._parts = [
@@ -219,7 +219,7 @@ class Demography:
                 factors = self._factors(slopes[i], step)
             by_start[i, unknown], by_rate[i, unknown] = _adjoint(factors, step, by_state[i, unknown])
         for rate, elements, positions, sign in self._parts:
-            gradients.setdefault(rate, np.zeros((count, size_of(rate))))[:, elements] += (
+            gradients.setdefault(rate, np.zeros((count, element_count(rate))))[:, elements] += (
                 sign * by_rate[:, positions]
             )
         pull_back_all(self._changing, values, gradients)

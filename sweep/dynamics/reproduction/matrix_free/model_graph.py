@@ -16,8 +16,8 @@ from sweep_kernels.arrays import (
     Definition,
     Dependence,
     Transfer,
+    element_count,
     evaluate_all,
-    size_of,
 )
 from sweep_kernels.symbolic import ZERO, Expr, evaluate, source_of, subscripts_of, substitute, symbol
 
@@ -99,7 +99,9 @@ class ModelGraph:
     ) -> Arrays:
         """The values of the assignments at a flat state."""
         state = np.where(self.is_infected, np.maximum(state, TRACE), state)
-        states = {source: state[:, first : first + size_of(source)] for source, first in self.offsets.items()}
+        states = {
+            source: state[:, first : first + element_count(source)] for source, first in self.offsets.items()
+        }
         return evaluate_all(assignments, constants | states | {TIME: np.reshape(time, (-1, 1)).astype(float)})
 
     def taken_by_state(self, gradients: Arrays, assignments: Sequence[Assignment], count: int) -> Floats:
@@ -107,7 +109,7 @@ class ModelGraph:
         by_state = np.zeros((count, self.size))
         for source, first in self.offsets.items():
             if source in gradients:
-                by_state[:, first : first + size_of(source)] = gradients.pop(source)
+                by_state[:, first : first + element_count(source)] = gradients.pop(source)
         for assignment in assignments:
             gradients.pop(assignment.target, None)
         return by_state
@@ -117,5 +119,5 @@ def add_gradients(gradients: Arrays, sources: Iterable[Expr], flat: Floats) -> N
     """Adds a gradient by arrays that lie side by side."""
     first = 0
     for source in sources:
-        gradients[source] = gradients.get(source, 0.0) + flat[:, first : first + size_of(source)]
-        first += size_of(source)
+        gradients[source] = gradients.get(source, 0.0) + flat[:, first : first + element_count(source)]
+        first += element_count(source)

@@ -18,7 +18,7 @@ from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.dynamics.structure.new_infections import NONE_FOUND
 from sweep.records.record import ChoiceNeeded
 from sweep_kernels import Flags, Floats, Indices
-from sweep_kernels.arrays import UNDEFINED, Arrays, LinearMap, Rule, size_of
+from sweep_kernels.arrays import UNDEFINED, Arrays, LinearMap, Rule, element_count
 from sweep_kernels.numerics import (
     PLUS_ONE,
     EnvelopeLU,
@@ -118,7 +118,7 @@ class NextGenerationOperator:
     def differentiating(self) -> Runs:
         """After one pass each way, the gradient of left·F V⁻¹·right by each factor of F and V."""
         offset, moves = self.slots.count, self.transitions.runs
-        sizes = [size_of(source) for source in self.factors]
+        sizes = [element_count(source) for source in self.factors]
         return joined(
             [
                 self._shifted(
@@ -248,6 +248,6 @@ class NextGenerationAt:
         gradients: Arrays = {}
         for source, first in operator.factor_slots:
             add_gradients(
-                gradients, [source], self._memory.read(first + operator.slots.count, size_of(source))
+                gradients, [source], self._memory.read(first + operator.slots.count, element_count(source))
             )
         return gradients

@@ -21,7 +21,7 @@ from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import Floats, Values, announced
-from sweep_kernels.arrays import Arrays, Assignment, pull_back_all, size_of
+from sweep_kernels.arrays import Arrays, Assignment, element_count, pull_back_all
 from sweep_kernels.codegen import select
 from sweep_kernels.numerics import TooDense
 
@@ -96,7 +96,7 @@ class MatrixFreeR0:
         """`R0` and `R0_error` over points, and if asked `elasticity` over (parameter, point)."""
         results = {"R0": np.empty(count), "R0_error": np.empty(count)}
         if elasticities:
-            results["elasticity"] = np.empty((sum(map(size_of, self.model.parameters)), count))
+            results["elasticity"] = np.empty((sum(map(element_count, self.model.parameters)), count))
         values = {name: values[name] for name in self.model.model.inputs}
         with np.errstate(all="ignore"):
             for span in batches(count, self._operator, [*self._constant, *self._changing]):
@@ -144,7 +144,7 @@ class MatrixFreeR0:
         self.disease_free.pull_back(constants, state, by_state, gradients)
         pull_back_all(self._constant, constants, gradients)
         parts = (
-            gradients[x] * constants[x] if x in gradients else np.zeros((count, size_of(x)))
+            gradients[x] * constants[x] if x in gradients else np.zeros((count, element_count(x)))
             for x in model.parameters
         )
         found = np.concatenate([np.empty((count, 0)), *parts], axis=1)
