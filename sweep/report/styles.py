@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 from sweep.model.writing import to_text
 from sweep.report import latex
-from sweep.report.line_breaking import lines_of
+from sweep.report.line_breaking import aligned
 from sweep.report.tidying import written_size
 from sweep_kernels.symbolic import Expr
 
@@ -108,7 +108,7 @@ class Latex(Text):
 
     def flows(self, rows: Rows) -> str:
         return _environment(
-            "align*", [_broken(rf"{source} \to {target}", ":", rate) for source, target, rate in rows]
+            "align*", aligned([(rf"{source} \to {target}", rate) for source, target, rate in rows], ":")
         )
 
     def rate(self, state: str) -> str:
@@ -121,7 +121,7 @@ class Latex(Text):
         return latex.expression(expr)
 
     def equations(self, chains: Rows) -> str:
-        return _environment("align*", [_broken(chain[0], "=", " = ".join(chain[1:])) for chain in chains])
+        return _environment("align*", aligned([(chain[0], " = ".join(chain[1:])) for chain in chains], "="))
 
     def table(self, rows: Rows) -> str:
         lines = [" & ".join([f"${row[0]}$", f"${row[1]}$", *map(latex.text, row[2:])]) for row in rows]
@@ -131,13 +131,6 @@ class Latex(Text):
         if len(rows) > 10:  # the most columns that amsmath allows by default
             return self._entries(title, labels, rows)
         return f"\\[ {title} = {_environment('pmatrix', [' & '.join(row) for row in rows])} \\]"
-
-
-def _broken(left: str, sign: str, formula: str) -> str:
-    """One row of an alignment, or several if the formula is long."""
-    first, *rest = lines_of(formula)
-    more = (f"&{line}" if line.startswith("=") else rf"&\quad {{}} {line}" for line in rest)
-    return " \\\\\n  ".join([f"{left} &{sign} {first}", *more])
 
 
 def _columns(rows: Rows) -> str:

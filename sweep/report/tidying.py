@@ -1,12 +1,13 @@
-"""Shorter forms of expressions, found by SymPy within a time bound. Past it, they stay as they are."""
+"""Shorter forms of expressions: SymPy rewrites each in several ways, and the least cluttered is kept.
+
+The work is bounded by sizes and never by a clock, so a model always gets the same formulas.
+"""
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import functools
-import sys
-import time
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -14,8 +15,11 @@ import sympy
 
 from sweep_kernels.symbolic import ONE, Expr, apply, const, evaluate, total, walk
 
-SECONDS_EACH, SECONDS_IN_ALL = 3.0, 12.0
-_LARGEST = 4000
+# Each bound trades the time of a report against the chance of a shorter formula.
+_LARGEST, _SIZE_IN_ALL = 4000, 20_000  # operands and operations in one expression, and in a whole report
+_MOST_PRODUCTS = 5000  # terms of a sum as it is multiplied out, before any cancel
+_MOST_TERMS = 300  # terms of a polynomial that is factored
+_MOST_DENSE = 500  # coefficients, with zeros, for SymPy's factoring, whose time is exponential in the symbols
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
@@ -43,43 +47,69 @@ def _clutter(expr: Expr) -> float:
     return sizes[expr]
 
 
-def _nested(form: Any) -> Any:
-    """The form factored, with the commonest symbol taken out of each sum that remains."""
-    product = sympy.S.One
-    for part in sympy.Mul.make_args(sympy.factor(form)):
+def _factored(form: Any) -> Any:
+    """The form as one fraction, whose sums are factored and nested."""
+    factors = []
+    for part in sympy.Mul.make_args(sympy.together(form)):
         base, power = part.as_base_exp()
-        terms = sympy.Add.make_args(base)
-        counts = collections.Counter(x for term in terms for x in sorted(term.free_symbols, key=str))
-        if counts and (commonest := counts.most_common(1)[0])[1] > 1:
-            others = sympy.Add(*(term for term in terms if not term.has(commonest[0])))
-            base = _nested(base - others) + _nested(others)
-        product *= base**power
-    return product
+        pieces = [base]
+        if base.is_Add and _terms_when_expanded(base) <= _MOST_PRODUCTS:
+            polynomial = sympy.ring(sorted(base.free_symbols, key=str), sympy.QQ)[0](base)
+            if len(polynomial) <= _MOST_TERMS:
+                pieces = _nested(polynomial)
+        factors += [piece**power for piece in pieces]
+    return sympy.Mul(*factors)
+
+
+def _terms_when_expanded(form: Any) -> float:
+    """The most terms that a form can have once multiplied out; infinite if it is no polynomial."""
+    if form.is_Add or form.is_Mul:
+        return (sum if form.is_Add else math.prod)(map(_terms_when_expanded, form.args))
+    if form.is_Pow and form.exp > 0 and (terms := _terms_when_expanded(form.base)) <= _MOST_PRODUCTS:
+        return min(math.comb(int(terms + form.exp) - 1, int(form.exp)), _MOST_PRODUCTS + 1.0)
+    return 1.0 if form.is_Symbol or form.is_Rational else math.inf
+
+
+def _nested(polynomial: Any) -> list[Any]:
+    """The factors as SymPy's expressions, with the commonest symbol taken out of each, as Horner would."""
+    forms = []
+    for factor in _factors(polynomial):
+        counts = [sum(map(bool, powers)) for powers in zip(*factor.monoms(), strict=True)]
+        if max(counts, default=0) > 1:
+            others = factor.coeff_wrt(counts.index(max(counts)), 0)
+            forms.append(sympy.Mul(*_nested(factor - others)) + sympy.Mul(*_nested(others)))
+        else:
+            forms.append(factor.as_expr())
+    return forms
+
+
+def _factors(polynomial: Any) -> list[Any]:
+    """Factors whose product is the polynomial, found by trial division.
+
+    A factor without x divides every coefficient of the powers of x, so it is a factor of the shortest one.
+    What remains is irreducible if it is linear in x, as it nearly always is in an epidemic model.
+    """
+    ring, found, rest = polynomial.ring, [], polynomial
+    for x in sorted((x for x in ring.gens if rest.degree(x) > 0), key=rest.degree):
+        coefficients = filter(None, (rest.coeff_wrt(x, power) for power in range(rest.degree(x) + 1)))
+        for divisor in (x, *_factors(min(coefficients, key=len))):
+            while not divisor.is_ground and not (division := divmod(rest, divisor))[1]:
+                found.append(divisor)
+                rest = division[0]
+        if rest.is_ground or rest.degree(x) == 1:
+            break
+    if rest.is_ground:
+        return [*found, rest]
+    degrees = {x: degree for x, degree in zip(ring.symbols, rest.degrees(), strict=True) if degree}
+    if min(degrees.values()) > 1 and math.prod(degree + 1 for degree in degrees.values()) <= _MOST_DENSE:
+        number, powers = rest.set_ring(ring.clone(symbols=tuple(degrees))).factor_list()
+        return [*found, ring(number), *(base.set_ring(ring) for base, n in powers for _ in range(n))]
+    number = rest.content() * (-1 if rest.LC < 0 else 1)  # so that equal factors are written alike and cancel
+    return [*found, ring(number), rest.quo_ground(number)]
 
 
 def _is_whole_power(node: Expr) -> bool:
     return node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer()
-
-
-class _OutOfTime(BaseException):
-    """The deadline has passed. It is no Exception, so that no handler inside SymPy takes it."""
-
-
-@contextlib.contextmanager
-def _until(deadline: float) -> Iterator[None]:
-    """Abandons the block at the deadline. Unlike a signal, this works in any thread and on any system."""
-
-    def check(*_: Any) -> None:
-        if time.process_time() > deadline:
-            raise _OutOfTime
-
-    previous = sys.gettrace()
-    sys.settrace(check)
-    try:
-        with contextlib.suppress(_OutOfTime, RecursionError):
-            yield
-    finally:
-        sys.settrace(previous)
 
 
 class Tidier:
@@ -87,18 +117,17 @@ class Tidier:
 
     def __init__(self, values: Mapping[str, float]) -> None:
         self.values = values
-        self._seconds_left = SECONDS_IN_ALL
+        self._size_left: float = _SIZE_IN_ALL
         self._atoms: dict[Expr, sympy.Symbol] = {}
         self._meanings: dict[sympy.Symbol, Expr] = {}
 
     def __call__(self, expr: Expr) -> Expr:
         forms = [expr]
-        if expr.args and self._seconds_left > 0 and written_size(expr, expanding=True) <= _LARGEST:
-            started = time.process_time()
-            with _until(started + min(SECONDS_EACH, self._seconds_left)):
-                for form in self._forms(expr):
-                    forms.append(form)
-            self._seconds_left -= time.process_time() - started
+        size = written_size(expr, expanding=True)
+        if expr.args and size <= min(_LARGEST, self._size_left):
+            self._size_left -= size
+            with contextlib.suppress(RecursionError):
+                forms.extend(self._forms(expr))
         return min(forms, key=_clutter)
 
     def _forms(self, expr: Expr) -> Iterator[Expr]:
@@ -117,7 +146,7 @@ class Tidier:
         yield from self._rewritten(done[expr])
 
     def _rewritten(self, form: Any) -> Iterator[Expr]:
-        for rewrite in (lambda same: same, sympy.factor_terms, sympy.together, _nested):
+        for rewrite in (lambda same: same, sympy.factor_terms, sympy.together, _factored):
             yield self._read(rewrite(form))
 
     def _atom(self, node: Expr) -> sympy.Symbol:

@@ -1,6 +1,8 @@
 """R0 in named parts, LaTeX that fits a page, and indexed models as they were declared."""
 
+import itertools
 import re
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from matplotlib.textpath import TextPath
 
 from sweep.errors import InputError
 from sweep.model.loading import load_system
+from sweep.report import tidying
 from sweep.report.line_breaking import lines_of
 from sweep.report.sections import report
 from tests.analysis.test_labels import case
@@ -35,11 +38,21 @@ def test_a_disease_with_two_routes_has_the_R0_of_its_paper():
 
 
 @pytest.mark.parametrize("source", [case("zika_r0"), case("hivtb_model")], ids=["zika", "hivtb"])
-def test_every_line_of_latex_fits_a_page(source):
+@pytest.mark.parametrize("most_terms", [300, 0], ids=["factored", "unfactored"])
+def test_every_line_of_latex_fits_a_page(source, most_terms, monkeypatch):
+    monkeypatch.setattr(tidying, "_MOST_TERMS", most_terms)
     blocks = re.findall(r"\\begin\{align\*\}\n(.*?)\n\\end\{align", shown(source, latex=True), re.S)
     lines = [re.sub(r"&|\{\}|\\big[lr]", "", line).strip() for x in blocks for line in x.split(" \\\\\n")]
     longest = sorted(lines, key=len)[-8:]
     assert max(TextPath((0, 0), f"${line}$", size=10).get_extents().width for line in longest) < POINTS_ACROSS
+
+
+def test_formulas_depend_on_no_clock_and_no_earlier_report(monkeypatch):
+    first = shown("tb_therapy")
+    shown("sveit")
+    for clock in ("process_time", "monotonic", "perf_counter"):
+        monkeypatch.setattr(time, clock, itertools.count(0, 100).__next__)
+    assert shown("tb_therapy") == first
 
 
 def test_lines_break_only_outside_brackets_and_lose_nothing():

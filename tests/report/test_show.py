@@ -1,9 +1,9 @@
 """`sweep show`: the printed formulas are read back by Python and compared with the reference values."""
 
+import math
 import re
 import shutil
 import subprocess
-import sys
 from decimal import Decimal
 
 import numpy as np
@@ -234,13 +234,23 @@ def test_tidying_keeps_the_value_of_random_expressions(seed):
     np.testing.assert_allclose(*evaluate([tidy, pool[-1] * pool[0]], values), rtol=1e-7, atol=1e-9)
 
 
-def test_tidying_gives_up_at_its_time_bound(monkeypatch):
-    def endless(form):
-        while True:
-            sympy.expand(form)
+@pytest.mark.parametrize("seed", range(10))
+def test_trial_division_finds_the_factors_that_sympy_finds(seed):
+    rng, (ring, *names) = np.random.default_rng(seed), sympy.ring("a, b, c, d", sympy.QQ)
+    product = ring(1)
+    for _ in range(3):
+        terms = [
+            int(rng.integers(1, 4)) * names[i] * names[j] ** int(k)
+            for i, j, k in rng.integers(0, (4, 4, 2), (2, 3))
+        ]
+        product *= terms[0] - terms[1] + int(rng.integers(2))
+    found = tidying._factors(product or ring(1))
+    assert math.prod(found) == (product or 1)
+    assert sum(not factor.is_ground for factor in found) == sum(n for _, n in product.factor_list()[1])
 
-    monkeypatch.setattr(sympy, "factor", endless)
-    monkeypatch.setattr(tidying, "SECONDS_EACH", 0.2)
-    x, tracer = symbol("x"), sys.gettrace()
-    assert tidying.Tidier({"x": 1.0})(x * x / x) is x  # what was found in time is kept
-    assert sys.gettrace() is tracer
+
+def test_a_sum_of_too_many_terms_is_never_multiplied_out():
+    x, names = symbol("x"), [symbol(f"a{k}") for k in range(40)]
+    power = sum(names[1:], names[0]) ** 12 + 1  # it has over 10^11 terms
+    values = {name.value: 1.0 for name in (x, *names)}
+    assert tidying.Tidier(values)(x * power / x) is power
