@@ -1,9 +1,11 @@
-"""What was written for release 0.1.0 still works, and what that release wrote still opens.
+"""What was written for an earlier release still works, and what that release wrote still opens.
 
-first_release/ holds a program, its files, and the stores that 0.1.0 made from them. Never write them again.
+first_release/ (0.1.0) and second_release/ (0.2.0) each hold a program, its files, and the stores that the
+release made from them. Never write them again.
 """
 
 import dataclasses
+import json
 import shutil
 import tarfile
 
@@ -12,6 +14,7 @@ import pytest
 import xarray as xr
 from engine.toy import contents
 from store.first_release import program
+from store.second_release import program as second
 
 import sweep
 from sweep.cli import main
@@ -25,27 +28,39 @@ pytestmark = pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
 ROUNDING = 1e-9
 # Where a pilot or a step controller chooses, a later release may choose otherwise within the tolerance.
 TOLERANCES = {"readme": 1e-4, "demo": 1e-4, "stiff": 1e-8}
+TOLERANCES |= dict.fromkeys(("policies", "hospital", "flagged"), 1e-4)
+INTEGRATED = ("final", "peak", "peak_time", "trajectory", "outcome")
 
 
-@pytest.fixture(scope="module")
-def stores(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("first_release")
-    with tarfile.open(program.HERE / "stores.tar.xz") as archive:
+def unpacked(release, folder):
+    with tarfile.open(release.HERE / "stores.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
 
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    return unpacked(program, tmp_path_factory.mktemp("first_release"))
+
+
+@pytest.fixture(scope="module")
+def second_stores(tmp_path_factory):
+    return unpacked(second, tmp_path_factory.mktemp("second_release"))
+
+
 def assert_same_values(now, then, integrated=ROUNDING):
-    """Later releases may add variables, and may sharpen `error`, which is an estimate."""
+    """Later releases may add variables, sharpen estimates of error, and rescue other points."""
     for name, old in then.variables.items():
         new = now[name].variable
         assert (name, new.dims, new.shape) == (name, old.dims, old.shape)
-        if name == "error" or name == "status" and integrated > ROUNDING:
+        if name == "error" or name.endswith("_error"):
             continue
+        if name == "status" and integrated > ROUNDING:
+            new, old = (codes.where(codes != Status.RESCUED, Status.OK) for codes in (new, old))
         if old.dtype.kind not in "fc":
             np.testing.assert_array_equal(new, old, name)
             continue
-        share = integrated if name in ("final", "peak", "peak_time", "trajectory") else ROUNDING
+        share = integrated if name in INTEGRATED else ROUNDING
         size = np.abs(old.values[np.isfinite(old.values)]).max(initial=0)
         # An index or an elasticity is a share of 1, and a state counts down to a millionth of the largest.
         floor = 1 if name.startswith(("sobol", "elasticity")) else 1e-6 * size
@@ -159,3 +174,84 @@ def test_two_releases_never_fill_one_store(stores, tmp_path):
             program.STUDIES["demo"]().run(store)
         assert contents(store) == before
     assert program.STUDIES["demo"]().run(holed, overwrite=True).versions["episweep"] == sweep.__version__
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("name", ["flagged", "policies", "ages", "hospital"])
+def test_a_study_gives_the_values_and_statuses_of_the_second_release(second_stores, name):
+    now, then = second.STUDIES[name]().run(), sweep.open(second_stores / f"{name}.zarr").load()
+    assert then.attrs["versions"]["episweep"] == "0.2.0"
+    assert_same_values(now, then, 2 * TOLERANCES[name] if name in TOLERANCES else ROUNDING)
+
+
+@pytest.mark.slow
+def test_attractors_are_those_of_the_second_release(second_stores):
+    now, then = second.attractors().run(), sweep.open(second_stores / "attractors.zarr").load()
+    assert set(then.variables) <= set(now.variables)
+    exact = ["status", "attractor", "period", "period_crossings"]
+    assert_same_values(now[exact], then[exact])
+    for name in ("attractor_min", "attractor_max", "lyapunov_exponent"):
+        np.testing.assert_allclose(now[name], then[name], rtol=2e-4, err_msg=name)
+    np.testing.assert_allclose(*(one["orbit"].max("crossing") for one in (now, then)), rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_cycles_are_those_of_the_second_release(second_stores):
+    now, then = second.cycles().branch(cycles=True), sweep.open(second_stores / "cycles.zarr").load()
+    assert set(then.variables) <= set(now.variables)
+    exact = ["special_kind", "cycle_ends", "ends"]
+    assert_same_values(now[exact], then[exact])
+    np.testing.assert_allclose(now["special_value"], then["special_value"], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_fit_has_the_posterior_of_the_second_release(second_stores):
+    """A later sampler may give other draws. The likelihood and the posterior must stay."""
+    study, then = second.fit(), sweep.open(second_stores / "fit.zarr").load()
+    at_old_draws = study.compile()(beta=then["beta"].values, seed=then["seed"].values)
+    np.testing.assert_allclose(at_old_draws["log_likelihood"], then["log_likelihood"], atol=1e-2)
+    now = study.fit()
+    assert set(then.variables) <= set(now.variables) and now.attrs["fit"]["doubts"] == []
+    assert np.isin(now.status, [Status.OK, Status.RESCUED]).all()
+    assert now.attrs["log_evidence"] == pytest.approx(then.attrs["log_evidence"], abs=0.4)
+    for name in ("beta", "seed"):  # four standard errors, for two sets of 256 independent draws
+        new, old = np.log(now[name].values), np.log(then[name].values)
+        assert new.mean() == pytest.approx(old.mean(), abs=0.35 * old.std())
+        assert new.std() == pytest.approx(old.std(), rel=0.25)
+
+
+def test_stores_of_the_second_release_give_the_answers_that_they_gave(second_stores):
+    then = json.loads((second_stores / "answers.json").read_text())
+    for name, values in second.answers(second_stores).items():
+        np.testing.assert_allclose(values, then[name], rtol=ROUNDING, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*second.STUDIES, "fit", "cycles"])
+def test_a_store_of_the_second_release_opens_whole_and_stays_as_it_is(second_stores, tmp_path, name):
+    store = second_stores / f"{name}.zarr"
+    before, plain = contents(store), xr.open_zarr(store).load()
+    opened = sweep.open(store).load()
+    assert opened.broadcast_equals(plain)  # plain xarray repeats the draws for each scenario
+    assert main(["verify", store]) == main(["info", store]) == 0
+    assert main(["plot", store, "-o", tmp_path / "figure.svg"]) == 0
+    assert main(["export", store, "-o", tmp_path / "table.nc"]) == 0
+    if name != "cycles":
+        again = second.fit().fit(store) if name == "fit" else second.STUDIES[name]().run(store)
+        xr.testing.assert_identical(again.load(), opened)
+    assert contents(store) == before
+
+
+@pytest.mark.slow
+def test_a_fit_of_the_second_release_is_still_a_table_of_points(second_stores):
+    fit = second_stores / "fit.zarr"
+    result = sweep.Study(second.HERE / "town.toml", table=fit, record=["final"], solver={"t_end": 28}).run()
+    np.testing.assert_array_equal(result["beta"], sweep.open(fit)["beta"])
+
+
+def test_an_unfinished_store_of_the_second_release_is_read_but_never_filled(second_stores):
+    store = second_stores / "unfinished.zarr"
+    part, whole = sweep.open(store, unfinished=True), sweep.open(second_stores / "policies.zarr")
+    xr.testing.assert_equal(part.outcome.load(), whole.outcome.where(part.status > 0).load())
+    with pytest.raises(sweep.InputError, match="made by episweep 0.2.0 and is unfinished"):
+        second.policies().run(store)
