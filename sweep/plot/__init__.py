@@ -5,12 +5,11 @@ from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.choice import figure
 from sweep.plot.comparisons import comparison
 from sweep.plot.discovered import boxes
-from sweep.plot.lines import response
-from sweep.plot.maps import heat_map, stability_map
+from sweep.plot.maps import heat_map, persistence_map, stability_map
+from sweep.plot.over_time import trajectories
 from sweep.plot.portraits import phase_portrait
 from sweep.plot.rankings import elasticities, morris, prcc, sobol
-from sweep.plot.series import trajectories
-from sweep.plot.strains import persistence_map
+from sweep.plot.responses import response
 
 __all__ = [
     "attractor_map",

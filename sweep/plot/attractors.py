@@ -165,7 +165,7 @@ def orbit_diagram(
     if finite.size and 0 < finite.min() < finite.max() / 100:
         ax.set_yscale("log")
     label_varied(ax, shown, x)
-    ax.set_xmargin(0)
+    ax.set_xmargin(0.01)  # dots on the frame would be cut in half
     ax.set_ylabel(f"{name_label(shown, of)}\n{plain(shown['orbit'].attrs.get('sampled', ''))}".strip())
     open_frame(ax)
     legend_beside(ax, [*handles, *mark_flagged(ax, whole, [x])], slice_text(shown))

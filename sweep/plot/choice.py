@@ -18,10 +18,11 @@ from sweep.plot.fits import FIT_KINDS, draw_fit, suitable_fit_kind
 from sweep.plot.groups import Names, listed
 from sweep.plot.guides import Guides
 from sweep.plot.layout import lay_out, share_legend, share_scale
-from sweep.plot.lines import response
 from sweep.plot.maps import class_map, heat_map
+from sweep.plot.over_time import is_drawn_over_time, over_time, trajectories
 from sweep.plot.portraits import phase_portrait
 from sweep.plot.rankings import METHODS, elasticities, has_indices, index_chart
+from sweep.plot.responses import response
 from sweep.plot.selection import (
     Result,
     Selection,
@@ -33,8 +34,6 @@ from sweep.plot.selection import (
     points_of,
     thinned,
 )
-from sweep.plot.series import is_drawn_over_time, over_time, trajectories
-from sweep.plot.strains import persistence_map
 from sweep.plot.strata import array_named, overview
 from sweep.plot.style import new_figure
 from sweep.policy.quantities import THRESHOLD_KIND
@@ -237,10 +236,7 @@ def _draw_panel(ax: Axes, dataset: xr.Dataset, kind: str, of: str | None, option
     elif kind == "map" and of is not None and "status" in dataset and of in class_names(dataset):
         if "contours" in options:
             raise InputError(f"'{of}' is a class, so it has no contours.", "Draw a number, such as R0.")
-        if of == "persistence" and "curves" not in options:
-            persistence_map(dataset, ax=ax, **options)
-            return
-        class_map(dataset, of, ax=ax, **dict.fromkeys(("x", "y", "curves", "select")) | options)
+        class_map(dataset, of, ax=ax, **options)
     elif kind in _PICTURES:
         _PICTURES[kind](dataset, of, ax=ax, **options)
     else:

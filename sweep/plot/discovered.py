@@ -12,10 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from sweep.plot.labels import is_log, label_varied, slice_text
+from sweep.plot.labels import is_log, label_varied, slice_text, typeset
 from sweep.plot.selection import Result, Selection, choose_axes, cut_to, opened
 from sweep.plot.style import HALO, LINE_COLOURS, axes_or_new, legend_below, open_frame, plain
-from sweep.plot.typesetting import typeset
 from sweep.policy.discovery import case_sample, discover, factors_of, judged, levels_of
 from sweep.policy.report import limit_texts, percent
 from sweep.result.blocks import point_dims

@@ -14,9 +14,8 @@ from matplotlib.axes import Axes
 
 from sweep.errors import InputError, Place
 from sweep.model.dates import is_date, time_of
-from sweep.plot.labels import time_label
+from sweep.plot.labels import time_label, typeset
 from sweep.plot.style import plain
-from sweep.plot.typesetting import typeset
 from sweep.result.blocks import typed_name, varied_coordinates
 from sweep.result.metadata import metadata
 from sweep.result.outputs import label_key

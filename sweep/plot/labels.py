@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from sweep.plot.style import in_words, plain, tied
-from sweep.plot.typesetting import typeset
 from sweep.records.registry import quantities
 from sweep.result.blocks import typed_name
 from sweep.result.cells import scenario_name
@@ -21,6 +22,13 @@ from sweep.result.outputs import Contents, OutputName, split_output
 R0 = "R\u2080"
 _LABEL_WIDTH = 46
 _CHARACTERS_PER_INCH = 12.5
+_LETTERS = {
+    unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
+    for letter in map(chr, range(0x3B1, 0x3CA))
+}
+_LETTERS |= {name.capitalize(): letter.upper() for name, letter in _LETTERS.items()}
+_NAME = re.compile(rf"({'|'.join(_LETTERS)})(?:_?(\d+))?((?:_|\[).*)?")
+_SUBSCRIPTS = {ord(str(digit)): 0x2080 + digit for digit in range(10)}
 
 
 def name_label(dataset: xr.Dataset, name: str, prefix: str = "", width: int = _LABEL_WIDTH) -> str:
@@ -122,3 +130,14 @@ def room_along(ax: Axes, axis: Any) -> int:
 
 def _bracketed(text: str | None) -> str:
     return f" ({tied(text)})" if text and text != "1" else ""
+
+
+def typeset(name: str) -> str:
+    """The name with a Greek letter in place of its spelling, and its number as a subscript: alpha1 as α₁.
+
+    The result is Unicode and never mathtext, so a name stays text.
+    """
+    if not (match := _NAME.fullmatch(name)):
+        return name
+    letter, number, rest = match.groups("")
+    return _LETTERS[letter] + number.translate(_SUBSCRIPTS) + rest

@@ -12,10 +12,9 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, suggest
-from sweep.plot.labels import name_label, slice_text
+from sweep.plot.labels import name_label, slice_text, typeset
 from sweep.plot.selection import Result, Selection, cut_to, labels_along, points_of, scattered
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, plain
-from sweep.plot.typesetting import typeset
 from sweep.result.blocks import point_dims, typed_name
 from sweep.result.cells import scenario_name
 from sweep.result.metadata import metadata

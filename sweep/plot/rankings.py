@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError
 from sweep.plot.guides import label_time
-from sweep.plot.labels import R0, slice_text
+from sweep.plot.labels import R0, slice_text, typeset
 from sweep.plot.selection import (
     MOST_SAMPLES,
     Result,
@@ -31,7 +31,6 @@ from sweep.plot.selection import (
     scattered,
 )
 from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, open_frame, plain
-from sweep.plot.typesetting import typeset
 from sweep.records.registry import quantities
 from sweep.result.blocks import BLOCK_VALUES
 from sweep.result.cells import draw_dims

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import decimal
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.structure.steady import steady_system
-from sweep.report import routh_hurwitz
 from sweep.report.writer import Writer
 from sweep_kernels.numerics import Matrix, characteristic_polynomial, irreducible_blocks, pattern, submatrix
 from sweep_kernels.symbolic import NAN, ZERO, jacobian, substitute, symbol, total
 
 AT_REST = "Each state here stands for its value in the disease-free state."
 _LARGEST_FACTOR = 5  # the degree up to which a factor of the characteristic polynomial is written in symbols
+_DIGITS = 200  # the Hurwitz determinants cancel heavily, and soon leave the range of a float
 
 
 def stability(writer: Writer) -> Iterator[str]:
@@ -74,8 +76,8 @@ def _linear_test(writer: Writer, labels: Sequence[str], matrix: Any) -> Iterator
         return
     yield writer.numbers("J", labels, matrix) + "\n"
     eigenvalues = np.sort_complex(np.linalg.eigvals(matrix))[::-1]
-    polynomial = routh_hurwitz.coefficients(eigenvalues)
-    determinants = routh_hurwitz.hurwitz_determinants(polynomial)
+    polynomial = coefficients(eigenvalues)
+    determinants = hurwitz_determinants(polynomial)
     columns: dict[str, Any] = {"a": polynomial[1:], "D": determinants, "eigenvalue": eigenvalues}
     for word, column in columns.items():
         numbered = enumerate(column, 1)
@@ -90,3 +92,37 @@ def _variable(writer: Writer) -> str:
     while name in writer.style.declared:
         name += "s"
     return name
+
+
+def coefficients(eigenvalues: Iterable[complex]) -> list[Decimal]:
+    """The monic polynomial with these roots, highest power first. Complex roots must come in pairs."""
+    product = np.array([Decimal(1)])
+    with decimal.localcontext(prec=_DIGITS):
+        for root in eigenvalues:
+            real, imaginary = Decimal(root.real), Decimal(root.imag)
+            if imaginary >= 0:
+                factor = [-2 * real, real**2 + imaginary**2] if imaginary else [-real]
+                product = np.convolve(product, np.array([Decimal(1), *factor]))
+    return list(product)
+
+
+def hurwitz_determinants(polynomial: Sequence[Decimal]) -> list[Decimal]:
+    """The Hurwitz determinants: all positive if and only if every root has a negative real part."""
+    degree = len(polynomial) - 1
+    padded = dict(enumerate(polynomial))
+    matrix = np.array([[padded.get(2 * j - i + 1, Decimal(0)) for j in range(degree)] for i in range(degree)])
+    with decimal.localcontext(prec=_DIGITS):
+        return [_determinant(matrix[:size, :size].copy()) for size in range(1, degree + 1)]
+
+
+def _determinant(matrix: np.ndarray) -> Decimal:
+    result = Decimal(1)
+    for k in range(len(matrix)):
+        if not (rows := [i for i in range(k, len(matrix)) if matrix[i, k]]):
+            return Decimal(0)
+        pivot, *others = rows
+        for i in others:
+            matrix[i, k:] -= matrix[pivot, k:] * (matrix[i, k] / matrix[pivot, k])
+        matrix[[k, pivot]] = matrix[[pivot, k]]
+        result *= matrix[k, k] if pivot == k else -matrix[k, k]
+    return result

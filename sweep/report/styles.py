@@ -7,7 +7,6 @@ from collections.abc import Collection, Sequence
 
 from sweep.model.writing import to_text
 from sweep.report import latex
-from sweep.report.line_breaking import aligned
 from sweep.report.tidying import written_size
 from sweep_kernels.symbolic import Expr
 
@@ -108,7 +107,7 @@ class Latex(Text):
 
     def flows(self, rows: Rows) -> str:
         return _environment(
-            "align*", aligned([(rf"{source} \to {target}", rate) for source, target, rate in rows], ":")
+            "align*", latex.aligned([(rf"{source} \to {target}", rate) for source, target, rate in rows], ":")
         )
 
     def rate(self, state: str) -> str:
@@ -121,7 +120,9 @@ class Latex(Text):
         return latex.expression(expr)
 
     def equations(self, chains: Rows) -> str:
-        return _environment("align*", aligned([(chain[0], " = ".join(chain[1:])) for chain in chains], "="))
+        return _environment(
+            "align*", latex.aligned([(chain[0], " = ".join(chain[1:])) for chain in chains], "=")
+        )
 
     def table(self, rows: Rows) -> str:
         lines = [" & ".join([f"${row[0]}$", f"${row[1]}$", *map(latex.text, row[2:])]) for row in rows]

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import sweep
 from sweep.errors import InputError
-from sweep.plot.strains import persistence_map
+from sweep.plot.maps import persistence_map
 from tests.analysing import HOST_VECTOR, STRAINS, analyse, model
 from tests.analysis.test_labels import case, run
 

@@ -11,7 +11,7 @@ from matplotlib.textpath import TextPath
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from sweep.report import tidying
-from sweep.report.line_breaking import lines_of
+from sweep.report.latex import lines_of
 from sweep.report.sections import report
 from tests.analysis.test_labels import case
 from tests.analysis.test_rt import SIR

@@ -15,7 +15,7 @@ from support import LITERATURE, MODELS, literature_model, reference_rates
 from sweep.cli import main
 from sweep.model.loading import load_system
 from sweep.model.parsing import parse
-from sweep.report import latex, routh_hurwitz, tidying
+from sweep.report import latex, stability, tidying
 from sweep_kernels.symbolic.expr import const, symbol
 from sweep_kernels.symbolic.functions import exp
 from sweep_kernels.symbolic.graph import evaluate
@@ -128,8 +128,8 @@ def test_the_factors_vanish_at_the_disease_free_eigenvalues(show):
 
 
 def test_hurwitz_determinants_with_a_zero_pivot_and_beyond_a_float():
-    assert routh_hurwitz.hurwitz_determinants([Decimal(x) for x in (1, 0, 2, 3)]) == [0, -3, -9]
-    determinants = routh_hurwitz.hurwitz_determinants(routh_hurwitz.coefficients(-1e-4 * np.arange(1, 31)))
+    assert stability.hurwitz_determinants([Decimal(x) for x in (1, 0, 2, 3)]) == [0, -3, -9]
+    determinants = stability.hurwitz_determinants(stability.coefficients(-1e-4 * np.arange(1, 31)))
     assert all(determinant > 0 for determinant in determinants)
     assert determinants[-1] < Decimal("1e-1000")
 

@@ -23,6 +23,7 @@ from sweep.plot.labels import (
     room_along,
     shared_unit_label,
     slice_text,
+    typeset,
     values_text,
 )
 from sweep.plot.maps import cell_edges
@@ -39,7 +40,6 @@ from sweep.plot.style import (
     ramp,
     readable_numbers,
 )
-from sweep.plot.typesetting import typeset
 from sweep.records.registry import quantities
 from sweep.records.stage import FLAGGED
 from sweep.result.blocks import codes_of, varied_coordinates
