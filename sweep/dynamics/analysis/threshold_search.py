@@ -75,7 +75,7 @@ def exact_zeros(
 
 @dataclass(frozen=True)
 class Search:
-    """A search of many functions at once. `ends` and `heights` are (2, points): a bracket and its values."""
+    """A search of many functions at once. A bracket's `ends` and `end_values` have shape (2, points)."""
 
     excess: Callable[[Floats, Rows], Excess]  # from a trial value for each of these points
     nodes: Sequence[float]  # rising
@@ -92,10 +92,10 @@ class Search:
         for at, node in enumerate(self.nodes):
             recent = [*recent[1:], self.excess(np.full(len(rows), node), rows).value]
             zeros[rows[recent[2] == 0]] = node
-            for cases, ends, heights in self._brackets(at, rows, recent, 0.0) if at else ():
-                self._narrow(rows[cases], ends, heights)
-                best = np.where(np.abs(heights[0]) < np.abs(heights[1]), ends[0], ends[1])
-                is_zero = (heights[0] * heights[1] <= 0) & (np.abs(heights).min(axis=0) <= tolerance)
+            for cases, ends, end_values in self._brackets(at, rows, recent, 0.0) if at else ():
+                self._narrow(rows[cases], ends, end_values)
+                best = np.where(np.abs(end_values[0]) < np.abs(end_values[1]), ends[0], ends[1])
+                is_zero = (end_values[0] * end_values[1] <= 0) & (np.abs(end_values).min(axis=0) <= tolerance)
                 zeros[rows[cases][is_zero]] = best[is_zero]
             if not (going := np.isnan(zeros[rows])).all():
                 rows, recent = rows[going], [one[going] for one in recent]
@@ -114,9 +114,9 @@ class Search:
             recent = np.vstack([recent[1:], now.value])
             begins = rows[np.isnan(recent[1]) & (now.value == 0)]
             zeros[begins], errors[begins], kinds[begins] = node, 0, ThresholdKind.CROSSING
-            for cases, ends, heights in self._brackets(at, rows, recent, now.error) if at else ():
+            for cases, ends, end_values in self._brackets(at, rows, recent, now.error) if at else ():
                 part = rows[cases]
-                zeros[part], errors[part], kinds[part] = self._solved(part, ends, heights)
+                zeros[part], errors[part], kinds[part] = self._solved(part, ends, end_values)
             stopped = now.flagged & (np.abs(sides[rows]) == 1)
             in_doubt = np.isnan(sides[rows]) | (sides[rows] * now.value < 0) | (now.flagged & (at > 0))
             sides[rows] = np.where(np.isnan(now.value), sides[rows], np.sign(now.value))
@@ -143,14 +143,18 @@ class Search:
             turns &= (last * before > 0) & (nearer > np.fmax(4 * noise, 1e-9 * size))
         left, right = self.nodes[at - 1], self.nodes[at]
         found = []
-        for cases, ends, heights in (
+        for cases, ends, end_values in (
             (~np.isnan(last) & ~is_same_side, (left, right), (last, value)),
             (np.isnan(last) & (value != 0) & ~np.isnan(value), (right, left), (value, last)),
             (turns, (self.nodes[max(at - 2, 0)], right), (before, last)),
         ):
             if cases.any():
                 found.append(
-                    (cases, np.outer(ends, np.ones(cases.sum())), np.array([one[cases] for one in heights]))
+                    (
+                        cases,
+                        np.outer(ends, np.ones(cases.sum())),
+                        np.array([one[cases] for one in end_values]),
+                    )
                 )
         if turns.any():
             _, around, values = found[-1]
@@ -158,33 +162,35 @@ class Search:
         return found
 
     def _nearest_approach(
-        self, rows: Rows, ends: Floats, middle: float, height: Floats
+        self, rows: Rows, ends: Floats, middle: float, closest: Floats
     ) -> tuple[Floats, Floats]:
         """Where a function that turns back between three nodes comes closest to zero, or passes it."""
-        (low, high), best, sign = ends, np.full(len(rows), middle), np.sign(height)
+        (low, high), best, sign = ends, np.full(len(rows), middle), np.sign(closest)
         for _ in range(self.turn_steps):
             trial = best + _GOLDEN * np.where(best - low > high - best, low - best, high - best)
             value = self.excess(trial, rows).value
-            is_nearer = sign * value < sign * height
+            is_nearer = sign * value < sign * closest
             best, worse = np.where(is_nearer, [trial, best], [best, trial])
             low, high = np.where(worse < best, worse, low), np.where(worse > best, worse, high)
-            height = np.where(is_nearer, value, height)
-        return best, height
+            closest = np.where(is_nearer, value, closest)
+        return best, closest
 
-    def _solved(self, rows: Rows, ends: Floats, heights: Floats) -> tuple[Floats, Floats, NDArray[np.int8]]:
+    def _solved(
+        self, rows: Rows, ends: Floats, end_values: Floats
+    ) -> tuple[Floats, Floats, NDArray[np.int8]]:
         """The zero in each bracket or NaN, its error, and its kind."""
         zeros, errors = np.full((2, len(rows)), np.nan)
         kinds = np.full(len(rows), ThresholdKind.UNDETERMINED, np.int8)
-        is_closed, (start, far) = heights[0] * heights[1] <= 0, ends.copy()
-        self._narrow(rows, ends, heights)
-        if (found := heights[0] * heights[1] <= 0).any():
+        is_closed, (start, far) = end_values[0] * end_values[1] <= 0, ends.copy()
+        self._narrow(rows, ends, end_values)
+        if (found := end_values[0] * end_values[1] <= 0).any():
             zeros[found], errors[found], kinds[found] = self._judged(
-                rows[found], ends[:, found], heights[:, found]
+                rows[found], ends[:, found], end_values[:, found]
             )
         # Runs that only just touch a condition are flagged, and they may be all that surrounds the zero.
         if (hidden := np.flatnonzero(is_closed & ~found)).size:
             near = ends[0, hidden]
-            beyond = self._far_edge(rows[hidden], ends[1, hidden], far[hidden], heights[0, hidden])
+            beyond = self._far_edge(rows[hidden], ends[1, hidden], far[hidden], end_values[0, hidden])
             is_narrow = np.abs(beyond - near) <= _HIDDEN_WIDTH * np.abs(far - start)[hidden]
             at, near, beyond = hidden[is_narrow], near[is_narrow], beyond[is_narrow]
             zeros[at], errors[at], kinds[at] = (
@@ -202,13 +208,13 @@ class Search:
             inside, far = np.where(has_left, inside, middle), np.where(has_left, middle, far)
         return far
 
-    def _narrow(self, rows: Rows, ends: Floats, heights: Floats) -> None:
+    def _narrow(self, rows: Rows, ends: Floats, end_values: Floats) -> None:
         """Closes each bracket in place: by false position (Illinois), and by halving where that is slow."""
         going, edge = np.arange(len(rows)), self.edge_width * np.abs(ends[1] - ends[0])
-        weights, moved = heights.copy(), np.full(len(rows), -1)  # `moved` is the end that moved last
+        weights, moved = end_values.copy(), np.full(len(rows), -1)  # `moved` is the end that moved last
         widths = np.full((3, len(rows)), np.inf)  # before each of the last three steps, in rotation
         for step in range(_MOST_STEPS):
-            (near, far), (at_near, at_far) = ends.take(going, axis=1), heights.take(going, axis=1)
+            (near, far), (at_near, at_far) = ends.take(going, axis=1), end_values.take(going, axis=1)
             width, allowed = np.abs(far - near), self._allowed(far)
             is_over = (at_near * at_far > 0) | (np.minimum(abs(at_near), abs(at_far)) <= self.negligible)
             is_open = (width > np.where(np.isnan(at_far), edge[going], allowed)) & ~is_over
@@ -227,18 +233,20 @@ class Search:
             value = self.excess(trial, rows[going]).value
             side = np.where(value * at_near > 0, 0, 1)
             weights[1 - side, going] *= np.where(side == moved[going], 0.5, 1)
-            ends[side, going], heights[side, going], weights[side, going] = trial, value, value
+            ends[side, going], end_values[side, going], weights[side, going] = trial, value, value
             moved[going], widths[step % 3][going] = side, width
 
-    def _judged(self, rows: Rows, ends: Floats, heights: Floats) -> tuple[Floats, Floats, NDArray[np.int8]]:
+    def _judged(
+        self, rows: Rows, ends: Floats, end_values: Floats
+    ) -> tuple[Floats, Floats, NDArray[np.int8]]:
         """The zero in each closed bracket. Its error is the output's, over the slope on the way to it."""
-        zeros = ends[0] + (ends[1] - ends[0]) * heights[0] / (heights[0] - heights[1])
+        zeros = ends[0] + (ends[1] - ends[0]) * end_values[0] / (end_values[0] - end_values[1])
         step = _SLOPE_STEP * self._allowed(zeros) * np.sign(ends[0] - ends[1])
         back = (ends[0] + step).clip(self.nodes[0], self.nodes[-1])
         probes = np.where(np.abs(back - ends[0]) < np.abs(step) / 2, ends[0] - step, back)
         probe = self.excess(probes, rows)
-        rise = np.abs(probe.value - heights[0])
-        is_jump = np.abs(heights[1] - heights[0]) > rise + 2 * np.nan_to_num(probe.error)
+        rise = np.abs(probe.value - end_values[0])
+        is_jump = np.abs(end_values[1] - end_values[0]) > rise + 2 * np.nan_to_num(probe.error)
         with np.errstate(all="ignore"):
             errors = probe.error * np.abs(probes - ends[0]) / rise + np.abs(ends[1] - ends[0])
         kinds = np.where(is_jump, ThresholdKind.JUMP, ThresholdKind.CROSSING).astype(np.int8)

@@ -1,7 +1,9 @@
-"""Tests whether a run has been captured by a stable equilibrium or periodic orbit, long before it arrives.
+"""Tests whether a run has been captured by a stable equilibrium or cycle, long before it arrives.
 
-Newton's method finds the state or orbit. The run counts as captured if it is close, the orbit is stable, and
-the eigenvalues where the run is now agree with the orbit's own, so that the linear theory reaches that far.
+Newton's method finds the equilibrium. For an orbit it is applied to the map over one period, which is single
+shooting, and the eigenvalues of that map's Jacobian, the monodromy matrix, are the Floquet multipliers. The
+run counts as captured if it is close, the orbit is stable, and the eigenvalues where the run is now agree
+with the orbit's own, so that the linear theory reaches that far.
 """
 
 from __future__ import annotations
@@ -17,32 +19,38 @@ from sweep.dynamics.long_run.runs import RunBatch
 from sweep_kernels import Flags, Floats, Indices
 from sweep_kernels.codegen import select
 
-NEAR = 1e-2  # as a share of each state; in an autonomous cycle, of its swing
-FADED = 1e-3  # of its peak: a state that is to vanish must have fallen this far
-_CONVERGED = 1e-6  # the step after one of this size is below the integration's error
-_ITERATIONS = 9
+# How close a run must be, relative to each state, or to its swing in an autonomous cycle. A larger value
+# captures runs sooner, but more often gives one to an orbit that it would have passed.
+NEAR = 1e-2
+# A state that is to vanish can never be relatively near. It must have fallen to this fraction of its peak.
+FADED = 1e-3
+_CONVERGED = 1e-6  # a Newton step this small ends the search: the next would be below the integration's error
+_ITERATIONS = 9  # of Newton's method. More would seldom converge, and each integrates a whole period
 
 
 class Linearisation(NamedTuple):
-    """A square system for the change of the scaled states, and for an autonomous cycle of its period."""
+    """Newton's linear system for the change of the scaled states, and of an autonomous cycle's period."""
 
     matrix: Floats  # (point, equation, unknown)
-    residual: Floats
-    stability: Floats  # the matrix whose eigenvalues decide it
+    residual: Floats  # (point, equation)
+    stability: Floats  # the matrix whose eigenvalues decide whether the solution is stable
 
 
 @dataclass
 class Captured:
-    """The points that were captured, and what by. Arrays have the points last, but for `matrix`."""
+    """The points that were captured, and the equilibria or orbits that captured them.
+
+    Every array but `matrix` has the points along its last axis.
+    """
 
     points: Indices
     states: Floats
     period: Floats  # NaN for an equilibrium
-    exponent: Floats
+    exponent: Floats  # the largest Lyapunov exponent, apart from the 0 along an autonomous cycle
     exponent_error: Floats
-    step: Floats  # Newton's last, relative
-    scale: Floats
-    matrix: Floats
+    step: Floats  # the relative size of Newton's last step
+    scale: Floats  # the unit of each state in `matrix`
+    matrix: Floats  # of the last `Linearisation`
 
 
 Linearise = Callable[[RunBatch, Indices, Floats, Floats, Floats], Linearisation]
@@ -51,6 +59,7 @@ Linearise = Callable[[RunBatch, Indices, Floats, Floats, Floats], Linearisation]
 def equilibrium_system(
     runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats
 ) -> Linearisation:
+    """Newton's system for an equilibrium near `states`. `period` is not used."""
     inputs = select(runs.inputs, points)
     matrix = runs.dynamics.jacobians(inputs, states) * scale.T[:, None] / scale.T[..., None]
     # An absent state stays absent, so it is given a mode that dies faster than any other.
@@ -64,7 +73,10 @@ def equilibrium_system(
 def orbit_system(
     runs: RunBatch, points: Indices, states: Floats, period: Floats, scale: Floats
 ) -> Linearisation:
-    """One run for each column of the monodromy matrix, side by side."""
+    """Newton's system for an orbit through about `states`, with about this period.
+
+    Each column of the monodromy matrix takes one run with a tangent, and those runs go side by side.
+    """
     n, count = states.shape
     tangents = np.eye(n)[:, None] * (scale * (runs.peaks[:, points] > 0))[..., None]
     request = runs.request(
@@ -87,7 +99,7 @@ def orbit_system(
 
 
 def newton_steps(matrices: Floats, residuals: Floats) -> Floats:
-    """With the points last, and NaN for a singular matrix."""
+    """The solutions of `matrix @ step = -residual`, as (unknown, point). A singular matrix gives NaN."""
     is_finite = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(is_finite[:, None, None], matrices, 0)
     is_regular = np.linalg.slogdet(matrices)[0] != 0
@@ -96,7 +108,15 @@ def newton_steps(matrices: Floats, residuals: Floats) -> Floats:
 
 
 def capture(runs: RunBatch, points: Indices, start: Floats, period: Floats | None, reach: Floats) -> Captured:
-    """Those of `points` that lie within `reach` of a stable orbit of about this period, or an equilibrium."""
+    """Those of `points` that a stable equilibrium or orbit has captured.
+
+    Args:
+        runs: The batch.
+        points: The rows of the batch to try.
+        start: The states that Newton's method starts from, as (state, point).
+        period: A guess at each period, or None to look for equilibria.
+        reach: For each point, how far the solution may lie from `start`, relative to each state.
+    """
     linearise: Linearise = equilibrium_system if period is None else orbit_system
     peaks, n = runs.peaks[:, points], len(start)
     # A state that has underflowed may still be able to invade, which only a positive value can show.
@@ -123,8 +143,8 @@ def capture(runs: RunBatch, points: Indices, start: Floats, period: Floats | Non
         if not iteration:
             first[live] = before[live] = last[live]
         is_gone = may_vanish & (np.abs(states) < 1e-11 * np.abs(start)) & ~runs.is_signed[:, points]
-        shares = np.where(is_gone, 1, runs.scale(states, points) / scale)[:, live]
-        sizes[live] = np.abs(np.vstack([steps[:n] / shares, steps[n:]])).max(axis=0)
+        fractions = np.where(is_gone, 1, runs.scale(states, points) / scale)[:, live]
+        sizes[live] = np.abs(np.vstack([steps[:n] / fractions, steps[n:]])).max(axis=0)
         live = live[(sizes[live] > _CONVERGED) & (_margins(last[live], period is None).min(axis=1) > 0)]
         if not live.size:
             break
@@ -140,13 +160,14 @@ def capture(runs: RunBatch, points: Indices, start: Floats, period: Floats | Non
 
 
 def _margins(eigenvalues: NDArray[np.complex128], is_equilibrium: bool) -> Floats:
-    """How far each is from instability, less what rounding and the integration can hide."""
+    """How far each eigenvalue is from instability, less what rounding and the integration can hide."""
     if is_equilibrium:
         return -eigenvalues.real - 1e-13 * np.abs(eigenvalues).max(axis=1, keepdims=True)
     return 1 - 1e-6 - np.abs(eigenvalues)
 
 
 def _is_linear(first: NDArray[np.complex128], last: NDArray[np.complex128], is_equilibrium: bool) -> Flags:
+    """Whether each eigenvalue at the solution has one at the start within half its margin of stability."""
     gaps = np.abs(last[..., None] - first[:, None]).min(axis=2)
     return (gaps < 0.5 * _margins(last, is_equilibrium)).all(axis=1)
 

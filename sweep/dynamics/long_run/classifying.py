@@ -1,4 +1,8 @@
-"""Runs each point in rounds until its attractor is known, or its transient and window are used up."""
+"""Runs each point in rounds until its attractor is known, or its transient and window are used up.
+
+After each round a point may be found unbounded, or captured by an equilibrium or a cycle. One that is still
+free at the end of its window is judged chaotic, quasiperiodic or neutrally periodic, or left undetermined.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ import numpy as np
 from sweep.dynamics.long_run.capture import FADED, NEAR, capture, equilibrium_system, orbit_system
 from sweep.dynamics.long_run.findings import AttractorResults
 from sweep.dynamics.long_run.quantities import Attractor
-from sweep.dynamics.long_run.runs import PARTING, Dynamics, RunBatch
+from sweep.dynamics.long_run.runs import DIVERGING, Dynamics, RunBatch
 from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
 from sweep.errors import InputError, suggest
 from sweep.records.stage import Results
@@ -21,23 +25,29 @@ from sweep.text.numbers import number
 from sweep_kernels import Flags, Floats, Indices, Values
 from sweep_kernels.codegen import select
 
-_TOLERANCES = (1e-9, 1e-2)
+_TOLERANCES = (1e-9, 1e-2)  # the range that a study may ask for
 
-# Chaos is often a transient itself, which takes many hundreds of crossings to end.
-TRANSIENT, LIFETIMES, WINDOW = 1536, 3, 512  # the defaults: crossings, longest stays in a state, crossings
-EXTENSION = 3  # a default window grows to this many, while it leaves a point undecided
-_LONGEST_TRANSIENT = 20_000  # crossings, by default
-_IDLE_ROUNDS = 70  # that end before their crossings are complete, each twice as long as the last
-_BLOWN_UP, _UNBOUNDED = 1e10, 1e18  # times the size of the start: when the steps fail, and when they do not
-_NEUTRAL_DRIFT = 3e-7  # over a whole window
-_RESTING_ERROR = 3e-7  # on a continuum, the errors of the transient's steps stay
-_PATIENCE = 1.1
-_ATTEMPTS = 3  # at a periodic orbit, in each round
+# Longer defaults decide more points, and cost time in proportion. Chaos is often a transient itself, which
+# takes many hundreds of crossings to end.
+TRANSIENT = 1536  # the fewest crossings in a default transient
+LIFETIMES = 3  # it also lasts this many times the longest mean stay in a state
+_LONGEST_TRANSIENT = 20_000  # crossings, after which it ends whatever the lifetimes
+WINDOW = 512  # crossings in a default window
+EXTENSION = 3  # a default window grows to this many times its length, while its point is undecided
+
+# A round that ends short of its crossings is idle, and the next is twice as long. This many end the search.
+_IDLE_ROUNDS = 70
+# A run is unbounded at this multiple of its start: the first if its steps fail, and otherwise the second.
+_BLOWN_UP, _UNBOUNDED = 1e10, 1e18
+_NEUTRAL_DRIFT = 3e-7  # the most that a neutral cycle may move in a window. Any more may be a slow spiral
+_RESTING_ERROR = 3e-7  # reported on a continuum of equilibria, where nothing damps the transient's errors
+_MISS_RELAXATION = 1.1  # each round. A larger factor retries Newton's method sooner after a miss
+_ATTEMPTS = 3  # lags tried as a period in each round. More find a doubled cycle sooner, at a solve for each
 
 
 @dataclass(frozen=True)
 class AttractorSettings:
-    """A time that is None follows from the model, point by point."""
+    """A study's `[attractor]` table. A time that is None follows from the model, point by point."""
 
     transient: float | None = None
     window: float | None = None
@@ -46,6 +56,7 @@ class AttractorSettings:
 
 
 def read_settings(study: Document, free_states: Sequence[str]) -> AttractorSettings:
+    """The study's settings, checked. `maxima_of` must be one of `free_states`."""
     study.check_keys(("transient", "window", "tolerance", "maxima_of"), "attractor")
     table = study.table("attractor")
     settings: dict[str, Any] = {
@@ -72,7 +83,15 @@ def read_settings(study: Document, free_states: Sequence[str]) -> AttractorSetti
 
 
 class Classifier:
-    """One batch of points. `run` gives the record's variables."""
+    """Finds the attractors of one batch of points.
+
+    Args:
+        dynamics: The reduced model.
+        settings: The lengths of the transient and the window, and the tolerance.
+        inputs: The model's inputs, each a number or an array over the points.
+        count: The number of points.
+        preference: The positions of the states whose maxima may serve as crossings, best first.
+    """
 
     def __init__(
         self,
@@ -90,32 +109,33 @@ class Classifier:
         self._idle = np.zeros(count, int)
 
     def run(self) -> Results:
+        """The variables of the record `attractor`, for every point."""
         runs, results = self._runs, self._results
         results.fail(runs, np.flatnonzero(np.isnan(runs.period) | ~np.isfinite(runs.states).all(axis=0)))
         runs.keep(~results.is_known)
         while len(runs):
-            is_watched, most_time = self._schedule()
+            in_window, most_time = self._schedule()
             span = runs.span
-            leg = runs.advance(most_time, is_watched)
+            leg = runs.advance(most_time, in_window)
             self._idle[runs.numbers] += runs.span > span
             growth = runs.peaks.max(axis=0) / self._size[runs.numbers]
             is_unbounded = growth > np.where(leg.failed, _BLOWN_UP, _UNBOUNDED)
-            results.note(runs, np.flatnonzero(is_unbounded), Attractor.UNBOUNDED)
+            results.decide(runs, np.flatnonzero(is_unbounded), Attractor.UNBOUNDED)
             # Rounds that have doubled many times over with no crossing run out of steps by design.
             results.undetermined(
-                runs, self._open(leg.failed & (self._idle[runs.numbers] > _IDLE_ROUNDS // 5))
+                runs, self._undecided(leg.failed & (self._idle[runs.numbers] > _IDLE_ROUNDS // 5))
             )
-            results.fail(runs, self._open(leg.failed))
-            self._window.add(runs, leg, self._open(is_watched))
+            results.fail(runs, self._undecided(leg.failed))
+            self._window.add(runs, leg, self._undecided(in_window))
             self._find_steady()
             gaps, swing = self._returns()
             self._find_periodic(gaps, swing)
-            self._judge_window(is_watched, gaps, swing)
-            results.undetermined(runs, self._open(self._idle[runs.numbers] > _IDLE_ROUNDS))
+            self._judge_window(in_window, gaps, swing)
+            results.undetermined(runs, self._undecided(self._idle[runs.numbers] > _IDLE_ROUNDS))
             runs.keep(~results.is_known[runs.numbers])
         return results.values
 
-    def _open(self, condition: Flags) -> Indices:
+    def _undecided(self, condition: Flags) -> Indices:
         """The points that meet a condition and are not decided yet."""
         return np.flatnonzero(condition & ~self._results.is_known[self._runs.numbers])
 
@@ -124,17 +144,18 @@ class Classifier:
         runs, transient, window = self._runs, self._settings.transient, self._settings.window
         if transient is None:
             is_late = runs.time >= LIFETIMES * runs.lifetime + runs.delay
-            is_watched = (is_late & (runs.crossings >= TRANSIENT)) | (runs.crossings > _LONGEST_TRANSIENT)
+            in_window = (is_late & (runs.crossings >= TRANSIENT)) | (runs.crossings > _LONGEST_TRANSIENT)
         else:
-            is_watched = runs.time >= transient * (1 - 1e-12)
+            in_window = runs.time >= transient * (1 - 1e-12)
         has_begun = runs.time >= runs.delay
-        is_watched &= has_begun
+        in_window &= has_begun
         left = np.where(has_begun, (np.inf if transient is None else transient) - runs.time, np.inf)
-        return is_watched, np.where(is_watched, (window or np.inf) / (FEWEST_ROUNDS + 4), left)
+        return in_window, np.where(in_window, (window or np.inf) / (FEWEST_ROUNDS + 4), left)
 
     def _find_steady(self) -> None:
+        """Decides the points that a stable equilibrium has captured, or that have come to rest."""
         runs, results = self._runs, self._results
-        if not runs.dynamics.is_forced and (points := self._open(np.ones(len(runs), bool))).size:
+        if not runs.dynamics.is_forced and (points := self._undecided(np.ones(len(runs), bool))).size:
             found = capture(runs, points, runs.states[:, points], None, np.full(len(points), NEAR))
             exponents = found.exponent, found.exponent_error
             results.steady(
@@ -143,7 +164,7 @@ class Classifier:
         # On a continuum of equilibria, as after an epidemic in a closed population, only waiting will do.
         has_faded = (np.abs(runs.states) < 1e-12 * runs.peaks) & (runs.swing < 1e-10 * runs.peaks)
         is_still = (has_faded | (runs.swing <= 1e-10 * runs.scale(runs.states))).all(axis=0)
-        if (points := self._open(is_still & (runs.time > runs.delay))).size:
+        if (points := self._undecided(is_still & (runs.time > runs.delay))).size:
             inputs, states = select(runs.inputs, points), np.where(has_faded, 0, runs.states)[:, points]
             rests = runs.dynamics.is_at_rest(inputs, states) & self._is_neutral(points, states)
             zeros = np.zeros(np.count_nonzero(rests))
@@ -169,17 +190,17 @@ class Classifier:
         return np.isfinite(matrices).all(axis=(1, 2)) & (np.abs(margins) < 1e-9)
 
     def _find_periodic(self, gaps: Floats, swing: Floats) -> None:
-        """Tries the shortest near returns of each point."""
+        """Tries to capture each point on a cycle, at the shortest lags after which it nearly returned."""
         runs = self._runs
         latest = runs.history[0, 1:]
         reach = NEAR * swing
-        # While nearby runs still part, a return is by chance.
-        is_ready = runs.is_cycling & ~(runs.growth > PARTING) & (runs.time >= runs.delay)
+        # While nearby runs still diverge, a near return is by chance.
+        is_ready = runs.is_cycling & ~(runs.growth > DIVERGING) & (runs.time >= runs.delay)
         # Newton's method is costly, so after a miss it waits for a closer return, or for some rounds.
-        runs.nearest_miss *= _PATIENCE
+        runs.nearest_miss *= _MISS_RELAXATION
         limit = np.where(is_ready, np.minimum(reach, runs.nearest_miss), 0)
         for _ in range(_ATTEMPTS):
-            if not (points := self._open(np.asarray((gaps < limit).any(axis=0)))).size:
+            if not (points := self._undecided(np.asarray((gaps < limit).any(axis=0)))).size:
                 break
             lags = np.argmax((gaps < limit)[:, points], axis=0)
             limit[points] = 0.3 * gaps[lags, points] * (gaps[lags, points] > 1e-8)
@@ -191,7 +212,10 @@ class Classifier:
                 self._results.periodic(runs, found)
 
     def _returns(self) -> tuple[Floats, Floats]:
-        """How near each run came back after each lag, and the swing that this must be small against."""
+        """Each run's relative distance from its earlier crossings, as (lag, point), and its relative swing.
+
+        A return is near only if that distance is small against the swing.
+        """
         runs = self._runs
         latest, earlier = runs.history[0, 1:], runs.history[1:, 1:]
         scale = runs.scale(latest)
@@ -202,10 +226,11 @@ class Classifier:
         swing = np.minimum((runs.swing / scale * ~is_fading).max(axis=0), 1)
         return gaps, np.ones(len(runs)) if runs.dynamics.is_forced else swing
 
-    def _judge_window(self, is_watched: Flags, gaps: Floats, swing: Floats) -> None:
+    def _judge_window(self, in_window: Flags, gaps: Floats, swing: Floats) -> None:
+        """Decides the points whose window is full, from the growth of their tangents and their crossings."""
         runs, window, given = self._runs, self._window, self._settings.window
         used = window.crossings[runs.numbers] / WINDOW if given is None else window.time[runs.numbers] / given
-        if not (is_full := is_watched & (used >= 1 - 1e-9)).any():
+        if not (is_full := in_window & (used >= 1 - 1e-9)).any():
             return
         is_late = (runs.time >= 4 * LIFETIMES * runs.lifetime) | (runs.crossings > _LONGEST_TRANSIENT)
         is_spent = is_late & (used >= EXTENSION)
@@ -215,10 +240,10 @@ class Classifier:
         is_wandering = ~(gaps < 1e-6).any(axis=0) & (swing > 1e-5)
         tests = {Attractor.CHAOTIC: window.is_chaotic, Attractor.QUASIPERIODIC: window.is_quasiperiodic}
         for kind, test in tests.items():
-            points = self._open(is_full & is_wandering)
+            points = self._undecided(is_full & is_wandering)
             self._results.aperiodic(runs, points[test(runs.numbers[points])], kind, window)
-        points = self._open(is_full & (lags > 0))
+        points = self._undecided(is_full & (lags > 0))
         drifts = window.drifts(runs.numbers[points], lags[points])
         points, drifts = points[drifts < _NEUTRAL_DRIFT], drifts[drifts < _NEUTRAL_DRIFT]
         self._results.neutral(runs, points, lags[points], drifts, window)
-        self._results.undetermined(runs, self._open(is_full & (given is not None or is_spent)))
+        self._results.undetermined(runs, self._undecided(is_full & (given is not None or is_spent)))

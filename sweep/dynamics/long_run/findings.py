@@ -13,10 +13,12 @@ from sweep_kernels import Floats, Indices
 from sweep_kernels.codegen import select
 from sweep_kernels.ode import Leg
 
-CROSSINGS = 32  # in `orbit`
-_SAME = 1e-5  # crossings that differ by less than this share are one
-_STILL = 1e-8  # and a forced orbit that swings by less is an equilibrium
-_CHECK_TOLERANCE = 1e-2  # times that of the run
+CROSSINGS = 32  # that are stored in the variable `orbit`
+# Crossings that differ by less than this fraction of the swing count as one. A smaller value sees a period
+# doubling sooner, but may take the integration's error for one.
+_SAME = 1e-5
+_STILL = 1e-8  # a forced orbit whose relative swing is less than this is an equilibrium
+_CHECK_TOLERANCE = 1e-2  # times the run's tolerance, for the finer turn that estimates an orbit's error
 
 
 class AttractorResults:
@@ -35,10 +37,10 @@ class AttractorResults:
             "orbit": np.full((count, CROSSINGS, quantities), np.nan),
         }
 
-    def note(
+    def decide(
         self, runs: RunBatch, points: Indices, kind: Attractor | Indices, **values: Floats | float
     ) -> None:
-        """Decides some points. Each of `values` has them along its last axis."""
+        """Gives some points their kind of attractor. Each of `values` has the points along its last axis."""
         own = runs.numbers[points]
         self.is_known[own], self.values["attractor"][own] = True, kind
         for name, value in values.items():
@@ -47,16 +49,18 @@ class AttractorResults:
         self.values["status"][own[runs.was_negative[points]]] = Status.NEGATIVE
 
     def fail(self, runs: RunBatch, points: Indices) -> None:
-        self.note(runs, points, Attractor.UNDETERMINED)
+        """Marks points whose integration failed."""
+        self.decide(runs, points, Attractor.UNDETERMINED)
         self.values["status"][runs.numbers[points]] = Status.FAILED
 
     def steady(
         self, runs: RunBatch, points: Indices, states: Floats, exponents: tuple[Floats, Floats], error: Floats
     ) -> None:
+        """Decides points at an equilibrium. `exponents` holds the largest exponents and their errors."""
         if not points.size:
             return
         values = _observed(runs, points, states[None])[0]
-        self.note(
+        self.decide(
             runs,
             points,
             Attractor.STEADY,
@@ -70,7 +74,10 @@ class AttractorResults:
         )
 
     def periodic(self, runs: RunBatch, found: Captured) -> None:
-        """Goes round each orbit for its extremes and least period, and again more finely for the error."""
+        """Decides points that a cycle has captured.
+
+        One turn gives each orbit's extremes and least period. A second with finer steps gives the error.
+        """
         points, n = found.points, len(found.states)
         rough, fine = (_once_round(runs, found, tolerance) for tolerance in (1, _CHECK_TOLERANCE))
         scale = np.where(found.states == 0, found.scale, runs.scale(found.states, points))
@@ -89,7 +96,7 @@ class AttractorResults:
         values = {
             "period": np.where(is_still, np.nan, found.period * least / count),
             "period_crossings": np.where(is_still, 0, least),
-            # Along an autonomous cycle, nearby runs neither part nor meet.
+            # Along an autonomous cycle, nearby runs neither diverge nor converge.
             "lyapunov_exponent": found.exponent if is_forced else 0 * error,
             "lyapunov_exponent_error": found.exponent_error if is_forced else 0 * error,
             "attractor_min": _without_rounding(runs, lowest, highest),
@@ -100,16 +107,19 @@ class AttractorResults:
         }
         sound = np.flatnonzero(np.isfinite(error) & (count > 0) & (is_forced | ~is_still))
         kinds = np.where(is_still, Attractor.STEADY, Attractor.PERIODIC)
-        self.note(runs, points[sound], kinds[sound], **{name: x[..., sound] for name, x in values.items()})
+        self.decide(runs, points[sound], kinds[sound], **{name: x[..., sound] for name, x in values.items()})
 
     def aperiodic(self, runs: RunBatch, points: Indices, kind: Attractor, window: Window) -> None:
-        """The extremes are those that the window saw. Their error is no fault, so it stays out of `error`."""
+        """Decides points from their window, with the extremes that it saw.
+
+        Those extremes are only a sample. That is no fault of the run, so their error stays out of `error`.
+        """
         if not points.size:
             return
         exponent, exponent_error = window.exponent(runs.numbers[points])
         lowest, highest, gap = window.extremes(runs.numbers[points])
         observed = runs.dynamics.propagator.observed
-        self.note(
+        self.decide(
             runs,
             points,
             kind,
@@ -124,19 +134,20 @@ class AttractorResults:
         )
 
     def neutral(self, runs: RunBatch, points: Indices, lags: Indices, drifts: Floats, window: Window) -> None:
-        """Periodic orbits that attract nothing, as in a conservative model."""
+        """Decides points on a periodic orbit that attracts nothing, as in a conservative model."""
         if not points.size:
             return
         self.aperiodic(runs, points, Attractor.PERIODIC, window)
         period = runs.history[0, 0, points] - runs.history[lags, 0, points]
         error = 3 * drifts + 1e-8
         values = {"period": period, "period_crossings": lags, "attractor_error": error, "error": error}
-        self.note(runs, points, Attractor.PERIODIC, lyapunov_exponent=0.0, **values)
+        self.decide(runs, points, Attractor.PERIODIC, lyapunov_exponent=0.0, **values)
 
     def undetermined(self, runs: RunBatch, points: Indices) -> None:
+        """Gives up on some points, and keeps their latest crossings."""
         if not points.size:
             return
-        self.note(runs, points, Attractor.UNDETERMINED, orbit=_latest(runs, points))
+        self.decide(runs, points, Attractor.UNDETERMINED, orbit=_latest(runs, points))
 
 
 def _latest(runs: RunBatch, points: Indices) -> Floats:
@@ -152,7 +163,7 @@ def _observed(runs: RunBatch, points: Indices, samples: Floats) -> Floats:
 
 
 def _without_rounding(runs: RunBatch, values: Floats, sizes: Floats) -> Floats:
-    """A state that is a total less the others may come out a hair below zero."""
+    """The values, with 0 for a state that is a total less the others and is negative only by rounding."""
     largest = np.nan_to_num(np.abs(sizes)).max(axis=-2, keepdims=True)
     return np.where(
         runs.dynamics.is_remainder[:, None] & (values < 0) & (values > -1e-12 * largest), 0, values

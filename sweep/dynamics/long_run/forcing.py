@@ -12,15 +12,16 @@ from sweep.model.system import TIME
 from sweep_kernels import Floats
 from sweep_kernels.symbolic import ONE, ZERO, Expr, apply, dependants, evaluate, walk
 
-MOST_HARMONICS = 24  # of the longest period in the common one
+MOST_HARMONICS = 24  # times the longest period, at most, in the common one. A longer one is costly to run
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
 
 
 def periods_in(roots: Sequence[Expr], states: Sequence[Expr], inputs: Mapping[str, Any]) -> list[Expr] | None:
     """The period of each `sin`, `cos`, `tan`, `mod` and `floor` of the time; None if `roots` do not repeat.
 
-    Each node gets its drift: how much it gains for each unit of time, over whole periods. It may cancel, as
-    in t - floor(t), which is judged at `inputs`.
+    Each node of the graph gets a drift: how much it gains for each unit of time, over whole periods. The
+    roots repeat if none of them drifts. Drifts may cancel, as in t - floor(t), and whether they do is judged
+    at the values in `inputs`. A node that drifts may not depend on `states`.
     """
     timed, driven = dependants(roots, [TIME]), dependants(roots, states)
     drifts, periods = {TIME: ONE}, []
@@ -53,7 +54,7 @@ def periods_in(roots: Sequence[Expr], states: Sequence[Expr], inputs: Mapping[st
 
 
 def _factors(node: Expr) -> tuple[Expr, ...]:
-    """The operands that must be free of the time, if the other drifts."""
+    """The operands of a product or a quotient. If one of them drifts, no other may be periodic."""
     return node.args if node.op in ("mul", "div", "mod") else ()
 
 

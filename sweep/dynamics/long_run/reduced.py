@@ -1,4 +1,9 @@
-"""A model as a dynamical system with no neutral direction: its conserved and running totals are taken out."""
+"""A model as a dynamical system with no neutral direction: its conserved and running totals are taken out.
+
+Each such total would add a multiplier of 1, which makes Newton's method singular and hides whether an orbit
+is stable. So one state of each conservation law is written as the total less the others, and a running total,
+which no rate reads, is dropped.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ from sweep_kernels.symbolic import (
     walk,
 )
 
-MAX_STATES = 40
+MAX_STATES = 40  # a monodromy matrix takes a run for each state, and the kernel writes every rate out
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,10 @@ class ReducedModel:
 
 
 def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
-    """Raises InputError unless the model is autonomous, or repeats with one period."""
+    """The system without its totals. `varied` names the values that differ between points.
+
+    Raises InputError unless the model is autonomous, or repeats with one period.
+    """
     if len(system.states) > MAX_STATES:
         raise InputError(
             f"Cycles and attractors allow {MAX_STATES} states, and this model has {len(system.states):,}.",
@@ -159,7 +167,7 @@ def _check_events(system: System) -> None:
 
 
 def _check_continuous(system: System, problem: Problem) -> None:
-    """A tangent vector does not feel a jump in the rates, so multipliers and exponents would be wrong."""
+    """Refuses a jump in the rates: a tangent does not feel one, so multipliers would be wrong."""
     moving = dependants(problem.rates, problem.moving)
     for node in (node for node in moving if node.op in COMPARISONS or node.op in ("floor", "mod")):
         is_guard = ZERO in node.args and node.op in COMPARISONS and not _may_change_sign(problem, node)
@@ -200,7 +208,7 @@ def _read_states(problem: Problem) -> set[Expr]:
 
 def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tuple[list[Expr], Law]]:
     """The totals that the rates and the events conserve, each with the order of its weights."""
-    # The first state of a law is solved for. One that nothing reads costs no accuracy.
+    # The first state of a law is solved for. Unread states go first, since their rounding harms no rate.
     order = sorted(problem.states, key=lambda state: state not in unread)
     rates, start = (dict(zip(problem.states, x, strict=True)) for x in (problem.rates, problem.initial))
     infected = tuple(map(symbol, system.infected))
@@ -240,6 +248,7 @@ def _without(problem: Problem, values: Mapping[Expr, Expr]) -> Problem:
 
 
 def _periods(system: System, problem: Problem) -> tuple[Expr, ...]:
+    """The period of each part of the forcing, events included. Raises InputError if they share none."""
     roots = [*problem.rates, *(value for jump in problem.jumps for _, value in jump.changes)]
     if (periods := periods_in(roots, problem.states, _nominal(system))) is None:
         raise InputError(

@@ -1,4 +1,8 @@
-"""A batch of runs on their way to their attractors, advanced one round at a time."""
+"""A batch of runs on their way to their attractors, advanced one round at a time.
+
+In its window a run carries one tangent vector, which is renormalised after each round. The mean growth of its
+logarithm is the largest Lyapunov exponent (Benettin and others, 1980).
+"""
 
 from __future__ import annotations
 
@@ -16,26 +20,30 @@ from sweep_kernels.codegen import Formula, MatrixFormula, named, select
 from sweep_kernels.ode import Leg, LegRequest, Propagator
 from sweep_kernels.symbolic import SAFETY, ZERO, Expr, Rounding, jacobian
 
-_LOCAL_SHARE = 1e-4  # of the tolerance, for each step
-_SLOWEST_SHARE = 1e-7  # of the fastest rate; a slower one is taken for terms that cancel
+_STEP_TOLERANCE = 1e-4  # times the study's tolerance, for one step, since the steps' errors add up
+_LOOSENING = 300  # times that, in a transient or in chaos, where speed matters and the exact path does not
+_SLOWEST_RATE = 1e-7  # times the fastest. A slower rate is taken for terms that cancel, and sets no lifetime
 
-ROUND = 32  # crossings: periods of the forcing, or else maxima of one state
-LONGEST_PERIOD = 32  # in crossings
-PARTING = 3  # the growth of a tangent's logarithm in one round, beyond which nearby runs are parting
-_ROUGH = 300  # times the tolerance of a step, in a transient or in chaos
-_NUDGE = 1e-10  # of a state's swing, in each round of the transient
-_GOLDEN = 0.6180339887
+ROUND = 32  # crossings. Longer rounds spend less time in Python, but run on for longer after a capture
+LONGEST_PERIOD = 32  # in crossings. Each run keeps this many, so a longer period is not found
+DIVERGING = 3  # nearby runs are diverging if the tangent's logarithm grows by more than this in a round
+_PERTURBATION = 1e-10  # times a state's swing, each round of the transient: above rounding, below tolerance
+_GOLDEN = 0.6180339887  # its multiples, modulo 1, never repeat
 
 
 @functools.lru_cache(maxsize=32)
 def dynamics_of(
     model: ReducedModel, infected: tuple[Expr, ...], time_unit: float, tolerance: float
 ) -> Dynamics:
+    """The model's `Dynamics`, which are kept between calls because they hold compiled formulas."""
     return Dynamics(model, infected, time_unit, tolerance)
 
 
 class Dynamics:
-    """States have the shape (state, point). `time_unit` is any time of the order of the forcing's period."""
+    """A reduced model evaluated at many points: its start, rates, time scales and integrator.
+
+    States have the shape (state, point). `time_unit` is any time of the order of the forcing's period.
+    """
 
     def __init__(
         self, model: ReducedModel, infected: tuple[Expr, ...], time_unit: float, tolerance: float
@@ -44,7 +52,9 @@ class Dynamics:
         self.is_forced = model.is_forced
         self.is_signed = np.array([i in problem.signed for i in range(len(problem.states))])
         self._is_infected = np.array([state in infected for state in problem.states])
-        self.propagator = Propagator(problem, model.is_forced, time_unit, _LOCAL_SHARE * min(tolerance, 1e-5))
+        self.propagator = Propagator(
+            problem, model.is_forced, time_unit, _STEP_TOLERANCE * min(tolerance, 1e-5)
+        )
         self.observed_count = len(problem.observed)
         self.is_remainder = np.array([i in model.remainders for i in range(len(problem.observed))])
         self._start = Formula(start=problem.initial, first=[ZERO, *(jump.at for jump in problem.jumps)])
@@ -64,13 +74,14 @@ class Dynamics:
         return self._start(inputs, count)["first"].max(axis=0)
 
     def forcing_period(self, inputs: Values, count: int) -> Floats:
+        """The forcing's period at each point: infinite without forcing, and NaN if its parts share none."""
         return common_period(self._model.periods, inputs, count) if self.is_forced else np.full(count, np.inf)
 
     def rates(self, inputs: Values, states: Floats) -> Floats:
         return self._rates(*self._at(inputs, states))["rates"]
 
     def jacobians(self, inputs: Values, states: Floats) -> Floats:
-        """With shape (point, rate, state)."""
+        """The derivatives of the rates by the states, as (point, rate, state)."""
         return self._jacobian(*self._at(inputs, states))["slopes"]
 
     def observed(self, inputs: Values, states: Floats, time: Floats | float = 0.0) -> Floats:
@@ -89,28 +100,29 @@ class Dynamics:
         fastest = np.sqrt(matrices[0] * matrices[0].swapaxes(1, 2)).max(axis=(1, 2))
         fastest[fastest == 0] = 1
         leaving = np.hstack(list(np.diagonal(matrices, axis1=2, axis2=3))).T
-        slowest = np.where(leaving > _SLOWEST_SHARE * fastest, leaving, fastest).min(axis=0)
+        slowest = np.where(leaving > _SLOWEST_RATE * fastest, leaving, fastest).min(axis=0)
         return 1 / fastest, 1 / slowest
 
 
 class RunBatch:
-    """Every array has the points along its last axis, and `keep` drops those that are done."""
+    """The runs that are still undecided. Every array has the points along its last axis."""
 
     def __init__(self, dynamics: Dynamics, inputs: Values, count: int, preference: Sequence[int]) -> None:
         """`preference` orders the states whose maxima may serve as crossings."""
         self.dynamics, self.inputs, self._preference = dynamics, inputs, list(preference)
-        self.numbers = np.arange(count)
+        self.numbers = np.arange(count)  # each point's row in the batch as it began
         self.states = dynamics.start(inputs, count)
         self.period = dynamics.forcing_period(inputs, count)
         self.delay = dynamics.last_start(inputs, count)
         fastest, self.lifetime = dynamics.time_scales(inputs, self.states)
         self.span = ROUND * fastest  # the longest that an autonomous round may last
-        self.peaks = np.abs(self.states)
+        self.peaks = np.abs(self.states)  # the largest magnitude of each state so far
         self.is_signed = np.repeat(dynamics.is_signed[:, None], count, axis=1)
         self.tangent = self._fresh_tangent()
         self.is_stiff, self.was_negative, self.is_cycling = np.zeros((3, count), bool)
         self.nearest_miss = np.full(count, np.inf)  # the closest return that led to no stable orbit
-        self.section = np.full(count, preference[0])
+        self.section = np.full(count, preference[0])  # the state whose maxima are the crossings
+        # `growth` is that of the tangent's logarithm in the last round.
         self.time, self.growth, self.crossings = np.zeros((3, count))
         self.swing = 0 * self.states  # of each state in the last round
         # The time and the states at the latest crossings, newest first.
@@ -120,6 +132,7 @@ class RunBatch:
         return len(self.numbers)
 
     def keep(self, chosen: Flags) -> None:
+        """Drops every point but the chosen ones."""
         if not chosen.all():
             points = np.flatnonzero(chosen)
             arrays = {name: x[..., points] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
@@ -143,10 +156,10 @@ class RunBatch:
         }
         return LegRequest(select(self.inputs, points), states, duration, **usual | others)
 
-    def advance(self, most_time: Floats, is_watched: Flags) -> Leg:
-        """One round: `ROUND` crossings, or fewer if they would take more than `most_time`.
+    def advance(self, most_time: Floats, in_window: Flags) -> Leg:
+        """Runs one round: `ROUND` crossings, or fewer if they would take more than `most_time`.
 
-        Only a point that `is_watched` carries a tangent, and has exact extremes.
+        Only a point that is `in_window` carries a tangent, and has its extremes located exactly.
         """
         if self.dynamics.is_forced:
             crossings = np.clip(np.ceil(most_time / self.period - 1e-9), 1, ROUND)
@@ -154,10 +167,10 @@ class RunBatch:
         else:
             crossings, duration = np.full(len(self), ROUND), np.minimum(self.span, most_time)
         options = {
-            "tangent": self.tangent * is_watched,
+            "tangent": self.tangent * in_window,
             "crossings": crossings,
-            "exact_extremes": is_watched,
-            "tightening": np.where(is_watched & ~(self.growth > PARTING), 1, _ROUGH),
+            "exact_extremes": in_window,
+            "tightening": np.where(in_window & ~(self.growth > DIVERGING), 1, _LOOSENING),
         }
         leg = self.dynamics.propagator(self.request(slice(None), self.states, duration, **options), ROUND)
         lowest, highest = leg.lowest[: len(self.states)], leg.highest[: len(self.states)]
@@ -177,11 +190,11 @@ class RunBatch:
         self.span = np.where(leg.count < crossings, 2 * duration, self.span)
         size = self._tangent_size()
         # A symmetry of the start, such as two equal strains, would otherwise last even if unstable.
-        moved = np.minimum(self.swing / self.scale(self.states), 1) * (~is_watched & (self.states != 0))
-        self.states = self.states + _NUDGE * moved * self._fresh_tangent()
-        self.growth = np.where(is_watched, leg.log_factor + np.log(size / size_before), 0)
-        # A state that has just appeared has no share in the tangent, unless it is given one.
-        is_stale = ~np.isfinite(self.growth) | ~is_watched | (self.time == leg.time)
+        moved = np.minimum(self.swing / self.scale(self.states), 1) * (~in_window & (self.states != 0))
+        self.states = self.states + _PERTURBATION * moved * self._fresh_tangent()
+        self.growth = np.where(in_window, leg.log_factor + np.log(size / size_before), 0)
+        # A state that has just appeared has no component in the tangent, unless it is given one.
+        is_stale = ~np.isfinite(self.growth) | ~in_window | (self.time == leg.time)
         self.tangent = np.where(is_stale, self._fresh_tangent(), self.tangent / size)
         return leg
 
@@ -195,10 +208,11 @@ class RunBatch:
 
     def _fresh_tangent(self) -> Floats:
         """A direction with no symmetry, among the states that are present."""
-        shares = 0.5 + (_GOLDEN * np.arange(1, len(self.states) + 1)) % 1
-        return shares[:, None] * self.scale(self.states) * (self.peaks > 0)
+        fractions = 0.5 + (_GOLDEN * np.arange(1, len(self.states) + 1)) % 1
+        return fractions[:, None] * self.scale(self.states) * (self.peaks > 0)
 
     def _remember(self, leg: Leg) -> None:
+        """Puts the crossings of a leg at the front of `history`."""
         noted = leg.crossings.copy()
         noted[:, 0] += self.time
         ages, counts = np.arange(len(self.history))[:, None], leg.count.astype(int)

@@ -21,7 +21,7 @@ from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results
 from sweep_kernels.codegen import select
 from sweep_kernels.symbolic import Expr, symbol
 
-_BATCH_NUMBERS = 24_000  # points times states
+_BATCH_NUMBERS = 24_000  # points times states in a batch. More spreads Python's overhead, and takes memory
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class AttractorStage:
     coords: Mapping[str, Sequence[Any]]
     remarks: Mapping[str, str]  # attributes of the variables along `state`
     notes: Sequence[str] = ()
-    least_points: int = 4096  # in one call: its hundreds of rounds cost much the same for few points
+    least_points: int = 4096  # worth one call: hundreds of rounds cost much the same for few points
 
     @property
     def quantities(self) -> Sequence[Quantity]:
@@ -80,7 +80,7 @@ class AttractorStage:
 
 
 def attractor_stage(setup: Setup) -> AttractorStage:
-    """Raises InputError if the model or the settings do not suit."""
+    """The stage for a study. Raises InputError if the model or the settings do not suit."""
     system = setup.system
     model = reduced_model(system, setup.varied)
     settings = read_settings(setup.study, [state.value for state in model.problem.states])
@@ -94,6 +94,7 @@ def stage_for(
     settings: AttractorSettings,
     keep: Sequence[str] | None = None,
 ) -> AttractorStage:
+    """The stage for a reduced model of `system`. It stores the names in `keep`, or else all of them."""
     names = [*system.states, *system.observed]
     # The last infected state is the likeliest to be the infectious one, unless one is called I.
     infected = sorted(system.infected, key=lambda name: (name != "I", -system.infected.index(name)))
