@@ -1,4 +1,8 @@
-"""The log-likelihood of a study's data, as sums that a problem keeps while it runs."""
+"""The log-likelihood of a study's data, as sums that a problem keeps while it runs.
+
+At each observed time a jump adds the log densities of that time's observations to an extra state. So no
+trajectory is stored, every method carries the sum, and the error estimate covers it.
+"""
 
 from __future__ import annotations
 
@@ -22,19 +26,26 @@ from sweep_kernels.symbolic import (
     where,
 )
 
-# These are inputs, and the data are tables, so that other data need no other machine code.
+# These two numbers are inputs of the kernel, and the data are tables, so that new data need no new kernel.
 _CONSTANT, _COUNT = symbol("(constant of the likelihood)"), symbol("(number of observations)")
 
 
 def likelihood_inputs(data: Sequence[ObservedSeries]) -> dict[str, float]:
+    """The kernel's two inputs from the data: the constant terms, and the number of observations.
+
+    The likelihood's error is judged relative to at least that number, since the sum itself may be near 0.
+    """
     return {
         _CONSTANT.value: math.fsum(series.constant for series in data),
         _COUNT.value: float(max(sum(series.count for series in data), 1)),
     }
 
 
-def graphs_of(data: Sequence[ObservedSeries]) -> list[Expr]:
-    """The log density and the test of its arguments for each series, at the time that `ROW` counts."""
+def density_graphs(data: Sequence[ObservedSeries]) -> list[Expr]:
+    """Two graphs for each series: its log density, and whether that density's arguments are valid.
+
+    Both read the series' observation in row `ROW`. A missing observation adds 0, and is valid.
+    """
     graphs = []
     for series in data:
         is_seen = entry(table(not math.isnan(value) for value in series.values), ROW)
@@ -46,8 +57,12 @@ def graphs_of(data: Sequence[ObservedSeries]) -> list[Expr]:
 
 
 def add_likelihood(measuring: Measuring, data: Sequence[ObservedSeries], graphs: Sequence[Expr]) -> None:
-    """Adds it as the last outcome. `graphs` are those of `graphs_of`, in the problem's terms."""
-    # The sum stays finite, like every state. Impossible arguments show as a state below zero.
+    """Adds the log-likelihood to a problem as its last outcome.
+
+    `graphs` are those of `density_graphs`, lowered to the problem's own states and inputs.
+    """
+    # A state must stay finite, so two more states mark what the sum cannot hold: an observation with no
+    # chance, and a distribution with impossible arguments. The second goes below 0, which flags the point.
     summed, ruled_out, impossible = measuring.state(), measuring.state(), measuring.state(signed=False)
     terms = sorted(zip(data, graphs[::2], graphs[1::2], strict=True), key=lambda term: term[0].times)
     for times, group in itertools.groupby(terms, key=lambda term: term[0].times):
@@ -66,4 +81,5 @@ def add_likelihood(measuring: Measuring, data: Sequence[ObservedSeries], graphs:
 
 
 def _or_one(number: float) -> float:
+    """The number, or for a missing one a stand-in whose density is then ignored."""
     return 1.0 if math.isnan(number) else number

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from sweep.data.observations import ObservedSeries
-from sweep.dynamics.integration.likelihood import add_likelihood, graphs_of
+from sweep.dynamics.integration.likelihood import add_likelihood, density_graphs
 from sweep.model.array_model import RUNNING, ArrayEvent, ArrayModel, array_model
 from sweep.model.array_values import IS_NUMBER, NUMBERS, in_order_of_use
 from sweep.model.parts import AT_START, Outcome
@@ -48,7 +48,7 @@ _TRIGGER_FLAGS = ("once", "at_start", "persistent", "values_from_trigger", "late
 _Change = tuple[Expr, Expr]  # a state and its new value
 
 
-class Wishes(NamedTuple):
+class Extras(NamedTuple):
     """What a problem is to give besides the model's states."""
 
     observed: bool = True  # the model's observed expressions
@@ -62,7 +62,7 @@ def problem_of(
     varied: Collection[str] = (),
     *,
     in_memory: bool | None = None,
-    wishes: Wishes | None = None,
+    extras: Extras | None = None,
 ) -> Problem:
     """The problem. After the model's own states come the parameters that events change, and then measures.
 
@@ -70,27 +70,30 @@ def problem_of(
         system: The model, as the study runs it.
         varied: The names whose values differ between points. In memory, all others are fixed as they are now.
         in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
-        wishes: What to give besides the states. By default, the observed expressions.
+        extras: What to give besides the states. By default, the observed expressions.
     """
-    wishes = wishes or Wishes()
+    extras = extras or Extras()
     if in_memory is None:
         in_memory = _outgrows_registers(system)
-    graphs = graphs_of(wishes.data)
-    system = _with_outcomes(system, graphs, keeps_own=wishes.outcomes)
+    graphs = density_graphs(extras.data)
+    system = _with_outcomes(system, graphs, keeps_own=extras.outcomes)
     model = array_model(system, varied)
     form = _WholeArrays(system, model, varied) if in_memory else _WrittenOut(system, model)
     measuring = Measuring(_with_events(form, model.events))
-    measuring.observe(form.values(model.observed.values()) if wishes.observed else (), wishes.times)
+    measuring.observe(form.values(model.observed.values()) if extras.observed else (), extras.times)
     outcomes = form.values(source_of(one.target) for one in model.outcomes.values())
     own = len(outcomes) - len(graphs)
     measuring.add_outcomes(outcomes[:own])
     if graphs:
-        add_likelihood(measuring, wishes.data, outcomes[own:])
+        add_likelihood(measuring, extras.data, outcomes[own:])
     return measuring.problem
 
 
 def _with_outcomes(system: System, graphs: Sequence[Expr], *, keeps_own: bool) -> System:
-    """The system with the graphs as its last outcomes, which is how they come into the problem's terms."""
+    """The system with `graphs` as its last outcomes, so that they are lowered as outcomes are.
+
+    The model's own outcomes are dropped unless `keeps_own`.
+    """
     own = system.indexed.outcomes
     if not graphs and (keeps_own or not own):
         return system
@@ -110,6 +113,7 @@ def _outgrows_registers(system: System) -> bool:
 
 
 def _with_events(form: _WholeArrays | _WrittenOut, events: Sequence[ArrayEvent]) -> Problem:
+    """The problem in one form, with a jump for each timed event and a trigger for each other."""
     jumps, triggers = [], []
     for one in events:
         event = one.timing.mapped(lambda expression: form.values([expression])[0])
@@ -138,12 +142,15 @@ class _WholeArrays:
         self._closed = ClosedSystem(dataclasses.replace(model.system, definitions=_definitions(model)), fixed)
 
     def values(self, expressions: Iterable[Expr]) -> tuple[Expr, ...]:
+        """The expressions in the problem's terms."""
         return self._closed.values(expressions)
 
     def changes(self, target: Expr, new: Expr) -> list[_Change]:
+        """The states that an event's change sets, with their new values."""
         return [(source_of(target), self._closed.array(target, new))]
 
     def problem(self) -> Problem:
+        """The states, rates and flows, without the events."""
         rates = self.values(flow.rate for flow in self._flows)
         return Problem(
             time=TIME,
@@ -202,6 +209,7 @@ class _WrittenOut:
         return self._system.expand(roots)
 
     def values(self, expressions: Iterable[Expr]) -> tuple[Expr, ...]:
+        """The expressions in the problem's terms, each array as its elements."""
         values: list[Expr] = []
         for one in expressions:
             axes = [index(f"(axis {i})", n) for i, n in enumerate(shape_of(one) if one.op == "array" else ())]
@@ -209,11 +217,13 @@ class _WrittenOut:
         return tuple(values)
 
     def changes(self, target: Expr, new: Expr) -> list[_Change]:
+        """The states that an event's change sets, with their new values."""
         indices = subscripts_of(target)
         pairs = zip(self._written([target], indices), self._written([new], indices), strict=True)
         return [(x, value) for x, value in pairs if x in self._states and not (indices and value is x)]
 
     def problem(self) -> Problem:
+        """The states, rates and flows, without the events."""
         system, size = self._system, len(self._system.states)
         rates = dict.fromkeys(self._states, ZERO)
         flows = []

@@ -10,17 +10,20 @@ from typing import Any
 from sweep_kernels.ode import METHODS as REGISTERED_METHODS
 
 AUTO = "auto"
-METHODS: Mapping[str, Any] = ChainMap[str, Any](REGISTERED_METHODS, {AUTO: None})  # its keys follow the table
+# The names that `method` may take. It is a view, so it includes a method that is registered later.
+METHODS: Mapping[str, Any] = ChainMap[str, Any](REGISTERED_METHODS, {AUTO: None})
 
 
 @dataclass(frozen=True)
 class Solver:
+    """A study's `[solver]` table, checked."""
+
     t_end: float
-    dt: float | None = None
+    dt: float | None = None  # the longest fixed step; None to have a pilot run choose it
     method: str = AUTO
-    tolerance: float = 1e-4
-    check: bool = True
+    tolerance: float = 1e-4  # on the relative error of each recorded value
+    check: bool = True  # whether that error is estimated
     times: tuple[float, ...] = ()  # rising, within [0, t_end]
-    floor: float | Mapping[str, float] | None = None  # by state or observed name
+    floor: float | Mapping[str, float] | None = None  # below this, errors are absolute; may be by name
     max_steps: int = 200_000  # for one point in one pass of the adaptive solver
     keep: tuple[str, ...] | None = None  # the states and observed names that are stored; None for all

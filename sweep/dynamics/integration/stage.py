@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweep.data.observations import ObservedSeries
 from sweep.dynamics.integration.likelihood import likelihood_inputs
-from sweep.dynamics.integration.problem import Wishes, problem_of
+from sweep.dynamics.integration.problem import Extras, problem_of
 from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.errors import InputError
@@ -39,6 +39,14 @@ _OF_STATES = frozenset({"final", "peak", "trajectory"})
 
 @dataclass(frozen=True)
 class IntegrationStage:
+    """Integrates points from 0 to `t_end`.
+
+    Attributes:
+        task: The problem, with what to record and the tolerance.
+        stepping: The method, and the step if that is fixed.
+        rescues: Whether a point that fails its check is redone with adaptive steps.
+    """
+
     task: Task
     stepping: Stepping
     rescues: bool
@@ -53,7 +61,10 @@ class IntegrationStage:
         return {"method": method.name, "dt": step} | ({} if step is None else {"taper": self.stepping.taper})
 
     def following(self, attrs: Mapping[str, Any]) -> IntegrationStage:
-        """This stage with the steps that a store records: another CPU's rounding could sway the pilot."""
+        """This stage with the method and step that a store records.
+
+        A resumed run must not choose them again, since another CPU's rounding could sway the pilot.
+        """
         stepping = Stepping(METHODS[attrs["method"]], attrs["dt"], attrs.get("taper", 0.0))
         return dataclasses.replace(self, stepping=stepping)
 
@@ -80,6 +91,7 @@ class IntegrationStage:
         return results | {one.name: self._values(one.name, solved.outputs) for one in self.quantities[2:]}
 
     def _values(self, name: str, outputs: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+        """One quantity with the points first, from the kernel's outputs, which have them last."""
         if name == "log_likelihood":
             return np.asarray(outputs["outcome"][-1])
         if name == "outcome":
@@ -106,13 +118,24 @@ def integration_stage(
     in_memory: bool | None = None,
     data: Sequence[ObservedSeries] = (),
 ) -> IntegrationStage:
-    """The stage for these records. Without `solver.dt`, the pilot is run to choose the method and step."""
+    """The stage that computes some records. Without `solver.dt`, a pilot run chooses the method and step.
+
+    Args:
+        system: The model, as the study runs it.
+        solver: The study's `[solver]` settings.
+        records: Any of "final", "peak", "trajectory", "outcome" and "log_likelihood".
+        pilot: The inputs at a sample of the study's points.
+        pilot_count: The number of points in that sample.
+        varied: The names whose values differ between points.
+        in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
+        data: The observations, for "log_likelihood".
+    """
     stores_states = not _OF_STATES.isdisjoint(records)
-    wishes = Wishes(
+    extras = Extras(
         stores_states, solver.times, "outcome" in records, data if "log_likelihood" in records else ()
     )
     with announced("Preparing the equations for integration"):
-        problem = problem_of(system, varied, in_memory=in_memory, wishes=wishes)
+        problem = problem_of(system, varied, in_memory=in_memory, extras=extras)
     positions = _positions(system, problem, with_observed=stores_states)
     wanted = set(positions if solver.keep is None else solver.keep) if stores_states else set()
     kept = {name: position for name, position in positions.items() if name in wanted}
@@ -128,9 +151,9 @@ def integration_stage(
         tolerance=solver.tolerance,
         work_limit=solver.max_steps,
     )
-    constants = likelihood_inputs(wishes.data) if wishes.data else {}
+    constants = likelihood_inputs(extras.data) if extras.data else {}
     quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
-    coords = {"state": kept, "time": recorded, "measure": system.outcomes if wishes.outcomes else ()}
+    coords = {"state": kept, "time": recorded, "measure": system.outcomes if extras.outcomes else ()}
     return IntegrationStage(
         task,
         _stepping(task, solver, {**pilot, **constants}, pilot_count),
@@ -147,7 +170,7 @@ def integration_stage(
 def _floors(
     system: System, problem: Problem, positions: Mapping[str, int], solver: Solver
 ) -> tuple[float, ...]:
-    """The floor of each quantity, or NaN where its range decides."""
+    """For each quantity, the size below which its error is absolute; NaN to take that from its range."""
     floors = np.full(size_of(problem.quantities), np.nan)
     if isinstance(solver.floor, Mapping):
         for name in positions.keys() & solver.floor.keys():
@@ -170,6 +193,7 @@ def _positions(system: System, problem: Problem, *, with_observed: bool = True) 
 
 
 def _stepping(task: Task, solver: Solver, pilot: Inputs, pilot_count: int) -> Stepping:
+    """The method and step: as the study gives them, or else as the pilot finds best."""
     method = RK4 if solver.method == AUTO else METHODS[solver.method]
     if not method.suits(task.problem):
         able = ", ".join(name for name, other in METHODS.items() if other.suits(task.problem))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.dynamics.integration.problem import Wishes, problem_of
+from sweep.dynamics.integration.problem import Extras, problem_of
 from sweep.dynamics.long_run.forcing import MOST_HARMONICS, common_period, periods_in
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.equations import Equations, equations_of
@@ -68,7 +68,7 @@ def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
             system.place,
         )
     _check_events(system)
-    whole = problem_of(system, in_memory=False, wishes=Wishes(observed=False))
+    whole = problem_of(system, in_memory=False, extras=Extras(observed=False))
     observed = _without_integrals(system, problem_of(system, in_memory=False).observed)
     shown = (*map(symbol, system.states), *observed)
     whole = dataclasses.replace(whole, observed=shown, signed=_signed(system, whole))
