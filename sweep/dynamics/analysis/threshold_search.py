@@ -1,8 +1,9 @@
 """The lowest zero of each of many functions of one variable, from their values alone.
 
 A scan over rising nodes looks for a change of sign, for an end of the function's values, and for a turn back
-from zero, which a golden-section search follows. Each bracket is then closed by the Illinois form of false
-position, with bisection where that is slow.
+from zero, which a golden-section search follows. Each bracket is then closed by false position, with
+bisection where that is slow. An end that stays has its weight damped: by the Anderson-Bjorck rule if the
+values are exact, and otherwise by half (the Illinois rule), which noise cannot mislead.
 
 `Search.exact_zeros` is for a function that is known to rounding, as R0 is. `Search.lowest_zeros` is for an
 output of a run, which is known only to a tolerance. An output may also jump, or stay at its target over a
@@ -67,7 +68,7 @@ def exact_zeros(
         floor=0.0,
         edge_width=1e-11,
         turn_steps=36,
-        negligible=_ROUNDING,
+        is_exact=True,
     )
     with np.errstate(all="ignore"):
         return search.exact_zeros(count, tolerance)
@@ -84,7 +85,7 @@ class Search:
     # These two trade evaluations against zeros that lie close to an end of the values, or in a shallow dip.
     edge_width: float = 1e-4  # of the gap between two nodes, to which the end of a function's values is found
     turn_steps: int = 12  # of the golden-section search
-    negligible: float = -1.0  # a bracket is also closed once a value in it is as small as this
+    is_exact: bool = False  # whether the values are known to rounding
 
     def exact_zeros(self, count: int, tolerance: float) -> Floats:
         """Each point's lowest zero or NaN. Jumps, poles and stretches with no value are passed over."""
@@ -209,14 +210,16 @@ class Search:
         return far
 
     def _narrow(self, rows: Rows, ends: Floats, end_values: Floats) -> None:
-        """Closes each bracket in place: by false position (Illinois), and by halving where that is slow."""
+        """Closes each bracket in place: by false position, and by halving where that is slow."""
         going, edge = np.arange(len(rows)), self.edge_width * np.abs(ends[1] - ends[0])
         weights, moved = end_values.copy(), np.full(len(rows), -1)  # `moved` is the end that moved last
         widths = np.full((3, len(rows)), np.inf)  # before each of the last three steps, in rotation
         for step in range(_MOST_STEPS):
             (near, far), (at_near, at_far) = ends.take(going, axis=1), end_values.take(going, axis=1)
             width, allowed = np.abs(far - near), self._allowed(far)
-            is_over = (at_near * at_far > 0) | (np.minimum(abs(at_near), abs(at_far)) <= self.negligible)
+            is_over = at_near * at_far > 0
+            if self.is_exact:
+                is_over |= np.minimum(abs(at_near), abs(at_far)) <= _ROUNDING
             is_open = (width > np.where(np.isnan(at_far), edge[going], allowed)) & ~is_over
             if not is_open.all():
                 going, near, far, at_near, width, allowed = (
@@ -232,7 +235,12 @@ class Search:
             trial = near + np.where(is_quick, fraction, 0.5).clip(margin, 1 - margin) * (far - near)
             value = self.excess(trial, rows[going]).value
             side = np.where(value * at_near > 0, 0, 1)
-            weights[1 - side, going] *= np.where(side == moved[going], 0.5, 1)
+            if self.is_exact:
+                gain = 1 - value / end_values[side, going]
+                damping = np.where((side == moved[going]) | (step == 0), np.where(gain > 0, gain, 0.5), 1)
+            else:
+                damping = np.where(side == moved[going], 0.5, 1)
+            weights[1 - side, going] *= damping
             ends[side, going], end_values[side, going], weights[side, going] = trial, value, value
             moved[going], widths[step % 3][going] = side, width
 
