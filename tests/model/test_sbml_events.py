@@ -5,6 +5,7 @@ import pytest
 from integrating import integrate
 from sbml_files import compartment, event, mathml, parameters, sbml, setting, species
 
+import sweep
 from sweep.model.loading import load_system
 
 TIMES = (0.5, 1.75, 2.75, 5)
@@ -63,3 +64,51 @@ def found(tmp_path_factory):
 @pytest.mark.parametrize("name", CASES)
 def test_an_event_follows_the_specification(found, name):
     np.testing.assert_allclose(found[name], CASES[name][1], rtol=1e-6)
+
+
+def ends(tmp_path, events, vary=None, **lists):
+    """The states at time 30 of a model whose S, V, x and n change only at events, and whose y is the time."""
+    path = tmp_path / "model.xml"
+    values = parameters(S=1000, V=0, x=0, n=0, y=0, T1=10, T2=20)
+    rules = setting("rateRule", S="0", V="0", x="0", n="0", y="1")
+    path.write_text(sbml(**lists, Parameters=values, Rules=rules, Events="".join(events)))
+    result = sweep.Study(model=path, vary=vary or {}, record=["final"], solver={"t_end": 30}).run()
+    return {name: result["final"].sel(state=name).values.tolist() for name in result["state"].values}
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("second", ["time >= T2", "time >= 2*T2 - T1", "time/T2 >= 1"])
+def test_events_that_are_varied_to_coincide_read_the_values_from_before(tmp_path, second):
+    events = [fired("time >= T1", S="S/2"), fired(second, V="V + S/10")]
+    assert ends(tmp_path, events, {"T2": [8, 10, 15]})["V"] == pytest.approx([100, 100, 50])
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ({"X": "100"}, {"cell": "2"}, 50),
+        ({"X": "25*X"}, {"cell": "X/2"}, 50),  # both values date from the trigger, when X is 4
+        ({"cell": "2*cell"}, {"cell": "4*cell"}, 1),
+        ({"cell": "2"}, {"X": "25*X"}, 100),
+    ],
+)
+def test_a_new_size_dilutes_what_an_earlier_event_has_left(tmp_path, first, second, expected):
+    events = [fired("y >= 10", priority="2", **first), fired("y >= 10", priority="1", **second)]
+    found = ends(tmp_path, events, Compartments=compartment(1), Species=species("X", 4))
+    assert found["X"] == pytest.approx(expected)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("undoing", "watching", "vary", "expected"),
+    [
+        (fired("time >= 10", from_trigger=False, x="x - 1"), "x > 0.5", None, 1),
+        (fired("time >= T2", x="0"), "x > 0.5", {"T2": [10, 20]}, [1, 1]),
+        (fired("time >= 10", V="1"), "x > V + 0.5", None, 1),
+    ],
+    ids=["together", "varied", "another name"],
+)
+def test_triggers_are_read_between_events_at_one_time(tmp_path, undoing, watching, vary, expected):
+    events = [fired("time >= 10", x="1"), undoing, fired(watching, n="n + 1")]
+    assert ends(tmp_path, events, vary)["n"] == pytest.approx(expected)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from sweep.errors import InputError, Place
 from sweep.model.parts import Event
 from sweep.model.sbml.network import Network
-from sweep_kernels.symbolic import CONDITIONS, ZERO, Expr, differ
+from sweep_kernels.symbolic import CONDITIONS, ZERO, Expr, differ, symbol
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,32 @@ def read_events(network: Network) -> list[SbmlEvent]:
     return [
         _read(event, network) for event in events if event.isSetTrigger() and event.getTrigger().isSetMath()
     ]
+
+
+def with_present_sizes(events: list[SbmlEvent], network: Network) -> list[SbmlEvent]:
+    """The events, written so that a new size dilutes the concentrations as they are when it is set.
+
+    Only the assigned values date from an event's trigger, and another event may come between. So one that
+    sets a size or a concentration becomes two: the first keeps its values in new parameters, for the second.
+    """
+    sizes = {one.compartment for one in network.species.values() if one.is_concentration}
+    set_by_events = {name for event in events for name in event.assignments}
+    may_jump = sizes & {*set_by_events, *network.assigned}
+    affected = may_jump | {name for name, one in network.species.items() if one.compartment in may_jump}
+    written = []
+    for event in events:
+        is_immediate = event.reads_when_triggered and event.delay is ZERO
+        if len(events) == 1 or not is_immediate or affected.isdisjoint(event.assignments):
+            written.append(event)
+            continue
+        kept, assignments = {}, dict(event.assignments)
+        for name, value in event.assignments.items():
+            if value.op != "const":
+                holder = network.fresh_name(f"{name}_assigned", network.elements[name])
+                network.start[holder], kept[holder], assignments[name] = ZERO, value, symbol(holder)
+        written += [dataclasses.replace(event, assignments=kept)] if kept else []
+        written.append(dataclasses.replace(event, assignments=assignments, reads_when_triggered=False))
+    return written
 
 
 def _read(event: Any, network: Network) -> SbmlEvent:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from sweep.model.parts import TIME, Event
 from sweep.model.sbml.events import SbmlEvent
@@ -37,9 +38,9 @@ def translated(
     events: Sequence[SbmlEvent],
     changes_of: _ChangesOf,
     definitions: Mapping[Expr, Expr],
-    constants: Mapping[Expr, Expr],
+    constants: Collection[Expr],
 ) -> list[tuple[SbmlEvent, Event]]:
-    """Each event with what stands for it. `constants` numbers all that never changes.
+    """Each event with what stands for it. The `constants` never change in a run.
 
     Events at set times run before triggered ones, so the two are mixed only where their order is not stated.
     """
@@ -65,7 +66,8 @@ def translated(
             is_ordered |= TIME in symbols_in([trigger])
     scheduled = [(event, firing) for _, event, firing in sorted(firings, key=lambda row: row[0])]
     is_ordered |= bool(others) and any(event.priority is not None for event in events)
-    if is_ordered or _reads_what_is_set(scheduled, definitions, constants):
+    watched = symbols_in(substitute([event.trigger for event in others], definitions))
+    if is_ordered or _may_interfere(scheduled, definitions, {used.value for used in watched}):
         scheduled, others = [], [event for event in events if event.assignments]
     return scheduled + [(event, event.triggered(changes_of(event.assignments))) for event in others]
 
@@ -120,17 +122,23 @@ def _crossings(trigger: Expr, event: SbmlEvent) -> _Crossings | None:
     return crossings
 
 
-def _reads_what_is_set(
-    firings: list[tuple[SbmlEvent, Event]], definitions: Mapping[Expr, Expr], constants: Mapping[Expr, Expr]
+def _may_interfere(
+    firings: list[tuple[SbmlEvent, Event]], definitions: Mapping[Expr, Expr], watched: set[str]
 ) -> bool:
-    """Whether an event wants a value from before another at the same time. Those at set times run in turn."""
-    times = substitute([firing.schedule["at"] for _, firing in firings], constants)
-    set_by: dict[tuple[Expr, bool, str], SbmlEvent] = {}
-    for time, (event, firing) in zip(times, firings, strict=True):
+    """Whether two firings may fall together, and then need more than to be run in turn.
+
+    They do if the later one wants a value from before the earlier, or if both change what some trigger
+    `watched`, which must be read again between them. A time with a parameter may be varied to any other.
+    """
+    setters: dict[tuple[bool, str | None], list[tuple[Expr, SbmlEvent]]] = defaultdict(list)
+    for event, firing in firings:
+        time = firing.schedule["at"]
         read = substitute(event.assignments.values(), definitions) if event.reads_when_triggered else []
-        for used in symbols_in(read):
-            if set_by.get((time, firing.late, used.value), event) is not event:
-                return True
-        for name in firing.changes:
-            set_by.setdefault((time, firing.late, name), event)
+        any_watched: list[str | None] = [] if watched.isdisjoint(firing.changes) else [None]
+        for name in (*(used.value for used in symbols_in(read)), *any_watched):
+            for other_time, other in setters[firing.late, name]:
+                if other is not event and (time is other_time or not time.op == other_time.op == "const"):
+                    return True
+        for name in (*firing.changes, *any_watched):
+            setters[firing.late, name].append((time, event))
     return False

@@ -10,7 +10,7 @@ import libsbml
 
 from sweep.errors import InputError, Place
 from sweep.model.parts import TIME, Event, initial_symbol
-from sweep.model.sbml.events import SbmlEvent, read_events
+from sweep.model.sbml.events import SbmlEvent, read_events, with_present_sizes
 from sweep.model.sbml.network import Network
 from sweep.model.sbml.odes import Odes
 from sweep.model.sbml.opening import unsupported
@@ -43,7 +43,7 @@ def translate(sbml: Any, file: str) -> Document:
 class _Translation:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.events = read_events(network)
+        self.events = with_present_sizes(read_events(network), network)
         stale = [event for event in self.events if event.has_stale_values]
         assigned, late = (
             {name for event in some for name in event.assignments} for some in (self.events, stale)
@@ -129,10 +129,7 @@ class _Translation:
     def firings(self) -> list[tuple[SbmlEvent, Event]]:
         if not self.events:
             return []
-        numbers = self.odes.written_out(self.start)
-        constants = {
-            symbol(name): numbers[symbol(name)] for name in self.parameters if name not in self.changed
-        }
+        constants = {symbol(name) for name in self.parameters if name not in self.changed}
         return translated(
             self.events, self.odes.changes, self.odes.written_out(self.odes.definitions), constants
         )
