@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.errors import InputError
+from sweep.model.parsing import operations_in
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Stage
 from sweep_kernels.symbolic import walk
@@ -15,9 +20,28 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.integration.stage import integration_stage
 
     assert setup.solver is not None
-    return integration_stage(
+    stage = integration_stage(
         setup.system, setup.solver, records, pilot.inputs, pilot.count, setup.varied, data=setup.data
     )
+    if "trajectory" not in records:
+        return stage
+    return dataclasses.replace(stage, notes=[*stage.notes, *_on_a_long_first_interval(setup, stage.coords)])
+
+
+def _on_a_long_first_interval(setup: Setup, coords: Mapping[str, Sequence[Any]]) -> list[str]:
+    """A note if the first recorded incidence, which counts from time 0, covers far more than the others."""
+    times, model = coords["time"], setup.system.indexed
+    if len(times) < 3 or times[0] <= 1.5 * np.diff(times).max():
+        return []
+    kept = {name.partition("[")[0] for name in coords["state"]}
+    names = [
+        x for x, value in model.observed.items() if x in kept and "incidence" in operations_in(value, model)
+    ]
+    note = (
+        f"The first value of {', '.join(names)} is the incidence from time 0 to {times[0]:g}, far longer "
+        f"than the others. To have one like them, add the time {2 * times[0] - times[1]:g} before it."
+    )
+    return [note] if names else []
 
 
 def without_run(record: str, setup: Setup) -> InputError | None:
