@@ -33,7 +33,7 @@ class Quantity:
     # In a summary: the points with each code, the range, or a single point's values.
     summary: Literal["", "counts", "range", "values"] = ""
     doubtful: tuple[str, ...] = ()  # the flags that make a point unfit for use
-    # What a summary says of each flag. Under "nan": that NaN is a fault, and what to do about it.
+    # What a summary says of each flag. Under "nan" or "infinite": that it is a fault, and what to do.
     advice: Mapping[str, str] = field(default_factory=dict)
     critical_at_one: bool = False  # whether a summary counts the points above 1
 

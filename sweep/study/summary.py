@@ -63,10 +63,11 @@ def doubts(dataset: xr.Dataset) -> list[str]:
         if meaning in quantity.doubtful
     ]
     for variable, quantity in _held(dataset, "range").items():
-        if "nan" in quantity.advice and (count := ranges.get(variable, Extent()).nan):
-            sentences.append(
-                f"{quantity.name} is undefined at {count:,} of {total}. {quantity.advice['nan']}"
-            )
+        for fault, word in (("nan", "undefined"), ("infinite", "infinite")):
+            if fault in quantity.advice and (count := getattr(ranges.get(variable, Extent()), fault)):
+                sentences.append(
+                    f"{quantity.name} is {word} at {count:,} of {total}. {quantity.advice[fault]}"
+                )
     if metadata(dataset).kind == "fit":
         sentences += [*fit_report(dataset).doubts, *fit_report(dataset).cautions]
     return sentences

@@ -137,3 +137,21 @@ def test_a_run_that_cycles_beside_a_stable_disease_free_state_is_noted():
     study = {"model": case("cycle_called_disease_free"), "record": ["stability"], "solver": {"t_end": 500}}
     assert "does not settle" in " ".join(run(**study).attrs["notes"])
     assert not run(**study, set={"I": 0.1}).attrs["notes"]
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("births", ["r*S*(1 - N/500)", "r*S - 0.001*S^2", "(r + 0.1)*S/(1 + N/100) - 0.1*S"])
+def test_a_host_whose_infected_do_not_breed_can_die_out(births):
+    rates = {"S": f"{births} - beta*S*I/N", "I": "beta*S*I/N - d*I"}
+    host = model(
+        "I", {"beta": 3, "r": 0.4, "d": 1.2}, {"S": 400, "I": 5}, definitions={"N": "S + I"}, **rates
+    )
+    classes = analyse(host, "stability", beta=[1, 1.4, 2, 3])["stability"]
+    assert classes.tolist() == ["disease_free", "endemic", "extinct", "extinct"]
+
+
+def test_proportions_may_settle_with_everybody_infected():
+    rates = {"S": "0.4*S - beta*S*I/(S + I)", "I": "beta*S*I/(S + I) - 1.2*I"}
+    result = analyse(model("I", {"beta": 3}, {"S": 400, "I": 5}, **rates), "stability", "R0", beta=[1, 3])
+    assert result["stability"].tolist() == ["disease_free", "endemic"]
+    assert result["R0"] == pytest.approx([1 / 1.6, 3 / 1.6])

@@ -21,6 +21,7 @@ from sweep_kernels import Values
 from sweep_kernels.codegen import select
 from sweep_kernels.symbolic import Expr, Rounding, Tape, evaluate, substitute, symbols_in
 
+BEFORE_EVENTS = "R0 is that of the rates before any triggered event. Record 'Rt' to follow the events."
 # The trial runs behind one note. More would find rarer cycles, and delay the start of every study.
 _MOST_RUNS = 6
 _MOST_STEPS = 5000

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep.dynamics.analysis.quantities import EQUILIBRIUM_RECORDS
 from sweep.dynamics.analysis.r0_function import R0ByOperator, periodic_of, r0_function
-from sweep.dynamics.analysis.regime_solver import regime_solver, typical_solver
+from sweep.dynamics.analysis.regime_solver import RegimeSolver, regime_solver, typical_solver
 from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
 from sweep.dynamics.reproduction.strains import strains_of
@@ -17,6 +17,7 @@ from sweep.dynamics.structure.regimes import require_constant_rates, require_no_
 from sweep.dynamics.structure.size import MOST_NUMBERS, most_states, require_small, too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
+from sweep.records.record import ChoiceNeeded
 from sweep_kernels import announced
 from sweep_kernels.symbolic import symbols_in
 
@@ -70,7 +71,7 @@ def _require_equilibria(system: System, varied: Collection[str]) -> None:
 
 def _require_large_R0(system: System, varied: Collection[str], *, at_start: bool) -> None:
     if not at_start:
-        require_no_events(system)
+        require_no_events(system, but_triggered=True)
     function = r0_function(system, varied)
     assert isinstance(function, R0ByOperator)
     if function.derived.has_time and not at_start:
@@ -81,8 +82,9 @@ def _require_large_R0(system: System, varied: Collection[str], *, at_start: bool
 
 
 def _require_R0(system: System, varied: Collection[str]) -> None:
-    require_constant_rates(system, varied)
+    require_constant_rates(system, varied, before_triggers=True)
     solver = typical_solver(system, varied)
+    _require_no_empty_group(system, solver, varied)
     if isinstance(solver.reproduction, InputError):
         raise solver.reproduction
     plain = solver.plain
@@ -94,3 +96,17 @@ def _require_R0(system: System, varied: Collection[str]) -> None:
         resting = solver.disease_free_state(system.inputs(), 1)
     if np.isnan(resting).any():
         raise InputError(_NO_REST, GIVE_IT)
+
+
+def _require_no_empty_group(system: System, solver: RegimeSolver, varied: Collection[str]) -> None:
+    """Raises if the formulas give no R0 because a group is empty. The model's arrays still have its name."""
+    with np.errstate(all="ignore"):
+        R0 = solver.reproduction_numbers(system.inputs() | dict.fromkeys(system.indexed.from_R0, 1.0), 1)[
+            "R0"
+        ]
+    if not np.isfinite(R0).all() and not isinstance(solver.reproduction, ChoiceNeeded):
+        from sweep.dynamics.reproduction.matrix_free.model_graph import EmptyGroup
+        from sweep.dynamics.reproduction.matrix_free.r0 import matrix_free_R0
+
+        if isinstance(error := matrix_free_R0(system, tuple(varied)), EmptyGroup):
+            raise error

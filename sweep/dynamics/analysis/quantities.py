@@ -11,7 +11,9 @@ _REPRODUCTION_NUMBER: dict[str, Any] = {
     "summary": "range",
     "critical_at_one": True,
     "advice": {
-        "nan": "Look for a negative rate there, no single stable disease-free state, or no common period."
+        "nan": "Look for a negative rate there, no single stable disease-free state, or no common period.",
+        "infinite": "Look for an infected state that nobody leaves, as when a recovery rate is 0, or for "
+        "incidence in a power of the infected below 1.",
     },
 }
 _R0 = Quantity(

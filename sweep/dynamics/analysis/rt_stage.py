@@ -79,7 +79,7 @@ class RtStage:
             # The states may miss their finer tolerance while Rt meets its own.
             status[(status == Status.INACCURATE) & (run[ERROR.name] <= self.tolerance)] = Status.OK
             status[~(error <= self.tolerance) & (status < Status.INACCURATE)] = Status.INACCURATE
-        status[np.isnan(Rt).any(axis=1) & (status < Status.INACCURATE)] = Status.INACCURATE
+        status[~np.isfinite(Rt).all(axis=1) & (status < Status.INACCURATE)] = Status.INACCURATE
         return {STATUS.name: status, ERROR.name: error, "Rt": Rt}
 
 

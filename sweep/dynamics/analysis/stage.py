@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from sweep.dynamics.analysis.notes import analysis_notes, meaning_of_R0, operator_notes
+from sweep.dynamics.analysis.notes import BEFORE_EVENTS, analysis_notes, meaning_of_R0, operator_notes
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.quantities import BRANCH_RECORDS, EQUILIBRIUM_RECORDS, QUANTITIES
 from sweep.dynamics.analysis.r0_function import R0ByOperator, periodic_of, r0_function
@@ -81,6 +81,7 @@ def analysis_stage(
         notes=[
             *(analysis_notes(system, solver, by_formula, varied) if solver else ()),
             *operator_notes(operator),
+            *[BEFORE_EVENTS] * bool(system.indexed.events),
         ],
         equations=equations_of(system) if solver else Equations((), (), ()),
         request=request,

@@ -17,6 +17,7 @@ from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import autonomous
 from sweep.errors import InputError
 from sweep.model.system import System
+from sweep_kernels.codegen import unknowns
 from sweep_kernels.numerics import (
     LU,
     Matrix,
@@ -71,10 +72,10 @@ class IrreducibleBlock:
 def next_generation(system: System, *, varied: Collection[str] = ()) -> NextGeneration:
     """The algebra of R0, without relying on the values of the `varied` names. Raises InputError if none."""
     require_infected(system)
-    equations = autonomous(system, varied)
+    equations = autonomous(system, varied, before_triggers=True)
     solution = disease_free_subsystem(equations, equations).solution
     new = new_infections(equations)
-    F, V = linearised(equations, new)
+    F, V = linearised(equations, new, guarded=False)
     state = radius = None
     at_rest = dict(zip(equations.uninfected, solution or (), strict=False))
     blocks = transmission_blocks(*placed(F, V, at_rest)) if at_rest else transmission_blocks(F, V)
@@ -101,13 +102,19 @@ def transitions_beside(equations: Equations, new: tuple[Expr, ...]) -> tuple[Exp
     return tuple(total(product(*term) for term in terms.items()) for terms in differences)
 
 
-def linearised(equations: Equations, new: tuple[Expr, ...]) -> tuple[Matrix, Matrix]:
-    """F and V without infection, in terms of the uninfected states."""
+def linearised(equations: Equations, new: tuple[Expr, ...], *, guarded: bool = True) -> tuple[Matrix, Matrix]:
+    """F and V without infection, in terms of the uninfected states.
+
+    Unless `guarded`, those states are taken to be positive, so that a guard such as N > 0 drops out.
+    """
     identities = Identities()
     both = equations.slopes([*new, *transitions_beside(equations, new)], equations.infected)
     # Quotients that are 0/0 without infection can lie only in branches. If such a one is taken, R0 is NaN.
     undefined = undefined_quotients(entries(both), dict.fromkeys(equations.infected, ZERO))
-    flat = iter(equations.without_infection(substitute(entries(both), dict.fromkeys(undefined, NAN))))
+    guards = equations.guards(entries(both), equations.infected) if guarded else {}
+    hidden = dict(zip(guards, unknowns("guard", len(guards)), strict=True))
+    at_rest = equations.without_infection(substitute(entries(both), dict.fromkeys(undefined, NAN) | hidden))
+    flat = iter(substitute(at_rest, {hidden[test]: guard for test, guard in guards.items()}))
     rows = [[identities.tidy(next(flat)) for _ in row] for row in both]
     return rows[: len(new)], rows[len(new) :]
 

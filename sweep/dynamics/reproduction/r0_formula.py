@@ -156,7 +156,10 @@ class R0Formula:
         # Where two strains share the lead, R0 has a corner.
         leaders = total(other >= number * (1 - 1e-12) for other in scaled.unscaled(self._radii(False)))
         per_R0 = where(all_of([number > 0, number < INF, leaders < 2]), 1 / number, NAN)
-        relative = [_times(slope * p, per_R0) for slope, p in zip(slopes, factors, strict=True)]
+        changes = [slope * p for slope, p in zip(slopes, factors, strict=True)]
+        if any(node.op == "where" for node in walk([radius])):  # by an empty group's size, the slope is 0/0
+            changes = [where(equal(p, 0), 0, change) for change, p in zip(changes, factors, strict=True)]
+        relative = [_times(change, per_R0) for change in changes]
         # At p = 1, incidence in I^p takes R0 from infinity to 0.
         for power in (node.args[1] for node in walk([radius]) if node.op == "pow" and node.args[0] is ZERO):
             for i, parameter in enumerate(scaled.sensitivity_parameters):

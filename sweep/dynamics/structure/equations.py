@@ -26,6 +26,7 @@ from sweep_kernels.symbolic import (
     Identities,
     Operand,
     apply,
+    dependants,
     evaluate,
     jacobian,
     substitute,
@@ -140,12 +141,23 @@ class Equations:
         return [done[root] for root in roots]
 
     def slopes(self, expressions: Sequence[Expr], states: Sequence[Expr]) -> list[list[Expr]]:
-        """The Jacobian. At a corner such as max(0, I), it is taken on the side where the states can be."""
+        """The Jacobian. At a corner such as max(0, I), it is taken on the side where the states can be.
+
+        A guard on other states, such as N > 0, is no corner: it keeps its value at the point.
+        """
         flat = entries(jacobian(expressions, states))
-        tests = [node for node in walk(flat) if node.op in ("lt", "le")]
+        guards = self.guards(flat, states)
+        tests = [node for node in walk(flat) if node.op in ("lt", "le") and node not in guards]
         inside = substitute(tests, {x: x + 1e-150 for x in self.states if x not in self.signed})
         flat = substitute(flat, dict(zip(tests, inside, strict=True))) if tests else flat
         return [flat[i * len(states) : (i + 1) * len(states)] for i in range(len(expressions))]
+
+    def guards(self, expressions: Sequence[Expr], zeros: Sequence[Expr]) -> dict[Expr, Expr]:
+        """The comparisons that other states still decide when the `zeros` are 0, with their form there."""
+        of_others = dependants(expressions, set(self.states).difference(zeros))
+        tests = [node for node in walk(expressions) if node.op in ("lt", "le") and node in of_others]
+        sides = ((test, self.at_zero(test.args, zeros)) for test in tests)
+        return {test: apply(test.op, a, b) for test, (a, b) in sides if a is not b}
 
     def positive_nodes(self, expressions: Iterable[Expr]) -> set[Expr]:
         """The nodes whose form shows them to be positive wherever the states are."""

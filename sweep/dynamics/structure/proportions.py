@@ -74,17 +74,24 @@ def in_proportions(equations: Equations, members: Sequence[Expr]) -> Equations:
 
     An observed expression is then per head, or NaN if it depends on the size of the population otherwise.
     """
-    states, growth = equations.states, growth_per_head(equations, members)
+    states = equations.states
 
     def fractions(values: tuple[Expr, ...]) -> tuple[Expr, ...]:
         size = total(value for state, value in zip(states, values, strict=False) if state in members)
         return tuple(value / size for value in values)
 
     rates = dict(zip(states, equations.rates, strict=True))
-    rates |= {state: rates[state] - growth * state for state in members}
-    # Written so, the sum of the proportions is conserved term by term.
-    first = _first_healthy(equations, members)
-    rates[first] = -total(rates[state] for state in members if state is not first)
+    first, healthy = _first_healthy(equations, members), set(members).difference(equations.infected)
+    # Both forms conserve the sum of the proportions term by term.
+    if equations.at_zero([rates[first]], healthy)[0] is ZERO:
+        # The infected bear no healthy young, so all may end up infected. The replicator form keeps that
+        # equilibrium on a face of its own, where the search looks for it.
+        size, change = total(members), total(equations.rates_of(members))
+        rates |= {state: rates[state] * size - change * state for state in members}
+    else:
+        growth = growth_per_head(equations, members)
+        rates |= {state: rates[state] - growth * state for state in members}
+        rates[first] = -total(rates[state] for state in members if state is not first)
     return dataclasses.replace(
         equations,
         rates=tuple(rates.values()),

@@ -143,8 +143,9 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     return scaled, plain
 
 
-def require_no_events(system: System) -> None:
-    if system.indexed.events:
+def require_no_events(system: System, *, but_triggered: bool = False) -> None:
+    """Raises if the model has events. R0 allows triggered ones, which answer an outbreak that has begun."""
+    if any(event.when is None or not but_triggered for event in system.indexed.events):
         raise InputError(
             "R0 and equilibria describe rates that never change, and this model has events.",
             f"{_INSTEAD}, or analyse a copy of the model without its [[events]].",
@@ -152,10 +153,10 @@ def require_no_events(system: System) -> None:
         )
 
 
-def require_constant_rates(system: System, varied: Collection[str]) -> None:
+def require_constant_rates(system: System, varied: Collection[str], *, before_triggers: bool = False) -> None:
     """Raises unless the model can be written out with rates that never change."""
     require_small(system)
-    require_no_events(system)
+    require_no_events(system, but_triggered=before_triggers)
     equations = equations_of(system)
     _, plain = specialised(equations, typical_regime(system, varied))
     if plain.has_time:
@@ -169,9 +170,9 @@ def require_constant_rates(system: System, varied: Collection[str]) -> None:
         )
 
 
-def autonomous(system: System, varied: Collection[str]) -> Equations:
+def autonomous(system: System, varied: Collection[str], *, before_triggers: bool = False) -> Equations:
     """The plain equations, with only those fixed values put in that change their structure."""
-    require_constant_rates(system, varied)
+    require_constant_rates(system, varied, before_triggers=before_triggers)
     equations = equations_of(system)
     regime = typical_regime(system, varied)
     whole = _structure(specialised(equations, regime)[1]) if regime else None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
+from sweep.errors import InputError
 from sweep.model.array_model import array_model
 from sweep.model.system import TIME, System
 from sweep_kernels import Floats, Values
@@ -18,11 +20,27 @@ from sweep_kernels.arrays import (
     Transfer,
     element_count,
     evaluate_all,
+    flat_positions,
 )
-from sweep_kernels.symbolic import ZERO, Expr, evaluate, source_of, subscripts_of, substitute, symbol
+from sweep_kernels.symbolic import (
+    ZERO,
+    Expr,
+    array,
+    evaluate,
+    name_of,
+    source_of,
+    subscripts_of,
+    substitute,
+    symbol,
+    walk,
+)
 
 # The infected states have this value, not 0, so that a corner such as max(I, 0) is seen from inside.
 TRACE = 1e-100
+
+
+class EmptyGroup(InputError):
+    """A rate divides by the size of a group that has nobody in it."""
 
 
 class ModelGraph:
@@ -30,7 +48,7 @@ class ModelGraph:
 
     def __init__(self, system: System, varied: Collection[str]) -> None:
         self.model = model = array_model(system, varied)
-        self.names = system.states
+        self.names, self._indexed = system.states, system.indexed
         self.offsets, self.size = model.system.offsets, model.system.size
         self.varied = {system.input_name(name) for name in varied} | model.from_R0.keys()
         self.parameters = [system.indexed.shape(name).source() for name in system.indexed.parameters]
@@ -98,11 +116,45 @@ class ModelGraph:
         self, assignments: Sequence[Assignment], constants: Arrays, state: Floats, time: Floats | float = 0
     ) -> Arrays:
         """The values of the assignments at a flat state."""
-        state = np.where(self.is_infected, np.maximum(state, TRACE), state)
-        states = {
-            source: state[:, first : first + element_count(source)] for source, first in self.offsets.items()
-        }
+        states = self._by_array(np.where(self.is_infected, np.maximum(state, TRACE), state))
         return evaluate_all(assignments, constants | states | {TIME: np.reshape(time, (-1, 1)).astype(float)})
+
+    def _by_array(self, state: Floats) -> Arrays:
+        return {x: state[:, first : first + element_count(x)] for x, first in self.offsets.items()}
+
+    def require_defined(self, rates: Sequence[Expr], inputs: Values, state: Floats) -> None:
+        """Raises EmptyGroup if a divisor of 0 leaves one of these rates without a value at a flat state."""
+        constant, changing = self.split(rates)
+        states = self._by_array(state)
+        values = evaluate_all(changing, self.constants(constant, inputs) | states | {TIME: np.zeros((1, 1))})
+        if all(np.isfinite(values[rate]).all() for rate in rates):
+            return
+        for one in (one for one in (*constant, *changing) if not np.isfinite(values[one.target]).all()):
+            for divisor in (node.args[1] for node in walk([one.term]) if node.op == "div"):
+                whole = Assignment(array("(divisor)", one.shape), one.axes, divisor)
+                zeros = np.flatnonzero(whole.evaluate(values)[0] == 0)
+                if (
+                    len(zeros)
+                    and not self.on_infected.vanishes(divisor)
+                    and (names := self._read(whole, zeros[0]))
+                ):
+                    raise EmptyGroup(
+                        f"Without infection, a rate divides by {' and '.join(names)}, which "
+                        f"{'is' if len(names) == 1 else 'come to'} 0: that group is empty.",
+                        "Leave the group out, or guard the division, as in I/N if N > 0 else 0.",
+                    )
+
+    def _read(self, assignment: Assignment, position: int) -> list[str]:
+        """The user's names for what one element of an assignment reads, seen through sums."""
+        names = []
+        for read in (read for read in assignment.reads if read.op != "index"):
+            flat = np.broadcast_to(flat_positions(read, assignment.axes)[0], assignment.shape).flat[position]
+            if name := name_of(source_of(read)).partition("(")[0]:
+                shape = self._indexed.shape(name)
+                names.append(shape.name_at(shape.unravel(int(flat))) if read.args else name)
+            elif part := self.graph.assignments.get(source_of(read)):
+                names += self._read(part, int(flat) * math.prod(part.shape[len(part.indices) :]))
+        return names
 
     def taken_by_state(self, gradients: Arrays, assignments: Sequence[Assignment], count: int) -> Floats:
         """The gradient by the flat state. It and the gradients of the assignments leave `gradients`."""

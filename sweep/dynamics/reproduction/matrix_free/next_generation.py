@@ -46,6 +46,7 @@ _NUDGE = 1e-3  # relative change of a start, enough to show that two blocks tie 
 _NARROWEST_START = 1e-6  # its smallest component over its largest
 _ROUNDING = 2e-15  # for each step of a solve with V, times the cancellation in its pivots
 _WORST_ERROR = 1e-6  # of rounding; beyond it V is too near singular, and the radius is NaN
+_MOST_COLUMNS = 4096  # up to which F V⁻¹ is formed, at 8 bytes an entry, where no search settles
 _HUGE = UNDEFINED**0.5  # an entry this large stands for an infinite or undefined one
 
 
@@ -168,14 +169,55 @@ class NextGenerationAt:
         memory.run(operator.lu.factorisation)
         is_sound, rounding = self._judge_transitions()
         is_sound &= ~self._has_negative_entry(negative)
-        each = np.arange(count)
-        largest = self._forward(np.ones((count, operator.size)), np.ones(count), 1, each).max(axis=1)
+        self._can_begin: Flags | None = None
+        largest = self._largest_row_sum(undefined)
         self.radius, self.error = np.full((2, count), np.nan)
         endless = is_sound & ~undefined & (largest > _HUGE)
         self.radius[endless], self.error[endless] = np.inf, 0
         self._points = points = np.flatnonzero(is_sound & (largest < _HUGE) & (rounding < _WORST_ERROR))
         self._right = self._leading(self._forward, self._starts.right, tolerance)
         self.radius[points], self.error[points] = self._right.value, self._right.error + rounding[points]
+        for point in points[np.isnan(self._right.value)] if operator.size <= _MOST_COLUMNS else ():
+            self.radius[point], error = self._by_blocks(point, tolerance)
+            self.error[point] = error + rounding[point]
+
+    def _largest_row_sum(self, undefined: Flags) -> Floats:
+        """The most that one state gains from a case in each. If that is huge, empty groups are left out.
+
+        One case in an empty group has a prevalence of I/N = 1, and so an infinite slope. But nobody there can
+        be infected: the group's row of F V⁻¹ is 0, so its column has no bearing on the radius.
+        """
+        ones, each = np.ones((self._count, self._operator.size)), np.arange(self._count)
+        sums = self._forward(ones, ones[:, 0], 1, each)
+        is_spared = undefined | ~(sums.max(axis=1) > _HUGE)
+        while not (can_begin := (sums != 0) | is_spared[:, None]).all():
+            if np.array_equal(can_begin, self._can_begin):  # type: ignore[arg-type]
+                break
+            self._can_begin = can_begin
+            sums = self._forward(ones, ones[:, 0], 1, each)
+        return np.asarray(sums.max(axis=1))
+
+    def _by_blocks(self, point: int, tolerance: float) -> tuple[float, float]:
+        """The radius and its error at one point, as the largest over the irreducible blocks of F V⁻¹.
+
+        Equal blocks in a one-way chain make a defective eigenvalue, on which no Krylov method converges.
+        """
+        from scipy.sparse import csgraph, csr_array
+
+        one, at = np.ones(1), np.array([point])
+        K = np.transpose([self._forward(unit[None], one, 1, at)[0] for unit in np.eye(self._operator.size)])
+        count, labels = csgraph.connected_components(csr_array(K), connection="strong")
+
+        def radius(block: Floats) -> Radius:
+            def apply(vectors: Floats, scales: Floats, power: int, _: Indices) -> Floats:
+                for _step in range(power):
+                    vectors = scales[:, None] * (vectors @ block.T)
+                return vectors
+
+            return spectral_radius(apply, np.ones((1, len(block))), at, tolerance)
+
+        radii = [radius(K[np.ix_(labels == label, labels == label)]) for label in range(count)]
+        return np.max([found.value for found in radii]), np.max([found.error for found in radii])
 
     def _judge_transitions(self) -> tuple[Flags, Floats]:
         """Whether V is an M-matrix, and the relative error that rounding can leave in a solve with it."""
@@ -202,9 +244,12 @@ class NextGenerationAt:
     ) -> Floats:
         operator, memory = self._operator, self._memory
         memory.write(operator.scale, scales[:, None], points)
-        memory.write(operator.vector + offset, vectors, points)
-        memory.run(runs, points, power)
-        return memory.read(operator.vector + offset, operator.size, points)
+        kept = None if self._can_begin is None else self._can_begin[points]
+        for repeats in [power] if kept is None else [1] * power:
+            memory.write(operator.vector + offset, vectors if kept is None else vectors * kept, points)
+            memory.run(runs, points, repeats)
+            vectors = memory.read(operator.vector + offset, operator.size, points)
+        return vectors if kept is None else vectors * kept
 
     def _forward(self, vectors: Floats, scales: Floats, power: int, points: Indices) -> Floats:
         return self._apply(self._operator.forward, 0, vectors, scales, power, points)

@@ -72,6 +72,9 @@ class MatrixFreeR0:
             raise InputError("The uninfected states are too densely joined to solve for.", GIVE_IT) from None
         self._changing = model.split(self._operator.factors)[1]
         self._constant = model.split([*self._operator.factors, *self.disease_free.sources])[0]
+        inputs, contributions = model.scattered_inputs(), (*transmission.new, *transmission.transitions)
+        state = self.disease_free(model.constants(self._constant, inputs)).state
+        model.require_defined([one.rate for one in contributions], inputs, state)
 
     @functools.cached_property
     def never_settles(self) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.dynamics.reproduction.matrix_free.model_graph import ModelGraph
+from sweep.dynamics.reproduction.matrix_free.model_graph import TRACE, ModelGraph
 from sweep.dynamics.reproduction.matrix_free.next_generation import NextGenerationAt
 from sweep.dynamics.reproduction.matrix_free.r0 import batches, operator_of
 from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
@@ -59,6 +59,8 @@ class EffectiveNumber:
         pull_back_all(self._changing, values, gradients)
         by_state = model.taken_by_state(gradients, self._changing, count).take(self.positions, axis=1)
         inherited = np.where(errors > 0, np.abs(by_state) * errors, 0).sum(axis=1)
+        # Under incidence such as sqrt(I), Rt without infection is set by the trace that stands for 0.
+        inherited += TRACE * np.nansum(np.abs(by_state) * model.is_infected[self.positions], axis=1)
         return Rt, operator.error + np.where((Rt > 0) & (Rt < np.inf), inherited, 0)
 
 
