@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -71,7 +72,17 @@ def _letters(name: str) -> str:
 def suggest(word: str, known: Iterable[str]) -> str:
     """A fix for an unknown name: its likely spelling, or else the choices."""
     names = list(known)
-    return f"Did you mean '{match}'?" if (match := closest(word, names)) else choices(names)
+    match = closest(word, names)
+    return f"Did you mean '{match}'?" if match and not _is_variety(word, match) else choices(names)
+
+
+def _is_variety(word: str, name: str) -> bool:
+    """Whether a word is a name with another qualifier, and so another thing: half_normal, logitnormal."""
+    word, name = word.casefold(), name.casefold()
+    shared = len(os.path.commonprefix([word[::-1], name[::-1]]))
+    own, other = word[: len(word) - shared], name[: len(name) - shared]
+    is_longer = own.startswith(other) and len(own) - len(other) > bool(other)
+    return shared >= 4 and is_longer
 
 
 def choices(known: Iterable[str]) -> str:

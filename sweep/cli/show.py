@@ -1,15 +1,17 @@
-"""Print a model: its equations, disease-free state and R0, and on request more of its algebra."""
+"""Print a model: its equations, disease-free state and R0, what its files were read as, and more algebra."""
 
 from __future__ import annotations
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sweep.errors import InputError
+from sweep.errors import InputError, SweepWarning
 
 if TYPE_CHECKING:
     from sweep.model.system import System
+    from sweep.study.source import Source
 
 _SECTIONS = {
     "jacobian": "the Jacobian",
@@ -41,7 +43,13 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(
             "--toml prints the model as it is, with all its scenarios.", "Omit --scenario and --set."
         )
-    system = _load(arguments)
+    from sweep.text.tables.reporting import collected_readings
+
+    has_files = not (arguments.toml or arguments.source or arguments.latex)
+    with collected_readings() as readings:
+        system = _load(arguments, has_files)
+    for (key, file), lines in readings.items() if has_files else ():
+        print(f"{key}, from {file}", *(f"  {line}" for line in lines), "", sep="\n")
     if arguments.toml:
         from sweep.model.writing import to_toml
 
@@ -57,7 +65,7 @@ def execute(arguments: argparse.Namespace) -> None:
             print(part)
 
 
-def _load(arguments: argparse.Namespace) -> System:
+def _load(arguments: argparse.Namespace, with_files: bool) -> System:
     from sweep.model.loading import load_system
     from sweep.model.settings import configure
     from sweep.study.source import read_source
@@ -67,10 +75,32 @@ def _load(arguments: argparse.Namespace) -> System:
     options = {"set": dict(map(_assignment, arguments.set))} if arguments.set else {}
     options |= {"scenario": arguments.scenario} if arguments.scenario else {}
     if path.suffix.lower() == ".toml" and path.is_file() and "model" in (study := Document.read(path)).data:
-        system = configure(read_source(study, path.parent).system, study)
+        source = read_source(study, path.parent)
+        system = configure(source.system, study)
+        if with_files:
+            _read_files(source)
     else:
         system = load_system(arguments.model)
     return configure(system, Document.of(options, "the command line"))
+
+
+def _read_files(source: Source) -> None:
+    """Reads a study's data and its table of points. A mistake in them does not hide the model."""
+    from sweep.data.reading import read_data
+    from sweep.model.settings import configure
+    from sweep.study.planning import Planner
+    from sweep.study.solver import read_solver
+
+    study = source.document
+    try:
+        if study.table("data"):
+            system = configure(source.system, study)
+            solver = read_solver(study, system)
+            read_data(study, system, source.base, solver.t_end if solver else None)
+        if study.get("design", "file") is not None:
+            Planner(source).design()
+    except InputError as error:
+        warnings.warn(f"This study cannot be run as it is. {error}", SweepWarning, stacklevel=2)
 
 
 def _assignment(text: str) -> tuple[str, str]:

@@ -18,7 +18,11 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 # No name in a model can hold a bracket, so these symbols never meet a user's.
 OBSERVED = symbol("(observed)")
-TRIALS = symbol("(trials)")
+
+
+def column_symbol(key: str) -> Expr:
+    """What stands for an argument, such as `trials` or `sd`, that has a number for each observation."""
+    return symbol(f"({key})")
 
 
 @dataclass(frozen=True)

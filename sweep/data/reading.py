@@ -5,31 +5,38 @@ from __future__ import annotations
 import hashlib
 import math
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sweep.data.observations import FAMILIES, TRIALS, ObservedSeries, observed_series
+from sweep.data import intervals
+from sweep.data.elements import Element, elements_of, listed_columns
+from sweep.data.intervals import Measure, Observations, Timing
+from sweep.data.observations import FAMILIES, ObservedSeries, column_symbol, observed_series
 from sweep.data.parameters import ARGUMENTS, with_parameters
-from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.errors import InputError, Place, suggest
 from sweep.model import time_series
-from sweep.model.labels import spellings
 from sweep.model.parsing import operations_in, parse_indexed, scope_of
 from sweep.model.system import System
+from sweep.model.time_columns import TimeKeys
+from sweep.model.time_series import Column, TimeSeries
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.selections import shape_from_keys, split_key
 from sweep.text.shapes import Shape
-from sweep_kernels import Floats
+from sweep.text.tables.headings import columns_headed
+from sweep.text.tables.reporting import report_reading
+from sweep.text.tables.values import is_number
+from sweep_kernels import Floats, Indices
 from sweep_kernels.symbolic import Expr, apply, const, free_indices, substitute, symbol, walk
 
 MOST_SERIES, MOST_OBSERVATIONS = 1000, 1_000_000
-_KEYS = (*time_series.KEYS, "distribution", *ARGUMENTS)
+_KEYS = (*time_series.KEYS, "label_columns", *intervals.KEYS, "distribution", *ARGUMENTS)
 _LARGEST_COUNT = 2.0**53
+_MEND = "Correct it, or leave the value's cell empty if it is not known."
 
 
 def read_data(study: Document, system: System, base: Path, t_end: float | None) -> tuple[ObservedSeries, ...]:
@@ -51,10 +58,11 @@ def describe_data(study: Document, data: Sequence[ObservedSeries]) -> dict[str, 
     described = {}
     for key, table in study.table("data").items():
         name = split_key(key, Place())[0]
-        own = [series for series in data if series.name.partition("[")[0] == name]
-        numbers = np.array([[series.times, series.values, *series.columns.values()] for series in own]) + 0.0
+        own = [series for series in data if re.split(r"[\[#]", series.name)[0] == name]
+        rows = [row for series in own for row in (series.times, series.values, *series.columns.values())]
+        numbers = np.concatenate(rows) + 0.0
         digest = hashlib.sha256(np.where(np.isnan(numbers), np.inf, numbers).astype("<f8").tobytes())
-        listed = ["trials"] if own[0].columns else []
+        listed = [word for word in ARGUMENTS if column_symbol(word) in own[0].columns]
         described[str(key)] = {
             **{word: str(table[word]).strip() for word in ARGUMENTS if word in table and word not in listed},
             "distribution": own[0].distribution,
@@ -85,20 +93,39 @@ class _SeriesTable:
         self.study.check_keys(_KEYS, "data", self.key)
         shape, distribution = self._shape(), self._distribution()
         check_limit(shape.size, room, "more series", "Sum over some of the indices.", self.place())
-        rows, columns = self._observations(shape)
-        times, trials = self._times(rows), self._trials(rows, shape.name)
-        arguments = self._arguments(shape, distribution, trials is not None)
-        if all(np.isnan(values).all() for values in columns):
-            raise InputError(
-                "This series has no observation.", "Give some values, or remove it.", self.place()
-            )
-        self._warn_of_a_long_first_period(times, columns, arguments["mean"])
-        others = {} if trials is None else {TRIALS: tuple(trials.tolist())}
-        for flat, (name, values) in enumerate(zip(shape.names(), columns, strict=True)):
-            _check_values(name, values, distribution, trials, rows)
-            at = dict(zip(shape.indices, shape.unravel(flat), strict=True))
+        keys = TimeKeys(self.study, ("data", self.key), Document.of(self.system.document))
+        table = time_series.read_series(self.study, keys.keys, keys.model, self.base, shape.name, gaps=True)
+        listed = {key: columns for key in ARGUMENTS[1:] if (columns := self._listed(key, shape, table, keys))}
+        arguments = self._arguments(shape, distribution, listed)
+        timing = Timing(keys, table, self._measure(arguments["mean"]), self.t_end)
+        elements = elements_of(shape, table, keys, [columns[0].heading for columns in listed.values()])
+        found = [
+            (one, seen) for one in elements if len((seen := timing.observations(one.rows, one.column)).times)
+        ]
+        if all(np.isnan(seen.values).all() for _, seen in found):
+            is_windowed = self.get("from") is not None or self.get("to") is not None
+            span = f"Its times run from {table.shown(table.times.min())} to {table.shown(table.times.max())}."
+            fix = f"Check `from` and `to`. {span}" if is_windowed else "Give some values, or remove it."
+            raise InputError("This series has no observation.", fix, self.place())
+        count = sum(len(seen.values) for _, seen in found)
+        check_limit(
+            count, room, "more series, with each replicate counted", "Average some of them.", self.place()
+        )
+        for element, seen in found:
+            at = dict(zip(shape.indices, shape.unravel(element.flat), strict=True))
             fixed = {key: _at_positions(graph, at) for key, graph in arguments.items()}
-            yield observed_series(name, times.tolist(), values.tolist(), distribution, fixed, others)
+            for replicate, (rows, values) in enumerate(zip(seen.rows, seen.values, strict=True), 1):
+                name = shape.name_at(shape.unravel(element.flat))
+                others = {key: _at_rows(columns[element.flat], rows) for key, columns in listed.items()}
+                self._check_values(name, distribution, values, rows, element.column)
+                for key, numbers in others.items():
+                    _check_listed(name, key, numbers, values, rows, listed[key][element.flat])
+                per_row = {column_symbol(key): tuple(numbers.tolist()) for key, numbers in others.items()}
+                name += f"#{replicate}" * (replicate > 1)
+                yield observed_series(
+                    name, seen.times.tolist(), values.tolist(), distribution, fixed, per_row
+                )
+        self._report_reading(table, found, timing.measure, listed)
 
     def _shape(self) -> Shape:
         name, subscripts = split_key(self.key, self.place())
@@ -133,70 +160,35 @@ class _SeriesTable:
                 )
         return name
 
-    def _rows(self, name: str, **replaced: Any) -> time_series.TimeSeries:
-        """The table's times and columns, with some of its keys replaced."""
-        table = {**self.study.table("data", self.key), **replaced}
-        study, model = self.study.holding({"data": {self.key: table}}), Document.of(self.system.document)
-        return time_series.read_series(study, ("data", self.key), model, self.base, name, gaps=True)
-
-    def _observations(self, shape: Shape) -> tuple[time_series.TimeSeries, list[Floats]]:
-        """The rows, and the values of each element."""
-        if not shape.dimensions:
-            return (rows := self._rows(shape.name)), [rows.column(None)]
-        if self.get("file") is None:
-            given = np.asarray(self.get("values"), object)
-            if given.shape[1:] != shape.sizes:
-                cause = f"'{shape.key}' needs {' x '.join(map(str, shape.sizes))} values for each time."
-                raise InputError(cause, "Give a list of rows, or a file.", self.place("values"))
-            each = [self._rows(shape.name, values=list(one)) for one in given.reshape(len(given), -1).T]
-            return each[0], [rows.column(None) for rows in each]
-        if self.get("column") is not None:
-            raise InputError(
-                "A series with indices reads a column for each label.", "Remove it.", self.place("column")
+    def _listed(self, key: str, shape: Shape, table: TimeSeries, keys: TimeKeys) -> list[Column]:
+        """Each element's column of an argument such as `sd`, if that is a list or a column of the file."""
+        given = self.get(key)
+        if isinstance(given, str):
+            scope = scope_of(self.system.indexed)
+            is_known = (
+                scope.declared(given) or given in (*scope.constants, *scope.indices, "t") or is_number(given)
             )
-        rows = self._rows(shape.name)
-        return rows, [rows.column(heading) for heading in self._headings(shape, rows.headings)]
-
-    def _headings(self, shape: Shape, headings: Sequence[str]) -> Iterator[str]:
-        """The heading of each element: its labels, its name, or a label as R respells it."""
-        respelt = spellings(shape.dimensions[0]) if len(shape.dimensions) == 1 else {}
-        for flat, name in enumerate(shape.names()):
-            label = name[len(shape.name) + 1 : -1]
-            found = [one for one in headings if one in (label, name) or respelt.get(one) == flat]
-            if len(found) != 1:
-                cause = f"The file has {'more than one' if found else 'no'} column '{label}'."
-                fix = (
-                    f"Give each label one, which may be empty. It has {', '.join(map(repr, headings[:12]))}."
-                )
-                raise InputError(cause, fix, self.place("file"))
-            yield found[0]
-
-    def _times(self, rows: time_series.TimeSeries) -> Floats:
-        # A time in another unit may pass t_end by a rounding error.
-        times = np.where(np.isclose(rows.times, self.t_end, rtol=1e-14, atol=0), self.t_end, rows.times)
-        for row in np.flatnonzero((times < 0) | (times > self.t_end)):
-            later = f"Raise t_end to {times[-1]:g}, or remove the later rows."
-            fix = later if times[row] > 0 else "Runs start at time 0: remove the earlier rows."
-            raise InputError(f"The time {times[row]:g} is outside the run.", fix, rows.place(int(row)))
-        return times
-
-    def _trials(self, rows: time_series.TimeSeries, name: str) -> Floats | None:
-        """The trials at each time, if they are listed or are a column of the file."""
-        given = self.get("trials")
-        if isinstance(given, str) and self.get("file") is not None:
-            if given.casefold() in map(str.casefold, rows.headings):
-                return rows.column(given)
-            if given.isidentifier() and not scope_of(self.system.indexed).declared(given):
+            # A column of trials has always won over a name in the model. Other columns give way to one.
+            if not table.file or (is_known and key != "trials"):
+                return []
+            if columns_headed(table.file.headings, given):
+                return [table.file.headed(given)] * shape.size
+            if given.isidentifier() and not is_known:
                 cause = f"'{given}' is neither a column of the file nor a name in the model."
-                raise InputError(cause, suggest(given, rows.headings), self.place("trials"))
-        if isinstance(given, str) or not np.iterable(given):
-            return None
-        if self.get("file") is not None or len(given := list(given)) != len(rows.times):
+                fix = f"{suggest(given, table.file.headings)} To fit it, give it a range under [vary]."
+                raise InputError(cause, fix, self.place(key))
+        if isinstance(given, str | Mapping) or not np.iterable(given):
+            return []
+        if table.file or len(list(given)) != len(table.times):
             fix = "List one for each of `times`, or name a column of the file."
-            raise InputError("These trials do not match the observations.", fix, self.place("trials"))
-        return self._rows(name, values=given).column(None)
+            raise InputError(f"This list of {key} does not match the observations.", fix, self.place(key))
+        if np.asarray(given, object).ndim > 1:
+            return list(listed_columns(shape, keys, key))
+        return list(listed_columns(Shape(key), keys, key)) * shape.size
 
-    def _arguments(self, shape: Shape, distribution: str, lists_trials: bool) -> dict[str, Expr]:
+    def _arguments(self, shape: Shape, distribution: str, listed: Collection[str]) -> dict[str, Expr]:
+        """The graph of the mean, and then of the distribution's other argument."""
+
         def parsed(key: str, system: System) -> Expr:
             graph = parse_indexed(self.get(key), system, self.place(key), shape.indices, integrals=True)
             if graph.op == "const" and not _is_possible(key, graph.value, distribution):
@@ -206,25 +198,80 @@ class _SeriesTable:
                 )
             return graph
 
-        key, system = FAMILIES[distribution].argument, self.system
-        if key is None:
-            return {"mean": parsed("mean", system)}
-        other = TRIALS if lists_trials else parsed(key, system)
-        if key != "trials" or scope_of(system.indexed).declared(key):
-            return {"mean": parsed("mean", system), key: other}
-        (mean,) = substitute([parsed("mean", with_parameters(system, [key]))], {symbol(key): other})
-        return {"mean": mean, key: other}
+        system, keys = self.system, [key for key in ARGUMENTS[1:] if self.get(key) is not None]
+        others = {key: column_symbol(key) if key in listed else parsed(key, system) for key in keys}
+        if "trials" not in others or scope_of(system.indexed).declared("trials"):
+            return {"mean": parsed("mean", system), **others}
+        mean = parsed("mean", with_parameters(system, ["trials"]))
+        return {"mean": substitute([mean], {symbol("trials"): others["trials"]})[0], **others}
 
-    def _warn_of_a_long_first_period(self, times: Floats, columns: Sequence[Floats], mean: Expr) -> None:
-        is_long = len(times) > 2 and times[0] > 1.5 * np.diff(times).max()
-        is_observed = any(not np.isnan(values[0]) for values in columns)
-        if is_long and is_observed and "incidence" in operations_in(mean, self.system.indexed):
-            before = 2 * times[0] - times[1]
-            message = (
-                f"{self.place()}: the first value is read as the incidence from time 0 to {times[0]:g}, far "
-                f"longer than the others. If it is not, add a row with no value at {before:g}."
-            )
-            warnings.warn(message, SweepWarning, stacklevel=2)
+    def _measure(self, mean: Expr) -> Measure:
+        operations = operations_in(mean, self.system.indexed)
+        return "incidence" if "incidence" in operations else "total" if "total" in operations else "level"
+
+    def _check_values(
+        self, name: str, distribution: str, values: Floats, rows: Indices, column: Column
+    ) -> None:
+        """Refuses the first observation that its distribution cannot give."""
+        faults = []
+        if FAMILIES[distribution].counts:
+            fractional = "Correct it. For rates or averages, use the distribution normal or lognormal."
+            faults += [
+                (
+                    values < 0,
+                    "a count cannot be negative",
+                    f"{_MEND} skip_negative = true passes over them all.",
+                ),
+                (values % 1 > 0, "a count must be whole", fractional),
+                (values > _LARGEST_COUNT, "a count must be under 2^53", "Use the distribution lognormal."),
+            ]
+        if distribution == "lognormal":
+            faults.append((values <= 0, "a lognormal observation is above 0", _MEND))
+        verb = "changes by" if self.get("cumulative") else "is"
+        for is_wrong, why, fix in faults:
+            for at in np.flatnonzero(is_wrong):
+                cause = f"'{name}' {verb} {values[at]:.12g} here, but {why}."
+                raise InputError(cause, fix, column.place(int(rows[at])))
+
+    def _report_reading(
+        self,
+        table: TimeSeries,
+        found: Sequence[tuple[Element, Observations]],
+        measure: Measure,
+        listed: Mapping[str, Sequence[Column]],
+    ) -> None:
+        if not table.file:
+            return
+        starts = np.concatenate(
+            [np.tile(np.append(0, seen.times[:-1]), len(seen.values)) for _, seen in found]
+        )
+        ends = np.concatenate([np.tile(seen.times, len(seen.values)) for _, seen in found])
+        values = np.concatenate([seen.values.ravel() for _, seen in found])
+        known = np.flatnonzero(~np.isnan(values))
+
+        def observation(at: int) -> str:
+            times = (starts[at], ends[at]) if measure == "incidence" else (ends[at],)
+            dates = f"{'from' if len(times) > 1 else 'at'} {' to '.join(map(table.shown, times))}"
+            in_model = f" (t = {' to '.join(f'{time:.10g}' for time in times)})" if table.calendar else ""
+            return f"{values[at]:.10g} {dates}{in_model}"
+
+        lines = table.file.described(list(dict.fromkeys(element.column.heading for element, _ in found)))
+        lines[0] += ", as running totals" * bool(self.get("cumulative"))
+        lines[0] += "".join(f"; {key} in {columns[0].heading!r}" for key, columns in listed.items())
+        lines += [
+            f"first: {observation(known[ends[known].argmin()])}",
+            f"last: {observation(known[ends[known].argmax()])}",
+        ]
+        among = f" in {len(found)} series" * (len(found) > 1)
+        lines.append(f"{len(known):,} observations{among}, total {values[known].sum():.10g}")
+        report_reading(self.place(), table.file.cells.source.file, lines)
+
+
+def _at_rows(column: Column, rows: Indices) -> Floats:
+    """A column's numbers, with NaN where there is no row."""
+    numbers = np.full(len(rows), np.nan)
+    numbers[rows >= 0] = column.numbers(rows[rows >= 0])
+    return numbers
 
 
 def _is_possible(key: str, value: float, distribution: str) -> bool:
@@ -235,27 +282,21 @@ def _is_possible(key: str, value: float, distribution: str) -> bool:
     return value > 0 and (key != "trials" or value.is_integer())
 
 
-def _check_values(
-    name: str, values: Floats, distribution: str, trials: Floats | None, rows: time_series.TimeSeries
+def _check_listed(
+    name: str, key: str, numbers: Floats, values: Floats, rows: Indices, column: Column
 ) -> None:
-    """Refuses the first observation that its distribution cannot give."""
-    mend = "Correct it, or leave the cell empty if it is not known."
-    faults = []
-    if FAMILIES[distribution].counts:
-        fractional = "Correct it. For rates or averages, use the distribution normal or lognormal."
-        faults += [
-            (values < 0, "a count cannot be negative", mend),
-            (values % 1 > 0, "a count must be whole", fractional),
-            (values > _LARGEST_COUNT, "a count must be under 2^53", "Use the distribution lognormal."),
+    """Refuses the first observation whose own `trials`, `sd` or `size` is missing or impossible."""
+    faults = [(~(numbers > 0), f"its {key} is not a positive number")]
+    if key == "trials":
+        faults = [
+            (~(numbers % 1 == 0), "its trials are not a whole number"),
+            (values > numbers, "its trials are fewer"),
         ]
-    if distribution == "lognormal":
-        faults.append((values <= 0, "a lognormal observation is above 0", mend))
-    if trials is not None:
-        faults.append((~np.isnan(values) & ~(trials % 1 == 0), "its trials are not a whole number", mend))
-        faults.append((values > trials, "its trials are fewer", mend))
-    for is_wrong, why, fix in faults:
-        for row in np.flatnonzero(is_wrong):
-            raise InputError(f"'{name}' is {values[row]:.12g} here, but {why}.", fix, rows.place(int(row)))
+    for is_wrong, why in faults:
+        for at in np.flatnonzero(is_wrong & ~np.isnan(values)):
+            raise InputError(
+                f"'{name}' is {values[at]:.12g} here, but {why}.", _MEND, column.place(int(rows[at]))
+            )
 
 
 def _at_positions(graph: Expr, positions: Mapping[Expr, int]) -> Expr:

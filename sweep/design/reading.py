@@ -43,7 +43,7 @@ KINDS = {
     "sobol": ("n", "seed", "correlation"),
     "saltelli": ("n", "seed", "groups", "second_order"),
     "morris": ("n", "seed", "groups", "levels"),
-    "table": ("file", "sheet", "decimal", "rename", "carry"),
+    "table": ("file", "sheet", "where", "decimal", "rename", "carry"),
 }
 _INDEPENDENT: dict[str, type[Independent]] = {"random": Random, "lhs": LatinHypercube, "sobol": Sobol}
 _MOST_LEVELS = 1000

@@ -1,6 +1,6 @@
 """The design whose points are the rows of a table.
 
-The warm-up rows of a CSV file that Stan wrote are left out, since they are not draws from the posterior.
+Of a CSV file that Stan wrote, the warm-up and a variational fit's mean are left out, as they are not draws.
 """
 
 from __future__ import annotations
@@ -25,9 +25,11 @@ from sweep.errors import InputError, Place
 from sweep.text.decoding import decode
 from sweep.text.document import Document
 from sweep.text.tables.cells import Cells, check_size
-from sweep.text.tables.files import read_cells
+from sweep.text.tables.files import TableFile, settled_mark
 from sweep.text.tables.headings import Vocabulary, tidy
-from sweep.text.tables.values import MARKS, carried_values, decimal_mark, numbers
+from sweep.text.tables.reporting import listed, report_reading
+from sweep.text.tables.row_filter import RowFilter
+from sweep.text.tables.values import carried_values, numbers, reading
 from sweep_kernels import Floats
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # the last two are what pandas and R make of the first
@@ -109,10 +111,12 @@ def read_table(
 def _one_table(study: Document, source: Any, vocabulary: Vocabulary, base: Path | None) -> TableDesign:
     cells, notes = _cells(study, source, vocabulary, base)
     cells = dataclasses.replace(cells, headings=[_named(*pair) for pair in enumerate(cells.headings)])
+    if where := RowFilter.read(study, ("design",)):
+        cells = _without_constants(where.of_cells(cells), vocabulary)
     assignment = vocabulary.assign(cells.headings, cells.source)
     if not len(cells.columns[0]):
         raise InputError("This table has no rows under its headings.", "Add one row a point.", cells.source)
-    mark = _stated_mark(study) or decimal_mark(cells, assignment.varied.values())
+    mark = settled_mark(study, ("design",), cells, assignment.varied.values())
     columns, extreme_cells = {}, {}
     for name, column in assignment.varied.items():
         values = columns[name] = numbers(cells, column, mark or ".")
@@ -121,7 +125,31 @@ def _one_table(study: Document, source: Any, vocabulary: Vocabulary, base: Path 
             cells.place(column, int(values.argmax())),
         )
     carried = {name: carried_values(cells, column, mark) for name, column in assignment.carried.items()}
+    lines = [
+        f"columns: {listed(list(columns))} varied" + f"; {listed(list(carried))} carried" * bool(carried)
+    ]
+    lines += [f"rows: where {where}"] if where else []
+    count = f"{len(cells.columns[0]):,} points"
+    named = cells.source.file if isinstance(source, str | os.PathLike) else None
+    report_reading(study.place("design"), named, [*lines, *notes, count])
     return TableDesign(columns, carried, extreme_cells, notes)
+
+
+def _without_constants(cells: Cells, vocabulary: Vocabulary) -> Cells:
+    """The rows that `where` chose, less the columns that hold one value in them and that nothing names."""
+    kept = [
+        (heading, column)
+        for heading, column in zip(cells.headings, cells.columns, strict=True)
+        if heading in vocabulary.carry
+        or vocabulary.recognises(heading)
+        or len(column) < 2
+        or (column != column[0]).any()
+    ]
+    return (
+        dataclasses.replace(cells, headings=[one for one, _ in kept], columns=[one for _, one in kept])
+        if kept
+        else cells
+    )
 
 
 def _joined(tables: Sequence[TableDesign], paths: Sequence[Path]) -> TableDesign:
@@ -178,15 +206,6 @@ def _vocabulary(study: Document, names: Sequence[str], shapes: Shapes) -> Vocabu
     return Vocabulary(names, rename, [tidy(heading) for heading in study.items("design", "carry")], shapes)
 
 
-def _stated_mark(study: Document) -> str:
-    mark = study.text("design", "decimal")
-    if mark and mark not in MARKS:
-        raise InputError(
-            f"{mark!r} is not a decimal sign.", 'Write "." or ",".', study.place("design", "decimal")
-        )
-    return mark
-
-
 def _path(source: str | os.PathLike[str], base: Path | None) -> Path:
     return Path(base or "", os.path.expanduser(source))
 
@@ -198,11 +217,7 @@ def _cells(
     place = study.place("design", "file")
     if isinstance(source, str | os.PathLike):
         path = _path(source, base)
-        cells, left_out = without_warm_up(
-            read_cells(path, vocabulary, place, study.text("design", "sheet")), path
-        )
-        note = f"Left out of {path.name}: {left_out:,} row{'s' * (left_out > 1)} of Stan's warm-up."
-        return cells, (note,) * (left_out > 0)
+        return _only_draws(TableFile(path, place, study.text("design", "sheet")).cells(vocabulary), path)
     from sweep.text.tables.frames import read_object
 
     return read_object(source, vocabulary, place), ()
@@ -228,23 +243,36 @@ class _Chain:
         return 0 if has_none else math.ceil(int(iterations[:15]) / max(int(thin[:15]), 1))
 
 
-def without_warm_up(cells: Cells, path: Path) -> tuple[Cells, int]:
-    """The table's draws, and the number of rows that were left out."""
-    if "lp__" not in cells.headings or not cells.separator or cells.lines is None:
-        return cells, 0
+def _only_draws(cells: Cells, path: Path) -> tuple[Cells, tuple[str, ...]]:
+    """The table's draws, and a note on each kind of row that was left out."""
+    if "lp__" not in cells.headings or cells.lines is None:
+        return cells, ()
     lines = np.asarray(cells.lines)
-    kept = np.ones(len(lines), bool)
-    for chain in _chains(decode(path.read_bytes(), Place(str(path)))):
+    is_warm_up, is_mean = np.zeros(len(lines), bool), _variational_means(cells)
+    for chain in _chains(decode(path.read_bytes(), Place(str(path)))) if cells.separator else ():
         first = int(np.searchsorted(lines, chain.header))
         last = first + chain.saved_warm_up if chain.adapted is None else np.searchsorted(lines, chain.adapted)
-        kept[first:last] = False
-    if kept.all():
-        return cells, 0
+        is_warm_up[first:last] = True
+        is_mean[first : first + 1] |= chain.settings.get("method") == "variational"
+    if (kept := ~(is_warm_up | is_mean)).all():
+        return cells, ()
     if not kept.any():
-        cause = "This chain has only warm-up rows, which are not draws from the posterior."
+        cause = "This chain has only warm-up rows or a mean, which are not draws from the posterior."
         raise InputError(cause, "Let Stan finish sampling, or leave the file out.", Place(str(path)))
+    count = int(is_warm_up.sum())
+    notes = [f"Left out of {path.name}: {count:,} row{'s' * (count > 1)} of Stan's warm-up."] if count else []
+    if is_mean.any():
+        notes.append(f"Left out of {path.name}: the first row, which is the mean of Stan's approximation.")
     columns = [column[kept] for column in cells.columns]
-    return dataclasses.replace(cells, columns=columns, lines=lines[kept].tolist()), int((~kept).sum())
+    return dataclasses.replace(cells, columns=columns, lines=lines[kept].tolist()), tuple(notes)
+
+
+def _variational_means(cells: Cells) -> NDArray[np.bool_]:
+    """The rows in which Stan has put 0 for both log densities: all that shows without its comments."""
+    if not {"log_p__", "log_g__"} <= set(cells.headings):
+        return np.zeros(len(cells.columns[0]), bool)
+    columns = (cells.columns[cells.headings.index(heading)] for heading in ("log_p__", "log_g__"))
+    return np.array([reading(p, ".") == reading(g, ".") == 0 for p, g in zip(*columns, strict=True)], bool)
 
 
 def _chains(text: str) -> Iterator[_Chain]:

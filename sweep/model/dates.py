@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.tokens import ISO_DATE, LABEL
 
-_CENTURY_NEAR = 2020  # for a year of two digits, where there is no start date to go by
+CENTURY_NEAR = 2020  # for a year of two digits, where there is no start date to go by
 # Anything meant as a date, also in forms that are then refused. 1/70/365 is arithmetic.
 _DATE_LIKE = re.compile(
     r"""\d{4}([-/.])\d\d?\1\d\d?(?:[T ].*)?
@@ -39,28 +40,45 @@ def read_date(value: object, place: Place) -> datetime.datetime:
     if re.match(r"\d\d?[-/.]\d", text):
         fix = "Write it as year-month-day, such as 2020-03-15. In a table, day_first says which."
         raise InputError(f"{text[:40]!r} may have the day or the month first.", fix, place)
-    return read_dates([value], None, _CENTURY_NEAR, lambda _: place)[0]
+    return read_dates([value], None, CENTURY_NEAR, lambda _: place)[0]
 
 
-def times_of(
-    cells: Sequence[object], model: Document, day_first: bool | None, place_of: Callable[[int], Place]
-) -> list[float]:
-    """The model times of a column of dates."""
+@dataclass(frozen=True)
+class Calendar:
+    """A model's start date and its unit of time."""
+
+    start: datetime.datetime
+    unit: datetime.timedelta
+
+    def time(self, date: datetime.datetime) -> float:
+        return (date - self.start) / self.unit
+
+    def date(self, time: float) -> datetime.datetime:
+        """The date at a model time, to the second."""
+        return self.start + datetime.timedelta(seconds=round(time * self.unit.total_seconds()))
+
+    def shown(self, time: float) -> str:
+        try:
+            return self.date(time).isoformat().removesuffix("T00:00:00")
+        except OverflowError:
+            return f"{time:g}"
+
+
+def calendar_of(model: Document, earliest: datetime.datetime, place: Place) -> Calendar:
+    """The model's calendar, which the dates at `place` need. The `earliest` is offered as a start."""
     if model.get("start_date") is None:
-        first = min(read_dates(cells, day_first, _CENTURY_NEAR, place_of)).date()
-        fix = f"Add start_date = {first}, or the day that you mean, at the top of the model."
-        raise InputError("Dates need the date at which t is 0.", fix, place_of(0))
-    start = read_date(model.get("start_date"), place_of(0))
-    dates = read_dates(cells, day_first, start.year, place_of)
+        fix = f"Add start_date = {earliest.date()}, or the day that you mean, at the top of the model."
+        raise InputError("Dates need the date at which t is 0.", fix, place)
     if not (unit := unit_named(model.text("time_unit") or "none")):
         fix = f"Set time_unit in the model to one of: {', '.join(DAYS_IN)}."
-        raise InputError("Dates need a known unit of time.", fix, place_of(0))
-    return [(date - start) / datetime.timedelta(days=DAYS_IN[unit]) for date in dates]
+        raise InputError("Dates need a known unit of time.", fix, place)
+    return Calendar(read_date(model.get("start_date"), place), datetime.timedelta(days=DAYS_IN[unit]))
 
 
 def time_of(value: object, model: Document, place: Place) -> float:
     """The model time of a date."""
-    return times_of([read_date(value, place)], model, None, lambda _: place)[0]
+    date = read_date(value, place)
+    return calendar_of(model, date, place).time(date)
 
 
 def with_times(document: Document, model: Document, *tables: Keys) -> Document:

@@ -3,256 +3,322 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sweep.errors import InputError, Place, suggest
-from sweep.model.dates import is_date, times_of
-from sweep.model.time_units import DAYS_IN, is_time_heading, unit_in, unit_named
+from sweep.errors import InputError, Place
+from sweep.model.dates import Calendar, is_date
+from sweep.model.time_columns import PLAIN_HEADINGS, Columns, TimeKeys
+from sweep.model.time_units import DAYS_IN, is_time_heading, part_of_date, period_in, unit_in, unit_named
 from sweep.text.date_columns import is_calendar_date
 from sweep.text.document import Document
 from sweep.text.limits import MAX_KNOTS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.numbers import number
-from sweep.text.tables.cells import Cells
-from sweep.text.tables.files import read_cells
-from sweep.text.tables.grid import read_grid
-from sweep.text.tables.headings import Vocabulary, tidy
-from sweep.text.tables.transposing import times_down
-from sweep.text.tables.values import MARKS, decimal_mark, is_missing, is_number, numbers
+from sweep.text.periods import is_year, period_label
+from sweep.text.tables import files
+from sweep.text.tables.cells import Cells, cell_text
+from sweep.text.tables.grid import CellGrid
+from sweep.text.tables.headings import Vocabulary, columns_headed, named_column, tidy
+from sweep.text.tables.reporting import listed, report_guess
+from sweep.text.tables.row_filter import where_advice
+from sweep.text.tables.values import is_missing, is_number, is_text, numbers
+from sweep_kernels import Floats, Indices
 
-FILE_KEYS = ("file", "sheet", "time_column", "column", "decimal")
-KEYS = ("times", "values", "day_first", "time_unit", *FILE_KEYS)
-_PLAIN_HEADINGS = ("t", "time", "date", "day", "week", "month", "year")
+FILE_KEYS = (*files.FILE_KEYS, "time_column", "decimal")
+KEYS = ("times", "values", "day_first", "weeks", "time_unit", *FILE_KEYS)
 _CALENDAR_FROM = 1800
+_TOP_ROWS = 200  # which are enough to tell how a file is laid out
+
+
+@dataclass(frozen=True)
+class Column:
+    """A value for each row of a series. Only the rows that are asked for need hold numbers."""
+
+    heading: str
+    numbers: Callable[[Indices], Floats]
+    place: Callable[[int], Place]
 
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """Rising times in the model's unit, and the columns beside them. An inline table has `values`."""
+    """The rows of a table in the order of its file, with their times in the model's unit."""
 
-    times: NDArray[np.float64]
-    headings: Sequence[str]  # of the columns other than the times
-    column: Callable[[str | None], NDArray[np.float64]]  # by heading; None is the one that the table means
+    times: Floats  # of a period such as a week, its first moment
+    ends: Floats  # of a period, the first moment after it; otherwise NaN
+    calendar: Calendar | None  # if the times were dates or periods
+    scale: float  # otherwise, the model time for each unit of theirs
     place: Callable[[int], Place]  # of a time
+    file: FileColumns | None = None  # None for a table that is written inline
+
+    @property
+    def time_heading(self) -> str:
+        return " ".join(self.file.time_headings) if self.file else ""
+
+    def shown(self, time: float) -> str:
+        """A time as a study would write it."""
+        return self.calendar.shown(time) if self.calendar else f"{time:.10g}"
+
+    def in_order(self, rows: Indices, values: Column, *, repeats: bool = False, advice: str = "") -> Indices:
+        """These rows by rising time. Unless `repeats` are allowed, one is refused with that `advice`."""
+        order = rows[np.argsort(self.times[rows], kind="stable")]
+        for at in () if repeats else np.flatnonzero(np.diff(self.times[order]) == 0):
+            same = order[self.times[order] == self.times[order[at]]]
+            apart = self.file.telling_apart(same, values) if self.file else ""
+            cause = f"This time does not come after the one before it: {len(same)} rows share it."
+            fix = f"{apart or 'Give each time once.'} {advice}".strip()
+            raise InputError(cause, fix, self.place(int(same[1])))
+        steps = np.diff(self.times[rows])
+        if not (repeats or (self.calendar and self.file) or (steps > 0).all()):
+            self._doubt_order(rows, steps)
+        return order
+
+    def _doubt_order(self, rows: Indices, steps: Floats) -> None:
+        """Plain numbers that fall back may be weeks that start again with a year, or may be mistyped."""
+        if (steps < 0).all() and (len(steps) > 1 or self.file):
+            return None
+        place = self.place(int(rows[np.argmax(steps < 0) + 1]))
+        if self.file and not part_of_date(self.time_heading):
+            guess = (
+                "this time comes before the one above it, so the rows are read in the order of their times."
+            )
+            return report_guess(place, guess, "Check it, or sort the file.")
+        fix = "Sort the table by time, with each time once."
+        if self.file:
+            fix = (
+                f"If the count starts again with each year, {self.file.year_advice()}. If not, sort the rows."
+            )
+        raise InputError("This time does not come after the one before it.", fix, place)
+
+
+@dataclass(frozen=True)
+class FileColumns:
+    """The columns of a file beside those of its times."""
+
+    keys: TimeKeys
+    source: files.TableFile
+    cells: Cells
+    of_times: Columns
+    gaps: bool
+
+    @property
+    def time_headings(self) -> list[str]:
+        return [self.cells.headings[at] for at in self.of_times]
+
+    @property
+    def others(self) -> list[int]:
+        return [at for at in range(len(self.cells.headings)) if at not in self.of_times]
+
+    @property
+    def headings(self) -> list[str]:
+        return [self.cells.headings[at] for at in self.others]
+
+    def headed(self, heading: str) -> Column:
+        return self.column(named_column(self.cells.headings, heading, self.keys.place))
+
+    def column(self, at: int) -> Column:
+        mark = functools.cache(lambda: self.mark([at]))
+        return Column(
+            self.cells.headings[at],
+            lambda rows: numbers(self.cells, at, mark(), gaps=self.gaps, rows=rows),
+            functools.partial(self.cells.place, at),
+        )
+
+    def mark(self, columns: Sequence[int]) -> str:
+        """The decimal sign of these columns. Times that are numbers help to tell it."""
+        timed = [at for at in self.of_times if is_number(self.cells.columns[at][0])]
+        return files.settled_mark(self.keys.document, self.keys.keys, self.cells, [*timed, *columns]) or "."
+
+    def of_values(self, name: str, taken: Collection[str] = ()) -> int:
+        """The column that `column` names, or that `name` heads, or else the only one that may hold values."""
+        document, keys, headings = self.keys.document, self.keys.keys, self.cells.headings
+        if wanted := document.text(*keys, "column"):
+            found = [named_column(headings, wanted, document.place(*keys, "column"))]
+        elif not (found := columns_headed(headings, name)):
+            used = {heading.casefold() for heading in taken}
+            found = [at for at in self.others if headings[at].casefold() not in used]
+            if len(found) > 1:
+                found = [at for at in found if self._may_hold_values(at)]
+        if len(found) != 1 or found[0] in self.of_times:
+            shown = [headings[at] for at in found] if len(found) > 1 else headings
+            fix = 'Name the values with column = "...", and if need be the times with time_column = "...".'
+            raise InputError(
+                f"It is not clear which of the columns {listed(shown)} to read.", fix, self.keys.place
+            )
+        return found[0]
+
+    def _may_hold_values(self, at: int) -> bool:
+        heading, column = self.cells.headings[at], self.cells.columns[at]
+        first = next((cell for cell in column if not is_missing(cell)), None)
+        if first is None or (not heading and self.of_times != (0,)) or part_of_date(heading):
+            return False
+        if is_text(first) and not any(map(is_number, column[:1000])):
+            return False
+        is_chosen_by = heading.casefold() in map(str.casefold, self.source.where.headings)
+        # A column of zeros holds one value too, but is more likely a count than a label.
+        is_constant = len(column) > 1 and (column == first).all() and cell_text(first).strip("0.")
+        return not (self.source.where and (is_chosen_by or is_constant))
+
+    def telling_apart(self, rows: Indices, values: Column) -> str:
+        """Advice on rows that share a time."""
+        others = [at for at in self.others if self.cells.headings[at] not in (values.heading, "")]
+        if part_of_date(" ".join(self.time_headings)) and any(
+            part_of_date(self.cells.headings[at]) == "year" for at in others
+        ):
+            return f"If the count starts again with each year, {self.year_advice()}."
+        return where_advice(
+            [self.cells.headings[at] for at in others], [self.cells.columns[at] for at in others], rows
+        )
+
+    def year_advice(self) -> str:
+        year = next((heading for heading in self.headings if part_of_date(heading) == "year"), None)
+        key = f'time_column = ["{year or "year"}", "{self.time_headings[0]}"]'
+        return f"write {key}" if year else f"add a column of years and write {key}"
+
+    def described(self, values: Sequence[str]) -> list[str]:
+        """The lines that say which columns and rows were read."""
+        rows = [f"rows: where {self.source.where}"] if self.source.where else []
+        return [f"columns: times in {listed(self.time_headings)}; values in {listed(values)}", *rows]
 
 
 def read_series(
     document: Document, keys: Keys, model: Document, base: Path, name: str, *, gaps: bool = False
 ) -> TimeSeries:
-    """The series in the table at `keys`. `model` gives the start date and the unit of time.
+    """The times of the table at `keys`, and its file's columns. `model` gives the start date and the unit.
 
     `name` heads the column that is meant by default. With `gaps`, an empty cell is NaN, and not a mistake.
     """
-    written = document.table(*keys)
+    written, time_keys = document.table(*keys), TimeKeys(document, keys, model)
     document.flag(*keys, "day_first")
     for key in ("times", "values") if "file" in written else FILE_KEYS:
         if key in written:
             fix = "Give either `times` and `values`, or a `file`."
             raise InputError(f"`{key}` has no use in this table.", fix, document.place(*keys, key))
-    reader = _Reader(document, keys, model, name, gaps)
-    return _rising(reader.from_file(base) if "file" in written else reader.inline())
+    series = _from_file(time_keys, base, name, gaps) if "file" in written else _inline(time_keys)
+    if time_keys.weeks and np.isnan(series.ends).all():
+        fix = 'Remove it, or name the columns of the year and the week, as in time_column = ["YEAR", "WEEK"].'
+        raise InputError("These times are not weeks of a year.", fix, document.place(*keys, "weeks"))
+    return series
 
 
-def choice(document: Document, keys: Keys, choices: Sequence[str]) -> str:
-    """The text at `keys`, which is one of the choices or is absent."""
-    chosen = document.text(*keys)
-    if chosen and chosen not in choices:
-        cause = f"{chosen[:60]!r} is not a choice for `{keys[-1]}`."
-        raise InputError(cause, suggest(chosen[:60], choices), document.place(*keys))
-    return chosen
-
-
-@dataclass(frozen=True)
-class _Reader:
-    document: Document
-    keys: Keys
-    model: Document
-    name: str
-    gaps: bool
-
-    def text(self, key: str) -> str:
-        return self.document.text(*self.keys, key)
-
-    def inline(self) -> TimeSeries:
-        place = functools.partial(self.document.place, *self.keys)
-        times, values = (self.document.items(*self.keys, key) for key in ("times", "values"))
-        check_limit(len(times), MAX_KNOTS, "rows in this table", "Thin it out.", place())
-        if not times or len(times) != len(values):
-            cause = f"This table has {len(times)} times and {len(values)} values."
-            raise InputError(
-                cause, 'Give `times` and `values` of one length, or file = "rates.csv".', place()
-            )
-        time_place = functools.partial(place, "times")
-        if any(map(is_date, times)):
-            moments = self._dates(times, time_place)
-        else:
-            moments = _each(number, times, time_place) * self._scale("")
-        read = _number_or_gap if self.gaps else number
-        return TimeSeries(
-            moments, ["values"], lambda _: _each(read, values, functools.partial(place, "values")), time_place
-        )
-
-    def from_file(self, base: Path) -> TimeSeries:
-        cells = self._cells(base)
-        at = self._time_column(cells)
-        check_limit(len(cells.columns[at]), MAX_KNOTS, "rows in this table", "Thin it out.", cells.source)
-        place = functools.partial(cells.place, at)
-        is_dated = any(map(is_calendar_date, cells.columns[at]))
-
-        def mark(columns: list[int]) -> str:
-            return self._decimal_mark(cells, columns if is_dated else [at, *columns])
-
-        def column(heading: str | None) -> NDArray[np.float64]:
-            chosen = self._value_column(cells, at, heading)
-            return numbers(cells, chosen, mark([chosen]), gaps=self.gaps)
-
-        others = [position for position in range(len(cells.headings)) if position != at]
-        if is_dated:
-            times = self._dates(list(cells.columns[at]), place)
-        else:
-            meant = []
-            with contextlib.suppress(InputError):
-                meant.append(self._value_column(cells, at, None))
-            times = numbers(cells, at, mark(meant))
-            if times.min() >= _CALENDAR_FROM and not self.text("time_column"):
-                cause = (
-                    f"The times begin at {times.min():.10g}, like years or dates as numbers. Runs start at 0."
-                )
-                fix = "Write dates as 2020-03-15, or count from 0. If they are right, name their time_column."
-                raise InputError(cause, fix, place(0))
-            times = times * self._scale(cells.headings[at])
-        return TimeSeries(times, [cells.headings[position] for position in others], column, place)
-
-    def _cells(self, base: Path) -> Cells:
-        file, place, sheet = (
-            self.document.get(*self.keys, "file"),
-            self.document.place(*self.keys),
-            self.text("sheet"),
-        )
-        path = base / (file if isinstance(file, Path) else self.text("file"))
-        grid = None
-        with contextlib.suppress(InputError):  # the reader of columns says what is wrong, if anything is
-            grid = read_grid(path, place, sheet)
-        if grid and (turned := times_down(grid, is_time_heading)):
-            return turned
-        named = [self.text(key) for key in ("time_column", "column")]
-        timed = [tidy(cell) for cell in grid.cells[0] if is_time_heading(tidy(cell))] if grid else []
-        vocabulary = Vocabulary([*filter(None, named), self.name, *_PLAIN_HEADINGS, *timed])
-        cells = read_cells(path, vocabulary, place, sheet)
-        if (
-            not (cells.columns and len(cells.columns[0]))
-            or is_date(cells.headings[0])
-            or is_number(cells.headings[0])
-        ):
-            fix = f"Begin with a row such as time,{self.name}, and follow it with the values."
-            raise InputError("This table needs a row of headings and a row of values.", fix, cells.source)
-        return cells
-
-    def _headed(self, cells: Cells, heading: str) -> list[int]:
-        exact = [at for at, other in enumerate(cells.headings) if other == heading]
-        return exact or [
-            at for at, other in enumerate(cells.headings) if other.casefold() == heading.casefold()
-        ]
-
-    def _time_column(self, cells: Cells) -> int:
-        """A file of two columns needs no particular headings."""
-        headings = list(cells.headings)
-        values = self._headed(cells, self.text("column") or self.name)
-        if named := choice(self.document, (*self.keys, "time_column"), headings):
-            found = self._headed(cells, named)
-        else:
-            rest = [at for at in range(len(headings)) if at not in values]
-            found = (
-                [at for at in rest if headings[at].casefold() in _PLAIN_HEADINGS]
-                or [at for at in rest if is_calendar_date(cells.columns[at][0])]
-                or [at for at in rest if is_time_heading(headings[at])]
-                or rest[: len(headings) == 2]
-            )
-        if len(found) != 1:
-            raise self._unclear(cells)
-        return found[0]
-
-    def _value_column(self, cells: Cells, time: int, heading: str | None) -> int:
-        if heading is None and (heading := self.text("column")):
-            choice(self.document, (*self.keys, "column"), cells.headings)
-        found = self._headed(cells, heading or self.name)
-        if not (found or heading):
-            others = [at for at, other in enumerate(cells.headings) if at != time and (other or time == 0)]
-            found = others if len(cells.headings) > 2 else [1 - time]
-        if len(found) != 1 or found == [time] or len(cells.headings) == 1:
-            raise self._unclear(cells)
-        return found[0]
-
-    def _unclear(self, cells: Cells) -> InputError:
-        cause = f"It is not clear which of the columns {', '.join(map(repr, cells.headings[:12]))} to read."
-        return InputError(
-            cause, 'Name them with time_column = "..." and column = "...".', self.document.place(*self.keys)
-        )
-
-    def _decimal_mark(self, cells: Cells, columns: list[int]) -> str:
-        chosen = choice(self.document, (*self.keys, "decimal"), tuple(MARKS))
-        try:
-            return chosen or decimal_mark(cells, columns) or "."
-        except InputError as error:
-            fix = f'Add decimal = "." or decimal = "," under [{".".join(map(str, self.keys))}].'
-            raise InputError(error.cause, fix, error.place) from None
-
-    def _dates(self, cells: Sequence[Any], place_of: Callable[[int], Place]) -> NDArray[np.float64]:
-        day_first = self.document.get(*self.keys, "day_first")
-        return np.array(times_of(cells, self.model, None if day_first is None else bool(day_first), place_of))
-
-    def _scale(self, heading: str) -> float:
-        """Model time for each unit of these times, whose unit the table states or their heading shows."""
-        stated, own = self.text("time_unit"), unit_named(self.model.text("time_unit") or "none")
-        if stated and not (own and unit_named(stated)):
-            fix = f"Set time_unit, in the table and in the model, to one of: {', '.join(DAYS_IN)}."
-            raise InputError(
-                "These times cannot be put in the model's unit.",
-                fix,
-                self.document.place(*self.keys, "time_unit"),
-            )
-        unit = unit_named(stated) if stated else unit_in(heading)
-        return DAYS_IN[unit] / DAYS_IN[own] if unit and own else 1.0
-
-
-def _number_or_gap(cell: object, place: Place) -> float:
-    return np.nan if is_missing(cell) else number(cell, place)
-
-
-def _each(
-    read: Callable[[Any, Place], float], cells: Sequence[Any], place_of: Callable[[int], Place]
-) -> NDArray[np.float64]:
-    """The number in each cell. A place is looked up only for the one at fault, since there may be many."""
+def listed_column(cells: Sequence[Any], place_of: Callable[[int], Place], *, gaps: bool = False) -> Column:
+    """Values that are written inline. A place is looked up only for one at fault, since there may be many."""
     found: list[float] = []
     nowhere = Place()
     try:
-        found.extend(read(cell, nowhere) for cell in cells)
+        found.extend(np.nan if gaps and is_missing(cell) else number(cell, nowhere) for cell in cells)
     except InputError as error:
         raise InputError(error.cause, error.fix, place_of(len(found))) from None
-    return np.array(found)
+    return Column("", np.array(found).take, place_of)
 
 
-def _rising(series: TimeSeries) -> TimeSeries:
-    """The series, turned round if it runs from the latest time to the earliest."""
-    steps, last = np.diff(series.times), len(series.times) - 1
-    if len(steps) > 1 and (steps < 0).all():
-        return dataclasses.replace(
-            series,
-            times=series.times[::-1],
-            column=lambda heading: series.column(heading)[::-1],
-            place=lambda row: series.place(last - row),
-        )
-    for row in np.flatnonzero(steps <= 0):
-        fix = "Sort the table by time, with each time once."
-        if len(series.times) >= 2 * len(np.unique(series.times)):
-            fix += " If it has a row for each time and group, give each group a column instead."
-        raise InputError("This time does not come after the one before it.", fix, series.place(int(row) + 1))
-    return series
+def _inline(keys: TimeKeys) -> TimeSeries:
+    times, values = keys.document.items(*keys.keys, "times"), keys.document.get(*keys.keys, "values")
+    count = len(values if getattr(values, "ndim", 0) > 1 else keys.document.items(*keys.keys, "values"))
+    check_limit(len(times), MAX_KNOTS, "rows in this table", "Thin it out.", keys.place)
+    if not times or len(times) != count:
+        fix = 'Give `times` and `values` of one length, or file = "rates.csv".'
+        raise InputError(f"This table has {len(times)} times and {count} values.", fix, keys.place)
+    place = functools.partial(keys.document.place, *keys.keys, "times")
+    if any(map(is_date, times)) or keys.is_dated([cell_text(time) for time in times[:1]], "", named=True):
+        dated = keys.dated([time if is_date(time) else cell_text(time) for time in times], "", place)
+        return TimeSeries(dated.times, dated.ends, dated.calendar, 1.0, place)
+    scale = _scale(keys, "")
+    moments = listed_column(times, place).numbers(np.arange(len(times))) * scale
+    return TimeSeries(moments, np.full(len(times), np.nan), None, scale, place)
+
+
+def _from_file(keys: TimeKeys, base: Path, name: str, gaps: bool) -> TimeSeries:
+    source = files.TableFile.named(keys.document, keys.keys, base)
+    cells = _cells(keys, source, name)
+    columns = keys.columns(
+        cells, columns_headed(cells.headings, keys.document.text(*keys.keys, "column") or name)
+    )
+    file, at = FileColumns(keys, source, cells, columns, gaps), columns[-1]
+    place, heading = functools.partial(cells.place, at), cells.headings[at]
+    is_named = keys.document.get(*keys.keys, "time_column") is not None
+    if len(columns) > 1 or keys.is_dated(cells.columns[at], heading, named=is_named):
+        dated = keys.in_columns(cells, columns)
+        return TimeSeries(dated.times, dated.ends, dated.calendar, 1.0, place, file)
+    meant = []
+    with contextlib.suppress(InputError):
+        meant.append(file.of_values(name))
+    times, scale = numbers(cells, at, file.mark(meant)), _scale(keys, heading)
+    if times.min() >= _CALENDAR_FROM and not is_named:
+        cause = f"The times begin at {times.min():.10g}, like years or dates as numbers. Runs start at 0."
+        fix = "Write dates as 2020-03-15, or count from 0. If they are right, name their time_column."
+        fix += " For calendar years, give the model a start_date." * (period_in(heading) == "year")
+        raise InputError(cause, fix, place(0))
+    return TimeSeries(times * scale, np.full(len(times), np.nan), None, scale, place, file)
+
+
+def _cells(keys: TimeKeys, source: files.TableFile, name: str) -> Cells:
+    """The file's columns, with its times down the page."""
+    if source.where:
+        grid = source.grid()
+        return _times_down(grid) or grid.below(headed=True)
+    top = None
+    with contextlib.suppress(InputError):  # the reader of columns says what is wrong, if anything is
+        top = source.grid(_TOP_ROWS)
+    if top and _times_down(top) and (turned := _times_down(source.grid())):
+        return turned
+    named = [
+        keys.document.text(*keys.keys, "column"),
+        *map(str, keys.document.items(*keys.keys, "time_column")),
+    ]
+    timed = [
+        one for one in map(tidy, top.cells[0] if top else ()) if is_time_heading(one) or part_of_date(one)
+    ]
+    cells = source.cells(Vocabulary([*filter(None, named), name, *PLAIN_HEADINGS, *timed]))
+    first = cells.headings[0] if cells.columns and len(cells.columns[0]) else None
+    if first is None or is_date(first) or is_number(first) or period_label(first):
+        fix = f"Begin with a row such as time,{name}, and follow it with the values."
+        raise InputError("This table needs a row of headings and a row of values.", fix, cells.source)
+    return cells
+
+
+def _times_down(grid: CellGrid) -> Cells | None:
+    """The table with a column for each row, if its headings end in dates, or are times after a word for them.
+
+    A column is headed by the text that begins its row; where that is several cells, they are joined by ', '.
+    """
+    top, rows = [cell_text(cell) for cell in grid.cells[0]], grid.cells[1:]
+    heading, first = tidy(top[0]), 1
+    is_numbered = len(top) > 2 and is_time_heading(heading) and all(map(is_number, top[1:]))
+    if not (is_numbered and all(is_text(cell) and not is_calendar_date(cell) for cell in rows[:, 0])):
+        dated = [is_calendar_date(text) or bool(period_label(text)) or is_year(text) for text in top]
+        first = dated.index(True) if any(dated) else len(top)
+        if len(top) - first < 2 or not all(dated[first:]) or any(map(is_calendar_date, rows[:1, 0])):
+            return None
+        heading = "year" if all(map(is_year, top[first:])) else heading if period_in(heading) else "date"
+    if not len(rows):
+        return None
+    names = [", ".join(tidy(cell) for cell in row[:first] if is_text(cell)) or "values" for row in rows]
+    columns = list(np.asarray(grid.cells[:, first:]))
+    return _TimesAcross([heading, *names], columns, grid.place(0), grid.lines, grid.separator, first)
+
+
+@dataclass(frozen=True)
+class _TimesAcross(Cells):
+    first: int = 0  # the column of the file in which the times begin
+
+    def place(self, column: int, row: int) -> Place:
+        line = self.lines[column] if self.lines else None
+        return Place(self.source.file, line, f"column {self.first + row + 1}")
+
+
+def _scale(keys: TimeKeys, heading: str) -> float:
+    """Model time for each unit of these times, whose unit the table states or their heading shows."""
+    stated = keys.document.text(*keys.keys, "time_unit")
+    own = unit_named(keys.model.text("time_unit") or "none")
+    if stated and not (own and unit_named(stated)):
+        fix = f"Set time_unit, in the table and in the model, to one of: {', '.join(DAYS_IN)}."
+        place = keys.document.place(*keys.keys, "time_unit")
+        raise InputError("These times cannot be put in the model's unit.", fix, place)
+    unit = unit_named(stated) if stated else unit_in(heading)
+    return DAYS_IN[unit] / DAYS_IN[own] if unit and own else 1.0

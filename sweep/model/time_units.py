@@ -16,6 +16,15 @@ DAYS_IN = {
 _SHORT = {"sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "wk": "week", "yr": "year"}
 _SHORT_AFTER_TIME = _SHORT | {"s": "second", "w": "week", "mo": "month", "y": "year"}
 _TIME_WORDS = ("t", "time", "times", "date", "dates", "datetime", "timestamp")
+_PARTS = {
+    "year": "year|yr|jahr|ann[ée]e|a[ñn]o",
+    "quarter": "quarter|qtr",
+    "month": "month|monat|mois|mes",
+    "week": "week|wk|kw|woche|semaine|semana",
+    "day": "day|tag|jour|d[íi]a",
+}
+_BEFORE = "(?:iso|mmwr|cdc|epi|epidemiological|calendar|current|report|reporting|surveillance|melde)*"
+_AFTER = "(?:no|nr|num|number|ofyear|oftheyear|ofmonth|iso|mmwr)?"
 _FILLING = (
     "in",
     "of",
@@ -62,3 +71,39 @@ def is_time_heading(heading: str) -> bool:
     return bool(words) and (
         "date" in words or not others or (len(others) == 1 and unit_in(heading) is not None)
     )
+
+
+def part_of_date(heading: str) -> str | None:
+    """The part of a date that a heading such as `YEAR`, `MMWR week` or `week_no` names, and nothing more."""
+    letters = re.sub(r"[\W\d_]", "", heading.lower())
+    matches = (
+        part for part, words in _PARTS.items() if re.fullmatch(f"{_BEFORE}(?:{words}){_AFTER}", letters)
+    )
+    return next(matches, None)
+
+
+def period_in(heading: str) -> str | None:
+    """The shortest period that a heading such as `year_week` or `Epiweek` speaks of."""
+    periods = ("week", "month", "quarter", "year")
+    found = (
+        one
+        for one in periods
+        if re.search(f"{one}(?!day)|(?<![a-z])(?:{_PARTS[one]})(?![a-z])", heading.lower())
+    )
+    return next(found, None)
+
+
+def says_start(heading: str) -> bool:
+    """Whether a heading says that its dates begin their intervals, as `Week beginning` does."""
+    return bool(re.search(r"begin|start|commenc|week.of(?!.*year)|^w/c|^from|from$", _before_since(heading)))
+
+
+def says_end(heading: str) -> bool:
+    return bool(
+        re.search(r"(?<![a-z])end|end(?:ing|ed|date)|weekend|^w/e|^to$|[\W_]to$", _before_since(heading))
+    )
+
+
+def _before_since(heading: str) -> str:
+    """A heading such as `days since start` or `days from start`, without what its times are counted from."""
+    return re.split(r"(?:since|after|from)(?=[\W_]*(?!date)[a-z])", heading.lower())[0]

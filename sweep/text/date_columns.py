@@ -14,7 +14,7 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_MONTH_NUMBERS = {name[:end]: at for at, name in enumerate(_MONTHS, 1) for end in (3, 9)} | {"sept": 9}
+MONTH_NUMBERS = {name[:end]: at for at, name in enumerate(_MONTHS, 1) for end in (3, 9)} | {"sept": 9}
 _CLOCK = r"(?:[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0*)?)?\s?(?P<half>[AP]M)?Z?)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY, _NAME, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<name>[a-z]{3,9})\.?", r"(?P<year>\d{4}|\d\d)"
@@ -29,7 +29,7 @@ _SETTLED = [
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}(?:[-/ ]{_DAY})?{_CLOCK}",
         rf"{_NAME}[-/ ](?P<year>\d{{4}})",
         r"(?P<year>(?:1[89]|2[01])\d\d)-(?P<month>[01]\d)",
-        r"(?P<year>\d{4})-?W(?P<week>\d\d)",
+        r"(?P<year>\d{4})-?W(?P<week>\d\d)(?:-?(?P<weekday>[1-7]))?",
     )
 ]
 _ORDERS = {"day first": "cba", "month first": "cab", "year first": "abc"}  # where year, month and day stand
@@ -47,7 +47,7 @@ def _settled(text: str) -> dict[str, str] | None:
     for pattern in _SETTLED:
         if match := pattern.fullmatch(text):
             parts = {key: value for key, value in match.groupdict().items() if value}
-            if parts.get("name", "may").lower() in _MONTH_NUMBERS:
+            if parts.get("name", "may").lower() in MONTH_NUMBERS:
                 return parts
     return None
 
@@ -112,8 +112,8 @@ def _date(text: str, order: str, near: int) -> datetime.datetime:
         int(parts["year"]) if len(parts["year"]) == 4 else near + (int(parts["year"]) - near + 50) % 100 - 50
     )
     if "week" in parts:
-        return datetime.datetime.fromisocalendar(year, int(parts["week"]), 1)
-    month = _MONTH_NUMBERS[parts["name"].lower()] if "name" in parts else int(parts["month"])
+        return datetime.datetime.fromisocalendar(year, int(parts["week"]), int(parts.get("weekday", 1)))
+    month = MONTH_NUMBERS[parts["name"].lower()] if "name" in parts else int(parts["month"])
     hour, minute, second = (int(parts.get(key, 0)) for key in ("hour", "minute", "second"))
     if "half" in parts:
         hour = hour % 12 + 12 * (parts["half"].upper() == "PM")

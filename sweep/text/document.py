@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 import functools
 import reprlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sweep.errors import InputError, Place, suggest
+from sweep.errors import InputError, Place, choices, suggest
 from sweep.text.decoding import decode, read_bytes
 from sweep.text.limits import MAX_FILE_BYTES, check_limit
 from sweep.text.locating import Keys, key_lines
@@ -100,6 +100,14 @@ class Document:
         """The text, or an empty one."""
         return self._typed(keys, str, "", "Text", "Put it in quotes.")
 
+    def choice(self, keys: Keys, allowed: Sequence[str], *, any_case: bool = False) -> str:
+        """The text, which is one of the choices or is absent."""
+        chosen = self.text(*keys).lower() if any_case else self.text(*keys)
+        if chosen and chosen not in allowed:
+            cause = f"{chosen[:60]!r} is not a choice for `{keys[-1]}`."
+            raise InputError(cause, suggest(chosen[:60], allowed), self.place(*keys))
+        return chosen
+
     def flag(self, *keys: str | int) -> bool:
         """True or false; false if absent."""
         return bool(self._typed(keys, bool | np.bool_, False, "true or false", "Write it without quotes."))
@@ -129,6 +137,11 @@ class Document:
         for key in self.table(*keys):
             if key not in names:
                 fix = suggest(str(key)[:100], names)
+                if len(keys) > 1 and key in self._top_level:
+                    # It may well be meant for this entry alone, so moving it would change the study.
+                    fix = f"{choices(names)} As a top-level key, '{key}' would hold for the whole file."
+                    cause = f"[{'.'.join(map(str, keys))}] cannot have the key {key!r}."
+                    raise InputError(cause, fix, self.place(*keys, key))
                 raise self.misplaced(*keys, key) or InputError(
                     f"Unknown key {key!r}.", fix, self.place(*keys, key)
                 )

@@ -83,7 +83,7 @@ def test_a_table_in_a_file_becomes_part_of_the_model(tmp_path, content, options)
         ("date,contact\n01/03/2020,1\n", "line 2.*day or the month first"),
         ("date,contact\n2020-02-30,1\n", "not a date"),
         ("date,contact\n43881,1\n43891,2\n", "dates as numbers"),
-        ("Year,Contact,other\n2001,1,0\n2002,2,0\n", "like years"),
+        ("t,Contact,other\n2001,1,0\n2002,2,0\n", "like years"),
         ("time,a,b\n0,1,2\n", "which of the columns"),
         ("time;contact\n0;1.250\n", r"\[tables.contact\]"),
     ],

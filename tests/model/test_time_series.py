@@ -98,9 +98,8 @@ def workbook_with_formula(saved):
 def test_gaps_are_empty_cells_and_formulas_that_give_nothing_but_not_unsaved_ones(tmp_path):
     def values(content):
         (tmp_path / "x").write_bytes(content)
-        return read_series(Document({"file": "x"}), (), Document(MODEL), tmp_path, "cases", gaps=True).column(
-            None
-        )
+        series = read_series(Document({"file": "x"}), (), Document(MODEL), tmp_path, "cases", gaps=True)
+        return series.file.headed("cases").numbers(np.arange(3))
 
     for content in (
         b"day,cases\n0,1\n7,2\n14,\n",

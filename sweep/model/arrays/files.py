@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,49 +12,72 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place, choices, suggest
-from sweep.model.labels import check_each_once, each_position, only_counts, positions_of, share_known
+from sweep.model.labels import (
+    check_each_once,
+    each_position,
+    label_columns,
+    only_counts,
+    positions_of,
+    share_known,
+    spellings,
+)
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Dimension
-from sweep.text.tables.grid import CellGrid, read_grid
-from sweep.text.tables.headings import tidy
-from sweep.text.tables.values import MARKS, decimal_mark, is_number, is_text, numbers
+from sweep.text.tables import files
+from sweep.text.tables.cells import cell_text
+from sweep.text.tables.grid import CellGrid
+from sweep.text.tables.headings import columns_headed, named_column, tidy
+from sweep.text.tables.reporting import listed, report_guess, report_reading
+from sweep.text.tables.row_filter import where_advice
+from sweep.text.tables.values import is_number, is_text, numbers
 from sweep_kernels.symbolic import name_of
 
-FILE_KEYS = ("file", "column", "label_columns", "sheet", "decimal")
+FILE_KEYS = (*files.FILE_KEYS, "label_columns", "decimal")
 _ANY_VALUE = ("value", "values", "x", "0", "v1", "freq")  # what R and pandas call a column that has no name
-
-
-def grid_named(document: Document, keys: Keys, base: Path) -> CellGrid:
-    """The cells of the `file`, and perhaps the `sheet`, that a table of the document names."""
-    file = document.get(*keys, "file")
-    path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
-    return read_grid(path, document.place(*keys), document.text(*keys, "sheet"))
 
 
 def array_from_file(
     document: Document, keys: Keys, selection: ElementSelection, base: Path
 ) -> NDArray[np.float64]:
     """The numbers, with an axis for each free index of the key."""
-    return _ArrayFile(document, keys, selection, grid_named(document, keys, base)).read()
+    source = files.TableFile.named(document, keys, base)
+    grid = source.grid()
+    if source.where:
+        named = [document.text(*keys, "column"), *map(str, document.items(*keys, "label_columns"))]
+        grid = _without_constants(grid, [*named, selection.shape.name], source.where.headings, selection)
+    reader = _ArrayFile(document, keys, selection, grid)
+    values = reader.read()
+    rows = [f"rows: where {source.where}"] if source.where else []
+    count = f"{' by '.join(map(str, values.shape))} values, total {values.sum():.10g}"
+    report_reading(source.named_at, grid.file, [reader.layout, *rows, count])
+    return values
+
+
+def _without_constants(
+    grid: CellGrid, named: Sequence[str], chosen_by: Sequence[str], selection: ElementSelection
+) -> CellGrid:
+    """The rows that `where` chose, less the columns that hold one value in them and are of no use."""
+    headings, body = [tidy(cell) for cell in grid.cells[0]], grid.cells[1:]
+    used, choosing = (
+        {at for name in names for at in columns_headed(headings, name)}
+        for names in (filter(None, named), chosen_by)
+    )
+    labels = {text for one in selection.dimensions for text in spellings(one)}
+
+    def is_idle(at: int) -> bool:
+        is_value = headings[at] in labels or headings[at].casefold() in _ANY_VALUE or at == len(headings) - 1
+        is_label = any(one.size == 1 and share_known(body[:1, at], one) for one in selection.dimensions)
+        is_kept = at in used or is_label or (is_value and at not in choosing and is_number(body[0, at]))
+        return not is_kept and (len(body) > 1 or at in choosing) and bool((body[:, at] == body[0, at]).all())
+
+    return grid.of_columns([at for at in range(len(headings)) if not is_idle(at)])
 
 
 def array_from_grid(grid: CellGrid, selection: ElementSelection) -> NDArray[np.float64]:
     """The same for cells that come with no keys such as `column`."""
     return _ArrayFile(Document({}), (), selection, grid).read()
-
-
-def _same(heading: str, name: str) -> bool:
-    return heading.casefold() == name.casefold()
-
-
-def named_column(headings: Sequence[str], wanted: str, place: Place) -> int:
-    found = [at for at, heading in enumerate(headings) if heading == tidy(wanted)]
-    if len(found) != 1:
-        cause = f"The file has {'more than one' if found else 'no'} column {wanted[:60]!r}."
-        raise InputError(cause, "Keep one." if found else suggest(wanted[:60], headings), place)
-    return found[0]
 
 
 class _ArrayFile:
@@ -62,8 +87,11 @@ class _ArrayFile:
         self.indices = [name_of(axis) for axis in selection.free]
         self.headings = [tidy(cell) for cell in grid.cells[0]]
         self.place, self.whole = document.place(*keys), Place(grid.file)
+        self.layout = "numbers in order, with no labels"  # what the file was read as
 
     def read(self) -> NDArray[np.float64]:
+        if (wide := self._row_of_wide_table()) is not None:
+            return wide
         if (column := self._value_column()) is not None:
             return self._long(column, headed=True)
         rows, columns = self.grid.cells.shape
@@ -86,6 +114,53 @@ class _ArrayFile:
         fix = f'Say which holds its values, with column = "...". {choices(filter(None, self.headings))}'
         raise InputError(f"No column of '{self.grid.file}' is headed '{self.name}'.", fix, self.place)
 
+    def _row_of_wide_table(self) -> NDArray[np.float64] | None:
+        """One row of a table that has a column for each label, and perhaps others such as a country."""
+        cells, wanted = self.grid.below(headed=True), self.document.text(*self.keys, "column")
+        if (
+            len(self.dimensions) > 1
+            or len(self.grid.cells) < 2
+            or columns_headed(self.headings, wanted or self.name)
+        ):
+            return None
+        known = spellings(dimension := self.dimensions[0])
+        columns = [at for at, heading in enumerate(self.headings) if heading in known]
+        others = [at for at in range(len(self.headings)) if at not in columns]
+        is_headed = any(is_text(self.headings[at]) for at in others) or all(map(is_text, self.headings))
+        if 2 * len(columns) <= dimension.size or len(columns) < 2 or not is_headed:
+            return None
+        labels = [self.headings[at] for at in columns]
+        order = np.argsort(
+            positions_of(labels, dimension, lambda at: self.grid.place(0, columns[at]), self.whole)
+        )
+        rows = np.arange(len(self.grid.cells) - 1)
+        if wanted:
+            names = [[cell_text(cells.columns[at][row]) for at in others] for row in rows]
+            rows = rows[[wanted in own or wanted == ", ".join(own) for own in names]]
+            if not len(rows):
+                fix = suggest(
+                    wanted[:60], dict.fromkeys(name for own in names for name in own if is_text(name))
+                )
+                raise InputError(f"The file has no column or row {wanted[:60]!r}.", fix, self.place)
+        if len(rows) > 1:
+            cause = f"{len(rows)} rows hold values by {dimension.name}, where '{self.name}' needs one."
+            raise InputError(cause, self._advice(others, rows, True) or "Keep one.", self.place)
+        beside = [at for at in others if at > columns[0] or any(map(str.isdigit, self.headings[at]))]
+        if passed := [self.headings[at] for at in beside if is_number(cells.columns[at][rows[0]])]:
+            guess = f"{listed(passed)} is passed over, since it is no label of {dimension.name}."
+            report_guess(self.place, guess, "If it is a group, add it to the dimension.")
+        mark = files.settled_mark(self.document, self.keys, cells, columns) or "."
+        self.layout = f"line {self.grid.lines[1 + rows[0]]}, under the labels of {dimension.name}"
+        return np.concatenate([numbers(cells, at, mark, rows=rows) for at in columns])[order]
+
+    def _advice(self, columns: Sequence[int], rows: NDArray[np.intp], headed: bool) -> str:
+        """How to choose among rows, if one of these columns tells them apart."""
+        if not (headed and self.keys):
+            return ""
+        return where_advice(
+            [self.headings[at] for at in columns], list(self.grid.cells[1:, columns].T), rows, any_number=True
+        )
+
     def _has_text_below(self, column: int) -> bool:
         cells = self.grid.cells[1:, column]
         return len(cells) > 0 and all(map(is_text, cells[:50]))
@@ -99,7 +174,16 @@ class _ArrayFile:
             return None
         if self.name in self.headings:
             return named_column(self.headings, self.name, self.place)
-        if len(alike := [at for at, heading in enumerate(self.headings) if _same(heading, self.name)]) == 1:
+        if (
+            len(
+                alike := [
+                    at
+                    for at, heading in enumerate(self.headings)
+                    if heading.casefold() == self.name.casefold()
+                ]
+            )
+            == 1
+        ):
             return alike[0]
         rows, columns = self.grid.cells.shape
         last = self.headings[-1].casefold()
@@ -110,79 +194,40 @@ class _ArrayFile:
         return columns - 1 if is_unnamed else None
 
     def _numbers(self, columns: Sequence[int], headed: bool) -> NDArray[np.float64]:
-        cells, chosen = self.grid.below(headed), self.document.text(*self.keys, "decimal")
-        if chosen and chosen not in MARKS:
-            raise InputError(
-                '`decimal` is "." or ",".', "Choose one.", self.document.place(*self.keys, "decimal")
-            )
-        try:
-            mark = chosen or decimal_mark(cells, columns) or "."
-        except InputError as error:
-            raise InputError(
-                error.cause, 'Add decimal = "." or decimal = "," beside `file`.', error.place
-            ) from None
+        cells = self.grid.below(headed)
+        mark = files.settled_mark(self.document, self.keys, cells, columns) or "."
         return np.stack([numbers(cells, column, mark) for column in columns], axis=1)
 
     def _long(self, column: int, headed: bool) -> NDArray[np.float64]:
         """One row for each element."""
         start, sizes = int(headed), [dimension.size for dimension in self.dimensions]
+        cells, free = self.grid.below(headed), [at for at in range(len(self.headings)) if at != column]
+
+        def may_be_labels(at: int) -> bool:
+            return at < column or len(sizes) > 1  # numbers after the values of a vector are other data
+
+        if not headed and not self.headings[0]:
+            cells = dataclasses.replace(cells, headings=["", *cells.headings[1:]])
+        columns = label_columns(
+            self.document, self.keys, cells, free, self.dimensions, self.indices, may_be_labels
+        )
         values = self._numbers([column], headed)[:, 0]
-        if not (columns := self._label_columns(column, headed)):
+        if not columns:
             if len(values) != sizes[0]:
                 raise self._wrong_shape(f"{len(values)} values")
             return values
         positions = [self._labelled(at, one, start) for at, one in zip(columns, self.dimensions, strict=True)]
-        flat = np.ravel_multi_index(positions, sizes)
-        check_each_once(flat, self.dimensions, lambda row: self.grid.place(start + row), self.whole)
+        flat, others = np.ravel_multi_index(positions, sizes), [at for at in free if at not in columns]
+        advice = functools.partial(self._advice, others, headed=headed)
+        check_each_once(flat, self.dimensions, lambda row: self.grid.place(start + row), self.whole, advice)
+        read = [f"{index} in {cells.headings[at]!r}" for at, index in zip(columns, self.indices, strict=True)]
+        self.layout = f"columns: {'; '.join(read)}; values in {cells.headings[column]!r}"
         return values[np.argsort(flat)].reshape(sizes)
 
     def _labelled(self, column: int, dimension: Dimension, start: int) -> NDArray[np.intp]:
+        heading = self.headings[column] if start and self.keys else ""
         cells = self.grid.cells[start:, column]
-        return each_position(cells, dimension, lambda row: self.grid.place(start + row, column))
-
-    def _label_columns(self, value: int, headed: bool) -> list[int]:
-        """The column of each dimension, by its heading or else by its labels. None, for a plain column."""
-        if named := self.document.items(*self.keys, "label_columns"):
-            place = self.document.place(*self.keys, "label_columns")
-            if len(set(map(str, named))) != len(named) or len(named) != len(self.dimensions):
-                fix = f"List one heading for each of {', '.join(self.indices)}, in that order."
-                raise InputError("These are not one column for each index.", fix, place)
-            return [named_column(self.headings, str(heading), place) for heading in named]
-        body = self.grid.cells[headed:]
-        free = [at for at in range(len(self.headings)) if at != value]
-        chosen: dict[int, int] = {}
-        for names in (self.indices, [one.name for one in self.dimensions]) if headed else ():
-            for axis, name in enumerate(names):
-                if axis not in chosen and (found := [at for at in free if _same(self.headings[at], name)]):
-                    free.remove(chosen.setdefault(axis, found[0]))
-        free = [at for at in free if self.headings[at] or not only_counts(body[:, at])]
-        for axis, dimension in enumerate(self.dimensions):
-            if axis not in chosen and (found := self._likely_labels(free, dimension, body, value)):
-                free.remove(chosen.setdefault(axis, found[0]))
-            elif axis not in chosen and len(self.dimensions) > 1:
-                fix = f"Head one with {self.indices[axis]}, or list them with label_columns = [...]."
-                raise InputError(
-                    f"No column of '{self.grid.file}' holds the labels of {dimension.name}.", fix, self.place
-                )
-        return [chosen[axis] for axis in sorted(chosen)]
-
-    def _likely_labels(
-        self, free: list[int], dimension: Dimension, body: NDArray[Any], value: int
-    ) -> list[int]:
-        """The columns that may be meant as a dimension's labels. Numbers after the values are other data."""
-        texts = [at for at in free if any(map(is_text, body[:, at]))]
-        shares = {
-            at: share_known(body[:, at], dimension)
-            for at in free
-            if at in texts or at < value or len(self.dimensions) > 1
-        }
-        whole = [at for at, share in shares.items() if share == 1 and len(set(body[:, at])) == dimension.size]
-        partly = [
-            at
-            for at, share in shares.items()
-            if share > 0 and (at in texts or (at == free[0] and share >= 0.5))
-        ]
-        return whole or partly or texts
+        return each_position(cells, dimension, lambda row: self.grid.place(start + row, column), heading)
 
     def _row(self) -> NDArray[np.float64]:
         """A vector across the page, perhaps under its labels."""
@@ -195,9 +240,12 @@ class _ArrayFile:
             if rows == 2
             else None
         )
+        self.layout = self.layout if order is None else f"one row, under the labels of {dimension.name}"
         return self._numbers(range(start, columns), rows == 2)[0, slice(None) if order is None else order]
 
     def _matrix(self) -> NDArray[np.float64]:
+        if self._has_row_numbers_and_labels():
+            self.grid, self.headings = self.grid.of_columns(range(1, len(self.headings))), self.headings[1:]
         cells, (down, across) = self.grid.cells, self.dimensions
         if down is not across and self._is_transposed():
             down, across = across, down
@@ -221,7 +269,23 @@ class _ArrayFile:
             raise InputError(cause, "Label both its rows and its columns.", self.whole)
         values = self._numbers(range(side, cells.shape[1]), bool(top))
         values = values[slice(None) if rows is None else rows][:, slice(None) if columns is None else columns]
+        first, second = self.indices if down is self.dimensions[0] else self.indices[::-1]
+        by = "in order" if rows is None and columns is None else "by their labels"
+        self.layout = f"a matrix, with {first} down the rows and {second} across, {by}"
         return values if down is self.dimensions[0] else values.T
+
+    def _has_row_numbers_and_labels(self) -> bool:
+        """Whether the rows are numbered before their labels, as R and pandas write a data frame."""
+        body = self.grid.cells[1:]
+        return (
+            len(self.headings) > 2
+            and only_counts(body[:, 0])
+            and any(
+                len(self.headings) == across.size + 2
+                and (self._has_text_below(1) or share_known(body[:, 1], down) == 1)
+                for down, across in (self.dimensions, self.dimensions[::-1])
+            )
+        )
 
     def _is_transposed(self) -> bool:
         """Whether words for labels show that the first index runs across."""

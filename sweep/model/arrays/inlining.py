@@ -8,11 +8,11 @@ from typing import Any
 
 from sweep.model.arrays.files import FILE_KEYS, array_from_file
 from sweep.model.arrays.objects import array_from_object
-from sweep.model.labels import label_text
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep.text.selections import ElementSelection, select, split_key
+from sweep.text.tables.cells import cell_text
 
 _DECLARING = ("parameters", "initial", "definitions", "observe")
 _GIVING = ("equations", "new_infections", "disease_free", "set")
@@ -50,7 +50,7 @@ def _inlined(document: Document, keys: Keys, selection: ElementSelection, base: 
         return rest | {"value": lists} if rest else lists
     if "value" in value:
         return {**value, "value": array_from_object(value["value"], selection, document.place(*keys))}
-    is_by_label = any(label_text(key) in selection.dimensions[0].positions for key in value)
+    is_by_label = any(cell_text(key) in selection.dimensions[0].positions for key in value)
     return array_from_object(value, selection, document.place(*keys)) if is_by_label else value
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.model.arrays.files import array_from_grid
-from sweep.model.labels import label_text, positions_of
+from sweep.model.labels import positions_of
 from sweep.text.selections import ElementSelection
 from sweep.text.shapes import Dimension
+from sweep.text.tables.cells import cell_text
 from sweep.text.tables.grid import CellGrid
 from sweep_kernels.symbolic import name_of
 
@@ -88,7 +89,7 @@ def _from_frame(frame: Any, selection: ElementSelection, place: Place) -> Any:
     columns = [*levels, *(frame.iloc[:, at] for at in range(frame.shape[1]))]
     cells = np.empty((len(frame) + 1, len(columns)), object)
     for at, column in enumerate(columns):
-        cells[0, at] = "" if column.name is None else label_text(column.name)
+        cells[0, at] = "" if column.name is None else cell_text(column.name)
         cells[1:, at] = column.to_numpy(object, na_value=None) if column.hasnans else column.to_numpy(object)
     try:
         return array_from_grid(CellGrid(cells, range(len(cells)), "the table"), selection).tolist()
@@ -101,7 +102,7 @@ def _from_frame(frame: Any, selection: ElementSelection, place: Place) -> Any:
 def _is_default(axis: Any, dimension: Dimension) -> bool:
     """Whether an axis only counts from 0, as pandas does by itself, and those are not the labels."""
     counted = list(axis) == list(range(len(axis)))
-    return counted and {label_text(label) for label in axis} != set(dimension.labels)
+    return counted and {cell_text(label) for label in axis} != set(dimension.labels)
 
 
 def _sorted(values: Any, labels: list[Any], dimensions: tuple[Dimension, ...], place: Place) -> Any:

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sweep.errors import InputError, Place
-from sweep.model.arrays.files import grid_named, named_column
-from sweep.model.labels import label_text, only_counts
+from sweep.model.labels import is_spreadsheet_date, only_counts
 from sweep.text.document import Document
 from sweep.text.limits import MAX_INDEXED_STATES, MAX_INDICES, check_limit
 from sweep.text.locating import Keys
 from sweep.text.names import checked_name
 from sweep.text.numbers import whole_number
 from sweep.text.shapes import Dimension
+from sweep.text.tables.cells import cell_text, distinct
+from sweep.text.tables.files import FILE_KEYS, TableFile
 from sweep.text.tables.grid import CellGrid
-from sweep.text.tables.headings import tidy
-from sweep.text.tables.rows import ends_in_summary
+from sweep.text.tables.headings import named_column, tidy
+from sweep.text.tables.reporting import listed, report_guess, report_reading
+from sweep.text.tables.rows import TOTAL, summary_row
 from sweep.text.tables.values import is_number, is_text
 
 _WAYS = ("labels", "size", "file")
-_FILE_KEYS = ("file", "column", "sheet")
+_ALL_TOGETHER = re.compile(r"all( ages| groups)?|overall|total\W.*", re.IGNORECASE)
 _RESERVED = ("last", "if", "else", "and", "or", "not", "sum")
 
 
@@ -38,7 +44,7 @@ def read_dimensions(document: Document, base: Path) -> tuple[dict[str, Dimension
         if not hasattr(document.get(*keys), "keys") or name in dimensions:
             fix = f'Write it once, as {name} = {{ labels = ["young", "old"], index = "a" }}, or with a size.'
             raise InputError(f"The dimension '{name}' needs labels and an index.", fix, document.place(*keys))
-        document.check_keys((*_WAYS, *_FILE_KEYS, "index", "about"), *keys)
+        document.check_keys((*_WAYS, *FILE_KEYS, "index", "about"), *keys)
         document.text(*keys, "about")
         dimension = dimensions[name] = Dimension(name, _labels(document, key, base), _indices(document, key))
         count = sum(one.size for one in dimensions.values())
@@ -46,7 +52,7 @@ def read_dimensions(document: Document, base: Path) -> tuple[dict[str, Dimension
             count, MAX_INDEXED_STATES, "labels in this model", "Merge some groups.", document.place(*keys)
         )
         _check_indices(dimension, taken, document.place(*keys, "index"))
-        kept = {word: value for word, value in document.table(*keys).items() if word not in _FILE_KEYS}
+        kept = {word: value for word, value in document.table(*keys).items() if word not in FILE_KEYS}
         written[key] = kept if kept.get("size") is not None else kept | {"labels": list(dimension.labels)}
     return dimensions, written
 
@@ -54,7 +60,7 @@ def read_dimensions(document: Document, base: Path) -> tuple[dict[str, Dimension
 def _labels(document: Document, key: str, base: Path) -> tuple[str, ...]:
     keys, place = ("dimensions", key), document.place("dimensions", key)
     ways = [way for way in _WAYS if document.get(*keys, way) is not None]
-    if len(ways) != 1 or (ways != ["file"] and any(word in document.table(*keys) for word in _FILE_KEYS)):
+    if len(ways) != 1 or (ways != ["file"] and any(word in document.table(*keys) for word in FILE_KEYS)):
         fix = 'Give one: labels = ["young", "old"], size = 3 or file = "ages.csv".'
         raise InputError("A dimension needs either `labels`, `size` or `file`.", fix, place)
     if ways == ["file"]:
@@ -71,25 +77,57 @@ def _labels(document: Document, key: str, base: Path) -> tuple[str, ...]:
 
 def _labels_in_file(document: Document, keys: Keys, base: Path) -> list[tuple[object, Place]]:
     """The cells under the heading of the first column, or of the one that `column` names."""
-    grid = grid_named(document, keys, base)
+    source = TableFile.named(document, keys, base)
+    grid = source.grid()
     if wanted := document.text(*keys, "column"):
         column = named_column([tidy(cell) for cell in grid.cells[0]], wanted, document.place(*keys, "column"))
     else:
         arrays = {
             str(key).partition("[")[0] for table in ("parameters", "initial") for key in document.table(table)
         }
+        grid = _without_constants(grid) if source.where else grid
         column = _first_column(grid, str(keys[-1]), arrays)
-    cells = grid.cells[1:, column]
-    if ends_in_summary(cells):
-        cause = f"The last row is labelled {cells[-1].strip()!r}, so it may only sum up the others."
-        raise InputError(cause, "Remove it, or label it otherwise.", grid.place(len(cells), column))
-    return [(cell, grid.place(row, column)) for row, cell in enumerate(cells, 1)]
+    rows = np.arange(1, len(grid.cells))
+    if wanted:  # it may be a long table's, in which each label comes many times
+        rows = 1 + np.unique(distinct(grid.cells[1:, column])[1], return_index=True)[1]
+    cells, heading = grid.cells[rows, column], tidy(grid.cells[0, column])
+    places = [grid.place(row, column) for row in rows.tolist()]
+    if heading.casefold() not in map(str.casefold, source.where.headings):
+        _check_for_strays(cells, places, heading)
+    labels = [cell_text(cell) for cell in cells[:1000]]
+    chosen = [f"rows: where {source.where}"] if source.where else []
+    lines = [f"columns: labels in {heading!r}", *chosen, f"{len(cells):,} labels: {listed(labels)}"]
+    report_reading(source.named_at, grid.file, lines)
+    return list(zip(cells, places, strict=True))
+
+
+def _without_constants(grid: CellGrid) -> CellGrid:
+    varying = [at for at, column in enumerate(grid.cells[1:].T) if (column != column[0]).any()]
+    return grid.of_columns(varying) if varying else grid
+
+
+def _check_for_strays(cells: NDArray[Any], places: Sequence[Place], heading: str) -> None:
+    """Refuses a row that sums up the others, and reports labels that may not be what they were."""
+    fix = f'Remove it, label it otherwise, or list the other labels with where = {{ "{heading}" = [...] }}.'
+    labels = [cell_text(cell) for cell in cells]
+    for row, label in enumerate(labels if len(labels) > 1 else ()):
+        if TOTAL.fullmatch(label) or (row == len(labels) - 1 and row == summary_row(cells)):
+            which = {0: "The first", len(labels) - 1: "The last"}.get(row, "This")
+            raise InputError(
+                f"{which} row is labelled {label!r}, so it may only sum up the others.", fix, places[row]
+            )
+        if _ALL_TOGETHER.fullmatch(label):
+            report_guess(places[row], f"{label!r} is read as a group, though it may sum up the others.", fix)
+    dated = [row for row, cell in enumerate(cells) if is_spreadsheet_date(cell)]
+    if dated and len(dated) < len(cells):
+        guess = f"{labels[dated[0]]!r} is read as a label, but a spreadsheet may have made it of 5-9, say."
+        report_guess(places[dated[0]], guess, "Correct the file, or list the labels with labels = [...].")
 
 
 def _first_column(grid: CellGrid, name: str, arrays: Collection[str]) -> int:
     """The first column that holds neither row numbers nor the values of one of the `arrays`."""
     headings, body = [tidy(cell) for cell in grid.cells[0]], grid.cells[1:]
-    if [label_text(cell) for cell in body[:, 0]] == headings[1:]:  # a matrix
+    if [cell_text(cell) for cell in body[:, 0]] == headings[1:]:  # a matrix
         return 0
     named = [at for at, heading in enumerate(headings) if heading.casefold() == name.casefold()]
     is_numbered = len(headings) > 1 and not headings[0] and only_counts(body[:, 0])
@@ -115,7 +153,7 @@ def _check_size(size: int, place: Place) -> None:
 def _checked(cells: Iterable[tuple[object, Place]], whole: Place) -> tuple[str, ...]:
     labels: dict[str, None] = {}
     for cell, place in cells:
-        label = label_text(cell)
+        label = cell_text(cell)
         if not label or len(label) > 200 or not label.isprintable() or isinstance(cell, list | dict):
             fix = "Use a word or a number, of at most 200 characters."
             raise InputError(f"{str(cell)[:60]!r} cannot be a label.", fix, place)

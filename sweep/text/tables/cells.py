@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from sweep.errors import Place
 from sweep.text.limits import MAX_TABLE_CELLS, MAX_TABLE_ROWS, check_limit
+from sweep.text.names import canonical
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,23 @@ class Cells:
                 self.source.file, self.source.line, ", ".join(filter(None, (self.source.key, where)))
             )
         return Place(self.source.file, self.lines[row], where)
+
+
+def cell_text(cell: object) -> str:
+    """A cell as text, without padding. A whole number has no decimal point, and a day no time of day."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if cell is None else " ".join(canonical(str(cell)[:1000]).split())
+
+
+def distinct(cells: Sequence[Any] | NDArray[Any]) -> tuple[list[Any], NDArray[np.intp]]:
+    """The distinct cells in the order of their first rows, and which of them each row holds."""
+    positions: dict[Any, int] = {}
+    items = cells.tolist() if isinstance(cells, np.ndarray) else cells
+    inverse = np.array([positions.setdefault(cell, len(positions)) for cell in items], np.intp)
+    return list(positions), inverse
 
 
 def check_size(rows: int, columns: int, place: Place) -> None:

@@ -60,9 +60,14 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
     return gather(header.cells, rows, Place(file, header.line), header.separator)
 
 
-def text_rows(text: str, file: str) -> tuple[str, Iterator[Row]]:
-    """The separator and the rows of a table that may have no headings."""
+def text_rows(
+    text: str, file: str, is_header: Callable[[list[str]], bool] | None = None
+) -> tuple[str, Iterator[Row]]:
+    """The separator and the rows of a table that may have no headings, or its rows from a known header on."""
     plain = [line for line in _top_lines(text) if not is_comment(line[1])]
+    for (number, line), separator in itertools.product(plain, _SEPARATORS) if is_header else ():
+        if is_header and len(cells := _split(line, separator)) > 1 and is_header(cells):
+            return separator, split_rows(text, number, separator, len(cells), file)
     if plain and re.fullmatch("sep=.", plain[0][1].strip(" \n"), re.IGNORECASE):  # Excel's hint
         del plain[0]
     sample = [line for _, line in plain[:_SAMPLED_LINES]]

@@ -1,41 +1,136 @@
-"""The cells of a table file of any format."""
+"""A table file of any format, as a model or a study names it, and its cells."""
 
 from __future__ import annotations
 
+import functools
+import itertools
 import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from sweep.errors import InputError, Place
 from sweep.text.decoding import decode, read_bytes
-from sweep.text.limits import MAX_TABLE_BYTES, check_limit
+from sweep.text.document import Document
+from sweep.text.limits import MAX_GRID_CELLS, MAX_TABLE_BYTES, MAX_TABLE_CELLS, check_limit
+from sweep.text.locating import Keys
 from sweep.text.tables.cells import Cells
-from sweep.text.tables.delimited import read_text
+from sweep.text.tables.delimited import read_text, text_rows
+from sweep.text.tables.grid import TOO_LARGE, CellGrid, rectangle
 from sweep.text.tables.headings import Vocabulary
+from sweep.text.tables.row_filter import RowFilter
+from sweep.text.tables.rows import Row
+from sweep.text.tables.values import MARKS, decimal_mark
+
+FILE_KEYS = ("file", "sheet", "where", "column")  # what every table that names a file may say of it
+# The chosen rows of a larger file are kept, since a study is read more than once. A smaller file is read
+# afresh, which costs little and does not rely on the time at which it was changed.
+_KEPT_FROM_BYTES = 5_000_000
 
 
-def read_cells(path: Path, vocabulary: Vocabulary, named_at: Place, sheet: str = "") -> Cells:
-    """The cells under the headings. The format is told by content, as files often have the wrong suffix."""
-    place = Place(str(path))
-    size = path.stat().st_size if os.path.isfile(path) else MAX_TABLE_BYTES
-    check_limit(size, MAX_TABLE_BYTES, "bytes in this table", "Thin it, or split it between studies.", place)
-    content = read_bytes(path, size, named_at)
-    kind = format_of(content, place)
-    if kind == "workbook":
-        from sweep.text.tables.workbook import read_workbook
+@dataclass(frozen=True)
+class TableFile:
+    path: Path
+    named_at: Place
+    sheet: str = ""
+    where: RowFilter = RowFilter()
 
-        return read_workbook(content, str(path), sheet, vocabulary)
-    if kind == "parquet":
+    @classmethod
+    def named(cls, document: Document, keys: Keys, base: Path) -> TableFile:
+        """The `file`, with its `sheet` and `where`, of the table at `keys`."""
+        file = document.get(*keys, "file")
+        path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
+        return cls(path, document.place(*keys), document.text(*keys, "sheet"), RowFilter.read(document, keys))
+
+    def cells(self, vocabulary: Vocabulary) -> Cells:
+        """Every row under the headings, which are found by the names that are expected among them."""
+        kind, content = self._content()
+        if kind == "workbook":
+            from sweep.text.tables.workbook import read_workbook
+
+            return read_workbook(content, str(self.path), self.sheet, vocabulary)
+        if kind == "parquet":
+            from sweep.text.tables.frames import read_parquet
+
+            return read_parquet(self.path)
+        return read_text(decode(content, Place(str(self.path))), str(self.path), vocabulary)
+
+    def grid(self, most_rows: int | None = None) -> CellGrid:
+        """The rows that `where` chooses as a rectangle, less titles, comments and empty margins."""
+        if (
+            self.where
+            and os.path.isfile(self.path)
+            and (status := self.path.stat()).st_size > _KEPT_FROM_BYTES
+        ):
+            return _kept_grid(self, most_rows, (status.st_ino, status.st_mtime_ns, status.st_size))
+        return self._grid(most_rows)
+
+    def _grid(self, most_rows: int | None) -> CellGrid:
+        kind, content = self._content()
+        file = str(self.path)
+        if self.sheet and kind != "workbook":
+            cause = f"'{self.path.name}' is not a workbook, so it has no sheets."
+            raise InputError(cause, "Remove `sheet`.", self.named_at)
+        if kind == "parquet":
+            return rectangle(_limited(self._parquet_rows(most_rows), most_rows, file), file, "")
+        if kind == "workbook":
+            from sweep.text.tables.workbook import sheet_rows
+
+            with sheet_rows(content, file, self.sheet) as (file, rows):
+                chosen = self.where.select(rows, ragged=True) if self.where else rows
+                return rectangle(_limited(chosen, most_rows, file), file, "")
+        text = decode(content, Place(file))
+        del content
+        separator, rows = text_rows(text, file, self.where.is_header if self.where else None)
+        chosen = self.where.select(rows, ragged=False) if self.where else rows
+        stripped = ((line, [cell.strip() for cell in row]) for line, row in chosen)
+        return rectangle(_limited(stripped, most_rows, file), file, separator)
+
+    def _parquet_rows(self, most_rows: int | None) -> Iterator[Row]:
         from sweep.text.tables.frames import read_parquet
 
-        return read_parquet(path)
-    return read_text(decode(content, place), str(path), vocabulary)
+        table = read_parquet(self.path, MAX_TABLE_CELLS if self.where or most_rows else MAX_GRID_CELLS)
+        table = self.where.of_cells(table) if self.where else table
+        body = (["" if cell is None else cell for cell in row] for row in zip(*table.columns, strict=True))
+        return enumerate(itertools.chain([list(table.headings)], body), 1)
+
+    def _content(self) -> tuple[str, bytes]:
+        """The format and the bytes. The content tells the format, as files often have the wrong suffix."""
+        place = Place(str(self.path))
+        size = self.path.stat().st_size if os.path.isfile(self.path) else MAX_TABLE_BYTES
+        check_limit(
+            size, MAX_TABLE_BYTES, "bytes in this table", "Thin it, or split it between studies.", place
+        )
+        content = read_bytes(self.path, size, self.named_at)
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            cause = "This is an old Excel file (.xls), or a workbook with a password."
+            raise InputError(cause, "Save it as .xlsx without a password, or as CSV.", place)
+        if content.startswith(b"PK\x03\x04"):
+            return "workbook", content
+        return "parquet" if content.startswith(b"PAR1\x15") else "text", content
 
 
-def format_of(content: bytes, place: Place) -> str:
-    """One of "workbook", "parquet" and "text"."""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        cause = "This is an old Excel file (.xls), or a workbook with a password."
-        raise InputError(cause, "Save it as .xlsx without a password, or as CSV.", place)
-    if content.startswith(b"PK\x03\x04"):
-        return "workbook"
-    return "parquet" if content.startswith(b"PAR1\x15") else "text"
+@functools.lru_cache(maxsize=8)
+def _kept_grid(file: TableFile, most_rows: int | None, _stamp: tuple[int, ...]) -> CellGrid:
+    return file._grid(most_rows)
+
+
+def _limited(rows: Iterable[Row], most_rows: int | None, file: str) -> list[Row]:
+    kept, count = [], 0
+    for line, row in itertools.islice(rows, most_rows):
+        if (count := count + len(row)) > MAX_GRID_CELLS:
+            check_limit(count, MAX_GRID_CELLS, "cells in this table", TOO_LARGE, Place(file))
+        kept.append((line, row))
+    return kept
+
+
+def settled_mark(document: Document, keys: Keys, cells: Cells, columns: Iterable[int]) -> str | None:
+    """The decimal sign that the table at `keys` states, or else the one that these columns show."""
+    if (stated := document.text(*keys, "decimal")) and stated not in MARKS:
+        cause = f"{stated[:20]!r} is not a decimal sign."
+        raise InputError(cause, 'Write "." or ",".', document.place(*keys, "decimal"))
+    try:
+        return stated or decimal_mark(cells, columns)
+    except InputError as error:
+        fix = f'Add decimal = "." or decimal = "," beside `file`, under [{".".join(map(str, keys))}].'
+        raise InputError(error.cause, fix if keys else error.fix, error.place) from None

@@ -5,24 +5,20 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place
-from sweep.text.decoding import decode, read_bytes
-from sweep.text.limits import MAX_GRID_BYTES, MAX_GRID_CELLS, check_limit
+from sweep.text.limits import MAX_GRID_CELLS, check_limit
 from sweep.text.tables.cells import Cells
-from sweep.text.tables.delimited import text_rows
-from sweep.text.tables.files import format_of
 from sweep.text.tables.headings import tidy
 from sweep.text.tables.rows import Row, is_blank, is_comment
 from sweep.text.tables.values import is_number
 
 _SAMPLED_LINES = 200
-_TOO_LARGE = "Remove what the model does not need."
+TOO_LARGE = "Choose the rows that the model needs with `where`, or remove the others."
 
 
 @dataclass(frozen=True)
@@ -31,9 +27,15 @@ class CellGrid:
     lines: Sequence[int]
     file: str
     separator: str = ""
+    origins: Sequence[int] | None = None  # the position of each column in the file, if some were left out
 
     def place(self, row: int, column: int | None = None) -> Place:
+        column = self.origins[column] if self.origins and column is not None else column
         return Place(self.file, self.lines[row], None if column is None else f"column {column + 1}")
+
+    def of_columns(self, columns: Sequence[int]) -> CellGrid:
+        origins = [self.origins[at] if self.origins else at for at in columns]
+        return CellGrid(self.cells[:, list(columns)], self.lines, self.file, self.separator, origins)
 
     def below(self, headed: bool) -> Cells:
         """The columns, without the first row if that holds their headings."""
@@ -44,43 +46,14 @@ class CellGrid:
         )
 
 
-def read_grid(path: Path, named_at: Place, sheet: str = "") -> CellGrid:
-    """The cells of a text file, a sheet or a Parquet file, less titles, comments and empty margins."""
-    place = Place(str(path))
-    content = read_bytes(path, MAX_GRID_BYTES, named_at)
-    kind = format_of(content, place)
-    if sheet and kind != "workbook":
-        raise InputError(
-            f"'{path.name}' is not a workbook, so it has no sheets.", "Remove `sheet`.", named_at
-        )
-    if kind == "workbook":
-        from sweep.text.tables.workbook import read_sheet
-
-        file, rows = read_sheet(content, str(path), sheet, MAX_GRID_CELLS)
-        return _rectangle(rows, file, "")
-    if kind == "parquet":
-        from sweep.text.tables.frames import read_parquet
-
-        table = read_parquet(path, MAX_GRID_CELLS)
-        body = (["" if cell is None else cell for cell in row] for row in zip(*table.columns, strict=True))
-        return _rectangle(list(enumerate([list(table.headings), *body], 1)), str(path), "")
-    return _from_text(decode(content, place), str(path))
-
-
-def _from_text(text: str, file: str) -> CellGrid:
-    cells = max(map(text.count, "\t;|, ")) + text.count("\n")
-    check_limit(cells, MAX_GRID_CELLS, "cells in this table", _TOO_LARGE, Place(file))
-    separator, rows = text_rows(text, file)
-    return _rectangle([(line, [cell.strip() for cell in row]) for line, row in rows], file, separator)
-
-
-def _rectangle(rows: list[Row], file: str, separator: str) -> CellGrid:
+def rectangle(rows: list[Row], file: str, separator: str) -> CellGrid:
+    """The rows less titles, comments and empty margins. Those of a text file must be equally long."""
     rows = [(line, row) for line, row in rows if not is_blank(row) and not is_comment(row[0])]
     if not rows:
         raise InputError("This table is empty.", "Is it the file that you meant?", Place(file))
     widths = Counter(len(row) for _, row in rows[-_SAMPLED_LINES:][::-1])
     width = widths.most_common(1)[0][0] if separator else max(len(row) for _, row in rows)
-    check_limit(width * len(rows), MAX_GRID_CELLS, "cells in this table", _TOO_LARGE, Place(file))
+    check_limit(width * len(rows), MAX_GRID_CELLS, "cells in this table", TOO_LARGE, Place(file))
     while len(rows) > 2 and _is_title(rows[0][1], rows[-1][1]):
         del rows[0]
     if separator and len(rows[0][1]) == width - 1:  # R gives its row names no heading

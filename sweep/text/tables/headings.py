@@ -10,10 +10,11 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from sweep.errors import InputError, Place, SweepWarning, closest
+from sweep.errors import InputError, Place, SweepWarning, closest, suggest
 from sweep.text.names import canonical, spelt_out
 from sweep.text.selections import split_subscripts
 from sweep.text.shapes import Shape
+from sweep.text.tables.reporting import listed
 from sweep.text.tokens import CURLY_QUOTES
 
 MOST_CARRIED = 100  # each is an array in the store, and a Stan fit may have thousands
@@ -36,8 +37,20 @@ def _mistyped(word: str, by_bare: Mapping[str, str]) -> str | None:
     return by_bare[match] if match else None
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + f" and {len(names) - 12} more" * (len(names) > 12)
+def columns_headed(headings: Sequence[str], wanted: str) -> list[int]:
+    """The columns with exactly this heading, or else with it in another case."""
+    exact = [at for at, heading in enumerate(headings) if heading == tidy(wanted)]
+    return exact or [
+        at for at, heading in enumerate(headings) if heading.casefold() == tidy(wanted).casefold()
+    ]
+
+
+def named_column(headings: Sequence[str], wanted: str, place: Place) -> int:
+    """The one column that a key at `place` names."""
+    if len(found := columns_headed(headings, wanted)) != 1:
+        cause = f"The file has {'more than one' if found else 'no'} column {wanted[:60]!r}."
+        raise InputError(cause, "Keep one." if found else suggest(wanted[:60], filter(None, headings)), place)
+    return found[0]
 
 
 @dataclass(frozen=True)
@@ -85,7 +98,7 @@ class Vocabulary:
         for heading in (*self.rename, *self.carry):
             if heading not in headings:
                 cause = f"The table has no column {heading!r}, which [design] names."
-                raise InputError(cause, f"Its columns are {_listed(headings)}.", place)
+                raise InputError(cause, f"Its columns are {listed(headings)}.", place)
         varied = self._varied(headings, place)
         taken = set(varied.values())
         others = {position: heading for position, heading in enumerate(headings) if position not in taken}
@@ -98,7 +111,7 @@ class Vocabulary:
         return ColumnRoles(varied, self._carried(others, doubts, place))
 
     def nothing_known(self, place: Place) -> InputError:
-        fix = f"Head each column with one of {_listed(self.names)}, or map your own with [design] rename."
+        fix = f"Head each column with one of {listed(self.names)}, or map your own with [design] rename."
         return InputError("No column of this table is a parameter or a state of the model.", fix, place)
 
     def _varied(self, headings: Sequence[str], place: Place) -> dict[str, int]:
@@ -145,7 +158,7 @@ class Vocabulary:
         too_many = len(unasked) > MOST_CARRIED
         if unasked:
             fate = "too many to keep unless [design] carry lists them" if too_many else "only carried along"
-            sentence = f"{place}: these columns are not in the model, and are {fate}: {_listed(unasked)}."
+            sentence = f"{place}: these columns are not in the model, and are {fate}: {listed(unasked)}."
             warnings.warn(" ".join([sentence, *doubts[:12]]), SweepWarning, stacklevel=2)
         carried: dict[str, int] = {}
         for position, heading in others.items():

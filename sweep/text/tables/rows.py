@@ -22,6 +22,7 @@ Row = tuple[int, list[Any]]  # a line number and its cells; an empty cell is ""
 SEARCHED_ROWS = 500  # for the headings
 _BATCH = 20_000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}\s*([,;\t]\s*[-0-9]))")
+TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum)\s*:?\s*", re.IGNORECASE)
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average|median)\s*:?\s*", re.IGNORECASE)
 
 
@@ -92,23 +93,26 @@ def _ragged(count: int, width: int, separator: str, place: Place) -> InputError:
 
 
 def _without_margins(cells: Cells) -> Cells:
-    """Drops empty columns with no heading, and refuses a last row that sums up the others."""
+    """Drops empty columns with no heading, and refuses a first or last row that sums up the others."""
     kept = [
         (h, column)
         for h, column in zip(cells.headings, cells.columns, strict=True)
         if h or not is_blank(column)
     ]
     for position, column in enumerate(cells.columns):
-        if ends_in_summary(column):
-            cause = f"The last row is labelled {column[-1].strip()!r}, so it may not be a point."
-            raise InputError(
-                cause, "Remove it, or label it otherwise.", cells.place(position, len(column) - 1)
-            )
+        if (row := summary_row(column)) is not None:
+            which, label = "last" if row else "first", column[row].strip()
+            cause = f"The {which} row is labelled {label!r}, so it may not be a point."
+            raise InputError(cause, "Remove it, or label it otherwise.", cells.place(position, row))
     return dataclasses.replace(cells, headings=[h for h, _ in kept], columns=[column for _, column in kept])
 
 
-def ends_in_summary(column: NDArray[Any]) -> bool:
-    return len(column) > 1 and bool(_SUMMARY.fullmatch(str(column[-1]))) and column[-1] not in column[:-1]
+def summary_row(column: NDArray[Any]) -> int | None:
+    """The last or the first row, if it alone has a label such as Total. A first "mean" may be a real row."""
+    for row, label in ((len(column) - 1, _SUMMARY), (0, TOTAL)) if len(column) > 1 else ():
+        if label.fullmatch(str(column[row])) and column.tolist().count(column[row]) == 1:
+            return row
+    return None
 
 
 def check_comment(row: Sequence[Any], header: Sequence[Any], vocabulary: Vocabulary, place: Place) -> None:

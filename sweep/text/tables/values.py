@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from sweep.errors import InputError
 from sweep.text.names import INVISIBLE
 from sweep.text.tables.cells import Cells
+from sweep.text.tables.reporting import report_guess
 from sweep.text.tokens import ISO_DATE, MINUS_SIGNS
 
 MARKS = {".": "point", ",": "comma"}
@@ -100,20 +101,31 @@ def decimal_mark(cells: Cells, positions: Iterable[int]) -> str | None:
     if ambiguous:
         cell, place = ambiguous
         cause = f"{cell.strip()!r} may be {reading(cell, '.'):g} or {reading(cell, ','):g}."
-        raise InputError(cause, 'Add decimal = "." or decimal = "," to [design].', place)
+        raise InputError(cause, 'Add decimal = "." or decimal = "," beside `file`.', place)
     return None
 
 
-def numbers(cells: Cells, column: int, mark: str, *, gaps: bool = False) -> NDArray[np.float64]:
-    """The finite numbers of a column. With `gaps`, a cell that is empty or marked as missing is NaN."""
-    given = cells.columns[column]
-    values = _at_once(given, mark)
+def numbers(
+    cells: Cells, column: int, mark: str, *, gaps: bool = False, rows: NDArray[np.intp] | None = None
+) -> NDArray[np.float64]:
+    """The finite numbers in a column's `rows`. With `gaps`, a cell that is empty or missing is NaN."""
+    rows = np.arange(len(cells.columns[column])) if rows is None else rows
+    given = cells.columns[column][rows]
+    values = _at_once(
+        np.where(given == "", "nan", given) if gaps and given.dtype.kind == "T" else given, mark
+    )
     if values is None:
         values = np.full(len(given), np.nan)
-    for row in np.flatnonzero(~np.isfinite(values)):
-        if (value := math.nan if gaps and is_missing(given[row]) else reading(given[row], mark)) is None:
-            raise _not_a_number(cells, column, int(row), mark)
-        values[row] = value
+    in_percent = np.zeros(len(given), bool)
+    for at in np.flatnonzero(~np.isfinite(values)):
+        cell = given[at]
+        if (value := math.nan if gaps and is_missing(cell) else reading(cell, mark)) is None:
+            raise _not_a_number(cells, column, int(rows[at]), mark)
+        values[at], in_percent[at] = value, isinstance(cell, str) and "%" in cell
+    if in_percent.any() and (is_plain := ~in_percent & (np.abs(values) > 0)).any():
+        at, example = np.argmax(is_plain), given[np.argmax(in_percent)].strip()
+        guess = f"{values[at]:g} is not read as a percentage, though {example!r} in the same column is."
+        report_guess(cells.place(column, int(rows[at])), guess, "Write them all with a %, or all without.")
     return values
 
 

@@ -35,19 +35,15 @@ def read_workbook(content: bytes, file: str, sheet: str, vocabulary: Vocabulary)
         return workbook.read(sheet)
 
 
-def read_sheet(content: bytes, file: str, sheet: str, most_cells: int) -> tuple[str, list[Row]]:
+@contextlib.contextmanager
+def sheet_rows(content: bytes, file: str, sheet: str) -> Iterator[tuple[str, Iterator[Row]]]:
     """What to call the sheet in messages, and its rows that are not blank."""
     with _opened(content, file, Vocabulary([])) as workbook:
         titles = [title for title in workbook.titles(sheet) if next(workbook.rows(title), None)]
         if len(titles) > 1:
             cause = f"Several sheets hold something: {', '.join(map(repr, titles[:20]))}."
             raise InputError(cause, 'Name one with sheet = "...", beside `file`.', Place(file))
-        rows, count = [], 0
-        for line, row in workbook.rows(titles[0]) if titles else ():
-            count += len(row)
-            check_limit(count, most_cells, "cells in this table", "Remove unneeded columns.", Place(file))
-            rows.append((line, row))
-        return f"{file}, sheet '{titles[0]}'" if titles else file, rows
+        yield (f"{file}, sheet '{titles[0]}'", workbook.rows(titles[0])) if titles else (file, iter(()))
 
 
 @contextlib.contextmanager
