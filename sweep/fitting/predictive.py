@@ -10,9 +10,11 @@ import xarray as xr
 from scipy import special
 
 from sweep.data.observations import FAMILIES, ObservedSeries
+from sweep.model.parts import TIME, RateTable
 from sweep.records.record import Setup
 from sweep.result import fits
 from sweep_kernels import Floats
+from sweep_kernels.symbolic import Expr, substitute
 
 _UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
 _MOST_NAMES = 5
@@ -21,7 +23,7 @@ _MOST_NAMES = 5
 def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Setup:
     """The setup whose trajectory is the arguments of the distributions of these series, which share times."""
     observed = {
-        _label(series, key): graph
+        _label(series, key): substitute([graph], _columns_over_time(series))[0]
         for series in group
         for key, graph in series.arguments.items()
         if graph not in series.columns
@@ -30,6 +32,14 @@ def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Se
     system = setup.system.holding(dataclasses.replace(model, observed={**model.observed, **observed}))
     solver = dataclasses.replace(setup.solver, t_end=times[-1], times=times, keep=keep)
     return dataclasses.replace(setup, system=system, solver=solver, keep=keep, data=())
+
+
+def _columns_over_time(series: ObservedSeries) -> dict[Expr, Expr]:
+    """The series' columns as functions of time, for a mean that uses its `trials`."""
+    return {
+        name: RateTable(series.times, tuple(np.nan_to_num(column, nan=1).tolist())).at(TIME)
+        for name, column in series.columns.items()
+    }
 
 
 def _label(series: ObservedSeries, key: str) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 from sweep.errors import InputError, Place
 from sweep.text.decoding import decode, read_bytes
 from sweep.text.document import Document
-from sweep.text.limits import MAX_GRID_CELLS, MAX_TABLE_BYTES, MAX_TABLE_CELLS, check_limit
+from sweep.text.limits import MAX_GRID_BYTES, MAX_GRID_CELLS, MAX_TABLE_BYTES, MAX_TABLE_CELLS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.tables.cells import Cells
 from sweep.text.tables.delimited import read_text, text_rows
@@ -66,7 +66,7 @@ class TableFile:
         return self._grid(most_rows)
 
     def _grid(self, most_rows: int | None) -> CellGrid:
-        kind, content = self._content()
+        kind, content = self._content(MAX_TABLE_BYTES if self.where or most_rows else MAX_GRID_BYTES)
         file = str(self.path)
         if self.sheet and kind != "workbook":
             cause = f"'{self.path.name}' is not a workbook, so it has no sheets."
@@ -94,13 +94,12 @@ class TableFile:
         body = (["" if cell is None else cell for cell in row] for row in zip(*table.columns, strict=True))
         return enumerate(itertools.chain([list(table.headings)], body), 1)
 
-    def _content(self) -> tuple[str, bytes]:
+    def _content(self, most_bytes: int = MAX_TABLE_BYTES) -> tuple[str, bytes]:
         """The format and the bytes. The content tells the format, as files often have the wrong suffix."""
         place = Place(str(self.path))
-        size = self.path.stat().st_size if os.path.isfile(self.path) else MAX_TABLE_BYTES
-        check_limit(
-            size, MAX_TABLE_BYTES, "bytes in this table", "Thin it, or split it between studies.", place
-        )
+        size = self.path.stat().st_size if os.path.isfile(self.path) else most_bytes
+        fix = "Thin it, or split it between studies." if most_bytes == MAX_TABLE_BYTES else TOO_LARGE
+        check_limit(size, most_bytes, "bytes in this table", fix, place)
         content = read_bytes(self.path, size, self.named_at)
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             cause = "This is an old Excel file (.xls), or a workbook with a password."
