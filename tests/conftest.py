@@ -1,6 +1,7 @@
 """What all tests share: a kernel cache that outlives the run, the two tiers, and a shuffled order."""
 
 import collections
+import gc
 import os
 import random
 from pathlib import Path
@@ -9,6 +10,9 @@ import pytest
 
 # Compiling is most of a cold run. Entries are keyed by the code that made them, so none is ever out of date.
 os.environ.setdefault("EPISWEEP_CACHE", str(Path(__file__).resolve().parent.parent / ".kernel_cache"))
+
+# With every library loaded, a full garbage collection takes a second. This makes them rare.
+gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

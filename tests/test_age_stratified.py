@@ -5,10 +5,13 @@ import shlex
 import shutil
 
 import matplotlib
+import pytest
 from support import ROOT
 
 import sweep
 from sweep.cli import main
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_study_finds_what_its_page_says(tmp_path, monkeypatch, capfd):

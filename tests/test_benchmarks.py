@@ -9,6 +9,8 @@ import sys
 import pytest
 from support import ROOT, call
 
+pytestmark = pytest.mark.slow
+
 NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, or spawn copies of themselves
 
 

@@ -76,6 +76,7 @@ def check_printed(block, printed):
         assert line.split() in ([], ["..."], *lines), f"{block.place}: {line!r} is not in:\n{printed}"
 
 
+@pytest.mark.slow
 @each_page
 def test_examples_run(page, tmp_path, monkeypatch, capfd):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

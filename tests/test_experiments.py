@@ -12,6 +12,8 @@ from support import MODELS, ROOT
 
 import sweep
 
+pytestmark = pytest.mark.slow
+
 MODEL_OF = {
     "hamdin": "sveitr",
     "faruk": "tb_therapy",

@@ -14,6 +14,8 @@ import pytest
 import xarray as xr
 from support import ROOT, call
 
+pytestmark = pytest.mark.slow
+
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--quiet")
 PACKAGED = ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "sweep", "kernels")
 HOSPITAL = """model = "covid_hospital"

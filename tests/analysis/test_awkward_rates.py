@@ -17,6 +17,7 @@ def closed(infected, parameters, initial, *flows):
     return {"infected": infected.split(), "parameters": parameters, "initial": initial, "flows": list(flows)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("incidence", ["S*(1 - exp(-b*I))", "S - S*exp(-b*I)", "S*(1 - exp(-b)**I)"])
 def test_a_chance_of_infection_that_cancels_near_zero(incidence):
     result = analyse(open_sir(incidence), "stability", "equilibria", b=np.geomspace(1e-6, 2.3e-4, 200))

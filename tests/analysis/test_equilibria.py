@@ -44,6 +44,7 @@ def disguised(source):
     }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("searched", [False, True])
 def test_two_equilibria_close_to_a_fold(searched):
     fold = MODELS["tb_detection"]["bifurcations"][0]
@@ -168,6 +169,7 @@ def test_imported_infection_has_equilibria_but_no_disease_free_one():
     assert result["stability"] == "endemic"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "switches"),
     [
@@ -187,6 +189,7 @@ def test_parameters_of_exactly_zero_or_one_match_their_limits(name, switches):
         assert (result["stability"] == analyse(name, "stability", **parameters | near)["stability"]).all()
 
 
+@pytest.mark.slow
 def test_shares_above_one_and_negative_rates():
     leaky = literature_model("kribs_zaleta2000_vaccination")
     changes = {"sigma": [0.1, 1, 3, 3], "theta": [0.01, 0.01, 0.01, -0.005], "beta": [7, 7, 0.5, 0.5]}
@@ -197,6 +200,7 @@ def test_shares_above_one_and_negative_rates():
     assert exact["equilibrium"] == pytest.approx(searched["equilibrium"], rel=1e-9, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", [STRAINS, HOST_VECTOR, RISK_GROUPS, SATURATED, LOGISTIC, LORENZ])
 def test_algebra_and_search_find_the_same_equilibria(mapping):
     random = np.random.default_rng(3)
@@ -244,6 +248,7 @@ def test_a_search_that_cannot_account_for_an_attractor_is_undetermined():
     assert list(analyse("seir", "stability", beta=[np.nan, np.inf])["stability"]) == ["undetermined"] * 2
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "source", [scenario("tb_therapy", "therapy_04"), literature_model("huo2018_seis_media")]
 )

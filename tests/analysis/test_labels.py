@@ -111,6 +111,7 @@ def test_a_stable_empty_state_is_extinct_unless_the_susceptibles_are_implied():
     assert analyse(implied, "stability")["stability"] == "disease_free"
 
 
+@pytest.mark.slow
 def test_the_search_also_starts_from_where_integration_leads():
     result = analyse(case("hivtb_model"), "stability", "equilibria", **case("hivtb_missed")["set"])
     assert result["stability"] == "endemic"
@@ -133,6 +134,7 @@ def test_prior_immunity_is_noted_with_the_way_to_count_it():
     assert not analyse(mapping, "R0", immune=0)["notes"]
 
 
+@pytest.mark.slow
 def test_a_run_that_cycles_beside_a_stable_disease_free_state_is_noted():
     study = {"model": case("cycle_called_disease_free"), "record": ["stability"], "solver": {"t_end": 500}}
     assert "does not settle" in " ".join(run(**study).attrs["notes"])

@@ -132,6 +132,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", SMALL)
 def test_the_operator_agrees_with_the_formulas(name):
     got, expected = by_operator(SMALL[name]), analyse(SMALL[name], "R0", "elasticity")
@@ -221,6 +222,7 @@ def test_a_large_model_keeps_R0_in_its_default_record_and_has_thresholds():
     assert refusal(load_system(patches(8, 8)), "equilibria") is None
 
 
+@pytest.mark.slow
 def test_a_long_chain_without_indices():
     stages = [f"I{k}" for k in range(300)]
     mapping = {
@@ -237,6 +239,7 @@ def test_a_long_chain_without_indices():
     assert [result["R0"], *result["elasticity"]] == pytest.approx([3, 1, -1], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not STRUCTURED.is_dir(), reason="the structured models are not beside the project")
 @pytest.mark.parametrize("name", ["hospital", "towns"])
 def test_the_structured_models_have_their_R0(name):
@@ -256,6 +259,7 @@ def test_branches_of_a_large_model_are_refused_before_it_is_written_out():
         sweep.Study(model="influenza_towns", vary={"beta": {"from": 0.01, "to": 2}}).branch()
 
 
+@pytest.mark.slow
 def test_a_small_indexed_model_has_equilibria_and_branches():
     flows = ["-> S[a]: a - S[a]", "S[a] -> I[a]: beta*S[a]*sum(I)", "I[a] ->: 6*I[a]"]
     mapping = {"infected": ["I"], "dimensions": {"age": {"size": 2, "index": "a"}}, "flows": flows}

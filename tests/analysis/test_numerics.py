@@ -59,6 +59,7 @@ def test_the_rounding_bound_holds_where_terms_cancel():
     assert (np.abs(computed) / bound).max() > 0.05
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("degree", [2, 3, 4, 7])
 def test_positive_roots_over_many_decades(degree):
     random = np.random.default_rng(degree)

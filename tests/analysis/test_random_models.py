@@ -38,6 +38,7 @@ def reaction_network(chance):
     return model("", {p: chance.uniform(0.1, 3) for p in PARAMETERS}, dict.fromkeys(STATES, 1), **rates)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("seed", range(25))
 def test_the_list_holds_true_equilibria_and_every_one_that_scipy_finds(seed):
     system = load_system(reaction_network(random.Random(seed)))
@@ -67,6 +68,7 @@ def expression(chance, depth):
     return chance.choice(plain * 2 + odd)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("seed", range(40))
 def test_any_equations_get_a_result_or_a_refusal(seed):
     chance = random.Random(seed)

@@ -18,6 +18,7 @@ def implied_class(entry, computed):
     return "bistable" if len(stable) > 1 else stable[0] if stable else "unstable"
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize(("name", "which"), SCENARIOS)
 def test_scenario(name, which):
     entry = MODELS[name]
@@ -48,12 +49,14 @@ def test_scenario(name, which):
         assert found["threshold"] == pytest.approx(next(iter(values.values())), rel=1e-11)
 
 
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize("name", MODELS)
 def test_inferred_new_infections_give_the_catalogue_R0(name):
     mapping = {key: value for key, value in load_system(name).document.items() if key != "new_infections"}
     assert analyse(mapping, "R0")["R0"] == pytest.approx(analyse(name, "R0")["R0"], rel=1e-13)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("name", [name for name, entry in MODELS.items() if not entry["closed"]])
 def test_classes_agree_with_lapack(name):
     parameters = random_parameters(MODELS[name], 3000, seed=1)
@@ -85,6 +88,7 @@ def check(value, item):
     assert abs(value - item["value"]) <= item.get("abs_tol", np.inf)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("inferred", [False, True])
 @pytest.mark.parametrize(("name", "changes", "items"), expectations("R0", "R0_elasticity"))
 def test_literature_R0(name, changes, items, inferred):
@@ -101,6 +105,7 @@ def test_literature_R0(name, changes, items, inferred):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "items"), expectations("endemic_equilibrium", "endemic_value", "endemic_elasticity")
 )

@@ -100,6 +100,7 @@ def test_R0_and_elasticities_against_closed_forms(name):
         assert result["elasticity"][i] == pytest.approx([np.log(a / b) / 2e-5 for a, b in moved], abs=1e-8)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("count", "kind"), [(3, "dense"), (6, "dense"), (26, "dense"), (5, "ring"), (4, "chain")]
 )
@@ -242,6 +243,7 @@ def test_periodic_R0_makes_the_floquet_multiplier_one():
     assert radius(monodromy.reshape(2, 2)) == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_sixty_states():
     workloads = runpy.run_path(str(ROOT / "benchmarks/workloads.py"))
     contacts = workloads["contact_matrix"](15)

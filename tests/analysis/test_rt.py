@@ -36,6 +36,7 @@ def test_Rt_of_SIR_follows_the_susceptibles_and_the_events():
     assert (result["error"] <= 1e-4).all()
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     "force", ["b*I/(1 + I)", "1 - exp(-b*I)", "b*sqrt(I)", "min(b*I, 0.5)", "b*I*(1 + I)", "b*I/(S + I)"]
 )
@@ -80,6 +81,7 @@ def test_refusals():
         sweep.Study(model=SIR | {"events": []}, threshold={"parameter": "R0"}).run()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not STRUCTURED.is_dir(), reason="the structured models are not beside the project")
 def test_the_towns_have_their_Rt():
     expected = json.loads((STRUCTURED / "expected.json").read_text())["towns"][1]

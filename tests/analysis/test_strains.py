@@ -39,6 +39,7 @@ def test_the_strains_that_persist_are_those_that_integration_leaves():
     assert seen == {"none", "I", "J", "I+J"}
 
 
+@pytest.mark.slow
 def test_an_invasion_number_passes_one_where_the_residents_lose_stability():
     result = analyse(case("hivtb_model"), "strains", "equilibria", b2=0.25, b1=[0.05, 1.13, 6])
     assert result["strain"] == ["LT", "IH"]

@@ -31,6 +31,7 @@ def attractors(model, **keys):
     return sweep.Study(model, record=["attractor"], **keys).run().compute()
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("entry", entries(SEASONAL, "forced_periodic_orbit"), ids=lambda x: x["period_years"])
 def test_the_seasonal_orbits(entry, monkeypatch):
     # Wrong Taylor steps would go unseen, since the slower method takes over from them.
@@ -45,6 +46,7 @@ def test_the_seasonal_orbits(entry, monkeypatch):
         assert abs(found.orbit / state - 1).max("state").min() < 1e-7
 
 
+@pytest.mark.slow
 def test_seasonal_chaos_is_a_result_and_has_the_reference_exponent():
     (entry,) = entries(SEASONAL, "largest_lyapunov_per_year")
     found = attractors(reference_model(SEASONAL), set=entry["at"], attractor={"window": 100_000})
@@ -52,6 +54,7 @@ def test_seasonal_chaos_is_a_result_and_has_the_reference_exponent():
     assert float(found.lyapunov_exponent) == pytest.approx(entry["value"], abs=entry["atol"])
 
 
+@pytest.mark.slow
 def test_no_period_is_wrong_beside_a_doubling():
     offsets = np.geomspace(1e-7, 1e-3, 5)
     # From the orbit itself, since other attractors coexist with it.
@@ -67,6 +70,7 @@ def test_no_period_is_wrong_beside_a_doubling():
         assert decided[[0, -1]].all() and not decided[4:6].any()
 
 
+@pytest.mark.slow
 def test_a_point_does_not_depend_on_the_others():
     vary = {"b1": [0, 0.03, 0.28, 0.25, 0.269]}
     together, apart = (attractors(reference_model(SEASONAL), vary=vary, run={"chunk": n}) for n in (5, 1))
@@ -74,6 +78,7 @@ def test_a_point_does_not_depend_on_the_others():
     xr.testing.assert_equal(together, apart)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("name", "varied"), [("catalytic_oscillator", "q2"), ("ruan_wang_sirs", "A")])
 def test_the_reference_limit_cycles(name, varied):
     for entry in (entry for entry in entries(name, "limit_cycle") if entry["stable"]):
@@ -92,6 +97,7 @@ def test_the_unstable_cycle_parts_two_basins():
     assert not found.attractor_max[0].any() and float(found.lyapunov_exponent[0]) == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_lorenz():
     found = attractors(LORENZ, vary={"r": [10, 28, 160]}, attractor={"window": 4000, "maxima_of": "z"})
     assert list(kinds(found)) == ["steady", "chaotic", "periodic"]
@@ -100,6 +106,7 @@ def test_lorenz():
     np.testing.assert_allclose(found.orbit[2].sel(state="z").max(), found.attractor_max[2].sel(state="z"))
 
 
+@pytest.mark.slow
 def test_each_class_of_an_oscillator():
     table = {
         "p": [-1, 0.25, 1, 1, 1, 0, 1e-7],

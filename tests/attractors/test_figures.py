@@ -28,6 +28,7 @@ def attractors(model, store=None, **keys):
     return sweep.Study(model, record=["attractor"], **keys).run(store)
 
 
+@pytest.mark.slow
 def test_a_map_names_each_period_and_the_command_picks_it(tmp_path):
     vary = {"b0": [1799, 1800], "b1": [0, 0.03, 0.1, 0.25]}
     found = attractors(reference_model(SEASONAL), tmp_path / "map.zarr", vary=vary)
@@ -56,6 +57,7 @@ def test_basins_tell_the_two_attractors_apart():
     assert ax.collections[0].get_array().tolist() == [[0, 0, 0], [0, 1, 1]]
 
 
+@pytest.mark.slow
 def test_a_portrait_follows_the_study_and_its_nullclines_are_right():
     ax = plot.phase_portrait(attractors(RUAN_WANG, set={"q": "m + 1.001"}), ax=axes())
     lines = {line.get_label(): line.get_xydata() for line in ax.lines}
@@ -65,6 +67,7 @@ def test_a_portrait_follows_the_study_and_its_nullclines_are_right():
     np.testing.assert_allclose(recovered, 5.001 * infectious, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_diagram_has_envelopes_and_names_its_points_apart():
     found = sweep.Study(RUAN_WANG, vary={"A": {"from": 12.3, "to": 12.6}}).branch(cycles=True)
     ax = plot.bifurcation_diagram(found, "I", ax=axes())
@@ -83,6 +86,7 @@ def test_a_diagram_has_envelopes_and_names_its_points_apart():
     assert all(line.get_gapcolor() for line in ax.lines if line.get_label().endswith("unstable"))
 
 
+@pytest.mark.slow
 def test_a_hopf_curve_changes_its_look_at_the_bautin_point():
     vary = {"A": {"from": 11, "to": 13}, "p": {"from": 0.01, "to": 0.08}}
     ax = plot.bifurcation_curves(sweep.Study(RUAN_WANG, vary=vary).branch(), ax=axes())
@@ -92,6 +96,7 @@ def test_a_hopf_curve_changes_its_look_at_the_bautin_point():
     assert np.nanmin(spans["Hopf, subcritical"]) == pytest.approx(bautin, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_to_its_figures():
     printed = call(sys.executable, "-m", "benchmarks.attractors", "--tiny", cwd=ROOT)
     assert re.search(r"(?s)error of periodic orbits.*: met.*speed over one-point Numba", printed)

@@ -48,6 +48,7 @@ def test_an_isola_is_found_and_closed(traced):
     assert_points(dataset, [("fold", 0.5), ("fold", 1.5)])
 
 
+@pytest.mark.slow
 def test_two_hopf_points_within_a_step_behind_a_slow_eigenvalue(traced):
     growth = "(1e-8 - (p - 0.537)**2 - x*x - y*y)"
     equations = {"x": f"{growth}*x - 3*y", "y": f"3*x + {growth}*y", "z": "1e-6*(1 - z)"}
@@ -57,11 +58,13 @@ def test_two_hopf_points_within_a_step_behind_a_slow_eigenvalue(traced):
     np.testing.assert_allclose(dataset.special_lyapunov, -2 / 3)  # |z|^2 is half of x^2 + y^2
 
 
+@pytest.mark.slow
 def test_two_folds_within_a_step(traced):
     dataset = traced(model({"x": "p - 0.5 + 3e-6*(x - 2) - (x - 2)**3"}), {"p": (0, 1)})
     assert_points(dataset, [("fold", 0.5 - 2e-9), ("fold", 0.5 + 2e-9)], 1e-13)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("gap", "high"), [(1e-2, 9), (1e-4, 1)])
 def test_a_reproduction_number_that_just_passes_one(traced, gap, high):
     infection = f"(1 + {gap**2} - (p - 0.537)**2)*S*I"
@@ -79,6 +82,7 @@ def test_a_neutral_saddle_is_no_hopf_point(traced):
     assert_points(dataset, [])
 
 
+@pytest.mark.slow
 def test_branches_that_cross_away_from_zero(traced):
     dataset = traced(model({"x": "(x - 1 - p)*(2 - x - p*p)"}), {"p": (0, 1)})
     assert dataset.sizes["branch"] == 2
@@ -86,6 +90,7 @@ def test_branches_that_cross_away_from_zero(traced):
     assert abs(dataset.special_b.item()) == pytest.approx(5**0.5)
 
 
+@pytest.mark.slow
 def test_a_pitchfork_is_one_branch_point(traced):
     dataset = traced(model({"x": "p*x - x**3"}, signed=["x"]), {"p": (-1, 1)})
     assert_points(dataset, [("transcritical", 0)])
@@ -93,6 +98,7 @@ def test_a_pitchfork_is_one_branch_point(traced):
     assert float(dataset.equilibrium.min()) == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_each_strain_invades_the_other(traced):
     equations = {"S": "1 - S - p*S*I - 3*S*J", "I": "p*S*I - I + I*J/2", "J": "3*S*J - J - I*J/2"}
     strains = model(equations, infected=["I", "J"], new_infections={"I": "p*S*I", "J": "3*S*J"})
@@ -101,12 +107,14 @@ def test_each_strain_invades_the_other(traced):
     assert dataset.sizes["branch"] == 4
 
 
+@pytest.mark.slow
 def test_a_lesser_mode_of_the_infection_is_no_bifurcation(traced):
     """Two groups that mix: the second eigenvalue crosses at p = 1, along I = -J."""
     equations = {"I": "p*(2*I + J)*(1 - I) - I", "J": "p*(I + 2*J)*(1 - J) - J"}
     assert_points(traced(model(equations, infected=["I", "J"]), {"p": (0, 2)}), [("transcritical", 1 / 3)])
 
 
+@pytest.mark.slow
 def test_a_repeated_eigenvalue_is_located_and_gets_no_coefficients(traced):
     twins = model({"I": "p*(1 - I)*I - I", "J": "p*(1 - J)*J - J"}, infected=["I", "J"])
     dataset = traced(twins, {"p": (0, 5)})
@@ -115,6 +123,7 @@ def test_a_repeated_eigenvalue_is_located_and_gets_no_coefficients(traced):
     assert dataset.sizes["branch"] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("deaths", "threshold"), [(False, 90), (True, 110)])
 def test_a_conserved_total_follows_a_varied_initial_state(traced, deaths, threshold):
     equations = {"S": "w*R - b*S*I", "I": "b*S*I - g*I", "R": "g*I - w*R"}
@@ -130,6 +139,7 @@ def test_a_conserved_total_follows_a_varied_initial_state(traced, deaths, thresh
     np.testing.assert_allclose(dataset.equilibrium.sum("state", skipna=False), dataset.S + 10)
 
 
+@pytest.mark.slow
 def test_a_branch_turns_at_a_kink(traced):
     """Treatment up to a capacity: the branch folds where the capacity is reached, and again beyond it."""
     equations = {"S": "10 - S/10 - p*S*I", "I": "p*S*I - 0.3*I - 1.5*min(I, 2)"}
@@ -148,12 +158,14 @@ def test_a_branch_stops_at_the_edge_of_the_non_negative_region(traced):
     assert float(dataset.p.min()) == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_log_range_of_many_decades(traced):
     dataset = traced("seir", {"beta": (1e-12, 1e3, "log")})
     assert dataset.special_value.item() == pytest.approx(0.0001155, rel=1e-12, abs=0)
     assert dataset.beta.max("step").values.tolist() == [1e3, 1e3]
 
 
+@pytest.mark.slow
 def test_a_range_that_ends_where_the_model_is_singular(traced):
     dataset = traced("seir", {"mu": (0, 0.1)})
     assert sorted(dataset.ends.values.ravel()) == ["range", "transcritical", "unbounded", "unbounded"]
@@ -190,6 +202,7 @@ def test_a_varied_name_gives_way_to_a_variable(traced):
     assert dataset["step_input"].attrs["name"] == "step"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_quintics_fold_where_their_derivative_vanishes(traced, seed):
     turning = np.sort(np.random.default_rng(seed).uniform(1, 3, 4))

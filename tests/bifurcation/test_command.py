@@ -21,6 +21,7 @@ def study(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vary", "printed"),
     [
@@ -61,6 +62,7 @@ def test_mistakes(study, tmp_path, capsys, vary, cause):
     assert not (tmp_path / "out.zarr").exists()
 
 
+@pytest.mark.slow
 def test_a_diagram_is_exported_along_its_branches_and_drawn_against_R0(study, tmp_path):
     branches = sweep.Study.load(study("A = { from = 1, to = 30 }")).branch()
     with pytest.warns(sweep.SweepWarning, match="special_kind"):

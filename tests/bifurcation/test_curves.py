@@ -54,6 +54,7 @@ def eigenvalues_at(A, beta, state):
     return np.linalg.eigvals([np.imag(rates(0, state + 1e-30j * unit)) / 1e-30 for unit in np.eye(4)])
 
 
+@pytest.mark.slow
 def test_every_class_border_lies_within_one_cell_of_a_curve(study, curves):
     stability = sweep.Study.load(study).run().stability
     classes = np.array(stability.attrs["flag_meanings"].split())[stability.transpose("A", "beta").values]
@@ -73,6 +74,7 @@ def test_every_class_border_lies_within_one_cell_of_a_curve(study, curves):
     assert curves.attrs["notes"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fold", "hopf", "transcritical"])
 def test_each_point_of_a_curve_has_its_eigenvalue_on_the_axis(curves, kind):
     points = points_of(curves, kind)
@@ -86,6 +88,7 @@ def test_each_point_of_a_curve_has_its_eigenvalue_on_the_axis(curves, kind):
         assert np.abs(eigenvalues_at(A, beta, state) - 1j * np.nan_to_num(frequency)).min() < tolerance
 
 
+@pytest.mark.slow
 def test_the_special_points_of_the_map(curves):
     special = curves.swap_dims(special="special_kind")
     assert sorted(curves.special_kind.values) == ["bautin", "bogdanov_takens", "direction_change"]
@@ -118,6 +121,7 @@ def test_a_hopf_curve_ends_at_a_bogdanov_takens_point(traced):
     np.testing.assert_allclose(curves.special_value, 0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_fold_curve_passes_through_its_cusp(traced):
     curves = traced(toy({"x": "p + q*x - x**3"}), {"p": (-1, 1), "q": (-1, 1)})
     assert curves.ends.values.tolist() == [["range", "range"]]
@@ -125,6 +129,7 @@ def test_a_fold_curve_passes_through_its_cusp(traced):
     assert list(curves.special_kind.values) == ["cusp"]
 
 
+@pytest.mark.slow
 def test_a_bautin_point(traced):
     growth = "(p + (q - 0.3)*(x*x + y*y))"
     curves = traced(toy({"x": f"{growth}*x - y", "y": f"x + {growth}*y"}), {"p": (-1, 1), "q": (-1, 1)})
@@ -132,6 +137,7 @@ def test_a_bautin_point(traced):
     np.testing.assert_allclose(curves.special_value, [[0, 0.3]], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_small_closed_curve_between_the_slices_is_found(traced):
     growth = "(0.0009 - (p - 0.5)**2 - (q - 0.5)**2)"
     equations = {"x": f"{growth}*x - y", "y": f"x + {growth}*y"}
@@ -140,12 +146,14 @@ def test_a_small_closed_curve_between_the_slices_is_found(traced):
     np.testing.assert_allclose(np.hypot(curves.p - 0.5, curves.q - 0.5), 0.03)
 
 
+@pytest.mark.slow
 def test_a_curve_of_crossings_away_from_zero(traced):
     curves = traced(toy({"x": "(x - 1 - p)*(2 - x - q)"}), {"p": (0, 1), "q": (0.1, 1.5)})
     assert list(curves.curve_kind.values) == ["transcritical"]
     np.testing.assert_allclose(curves.p + curves.q, 1)
 
 
+@pytest.mark.slow
 def test_a_change_without_a_curve_is_reported(traced):
     leaving = toy({"x": "p - q - x"}) | {"signed": []}
     with pytest.warns(sweep.SweepWarning, match="no curve nearby"):

@@ -40,6 +40,7 @@ def assert_multipliers(cycle, expected):
         assert abs(cycle.cycle_multiplier - complex(real, imaginary)).min() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "varied", "low", "high", "ends"),
     [
@@ -66,6 +67,7 @@ def test_the_reference_cycles_and_their_bifurcations(name, varied, low, high, en
     assert (found.special_kind == "fold_of_cycles").sum() == len(entries(name, "fold_of_cycles"))
 
 
+@pytest.mark.slow
 def test_a_cycle_whose_hopf_point_is_out_of_range_is_found_from_its_attractor():
     entry = entries("ruan_wang_sirs", "limit_cycle")[0]
     found = followed(reference_model("ruan_wang_sirs"), "A", 12.43, 12.45)
@@ -80,6 +82,7 @@ def test_a_second_homoclinic_end():
     )
 
 
+@pytest.mark.slow
 def test_circles_of_a_known_radius_fold_where_they_should():
     growth = "(p + 2*(x^2 + y^2) - (x^2 + y^2)^2)"
     model = {
@@ -100,6 +103,7 @@ def test_circles_of_a_known_radius_fold_where_they_should():
     assert (branch.cycle_stable == (squares > 1 + 1e-6)).all()
 
 
+@pytest.mark.slow
 def test_a_stiff_relaxation_cycle_closes_under_scipy():
     model = {
         "equations": {"x": "y", "y": "1000*((p - x^2)*y - x)"},
@@ -119,6 +123,7 @@ def test_a_stiff_relaxation_cycle_closes_under_scipy():
     assert cycle.cycle_stable and abs(cycle.cycle_multiplier[1]) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_deep_trough_keeps_its_digits_and_its_error_is_covered():
     equations = {"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "x*y/(1 + x) - 0.3*y"}
     model = {"equations": equations, "parameters": {"K": 1}, "initial": {"x": 1, "y": 1}}

@@ -13,6 +13,7 @@ from sweep.cli import main
 pytestmark = pytest.mark.filterwarnings("error::sweep.SweepWarning")
 
 
+@pytest.mark.slow
 def test_the_seasonal_cascade():
     found = sweep.Study(reference_model(SEASONAL), vary={"b1": {"from": 0, "to": 0.3}}).branch(cycles=True)
     doublings = entries(SEASONAL, "period_doubling")[:4]
@@ -33,12 +34,14 @@ def test_the_seasonal_cascade():
         )
 
 
+@pytest.mark.slow
 def test_the_doubling_at_another_mean_rate():
     entry = entries(SEASONAL, "period_doubling")[4]
     study = sweep.Study(reference_model(SEASONAL), set=entry["at"], vary={"b1": {"from": 0.1, "to": 0.12}})
     assert study.branch(cycles=True).special_value.values == pytest.approx([entry["value"]["b1"]], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_longest_interval_between_pulses_that_keeps_infection_out():
     def growth(interval):
         fall = np.exp(-0.02 * interval)

@@ -23,18 +23,21 @@ def test_a_branch_on_which_the_host_dies_out_has_no_fold():
     assert float(found.growth_rate[endemic].max()) <= 0
 
 
+@pytest.mark.slow
 def test_a_smooth_model_has_no_corner_where_a_second_eigenvalue_rests_at_zero():
     first = branches_of("false_corner").isel(special=0)
     assert first.special_kind == "transcritical"
     assert float(first.special_value) == pytest.approx(0.24 / 45, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_an_uninfected_state_that_invades_gets_a_direction():
     found = branches_of("immune_response")
     assert list(found.special_direction.values) == ["forward"] * 4
     assert (found.special_a < 0).all()
 
 
+@pytest.mark.slow
 def test_a_running_total_changes_no_branch():
     model = tomllib.loads((CASES / "cumulative_deaths.toml").read_text())
     vary = {"beta": {"from": 0.05, "to": 0.5}}
@@ -48,6 +51,7 @@ def test_a_running_total_changes_no_branch():
     assert (counted.equilibrium_kind.max("step") == plain.equilibrium_kind.max("step")).all()
 
 
+@pytest.mark.slow
 def test_a_growing_population_has_the_branches_of_its_proportions():
     found = sweep.Study(CASES / "growing_population.toml", vary={"lam": {"from": 0.1, "to": 1}}).branch()
     assert found.special_value.values == pytest.approx([0.03 + 0.05 + 0.2])

@@ -29,6 +29,7 @@ def of_kind(dataset, *kinds):
     return [chosen.isel(special=i) for i in range(chosen.sizes["special"])]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("model", "scenario", "name"), DIAGRAMS)
 def test_folds_and_hopf_points_of_the_catalogue(traced, model, scenario, name):
     entry = MODELS[model]
@@ -51,6 +52,7 @@ def test_folds_and_hopf_points_of_the_catalogue(traced, model, scenario, name):
             )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("model", "scenario"), THRESHOLDS)
 def test_castillo_chavez_and_song_coefficients(traced, model, scenario):
     values = MODELS[model]["scenarios"][scenario]
@@ -78,6 +80,7 @@ def as_a_user_writes(model, parameters):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "name", "ends"),
     [("auto_ab_reaction", "p1", (0, 0.2)), ("kribs_zaleta2000_vaccination", "beta", (1, 20))],
@@ -98,6 +101,7 @@ def test_points_of_the_literature(traced, model, name, ends):
             assert point.special_R0.item() == pytest.approx(truth["R0_at_fold"], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ranges"),
     [

@@ -49,6 +49,7 @@ def test_limits_on_points():
     ]
 
 
+@pytest.mark.slow
 def test_limits_on_tables(tmp_path):
     (tmp_path / "long.csv").write_text("a\n" + "1\n" * (MAX_TABLE_ROWS + 1000))
     with open(tmp_path / "large.csv", "wb") as file:

@@ -142,6 +142,7 @@ def test_small_permutations_are_equally_likely():
     assert len(counts) == 24 and stats.chisquare(counts).pvalue > 0.001
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("kind", ["random", "lhs"])
 @pytest.mark.parametrize("n", [5000, 70000, 2**20 + 7])
 def test_factors_neighbours_and_seeds_are_independent(kind, n):
@@ -236,6 +237,7 @@ def test_morris_levels_of_an_unbounded_factor_are_finite():
     np.testing.assert_allclose(np.unique(matrix(design)), stats.norm.ppf([0.125, 0.375, 0.625, 0.875]))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", ["grid", *KINDS])
 def test_a_billion_points_take_no_memory(kind):
     vary = dict.fromkeys("abc", UNIT | {"points": 1024})

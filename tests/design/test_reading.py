@@ -137,6 +137,7 @@ def test_mistakes_are_named(vary, design, message):
     assert caught.value.place.file == "study.toml" and caught.value.place.line and caught.value.fix
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::sweep.errors.SweepWarning")
 def test_random_entries_give_finite_points_or_our_own_error():
     generator = random.Random(0)

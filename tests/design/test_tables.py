@@ -103,6 +103,7 @@ def test_a_lone_column_keeps_its_decimal_commas(saved):
     assert listed(table(saved("beta\n1,5\n2,25\n")).columns) == {"beta": [1.5, 2.25]}
 
 
+@pytest.mark.slow
 def test_every_digit_of_a_draw_survives(saved):
     draws = np.random.default_rng(0).lognormal(0, 30, 45_000)
     for mark in ".,":
@@ -265,6 +266,7 @@ def test_a_design_keeps_its_points_when_the_frame_changes():
     assert listed(design.columns) == POINTS
 
 
+@pytest.mark.slow
 def test_random_damage_gives_a_table_or_our_own_error(saved):
     generator = random.Random(0)
     accepted = 0

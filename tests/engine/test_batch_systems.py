@@ -62,6 +62,7 @@ def run_on(system, **options):
         fill(toy_plan(), "out.zarr", pool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_each_system_gets_what_it_needs_and_a_job_that_ends_early_is_reported(stand_in, system):
     folder = stand_in(system)
@@ -78,6 +79,7 @@ def test_each_system_gets_what_it_needs_and_a_job_that_ends_early_is_reported(st
     assert [words for words in DIRECTIVES[system] if words not in scripts[0]] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_refusal_is_shown_in_the_systems_own_words(stand_in, monkeypatch, system):
     stand_in(system)
@@ -86,6 +88,7 @@ def test_a_refusal_is_shown_in_the_systems_own_words(stand_in, monkeypatch, syst
         run_on(system)
 
 
+@pytest.mark.slow
 def test_a_refused_replacement_ends_the_wait(stand_in, monkeypatch):
     stand_in("pbs")
     monkeypatch.setenv("ACCEPTS", "1")
@@ -93,6 +96,7 @@ def test_a_refused_replacement_ends_the_wait(stand_in, monkeypatch):
         run_on("pbs")
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_after_one_bad_job_and_cancels_the_good_one(stand_in, monkeypatch, capsys):
     folder = stand_in("lsf")
     monkeypatch.setenv("PYTHONPATH", str(STAND_IN.parents[1]))

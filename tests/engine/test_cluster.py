@@ -30,6 +30,7 @@ def in_background(work, *arguments, **options):
     return concurrent.futures.ThreadPoolExecutor(1).submit(work, *arguments, **options)
 
 
+@pytest.mark.slow
 def test_workers_join_leave_and_die_during_a_run(cluster, client, tmp_path):
     run_toy(tmp_path / "undisturbed.zarr", chunk=1)
     log = tmp_path / "log"
@@ -47,6 +48,7 @@ def test_workers_join_leave_and_die_during_a_run(cluster, client, tmp_path):
     assert contents(tmp_path / "out.zarr") == contents(tmp_path / "undisturbed.zarr")
 
 
+@pytest.mark.slow
 def test_the_command_the_pool_and_the_bench_on_two_workers(cluster, client, undisturbed, capsys):
     cluster.add_worker(), cluster.add_worker()
     client.wait_for_workers(2)
@@ -78,6 +80,7 @@ def test_the_command_the_pool_and_the_bench_on_two_workers(cluster, client, undi
     assert rows == [[scaling, count, count, points] for scaling, count, points in sizes]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 CPU")
 def test_a_worker_needs_neither_the_models_file_nor_the_same_cpu(cluster, tmp_path):
     cache = tmp_path / "cache"
@@ -92,6 +95,7 @@ def test_a_worker_needs_neither_the_models_file_nor_the_same_cpu(cluster, tmp_pa
     assert any(cache.rglob("*"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="it needs a path that differs by process")
 def test_unfit_workers_are_reported_before_any_work(cluster, client, tmp_path, monkeypatch):
     shutil.copytree(support.ROOT / "sweep", tmp_path / "old/sweep")
@@ -111,6 +115,7 @@ def test_unfit_workers_are_reported_before_any_work(cluster, client, tmp_path, m
         run_toy(None, client=client)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_reported_and_the_run_resumes_without_it(cluster, tmp_path):
     cluster.add_worker()
     toy = {"log": tmp_path / "log", "pause": 0.05}
@@ -125,6 +130,7 @@ def test_a_lost_scheduler_is_reported_and_the_run_resumes_without_it(cluster, tm
     xr.testing.assert_equal(run_toy(tmp_path / "out.zarr").load(), run_toy(None))
 
 
+@pytest.mark.slow
 def test_a_wrong_address_is_explained():
     with dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
         with pytest.raises(SweepError, match="No dask scheduler answers"):

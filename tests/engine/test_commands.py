@@ -20,6 +20,7 @@ def sample(n):
     return SAMPLE | {"design": {"kind": "random", "n": n}}
 
 
+@pytest.mark.slow
 def test_an_estimate_is_true_to_the_run(tmp_path):
     plan, store = toy_plan(sample(2**20), 2**18), tmp_path / "out.zarr"
     with open_pool(2) as pool:
@@ -80,6 +81,7 @@ def test_the_last_part_finishes_the_store_and_adds_the_indices(tmp_path, monkeyp
     assert "sobol_total/c.0.0" in contents("out.zarr") and contents("out.zarr") == contents("whole.zarr")
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -98,6 +100,7 @@ def test_mistaken_options_are_explained(undisturbed, capsys, words, message):
     assert not Path("out.zarr").exists()
 
 
+@pytest.mark.slow
 def test_the_bench_splits_its_time_and_cleans_up(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     command = shlex.split(documented("clusters.md", "sweep bench"))[1:]

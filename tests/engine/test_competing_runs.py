@@ -3,11 +3,14 @@
 import shutil
 import threading
 
+import pytest
 import xarray as xr
 from engine.toy import GRID, LINE, contents, logged, run_toy
 
 from sweep.errors import InputError, SweepError
 from sweep.store.reading.opening import open_store
+
+pytestmark = pytest.mark.slow
 
 
 def at_once(*works):

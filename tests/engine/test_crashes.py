@@ -14,6 +14,8 @@ from engine.toy import contents
 
 from sweep.cli import main
 
+pytestmark = pytest.mark.slow
+
 KILLS = int(
     os.environ.get("EPISWEEP_KILLS", "6")
 )  # half of drivers, and half of workers; 20 is the full test

@@ -22,6 +22,7 @@ from sweep.store.reading.opening import open_store
 from sweep.study.planning import prepare
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("study", [GRID, SAMPLE, LINE, {}])
 def test_plain_xarray_reads_what_one_call_over_all_points_gives(tmp_path, study):
     plan = toy_plan(study)
@@ -85,6 +86,7 @@ def test_names_units_and_codes_reach_plain_xarray_as_they_are_meant(tmp_path):
     assert (stored.attrs["format_version"], stored.attrs["dt"], stored.attrs["study"]) == (1, 0.5, SAMPLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chunk", "workers"), [(1, 3), (7, 1), (23, 2), (1000, 4)])
 def test_values_and_summary_do_not_depend_on_chunks_or_workers(tmp_path, chunk, workers):
     result = run_toy(tmp_path / "out.zarr", chunk=chunk, workers=workers)
@@ -131,6 +133,7 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, options):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("change", "message"),
     [

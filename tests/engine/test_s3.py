@@ -17,6 +17,8 @@ from sweep.errors import InputError, SweepError
 from sweep.store.backends.bucket import without_secrets
 from sweep.store.backends.files import files_at
 
+pytestmark = pytest.mark.slow
+
 s3fs = pytest.importorskip("s3fs")
 
 

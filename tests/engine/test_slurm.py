@@ -10,6 +10,8 @@ from engine.toy import contents
 
 from sweep.engine.batch.settings import Batch
 
+pytestmark = pytest.mark.slow
+
 dask_jobqueue = pytest.importorskip("dask_jobqueue")
 
 

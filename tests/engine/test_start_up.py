@@ -82,6 +82,7 @@ def test_quick_work_is_never_named(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="it needs POSIX signals")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_log_says_what_is_compiled_and_a_signal_then_ends_cleanly(tmp_path, stop):
@@ -118,6 +119,7 @@ def test_in_a_program_ctrl_c_is_raised_at_once_and_never_inside_the_shielded_wor
     assert ended.wait(60)
 
 
+@pytest.mark.slow
 def test_the_library_leaves_its_host_process_alone(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     said = subprocess.run([sys.executable, "-c", HOST_PROGRAM], cwd=tmp_path, capture_output=True, text=True)

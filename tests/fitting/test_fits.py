@@ -75,6 +75,7 @@ def test_the_summary_and_the_predictions_describe_the_draws(store):
     assert np.array_equal(draws["rate"].sel(chain=2), fit["rate"][fit["chain"].values == 2])
 
 
+@pytest.mark.slow
 def test_the_draws_are_the_same_on_threads_and_on_a_cluster(monkeypatch):
     study = decay_study(vary=PRIORS, fit=SMALL)
     alone = study.fit(workers=1)
@@ -137,6 +138,7 @@ def test_idle_crowded_and_failing_parameters_are_named():
     assert "caution" in summarise(fit)
 
 
+@pytest.mark.slow
 def test_failures_beside_the_posterior_put_it_in_doubt():
     _, said = warnings_of(decay_study({"mean": "share*y"}, vary=PRIORS, set={"share": "1 - 2*(rate > 0.3)"}))
     assert "part of the posterior may be cut off" in said

@@ -42,6 +42,7 @@ def test_a_narrow_ridge_in_eight_dimensions():
     assert 0 < error < 0.3 and posterior.doubts == []
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_a_hundredth_of_the_volume_keeps_its_weight():
     narrow, wide = gaussian(np.ones(4), 1e-4 * np.eye(4)), gaussian(-np.ones(4), 9e-4 * np.eye(4))
     posterior = fitted(lambda z: np.logaddexp(narrow(z) + math.log(0.3), wide(z) + math.log(0.7)), 4)

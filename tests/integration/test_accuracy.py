@@ -20,6 +20,7 @@ def computed(name, scenario):
     return MODELS[name]["scenarios"][scenario]["computed"]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("name", "scenario"), SCENARIOS)
 def test_rk4_matches_every_reference_trajectory(name, scenario):
     truth = computed(name, scenario)
@@ -40,6 +41,7 @@ def test_rk4_matches_every_reference_trajectory(name, scenario):
     np.testing.assert_allclose(result.trajectory[0], truth["trajectory"]["states"], rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("name", "scenario"), [pair for pair in SCENARIOS if pair[0] in ("si", "sir", "tb_detection")]
 )
@@ -91,6 +93,7 @@ def test_the_estimate_is_close_to_the_true_error():
     np.testing.assert_allclose(result.error, abs(result.final[:, 0] / logistic(4, r) - 1), rtol=0.15)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_trusted_points_of_a_wide_sweep_are_right(name):
     entry = MODELS[name]
@@ -116,6 +119,7 @@ def test_robertson_to_its_published_end():
     np.testing.assert_allclose(result.final[0], published, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "rosenbrock"])
 def test_seasonal_seir(method):
     expected = [e for e in LITERATURE["seasonal_seir"]["expected"] if e["quantity"] == "state_at_time"]
@@ -126,6 +130,7 @@ def test_seasonal_seir(method):
     np.testing.assert_allclose(result.trajectory[0], [list(e["value"].values()) for e in expected], rtol=2e-4)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("method", ["auto", "rosenbrock"])
 def test_a_rebound_from_a_tiny_value_comes_at_the_right_time(method):
     dip = model({"I": "(t - 10)*I"}, {"I": 1})  # falls to 2e-22 and is back at t = 20
@@ -143,6 +148,7 @@ def mixing(n):
     )
 
 
+@pytest.mark.slow
 def test_the_stiff_kernel_of_a_dense_model_grows_as_its_jacobian_and_not_as_its_factorisation():
     def length(n):
         kernel = ROSENBROCK.kernel(problem_of(load_system(mixing(n))), Recording((0,), checked=False))
@@ -151,6 +157,7 @@ def test_the_stiff_kernel_of_a_dense_model_grows_as_its_jacobian_and_not_as_its_
     assert length(48) < 4 * length(24)
 
 
+@pytest.mark.slow
 def test_a_dense_stiff_model_reaches_its_conserved_mean():
     n = 22
     result = integrate(mixing(n), t_end=1, method="rosenbrock")

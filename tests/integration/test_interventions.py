@@ -14,6 +14,7 @@ def area(rate, method, values=None, t_end=100, **more):
     return result.final[:, 0]
 
 
+@pytest.mark.slow_after(2)
 def test_steps_land_on_a_swept_pulse_that_is_shorter_than_a_step(method):
     rng = np.random.default_rng(0)
     start, width = np.append(rng.uniform(0, 99, 30), [0, 50, -1, 100, 200]), np.full(35, 1e-3)
@@ -23,6 +24,7 @@ def test_steps_land_on_a_swept_pulse_that_is_shorter_than_a_step(method):
     )
 
 
+@pytest.mark.slow_after(1)
 def test_periodic_pulses(method):
     period = np.array([0.1, 1 / 3, 7, 33.3, 150])
     pulses = np.ceil(100 / period - 1e-9)
@@ -31,12 +33,14 @@ def test_periodic_pulses(method):
     )
 
 
+@pytest.mark.slow_after(1)
 def test_kinks_and_stairs(method):
     rate = "abs(t - 30.5) + max(0, 1 - t/7) + min(t, 41) + floor(3.5 - t/10)"
     expected = (30.5**2 + 69.5**2) / 2 + 3.5 + (41**2 / 2 + 41 * 59) + (15 - 35 + 10 * sum(range(-6, 3)))
     assert area(rate, method)[0] == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow_after(1)
 def test_conditions_that_are_curved_in_time(method):
     level = np.array([0, 0.5, 0.999999, 2])
     rate = "(1 if cos(2*pi*t/10) > level else 0) + (1 if t**2 - 80*t + 1600 < 1e-4 + level else 0)"
@@ -44,10 +48,12 @@ def test_conditions_that_are_curved_in_time(method):
     np.testing.assert_allclose(area(rate, method, {"level": level}), expected, rtol=1e-8)
 
 
+@pytest.mark.slow_after(1)
 def test_a_curved_condition_that_is_exactly_zero(method):
     assert area("1 if a*sin(t) >= 0 else 0", method, {"a": [0]})[0] == pytest.approx(100)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("rate", "truth"),
     [
@@ -67,6 +73,7 @@ def test_a_smooth_pulse_or_cycle_between_steps_is_never_missed_in_silence(method
     assert result.final[0, 0] == pytest.approx(1 + truth, rel=3e-4)
 
 
+@pytest.mark.slow_after(1)
 def test_a_rate_interpolated_from_a_table(method):
     rng = np.random.default_rng(1)
     times, values = np.sort(rng.uniform(10, 90, 40)), rng.uniform(0, 2, 40)
@@ -77,6 +84,7 @@ def test_a_rate_interpolated_from_a_table(method):
     assert chosen.final[0, 0] == pytest.approx(np.exp(expected / 50), rel=1e-4)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dt", [None, 0.01, 0.5])
 def test_a_jump_or_kink_at_a_level_of_a_state(method, dt):
     cap = np.random.default_rng(2).uniform(2, 50, 2000)
@@ -87,6 +95,7 @@ def test_a_jump_or_kink_at_a_level_of_a_state(method, dt):
         np.testing.assert_allclose(result.final[:, 0], cap + later * (5 - np.log(cap)), rtol=3e-4)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7, 1e-10])
 def test_a_flow_that_a_state_turns_on_and_off_meets_any_tolerance(method, tolerance):
     level = np.random.default_rng(3).uniform(1, 9, 200)
@@ -98,6 +107,7 @@ def test_a_flow_that_a_state_turns_on_and_off_meets_any_tolerance(method, tolera
     np.testing.assert_allclose(result.final[:, 1], np.log(2), rtol=tolerance)
 
 
+@pytest.mark.slow_after(1)
 def test_the_time_spent_past_a_level_counts_even_if_shorter_than_a_step(method):
     width = np.geomspace(1e-3, 1, 64)
     source = model({"x": "2*(day - t)", "days": "x > 100 - width**2"}, {"x": "100 - day**2", "days": 0})
@@ -107,6 +117,7 @@ def test_the_time_spent_past_a_level_counts_even_if_shorter_than_a_step(method):
     np.testing.assert_allclose(result.final[:, 1], 2 * width, rtol=3e-4)
 
 
+@pytest.mark.slow_after(1)
 def test_a_band_that_lies_within_one_step(method):
     source = model({"x": "0.5 if low < x < low + 0.01 else 1"}, {"x": 0}, {"low": 1})
     low = np.random.default_rng(4).uniform(1, 4, 100)
@@ -115,6 +126,7 @@ def test_a_band_that_lies_within_one_step(method):
     np.testing.assert_allclose(result.final[:, 0], 4.99, rtol=2e-4)
 
 
+@pytest.mark.slow_after(1)
 def test_an_s_curve_whose_exponential_overflows(method):
     source = model({"x": "1/(1 + exp(-20*(t - 60)))"}, {"x": 1}, observe={"on": "1/(1 + exp(20*(30 - x)))"})
     result = integrate(source, record=["final", "peak"], t_end=100, method=method)
@@ -122,6 +134,7 @@ def test_an_s_curve_whose_exponential_overflows(method):
     np.testing.assert_allclose([result.final[0], result.peak[0]], [[41, 1]] * 2, rtol=1e-4)
 
 
+@pytest.mark.slow_after(1)
 def test_events_change_states_and_parameters_at_swept_times(method):
     events = [{"at": "day", "set": {"x": "0.3*x", "half_life": "x"}}]
     source = model(
@@ -138,6 +151,7 @@ def test_events_change_states_and_parameters_at_swept_times(method):
     )
 
 
+@pytest.mark.slow_after(2)
 def test_repeated_events_and_values_recorded_at_them(method):
     events = [{"at": "first", "every": "gap", "until": 0.7, "set": {"x": "x + 1"}}]
     source = model({"x": "0"}, {"x": 0}, {"first": 0, "gap": 1}, events=events)

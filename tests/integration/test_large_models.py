@@ -65,6 +65,7 @@ def test_ageing_works_beside_a_seasonal_rate():
     np.testing.assert_allclose(result.final[0], expm(3 * moves) @ np.arange(1, 31), rtol=1e-4)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", ["hospital", "towns"])
 def test_the_workloads_match_scipy_with_default_settings(name):
@@ -83,6 +84,7 @@ def test_the_workloads_match_scipy_with_default_settings(name):
             np.testing.assert_allclose(found, list(case[variable].values()), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rk4", "rosenbrock"])
 def test_each_element_switches_at_its_own_time(method):
     source = places(
@@ -121,6 +123,7 @@ def test_a_sum_skips_the_terms_that_fixed_values_make_zero():
     assert many <= 11 * few
 
 
+@pytest.mark.slow
 def test_a_narrow_pulse_in_a_state_of_a_large_model_is_not_missed():
     source = places(30, "-> x[p]: 1 + 50*exp(-((x[p] - 40)/r)^2)")
     widths = np.geomspace(0.01, 0.5, 8)
@@ -186,6 +189,7 @@ def stiff_towns(size):
     }
 
 
+@pytest.mark.slow
 def test_the_stiff_method_is_right_with_an_approximate_jacobian():
     n = 80
     near = 1 / (1 + np.subtract.outer(np.arange(n), np.arange(n)) ** 2.0)
@@ -221,6 +225,7 @@ def test_the_kernel_does_not_grow_with_a_dimension():
     assert length(400) == length(40)
 
 
+@pytest.mark.slow
 def test_a_long_chain_without_indices_matches_poissons_law():
     n = 700
     chain = model(

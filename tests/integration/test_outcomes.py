@@ -33,6 +33,7 @@ DECAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_memory", [False, True])
 def test_every_measure_and_integral_matches_its_closed_form(in_memory):
     times = np.array([0, 1, 2.5, 6, 10])

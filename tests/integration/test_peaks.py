@@ -12,6 +12,7 @@ CHAIN = model(
 )
 
 
+@pytest.mark.slow_after(1)
 def test_peaks_between_steps_match_closed_forms(method):
     k = np.geomspace(1.5, 300, 40)
     result = integrate(CHAIN, {"k": k}, ["peak"], t_end=5, method=method, tolerance=1e-7)
@@ -22,6 +23,7 @@ def test_peaks_between_steps_match_closed_forms(method):
     np.testing.assert_allclose(result.peak_time[:, 3], 1 / k, rtol=1e-4)
 
 
+@pytest.mark.slow_after(1)
 def test_peaks_at_the_ends_and_on_plateaus(method):
     short, long = (integrate(CHAIN, record=["peak"], t_end=t_end, method=method) for t_end in (3, 60))
     assert short.peak_time[0, [0, 2]].tolist() == [0, pytest.approx(3)]
@@ -29,6 +31,7 @@ def test_peaks_at_the_ends_and_on_plateaus(method):
     np.testing.assert_allclose(long.peak[0, [2, 4]], 1, rtol=1e-6)
 
 
+@pytest.mark.slow_after(1)
 def test_peaks_at_a_switch_an_event_and_a_short_plateau(method):
     source = model(
         {"x": "1 if t < 3.3 else -1", "y": "1", "z": "1 if t < 2 else 0 if t < 2.5 else -0.1"},
@@ -41,6 +44,7 @@ def test_peaks_at_a_switch_an_event_and_a_short_plateau(method):
     np.testing.assert_allclose(result.peak_time[0], [3.3, 7.7, np.nan, 1.001], rtol=1e-12)
 
 
+@pytest.mark.slow_after(1)
 def test_trajectories_between_steps_and_at_both_ends(method):
     times = np.array([0, 0.013, 0.5, 1.234567, 3])
     result = integrate(
@@ -50,6 +54,7 @@ def test_trajectories_between_steps_and_at_both_ends(method):
     assert result.trajectory[0, -1].tolist() == result.final[0].tolist()
 
 
+@pytest.mark.slow_after(1)
 def test_a_peak_at_a_kink_is_not_overshot(method):
     source = CHAIN | {"observe": {"roof": "min(a, 1 - a)"}}
     result = integrate(source, {"k": np.linspace(1.5, 9, 200)}, ["peak"], t_end=5, method=method)
@@ -57,6 +62,7 @@ def test_a_peak_at_a_kink_is_not_overshot(method):
     np.testing.assert_allclose(result.peak[:, 3], 0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_level_that_is_passed_for_less_than_a_step(method):
     observe = {
         "over": "max(b - level, 0)",

@@ -17,6 +17,7 @@ def test_rk4_just_past_its_stability_limit_is_flagged():
     np.testing.assert_allclose(rescued.final[0], truth["trajectory"]["states"][-1], rtol=1e-4)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_population_driven_below_zero_is_negative_and_not_clipped(method):
     result = integrate(GROWTH, {"b": [-20, -5]}, t_end=100, method=method)
@@ -28,6 +29,7 @@ def test_a_signed_state_may_be_negative():
     assert integrate(GROWTH | {"signed": ["x"]}, {"b": -20}, t_end=100).status == ["ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_dip_below_zero_that_recovers_is_negative(method):
     assert integrate(model({"x": "t - 5"}, {"x": 10}), t_end=10, method=method).status == ["negative"]
@@ -115,6 +117,7 @@ def test_subnormal_numbers_work_again_after_a_kernel():
     assert np.float64(1e-300) * np.float64(1e-10) > 0
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("record", ["final", "peak"])
 def test_a_point_does_not_depend_on_its_neighbours(record):
     pulsed = model(

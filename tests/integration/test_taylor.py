@@ -24,6 +24,7 @@ def seirs(b, s, g, w):
     return solve_ivp(rates, (0, 730), [1 - 1e-5, 0, 1e-5, 0], "DOP853", rtol=3e-14, atol=1e-40).y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6, 1e-10])
 def test_auto_takes_taylor_steps_on_wide_ranges_and_bounds_their_error(tolerance):
     result = integrate(SEIRS, WIDE, t_end=730, tolerance=tolerance)

@@ -55,6 +55,7 @@ def lockdown_truth():
     return lockdown.with_scipy("DOP853", 1e-10, with_crowding=True)(POINTS)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "settings",
     [{"method": "rk4", "dt": 0.05}, {"method": "taylor"}, {"method": "rosenbrock", "in_memory": True}],
@@ -66,6 +67,7 @@ def test_a_lockdown_matches_scipy_in_every_outcome(settings, lockdown_truth):
     np.testing.assert_allclose(result.outcome, lockdown_truth, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"method": "rk4", "dt": 0.7}, {"method": "taylor"}], ids=str)
 def test_a_points_bits_do_not_depend_on_its_neighbours(settings):
     together, backwards = (run_lockdown(points, **settings) for points in (POINTS, POINTS[::-1]))
@@ -75,6 +77,7 @@ def test_a_points_bits_do_not_depend_on_its_neighbours(settings):
         np.testing.assert_array_equal(getattr(together, name)[5:6], getattr(alone, name))
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_the_error_in_the_times_of_events(lockdown_truth):
     result = run_lockdown(POINTS, method="rk4", dt=1.5)
     errors = np.nanmax(abs(result.outcome - lockdown_truth) / (lockdown_truth + 1e-300), axis=1)
@@ -93,6 +96,7 @@ def ball_at(time, kept):
     return kept * speed * flight - 9.81 * flight**2 / 2, kept * speed - 9.81 * flight, bounces
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("method", ["rk4", "dop853", "rosenbrock"])
 def test_a_bouncing_ball_matches_its_closed_form_until_its_bounces_pile_up(method):
     """At 0.79 the last flights are far shorter than a step. At 0.5 and 0.01 the ball stops before the end."""
@@ -105,6 +109,7 @@ def test_a_bouncing_ball_matches_its_closed_form_until_its_bounces_pile_up(metho
     assert causes(result)[2:] == ["endless", "endless"] and np.isnan(result.trajectory[2:, -1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_memory", [False, True])
 def test_delays_priorities_and_the_other_rules(in_memory):
     """A wait of 15 leaves three changes waiting at once."""
@@ -119,6 +124,7 @@ def test_delays_priorities_and_the_other_rules(in_memory):
         np.testing.assert_allclose(final[2:], [*expected, 21, 6, 5, 4], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_negative_delay_fails_and_too_many_waiting_changes_are_flagged():
     result = integrate(CLOCKWORK, {"wait": [-1, 1000, 1]}, t_end=500, method="rk4", dt=0.02)
     assert result.status == ["failed", "failed", "ok"] and causes(result)[1] == "endless"
@@ -158,6 +164,7 @@ def test_a_sum_over_strata_triggers_changes_to_arrays_without_the_check():
     np.testing.assert_allclose(result.final, [[3.5, 1, 1.5], [3, 2, 3]], rtol=1e-10)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("family", ["grazing_trigger", "equal_peaks", "peak_over", "narrow_window"])
 def test_no_point_beside_an_edge_is_wrongly_trusted(family):
     edge = event_trust.EDGES[family](np.random.default_rng(0), 400)

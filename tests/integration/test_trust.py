@@ -56,6 +56,7 @@ def test_a_short_campaign_in_a_long_run_is_not_missed():
     assert (missed.status == Status.INACCURATE).all() and (missed.cause == Cause.LONG_STEP).all()
 
 
+@pytest.mark.slow
 def test_a_bell_in_time():
     assert_epidemics_match(
         run("bell_pulse"), lambda t, _, b, t0, w: b + 2 * b * np.exp(-(((t - t0) / w) ** 2)), 0.2
@@ -74,6 +75,7 @@ def test_the_stiff_method_follows_one_case_in_a_billion():
     assert (abs(result.final.sel(state="S")) < 1e-10 * result.N).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "rosenbrock"])
 def test_a_nudge_from_an_unstable_focus_grows(method):
     result = run("nudged_equilibrium", method=method)
@@ -123,6 +125,7 @@ def test_a_step_that_ends_on_a_stair_goes_on_with_the_rates_of_that_stair():
     assert result.error.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_small_difference_of_large_states_is_right_or_called_roundoff():
     result = run("cancellation")
     assert result.cause.values.tolist() == [Cause.ROUNDOFF] * 3 + [Cause.NONE]
@@ -150,6 +153,7 @@ def test_the_guards_hold_for_states_in_memory():
     assert trusted(resolved) and resolved.final[0, 0] == pytest.approx(1000 / np.e, rel=1e-4)
 
 
+@pytest.mark.slow
 @needs_cc
 def test_the_reference_matches_closed_forms():
     campaign, seed = (families()[name] for name in ("short_campaign", "one_in_a_billion"))
@@ -162,6 +166,7 @@ def test_the_reference_matches_closed_forms():
     np.testing.assert_allclose(truth(seed, points).values[:, 0, 0], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @needs_cc
 @pytest.mark.parametrize(
     ("name", "method"),
@@ -177,6 +182,7 @@ def test_a_small_trust_benchmark_finds_nothing(name, method):
     assert max(one.errors.max() for one in (default, *others)) < 10
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("method", ["rk4", "dop853"])
 def test_the_estimate_covers_a_jump_anywhere_in_a_fixed_step(method):
     levels = np.linspace(0.3, 0.4, 400)

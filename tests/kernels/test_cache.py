@@ -48,6 +48,7 @@ def finish(process):
     return json.loads(output)
 
 
+@pytest.mark.slow
 def test_a_cold_cache_is_built_once_and_a_damaged_one_again(tmp_path):
     results = [finish(process) for process in [start(tmp_path) for _ in range(4)]]
     assert [result[0] for result in results] == [VALUE] * 4
@@ -61,6 +62,7 @@ def test_a_cold_cache_is_built_once_and_a_damaged_one_again(tmp_path):
     assert finish(start(tmp_path))[:2] == [VALUE, True]
 
 
+@pytest.mark.slow
 def test_kernels_work_without_a_cache_and_on_a_plain_cpu(tmp_path):
     (tmp_path / "file").touch()
     assert finish(start(tmp_path / "file" / "cache", NUMBA_CPU_NAME="generic")) == [VALUE, False, 2]
@@ -75,6 +77,7 @@ def test_a_damaged_symbolic_result_is_worked_out_again(tmp_path, monkeypatch):
     assert remembered("key", lambda: [3]) == [3]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize(
     "source", ["cholera_sveirb", model({"x": "exp(-a*x)*cos(x + t) - log(x)*x**a"}, {"x": 1}, {"a": 0.5})]

@@ -101,11 +101,13 @@ def assert_portable(programs):
             assert code.startswith(magic) and f"sweep_{program.key}".encode() in code
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", STUDIES)
 def test_each_kind_of_kernel_becomes_machine_code_for_arm_macos_and_windows(programs_of, kind):
     assert_portable(programs_of(STUDIES[kind]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flushes", [True, False], ids=["as here", "as on Arm"])
 def test_a_state_that_underflows_and_returns_is_never_trusted_when_wrong(tmp_path, monkeypatch, flushes):
     if not flushes:

@@ -30,6 +30,7 @@ def values_of(roots, **changes):
     return np.array([np.broadcast_to(value, 9) for value in evaluate(roots, VALUES | changes)])
 
 
+@pytest.mark.slow
 def test_every_form_has_the_same_values():
     compared = 0
     for seed in range(300):
@@ -66,6 +67,7 @@ def test_intervals_hold_every_value():
                 assert not ((inside < low - slack) | (inside > high + slack)).any(), seed
 
 
+@pytest.mark.slow
 def test_a_deep_graph_survives_pickle_and_json():
     deep = STATES[0]
     for i in range(5000):

@@ -90,6 +90,7 @@ def use(source):
     assert arrays.size == len(system.states) and len(system.expand(written_out)) >= 2 * arrays.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slip_gives_a_model_or_an_explanation(seed):
     rng, refused = random.Random(seed), 0

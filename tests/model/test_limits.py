@@ -10,7 +10,10 @@ from sbml_files import event, function, parameters, sbml, setting
 
 from sweep.text import limits
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process"),
+]
 
 CAPPED = """
 import json, pathlib, resource, sys, time

@@ -48,6 +48,7 @@ def in_python(text, point):
         return math.nan
 
 
+@pytest.mark.slow
 def test_random_expressions_evaluate_in_a_kernel_as_in_python():
     rng = random.Random(1)
     points = np.random.default_rng(1).uniform(0.1, 2, (16, len(NAMES)))
@@ -116,6 +117,7 @@ def test_random_text_is_an_expression_or_our_own_error():
     assert 100 < outcomes(attempt, 10_000) < 9_900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mine.toml", "mine.xml"])
 def test_a_damaged_file_is_a_model_or_our_own_error(tmp_path, name):
     original = to_toml(load_system(RICH)) if name == "mine.toml" else RICH_SBML
@@ -143,6 +145,7 @@ def replaced(rng, value):
     return rng.choice(ODD_VALUES)
 
 
+@pytest.mark.slow
 def test_a_value_of_any_type_gives_a_model_or_our_own_error():
     system = load_system(RICH)
 

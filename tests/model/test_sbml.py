@@ -136,6 +136,7 @@ def test_a_swept_trigger_time_and_a_value_taken_at_the_start(load):
     assert trajectory(load(text), (4,), T=[-1, 0, 1, 2.5, 9])["y"] == pytest.approx([404, 404, 410, 407, 404])
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("lists", "sizes"),
     [

@@ -71,6 +71,7 @@ def scalar_values(system, expressions, state):
     return evaluate(system.expand(expressions), values)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_scalar_views_are_the_twin(seed):
     twins = random_twins(seed)
@@ -94,6 +95,7 @@ def test_the_scalar_views_are_the_twin(seed):
         in_both(event.changes.values(), [other.changes[twins.names[name]] for name in event.changes])
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_arrays_are_the_twin_at_many_points_and_through_events(seed):
     twins, rng = random_twins(seed), np.random.default_rng(seed)
@@ -146,6 +148,7 @@ def test_a_flow_within_an_array_may_be_undefined_where_its_ends_meet():
     close(rates_at(arrays, constants, 0.0, initial_state(arrays, constants)), [-5, 4, 1])
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("seed", SEEDS[:8])
 def test_a_model_survives_toml_pickling_and_printing(seed):
     source = random_twins(seed).indexed

@@ -33,6 +33,7 @@ def tick_boxes(axis):
     ]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("name", "options", "label"),
     [
@@ -66,6 +67,7 @@ def test_the_picture_suits_the_result_and_nothing_collides(results, name, option
         assert not any(one.fully_overlaps(other) for one, other in itertools.combinations(group, 2))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("suffix", "start"), [("PNG", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
 def test_the_command_writes_each_format(tmp_path, suffix, start):
     sweep.Study("seir", vary={"gamma": [0.1, 0.2]}, record=["R0"]).run(tmp_path / "out.zarr")
@@ -73,6 +75,7 @@ def test_the_command_writes_each_format(tmp_path, suffix, start):
     assert (tmp_path / f"new/figure.{suffix}").read_bytes().startswith(start)
 
 
+@pytest.mark.slow
 def test_a_large_result_is_never_loaded_whole(results, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 1 << 19)
     small, shape = results["map"], (40, 500_000)

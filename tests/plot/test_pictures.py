@@ -36,6 +36,7 @@ def test_each_cell_has_the_colour_that_the_legend_gives_its_class(results):
     np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices[:, 0], 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", ["beta", "beds"])
 def test_curves_follow_the_axes_of_the_map(results, x):
     ax = plot.stability_map(results["map"], x=x, curves=results["curves"])
@@ -113,6 +114,7 @@ def test_elasticities_are_ranked(results):
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [1, -2 / 3, -1 / 3], atol=1e-12)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("kind", "variable"), [("sobol", "sobol_total"), ("prcc", "prcc"), ("morris", "morris_mu_star")]
 )

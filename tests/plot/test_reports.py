@@ -98,6 +98,7 @@ def test_a_response_to_a_crossed_name_has_bands(cells):
     np.testing.assert_allclose(lines(ax)["masks"].get_ydata(), expected)
 
 
+@pytest.mark.slow
 def test_maps_of_scenarios_share_a_scale_and_contours_lie_at_their_levels():
     vary = {"beta": {"from": 0.2, "to": 0.6, "points": 9}, "gamma": {"from": 0.08, "to": 0.12, "points": 30}}
     grid = sweep.Study(SIR, scenario=["none", "closed"], vary=vary, record=["R0"]).run()
@@ -111,6 +112,7 @@ def test_maps_of_scenarios_share_a_scale_and_contours_lie_at_their_levels():
         assert [text.get_text() for text in second.texts] == ["3"]
 
 
+@pytest.mark.slow
 def test_an_output_over_time_with_no_states_is_drawn():
     result = study(n=20, cross=None, record=["Rt"]).run()
     (ax,) = plot.figure(result, reference=1).axes
@@ -190,6 +192,7 @@ def test_a_reference_that_a_scenario_changes_is_refused(towns):
         plot.trajectories(towns, "everyone", reference="k")
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "options", [{}, {"kind": "comparison"}, {"where": "R0 > 4", "select": {"scenario": "none"}}]
 )
@@ -203,6 +206,7 @@ def test_nothing_collides(cells, options):
     assert not any(one.fully_overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
+@pytest.mark.slow
 def test_select_keeps_the_same_points_in_every_command(tmp_path, capsys):
     store, select = (
         tmp_path / "out.zarr",

@@ -52,6 +52,7 @@ def test_a_known_box_is_found_with_no_other_limit(cube):
     assert found["coverage"] == found["density"] == 1 and found["holdout_density"] > 0.98
 
 
+@pytest.mark.slow
 def test_two_regions_give_two_boxes_and_a_rare_one_is_found(cube):
     found = sweep.discover(cube, "(a > 0.7 and b > 0.6) or (a < 0.2 and c < 0.3)")
     assert found.sizes["box"] == 2 and found["coverage"].sum() == 1 and (found["density"] == 1).all()

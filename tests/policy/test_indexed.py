@@ -57,6 +57,7 @@ def test_the_threshold_of_an_element():
     np.testing.assert_allclose(result["threshold"], [np.log(6), np.log(2), np.nan], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_outcomes_are_summarised_and_solved_for():
     outcomes = {"over[a]": "total(x[a] > 8)", "all": "total(x['5-64'] > 8)"}
     threshold = {"parameter": "k[5-64]", "to": 50, "of": "outcome.all", "equals": 0.25}

@@ -12,6 +12,7 @@ from sweep.cli import main
 R0_ONLY = {"record": ["R0"], "solver": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index"), [("saltelli", "sobol_total"), ("morris", "morris_mu"), ("lhs", "prcc")]
 )

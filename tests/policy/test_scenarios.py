@@ -28,6 +28,7 @@ def test_a_cell_is_the_study_of_that_scenario_alone(result):
     xr.testing.assert_equal(alone["peak"], result["peak"].sel(scenario="masks", drop=True))
 
 
+@pytest.mark.slow
 def test_parts_on_a_cluster_resume_to_the_same_values(result, tmp_path):
     path, planned = tmp_path / "out.zarr", study(run={"chunk": 200})
     part = planned.run(path, part=(2, 2))

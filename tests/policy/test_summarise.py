@@ -26,6 +26,7 @@ def assert_describes(summary, values, levels=LEVELS):
         np.testing.assert_allclose(summary[name], expected.transpose(*summary[name].dims), 1e-12, 1e-15)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("baseline", [None, "masks"])
 @pytest.mark.parametrize(
     ("of", "variable", "labels"),
@@ -69,6 +70,7 @@ def test_streamed_quantiles_are_exact_for_ties_signs_and_extremes(seed):
     np.testing.assert_allclose(found, np.nanquantile(values, levels), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_limit_and_not_the_draws(monkeypatch):
     monkeypatch.setattr(statistics, "MOST_HELD", 2**16)
     monkeypatch.setattr("sweep.policy.draws._PIECE_VALUES", 2**14)

@@ -37,6 +37,7 @@ def test_a_disease_with_two_routes_has_the_R0_of_its_paper():
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("source", [case("zika_r0"), case("hivtb_model")], ids=["zika", "hivtb"])
 @pytest.mark.parametrize("most_terms", [300, 0], ids=["factored", "unfactored"])
 def test_every_line_of_latex_fits_a_page(source, most_terms, monkeypatch):
@@ -47,6 +48,7 @@ def test_every_line_of_latex_fits_a_page(source, most_terms, monkeypatch):
     assert max(TextPath((0, 0), f"${line}$", size=10).get_extents().width for line in longest) < POINTS_ACROSS
 
 
+@pytest.mark.slow
 def test_formulas_depend_on_no_clock_and_no_earlier_report(monkeypatch):
     first = shown("tb_therapy")
     shown("sveit")

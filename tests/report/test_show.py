@@ -75,6 +75,7 @@ def matrix(text, title, labels):
     return [[(sides(text, f"{title}[{i}, {j}]") or [["0"]])[0][0] for j in labels] for i in labels]
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize("model", [name for name in MODELS if MODELS[name]["R0_formula"]])
 def test_the_formula_for_R0_holds_in_every_scenario(show, model):
     entry = MODELS[model]
@@ -86,6 +87,7 @@ def test_the_formula_for_R0_holds_in_every_scenario(show, model):
         assert ours == pytest.approx(scenario["computed"]["R0"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_jacobian_and_the_next_generation_matrices(show):
     entry = MODELS["tb_therapy"]
     scenario = entry["scenarios"]["therapy_04"]
@@ -145,6 +147,7 @@ def test_a_host_and_vector_model_with_an_inferred_split(show, model_file):
     ) == pytest.approx((1, 3))
 
 
+@pytest.mark.slow
 def test_R0_in_terms_of_a_disease_free_state_that_is_solved_for(show, model_file):
     document, entry = literature_model("chitnis2008_malaria"), LITERATURE["chitnis2008_malaria"]
     truth, text = entry["expected"][0], show(model_file(document))
@@ -221,6 +224,7 @@ def test_the_latex_compiles(show, model_file, tmp_path):
     assert run.returncode == 0, run.stdout[-1000:]
 
 
+@pytest.mark.slow_after(14)
 @pytest.mark.parametrize("seed", range(20))
 def test_tidying_keeps_the_value_of_random_expressions(seed):
     rng = np.random.default_rng(seed)

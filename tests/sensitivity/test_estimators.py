@@ -41,6 +41,7 @@ def regression_prcc(x, y):
     return np.array(coefficients)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("options", [{}, GROUPED])
 def test_sobol_agrees_with_salib_on_the_same_runs(options):
     dataset = swept(kind="saltelli", n=2**13, second_order=True, **options)
@@ -73,6 +74,7 @@ def test_sobol_bounds_equal_a_jackknife_across_unlike_blocks():
         np.testing.assert_allclose(ours[name] - ours[f"{name}_low"], 1.645 * error, rtol=0.02)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(("factor", "offset"), [(1, 1e6), (1, -1e10), (1e-200, 0), (1e200, 0)])
 @pytest.mark.parametrize(("kind", "name"), [("saltelli", "sobol_first"), ("morris", "morris_sigma")])
 def test_an_outputs_offset_and_size_do_not_matter(kind, name, factor, offset):
@@ -83,6 +85,7 @@ def test_an_outputs_offset_and_size_do_not_matter(kind, name, factor, offset):
         np.testing.assert_allclose(moved[variable] / unit, plain[variable], atol=1e-12 + 1e-15 * abs(offset))
 
 
+@pytest.mark.slow
 def test_indices_are_left_unclipped_and_say_when_they_have_converged():
     few, many = (indices_of(swept(kind="saltelli", n=n)) for n in (32, 2**14))
     inert = [indices_of(swept(kind="saltelli", n=32, seed=seed))["sobol_first"][2] for seed in range(20)]
@@ -96,6 +99,7 @@ def test_a_variance_that_a_few_runs_carry_has_not_converged():
     assert indices["sobol_total_high"].sel(factor="b") == 0 and not indices["sobol_total_converged"].any()
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("options", [{}, GROUPED])
 @pytest.mark.parametrize(("levels", "n"), [(4, 30), (8, 20_000)])
 def test_morris_agrees_with_salib_on_the_same_runs(options, levels, n):
@@ -113,6 +117,7 @@ def test_morris_agrees_with_salib_on_the_same_runs(options, levels, n):
     np.testing.assert_allclose(margin, theirs["mu_star_conf"], rtol=0.25, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_morris_bounds_cover_the_truth():
     def formula(a, b, c):
         return a * b + np.exp(2 * b * c) - 2 * c
@@ -134,6 +139,7 @@ def test_morris_effects_of_a_linear_output_are_its_changes_over_each_range():
     assert indices["morris_mu_star_converged"].all()
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("n", [25, 40_000])
 @pytest.mark.parametrize("has_ties", [False, True])
 def test_prcc_agrees_with_a_direct_regression_on_ranks(n, has_ties):
@@ -149,6 +155,7 @@ def test_prcc_agrees_with_a_direct_regression_on_ranks(n, has_ties):
     np.testing.assert_allclose(ours["prcc_p_value"], 2 * stats.t.sf(abs(t), n - 4), rtol=1e-8, atol=1e-300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", [lambda a, b, c: a * b / (c + 0.1), lambda a, b, c: a + 0.1 * b + 0.01 * c]
 )

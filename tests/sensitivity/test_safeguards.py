@@ -24,6 +24,7 @@ def spoilt(dataset, status, sample=777):
     return dataset
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.parametrize(("kind", "name"), METHODS)
 @pytest.mark.parametrize("status", [Status.INACCURATE, Status.NEGATIVE, Status.FAILED])
 def test_one_flagged_run_gives_nan_for_the_outputs_that_it_touches(kind, name, status):
@@ -91,6 +92,7 @@ def test_dropping_every_run_leaves_nan(kind, name):
     assert indices[name].isnull().all() and indices["indices_dropped"].item() == 16
 
 
+@pytest.mark.slow_after(7)
 @pytest.mark.parametrize(("kind", "name"), METHODS)
 @pytest.mark.parametrize(
     "constant",

@@ -15,6 +15,7 @@ from sweep.store.reading.opening import open_store
 OUTPUTS = ["final.y", "trajectory.y", "stability.endemic"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "n"), [("saltelli", 2**15), ("morris", 30_000), ("lhs", 20_000)])
 def test_chunks_tasks_and_workers_change_no_bit(tmp_path, monkeypatch, kind, n):
     expected = analyse(swept(kind=kind, n=n), OUTPUTS, workers=1)
@@ -25,6 +26,7 @@ def test_chunks_tasks_and_workers_change_no_bit(tmp_path, monkeypatch, kind, n):
         xr.testing.assert_identical(analyse(tmp_path / f"{chunk}.zarr", OUTPUTS, workers=workers), expected)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_indices(tmp_path):
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
@@ -62,6 +64,7 @@ def test_the_command_explains_a_mistake_and_leaves_the_store_alone(tmp_path, cap
     assert "PRCC" in capsys.readouterr().err and "output" not in open_store(store).dims
 
 
+@pytest.mark.slow
 def test_sobol_memory_does_not_grow_with_n(tmp_path, monkeypatch):
     monkeypatch.setattr(reduction, "_TASK_RUNS", 2**16)
     peaks = []

@@ -102,6 +102,7 @@ def test_the_g_function(study, option, groups):
     assert_matches(sweep.Study.load(study(G_FUNCTION, G_STUDY + option)).run(), *g_indices(groups))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "text", "truths"),
     [
@@ -140,6 +141,7 @@ def test_every_kind_of_output_of_an_epidemic_model(tmp_path):
     np.testing.assert_allclose(later["sobol_total"], [[np.nan, np.nan], [1, 0]], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_that_blows_up_is_kept_and_reported():
     model = {"parameters": {"a": 1, "b": 1}, "initial": {"x": 1}, "equations": {"x": "a*x^2"}}
     vary = {"a": {"from": 0, "to": 1.02}, "b": {"from": 0, "to": 1}}

@@ -29,6 +29,7 @@ def read(path):
     return pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",")
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.parquet"])
 def test_a_table_has_every_value_to_the_last_bit_and_names_for_codes(grid, tmp_path, name):
     assert main(["export", grid, "-o", tmp_path / name]) == 0
@@ -58,6 +59,7 @@ def test_selections_combine_and_status_always_goes_along(grid, tmp_path):
     assert set(table["state"]) == {"β"}
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.nc"])
 def test_a_selection_of_nothing_keeps_its_header(grid, tmp_path, name):
     export(grid, tmp_path / name, variables=["R0"], select={"status": "negative"})
@@ -65,6 +67,7 @@ def test_a_selection_of_nothing_keeps_its_header(grid, tmp_path, name):
     assert (len(table), set(table)) == (0, {"a", "b", "status", "R0"})
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("study", [GRID, SAMPLE, {}])
 def test_netcdf_keeps_dimensions_values_and_provenance(tmp_path, study):
     stored = run_toy(tmp_path / "out.zarr", study, chunk=1000 if study is SAMPLE else 4).load()
@@ -77,6 +80,7 @@ def test_netcdf_keeps_dimensions_values_and_provenance(tmp_path, study):
     assert json.loads(written.attrs["study"]) == study
 
 
+@pytest.mark.slow
 def test_netcdf_narrows_a_grid_and_lists_picked_points(grid, tmp_path):
     export(grid, tmp_path / "box.nc", select={"a": slice(1, 2), "b": [1.1, 1.9], "state": "S"})
     box = xr.load_dataset(tmp_path / "box.nc")
@@ -113,6 +117,7 @@ def test_text_that_a_spreadsheet_would_run_stays_text(tmp_path):
     assert list(read(tmp_path / "out.parquet")["=name"]) == notes
 
 
+@pytest.mark.slow
 def test_indices_make_a_table_of_their_own(tmp_path):
     store = tmp_path / "out.zarr"
     run_toy(store)
@@ -182,6 +187,7 @@ def test_a_file_is_replaced_and_an_unfinished_store_is_read_only_when_asked(tmp_
     assert "not_computed" in set(read(tmp_path / "out.csv")["status"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 def test_an_array_that_a_user_added_is_exported_and_a_part_is_described(tmp_path, capsys):
     run_toy(store := tmp_path / "grid.zarr", chunk=4)

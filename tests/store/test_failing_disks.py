@@ -66,6 +66,7 @@ def folder_beside(store, name):
     return store.parent / name
 
 
+@pytest.mark.slow
 def test_an_export_to_a_full_disk_is_explained_and_leaves_nothing(source):
     folder = folder_beside(source, "full")
     said = subprocess.run([sys.executable, "-c", FILLING], cwd=folder, capture_output=True, text=True)
@@ -74,6 +75,7 @@ def test_an_export_to_a_full_disk_is_explained_and_leaves_nothing(source):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.nc"])
 def test_a_stopped_export_leaves_nothing(source, name):
     folder = folder_beside(source, name)
@@ -131,6 +133,7 @@ def test_indices_that_cannot_be_written_leave_the_store_as_it_was(sampled, monke
     assert (contents(sampled), sorted(os.listdir(sampled))) == before
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("tidy", ["verify", "overwrite"])
 def test_what_killed_indices_left_is_removed_later(sampled, monkeypatch, tidy):
     def die():

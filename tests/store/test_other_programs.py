@@ -51,6 +51,7 @@ def delete_the_root(store):
     (store / "zarr.json").unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [GRID, LARGE_SAMPLE], ids=["grid", "sample"])
 @pytest.mark.parametrize(
     "harm", [append_a_variable, append_everything, empty_the_root, zero_the_root, delete_the_root]
@@ -90,6 +91,7 @@ def test_the_backup_reaches_the_disk_before_it_takes_its_name(store, monkeypatch
     assert (store / "done-chunks/root-backup").stat().st_ino in forced
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mend", [run_toy, lambda store: main(["verify", store])], ids=["run", "verify"])
 def test_a_damaged_backup_is_written_again(store, mend):
     expected = run_toy(store).load()
@@ -118,6 +120,7 @@ def test_an_attribute_added_to_an_array_is_no_damage_and_stays(store):
     assert main(["verify", store]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["R0/c.3.0", "status/c.3.0", "b/c.0", "prcc/c.0.0", "done-chunks/3"])
 def test_a_file_from_another_store_is_never_read_as_good(store, tmp_path, capsys, key):
     other = tmp_path / "other.zarr"
@@ -147,6 +150,7 @@ def test_a_chunk_without_a_marker_is_not_computed(store, tmp_path):
     assert (result.status == 0).all() and result.R0.isnull().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [slice(None), slice(100, 900)], ids=["whole", "selection"])
 def test_a_copy_is_a_plain_dataset_that_no_command_changes(store, tmp_path, capsys, kept):
     copy = tmp_path / "copy.zarr"

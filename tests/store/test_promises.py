@@ -67,6 +67,7 @@ def assert_same_values(now, then, integrated=ROUNDING):
         np.testing.assert_allclose(new, old, rtol=share, atol=share * floor, err_msg=name)
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize("name", program.STUDIES)
 def test_a_study_gives_the_values_of_the_first_release(stores, name):
     now, then = program.STUDIES[name]().run(), sweep.open(stores / f"{name}.zarr").load()
@@ -75,6 +76,7 @@ def test_a_study_gives_the_values_of_the_first_release(stores, name):
     assert np.isin(now.status, [Status.OK, Status.RESCUED]).all()
 
 
+@pytest.mark.slow
 def test_a_branch_has_the_special_points_of_the_first_release(stores):
     now, then = program.branch().branch(), sweep.open(stores / "branch.zarr").load()
     special = [name for name in then.data_vars if name.startswith("special_")]
@@ -82,6 +84,7 @@ def test_a_branch_has_the_special_points_of_the_first_release(stores):
     assert_same_values(now[special], then[special])
 
 
+@pytest.mark.slow
 def test_every_store_of_the_first_release_is_sound(stores):
     for name in (*program.STUDIES, "branch"):
         assert main(["verify", stores / f"{name}.zarr"]) == 0
@@ -90,6 +93,7 @@ def test_every_store_of_the_first_release_is_sound(stores):
         xr.testing.assert_identical(sweep.open(stores / f"{name}.zarr").load(), plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["demo", "sampled", "campaign", "branch"])
 def test_the_commands_read_a_store_of_the_first_release(stores, tmp_path, name):
     store = stores / f"{name}.zarr"
@@ -113,6 +117,7 @@ def test_an_unfinished_store_of_the_first_release_opens_as_unfinished(stores):
     xr.testing.assert_equal(part.final.load(), whole.final.where(part.status > 0).load())
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", program.STUDIES)
 def test_a_finished_store_of_the_first_release_is_returned_as_it_is(stores, name):
     store = stores / f"{name}.zarr"
@@ -138,6 +143,7 @@ def test_a_finished_store_is_returned_whatever_this_release_would_choose_or_add(
             run(asked, stores / "readme.zarr", pool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -162,6 +168,7 @@ def test_a_store_that_records_less_than_the_default_is_not_taken_for_it(stores):
         sweep.Study("tb_detection", scenario="paper", vary=vary, solver=solver).run(stores / "stiff.zarr")
 
 
+@pytest.mark.slow
 def test_two_releases_never_fill_one_store(stores, tmp_path):
     holed = shutil.copytree(stores / "demo.zarr", tmp_path / "holed.zarr")
     (holed / "R0/c.1.0").unlink()
@@ -249,6 +256,7 @@ def test_a_fit_of_the_second_release_is_still_a_table_of_points(second_stores):
     np.testing.assert_array_equal(result["beta"], sweep.open(fit)["beta"])
 
 
+@pytest.mark.slow
 def test_an_unfinished_store_of_the_second_release_is_read_but_never_filled(second_stores):
     store = second_stores / "unfinished.zarr"
     part, whole = sweep.open(store, unfinished=True), sweep.open(second_stores / "policies.zarr")

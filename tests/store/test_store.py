@@ -98,6 +98,7 @@ def swap_in_a_neighbour(path):
     shutil.copy(path.with_name("c.5.0.0.0"), path)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("harm", "key", "word", "redone"),
     [
@@ -156,6 +157,7 @@ def test_verify_tells_unfinished_from_damaged_and_from_absent(tmp_path, capsys):
     assert main(["verify", tmp_path / "none.zarr"]) == main(["verify", tmp_path]) == 2
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("study", [GRID, SAMPLE])
 def test_a_reader_gives_any_range_of_points(tmp_path, study):
     chunk = 700 if study is SAMPLE else 4

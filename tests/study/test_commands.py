@@ -39,6 +39,7 @@ def sweep(tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_the_demo_at_a_small_size(sweep):
     Path("demo.toml").write_text((ROOT / "examples/cholera_map.toml").read_text().replace("= 1000", "= 30"))
     printed = sweep("run demo.toml -o demo.zarr")
@@ -61,6 +62,7 @@ def test_the_demo_at_a_small_size(sweep):
     assert "final(phi: 30, beta: 30, state: 6)" in described
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("block_values", [2, 1 << 22])
 def test_the_summary_says_where_points_are_flagged_and_what_to_change(sweep, monkeypatch, block_values):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", block_values)
@@ -77,6 +79,7 @@ def test_a_step_that_is_too_long_points_to_the_method(sweep):
     )
 
 
+@pytest.mark.slow
 def test_an_unfinished_store_is_described_as_such_and_not_drawn_unasked(sweep):
     Path("study.toml").write_text(DRAIN + "[run]\nchunk = 6")
     sweep("run study.toml -o out.zarr --part 1/2")

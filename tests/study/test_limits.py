@@ -26,6 +26,7 @@ EXCESSES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cap on address space")
 def test_each_limit_is_refused(tmp_path):
     names = [f"{index}.toml" for index in range(len(EXCESSES))]

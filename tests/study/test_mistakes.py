@@ -116,6 +116,7 @@ def test_an_observed_name_may_be_that_of_a_top_level_key(tmp_path):
     assert plan.stages[0].coords["state"][-1] == "infected"
 
 
+@pytest.mark.slow
 def test_scrambled_studies_give_a_plan_or_our_own_error(tmp_path):
     text = """model = "sir"
         scenario = "base"

@@ -120,6 +120,7 @@ def test_a_long_list_is_described_by_its_hash():
     assert described(3e4) != described(4e4)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     ("model", "solver", "record"),
     [
@@ -172,6 +173,7 @@ def test_indices_are_the_same_in_memory_and_in_a_store(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_one_study_serves_both_run_and_branch(tmp_path):
     sis = {
         "infected": ["I"],
@@ -241,6 +243,7 @@ def sampled(**more):
     return sweep.Study(DERIVED, vary=vary, design={"kind": "lhs", "n": 64}, solver={"t_end": 9}, **more)
 
 
+@pytest.mark.slow
 def test_running_again_keeps_the_indices_that_were_saved_since(tmp_path):
     study, store = sampled(sensitivity={"of": ["final.I"]}), tmp_path / "out.zarr"
     study.run(store)
