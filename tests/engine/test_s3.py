@@ -3,11 +3,12 @@ import itertools
 import os
 import random
 import shlex
+import socket
 from unittest import mock
 
 import pytest
 import xarray as xr
-from engine.servers import documented, s3_server, wait_for
+from engine.servers import HOST, documented, s3_server, wait_for
 from engine.toy import SAMPLE, contents, run_toy
 from engine.unreliable_s3 import gateway
 
@@ -20,6 +21,7 @@ from sweep.store.backends.files import files_at
 pytestmark = pytest.mark.slow
 
 s3fs = pytest.importorskip("s3fs")
+ENDPOINTS = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "FSSPEC_S3_ENDPOINT_URL")
 
 
 @pytest.fixture(scope="module")
@@ -91,13 +93,11 @@ def test_wrong_keys_are_explained_and_never_shown(s3, undisturbed, monkeypatch, 
 
 @contextlib.contextmanager
 def through_a_gateway(refusal):
-    """With the client's own retries and our pauses taken out, so that the test is quick."""
-    names = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "FSSPEC_S3_ENDPOINT_URL")
+    """With the pauses taken out, so that the test is quick."""
     with (
         gateway(os.environ["AWS_ENDPOINT_URL"], refusal) as address,
-        mock.patch.dict(os.environ, dict.fromkeys(names, address), AWS_MAX_ATTEMPTS="1"),
-        mock.patch.object(s3fs.S3FileSystem, "retries", 1),
-        mock.patch("sweep.store.backends.interface.PAUSES", (0,) * 9),
+        mock.patch.dict(os.environ, dict.fromkeys(ENDPOINTS, address)),
+        mock.patch("sweep.store.backends.interface._jitter.uniform", return_value=0),
     ):
         yield
 
@@ -146,3 +146,54 @@ def test_a_service_that_stays_busy_is_not_blamed_on_the_keys(s3):
     with through_a_gateway(lambda request: (429, "TooManyRequests")), pytest.raises(SweepError) as failure:
         run_toy("s3://results/busier")
     assert "stayed busy" in str(failure.value) and "KEY" not in str(failure.value)
+
+
+REQUESTS = {
+    "write": lambda files: files.write("chunk", b"data"),
+    "create": lambda files: files.create("chunk", b"data"),
+    "read": lambda files: files.read("chunk"),
+    "list": lambda files: files.names(),
+}
+
+
+def refused(request, status, code):
+    """The failure of a request that is always refused so, and how often the service was asked."""
+    asked = []
+
+    def refusal(one):
+        asked.append(one.command)
+        return status, code
+
+    with through_a_gateway(refusal), pytest.raises(SweepError) as failure:
+        REQUESTS[request](files_at("s3://results/refused"))
+    return failure.value, len(asked)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("request_", REQUESTS)
+@pytest.mark.parametrize("answer", [(503, "SlowDown"), (500, "InternalError")])
+def test_only_one_layer_retries(s3, request_, answer, capsys):
+    failure, count = refused(request_, *answer)
+    assert count == 10 and "stayed busy" in failure.fix
+    assert "Trying again" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("request_", REQUESTS)
+@pytest.mark.parametrize("code", ["ExpiredToken", "InvalidToken", "TokenRefreshRequired"])
+def test_an_expired_token_is_not_blamed_on_the_endpoint(s3, request_, code):
+    failure, count = refused(request_, 400, code)
+    assert count <= 3 and "AWS_SESSION_TOKEN" in failure.fix and "ENDPOINT" not in failure.fix
+
+
+@pytest.mark.slow
+def test_a_service_that_has_stopped_is_reported_soon(s3, capsys):
+    with socket.socket() as silent:  # bound, so that the port stays ours, but not listening
+        silent.bind((HOST, 0))
+        address = f"http://{HOST}:{silent.getsockname()[1]}"
+        with (
+            mock.patch.dict(os.environ, dict.fromkeys(ENDPOINTS, address)),
+            pytest.raises(SweepError) as failure,
+        ):
+            files_at("s3://results/gone").create("chunk", b"data")
+    assert "AWS_ENDPOINT_URL" in failure.value.fix and "Trying again" not in capsys.readouterr().err

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -15,7 +16,18 @@ _SECRET_VARIABLE = re.compile(r"(AWS|FSSPEC_S3)_.*(KEY|KEY_ID|SECRET|TOKEN)")
 _SETTINGS = "AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _PASSING_CODES = ("SlowDown", "Throttling", "RequestLimitExceeded", "RequestTimeout", "OperationAborted")
-_BROKEN_OFF = ("ConnectionClosedError", "ReadTimeoutError", "ResponseStreamingError", "ClientPayloadError")
+_GARBLED_CODES = ("XAmzContentSHA256Mismatch", "BadDigest", "IncompleteBody")
+_BROKEN_OFF = (
+    *("HTTPClientError", "ClientPayloadError", "IncompleteRead", "IncompleteReadError"),
+    *("ResponseParserError", "TimeoutError"),
+)
+_UNREACHABLE = ("EndpointConnectionError", "ConnectTimeoutError", "ProxyConnectionError")
+_TOKEN_CODES = ("ExpiredToken", "ExpiredTokenException", "InvalidToken", "TokenRefreshRequired")
+_BRIEF_PAUSE = 1.0  # seconds: enough for a dropped connection, and a wrong address is still reported soon
+
+
+class _Unavailable(StorageError):
+    """The service stayed busy or out of reach through every try."""
 
 
 class Bucket:
@@ -55,6 +67,8 @@ class Bucket:
         try:
             self._request("create", lambda: self._s3.pipe_file(f"{self.path}/{key}", data, mode="create"))
             return True
+        except _Unavailable:
+            raise
         except StorageError:
             # Servers word a lost race in different ways, and so do those that have no conditional write.
             if self.read(key) is None:
@@ -88,13 +102,13 @@ class Bucket:
     def _request(self, action: str, request: Callable[[], Any], *, may_be_absent: bool = False) -> Any:
         """The answer, or None for an object that may be absent and is."""
         try:
-            return retried(request, _passes)
+            return retried(request, _patience)
         except SweepError:
             raise
         except Exception as error:  # botocore, aiohttp and s3fs share no base class
             if may_be_absent and isinstance(error, FileNotFoundError):
                 return None
-            raise StorageError(
+            raise (_Unavailable if _patience(error) else StorageError)(
                 f"Cannot {action} the store: {without_secrets(str(error))}",
                 f"{_remedy(error)}, then run the same command again. Finished chunks are kept.",
                 Place(self.location),
@@ -120,16 +134,23 @@ def _is_named(error: Exception, names: Collection[str]) -> bool:
     return any(kind.__name__ in names for cause in _causes(error) for kind in type(cause).__mro__)
 
 
-def _passes(error: Exception) -> bool:
-    """Whether the service is throttling, or has failed in a way that usually passes."""
+def _patience(error: Exception) -> float:
+    """The longest pause before another try. It is endless for throttling and failures that usually pass."""
     status, code = _answer(error)
-    return status in _PASSING_STATUSES or code in _PASSING_CODES or _is_named(error, _BROKEN_OFF)
+    if _is_named(error, _UNREACHABLE):
+        return _BRIEF_PAUSE
+    passes = status in _PASSING_STATUSES or code in (*_PASSING_CODES, *_GARBLED_CODES)
+    return math.inf if passes or _is_named(error, _BROKEN_OFF) else 0
 
 
 def _remedy(error: Exception) -> str:
     status, code = _answer(error)
-    if _passes(error):
+    if _patience(error) == math.inf:
         return "The service stayed busy or failing through several tries. Wait, or use fewer workers"
+    if code in _TOKEN_CODES:
+        return "The session's token has expired or is not valid. Log in again or renew AWS_SESSION_TOKEN"
+    if code == "400":  # the answer to a HEAD request has no body, and so no code of its own
+        return "Renew AWS_SESSION_TOKEN if it may have expired, or else check the bucket's region"
     if status in (401, 403) or _is_named(error, ("NoCredentialsError", "PartialCredentialsError")):
         return "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and that they may use this bucket"
     if status == 507 or "Quota" in (code or ""):
@@ -144,7 +165,11 @@ def _connection(process: int, settings: frozenset[tuple[str, str]]) -> Any:
         import s3fs
     except ImportError:
         raise SweepError("Stores on S3 need the package s3fs.", "Install episweep's extra `s3`.") from None
-    return s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+    client = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+    # Left to themselves, s3fs and botocore would each make five tries within every one of ours.
+    client.retries = 1
+    client.config_kwargs = client.config_kwargs | {"retries": {"total_max_attempts": 1}}
+    return client
 
 
 def without_secrets(text: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import functools
+import math
 import os
 import re
 import shutil
@@ -35,9 +36,9 @@ def is_full(error: OSError) -> bool:
     return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def _is_stale(error: Exception) -> bool:
-    """Whether NFS held on to a file that another machine has replaced. Opening it anew mends that."""
-    return isinstance(error, OSError) and error.errno == errno.ESTALE
+def _patience(error: Exception) -> float:
+    """Only a stale handle is retried: NFS held on to a file that another machine has replaced."""
+    return math.inf if isinstance(error, OSError) and error.errno == errno.ESTALE else 0
 
 
 def _attempt(
@@ -51,7 +52,7 @@ def _attempt(
         @functools.wraps(method)
         def attempt(folder: Folder, *arguments: Any, **options: Any) -> Any:
             try:
-                return retried(lambda: method(folder, *arguments, **options), _is_stale)
+                return retried(lambda: method(folder, *arguments, **options), _patience)
             except OSError as error:
                 check = "Check that the folder is there and that you may use it"
                 remedy = "Free some space" if is_full(error) else check

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
@@ -12,6 +13,7 @@ from sweep.errors import SweepError
 Result = TypeVar("Result")
 
 PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 30.0)  # seconds, at most
+_ANNOUNCED_PAUSE = PAUSES[5]  # by then a user would wonder at the silence
 _jitter = random.SystemRandom()  # so that workers do not all come back at once
 
 
@@ -50,12 +52,22 @@ class Files(Protocol):
     def free_bytes(self) -> int | None: ...
 
 
-def retried(request: Callable[[], Result], passes: Callable[[Exception], bool]) -> Result:
+def retried(request: Callable[[], Result], patience: Callable[[Exception], float]) -> Result:
+    """The result of a request, which is tried again after ever longer pauses.
+
+    `patience` gives for each failure the longest pause, in seconds, that is worth making: 0 if none is.
+    """
     for pause in PAUSES:
         try:
             return request()
         except Exception as error:
-            if not passes(error):
+            if not (longest := patience(error)) or pause > longest:
                 raise
+            if pause == _ANNOUNCED_PAUSE:
+                print(
+                    "The store is busy or failing. Trying again for up to a minute.",
+                    file=sys.stderr,
+                    flush=True,
+                )
         time.sleep(pause * _jitter.uniform(0.5, 1))
     return request()
