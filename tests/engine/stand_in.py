@@ -2,6 +2,7 @@
 
 It checks a script as the real command would, runs it at once in the background, and reports on it. The
 folder $STAND_IN holds the jobs. $SYSTEM tells PBS from Grid Engine, and $ACCEPTS limits the submissions.
+A job is seen only by a command whose arguments hold $QUEUE, and that no variable of its own filters.
 """
 
 import os
@@ -67,7 +68,10 @@ def submit(arguments):
 def main(name, arguments):
     if name in SUBMIT:
         return submit(arguments)
-    number = re.search(r"\d+", " ".join(arguments))[0]
+    number = re.search(r"\b1\d\d\b", " ".join(arguments))[0]
+    is_filtered = any(variable.startswith(f"{name.upper()}_") for variable in os.environ)
+    if is_filtered or os.environ.get("QUEUE", "") not in " ".join(arguments):
+        return None
     ended = FOLDER / f"{number}.ended"
     if name in STATUS:
         return print(WORDS[SYSTEM][2 + ended.exists()].format(number))

@@ -107,6 +107,31 @@ def test_a_run_goes_on_after_one_bad_job_and_cancels_the_good_one(stand_in, monk
     assert main(["verify", "out.zarr"]) == 0 and contents("out.zarr")
 
 
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("system", "configured", "variables"),
+    [
+        ("htcondor", {"submit-command-extra": ["-name", "far"]}, {"QUEUE": "-name far"}),
+        (
+            "htcondor",
+            {"submit-command-extra": ["-spool", "-r", "far", "-pool", "p"]},
+            {"QUEUE": "-name far -pool p"},
+        ),
+        ("slurm", {}, {"SQUEUE_STATES": "RUNNING", "SCANCEL_PARTITION": "other"}),
+        ("slurm", {"job-extra-directives": ["-M far"]}, {"QUEUE": "--clusters far"}),
+        ("slurm", {}, {"SBATCH_CLUSTERS": "far", "QUEUE": "--clusters far"}),
+    ],
+)
+def test_a_job_is_sought_where_it_was_sent(stand_in, monkeypatch, system, configured, variables):
+    folder = stand_in(system)
+    for name, value in {"PYTHONPATH": str(STAND_IN.parents[1]), **variables}.items():
+        monkeypatch.setenv(name, value)
+    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in configured.items()}):
+        run_on(system)
+    assert [path.name for path in folder.glob("*.script")] == ["101.script"]
+    assert (folder / "101.ended").exists() and main(["verify", "out.zarr"]) == 0
+
+
 def test_a_status_command_that_fails_says_nothing_of_a_job():
     for system in SYSTEMS.values():
         assert not system.has_ended(1, "") and not system.has_ended(1, "Unable to contact the controller")

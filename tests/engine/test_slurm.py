@@ -51,6 +51,15 @@ def test_a_cancelled_job_is_replaced(beside, undisturbed):
     assert len(list(Path().glob("slurm-*.out"))) == 2
 
 
+@pytest.mark.slow
+def test_a_queued_job_is_waited_for_whatever_squeue_is_set_to_show(beside, undisturbed):
+    command = [*shlex.split(documented("clusters.md", "--cluster slurm")), "--jobs", "1"]
+    queued = "DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES=['--begin=now+4']"
+    said = ask(beside, "env", "SQUEUE_STATES=RUNNING", "SQUEUE_NAMES=other", queued, *command)
+    assert said.returncode == 0 and "Trying another" not in said.stderr, said.stderr
+    assert contents("out.zarr") == undisturbed
+
+
 def test_a_refusal_by_slurm_is_passed_on(beside, undisturbed):
     said = ask(beside, *shlex.split(documented("clusters.md", "--cluster slurm")), "--queue", "nowhere")
     assert said.returncode == 1 and "Invalid partition name" in said.stderr and "Traceback" not in said.stderr

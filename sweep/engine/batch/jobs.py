@@ -44,7 +44,7 @@ def submitted(batch: Batch) -> Iterator[JobKeeper]:
         warnings.warn(cause, SweepWarning, stacklevel=3)
     with contextlib.ExitStack() as stack:
         try:
-            cluster = stack.enter_context(kind(job_cls=_mended(kind.job_cls), **settings))
+            cluster = stack.enter_context(kind(job_cls=_mended(kind.job_cls, batch), **settings))
             keeper = JobKeeper(cluster, batch)
             cluster.sync(keeper.submit)
         except (RuntimeError, ValueError, OSError) as error:
@@ -162,9 +162,9 @@ class JobKeeper:
     async def _ending_of(self, job_id: str) -> str | None:
         """What the batch system says of a job that has ended, and None for any other."""
         system = SYSTEMS[self._batch.system]
-        words = [word.format(job_id) for word in system.status_command.split()]
-        if not shutil.which(words[0]):
+        if not shutil.which(system.status_command.split()[0]):
             return None
+        words = system.aimed(system.status_command.format(shlex.quote(job_id)), self._batch.configured())
         streams: dict[str, Any] = {"stdout": asyncio.subprocess.PIPE, "stderr": asyncio.subprocess.STDOUT}
         process = await asyncio.create_subprocess_exec(*words, stdin=asyncio.subprocess.DEVNULL, **streams)
         try:
@@ -203,10 +203,19 @@ def _refusal(batch: Batch, error: Exception) -> SweepError:
     return SweepError(f"Cannot start jobs on {batch.system}: {reason}", fix)
 
 
-def _mended(job_class: type) -> type:
+def _mended(job_class: type, batch: Batch) -> type:
+    """Dask-jobqueue's class for a job, made to report a refusal and to cancel a job where it was sent."""
     from distributed.core import Status
 
     class MendedJob(job_class):
+        cancel_command: str
+
+        async def start(self) -> None:
+            self.cancel_command = shlex.join(
+                SYSTEMS[batch.system].aimed(self.cancel_command, batch.configured())
+            )
+            await super().start()
+
         async def close(self) -> None:
             await super().close()
             self.status = Status.closed  # or a cluster whose job was refused hangs as it closes

@@ -32,7 +32,7 @@ class Batch:
 
     def settings(self) -> dict[str, Any]:
         """The keywords of the cluster's class."""
-        system, configured = SYSTEMS[self.system], self._configured()
+        system, configured = SYSTEMS[self.system], self.configured()
         words = {
             "memory": self.memory,
             "walltime": self.walltime,
@@ -63,7 +63,8 @@ class Batch:
             "scheduler_options": self._scheduler_options(configured),
         }
 
-    def _configured(self) -> dict[str, Any]:
+    def configured(self) -> dict[str, Any]:
+        """This system's section of dask's configuration."""
         try:
             import dask_jobqueue  # noqa: F401  (it adds its defaults to dask's configuration)
         except ImportError:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import os
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -20,6 +23,10 @@ def _as_they_are(given: Settings, configured: Mapping[str, Any]) -> Settings:
     return {}
 
 
+def _default_queue(configured: Mapping[str, Any]) -> list[str]:
+    return []
+
+
 @dataclass(frozen=True)
 class BatchSystem:
     cluster_class: str
@@ -28,6 +35,17 @@ class BatchSystem:
     account_key: str = "account"
     needs: Callable[[Settings, Mapping[str, Any]], Settings] = _as_they_are  # from the options and dask's
     forgets: bool = False  # whether it says nothing at all of a job that has ended
+    # From dask's configuration, the options that point a command at the queue to which the jobs were sent.
+    whereabouts: Callable[[Mapping[str, Any]], list[str]] = _default_queue
+    filters: tuple[str, ...] = ()  # how the variables begin with which a user hides jobs from its commands
+
+    def aimed(self, command: str, configured: Mapping[str, Any]) -> list[str]:
+        """The words of a command that asks after a job or cancels it, made to look where the job is."""
+        program, *words = shlex.split(command)
+        unset = [word for name in os.environ if name.startswith(self.filters) for word in ("-u", name)]
+        options = self.whereabouts(configured)
+        is_aimed = not set(options[::2]).isdisjoint(words)
+        return [*["env"] * bool(unset), *unset, program, *([] if is_aimed else options), *words]
 
     def has_ended(self, status: int, output: str) -> bool:
         """Whether the status command says so. If it fails for another reason, the job may be alive."""
@@ -36,6 +54,26 @@ class BatchSystem:
     def endings(self, output: str) -> list[str]:
         """The lines of the status command that tell of a job's end."""
         return [line for line in map(str.strip, output.splitlines()) if re.search(self.ended, line)]
+
+
+def _slurm_cluster(configured: Mapping[str, Any]) -> list[str]:
+    directives = " ".join(configured.get("job-extra-directives") or configured.get("job-extra") or ())
+    named = re.findall(r"(?:^|\s)(?:-M\s*|--clusters?[=\s]\s*)(\S+)", directives)
+    cluster = os.environ.get("SBATCH_CLUSTERS") or (named and named[-1].strip("'\""))  # as sbatch ranks them
+    return ["--clusters", cluster] if cluster else []
+
+
+def _htcondor_schedd(configured: Mapping[str, Any]) -> list[str]:
+    """HTCondor takes any start of an option's name. Its other commands have -name for all three kinds."""
+    meanings = {"name": "-name", "remote": "-name", "addr": "-name", "pool": "-pool"}
+    words = [str(word) for word in configured.get("submit-command-extra") or ()]
+    options = {
+        meaning: value
+        for word, value in itertools.pairwise(words)
+        for option, meaning in meanings.items()
+        if word.startswith("-") and word.strip("-") not in ("", "a") and option.startswith(word.lstrip("-"))
+    }
+    return [word for pair in options.items() for word in pair]
 
 
 def _lsf(given: Settings, configured: Mapping[str, Any]) -> Settings:
@@ -89,9 +127,11 @@ def _mebibytes(given: Settings) -> int:
 SYSTEMS = {
     "slurm": BatchSystem(
         "SLURMCluster",
-        "squeue --noheader --format=%T --jobs={}",
+        "squeue --all --noheader --format=%T --jobs={}",
         r"Invalid job id|^(COMPLETED|FAILED|CANCELLED|TIMEOUT|NODE_FAIL|BOOT_FAIL|DEADLINE|OUT_OF_MEMORY)",
         forgets=True,
+        whereabouts=_slurm_cluster,
+        filters=("SQUEUE_", "SCANCEL_"),
     ),
     "pbs": BatchSystem("PBSCluster", "qstat -f {}", r"Unknown Job Id|Job has finished|job_state = [CFX]$"),
     "lsf": BatchSystem("LSFCluster", "bjobs {}", r"is not found|^\d+\s+\S+\s+(DONE|EXIT)\b", "project", _lsf),
@@ -105,6 +145,11 @@ SYSTEMS = {
     ),
     # The codes mean removed, completed and held. A job that cannot start is held.
     "htcondor": BatchSystem(
-        "HTCondorCluster", "condor_q {} -af JobStatus HoldReason", r"^[345]\b", needs=_htcondor, forgets=True
+        "HTCondorCluster",
+        "condor_q {} -af JobStatus HoldReason",
+        r"^[345]\b",
+        needs=_htcondor,
+        forgets=True,
+        whereabouts=_htcondor_schedd,
     ),
 }
