@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.dynamics.reproduction.next_generation import next_generation
 from sweep.dynamics.structure import size as limits
 from sweep.dynamics.structure.size import too_large_for_formulas
@@ -250,3 +251,11 @@ def test_the_algebra_of_R0_is_shown_beside_a_triggered_event():
     events = [{"when": "I > 0.1", "set": {"b": 1}}]
     system = load_system(model("I", {"b": 3}, {"S": 1, "I": 0}, S="-b*S*I", I="b*S*I - I", events=events))
     assert evaluate([next_generation(system).R0], system.inputs()) == [3]
+
+
+def test_Rt_follows_a_table_that_counts_reinfection_as_new():
+    new = "I*(2*S + 3*J)"
+    rates = {"S": "-2*S*I", "I": f"{new} - I", "J": "I - 3*I*J - J", "new_infections": {"I": new}}
+    number = effective_number(load_system(model("I J", {}, {"S": 1, "I": 1, "J": 1}, **rates)), ())
+    state = np.array([[0.5, 0.1, 0.2]])[:, number.positions]
+    assert number({}, np.zeros(1), state, None)[0] == pytest.approx([2 * 0.5 + 3 * 0.2])

@@ -169,7 +169,6 @@ def refused(request, status, code):
     return failure.value, len(asked)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("request_", REQUESTS)
 @pytest.mark.parametrize("answer", [(503, "SlowDown"), (500, "InternalError")])
 def test_only_one_layer_retries(s3, request_, answer, capsys):
@@ -178,7 +177,6 @@ def test_only_one_layer_retries(s3, request_, answer, capsys):
     assert "Trying again" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("request_", REQUESTS)
 @pytest.mark.parametrize("code", ["ExpiredToken", "InvalidToken", "TokenRefreshRequired"])
 def test_an_expired_token_is_not_blamed_on_the_endpoint(s3, request_, code):
@@ -186,7 +184,6 @@ def test_an_expired_token_is_not_blamed_on_the_endpoint(s3, request_, code):
     assert count <= 3 and "AWS_SESSION_TOKEN" in failure.fix and "ENDPOINT" not in failure.fix
 
 
-@pytest.mark.slow
 def test_a_service_that_has_stopped_is_reported_soon(s3, capsys):
     with socket.socket() as silent:  # bound, so that the port stays ours, but not listening
         silent.bind((HOST, 0))

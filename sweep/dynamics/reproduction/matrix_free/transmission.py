@@ -66,19 +66,23 @@ class Transmission:
     def __init__(self, model: ModelGraph) -> None:
         self._model = model
         self.doubt: InputError | None = None
+        terms = [term for transfer in model.transfers for term in self._terms_of(transfer)]
+        self._sort(terms, splits=True)
+        if model.new_infections is not None:
+            self._follow(model.new_infections, terms)
+        self.own_state = {t.rate: source_of(_end(t.transfer)) for t in self.terms}
+        self._require_disease_free()
+
+    def _sort(self, terms: list[RateTerm], *, splits: bool) -> None:
+        classified = list(self._classified(terms, splits))
+        self.terms = [term for term, _ in classified]
         self.new: list[Contribution] = []
         self.transitions: list[Contribution] = []
-        self.terms: list[RateTerm] = []
-        for term, is_new in self._classified([x for one in model.transfers for x in self._terms_of(one)]):
-            self.terms.append(term)
+        for term, is_new in classified:
             self.transitions += self._to_infected(term, term.sources, -term.sign)
             (self.new if is_new else self.transitions).extend(
                 self._to_infected(term, term.targets, term.sign)
             )
-        self.own_state = {t.rate: source_of(_end(t.transfer)) for t in self.terms}
-        if model.new_infections is not None:
-            self._follow(model.new_infections)
-        self._require_disease_free()
 
     def _terms_of(self, transfer: Transfer, *, whole: bool = False) -> Iterator[RateTerm]:
         """The terms of a transfer, split so that each end is infected at all of its elements or at none."""
@@ -106,8 +110,8 @@ class Transmission:
             return []
         return [Contribution(term.rate, term.elements, positions, sign)]
 
-    def _classified(self, terms: list[RateTerm]) -> Iterator[tuple[RateTerm, bool]]:
-        """Each term with whether it is a new infection. One that is partly so is split further."""
+    def _classified(self, terms: list[RateTerm], splits: bool) -> Iterator[tuple[RateTerm, bool]]:
+        """Each term with whether it is a new infection. One that is partly so is split, or else is new."""
         model, entering = self._model, []
         for term in terms:
             if self._is_infected(term.targets) and not self._is_infected(term.sources):
@@ -124,7 +128,7 @@ class Transmission:
             verdicts = shrunk.rule.are_new([shrunk.shrunk(term.flow(model)) for term in entering])
             pending, entering = entering, []
             for term, are_new in zip(pending, verdicts, strict=True):
-                if len(are_new) > 1 and (parts := self._parts(term, shrunk)):
+                if splits and len(are_new) > 1 and (parts := self._parts(term, shrunk)):
                     entering += parts
                     continue
                 if len(are_new) > 1:
@@ -165,13 +169,19 @@ class Transmission:
             for sign, x in opened(rate)
         ]
 
-    def _follow(self, table: list[Transfer]) -> None:
+    def _follow(self, table: list[Transfer], terms: list[RateTerm]) -> None:
         """Takes the model's own new infections. Where they are those inferred, nothing need cancel in V."""
         given: list[Contribution] = []
         for term in (term for transfer in table for term in self._terms_of(transfer, whole=True)):
             given += self._to_infected(term, term.targets, 1)
         state = np.random.default_rng(1).uniform(0.1, 1, (3, self._model.size)) * [[1e-6], [1], [1e6]]
-        if not np.allclose(self._rates(given, state), self._rates(self.new, state), rtol=1e-12, atol=0):
+
+        def agrees() -> bool:
+            return np.allclose(self._rates(given, state), self._rates(self.new, state), rtol=1e-12, atol=0)
+
+        if not agrees():  # the table may count a whole term as new, with the reinfection that is in it
+            self._sort(terms, splits=False)
+        if not agrees():
             self.transitions += [*self.new, *(one._replace(sign=-1) for one in given)]
             self.new = given
         self.doubt = None
