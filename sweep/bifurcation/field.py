@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import steady_system
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
 from sweep_kernels.symbolic import (

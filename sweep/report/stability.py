@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.analysis.preconditions import refusal
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import steady_system
 from sweep.report.writer import Writer
 from sweep_kernels.numerics import Matrix, characteristic_polynomial, irreducible_blocks, pattern, submatrix
 from sweep_kernels.symbolic import NAN, ZERO, jacobian, substitute, symbol, total

@@ -258,4 +258,6 @@ def test_Rt_follows_a_table_that_counts_reinfection_as_new():
     rates = {"S": "-2*S*I", "I": f"{new} - I", "J": "I - 3*I*J - J", "new_infections": {"I": new}}
     number = effective_number(load_system(model("I J", {}, {"S": 1, "I": 1, "J": 1}, **rates)), ())
     state = np.array([[0.5, 0.1, 0.2]])[:, number.positions]
-    assert number({}, np.zeros(1), state, None)[0] == pytest.approx([2 * 0.5 + 3 * 0.2])
+    assert number(number.model.model.inputs, np.zeros(1), state, None)[0] == pytest.approx(
+        [2 * 0.5 + 3 * 0.2]
+    )

@@ -27,7 +27,7 @@ from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.regime_solver import regime_solver
 from sweep.dynamics.analysis.stage import analysis_stage
 from sweep.dynamics.analysis.threshold import read_threshold
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import steady_system
 from sweep.model.loading import load_system
 from sweep.records.stage import Points
 from sweep.text.document import Document

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sweep
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import steady_system
 from sweep.model.loading import load_system
 from tests.analysing import LOGISTIC, analyse, listed, model
 

@@ -8,7 +8,7 @@ import pytest
 import sweep
 from sweep.dynamics.analysis.from_r0 import with_R0_explicit
 from sweep.dynamics.reproduction.matrix_free.rt import effective_number
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import steady_system
 from sweep.errors import InputError
 from sweep.model.loading import load_system
 from tests.analysing import HOST_VECTOR, analyse, listed, model

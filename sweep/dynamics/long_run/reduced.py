@@ -17,8 +17,7 @@ from sweep.dynamics.integration.problem import Extras, problem_of
 from sweep.dynamics.long_run.forcing import MOST_HARMONICS, common_period, periods_in
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.equations import Equations, equations_of
-from sweep.dynamics.structure.regimes import equalities, typical_regime
-from sweep.dynamics.structure.steady import steady_system
+from sweep.dynamics.structure.regimes import equalities, steady_system, typical_regime
 from sweep.errors import InputError
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System

@@ -11,11 +11,12 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sweep.dynamics.structure.conservation import conservation_laws, running_totals
+from sweep.dynamics.structure.conservation import Law, conservation_laws, running_totals
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.flow_terms import flow_terms_of
 from sweep.dynamics.structure.new_infections import new_infections
@@ -25,7 +26,7 @@ from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import Indices, Values
 from sweep_kernels.codegen import select
-from sweep_kernels.symbolic import ONE, ZERO, Expr, symbols_in, walk
+from sweep_kernels.symbolic import NAN, ONE, ZERO, Expr, substitute, symbols_in, total, walk
 
 _INSTEAD = "Record 'Rt', 'final', 'peak' or 'trajectory' instead"
 
@@ -189,3 +190,35 @@ def _structure(plain: Equations) -> tuple[object, ...]:
     imported = [rate is not ZERO for rate in healthy.rates_of(plain.infected)]
     laws = len(conservation_laws(plain)), len(conservation_laws(healthy))
     return plain.has_time, imported, laws, plain.are_proportions, running_totals(plain)
+
+
+@dataclass(frozen=True)
+class Steady:
+    """The equations whose zeros are a model's equilibria."""
+
+    free: tuple[Expr, ...]
+    rates: tuple[Expr, ...]  # of the free states
+    states: tuple[Expr, ...]  # every state, in terms of the free ones; NaN for a running total
+    laws: tuple[Law, ...]
+    signed: frozenset[Expr]
+    totals: tuple[Expr, ...]  # the running totals, which are left out
+    are_proportions: bool
+
+
+def steady_system(system: System, *, varied: Collection[str] = ()) -> Steady:
+    """The steady equations, in terms of the free states and the inputs."""
+    for name in system.indexed.from_R0:
+        cause = f"'{name}' is solved for from R0, which has no formula that a branch could follow."
+        raise InputError(cause, f"Vary {name} itself, or give it a value under [set].", system.place)
+    whole = autonomous(system, varied)
+    equations = whole.without(totals := running_totals(whole))
+    states, laws = equations.states, conservation_laws(equations)
+    fixed = {
+        states[law.dependent]: law.total
+        - total(weight * states[i] for i, weight in enumerate(law.weights) if i != law.dependent)
+        for law in laws
+    }
+    free = tuple(state for state in states if state not in fixed)
+    rates = tuple(substitute(equations.rates_of(free), fixed))
+    every = tuple(NAN if state in totals else fixed.get(state, state) for state in whole.states)
+    return Steady(free, rates, every, laws, equations.signed, totals, whole.are_proportions)
