@@ -43,6 +43,7 @@ def test_a_map_names_each_period_and_the_command_picks_it(tmp_path):
         plot.phase_portrait(found, ax=axes())
 
 
+@pytest.mark.slow
 def test_an_orbit_diagram_holds_the_crossings():
     entry = entries(SEASONAL, "forced_periodic_orbit")[1]
     ax = plot.orbit_diagram(attractors(reference_model(SEASONAL), vary={"b1": [0.03, 0.1]}), "I", ax=axes())

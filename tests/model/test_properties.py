@@ -110,6 +110,7 @@ def outcomes(attempt, count):
     return worked
 
 
+@pytest.mark.slow
 def test_random_text_is_an_expression_or_our_own_error():
     def attempt(rng):
         parse("".join(rng.choices([*PIECES, *NAMES * 8, *"+-*()" * 4], k=rng.randint(0, 7))), SYSTEM, Place())

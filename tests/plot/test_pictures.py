@@ -44,6 +44,7 @@ def test_curves_follow_the_axes_of_the_map(results, x):
     assert "fold" in legend(ax)
 
 
+@pytest.mark.slow
 def test_curves_for_other_values_are_not_drawn_in_silence(results):
     with pytest.warns(sweep.SweepWarning, match="differ in tau"):
         plot.stability_map(results["cube"], curves=results["curves"])

@@ -56,6 +56,7 @@ def test_a_draw_that_is_flagged_in_the_baseline_spoils_a_difference(result):
         assert sweep.indices(spoilt, averted)["prcc"].isnull().all()
 
 
+@pytest.mark.slow
 def test_a_condition_keeps_other_draws_in_each_cell(result):
     indices = sweep.indices(result, "peak.I", select={"R0": "3:"})
     cell = result.sel(scenario="masks", covered=0)
