@@ -119,7 +119,7 @@ def test_a_sum_skips_the_terms_that_fixed_values_make_zero():
     truth = [expm(r * (moves - np.diag(moves.sum(axis=0) + p / 10))) @ p for r in (0.5, 2)]
     assert trusted(result)
     np.testing.assert_allclose(result.final, truth, rtol=1e-8)
-    few, many = (RK4.step_work(problem_of(load_system(ring(size)), ["r"])) for size in (30, 300))
+    few, many = (RK4.step_cost(problem_of(load_system(ring(size)), ["r"])) for size in (30, 300))
     assert many <= 11 * few
 
 

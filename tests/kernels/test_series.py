@@ -8,7 +8,8 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, apply, const, symbol, where
 from sweep_kernels.symbolic.functions import interpolate
 from sweep_kernels.symbolic.graph import evaluate
 from sweep_kernels.symbolic.operations import NUMPY, STEPWISE
-from sweep_kernels.symbolic.taylor_coefficients import Series, cheapest_rates, series_work, solution_series
+from sweep_kernels.symbolic.regrouping import fused_count
+from sweep_kernels.symbolic.taylor_coefficients import Series, cheapest_rates, solution_series
 
 X, T, P = symbol("x"), symbol("t"), symbol("p")
 ORDER = 7
@@ -65,4 +66,9 @@ def test_regrouping_shares_products_of_series():
     cheap = cheapest_rates(T, states, rates)
     values = {"s": 0.3, "v": 0.5, "i": 0.7, "p": 1.1}
     np.testing.assert_allclose(evaluate(cheap, values), evaluate(rates, values))
-    assert series_work(T, states, cheap, 12) < 0.8 * series_work(T, states, rates, 12)
+
+    def operations(form):
+        last = solution_series(T, states, form, T, 12).coefficient(states, 12)
+        return fused_count(last, [T, *states])
+
+    assert operations(cheap) < 0.8 * operations(rates)

@@ -19,7 +19,7 @@ from sweep_kernels.symbolic.indexing import length_of, shape_of, source_of, spli
 _LARGEST_ROUTINE = 1000  # nodes; the compiler's time grows faster than a routine's length
 _LARGEST_BLOCKED = 24  # nodes in the terms of sums that are worked out for a block of elements at once
 
-_Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
+Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
 
 
 class Update(NamedTuple):
@@ -45,16 +45,8 @@ class LoopedFunction:
 
     def __init__(self, build: Builder, plan: LoopPlan) -> None:
         self._build, self._plan = build, plan
-        self._regions = {
-            region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)
-        }
-        self._regions[Region.TABLE] = build.table(plan.table)
+        self._regions = prepared_regions(build, plan)
         self._routines: dict[tuple[float, ...] | None, list[Subroutine]] = {}
-        for loops in _routines([one for one in plan.assignments if one.place.region == Region.POINT]):
-            with build.subroutine("prepare") as routine:
-                for loop in loops:
-                    _Loop(build, plan, self._regions, {}).emit(loop)
-            routine.call_at_start()
 
     def __call__(
         self,
@@ -74,7 +66,7 @@ class LoopedFunction:
         shares = update.shares if update else None
         if shares not in self._routines:
             rest = [one for one in self._plan.assignments if one.place.region != Region.POINT]
-            self._routines[shares] = [self._routine(loops, shares) for loops in _routines(rest)]
+            self._routines[shares] = [self._routine(loops, shares) for loops in routines_of(rest)]
         for routine in self._routines[shares]:
             routine([*arguments, *factor, backwards], [into, *vectors, *bases])
 
@@ -90,16 +82,31 @@ class LoopedFunction:
                 update = Update(routine.numbers[-2], base, tuple(zip(shares, others, strict=True)))
             for loop in loops:
                 backwards = routine.numbers[-1] if loop[0].place.region == Region.RESULT else ZERO
-                _Loop(self._build, plan, regions, arguments, update, backwards).emit(loop)
+                LoopNest(self._build, plan, regions, arguments, update, backwards).emit(loop)
         return routine
 
 
-def _routines(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrite]]]:
+def prepared_regions(build: Builder, plan: LoopPlan) -> dict[int, Array]:
+    """The plan's own memory, by region. The kernel begins by working out what is fixed for each point."""
+    regions = {
+        region.value: build.scratch(plan.sizes[region]) for region in (Region.POINT, Region.EVALUATION)
+    }
+    regions[Region.TABLE] = build.table(plan.table)
+    for loops in routines_of([one for one in plan.assignments if one.place.region == Region.POINT]):
+        with build.subroutine("prepare") as routine:
+            for loop in loops:
+                LoopNest(build, plan, regions, {}).emit(loop)
+        routine.call_at_start()
+    return regions
+
+
+def routines_of(assignments: Sequence[ArrayWrite]) -> Iterator[list[list[ArrayWrite]]]:
     """The assignments by routine and by loop. Those of one level and shape share one, unless sparse."""
 
     def turn(one: ArrayWrite) -> tuple[int, int, list[int], list[int], int]:
         lengths = [*map(length_of, one.indices)], [*map(length_of, one.summed)]
-        return one.place.region, one.level, *lengths, 1 + one.place.offset if one.support else 0
+        is_result = one.place.region == Region.RESULT
+        return is_result, one.level, *lengths, 1 + one.place.offset if one.support else 0
 
     loops: list[list[ArrayWrite]] = []
     seen: set[Expr] = set()
@@ -121,7 +128,7 @@ def _block_shape(indices: int, arrays: int) -> tuple[int, ...]:
     return (min(sums, 8),) if indices == 1 else (max(sums // 4, 1), min(sums, 4))
 
 
-class _Loop:
+class LoopNest:
     """One nest of loops, for assignments that have the same indices."""
 
     def __init__(
@@ -141,6 +148,7 @@ class _Loop:
     def emit(self, assignments: list[ArrayWrite]) -> None:
         indices, summed, support = assignments[0].indices, assignments[0].summed, assignments[0].support
         if not indices and not summed:
+            self._begin([(one, {}) for one in assignments])
             for one in assignments:
                 self._store(one, {}, self._value(one.value, {}))
             return
@@ -156,13 +164,22 @@ class _Loop:
                 *(axis for axis in indices if axis not in blocked),
                 *self._nested(blocked, assignments),
             )
-        blocks = _block_shape(len(blocked), len(assignments)) if blocked else ()
+        blocks = _block_shape(len(blocked), len(assignments)) if blocked else self._plain_block(assignments)
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:
             pairs = [(one, counters) for counters in copies for one in assignments]
+            if not summed:
+                self._begin(pairs)
             values = self._sums(pairs, summed) if summed else None
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
+
+    def _plain_block(self, assignments: list[ArrayWrite]) -> tuple[int, ...]:
+        """How many elements along the last indices are worked out at once, where there is no blocked sum."""
+        return ()
+
+    def _begin(self, pairs: list[tuple[ArrayWrite, Counters]]) -> None:
+        """Emits what the values of one turn of the innermost loop need beforehand."""
 
     def _nested(self, indices: list[Expr], assignments: list[ArrayWrite]) -> list[Expr]:
         """The indices of whole vectors first, so that those stay in the cache while a table streams by."""
@@ -171,7 +188,7 @@ class _Loop:
         used = {split_subscript(at)[0] for read in wide for at in subscripts_of(read)}
         return sorted(indices, key=lambda axis: axis not in used)
 
-    def _sums(self, pairs: list[tuple[ArrayWrite, _Counters]], summed: Sequence[Expr]) -> list[Expr]:
+    def _sums(self, pairs: list[tuple[ArrayWrite, Counters]], summed: Sequence[Expr]) -> list[Expr]:
         sums = self._build.variables("sum", [ZERO] * len(pairs))
         first, outer = pairs[0]
         with (
@@ -179,12 +196,13 @@ class _Loop:
             if first.support
             else self._counting(summed, [1] * len(summed))
         ) as (inner,):
+            self._begin([(one, {**counters, **inner}) for one, counters in pairs])
             for i, (one, counters) in enumerate(pairs):
                 sums[i] = sums[i] + self._value(one.value, {**counters, **inner})
         return sums.get()
 
     @contextlib.contextmanager
-    def _looking_up(self, summed: Expr, support: Support, outer: _Counters) -> Iterator[list[_Counters]]:
+    def _looking_up(self, summed: Expr, support: Support, outer: Counters) -> Iterator[list[Counters]]:
         """Loops over the values of an index that count in the present row."""
         build, outside = self._build, dict(self._loaded)
         starts, columns = build.table(support.starts), build.table(support.columns)
@@ -195,7 +213,7 @@ class _Loop:
         self._loaded = outside
 
     @contextlib.contextmanager
-    def _counting(self, indices: Sequence[Expr], blocks: Sequence[int]) -> Iterator[list[_Counters]]:
+    def _counting(self, indices: Sequence[Expr], blocks: Sequence[int]) -> Iterator[list[Counters]]:
         """Loops over blocks of the indices, and gives the counters of each element of a block.
 
         The last block moves back to end with its dimension, and so repeats a few elements.
@@ -212,7 +230,7 @@ class _Loop:
             yield [dict(zip(indices, counters, strict=True)) for counters in itertools.product(*shifted)]
         self._loaded = outside
 
-    def _value(self, value: Expr, counters: _Counters) -> Expr:
+    def _value(self, value: Expr, counters: Counters) -> Expr:
         known = {axis: counter + shift for axis, (counter, shift) in counters.items()}
         reads = {
             read: self._read(read, counters) for read in self._plan.reads(value) if read not in self._known
@@ -220,7 +238,17 @@ class _Loop:
         arguments = {node: self._known[node] for node in walk([value]) if node in self._known}
         return substitute([value], arguments | known | reads)[0]
 
-    def _read(self, read: Expr, counters: _Counters) -> Expr:
+    def _read(self, read: Expr, counters: Counters) -> Expr:
+        region, row, exists = self._located(read, counters)
+        return where(exists, self._load(region, row), ZERO)
+
+    def _load(self, region: int, row: Expr) -> Expr:
+        if (region, row) not in self._loaded:
+            self._loaded[region, row] = self._regions[region][row]
+        return self._loaded[region, row]
+
+    def _located(self, read: Expr, counters: Counters) -> tuple[int, Expr, Expr]:
+        """The region and row of an element, and whether it lies within its array."""
         source = source_of(read)
         (region, offset), row, exists = self._plan.places[source], ZERO, ONE
         shape = shape_of(source)
@@ -232,12 +260,9 @@ class _Loop:
                 exists &= (position >= 0) & (position < length)
                 counter, shift, more = apply("clamp", position, length - 1), 0, 0
             row, offset = row + counter * stride, offset + (shift + more) * stride
-        key = region, row + offset
-        if key not in self._loaded:
-            self._loaded[key] = self._regions[region][key[1]]
-        return where(exists, self._loaded[key], ZERO)
+        return region, row + offset, exists
 
-    def _store(self, one: ArrayWrite, counters: _Counters, value: Expr) -> None:
+    def _store(self, one: ArrayWrite, counters: Counters, value: Expr) -> None:
         steps = [(*counters[axis], stride) for axis, stride in zip(one.indices, one.strides, strict=True)]
         row = total(counter * stride for counter, _, stride in steps)
         row += one.place.offset + sum(shift * stride for _, shift, stride in steps)

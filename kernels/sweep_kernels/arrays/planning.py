@@ -23,7 +23,14 @@ from sweep_kernels.array_types import Floats
 from sweep_kernels.arrays.evaluation import evaluate_indexed
 from sweep_kernels.arrays.sparsity import Support, masked_coefficients, support_of
 from sweep_kernels.arrays.system import ArrayData
-from sweep_kernels.arrays.unrolling import Slice, Unrolling, loop_index, numbers_of, strides_of
+from sweep_kernels.arrays.unrolling import (
+    LONGEST_UNROLLED,
+    Slice,
+    Unrolling,
+    loop_index,
+    numbers_of,
+    strides_of,
+)
 from sweep_kernels.symbolic.expr import Expr, apply, symbol, walk
 from sweep_kernels.symbolic.graph import operation_count, substitute
 from sweep_kernels.symbolic.indexing import array, element, length_of, name_of, size_of, source_of
@@ -72,6 +79,8 @@ class ArrayWrite(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LoopPlan:
+    """The assignments that evaluate some expressions, and where each array that they use lies."""
+
     arguments: tuple[Expr, ...]  # the symbols whose values each evaluation is given
     vectors: int
     places: dict[Expr, Address]  # of each array and symbol that lies in memory
@@ -106,15 +115,21 @@ def plan_of(
     Each of `vectors` lists the arrays and symbols that lie in it. With `regroups`, sums and products may be
     rearranged, which changes their rounding.
     """
-    return _Planner(arguments, vectors, dict(data)).plan(expressions, regroups)
+    return Planner(arguments, vectors, dict(data)).plan(expressions, regroups)
 
 
-class _Planner:
+class Planner:
+    """Makes one plan. `longest_unrolled` is the length up to which a dimension is written out."""
+
     def __init__(
-        self, arguments: tuple[Expr, ...], vectors: Sequence[Sequence[Expr]], data: dict[Expr, ArrayData]
+        self,
+        arguments: tuple[Expr, ...],
+        vectors: Sequence[Sequence[Expr]],
+        data: dict[Expr, ArrayData],
+        longest_unrolled: int = LONGEST_UNROLLED,
     ) -> None:
         self._arguments, self._vectors, self._data = arguments, len(vectors), data
-        self._unrolling = Unrolling(data)
+        self._unrolling = Unrolling(data, longest_unrolled)
         self._numbers = {name_of(numbers_of(source)): one.values for source, one in data.items()}
         self._places = {
             source: Address(Region.VECTORS + number, offset)
@@ -134,11 +149,21 @@ class _Planner:
         slices = [part for root, offset in pairs for part in self._unrolling.slices(root, offset)]
         values = [part.value for part in slices]
         if regroups and len(walk(values)) <= _LARGE_GRAPH:
-            values = regroup(masked_coefficients(values, self._changing), self._changing)
+            values = self._regrouped(values)
         for part, value in zip(slices, self._in_loops(values, Region.EVALUATION), strict=True):
             place = Address(Region.RESULT, part.offset)
             self._assignments.append(ArrayWrite(value, part.indices, (), place, part.strides, 0))
         self._sizes[Region.RESULT] = size_of(expressions)
+        return self._finished()
+
+    def _regrouped(self, values: list[Expr]) -> list[Expr]:
+        return regroup(masked_coefficients(values, self._changing), self._changing)
+
+    def _operation(self, op: str, args: list[Expr]) -> Expr:
+        """The value of one operation, on operands that are already fit for a loop."""
+        return apply(op, *args)
+
+    def _finished(self) -> LoopPlan:
         table = np.concatenate([*self._table, np.zeros(1)])
         return LoopPlan(
             self._arguments, self._vectors, self._places, table, self._sizes, tuple(self._assignments)
@@ -164,7 +189,7 @@ class _Planner:
                 done[node] = self._keep(done[node.args[0]], node.args[1:], self._support(node))
                 continue
             args = [operand(arg, own, len(free(node))) for arg in node.args]
-            done[node] = apply(node.op, *args)
+            done[node] = self._operation(node.op, args)
             lengths[node] = 1 + sum(
                 lengths[old] for old, new in zip(node.args, args, strict=True) if done[old] is new
             )
@@ -201,7 +226,8 @@ class _Planner:
             self._kept[key] = source = array(name, shape) if shape else symbol(name)
             place = self._allocate(source, region)
             if region is Region.TABLE:
-                self._table.append(evaluate_indexed(value, self._numbers, indices).ravel())
+                self._numbers[name] = evaluate_indexed(value, self._numbers, indices)
+                self._table.append(self._numbers[name].ravel())
             else:
                 if support:
                     support = dataclasses.replace(support, rows=tuple(names[axis] for axis in support.rows))

@@ -26,7 +26,9 @@ from sweep_kernels.symbolic.indexing import (
     sum_over,
 )
 
-_LONGEST_UNROLLED, _MOST_COPIES = 4, 32
+# A dimension up to this length is written out, while that makes at most so many copies of a value. Longer
+# code saves the tests on subscripts, and takes longer to compile.
+LONGEST_UNROLLED, _MOST_COPIES = 4, 32
 
 Binding: TypeAlias = Mapping[Expr, Expr]  # the subscript that each index stands for
 _Steps: TypeAlias = Generator[tuple[Expr, Binding], Expr, Expr]
@@ -55,8 +57,10 @@ def strides_of(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 class Unrolling:
-    def __init__(self, data: Mapping[Expr, ArrayData]) -> None:
-        self._data = data
+    """Rewrites expressions for loops. Dimensions of up to `longest` labels are written out."""
+
+    def __init__(self, data: Mapping[Expr, ArrayData], longest: int = LONGEST_UNROLLED) -> None:
+        self._data, self._longest = data, longest
         self._free: dict[Expr, tuple[Expr, ...]] = {}
         self._done: dict[tuple[Expr, ...], Expr] = {}
 
@@ -75,7 +79,7 @@ class Unrolling:
         shape = shape_of(root)
         axes = [index(f"(axis {axis})", length) for axis, length in enumerate(shape)]
         strides, whole = dict(zip(axes, strides_of(shape), strict=True)), element(root, *axes)
-        looped, bindings = _bindings(axes, 0)
+        looped, bindings = _bindings(axes, 0, self._longest)
         for binding in bindings:
             first = sum(int(at.value) * strides[axis] for axis, at in binding.items() if axis not in looped)
             steps = tuple(strides[axis] for axis in looped)
@@ -143,7 +147,7 @@ class Unrolling:
     def _sum(self, node: Expr, binding: Binding) -> _Steps:
         outer = [axis for free in self.free(node) for axis in self.free(binding[free])]
         depth = max((int(name_of(axis)[1:-1]) + 1 for axis in outer), default=0)
-        looped, bindings = _bindings(node.args[1:], depth)
+        looped, bindings = _bindings(node.args[1:], depth, self._longest)
         terms = []
         for inner in bindings:
             terms.append((yield node.args[0], {**binding, **inner}))
@@ -165,11 +169,13 @@ class Unrolling:
         return term if not indices else outside * repeats * sum_over(inside, *used)
 
 
-def _bindings(indices: Sequence[Expr], depth: int) -> tuple[dict[Expr, Expr], list[dict[Expr, Expr]]]:
+def _bindings(
+    indices: Sequence[Expr], depth: int, longest: int
+) -> tuple[dict[Expr, Expr], list[dict[Expr, Expr]]]:
     """The indices that stay in loops, with their new names; and a binding for each value of the others."""
     unrolled, copies = [], 1
     for axis in sorted(indices, key=lambda axis: (length_of(axis), -indices.index(axis))):
-        if length_of(axis) <= _LONGEST_UNROLLED and copies * length_of(axis) <= _MOST_COPIES:
+        if length_of(axis) <= longest and copies * length_of(axis) <= _MOST_COPIES:
             unrolled.append(axis)
             copies *= length_of(axis)
     rest = (axis for axis in indices if axis not in unrolled)

@@ -188,7 +188,9 @@ class Builder:
         memories = {name: _storage_of(values) for name, values in self._tables.items()}
         memories |= {f"scratch{i}": Storage.SCRATCH for i in range(len(self._scratch))}
         memories |= {f"out{i}": Storage.OUTPUT for i in range(len(self._outputs))}
-        body = kinds.without_unused(self.prologue + self.scheduler.outermost, set())
+        is_rare = self.fresh is not ONE and self.prologue  # most rounds bring no new point
+        prologue = [kinds.IfAny(kinds.FRESH, self.prologue)] if is_rare else self.prologue
+        body = kinds.without_unused([*prologue, *self.scheduler.outermost], set())
         main = Routine("block", (), (), self.scheduler.variables, body)
         program = Program(*self._options, memories, len(self._inputs), tuple(self._subroutines), main)
         tables = tuple(self._tables.values())

@@ -71,18 +71,26 @@ class Kernel:
         frame = [number for table in tables for number in (_address(table), len(table), 1)]
         scratch, address = _aligned(sum(self.scratch), lanes)
         frame += _side_by_side(address, self.scratch, lanes)
+        sizes = [(rows or {}).get(name, size or 0) for name, size in self.outputs.items()]
+        spans = dict(
+            zip(self.outputs, itertools.pairwise(itertools.accumulate(sizes, initial=0)), strict=True)
+        )
         # Rows a power of two apart would compete for the same few lines of the CPU's cache.
         width = (-(-count // lanes) | 1) * lanes
-        sizes = [(rows or {}).get(name, size or 0) for name, size in self.outputs.items()]
         results, address = _aligned(sum(sizes), width)
-        whole = count if self.program.refills else count - count % lanes
+        if self.program.refills:
+            # Each lane writes by itself, so the rows of one point lie together.
+            staged, places = _staged(columns, lanes, None)
+            outputs = [x for a, b in spans.values() for x in (address + _BYTES * a * width, b - a, 1)]
+            code.function(np.array(frame + outputs + places, dtype=np.int64), count)
+            return {name: results[a:b].reshape(width, b - a)[:count].T for name, (a, b) in spans.items()}
+        whole = count - count % lanes
         for start, stop in ((0, whole), (whole, count)):
             if start < stop:
                 staged, places = _staged(columns, lanes, start if start == whole else None)
                 outputs = _side_by_side(address + _BYTES * start, sizes, width)
                 code.function(np.array(frame + outputs + places, dtype=np.int64), stop - start)
-        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        return {name: results[a:b, :count] for name, (a, b) in zip(self.outputs, ends, strict=True)}
+        return {name: results[a:b, :count] for name, (a, b) in spans.items()}
 
 
 @functools.lru_cache(maxsize=256)

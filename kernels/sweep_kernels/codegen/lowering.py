@@ -289,5 +289,7 @@ class RefilledLanes:
         return self._emit.load(Memory(self.place, INDEX(self._inputs), INDEX(self._emit.lanes)), position)
 
     def output(self, start: Value, rows: Value, stride: Value) -> Memory:
-        columns = self._emit.builder.select(self._occupied, self._numbers, self._numbers.type(None))
+        builder = self._emit.builder
+        points = builder.select(self._occupied, self._numbers, self._numbers.type(None))
+        columns = builder.mul(points, self._emit.as_kind(Number.WHOLE, rows))
         return Memory(start, rows, stride, columns=columns, writable=self._occupied)

@@ -108,7 +108,8 @@ class Features:
                 return steady if b[0] is b[1] else steady & (width(b) * abs(log(a[0])) <= 2 * reach)
             case "mul":
                 return width(self.bounds[node]) <= 6 * reach * clearance(self.bounds[node])
-        return width(b) <= reach * clearance(b)
+        # A method of high order feels a pole from afar, so a divisor may change ninefold in its step.
+        return width(b) <= reach**3 * clearance(b)
 
     def _passed_on(self, node: Expr, errors: Sequence[Expr]) -> Expr:
         """The error bound that a resolved operation inherits, given the `errors` of its operands."""

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 
-from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.refilling import RefillingMethod
+from sweep_kernels.ode.integrator import LockstepMethod, Method
+from sweep_kernels.ode.refilling import TaylorMethod
 from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
 from sweep_kernels.ode.step_control.fixed import FixedSteps
-from sweep_kernels.ode.step_control.taylor_steps import SeriesSteps
+from sweep_kernels.ode.step_control.taylor_steps import TaylorSteps
 from sweep_kernels.ode.steppers.looped_runge_kutta import LoopedRungeKutta
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
 from sweep_kernels.ode.steppers.runge_kutta import CLASSICAL, DORMAND_PRINCE_8, RungeKutta, Tableau
 from sweep_kernels.ode.steppers.sparse_rosenbrock import ROS34PW2
-from sweep_kernels.ode.steppers.taylor import Taylor
 
 METHODS: dict[str, Method] = {}
 
@@ -26,31 +24,41 @@ def register(method: Method) -> Method:
 
 def runge_kutta(name: str, tableau: Tableau) -> Method:
     """An explicit formula with fixed steps, for problems of any size."""
-    return Method(name, FixedSteps(), RungeKutta(tableau), LoopedRungeKutta(tableau))
+    return LockstepMethod(
+        name, FixedSteps(), RungeKutta(tableau), LoopedRungeKutta(tableau), fallback="taylor"
+    )
 
 
 RK4 = register(runge_kutta("rk4", CLASSICAL))
 DOP853 = register(runge_kutta("dop853", DORMAND_PRINCE_8))
-ROSENBROCK = register(Method("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2))
-TAYLOR = register(RefillingMethod("taylor", SeriesSteps(), Taylor()))
-# What repeats a point that a method's first pass could not vouch for, where that is another kernel.
-SECOND_PASSES = {
-    TAYLOR: dataclasses.replace(
-        TAYLOR, name="taylor with a thorough check", control=SeriesSteps(thorough=True)
+ROSENBROCK = register(
+    LockstepMethod("rosenbrock", AdaptiveSteps(), RODAS4, ROS34PW2, fallback="taylor", usual_steps=150)
+)
+TAYLOR = register(
+    TaylorMethod(
+        "taylor",
+        TaylorSteps(),
+        fallback="rosenbrock",
+        usual_steps=32,
+        patience=10,
+        later_passes=TaylorMethod("taylor with a thorough check", TaylorSteps(thorough=True)),
+        for_slides=TaylorMethod("taylor with slides", TaylorSteps(follows_slides=True)),
     )
-}
-TAYLOR_WITH_SLIDES = dataclasses.replace(
-    TAYLOR, name="taylor with slides", control=SeriesSteps(follows_slides=True)
 )
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """A method and, unless it is adaptive, its longest step, which is halved within `taper` of either end."""
+    """A method with its settings.
+
+    A fixed-step method has a longest `step`, which is halved within `taper` of either end of the run. An
+    adaptive method's first pass has `slack` times its usual local tolerance.
+    """
 
     method: Method
     step: float | None = None
     taper: float = 0.0
+    slack: float = 1.0
 
     @classmethod
     def tapered(cls, method: Method, step: float) -> Stepping:

@@ -13,7 +13,7 @@ from sweep_kernels.ode.observers.base import Kept, Observer
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.simulation.problem import END, JUDGED_COUNT, TINY, WORK_LIMIT, Problem
-from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace
+from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import is_finite, maximum
 
@@ -29,6 +29,7 @@ class Recording:
     kept: tuple[int, ...]  # the positions of the quantities that are stored and judged, rising
     observers: tuple[type[Observer], ...] = ()
     checked: bool = True
+    has_trajectory: bool = False  # whether times before the end are worth reading from within steps
 
 
 class Solution:
@@ -123,11 +124,18 @@ class Run:
                 observer.visit(problem, solution.at(time))
 
     def record(self, row: Expr, time: Expr, reached: Expr) -> None:
-        problem = self.space.problem
-        self.visit(problem, time)
-        parts = self.kept.parts(problem, self.fine.at(time))
+        """Stores the solutions as they stand, or NaN in the lanes that have not `reached` this time."""
+        self.visit(self.space.problem, time)
+        self.store(row, [solution.at(time) for solution in self.solutions], reached)
+
+    def store(self, row: Expr, moments: Sequence[Moment], reached: Expr = ONE) -> Sequence[Vector]:
+        """Writes one row of `values` from a moment of each solution. Gives the states and observed values."""
+        parts = self.kept.parts(self.space.problem, moments[0])
         for slot in self.kept:
             self._values[row * len(self.kept) + slot.row] = where(reached, slot.of(parts), NAN)
+        for slot in self.kept.observed():  # an incidence is highest just before it starts anew
+            self.ranges.note_one(slot.position, slot.of(parts))
+        return parts
 
     def conclude(self, reached: Expr, richardson_factor: float, other_error: Expr = ZERO) -> None:
         """Writes the verdict. `other_error` is that of whatever was judged elsewhere."""

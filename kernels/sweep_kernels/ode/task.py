@@ -7,7 +7,7 @@ import functools
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,8 @@ from sweep_kernels.ode.conclusion import causes
 from sweep_kernels.ode.error_estimate.regrowth import may_regrow
 from sweep_kernels.ode.events.sliding import can_follow_slides
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.methods import SECOND_PASSES, TAYLOR, TAYLOR_WITH_SLIDES, Stepping
+from sweep_kernels.ode.methods import Stepping
 from sweep_kernels.ode.run import Recording
-from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
 from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
 
@@ -72,7 +71,7 @@ class Solved:
 
     def overwrite(self, points: NDArray[np.intp], other: Solved) -> None:
         for name, values in self.outputs.items():
-            values[:, points] = other.outputs[name]
+            values[:, points] = other.outputs.get(name, 0)
 
 
 @dataclass(frozen=True)
@@ -103,10 +102,11 @@ class Task:
         return self._limited[work_limit]
 
     def solve(self, stepping: Stepping, inputs: Mapping[str, Any], count: int) -> Solved:
+        """The outputs of one method at `count` points, with the `cause` of each that is flagged."""
         if stepping.method.is_adaptive:
-            solved = self._solve_adaptive(stepping.method, inputs, count)
-            if stepping.method == TAYLOR and "sliding" in solved.outputs:
-                self._follow_slides(solved, inputs)
+            solved = self._solve_adaptive(stepping.method, inputs, count, stepping.slack)
+            if stepping.method.for_slides and "sliding" in solved.outputs:
+                self._follow_slides(stepping.method.for_slides, solved, inputs)
         else:
             lengths = {settings.STEP.value: stepping.step, settings.TAPER.value: stepping.taper}
             solved = self._run(stepping.method, {**inputs, **lengths}, count)
@@ -117,22 +117,24 @@ class Task:
             solved.outputs["cause"][0, flagged] = causes(solved.only(flagged).outputs, steps, self.work_limit)
         return solved
 
-    def _solve_adaptive(self, method: Method, inputs: Mapping[str, Any], count: int) -> Solved:
+    def _solve_adaptive(
+        self, method: Method, inputs: Mapping[str, Any], count: int, slack: float = 1
+    ) -> Solved:
         """Tightens the local tolerance of each point until its global error passes."""
-        rule = cast(AdaptiveSteps, method.control).tightening
+        rule = method.tightening
+        assert rule is not None
         fraction = (
             rule.first_fraction if self.recording.checked else min(rule.first_fraction, _UNCHECKED_FRACTION)
         )
-        first = min(max(self.tolerance * fraction, rule.tightest), rule.loosest)
+        first = min(max(self.tolerance * fraction, rule.tightest), rule.loosest) * slack
         solved = self._run(method, {**inputs, settings.LOCAL_TOLERANCE.value: first}, count)
         again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
         local, work = np.full(again.size, first), solved.outputs["work"][0]
-        # With switches on states, a first pass is thorough already.
-        second = method if "sliding" in solved.outputs else SECOND_PASSES.get(method, method)
         for retries in range(_PASSES - 1 if again.size else 0):
+            repeater = (retries and method.later_passes) or method
             affordable = (work[again] < self.work_limit / 2) & ~solved.is_stuck[again]
             wanted = np.where(solved.failed[again], retries == 0, solved.inaccurate[again])
-            can_change = (local > rule.tightest) | (retries == 0 and second is not method)
+            can_change = (local > rule.tightest) | (retries <= 1 and method.later_passes is not None)
             again, local = (one[affordable & wanted & can_change] for one in (again, local))
             if not again.size:
                 break
@@ -140,17 +142,15 @@ class Task:
                 shrink = np.nan_to_num(0.3 * self.tolerance / solved.outputs["error"][0, again])
             local = np.maximum(local * np.clip(shrink, *rule.factors), rule.tightest)
             tightened = {**select(inputs, again), settings.LOCAL_TOLERANCE.value: local}
-            retry = self._run(second, tightened, again.size)
+            retry = self._run(repeater, tightened, again.size)
             retry.outputs["spent"] = retry.outputs["spent"] + solved.outputs["spent"][:, again]
             solved.overwrite(again, retry)
         return solved
 
-    def _follow_slides(self, solved: Solved, inputs: Mapping[str, Any]) -> None:
+    def _follow_slides(self, method: Method, solved: Solved, inputs: Mapping[str, Any]) -> None:
         sliding = np.flatnonzero(solved.outputs["sliding"][0])
         if sliding.size and can_follow_slides(self.problem):
-            solved.overwrite(
-                sliding, self._solve_adaptive(TAYLOR_WITH_SLIDES, select(inputs, sliding), sliding.size)
-            )
+            solved.overwrite(sliding, self._solve_adaptive(method, select(inputs, sliding), sliding.size))
 
     @functools.cached_property
     def _limited(self) -> dict[int, Task]:

@@ -7,6 +7,7 @@ with a condition are left to a `TriggerState`.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
@@ -32,8 +33,8 @@ class TriggerState(Protocol):
     def next_time(self, latest: Expr) -> Expr:
         """The time at which the next delayed change is due, or `latest` if that is sooner."""
 
-    def compare_solutions(self, time: Expr) -> None:
-        """Flags the lanes in which the solutions may disagree on what has happened by `time`."""
+    def compare_solutions(self, time: Expr, solutions: Sequence[MutableVector]) -> None:
+        """Flags the lanes in which these solutions may disagree on what has happened by `time`."""
 
     def settle(self, time: Expr, *, late: bool) -> None:
         """Fires the triggers that have turned true, and makes the changes that are due at `time`.
@@ -43,11 +44,20 @@ class TriggerState(Protocol):
 
 
 class Schedule:
-    """What happens to the solutions between segments: jumps at their times, and the changes of triggers."""
+    """What happens to the solutions between segments: jumps at their times, and the changes of triggers.
+
+    Unless it `stops_to_read`, a jump that only keeps a record ends no segment, and the caller must `read` it.
+    """
 
     def __init__(
-        self, space: StateSpace, solutions: Sequence[MutableVector], triggers: TriggerState | None
+        self,
+        space: StateSpace,
+        solutions: Sequence[MutableVector],
+        triggers: TriggerState | None,
+        *,
+        stops_to_read: bool = True,
     ) -> None:
+        self._stops_to_read = stops_to_read
         self._space, self._solutions, problem = space, solutions, space.problem
         self._jumps = [_with_known_times(space, jump) for jump in problem.jumps]
         self._passed = space.build.carried("passed", [_before_start(jump) for jump in self._jumps])
@@ -65,8 +75,20 @@ class Schedule:
     def next_time(self, latest: Expr) -> Expr:
         """The time of the next jump or delayed change, or `latest` if that is sooner."""
         for number, jump in enumerate(self._jumps):
-            latest = smaller(_due(jump, self._passed[number]), latest)
+            if self._stops_to_read or not jump.is_reading:
+                latest = smaller(_due(jump, self._passed[number]), latest)
         return self.triggers.next_time(latest) if self.triggers else latest
+
+    def next_reading(self) -> Expr:
+        """The time of the next jump that only keeps a record, or infinity."""
+        times = (
+            _due(jump, self._passed[number]) for number, jump in enumerate(self._jumps) if jump.is_reading
+        )
+        return functools.reduce(lambda earliest, time: smaller(time, earliest), times, INF)
+
+    def read(self, time: Expr, solutions: Sequence[MutableVector], *, late: bool) -> None:
+        """Makes the jumps that only keep a record, in these vectors, which hold the states at `time`."""
+        self._apply_due(time, solutions, late=late, is_reading=True)
 
     def next_segment(
         self, start: Moment, observed: Sequence[Expr], target: Expr, work: Variable, *, landmarks: bool
@@ -88,22 +110,24 @@ class Schedule:
     def before_recording(self, time: Expr) -> None:
         """Makes the changes that a value recorded at this time shows."""
         if self.triggers:
-            self.triggers.compare_solutions(time)
-        self._apply_due(time, late=False, is_reading=False)
+            self.triggers.compare_solutions(time, self._solutions)
+        self._apply_due(time, self._solutions, late=False, is_reading=False)
         if self.triggers:
             self.triggers.settle(time, late=False)
-            self.triggers.compare_solutions(time)
-        self._apply_due(time, late=False, is_reading=True)
+            self.triggers.compare_solutions(time, self._solutions)
+        self.read(time, self._solutions, late=False)
 
     def after_recording(self, time: Expr) -> None:
         """Makes the changes at this time that a recorded value does not yet show."""
-        self._apply_due(time, late=True, is_reading=True)
-        self._apply_due(time, late=True, is_reading=False)
+        self.read(time, self._solutions, late=True)
+        self._apply_due(time, self._solutions, late=True, is_reading=False)
         has_late_jumps = any(jump.late and not jump.is_reading for jump in self._jumps)
         if self.triggers and (has_late_jumps or any(one.late for one in self._space.problem.triggers)):
             self.triggers.settle(time, late=True)
 
-    def _apply_due(self, time: Expr, *, late: bool, is_reading: bool) -> None:
+    def _apply_due(
+        self, time: Expr, solutions: Sequence[MutableVector], *, late: bool, is_reading: bool
+    ) -> None:
         """Makes the jumps of one kind that are due happen, in their order, each seeing what the last did."""
         space = self._space
         for number, jump in enumerate(self._jumps):
@@ -112,7 +136,7 @@ class Schedule:
             passed = self._passed[number]
             with space.build.when(_due(jump, passed) <= time + resolution(time)):
                 values = substitute((value for _, value in jump.changes), {ROW: passed})
-                for states in self._solutions:
+                for states in solutions:
                     changed = space.at(values, Moment(time, space.current(states)))
                     make_changes(space, states, jump.changes, changed)
                 self._passed[number] = passed + 1

@@ -6,11 +6,12 @@ operation passes on the errors of its operands, times its slopes, and adds a rou
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sweep_kernels.symbolic.calculus import directional
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, total, walk, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
 from sweep_kernels.symbolic.functions import equal
+from sweep_kernels.symbolic.indexing import source_of, sum_over, tabulate
 from sweep_kernels.symbolic.operations import STEPWISE
 
 UNIT_ROUNDOFF = 2.0**-53
@@ -43,11 +44,27 @@ class Rounding:
         return self._errors[root]
 
 
+def rounding_errors(roots: Sequence[Expr], rounded: Sequence[Expr]) -> list[Expr]:
+    """A bound for each root, which may be an array. The `rounded` values are off by their last digit."""
+    places = (node for node in walk(roots) if node.op != "array" and source_of(node) in rounded)
+    rounding = Rounding({place: UNIT_ROUNDOFF * abs(place) for place in places})
+    return [
+        tabulate(rounding.error(root.args[0]), *root.args[1:])
+        if root.op == "tabulate"
+        else rounding.error(root)
+        for root in roots
+    ]
+
+
 def _propagated(node: Expr, errors: list[Expr]) -> Expr:
     if not node.args or node.op in STEPWISE:
         return ZERO
     a, b = node.args[0], node.args[-1]
     match node.op:
+        case "element" | "tabulate":
+            return ZERO if errors[0] is ZERO else apply(node.op, errors[0], *node.args[1:])
+        case "sum":
+            return sum_over(errors[0] + abs(a), *node.args[1:])
         case "neg" | "abs":
             return errors[0]
         case "add" | "sub":

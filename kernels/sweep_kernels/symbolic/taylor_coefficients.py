@@ -37,7 +37,7 @@ class Series:
     def coefficient(self, roots: Sequence[Expr], k: int) -> list[Expr]:
         """The coefficient of order `k` of each root."""
         new = [root for root in roots if root not in self._forms]
-        self._forms.update(zip(new, _elementary(new, self._known), strict=True))
+        self._forms.update(zip(new, elementary(new, self._known), strict=True))
         return self._extend([self._forms[root] for root in roots], k)
 
     def _extend(self, roots: Sequence[Expr], k: int) -> list[Expr]:
@@ -73,7 +73,7 @@ class Series:
                 return a[k] - b[k] * floor(a[0] / b[0])
             case "pow" | "sqrt":
                 return _power(a, own, b[0] if node.op == "pow" else as_expr(0.5), k)
-        slope = _slope(node)
+        slope = slope_of(node)
         self._extend([slope], k - 1)
         return total(j * a[j] * self._terms[slope][k - j] for j in _inside_first(k) if j) * (1 / k)
 
@@ -105,12 +105,6 @@ def solution_series(
     return series
 
 
-def series_work(time: Expr, states: Sequence[Expr], rates: Sequence[Expr], order: int) -> int:
-    """The operations in one series of the solution."""
-    last = solution_series(time, states, rates, time, order).coefficient(states, order)
-    return fused_count(last, [time, *states])
-
-
 @functools.lru_cache(maxsize=32)
 def cheapest_rates(time: Expr, states: tuple[Expr, ...], rates: tuple[Expr, ...]) -> tuple[Expr, ...]:
     """The rates in the form whose series takes least work: a product of two series costs most.
@@ -126,11 +120,11 @@ def cheapest_rates(time: Expr, states: tuple[Expr, ...], rates: tuple[Expr, ...]
     forms = dict.fromkeys(tuple(form) for start in starts for form in equal_forms(start, atoms))
     written = {stand_in: node for node, stand_in in stand_ins.items()}
     whole = (tuple(substitute(form, written)) for form in forms)
-    return min(whole, key=lambda form: _estimated_work(form, varying))
+    return min(whole, key=lambda form: series_work(form, varying, _ORDER_FOR_COUNTING))
 
 
-def _estimated_work(rates: Sequence[Expr], varying: Sequence[Expr]) -> float:
-    """For each order, on average."""
+def series_work(rates: Sequence[Expr], varying: Sequence[Expr], order: int) -> float:
+    """About the number of operations in the series of the solution, without deriving it."""
     changing = dependants(rates, varying)
     products = sum(
         node.args[-1] in changing and (node.op == "div" or node.args[0] in changing)
@@ -138,7 +132,7 @@ def _estimated_work(rates: Sequence[Expr], varying: Sequence[Expr]) -> float:
         if node.op in ("mul", "div")
     )
     divisions = sum(node.op == "div" for node in changing)
-    return fused_count(rates, varying) - 3 * divisions + products * _ORDER_FOR_COUNTING / 2
+    return order * (fused_count(rates, varying) - 3 * divisions + products * order / 2)
 
 
 def _sharing_products(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
@@ -155,7 +149,7 @@ def _sharing_products(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Ex
     return [done[root] for root in roots]
 
 
-def _elementary(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
+def elementary(roots: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
     """Whole powers as products, which hold where the base is 0, and moving exponents through `exp`."""
     changing = dependants(roots, varying)
     for node in reversed(walk(roots)):
@@ -198,7 +192,7 @@ def _power(a: Sequence[Expr], own: Sequence[Expr], power: Expr, k: int) -> Expr:
     return weighted * where(equal(a[0], 0), 0, 1 / a[0])
 
 
-def _slope(node: Expr) -> Expr:
+def slope_of(node: Expr) -> Expr:
     """The derivative of a function of one operand, by that operand."""
     a = node.args[0]
     match node.op:

@@ -58,14 +58,17 @@ class IntegrationStage:
     @property
     def attrs(self) -> dict[str, Any]:
         method, step = self.stepping.method, self.stepping.step
-        return {"method": method.name, "dt": step} | ({} if step is None else {"taper": self.stepping.taper})
+        own = {"slack": self.stepping.slack} if step is None else {"taper": self.stepping.taper}
+        return {"method": method.name, "dt": step} | own
 
     def following(self, attrs: Mapping[str, Any]) -> IntegrationStage:
         """This stage with the method and step that a store records.
 
         A resumed run must not choose them again, since another CPU's rounding could sway the pilot.
         """
-        stepping = Stepping(METHODS[attrs["method"]], attrs["dt"], attrs.get("taper", 0.0))
+        stepping = Stepping(
+            METHODS[attrs["method"]], attrs["dt"], attrs.get("taper", 0.0), attrs.get("slack", 1.0)
+        )
         return dataclasses.replace(self, stepping=stepping)
 
     def compile(self) -> None:
@@ -144,7 +147,12 @@ def integration_stage(
     observers = {Peaks: "peak" in records, MeasuredPeaks: any(one.kind != "at" for one in problem.measures)}
     task = Task(
         problem,
-        Recording(tuple(kept.values()), tuple(one for one in observers if observers[one]), solver.check),
+        Recording(
+            tuple(kept.values()),
+            tuple(one for one in observers if observers[one]),
+            solver.check,
+            len(times) > 1,
+        ),
         times=times,
         judged=len(times) if "final" in records else len(recorded),
         floors=_floors(system, problem, positions, solver),

@@ -187,14 +187,13 @@ class CheckedRun(Run):
         self._note_drift()
         super().visit(problem, time)
 
-    def record(self, row: Expr, time: Expr, reached: Expr) -> None:
-        super().record(row, time, reached)
-        problem = self.space.problem
-        fine, coarse = (self.kept.parts(problem, one.at(time)) for one in self.solutions)
-        lost = filled(ZERO), self._roundoff.of_observed(time, self._drift.furthest)
+    def store(self, row: Expr, moments: Sequence[Moment], reached: Expr = ONE) -> Sequence[Vector]:
+        fine, coarse = super().store(row, moments, reached), self.kept.parts(self.space.problem, moments[1])
+        lost = filled(ZERO), self._roundoff.of_observed(moments[0], self._drift.furthest)
         for slot in self.kept:
             gap = abs(slot.of(fine) - slot.of(coarse)) + self.richardson_factor * slot.of(lost)
             self._gaps[row * len(self.kept) + slot.row] = gap
+        return fine
 
     def largest_drift(self) -> Expr:
         """The furthest that the solutions ever parted, as a fraction of a state's largest magnitude."""

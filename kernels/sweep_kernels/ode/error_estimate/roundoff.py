@@ -22,7 +22,7 @@ from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.run import Solution
 from sweep_kernels.simulation.problem import TINY, Problem
-from sweep_kernels.simulation.state_space.base import Computed, Vector, filled
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Vector, filled
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.enclosures import STRUCTURAL
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, Operand, apply, as_expr, total, walk, where
@@ -71,13 +71,13 @@ class Roundoff:
     def count_steps(self, count: int) -> None:
         self._history[2] = self._history[2] + count
 
-    def of_observed(self, time: Expr, drift: Vector) -> Vector:
+    def of_observed(self, moment: Moment, drift: Vector) -> Vector:
         """Bounds on the rounding error of each observed value.
 
         They are added to the gap directly, because the noise in two states can cancel in an observed
         difference of them. A state with no `drift` counts as exact.
         """
-        space, states = self._space, self._fine.at(time).states
+        space, (time, states) = self._space, moment
         problem, fraction = space.problem, (_LOST_DIGITS_MARGIN + self._history[0]) * UNIT_ROUNDOFF
         errors = Computed(lambda i: where(drift[i] > 0, fraction * abs(states[i]), 0))
         bounds = lost_digits(problem.observed, dict(zip(problem.states, space.layouts[1], strict=True)))

@@ -8,15 +8,16 @@ holds the infections at their cap. The slide ends when either side's rates turn 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from sweep_kernels.simulation.problem import TINY, Problem, SwitchingSurface
-from sweep_kernels.simulation.state_space.base import Moment
-from sweep_kernels.simulation.state_space.registers import listed
+from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.calculus import directional
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, walk, where
 from sweep_kernels.symbolic.graph import dependants, substitute
-from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, Rounding
+from sweep_kernels.symbolic.indexing import tabulate
+from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF, rounding_errors
 
 # A state is on a surface within this many rounding errors of its switch value. A narrower band would let
 # rounding end a slide, and a wider one would hold the state further from the surface.
@@ -34,7 +35,7 @@ class _Slide:
 
 def can_follow_slides(problem: Problem) -> bool:
     """False if something else reads a condition that can slide, which is then neither true nor false."""
-    if problem.in_memory or not 0 < len(_jumps(problem)) <= _MOST_SLIDES:
+    if not 0 < len(_jumps(problem)) <= _MOST_SLIDES:
         return False
     elsewhere = [*problem.surfaces(problem.observed), *problem.watched]
     read = set(walk([*problem.observed, *problem.conditions]))
@@ -51,7 +52,7 @@ class Slides:
         self._slides = [_slide(problem, one, number) for number, one in enumerate(_jumps(problem))]
         rates, self.surfaces = list(problem.rates), problem.surfaces(problem.rates)
         for slide in self._slides:
-            rates = [where(slide.mode, new, old) for new, old in zip(slide.rates, rates, strict=True)]
+            rates = _elementwise(functools.partial(where, slide.mode), slide.rates, rates)
             self.surfaces = [
                 SwitchingSurface(one.side, where(slide.mode, 1, one.switch_value))
                 if _is_same(one, slide.surface)
@@ -61,25 +62,24 @@ class Slides:
         ends = (where(slide.mode, speed, 1) for slide in self._slides for speed in slide.speeds)
         self.surfaces += [SwitchingSurface(switch_value < 0, switch_value) for switch_value in ends]
         self.problem = problem.replace(rates, problem.observed)
+        self.modes = [slide.mode for slide in self._slides]
 
-    def modes(self, moment: Moment, unit: Expr) -> dict[Expr, Expr]:
+    def modes_at(self, space: StateSpace, moment: Moment, unit: Expr) -> dict[Expr, Expr]:
         """Whether the states slide along each surface from this moment, in a step of about `unit`."""
         problem, modes, is_free = self._plain, {}, ONE
-        rounding = Rounding({x: UNIT_ROUNDOFF * abs(x) for x in (problem.time, *problem.moving)})
         for slide in self._slides:
             switch_value, (rising, falling) = slide.surface.switch_value, slide.speeds
-            band = _BAND * (rounding.error(switch_value) + UNIT_ROUNDOFF * unit * (rising + falling)) + TINY
+            (error,) = rounding_errors([switch_value], [problem.time, *problem.moving])
+            band = _BAND * (error + UNIT_ROUNDOFF * unit * (rising + falling)) + TINY
             is_held = (abs(switch_value) <= band) & (rising > 0) & (falling > 0)
-            modes[slide.mode] = (
-                is_free & problem.at([is_held], moment.time, listed(moment.states, problem.size))[0]
-            )
+            modes[slide.mode] = is_free & space.at([is_held], moment)[0]
             is_free &= ~modes[slide.mode]
         return modes
 
 
 @functools.lru_cache(maxsize=16)
 def _jumps(problem: Problem) -> list[SwitchingSurface]:
-    """One of each set of surfaces that compare the same two values. Kinks cannot hold a state."""
+    """One of each set of surfaces that compare the same two values. Kinks and arrays of them are left out."""
     nodes, found = set(walk(problem.rates)), list[SwitchingSurface]()
     for one in problem.surfaces(problem.rates):
         if (
@@ -89,6 +89,16 @@ def _jumps(problem: Problem) -> list[SwitchingSurface]:
         ):
             found.append(one)
     return found
+
+
+def _elementwise(
+    combine: Callable[[Expr, Expr], Expr], ones: Sequence[Expr], others: Sequence[Expr]
+) -> list[Expr]:
+    """Combines two versions of the rates, element by element where they are arrays."""
+    return [
+        tabulate(combine(a.args[0], b.args[0]), *a.args[1:]) if a.op == "tabulate" else combine(a, b)
+        for a, b in zip(ones, others, strict=True)
+    ]
 
 
 def _is_same(one: SwitchingSurface, other: SwitchingSurface) -> bool:
@@ -110,12 +120,12 @@ def _slide(problem: Problem, surface: SwitchingSurface, number: int) -> _Slide:
         for rates in (below, above)
     )
     fraction = growth / (growth - rising)  # of the time spent below
-    rates = [a if a is b else a + fraction * (b - a) for a, b in zip(above, below, strict=True)]
+    rates = _elementwise(lambda a, b: a if a is b else a + fraction * (b - a), above, below)
     involved = [
         x
         for x in (problem.time, *problem.moving)
         if surface.switch_value in dependants([surface.switch_value], [x])
     ]
-    if len(involved) == 1 and involved[0] is not problem.time:
+    if len(involved) == 1 and involved[0] is not problem.time and involved[0].op == "symbol":
         rates[problem.states.index(involved[0])] = ZERO  # exactly, so that it does not creep off
     return _Slide(surface, symbol(f"(slides {number})"), rates, (rising, -growth))

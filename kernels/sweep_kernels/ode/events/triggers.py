@@ -65,15 +65,15 @@ class Triggers:
             latest = smaller(waiting.due, latest)
         return latest
 
-    def compare_solutions(self, time: Expr) -> None:
+    def compare_solutions(self, time: Expr, solutions: Sequence[MutableVector]) -> None:
         """Flags a point at which an event of the coarse solution may fall on the other side of this time."""
-        if len(self._solutions) < 2:
+        if len(solutions) < 2:
             return
         problem, watch = self._space.problem, self._watch
         # Without changes, the order of things matters only at the end of the run.
         matters = bool(self._triggers) or not all(jump.is_reading for jump in problem.jumps)
         with self._space.build.when(ONE if matters else time >= END):
-            watch.compare_sides(*(self._moment(states, time) for states in self._solutions))
+            watch.compare_sides(*(self._moment(states, time) for states in solutions))
             for when, lag in (self._last_change.get(), *((one.due, one.lag) for one in self._waiting)):
                 apart = abs(time - when)
                 watch.flag_grazing((apart > _SAME_TIME * END) & (apart < 2 * abs(lag)))

@@ -13,7 +13,7 @@ from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
 from sweep_kernels.ode.step_control.taylor_steps import LARGEST_GROWTH, tail
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
-from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, step_along
+from sweep_kernels.ode.steppers.taylor import ORDER, WrittenOut, step_along
 from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
@@ -40,7 +40,8 @@ def taylor_step(
 ) -> Attempt:
     """A step as long as the last terms allow. The tangent counts, or its fast modes could go unstable."""
     size, unit = len(states) // 2, proposal * (1 / LARGEST_GROWTH)
-    terms = Expansion(problem, Moment(time, list(states)), unit).states
+    start = Moment(time, list(states))
+    terms = WrittenOut(problem, start, unit).states
     weights = _weights(terms[:size])
 
     def norm(part: Sequence[Sequence[Expr]], measure: Callable[[Sequence[Expr]], Expr]) -> Expr:
@@ -51,7 +52,7 @@ def taylor_step(
     wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), LARGEST_GROWTH)
     reach = smaller(wanted, left / unit)
     length = where(reach < wanted, left, reach * unit)
-    step = step_along(terms, time, length, reach)
+    step = step_along(terms, start, length, reach)
     is_sound = is_finite(excess) & is_finite(total(step.stop.states[i] for i in range(size)))
     is_accepted = is_sound & ~_misses_a_feature(space, problem, step, weights)
     return Attempt(step, is_accepted, where(is_accepted, wanted * proposal, 0.5 * smaller(length, unit)))

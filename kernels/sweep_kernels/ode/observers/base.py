@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -10,6 +11,7 @@ from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector
 from sweep_kernels.symbolic.expr import Expr
+from sweep_kernels.symbolic.indexing import size_of
 
 
 class Slot(NamedTuple):
@@ -47,6 +49,12 @@ class Kept:
         observed = [i - size for i in self.positions if i >= size]
         for row, i in self.space.numbered(observed):
             yield Slot(row + (len(self) - len(observed)), i + size, 1, i)
+
+    def observed_expressions(self, problem: Problem) -> list[Expr]:
+        """The observed expressions of which some element is kept."""
+        ends = itertools.accumulate((size_of([one]) for one in problem.observed), initial=problem.size)
+        spans = zip(problem.observed, itertools.pairwise(ends), strict=True)
+        return [one for one, span in spans if not set(range(*span)).isdisjoint(self.positions)]
 
     def parts(self, problem: Problem, moment: Moment) -> tuple[Vector, Vector]:
         """The states and the observed values at a moment, for `Slot.of` to pick from."""

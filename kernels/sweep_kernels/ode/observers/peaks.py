@@ -83,10 +83,13 @@ class Peaks:
         self, problem: Problem, slot: Slot, step: Interpolant, ends: Sequence[Expr]
     ) -> tuple[Expr, Expr]:
         def value(moment: Moment) -> Expr:
-            return slot.of(self._kept.parts(problem, moment))
+            return (self._space.at(problem.observed, moment) if slot.part else moment.states)[slot.within]
 
         def slope(moment: Moment, direction: Moment) -> Expr:
-            return slot.of((direction.states, self._space.slopes(problem.observed, moment, direction)))
+            slopes = (
+                self._space.slopes(problem.observed, moment, direction) if slot.part else direction.states
+            )
+            return slopes[slot.within]
 
         fraction, height = maximum_within(self._space.build, step, ends, value, slope)
         # A cubic through the ends of a step can rise above a kink that lies between them.

@@ -33,6 +33,10 @@ class Ranges:
         for slot in self._signed:
             self.lowest[slot.position] = smaller(slot.of(parts), self.lowest[slot.position])
 
+    def note_one(self, position: Position, value: Expr) -> None:
+        self._highest[position] = larger(value, self._highest[position])
+        self.lowest[position] = smaller(value, self.lowest[position])
+
     def note_dips(self, states: Vector) -> None:
         """Notes any value below zero, however seldom the whole range is noted."""
         space = self._space

@@ -37,8 +37,7 @@ class Tightening:
 class AdaptiveSteps:
     """In a checked run the coarse solution chooses each step, and the fine one follows it in two halves."""
 
-    is_adaptive = True
-    needs_landmarks = True
+    cost_factor = 3 * 1.5  # three steps; and lanes wait for the slowest, and stages for one another
     tightening = Tightening(first_fraction=1, loosest=1e-3, tightest=1e-14, factors=(3e-3, 0.3))
 
     def advance(

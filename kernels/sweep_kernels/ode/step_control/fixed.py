@@ -26,8 +26,8 @@ _APPROACH = 0.9  # of the time that is forecast, so that a macro step ends just 
 class FixedSteps:
     """Steps are at most `STEP` long, and half that within `TAPER` of either end of the run."""
 
-    is_adaptive = False
-    needs_landmarks = True
+    tightening = None
+    cost_factor = 1.5  # the check takes one step for every two
 
     def advance(
         self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool

@@ -1,99 +1,130 @@
-"""Taylor steps: a step for each lane, read off the last terms of its series.
+"""Taylor steps: a step for each lane, whose length is read off the last terms of its series.
 
-The check solution takes the same steps, with many times the last term added. Its gap to the stored solution
-is thus every local error, enlarged, and carried to the end of the run by the equations.
+The series is worked out first, and the step is then made as long as keeps its last terms within the local
+tolerance (Jorba and Zou, 2005). So no step is rejected. It is shortened to end on a switching surface, and
+halved while it may have missed a feature such as a pulse.
+
+The check solution takes the same steps, with several times the local error added at each. Its gap to the
+stored solution is thus every local error, enlarged, and carried to the end of the run by the equations.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from sweep_kernels.arrays.sparse_jacobian import feeds_back
 from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.guards.features import linear_parts
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
 from sweep_kernels.ode.events.sliding import Slides
 from sweep_kernels.ode.run import Run
-from sweep_kernels.ode.step_control.adaptive import Tightening
-from sweep_kernels.ode.step_control.next_switch import next_switch, stopped_at_zero
-from sweep_kernels.ode.steppers.base import Stepper
-from sweep_kernels.ode.steppers.taylor import ORDER, Expansion, Polynomial, Terms, step_along
-from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
-from sweep_kernels.simulation.state_space.registers import listed
+from sweep_kernels.ode.step_control.next_switch import Switches, stopped_at_zero
+from sweep_kernels.ode.steppers.taylor import (
+    LEFT_OUT,
+    ORDER,
+    ComputedPolynomials,
+    Expansion,
+    Group,
+    Polynomial,
+    Polynomials,
+    Terms,
+    expander,
+    step_along,
+)
+from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, TOLERANCE, Problem
+from sweep_kernels.simulation.state_space.base import Moment, Position
+from sweep_kernels.simulation.state_space.memory import rates_plan
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
-from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, polynomial, smaller, sqrt
+from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, smaller, sqrt
+from sweep_kernels.symbolic.indexing import size_of
 
-# The gap can vanish by chance, as local errors of both signs meet. This margin makes that harmless.
-_ENLARGEMENT = 32
+# The check is moved by this many times each local error. What the weights leave out is nearly all of that
+# error, and the margin covers the rest. A wider one would ask for shorter steps.
+_ENLARGEMENT = 8
 # The check's difference from the stored solution needs few digits, so it takes only these terms. They are
-# weighted as the whole series is, and damp a little more than it does.
-_CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.95603066, 0.68996723, 0.30091887, 0.05843858)
-_FIRST_STEP_FRACTION, _LONGEST_STEP_FRACTION = 1 / 64, 1 / 16  # of the run
-LARGEST_GROWTH = 4  # of the step, from one to the next
-_LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit is expanded again
+# weighted so that it is stable wherever the whole series is.
+CHECK_WEIGHTS = (1, 1, 1, 1, 0.9793282, 0.85599342, 0.58645883, 0.268174, 0.05972728)
+_FIRST_STEP_FRACTION = 1 / 64  # of the run; only the unit of the first series, so it hardly matters
+_LONGEST_STEP_FRACTION = 1 / 16  # of the run, so that a dip is seen even where the solution is a polynomial
+LARGEST_GROWTH = 4  # of the step, from one to the next; last terms that vanish by chance allow no more
+_LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit has lost digits, and is expanded again
 _ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leaving zero
-_FRACTION_OF_CHANGE = 0.25  # times the root of the local tolerance
-_NOISE = 1e-14
-_LARGEST_DEFECT = 16  # local tolerances
+# A step's error stays below this fraction of a state's change, times the root of the local tolerance. More
+# would let steps damp a faint growing mode. Changes below the noise, relative to the state, do not count.
+_FRACTION_OF_CHANGE, _NOISE = 0.25, 1e-14
+# In a large problem a state counts as no smaller than these fractions: on its first rise, of the largest
+# state; and if it cannot seed growth, of its own highest value. Larger ones save steps at the front of a wave
+# and after a ward has emptied, and leave more points to a second pass.
+_RISING, _FADED = 1e-8, 5e-7
+_TIGHTENED = 256  # both shrink with a local tolerance that is this many times below the tolerance
+_LARGEST_DEFECT = 16  # local tolerances; the defect of a sound step is about the order times its error
 _MOST_HALVINGS = 100
+
+# Takes each solution's step and the time reached, once the solutions stand there.
+AfterStep = Callable[[Sequence[Polynomial], Expr], None]
 
 
 @dataclass(frozen=True)
-class SeriesSteps:
+class TaylorSteps:
     """A `thorough` check has a whole series of its own. It costs more, and is stable wherever the step is."""
 
     thorough: bool = False
     follows_slides: bool = False
 
-    is_adaptive = True
-    needs_landmarks = False
-    # Most steps are as long as stability allows, so a tight local tolerance costs little.
-    tightening = Tightening(first_fraction=2.0**-11, loosest=1e-6, tightest=1e-18, factors=(1e-5, 1e-2))
-
-    def advance(
-        self, run: Run, stepper: Stepper, problem: Problem, start: Expr, stop: Expr, *, lanes_differ: bool
-    ) -> Expr:
-        clock = run.build.variable("t", start)
-        with run.build.repeat_while(lambda: (clock.get() < stop) & run.can_go_on(), WORK_LIMIT):
-            self.step(run, problem, clock, start, stop)
-        return clock.get()
-
-    def step(self, run: Run, problem: Problem, clock: Variable, start: Expr, stop: Expr) -> None:
-        """Takes one step from the `clock` towards `stop`, in a segment that began at `start`."""
-        _Step(self, run, problem, clock.get()).take(clock, start, stop)
+    def step(
+        self, run: Run, problem: Problem, clock: Variable, start: Expr, stop: Expr, after: AfterStep
+    ) -> None:
+        """Emits one step from the `clock` towards `stop`, in a segment of `problem` that began at `start`."""
+        _Step(self, run, problem, clock.get()).take(clock, start, stop, after)
 
 
 class _Step:
-    def __init__(self, control: SeriesSteps, run: Run, problem: Problem, time: Expr) -> None:
+    """The series of every solution about the present time, and the step along them."""
+
+    def __init__(self, control: TaylorSteps, run: Run, problem: Problem, time: Expr) -> None:
         self._run, self._problem, self._time = run, problem, time
         self._watched = run.fine.watched(problem)
         self._has_features = has_features(problem, self._watched)
         guess = run.next_step.get()
         self._unit = unit = where(guess < 0, _FIRST_STEP_FRACTION * END, guess)
         self._shortest = 2.0**-51 * time + TINY
+        slides = Slides(problem) if control.follows_slides else None
+        surfaces = slides.surfaces if slides else problem.surfaces(problem.rates)
+        self._switches = Switches(run.space, surfaces)
+        followed = [*self._watched, *(one.switch_value for one in (*surfaces, *problem.watched))]
+        linear = linear_parts(followed, [problem.time, *problem.moving])
+        self._curved = tuple(one for one in followed if one not in linear)
+        groups = [*self._switches.groups, self._curved]
+        expand = expander(
+            run.space, slides.problem if slides else problem, groups, slides.modes if slides else ()
+        )
         moments = [solution.at(time) for solution in run.solutions]
-        if control.follows_slides:
-            slides = Slides(problem)
-            self._surfaces = slides.surfaces
-            fine, *checks = (Expansion(slides.problem, one, unit, slides.modes(one, unit)) for one in moments)
+        modes = [slides.modes_at(run.space, one, unit) if slides else {} for one in moments]
+        self._modes = modes[0]
+        self._whole = [expand(moments[0], unit, ORDER, modes[0])]
+        self._expansions = list(self._whole)
+        for moment, own in zip(moments[1:], modes[1:], strict=True):
+            # Written out, a series for each switch value costs as much as the rest of a thorough check.
+            if control.thorough or (surfaces and not problem.in_memory):
+                self._whole.append(expand(moment, unit, ORDER, own))
+                self._expansions.append(self._whole[-1])
+            else:
+                short = expand(moment, unit, len(CHECK_WEIGHTS) - 1, own)
+                self._expansions.append(_Completed(short, self._whole[0]))
+        if not problem.in_memory:
+            # Order by order, which keeps few values alive at once.
+            series = [one.states[i] for one in self._expansions for i in range(problem.size)]
+            for terms in zip(*series, strict=True):
+                run.build.keep("term", terms)
         else:
-            self._surfaces = problem.surfaces(problem.rates)
-            fine, *checks = (Expansion(problem, one, unit) for one in moments)
-        is_thorough = control.thorough or bool(self._surfaces)
-        self._whole = [fine, *(checks if is_thorough else ())]
-        self._terms = [one.states for one in self._whole]
-        for check in () if is_thorough else checks:
-            own = check.of(problem.states, len(_CHECK_WEIGHTS) - 1)
-            self._terms.append(list(map(_borrowing, own, fine.states)))
-        # Order by order, which keeps few values alive at once.
-        for k in range(ORDER + 1):
-            run.build.keep("term", [series[k] for terms in self._terms for series in terms])
-        largest = run.space.reduce(larger, ZERO, problem.moving_positions, lambda i: abs(fine.states[i][0]))
-        self._absolute = _ABSOLUTE_FRACTION * largest
+            self._cannot_seed = run.build.table(1.0 - feeds_back(rates_plan(run.space.problem)))
+        start = self._whole[0].start.states
+        self._largest = run.space.reduce(larger, ZERO, problem.moving_positions, lambda i: abs(start[i]))
 
-    def take(self, clock: Variable, start: Expr, stop: Expr) -> None:
+    def take(self, clock: Variable, start: Expr, stop: Expr, after: AfterStep) -> None:
         run, build, time, unit = self._run, self._run.build, self._time, self._unit
         allowed = self._allowed_units()
         next_unit = smaller(larger(allowed, 1e-6) * unit, _LONGEST_STEP_FRACTION * END)
@@ -101,49 +132,56 @@ class _Step:
         run.work.set(run.work.get() + 1)
         # A series that overflows is expanded again too, until its unit is too short to be the cause.
         with build.only((allowed >= _LEAST_UNITS) | (unit <= self._shortest)):
-            units = wanted = smaller(next_unit, stop - time) * (1 / unit)
-            for expansion in self._whole if self._surfaces else ():
-                units = next_switch(build, expansion, self._surfaces, units)
+            wanted = smaller(next_unit, stop - time) * (1 / unit)
+            units = self._switches.reach(self._expansions, wanted, self._modes)
             may_miss = self._unresolved(units)[0]
             length = larger(self._resolved(units, start, may_miss) * unit, self._shortest)
             arrival = where(time + length * (1 + 1e-12) < stop, time + length, stop)
             if units is not wanted:
                 run.note_crossing(units < wanted, arrival - time)
-            self._accept(arrival, may_miss)
+            self._accept(arrival, may_miss, after)
             clock.set(where(allowed > 0, run.watch.arrival(arrival), NAN))
 
     def _allowed_units(self) -> Expr:
-        """The step, in units, at which the last term of every series is within the local tolerance."""
-        problem = self._problem
-        surfaces = [*self._surfaces, *problem.watched]
-        curved = [*self._watched, *(surface.switch_value for surface in surfaces)]
-        linear = linear_parts(curved, [problem.time, *problem.moving])
-        curved = [one for one in curved if one not in linear]
-        fractions: list[Expr] = []
+        """The step, in units, at which the last terms of every series are within the local tolerance."""
+        space, problem = self._run.space, self._problem
+        # Over hundreds of states, a sum would be far above the worst of them.
+        combined = maximum if problem.in_memory else Expr.__add__
+        norm = ZERO
         for expansion in self._whole:
-            moving = [expansion.states[i] for i in problem.moving_positions]
-            own = [
-                tail(terms) * (1 / smaller(self._scale_of_change(terms), self._scale(terms)))
-                for terms in moving
-            ]
+            of_states = space.reduce(
+                combined, ZERO, problem.moving_positions, _each(self._relative_tail, expansion.states)
+            )
             # Only the stored solution's NaN may end the run.
-            fractions += own if expansion is self._whole[0] else [larger(fraction, 0) for fraction in own]
-            for terms in expansion.of(curved):
-                fraction = tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
-                fractions.append(where(abs(terms[0]) > 0, larger(fraction, 0), 0))
-        summed = self._run.space.reduce(Expr.__add__, ZERO, len(fractions), fractions.__getitem__)
-        norm = summed * (1 / LOCAL_TOLERANCE) + LARGEST_GROWTH**-ORDER
+            norm += of_states if expansion is self._whole[0] else larger(of_states, 0)
+            if self._curved:
+                tails = _each(_curved_tail, expansion.of(self._curved))
+                norm += space.reduce(combined, ZERO, size_of(self._curved), tails)
+        norm = norm * (1 / LOCAL_TOLERANCE) + LARGEST_GROWTH**-ORDER
         return where(norm < INF, _inverse_root(norm, ORDER), 0)
 
-    def _scale(self, terms: Terms) -> Expr:
-        """Errors are relative: a state can fall to 1e-20 and rebound, at a time that its digits decide."""
-        return where(equal(terms[0], 0), self._absolute, abs(terms[0])) + (abs(terms[1]) * (1 / 16) + TINY)
+    def _relative_tail(self, i: Position, terms: Terms) -> Expr:
+        """A state's last terms, over what it may be in error by at a local tolerance of 1.
 
-    def _scale_of_change(self, terms: Terms) -> Expr:
-        """Errors are also small against each state's motion, or a step could damp a faint growing mode."""
+        Errors are also small against the state's motion, or a step could damp a faint growing mode.
+        """
         fraction, noise = _FRACTION_OF_CHANGE / sqrt(LOCAL_TOLERANCE), _NOISE * (1 / LOCAL_TOLERANCE)
-        change = fraction * (abs(terms[1]) + abs(terms[2])) + (noise * abs(terms[0]) + TINY)
-        return where(equal(terms[0], 0), INF, change)
+        change = fraction * (abs(terms[1]) + abs(terms[2])) + noise * abs(terms[0])
+        return _local_error(terms) / (smaller(change, _size(terms)) + self._allowance(i, terms))
+
+    def _allowance(self, i: Position, terms: Terms) -> Expr:
+        """What is added to a state's size before its error is divided by it.
+
+        It is next to nothing for a state that can seed growth: one can fall to 1e-20 and rebound, at a time
+        that its digits decide.
+        """
+        leaving = _ABSOLUTE_FRACTION * self._largest + TINY
+        if not self._problem.in_memory:
+            return where(equal(terms[0], 0), leaving, TINY)
+        leniency = smaller(_TIGHTENED * LOCAL_TOLERANCE / TOLERANCE, 1)
+        highest, rising = self._run.ranges.magnitude(i), _RISING * leniency * self._largest + TINY
+        faded = self._cannot_seed[i] * (_FADED * leniency) * highest + TINY
+        return where(highest < rising, rising, where(equal(terms[0], 0), rising, faded))
 
     def _resolved(self, units: Expr, start: Expr, may_miss: Expr) -> Expr:
         """The step, halved until it resolves every feature that matters.
@@ -151,14 +189,14 @@ class _Step:
         At a segment's start the last terms can vanish by symmetry, so there the defect is judged too.
         """
         run, build = self._run, self._run.build
-        is_first = equal(self._time, start) & ~any_of(self._whole[0].modes.values())
+        is_first = equal(self._time, start) & ~any_of(self._modes.values())
         found = build.variables("units", [units, is_first | may_miss])
         with build.when(found[1]):
             with build.repeat_while(lambda: found[1], _MOST_HALVINGS):
                 trial = found[0]
                 norm = build.variable("norm", 0)
                 with build.when(is_first):
-                    norm.set(self._defect(self._along(self._terms[0], trial)))
+                    norm.set(self._defect(self._along(self._whole[0], trial)))
                 possible, unresolved = self._unresolved(trial)
                 if unresolved is not None:
                     with build.when(possible):
@@ -170,70 +208,104 @@ class _Step:
         return found[0]
 
     def _unresolved(self, units: Expr) -> tuple[Expr, Unresolved | None]:
+        """Whether a step of so many units may miss a feature, and the bounds on what it misses."""
         if not self._has_features:
             return ZERO, None
-        found = Unresolved(self._run.space, self._problem, self._watched, self._along(self._terms[0], units))
+        found = Unresolved(self._run.space, self._problem, self._watched, self._along(self._whole[0], units))
         return found.is_possible, found
 
     def _defect(self, step: Polynomial) -> Expr:
-        """How far the last slope lies from the rates, as a multiple of what is allowed."""
-        space, terms = self._run.space, self._terms[0]
+        """How far the step's last slope lies from the rates, as a multiple of what is allowed."""
+        space = self._run.space
         rates, slopes = space.at(self._problem.rates, step.stop), step.scaled_slopes[1]
 
-        def fraction(i: int) -> Expr:
-            return abs(step.length * rates[i] - slopes[i]) * (1 / self._scale(terms[i]))
+        def relative(i: Position, terms: Terms) -> Expr:
+            return abs(step.length * rates[i] - slopes[i]) / (_size(terms) + self._allowance(i, terms))
 
-        worst = space.reduce(larger, ZERO, self._problem.moving_positions, fraction)
+        worst = space.reduce(larger, ZERO, self._problem.moving_positions, _each(relative, step.terms))
         return worst / (_LARGEST_DEFECT * larger(LOCAL_TOLERANCE, 1e-15))
 
-    def _along(self, terms: Sequence[Terms], units: Expr) -> Polynomial:
-        return step_along(terms, self._time, units * self._unit, units)
+    def _along(self, expansion: Expansion, units: Expr) -> Polynomial:
+        return step_along(expansion.states, expansion.start, units * self._unit, units)
 
-    def _accept(self, arrival: Expr, may_miss: Expr) -> None:
+    def _accept(self, arrival: Expr, may_miss: Expr, after: AfterStep) -> None:
         run, problem, time = self._run, self._problem, self._time
         length = arrival - time
         units = length * (1 / self._unit)
-        stored, *checks = (step_along(terms, time, length, units) for terms in self._terms)
+        stored, *checks = (step_along(one.states, one.start, length, units) for one in self._expansions)
         steps = [stored, *(_enlarged(step, stored) for step in checks)]
+        stops = run.space.together([stopped_at_zero(problem, *step.states) for step in steps])
         with run.macro_step(problem, time, length):
-            for solution, step in zip(run.solutions, steps, strict=True):
-                before, after = (listed(end, problem.size) for end in step.states)
-                ends = before, stopped_at_zero(problem, before, after)
-                run.accept(solution, problem, dataclasses.replace(step, states=ends))
+            for solution, step, stop in zip(run.solutions, steps, stops, strict=True):
+                run.accept(solution, problem, dataclasses.replace(step, states=(step.states[0], stop)))
             if isinstance(run, CheckedRun) and self._has_features:
                 with run.build.when(may_miss):
-                    run.coarse.perturb_for_features(problem, steps[0])
+                    run.coarse.perturb_for_features(problem, stored)
+        after(steps, run.watch.arrival(arrival))
         run.note_range(problem, run.watch.arrival(arrival), fixed_steps=False)
 
 
-def _borrowing(own: Terms, whole: Terms) -> Terms:
+@dataclass(frozen=True)
+class _Completed:
     """A short series, completed by the terms of a whole one about a point nearby."""
-    mixed = [
-        a if weight == 1 else b + weight * (a - b)
-        for a, b, weight in zip(own, whole, _CHECK_WEIGHTS, strict=False)
-    ]
-    return [*mixed, *whole[len(own) :]]
+
+    short: Expansion
+    whole: Expansion
+
+    @property
+    def start(self) -> Moment:
+        return self.short.start
+
+    @property
+    def states(self) -> Polynomials:
+        return _completed(self.short.states, self.whole.states)
+
+    def of(self, group: Group) -> Polynomials:
+        return _completed(self.short.of(group), self.whole.of(group))
+
+
+def _completed(short: Polynomials, whole: Polynomials) -> Polynomials:
+    def terms(i: Position) -> Terms:
+        own, other = short[i], whole[i]
+        pairs = zip(own, other, CHECK_WEIGHTS, strict=False)
+        return [*(a if weight == 1 else b + weight * (a - b) for a, b, weight in pairs), *other[len(own) :]]
+
+    return ComputedPolynomials(terms)
 
 
 def _enlarged(step: Polynomial, stored: Polynomial) -> Polynomial:
-    """The check's step, with many times the last two terms of the stored one added."""
-    weight = _ENLARGEMENT * step.units ** (ORDER - 1)
-    ends = [
-        step.states[1][i] + weight * polynomial(step.units, terms[-2:])
-        for i, terms in enumerate(stored.terms)
-    ]
-    terms = [
-        [*own[:-2], *(a + _ENLARGEMENT * b for a, b in zip(own[-2:], other[-2:], strict=True))]
-        for own, other in zip(step.terms, stored.terms, strict=True)
-    ]
-    return dataclasses.replace(
-        step_along(terms, step.time, step.length, step.units), states=(step.states[0], ends)
-    )
+    """The check's step, with several times the local error of the stored one added."""
+
+    def terms(i: Position) -> Terms:
+        parts = zip(step.terms[i], stored.terms[i], LEFT_OUT, strict=True)
+        return [own + (_ENLARGEMENT * left_out) * other for own, other, left_out in parts]
+
+    return step_along(ComputedPolynomials(terms), step.start, step.length, step.units)
+
+
+def _each(value: Callable[[Position, Terms], Expr], series: Polynomials) -> Callable[[Position], Expr]:
+    return lambda i: value(i, series[i])
+
+
+def _size(terms: Terms) -> Expr:
+    """The size of a state near the start of a step, which is not 0 where the state passes through 0."""
+    return abs(terms[0]) + abs(terms[1]) * (1 / 16)
+
+
+def _curved_tail(_: Position, terms: Terms) -> Expr:
+    """The last terms of a function of the states, relative to its size. NaN counts as 0."""
+    fraction = tail(terms) / (abs(terms[0]) + abs(terms[1]) + abs(terms[2]) + TINY)
+    return where(abs(terms[0]) > 0, larger(fraction, 0), 0)
 
 
 def tail(terms: Terms) -> Expr:
     """About the error of a step of one unit. Three terms count, since any can pass through zero."""
     return abs(terms[-1]) + 0.125 * abs(terms[-2]) + 0.0125 * abs(terms[-3])
+
+
+def _local_error(terms: Terms) -> Expr:
+    """The tail, and the first weighted term, which is the largest part of a short step's error."""
+    return tail(terms) + (LEFT_OUT[-4] / LEFT_OUT[-1]) * abs(terms[-4])
 
 
 def _inverse_root(x: Expr, order: int) -> Expr:

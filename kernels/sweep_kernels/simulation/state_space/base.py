@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.symbolic.calculus import directional, without_overflow
-from sweep_kernels.symbolic.expr import Expr, Operand, symbol
-from sweep_kernels.symbolic.indexing import array, name_of, shape_of
+from sweep_kernels.symbolic.expr import Expr, Operand, symbol, walk
+from sweep_kernels.symbolic.indexing import array, name_of, shape_of, size_of
 
 Position: TypeAlias = Any  # an int, or an expression of a loop's counter
 Positions: TypeAlias = int | Sequence[int]  # a count from 0, or rising positions
@@ -101,6 +101,10 @@ class StateSpace(abc.ABC):
     ) -> Vector:
         """The values of the expressions, given those of some symbols, and of each of `layouts` in turn."""
 
+    def together(self, vectors: Sequence[Vector]) -> Sequence[Vector]:
+        """Vectors of the state's size, worked out once and side by side, since they read the same values."""
+        return vectors
+
     def slopes(self, expressions: Sequence[Expr], moment: Moment, direction: Moment) -> Vector:
         """How fast the expressions change as the time and states change at the rates in `direction`."""
         time, (states, rates, _) = self.problem.time, self.layouts
@@ -135,6 +139,13 @@ def _renamed(states: Sequence[Expr], role: str) -> tuple[Expr, ...]:
         array(name, shape_of(x)) if x.op == "array" else symbol(name)
         for name, x in zip(names, states, strict=True)
     )
+
+
+def positions_read(states: Sequence[Expr], expressions: Sequence[Expr]) -> list[int]:
+    """The positions of every element of those `states` that the expressions read."""
+    read = set(walk(expressions))
+    is_read = (state in read for state in states for _ in range(size_of([state])))
+    return [position for position, does in enumerate(is_read) if does]
 
 
 def filled(value: Expr) -> Vector:

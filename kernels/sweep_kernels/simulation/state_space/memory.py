@@ -19,6 +19,7 @@ from sweep_kernels.simulation.state_space.base import (
     Vector,
     as_sequence,
     filled,
+    positions_read,
 )
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
@@ -72,11 +73,15 @@ class MemorySpace(StateSpace):
         return vector if isinstance(vector, Array) else self.snapshot(vector)
 
     def snapshot(self, vector: Vector) -> Array:
-        rows = self.build.scratch(self.size)
+        return self.together([vector])[0]
+
+    def together(self, vectors: Sequence[Vector], positions: Positions | None = None) -> list[Array]:
+        copies = [self.build.scratch(self.size) for _ in vectors]
         with self.build.unmasked():
-            for i in self.each(self.size):
-                rows[i] = vector[i]
-        return rows
+            for i in self.each(self.size if positions is None else positions):
+                for rows, value in zip(copies, [vector[i] for vector in vectors], strict=True):
+                    rows[i] = value
+        return copies
 
     def at(self, expressions: Sequence[Expr], moment: Moment) -> Vector:
         if tuple(expressions) not in self._rates:
@@ -95,7 +100,14 @@ class MemorySpace(StateSpace):
             return filled(ZERO)
         results = self.build.scratch(size_of(expressions))
         plan, values = self._planned(expressions, list(numbers), len(vectors), regroups=False)
-        self._function(plan)([*numbers.values(), *values], list(map(self.in_rows, vectors)), results)
+        # A vector may be dear to work out, as within a Taylor step, so only what is read of it is stored.
+        rows = [
+            vector
+            if isinstance(vector, Array)
+            else self.together([vector], positions_read(layout, expressions))[0]
+            for layout, vector in zip(self.layouts, vectors, strict=False)
+        ]
+        self._function(plan)([*numbers.values(), *values], rows, results)
         return results
 
     def euler(
@@ -120,17 +132,24 @@ class MemorySpace(StateSpace):
         self, expressions: Sequence[Expr], numbers: list[Expr], vectors: int, *, regroups: bool
     ) -> tuple[LoopPlan, list[Expr]]:
         """The plan, and the values of this kernel in the expressions, which become its last arguments."""
-        values = [node for node in symbols_in(expressions) if node.value.startswith(LOCAL)]
-        arguments = {node: _argument(number) for number, node in enumerate(values)}
-        closed = tuple(substitute(expressions, arguments) if values else expressions)
-        layouts = self.layouts[:vectors]
-        return plan_of(closed, (*numbers, *arguments.values()), layouts, self.problem.data, regroups), values
+        closed, values = with_arguments(expressions)
+        plan = plan_of(closed, (*numbers, *values), self.layouts[:vectors], self.problem.data, regroups)
+        return plan, list(values.values())
+
+
+def with_arguments(expressions: Sequence[Expr]) -> tuple[tuple[Expr, ...], dict[Expr, Expr]]:
+    """The expressions with arguments in place of a kernel's own values, and each argument's value."""
+    found = (node for node in symbols_in(expressions) if node.value.startswith(LOCAL))
+    values = {symbol(f"(argument {number})"): node for number, node in enumerate(found)}
+    arguments = {node: argument for argument, node in values.items()}
+    return tuple(substitute(expressions, arguments) if values else expressions), values
+
+
+def rates_plan(problem: Problem) -> LoopPlan:
+    """How a problem's rates are computed, before any of their switches is frozen."""
+    return plan_of(problem.rates, (problem.time,), (problem.states,), problem.data, True)
 
 
 def rates_work(problem: Problem) -> int:
     """The operations in one evaluation of the rates."""
-    return plan_of(problem.rates, (problem.time,), (problem.states,), problem.data, True).work
-
-
-def _argument(number: int) -> Expr:
-    return symbol(f"(argument {number})")
+    return rates_plan(problem).work
