@@ -24,23 +24,31 @@ class Element(NamedTuple):
     column: Column
 
 
-def elements_of(shape: Shape, series: TimeSeries, keys: TimeKeys, taken: Collection[str]) -> list[Element]:
-    """Each element that the table has rows for. The columns that are `taken` hold something else."""
+def elements_of(
+    shape: Shape, series: TimeSeries, keys: TimeKeys, taken: Collection[str], *, counts: bool
+) -> list[Element]:
+    """Each element that the table has rows for. The columns that are `taken` hold something else.
+
+    That the values are `counts` may settle how their numbers are written.
+    """
     rows, file = np.arange(len(series.times)), series.file
     if file is None:
         return [
             Element(flat, rows, column) for flat, column in enumerate(listed_columns(shape, keys, "values"))
         ]
     if not shape.dimensions:
-        return [Element(0, rows, file.column(file.of_values(shape.name, taken)))]
+        return [Element(0, rows, file.column(file.of_values(shape.name, taken), counts=counts))]
     wide = _wide_columns(shape, file)
     is_said_to_be_long = any(
         keys.document.get(*keys.keys, key) is not None for key in ("column", "label_columns")
     )
     if not is_said_to_be_long and all(len(found) == 1 for found in wide.values()):
-        return [Element(flat, rows, file.column(found[0])) for flat, found in enumerate(wide.values())]
+        return [
+            Element(flat, rows, file.column(found[0], counts=counts))
+            for flat, found in enumerate(wide.values())
+        ]
     if is_said_to_be_long or not any(wide.values()):
-        return _long(shape, file, taken)
+        return _long(shape, file, taken, counts)
     label, found = next((label, found) for label, found in wide.items() if len(found) != 1)
     cause = f"The file has {'more than one' if found else 'no'} column '{label}'."
     fix = f"Give each label one, which may be empty. It has {listed(file.headings)}."
@@ -81,7 +89,7 @@ def _wide_columns(shape: Shape, file: FileColumns) -> dict[str, list[int]]:
     return {label: whole[flat] or in_part[flat] for flat, label in enumerate(labels)}
 
 
-def _long(shape: Shape, file: FileColumns, taken: Collection[str]) -> list[Element]:
+def _long(shape: Shape, file: FileColumns, taken: Collection[str], counts: bool) -> list[Element]:
     """A row for each time and element, with a column of labels for each index."""
     cells, document, keys = file.cells, file.keys.document, file.keys.keys
     not_labels = {heading.casefold() for heading in (*taken, document.text(*keys, "column") or shape.name)}
@@ -106,7 +114,9 @@ def _long(shape: Shape, file: FileColumns, taken: Collection[str]) -> list[Eleme
         )
         for at, dimension in zip(found, shape.dimensions, strict=True)
     ]
-    column = file.column(file.of_values(shape.name, [*taken, *(cells.headings[at] for at in found)]))
+    column = file.column(
+        file.of_values(shape.name, [*taken, *(cells.headings[at] for at in found)]), counts=counts
+    )
     flat = np.ravel_multi_index(positions, shape.sizes)
     groups = np.split(
         np.argsort(flat, kind="stable"), np.cumsum(np.bincount(flat, minlength=shape.size))[:-1]

@@ -304,7 +304,7 @@ class Timing:
                 self._report(
                     "dated", self.keys.place, guess, 'Add dated = "end", or "start" if it begins it.'
                 )
-        if self.get("interval") is not None or len(ends) < 3:
+        if self.get("interval") is not None or len(ends) < 2:
             return
         lengths, first = ends - starts, int(not self._begins_intervals)
         usual = _usual(np.diff(series.times[rows]))

@@ -98,7 +98,8 @@ class _SeriesTable:
         listed = {key: columns for key in ARGUMENTS[1:] if (columns := self._listed(key, shape, table, keys))}
         arguments = self._arguments(shape, distribution, listed)
         timing = Timing(keys, table, self._measure(arguments["mean"]), self.t_end)
-        elements = elements_of(shape, table, keys, [columns[0].heading for columns in listed.values()])
+        taken = [columns[0].heading for columns in listed.values()]
+        elements = elements_of(shape, table, keys, taken, counts=FAMILIES[distribution].counts)
         found = [
             (one, seen) for one in elements if len((seen := timing.observations(one.rows, one.column)).times)
         ]

@@ -29,6 +29,7 @@ from sweep.text.tables.files import TableFile, settled_mark
 from sweep.text.tables.headings import Vocabulary, tidy
 from sweep.text.tables.reporting import listed, report_reading
 from sweep.text.tables.row_filter import RowFilter
+from sweep.text.tables.rows import refuse_summary
 from sweep.text.tables.values import carried_values, numbers, reading
 from sweep_kernels import Floats
 
@@ -113,6 +114,8 @@ def _one_table(study: Document, source: Any, vocabulary: Vocabulary, base: Path 
     cells = dataclasses.replace(cells, headings=[_named(*pair) for pair in enumerate(cells.headings)])
     if where := RowFilter.read(study, ("design",)):
         cells = _without_constants(where.of_cells(cells), vocabulary)
+    if not where:
+        refuse_summary(cells, "a point")
     assignment = vocabulary.assign(cells.headings, cells.source)
     if not len(cells.columns[0]):
         raise InputError("This table has no rows under its headings.", "Add one row a point.", cells.source)
@@ -263,8 +266,7 @@ def _only_draws(cells: Cells, path: Path) -> tuple[Cells, tuple[str, ...]]:
     notes = [f"Left out of {path.name}: {count:,} row{'s' * (count > 1)} of Stan's warm-up."] if count else []
     if is_mean.any():
         notes.append(f"Left out of {path.name}: the first row, which is the mean of Stan's approximation.")
-    columns = [column[kept] for column in cells.columns]
-    return dataclasses.replace(cells, columns=columns, lines=lines[kept].tolist()), tuple(notes)
+    return cells.of_rows(kept), tuple(notes)
 
 
 def _variational_means(cells: Cells) -> NDArray[np.bool_]:

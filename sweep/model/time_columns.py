@@ -17,9 +17,10 @@ from sweep.text.date_columns import MONTH_NUMBERS, is_calendar_date, read_dates
 from sweep.text.document import Document
 from sweep.text.locating import Keys
 from sweep.text.periods import FIRST_WEEKDAYS, PeriodLabel, date_range, is_year, period_label, period_of
-from sweep.text.tables.cells import Cells, cell_text, distinct
+from sweep.text.tables.cells import Cells, cell_text, distinct, without_point
 from sweep.text.tables.headings import named_column
 from sweep.text.tables.reporting import listed, report_guess
+from sweep.text.tables.values import reading
 from sweep_kernels import Floats
 
 PLAIN_HEADINGS = ("t", "time", "date", "day", "week", "month", "year")
@@ -148,7 +149,7 @@ class TimeKeys:
         if any(map(is_calendar_date, firsts)):
             return True
         unit, start = self._unit_of(heading), self.start_year
-        for text in map(cell_text, firsts):
+        for text in map(without_point, firsts):
             label, digits = period_label(text), _DIGITS_OF_A_DATE.fullmatch(text)
             if date_range(text) or (label and (label.unit or unit in ("week", "month"))):
                 return True
@@ -185,7 +186,7 @@ class TimeKeys:
             return _ranges(first.times, last.times, first.calendar, place_of)
         roles = self._roles(cells, columns)
         rows, inverse = distinct(list(zip(*(part.tolist() for part in parts), strict=True)))
-        texts = [_joined(dict(zip(roles, map(cell_text, row), strict=True))) for row in rows]
+        texts = [_joined(dict(zip(roles, map(_part_text, row), strict=True))) for row in rows]
         return self.dated(np.array(texts, object)[inverse], heading, place_of)
 
     def _roles(self, cells: Cells, columns: Columns) -> Sequence[str]:
@@ -195,7 +196,7 @@ class TimeKeys:
             return roles
         if is_calendar_date(cells.columns[columns[0]][0]) and len(columns) == 2:
             return ["date", "clock"]
-        if not is_year(cell_text(cells.columns[columns[0]][0])):
+        if not is_year(_part_text(cells.columns[columns[0]][0])):
             cause = f"It is not clear how {listed([cells.headings[at] for at in columns])} make up a time."
             fix = "List the year first, and then the week, or the month and the day."
             raise InputError(cause, fix, self.document.place(*self.keys, "time_column"))
@@ -212,7 +213,7 @@ class TimeKeys:
         def place_of(at: int) -> Place:
             return place_of_row(int(np.argmax(inverse == at)))
 
-        texts = [cell_text(cell) for cell in cells]
+        texts = [without_point(cell) for cell in cells]
         if all(ranges := [date_range(text) for text in texts]):
             first, last = (self.dated(side, "", place_of) for side in zip(*filter(None, ranges), strict=True))
             return _ranges(first.times[inverse], last.times[inverse], first.calendar, place_of_row)
@@ -283,9 +284,13 @@ def _times_in_parts(cells: Cells, rest: Sequence[int]) -> list[Columns]:
     """Each set of columns such as YEAR and WEEK. Of several, ISO_YEAR goes with ISO_WEEK."""
     by_part: dict[str | None, list[int]] = {}
     for at in rest:
-        text, part = cell_text(cells.columns[at][0]).lower(), part_of_date(cells.headings[at])
-        is_small = re.fullmatch(r"\D{0,5}\d\d?", text) or text in MONTH_NUMBERS
-        if is_year(text) if part == "year" else is_small:
+        if not (part := part_of_date(cells.headings[at])):
+            continue
+        texts = [_part_text(cell).lower() for cell in cells.columns[at][:20]]
+        if any(
+            is_year(one) if part == "year" else re.fullmatch(r"\D{0,5}\d\d?", one) or one in MONTH_NUMBERS
+            for one in texts
+        ):
             by_part.setdefault(part, []).append(at)
     found: list[Columns] = []
     for year in by_part.get("year", ()):
@@ -296,6 +301,12 @@ def _times_in_parts(cells: Cells, rest: Sequence[int]) -> list[Columns]:
                 alike = [at for at in last if cells.headings[at].lower().startswith(prefix)]
                 found += [(year, *(one[0] for one in others), at) for at in alike or last]
     return found
+
+
+def _part_text(cell: object) -> str:
+    """A year or a week as text, also where it was saved as 51.0 or 5.1E+01."""
+    value = reading(cell, ".")
+    return cell_text(cell if value is None else value)
 
 
 def _joined(parts: dict[str, str]) -> str:

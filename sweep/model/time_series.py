@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,7 +29,8 @@ from sweep.text.tables.grid import CellGrid
 from sweep.text.tables.headings import Vocabulary, columns_headed, named_column, tidy
 from sweep.text.tables.reporting import listed, report_guess
 from sweep.text.tables.row_filter import where_advice
-from sweep.text.tables.values import is_missing, is_number, is_text, numbers
+from sweep.text.tables.rows import refuse_summary, summary_row
+from sweep.text.tables.values import is_missing, is_number, is_text, mark_of_counts, numbers
 from sweep_kernels import Floats, Indices
 
 FILE_KEYS = (*files.FILE_KEYS, "time_column", "decimal")
@@ -121,8 +124,17 @@ class FileColumns:
     def headed(self, heading: str) -> Column:
         return self.column(named_column(self.cells.headings, heading, self.keys.place))
 
-    def column(self, at: int) -> Column:
-        mark = functools.cache(lambda: self.mark([at]))
+    def column(self, at: int, *, counts: bool = False) -> Column:
+        @functools.cache
+        def mark() -> str:
+            try:
+                return self.mark([at])
+            except InputError:
+                is_open = counts and self.keys.document.get(*self.keys.keys, "decimal") is None
+                if is_open and (settled := mark_of_counts(self.cells.columns[at])):
+                    return settled
+                raise
+
         return Column(
             self.cells.headings[at],
             lambda rows: numbers(self.cells, at, mark(), gaps=self.gaps, rows=rows),
@@ -235,20 +247,25 @@ def _inline(keys: TimeKeys) -> TimeSeries:
 
 def _from_file(keys: TimeKeys, base: Path, name: str, gaps: bool) -> TimeSeries:
     source = files.TableFile.named(keys.document, keys.keys, base)
-    cells = _cells(keys, source, name)
+    whole = _cells(keys, source, name)
+    margins = [] if isinstance(whole, _TimesAcross) else _margin_rows(whole)
+    cells = whole.of_rows(np.delete(np.arange(len(whole.columns[0])), margins)) if margins else whole
     columns = keys.columns(
         cells, columns_headed(cells.headings, keys.document.text(*keys.keys, "column") or name)
     )
+    if any(all(_is_time_or_number(whole.columns[at][row]) for at in columns) for row in margins):
+        refuse_summary(whole, "an observation")
     file, at = FileColumns(keys, source, cells, columns, gaps), columns[-1]
     place, heading = functools.partial(cells.place, at), cells.headings[at]
     is_named = keys.document.get(*keys.keys, "time_column") is not None
     if len(columns) > 1 or keys.is_dated(cells.columns[at], heading, named=is_named):
         dated = keys.in_columns(cells, columns)
         return TimeSeries(dated.times, dated.ends, dated.calendar, 1.0, place, file)
-    meant = []
-    with contextlib.suppress(InputError):
-        meant.append(file.of_values(name))
-    times, scale = numbers(cells, at, file.mark(meant)), _scale(keys, heading)
+    try:
+        mark = file.mark([file.of_values(name)])
+    except InputError:  # which is told when the values are read, if it still matters then
+        mark = file.mark([])
+    times, scale = numbers(cells, at, mark), _scale(keys, heading)
     if times.min() >= _CALENDAR_FROM and not is_named:
         cause = f"The times begin at {times.min():.10g}, like years or dates as numbers. Runs start at 0."
         fix = "Write dates as 2020-03-15, or count from 0. If they are right, name their time_column."
@@ -280,6 +297,32 @@ def _cells(keys: TimeKeys, source: files.TableFile, name: str) -> Cells:
         fix = f"Begin with a row such as time,{name}, and follow it with the values."
         raise InputError("This table needs a row of headings and a row of values.", fix, cells.source)
     return cells
+
+
+def _margin_rows(cells: Cells) -> list[int]:
+    """The rows that may have no time: a total, units above the others, and notes below them."""
+    count = len(cells.columns[0])
+
+    def is_words(row: int) -> bool:
+        return not any(_is_time_or_number(column[row]) for column in cells.columns)
+
+    notes = list(itertools.takewhile(is_words, range(count - 1, 0, -1)))
+    words = [0] * is_words(0) + notes[::-1]
+    if len(words) == count:
+        return []
+    for row in words[:1]:
+        text = next((cell_text(column[row]) for column in cells.columns if cell_text(column[row])), "")
+        guess = f"the row with {text[:40]!r} holds no time and no number, and is passed over."
+        report_guess(cells.place(0, row), guess, "Check that it changes no meaning, or put '#' before it.")
+    totals = {summary_row(column[: count - len(notes)]) for column in cells.columns}
+    return sorted({*words, *(row for row in totals if row is not None)})
+
+
+def _is_time_or_number(cell: object) -> bool:
+    text = cell_text(cell)
+    return (
+        is_number(cell) or is_calendar_date(cell) or bool(period_label(text) or re.match(r"\d+[-/.]\d", text))
+    )
 
 
 def _times_down(grid: CellGrid) -> Cells | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ from sweep.text.tables.grid import CellGrid
 from sweep.text.tables.headings import columns_headed, named_column, tidy
 from sweep.text.tables.reporting import listed, report_guess, report_reading
 from sweep.text.tables.row_filter import where_advice
+from sweep.text.tables.rows import TOTAL
 from sweep.text.tables.values import is_number, is_text, numbers
 from sweep_kernels.symbolic import name_of
 
@@ -92,6 +94,8 @@ class _ArrayFile:
     def read(self) -> NDArray[np.float64]:
         if (wide := self._row_of_wide_table()) is not None:
             return wide
+        if len(self.dimensions) == 2 and not self.document.text(*self.keys, "column"):
+            self._trim_labelled_matrix()
         if (column := self._value_column()) is not None:
             return self._long(column, headed=True)
         rows, columns = self.grid.cells.shape
@@ -152,6 +156,44 @@ class _ArrayFile:
         mark = files.settled_mark(self.document, self.keys, cells, columns) or "."
         self.layout = f"line {self.grid.lines[1 + rows[0]]}, under the labels of {dimension.name}"
         return np.concatenate([numbers(cells, at, mark, rows=rows) for at in columns])[order]
+
+    def _trim_labelled_matrix(self) -> None:
+        """Leaves only the labels and the numbers of a matrix that has its labels on both sides, in words.
+
+        Its column of labels may stand anywhere, and there may be totals, remarks, units, or more headings.
+        """
+        labels_known = {text for one in self.dimensions for text in spellings(one)}
+
+        def is_total(cell: object) -> bool:
+            return isinstance(cell, str) and bool(TOTAL.fullmatch(cell)) and cell not in labels_known
+
+        for top, (down, across) in itertools.product(
+            range(min(3, len(self.grid.cells) - 1)), (self.dimensions, self.dimensions[::-1])
+        ):
+            cells, known = self.grid.cells[top:], spellings(across)
+            values = [at for at, cell in enumerate(cells[0]) if is_text(cell) and tidy(cell) in known]
+            if len(values) != across.size:
+                continue
+            rows = [row for row in range(1, len(cells)) if row > 1 or any(map(is_number, cells[1, values]))]
+            beside = sorted(set(range(cells.shape[1])) - set(values))
+            rows = [row for row in rows if not any(map(is_total, cells[row, beside]))]
+            others = [at for at in beside if not is_total(cells[0, at])]
+            if not rows:
+                continue
+            labels = [at for at in others if share_known(cells[rows, at], down) == 1]
+            remarks = [at for at in others if not any(map(is_number, cells[rows, at]))]
+            if (
+                len(labels) != 1
+                or len({*labels, *remarks}) != len(others)
+                or (rows[0] > 1 and len(rows) != down.size)
+            ):
+                continue
+            if rows[0] > 1 and not any(map(is_total, cells[1])):
+                guess = "this row holds no number, and is passed over."
+                report_guess(self.grid.place(top + 1), guess, "Check that it changes no meaning.")
+            self.grid = self.grid.of_columns([*labels, *values]).of_rows([top + row for row in (0, *rows)])
+            self.headings = [tidy(cell) for cell in self.grid.cells[0]]
+            return
 
     def _advice(self, columns: Sequence[int], rows: NDArray[np.intp], headed: bool) -> str:
         """How to choose among rows, if one of these columns tells them apart."""

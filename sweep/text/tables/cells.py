@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +25,10 @@ class Cells:
     lines: Sequence[int] | None = None  # of each row, in a text file or a sheet
     separator: str = ""
 
+    def of_rows(self, rows: NDArray[Any]) -> Cells:
+        lines = None if self.lines is None else np.asarray(self.lines)[rows].tolist()
+        return dataclasses.replace(self, columns=[column[rows] for column in self.columns], lines=lines)
+
     def place(self, column: int, row: int) -> Place:
         where = f"data row {row + 1}, column '{self.headings[column][:60]}'"
         if self.lines is None:
@@ -39,6 +45,11 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     return "" if cell is None else " ".join(canonical(str(cell)[:1000]).split())
+
+
+def without_point(cell: object) -> str:
+    """The same, with text such as 2020.0 as 2020: pandas writes a column of whole numbers with gaps so."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", cell_text(cell))
 
 
 def distinct(cells: Sequence[Any] | NDArray[Any]) -> tuple[list[Any], NDArray[np.intp]]:

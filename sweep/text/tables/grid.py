@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,6 +33,11 @@ class CellGrid:
     def place(self, row: int, column: int | None = None) -> Place:
         column = self.origins[column] if self.origins and column is not None else column
         return Place(self.file, self.lines[row], None if column is None else f"column {column + 1}")
+
+    def of_rows(self, rows: Sequence[int]) -> CellGrid:
+        return dataclasses.replace(
+            self, cells=self.cells[list(rows)], lines=[self.lines[row] for row in rows]
+        )
 
     def of_columns(self, columns: Sequence[int]) -> CellGrid:
         origins = [self.origins[at] if self.origins else at for at in columns]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import itertools
 import json
@@ -18,8 +17,9 @@ from numpy.typing import NDArray
 from sweep.errors import InputError, Place, suggest
 from sweep.text.document import Document
 from sweep.text.locating import Keys
-from sweep.text.tables.cells import Cells, cell_text
+from sweep.text.tables.cells import Cells, cell_text, without_point
 from sweep.text.tables.headings import named_column, tidy
+from sweep.text.tables.reporting import report_guess
 from sweep.text.tables.rows import SEARCHED_ROWS, Row
 from sweep.text.tables.values import is_text
 
@@ -97,8 +97,7 @@ class RowFilter:
         for test in tests:
             rows = rows[np.array([test[cell] for cell in cells.columns[test.column][rows].tolist()], bool)]
         self._check_found(tests)
-        lines = None if cells.lines is None else np.asarray(cells.lines)[rows].tolist()
-        return dataclasses.replace(cells, columns=[column[rows] for column in cells.columns], lines=lines)
+        return cells.of_rows(rows)
 
     def _header(self, rows: Iterator[Row]) -> Row:
         widest: list[str] = []
@@ -106,6 +105,8 @@ class RowFilter:
             if self.is_header(row):
                 return line, row
             widest = max(widest, [tidy(cell) for cell in row if tidy(cell)], key=len)
+        if not widest:
+            raise InputError("This table is empty.", "Is it the file that you meant?", self.place)
         self._tests(widest)
         raise AssertionError("one of the columns is missing")
 
@@ -117,8 +118,13 @@ class RowFilter:
             seen = {_comparable(cell): cell_text(cell) for cell in test}
             for value in (value for value in values if _comparable(value) not in seen):
                 among = f" where {RowFilter(self.wanted[:position])}" if position else ""
-                cause = f"No row{among} has {value!r} under {heading!r}."
-                raise InputError(cause, suggest(value, list(seen.values())[:5000]), self.place)
+                others = [one for one in seen.values() if one][:5000]
+                fix = suggest(value, others) if others else "That column is empty."
+                raise InputError(f"No row{among} has {value!r} under {heading!r}.", fix, self.place)
+            wanted = {_letters(value) for value in values if not any(map(str.isdigit, value))} - {""}
+            for key in (key for key in seen if key not in test.values_wanted and _letters(key) in wanted):
+                guess = f"the rows with {seen[key]!r} under {heading!r} are passed over."
+                report_guess(self.place, guess, "If they belong with the others, list that value too.")
 
 
 class _ColumnTest(dict[Any, bool]):
@@ -132,13 +138,16 @@ class _ColumnTest(dict[Any, bool]):
         return self.setdefault(cell, _comparable(cell) in self.values_wanted)
 
     def may_be_in(self, row: Sequence[str]) -> bool:
-        text = re.sub(r"\W", "", "".join(row)).casefold()
-        return any(re.sub(r"\W", "", value) in text for value in self.values_wanted)
+        text = _letters("".join(row))
+        return any(_letters(value) in text for value in self.values_wanted)
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text).casefold()
 
 
 def _comparable(cell: object) -> str:
-    """A cell without its case and padding, and with 2020.0 as 2020."""
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", cell_text(cell).casefold())
+    return without_point(cell).casefold()
 
 
 def where_advice(

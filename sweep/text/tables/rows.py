@@ -93,18 +93,23 @@ def _ragged(count: int, width: int, separator: str, place: Place) -> InputError:
 
 
 def _without_margins(cells: Cells) -> Cells:
-    """Drops empty columns with no heading, and refuses a first or last row that sums up the others."""
+    """Drops empty columns with no heading."""
     kept = [
         (h, column)
         for h, column in zip(cells.headings, cells.columns, strict=True)
         if h or not is_blank(column)
     ]
-    for position, column in enumerate(cells.columns):
+    return dataclasses.replace(cells, headings=[h for h, _ in kept], columns=[column for _, column in kept])
+
+
+def refuse_summary(cells: Cells, of: str) -> None:
+    """Refuses a first or last row that may only sum up the others. `of` says what each of those is."""
+    for position, column in enumerate(cells.columns if cells.lines is not None else ()):
         if (row := summary_row(column)) is not None:
             which, label = "last" if row else "first", column[row].strip()
-            cause = f"The {which} row is labelled {label!r}, so it may not be a point."
-            raise InputError(cause, "Remove it, or label it otherwise.", cells.place(position, row))
-    return dataclasses.replace(cells, headings=[h for h, _ in kept], columns=[column for _, column in kept])
+            cause = f"The {which} row is labelled {label!r}, so it may not be {of}."
+            fix = "Remove it, label it otherwise, or choose the other rows with `where`."
+            raise InputError(cause, fix, cells.place(position, row))
 
 
 def summary_row(column: NDArray[Any]) -> int | None:

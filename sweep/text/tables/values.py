@@ -23,7 +23,7 @@ from sweep.text.tables.reporting import report_guess
 from sweep.text.tokens import ISO_DATE, MINUS_SIGNS
 
 MARKS = {".": "point", ",": "comma"}
-_MISSING = ("", "NA", "N/A", "#N/A", "nan", "NaN", "NULL")
+_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null")
 _PLAIN = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE) | {"’": "'"})
 _NUMERALS = {
     mark: re.compile(
@@ -103,6 +103,17 @@ def decimal_mark(cells: Cells, positions: Iterable[int]) -> str | None:
         cause = f"{cell.strip()!r} may be {reading(cell, '.'):g} or {reading(cell, ','):g}."
         raise InputError(cause, 'Add decimal = "." or decimal = "," beside `file`.', place)
     return None
+
+
+def mark_of_counts(column: NDArray[Any]) -> str | None:
+    """The one decimal sign, if any, with which a column's numbers are all whole: 1,404 is then no 1.404."""
+    cells = [cell for cell in set(column.tolist()) if is_number(cell)]
+    whole = [
+        mark
+        for mark in MARKS
+        if all((value := reading(cell, mark)) is not None and value % 1 == 0 for cell in cells)
+    ]
+    return whole[0] if len(whole) == 1 else None
 
 
 def numbers(
