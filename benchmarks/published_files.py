@@ -33,12 +33,14 @@ def _daily(place: int) -> Iterator[str]:
 
 def _weekly(place: int) -> Iterator[str]:
     for year, week in itertools.product(range(2020, 2040), range(2, 53)):
-        yield f'"Country {place}","{year}","{week}","Influenza, type A","{week * place % 997}","-","(40.1, -75.2)"\n'
+        cells = (f"Country {place}", year, week, "Influenza, A", week * place % 997, "-", "(40.1, -75.2)")
+        yield ",".join(f'"{cell}"' for cell in cells) + "\n"
 
 
 def _by_age(place: int) -> Iterator[str]:
     for year, age in itertools.product(range(1950, 2025), _AGES):
-        yield f"{place},Country {place},2,Medium,{year},{year}.5,{age},{year % 97}.125,{year % 89}.25,{year + place}.375\n"
+        people = f"{year % 97}.125,{year % 89}.25,{year + place}.375"
+        yield f"{place},Country {place},2,Medium,{year},{year}.5,{age},{people}\n"
 
 
 def _series_total(path: Path, keys: dict[str, Any]) -> float:

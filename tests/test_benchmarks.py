@@ -23,6 +23,10 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
         ("analysis --tiny", r"(?s)calls of eigvals.*error of R0 .*: met.*from LAPACK's .*: met"),
         ("integrators --tiny", r"(?s)speed over one-point Numba.*subnormal numbers, with the check"),
         ("against_peers --tiny", r"(?s)SciPy odeint +\d.*fastest peer +\d.*Drew"),
+        (
+            "published_files --tiny",
+            r"(?s)WHO.s: difference.*?: met.*CDC.s: difference.*?: met.*UN.s: difference",
+        ),
         ("start_up --tiny", r"time over those imports"),
         ("summaries --tiny", r"(?s)one number: peak memory.*1,000 numbers: peak memory"),
         ("fitting --tiny", r"(?s)error of the log-likelihood.*: met.*over one call of odeint"),

@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import random
 from pathlib import Path
 
 import numpy as np
@@ -134,11 +135,41 @@ def test_a_doubtful_label_is_reported(label):
 
 
 def test_a_large_file_is_read_once_for_its_rows_until_it_changes(monkeypatch):
-    monkeypatch.setattr(files, "_KEPT_FROM_BYTES", 0)
+    monkeypatch.setattr(files, "_LARGE_BYTES", 0)
     assert array_in("people[a]", LONG, **NORLAND) == PEOPLE
     source = files.TableFile.named(Document.of({"file": "x.csv"} | NORLAND), (), Path())
     assert source.grid() is source.grid()
     assert array_in("people[a]", LONG.replace(",410", ",4100"), **NORLAND)[0] == 4100
+
+
+@pytest.mark.parametrize("note", ["", '"one, two"', '"Curaçao,2020\nand more"'])
+@pytest.mark.parametrize("seed", range(5))
+def test_searching_a_large_file_finds_the_rows_that_splitting_it_does(monkeypatch, note, seed):
+    generator = random.Random(seed)
+    names = [
+        "Curaçao",
+        "CURAÇAO ",
+        "Curac\u0327ao",
+        "Cura",
+        "New  Land",
+        "new\xa0land",
+        "Newland 2",
+        "# Curaçao",
+    ]
+    lines = [
+        f"{generator.choice(names)},{generator.choice(['2020', '2020.0', '12020'])},{at},{note}"
+        for at in range(99)
+    ]
+    Path("x.csv").write_text("\n".join(["A title", "", "name,year,n,note", *lines]), encoding="utf-8")
+    where = {"name": ["Curaçao", "New Land"], "year": 2020}
+    source = files.TableFile.named(Document.of({"file": "x.csv", "where": where}), (), Path())
+    split = source.grid()
+    monkeypatch.setattr(files, "_LARGE_BYTES", 0)
+    searched = source.grid()
+    assert len(split.lines) > 20 and (searched.lines, searched.cells.tolist()) == (
+        split.lines,
+        split.cells.tolist(),
+    )
 
 
 def points(table, **keys):

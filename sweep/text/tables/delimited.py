@@ -11,7 +11,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from sweep.errors import InputError, Place
@@ -32,6 +32,7 @@ _SEPARATORS = "\t;,|"
 _LIKELIEST_FIRST = "\t;|, "  # a comma or a space may also stand inside a cell
 _ONE_COLUMN = "\0"  # a separator that no text holds
 _SAMPLED_LINES = 200
+_NO_QUOTE_OR_LINE_END = bytes(set(range(256)) - set(b'"\n'))
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _NOTHING = f'{_SEPARATORS} "\n\xa0'
 
@@ -56,18 +57,21 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
     def check(comment: list[str], place: Place) -> None:
         check_comment(comment, header.cells, vocabulary, place)
 
-    rows = split_rows(text, header.line + 1, header.separator, len(header.cells), file, check)
+    rows = split_rows(_lines(text, header.line + 1), header.separator, len(header.cells), file, check)
     return gather(header.cells, rows, Place(file, header.line), header.separator)
 
 
 def text_rows(
-    text: str, file: str, is_header: Callable[[list[str]], bool] | None = None
+    text: str, file: str, is_header: Callable[[list[str]], bool] | None = None, words: Sequence[str] = ()
 ) -> tuple[str, Iterator[Row]]:
-    """The separator and the rows of a table that may have no headings, or its rows from a known header on."""
+    """The separator and the rows of a table that may have no headings, or its rows from a known header on.
+
+    Below such a header, a row may be left out unless it matches each of the patterns in `words`.
+    """
     plain = [line for line in _top_lines(text) if not is_comment(line[1])]
     for (number, line), separator in itertools.product(plain, _SEPARATORS) if is_header else ():
         if is_header and len(cells := _split(line, separator)) > 1 and is_header(cells):
-            return separator, split_rows(text, number, separator, len(cells), file)
+            return separator, split_rows(_likely_lines(text, number, words), separator, len(cells), file)
     if plain and re.fullmatch("sep=.", plain[0][1].strip(" \n"), re.IGNORECASE):  # Excel's hint
         del plain[0]
     sample = [line for _, line in plain[:_SAMPLED_LINES]]
@@ -75,7 +79,7 @@ def text_rows(
     if not sample:
         return separator, iter(())
     width = Counter(len(_split(line, separator)) for line in reversed(sample)).most_common(1)[0][0]
-    rows = split_rows(text, plain[0][0], separator, width, file)
+    rows = split_rows(_lines(text, plain[0][0]), separator, width, file)
     return separator, (row for row in rows if "".join(row[1]).strip(_NOTHING))
 
 
@@ -100,8 +104,35 @@ def _check_length(text: str, place: Place) -> None:
     check_size(text.count("\n") - text.count("\n\n") - text.count("\n#") - SEARCHED_ROWS, 1, place)
 
 
-def _lines(text: str) -> Iterator[Line]:
-    return enumerate((match[0] for match in _LINE.finditer(text)), 1)
+def _lines(text: str, first: int = 1) -> Iterator[Line]:
+    return itertools.islice(enumerate((match[0] for match in _LINE.finditer(text)), 1), first - 1, None)
+
+
+def _likely_lines(text: str, header: int, words: Sequence[str]) -> Iterator[Line]:
+    """A header, the line below it, and the later lines that match these patterns in lower case.
+
+    Searching the whole text is several times as quick as splitting every line. It needs each row to be one
+    line, so a text with a quote that runs on gives all its lines.
+    """
+    lower = text.lower() if words else ""
+    if len(lower) != len(text) or _has_open_quote(text):
+        yield from _lines(text, header)
+        return
+    top = list(itertools.islice(_lines(text), header + 1))
+    yield from top[header - 1 :]
+    first, *others = map(re.compile, words)
+    number, end = len(top), sum(len(line) for _, line in top)
+    while match := first.search(lower, end):
+        start = lower.rfind("\n", 0, match.start()) + 1
+        number += lower.count("\n", end, start) + 1
+        end = lower.find("\n", start) + 1 or len(lower)
+        if all(other.search(lower, start, end) for other in others):
+            yield number, text[start:end]
+
+
+def _has_open_quote(text: str) -> bool:
+    """Whether any line has an odd number of quotes."""
+    return '"' in text and b'"' in text.encode().translate(None, _NO_QUOTE_OR_LINE_END).replace(b'""', b"")
 
 
 def _top_lines(text: str) -> list[Line]:
@@ -150,21 +181,20 @@ def _as_header(line: Line, below: str, vocabulary: Vocabulary) -> _Header:
 
 
 def split_rows(
-    text: str,
-    first_line: int,
+    lines: Iterable[Line],
     separator: str,
     width: int,
     file: str,
     on_comment: Callable[[list[str], Place], None] | None = None,
 ) -> Iterator[Row]:
-    """The rows from a line on, less comments. A quoted cell may run over several lines.
+    """The rows in these lines, less comments. A quoted cell may run over several lines.
 
     `width` is the usual number of cells, by which a quote that was left open is noticed.
     """
     taken: list[int] = []  # the lines of the row that is being read
 
     def uncommented() -> Iterator[str]:
-        for number, line in itertools.islice(_lines(text), first_line - 1, None):
+        for number, line in lines:
             if "`" in line and not taken and line.strip() == "```":  # a table pasted from Markdown ends so
                 continue
             if "#" in line and not taken and is_comment(line):

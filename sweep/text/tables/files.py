@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,9 +24,9 @@ from sweep.text.tables.rows import Row
 from sweep.text.tables.values import MARKS, decimal_mark
 
 FILE_KEYS = ("file", "sheet", "where", "column")  # what every table that names a file may say of it
-# The chosen rows of a larger file are kept, since a study is read more than once. A smaller file is read
-# afresh, which costs little and does not rely on the time at which it was changed.
-_KEPT_FROM_BYTES = 5_000_000
+# A larger file is searched before it is split, and its chosen rows are kept, since a study is read more than
+# once. A smaller one is read afresh, which costs little and does not rely on the time at which it changed.
+_LARGE_BYTES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,7 @@ class TableFile:
 
     def grid(self, most_rows: int | None = None) -> CellGrid:
         """The rows that `where` chooses as a rectangle, less titles, comments and empty margins."""
-        if (
-            self.where
-            and os.path.isfile(self.path)
-            and (status := self.path.stat()).st_size > _KEPT_FROM_BYTES
-        ):
+        if self.where and os.path.isfile(self.path) and (status := self.path.stat()).st_size > _LARGE_BYTES:
             return _kept_grid(self, most_rows, (status.st_ino, status.st_mtime_ns, status.st_size))
         return self._grid(most_rows)
 
@@ -81,7 +78,15 @@ class TableFile:
                 return rectangle(_limited(chosen, most_rows, file), file, "")
         text = decode(content, Place(file))
         del content
-        separator, rows = text_rows(text, file, self.where.is_header if self.where else None)
+        if self.where and len(text) > _LARGE_BYTES:
+            # If anything is amiss, it is told from all the rows, whose values may be what was meant.
+            with contextlib.suppress(InputError):
+                return self._text_grid(text, most_rows, self.where.patterns)
+        return self._text_grid(text, most_rows, ())
+
+    def _text_grid(self, text: str, most_rows: int | None, patterns: Sequence[str]) -> CellGrid:
+        file = str(self.path)
+        separator, rows = text_rows(text, file, self.where.is_header if self.where else None, patterns)
         chosen = self.where.select(rows, ragged=False) if self.where else rows
         stripped = ((line, [cell.strip() for cell in row]) for line, row in chosen)
         return rectangle(_limited(stripped, most_rows, file), file, separator)

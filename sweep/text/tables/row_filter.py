@@ -63,6 +63,15 @@ class RowFilter:
     def headings(self) -> list[str]:
         return [heading for heading, _ in self.wanted]
 
+    @property
+    def patterns(self) -> list[str]:
+        """Patterns that the lower-case text of every wanted row matches, however it is padded or accented."""
+        words = [
+            [re.findall("[a-z0-9]+", without_point(one).lower()) for one in values]
+            for _, values in self.wanted
+        ]
+        return ["|".join(".{0,9}".join(parts) for parts in column) for column in words if all(column)]
+
     def is_header(self, row: Sequence[Any]) -> bool:
         return {heading.casefold() for heading in self.headings} <= {tidy(cell).casefold() for cell in row}
 
