@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -49,7 +50,12 @@ def execute(arguments: argparse.Namespace) -> None:
     with collected_readings() as readings:
         system = _load(arguments, has_files)
     for (key, file), lines in readings.items() if has_files else ():
-        print(f"{key}, from {file}", *(f"  {line}" for line in lines), "", sep="\n")
+        print(
+            f"{key}, from {file.removeprefix(os.getcwd() + os.sep)}",
+            *(f"  {line}" for line in lines),
+            "",
+            sep="\n",
+        )
     if arguments.toml:
         from sweep.model.writing import to_toml
 

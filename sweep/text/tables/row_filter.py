@@ -66,11 +66,8 @@ class RowFilter:
     @property
     def patterns(self) -> list[str]:
         """Patterns that the lower-case text of every wanted row matches, however it is padded or accented."""
-        words = [
-            [re.findall("[a-z0-9]+", without_point(one).lower()) for one in values]
-            for _, values in self.wanted
-        ]
-        return ["|".join(".{0,9}".join(parts) for parts in column) for column in words if all(column)]
+        columns = [[_pattern(value) for value in values] for _, values in self.wanted]
+        return ["|".join(column) for column in columns if all(column)]
 
     def is_header(self, row: Sequence[Any]) -> bool:
         return {heading.casefold() for heading in self.headings} <= {tidy(cell).casefold() for cell in row}
@@ -149,6 +146,12 @@ class _ColumnTest(dict[Any, bool]):
     def may_be_in(self, row: Sequence[str]) -> bool:
         text = _letters("".join(row))
         return any(_letters(value) in text for value in self.values_wanted)
+
+
+def _pattern(value: str) -> str:
+    """A value's plain letters and digits, with room between them for any punctuation, or for an accent."""
+    pieces = [re.findall("[a-z0-9]+", piece) for piece in re.split(r"[^ -~]+", without_point(value).lower())]
+    return ".{0,9}".join(r"[^a-z0-9\n]*".join(words) for words in pieces if words)
 
 
 def _letters(text: str) -> str:
