@@ -82,7 +82,8 @@ def _is_variety(word: str, name: str) -> bool:
     shared = len(os.path.commonprefix([word[::-1], name[::-1]]))
     own, other = word[: len(word) - shared], name[: len(name) - shared]
     is_longer = own.startswith(other) and len(own) - len(other) > bool(other)
-    return shared >= 4 and is_longer
+    has_more_in_front = len(word) > len(name) + 1 and word[:2] != name[:2]
+    return (shared >= 4 and is_longer) or has_more_in_front
 
 
 def choices(known: Iterable[str]) -> str:

@@ -291,7 +291,7 @@ def _cells(keys: TimeKeys, source: files.TableFile, name: str) -> Cells:
     timed = [
         one for one in map(tidy, top.cells[0] if top else ()) if is_time_heading(one) or part_of_date(one)
     ]
-    cells = source.cells(Vocabulary([*filter(None, named), name, *PLAIN_HEADINGS, *timed]))
+    cells = source.cells(Vocabulary([*filter(None, named), name, *PLAIN_HEADINGS, *timed]), footnotes=True)
     first = cells.headings[0] if cells.columns and len(cells.columns[0]) else None
     if first is None or is_date(first) or is_number(first) or period_label(first):
         fix = f"Begin with a row such as time,{name}, and follow it with the values."

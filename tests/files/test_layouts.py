@@ -13,6 +13,7 @@ from files.published import COUNTED, MODEL, counts_in, log_likelihood, no_guesse
 from scipy import stats
 
 import sweep
+from sweep.cli import main
 
 DAY = datetime.timedelta(days=1)
 
@@ -139,6 +140,9 @@ def test_replicates_with_their_own_spreads_are_fitted_and_drawn():
     assert sweep.Study(model, **settings).run()["log_likelihood"].item() == pytest.approx(
         sum(itertools.chain(*terms))
     )
-    fit = sweep.Study(model, vary={"k": {"from": 0.01, "to": 0.3}}, fit={"draws": 1024}, **settings).fit()
+    fit = sweep.Study(model, vary={"k": {"from": 0.01, "to": 0.3}}, fit={"draws": 1024}, **settings).fit(
+        "fit.zarr"
+    )
     assert np.median(fit["k"]) == pytest.approx(0.1, abs=0.01)
-    sweep.plot(fit).savefig("fit.png")
+    assert int(fit["data_value"].count()) == 15
+    assert main(["plot", "fit.zarr", "-o", "fit.png"]) == 0

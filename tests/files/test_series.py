@@ -133,6 +133,12 @@ def test_each_count_gets_its_interval_with_no_guess(content, keys, expected):
         (rows("week", 1, 2), {"from": 8}, '"8 days"', [(7, 14, 6)]),
         (WEEKLY, {"from": 0, "to": 7}, "line 3.*left out", [(0, 7, 4)]),
         ("t,n\ndays,people\n7,5\nSource: made up,\n", {}, "line 2.*'days'.*passed over", [(0, 7, 5)]),
+        (
+            'Notes\tMonth\tn\n\tFeb., 2022\t5\n\tMar., 2022\t6\nTotal\t\t11\n"---"\n"Dataset: made up"\n',
+            {},
+            "line 5.*passed over",
+            MONTHS,
+        ),
         ("t,place,n\n7,North,5\n14,North.,6\n", NORTH, "'North.' under 'place'", [(0, 7, 5)]),
         ("t,cumulative_cases\n7,5\n", {}, "cumulative = true", [(0, 7, 5)]),
         ("t,CumCases\n7,5\n", {}, "cumulative = true", [(0, 7, 5)]),
@@ -274,7 +280,7 @@ def test_a_name_in_the_model_wins_over_a_column_of_spreads():
 
 
 @pytest.mark.parametrize(
-    "name", ["half_normal", "nbinomial", "quasi_poisson", "logitnormal", "zi_negative_binomial"]
+    "name", ["half_normal", "nbinomial", "zi_poison", "quasi_poisson", "logitnormal", "zi_negative_binomial"]
 )
 def test_another_distribution_is_not_offered_as_a_spelling(name):
     with pytest.raises(sweep.InputError, match="Choose from"):

@@ -46,7 +46,8 @@ class _Header(NamedTuple):
     separator: str
 
 
-def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
+def read_text(text: str, file: str, vocabulary: Vocabulary, *, footnotes: bool = False) -> Cells:
+    """The columns under the headings. With `footnotes`, a line of words is a row with other cells empty."""
     _check_length(text, Place(file))
     header, below = _find_header(text, file, vocabulary)
     first = _split(below, header.separator)
@@ -58,6 +59,11 @@ def read_text(text: str, file: str, vocabulary: Vocabulary) -> Cells:
         check_comment(comment, header.cells, vocabulary, place)
 
     rows = split_rows(_lines(text, header.line + 1), header.separator, len(header.cells), file, check)
+    if footnotes:
+        empty = [""] * (len(header.cells) - 1)
+        rows = (
+            (line, row + empty if len(row) == 1 and not row[0][:1].isdigit() else row) for line, row in rows
+        )
     return gather(header.cells, rows, Place(file, header.line), header.separator)
 
 

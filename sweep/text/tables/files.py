@@ -43,7 +43,7 @@ class TableFile:
         path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
         return cls(path, document.place(*keys), document.text(*keys, "sheet"), RowFilter.read(document, keys))
 
-    def cells(self, vocabulary: Vocabulary) -> Cells:
+    def cells(self, vocabulary: Vocabulary, *, footnotes: bool = False) -> Cells:
         """Every row under the headings, which are found by the names that are expected among them."""
         kind, content = self._content()
         if kind == "workbook":
@@ -54,7 +54,9 @@ class TableFile:
             from sweep.text.tables.frames import read_parquet
 
             return read_parquet(self.path)
-        return read_text(decode(content, Place(str(self.path))), str(self.path), vocabulary)
+        return read_text(
+            decode(content, Place(str(self.path))), str(self.path), vocabulary, footnotes=footnotes
+        )
 
     def grid(self, most_rows: int | None = None) -> CellGrid:
         """The rows that `where` chooses as a rectangle, less titles, comments and empty margins."""

@@ -173,22 +173,17 @@ def where_advice(
 
     Text is preferred. Unless `any_number` will do, numbers must recur throughout the column, as groups do.
     """
-    options = []
-    for heading, column in zip(headings, columns, strict=True):
-        cells = column[rows].tolist()
-        count = len(set(cells))
-        is_named = any(map(is_text, cells[:50]))
-        if (
-            heading
-            and count > 1
-            and (is_named or any_number or (count == len(set(column.tolist())) and len(column) > count))
-        ):
-            options.append(
-                ((is_named, count if is_named else -len(set(column.tolist()))), heading, cell_text(cells[0]))
-            )
-    if not options:
-        return ""
-    _, heading, value = max(options, key=lambda option: option[0])
+    found = {at: column[rows].tolist() for at, column in enumerate(columns) if headings[at]}
+    counts = {at: count for at, cells in found.items() if (count := len(set(cells))) > 1}
+    if in_words := [at for at in counts if any(map(is_text, found[at][:50]))]:
+        best = max(in_words, key=counts.__getitem__)
+    else:
+        overall = {at: len(set(columns[at].tolist())) for at in counts}
+        groups = [at for at in counts if any_number or counts[at] == overall[at] < len(columns[at])]
+        if not groups:
+            return ""
+        best = min(groups, key=overall.__getitem__)
+    heading, value = headings[best], cell_text(found[best][0])
     key = heading if re.fullmatch(r"[\w-]+", heading, re.ASCII) else json.dumps(heading, ensure_ascii=False)
     example = f"where = {{ {key} = {json.dumps(value, ensure_ascii=False)} }}"
     return f"The column {heading!r} tells them apart: choose rows with {example}."
