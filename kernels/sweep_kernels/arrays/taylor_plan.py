@@ -39,7 +39,8 @@ PER_ORDER = symbol("(one over the order)")
 _PIECEWISE_LINEAR = ("add", "sub", "neg", "where", "abs", "min", "max", "mod")
 _CONVOLUTION_WORK = 7  # operations for each order, on average; it decides between forms of the same rates
 # The recurrences run twenty times a step, so it pays to write out longer chains of stages than elsewhere.
-_LONGEST_UNROLLED = 8
+# Past this length, the values of one turn of a loop no longer fit in the registers.
+_LONGEST_UNROLLED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,23 @@ class _TaylorPlanner(Planner):
 
     def _regrouped(self, values: list[Expr]) -> list[Expr]:
         masked = masked_coefficients(values, self._moving_sources)
-        return min(equal_forms(masked, self._moving_sources), key=self._work_of)
+        forms = [self._coefficients_outside(masked), *equal_forms(masked, self._moving_sources)[1:]]
+        return min(forms, key=self._work_of)
+
+    def _coefficients_outside(self, roots: list[Expr]) -> list[Expr]:
+        """The roots with each product as one coefficient times its moving factors, grouped as written."""
+        split: dict[Expr, tuple[Expr, Expr]] = {}
+        for node in walk(roots):
+            parts = [split[arg] for arg in node.args]
+            if not self._moves(node):
+                split[node] = node, ONE
+            elif node.op == "mul" or (node.op == "div" and not self._moves(node.args[1])):
+                split[node] = apply(node.op, parts[0][0], parts[1][0]), parts[0][1] * parts[1][1]
+            elif node.op == "element" or not parts:
+                split[node] = ONE, node
+            else:
+                split[node] = ONE, apply(node.op, *(coefficient * core for coefficient, core in parts))
+        return [split[root][0] * split[root][1] for root in roots]
 
     def _work_of(self, roots: list[Expr]) -> float:
         def weight(node: Expr) -> float:

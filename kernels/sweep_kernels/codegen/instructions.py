@@ -13,6 +13,7 @@ from numba.core import cgutils
 
 from sweep_kernels.codegen import vector_math
 from sweep_kernels.codegen.statements import Number
+from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.symbolic.expr import const, symbol
 from sweep_kernels.symbolic.graph import evaluate
 
@@ -192,6 +193,9 @@ class Instructions(ControlFlow):
             address = self._row(memory, row)
             if not (isinstance(mask, int) and mask):
                 value = build.select(self.mask(mask), value, build.load(address, align=8))
+            if getattr(value, "opname", None) == "select" and vector_width() < 8:
+                # LLVM would turn a choice of the old value into a masked store, which AVX2 does very slowly.
+                value = self._elementwise("arithmetic.fence", value)
             build.store(value, address, align=8)
             return
         offsets, mask = self._offsets(memory, row), self.mask(mask)
@@ -200,7 +204,12 @@ class Instructions(ControlFlow):
             build.store(build.extract_element(value, lane), address)
 
     def address(self, memory: Memory, row: Value) -> Value:
-        return self.builder.gep(memory.start, [self.builder.mul(_index(row), memory.stride)], inbounds=True)
+        """Where a row begins. Its constant part is added last, so that neighbouring rows share a register."""
+        build, (terms, constant) = self.builder, _summands(_index(row))
+        place = memory.start
+        for part in (*terms, INDEX(constant)):
+            place = build.gep(place, [build.mul(part, memory.stride)])
+        return place
 
     def _row(self, memory: Memory, row: Value) -> Value:
         return self.builder.bitcast(self.address(memory, row), self.vector_type.as_pointer())
@@ -304,6 +313,16 @@ class Instructions(ControlFlow):
             within = self._compare("<=", trial, table.rows)
             build.store(build.select(build.and_(reached, within), trial, build.load(found)), found)
         return build.load(found)
+
+
+def _summands(row: Value) -> tuple[list[Value], int]:
+    """The terms of a sum of whole numbers that are not constant, and the sum of those that are."""
+    if isinstance(row, ir.Constant):
+        return [], row.constant
+    if getattr(row, "opname", None) != "add":
+        return [row], 0
+    (first, a), (second, b) = map(_summands, row.operands)
+    return first + second, a + b
 
 
 def _is_index(value: Value) -> bool:

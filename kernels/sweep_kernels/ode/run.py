@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -101,6 +102,31 @@ class Run:
     def accept(self, solution: Solution, problem: Problem, step: Interpolant) -> None:
         """Takes a solution along a step, up to any watched surface. The fine solution must go first."""
         solution.accept(problem, self.watch.shortened(step, is_stored=solution is self.fine))
+
+    def take_series(self, problem: Problem, steps: Sequence[Interpolant]) -> None:
+        """Takes each solution along its Taylor step. No step may read the solutions' own states."""
+        space, active = self.space, self.build.active
+        if self.fine.looks_inside_steps:
+            stops = space.together([step.states[1] for step in steps])
+            for solution, step, stop in zip(self.solutions, steps, stops, strict=True):
+                self.accept(solution, problem, dataclasses.replace(step, states=(step.states[0], stop)))
+            return
+        # One pass over the terms serves all solutions. Choosing a value is quicker than a masked store.
+        with self.build.unmasked():
+            for i in space.each(problem.moving_positions):
+                stops = [where(active, step.states[1][i], step.states[0][i]) for step in steps]
+                for solution, stop in zip(self.solutions, stops, strict=True):
+                    solution.states[i] = stop
+
+    def note_series(self, problem: Problem, time: Expr) -> None:
+        """Takes in the states after a Taylor step. In a lane that took none, that changes nothing."""
+        with self.build.unmasked():
+            for i in self.space.each(problem.moving_positions):
+                self._note_state(i)
+        self.ranges.note_observed(problem, self.fine.at(time))
+
+    def _note_state(self, position: Position) -> None:
+        self.ranges.note_one(position, self.fine.states[position])
 
     def can_go_on(self) -> Expr:
         """False once an adaptive method has used up its steps, is caught on a surface, or was cut short."""

@@ -51,6 +51,9 @@ _LONGEST_PHASE = 0.5
 _LASTING_DECAY = 6
 # Batches of steps between searches for such an oscillation. Each search costs a Jacobian and Routh's test.
 _TURNS_BETWEEN_LOOKS = 16
+# A large problem's Taylor steps between perturbations for round-off, which would otherwise take a fifth of
+# the time. With many more, a state could fade through the whole range of underflow unnoticed.
+_SERIES_BETWEEN_ROUNDINGS = 12
 
 # Richardson's rule holds only for solutions that stay close. Two that part by this fraction of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
@@ -67,7 +70,6 @@ class CoarseSolution(Solution):
     """The solution that checks. It is perturbed by more than any error that both solutions could share."""
 
     scaled_slopes: Ends  # of its last step, where the rates have switching surfaces
-    took_series = False  # whether its steps are Taylor steps, whose control does the perturbing
 
     def __init__(self, kept: Kept, observers: Sequence[type[Observer]], richardson_factor: float) -> None:
         super().__init__(kept, observers, is_stored=False)
@@ -85,12 +87,11 @@ class CoarseSolution(Solution):
 
     def accept(self, problem: Problem, step: Interpolant) -> None:
         # A Taylor step ends on each surface, and its control knows when to perturb.
-        self.took_series = not step.is_cubic
-        if self.has_surfaces and not self.took_series:
+        if self.has_surfaces and step.is_cubic:
             first, last = map(self.space.snapshot, step.scaled_slopes)
             self.scaled_slopes = first, last
             step = dataclasses.replace(step, scaled_slopes=self.scaled_slopes)
-        is_perturbed = self.has_features and not self.took_series
+        is_perturbed = self.has_features and step.is_cubic
         if is_perturbed:
             step = step.in_rows(self.space)  # its slopes may be read off the states, which are about to move
             step = dataclasses.replace(step, states=(self.space.snapshot(step.states[0]), step.states[1]))
@@ -155,6 +156,7 @@ class CheckedRun(Run):
         self._drift = Drift(space, self.ranges)
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
         self._allowance: float = _FIXED_ALLOWANCE
+        self._took_series = False
         self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
@@ -163,7 +165,7 @@ class CheckedRun(Run):
         with super().macro_step(problem, time, length):
             before = space.snapshot(self.fine.states) if is_perturbed else self.fine.states
             yield
-            if is_perturbed and not self.coarse.took_series:
+            if is_perturbed:
                 ends = before, space.current(self.fine.states)
                 step = Interpolant(time, self.watch.length(time, length), ends, self.coarse.scaled_slopes)
                 self.coarse.perturb_for_crossing(problem, step, self._jump_margin)
@@ -176,11 +178,21 @@ class CheckedRun(Run):
             self._allowance = max(_ADAPTIVE_ALLOWANCE, 10 * self.richardson_factor)
         elif problem.time in walk(problem.rates):
             self._allowance = _FORCED_ALLOWANCE
-        if not self.coarse.took_series:
-            self._drift.note_growth(time)
+        self._drift.note_growth(time)
         if fixed_steps and not problem.in_memory:
             self._look_for_growth(problem, time)
         self._roundoff.add(problem, time, self._drift.furthest, fixed_steps=fixed_steps)
+
+    def note_series(self, problem: Problem, time: Expr) -> None:
+        super().note_series(problem, time)
+        self._allowance, self._took_series = _ADAPTIVE_ALLOWANCE, True
+        self._roundoff.count_steps(2)
+        with self._roundoff.when_due(2 * _SERIES_BETWEEN_ROUNDINGS if problem.in_memory else 0):
+            self._roundoff.add(problem, time, self._drift.furthest, fixed_steps=False)
+
+    def _note_state(self, position: Position) -> None:
+        super()._note_state(position)
+        self._drift.note_one(position, self.fine.states[position] - self.coarse.states[position])
 
     def visit(self, problem: Problem, time: Expr) -> None:
         self._roundoff.add_where_moving(problem, time)
@@ -225,7 +237,7 @@ class CheckedRun(Run):
 
     def margin(self) -> Expr:
         # The gap of Taylor steps has a margin built in.
-        return ONE if self.coarse.took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
+        return ONE if self._took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
         """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint.
@@ -266,7 +278,10 @@ class Drift:
 
     def note(self, fine: Vector, coarse: Vector) -> None:
         for i in self._space.each(self._space.size):
-            self.furthest[i] = larger(abs(fine[i] - coarse[i]), self.furthest[i])
+            self.note_one(i, fine[i] - coarse[i])
+
+    def note_one(self, position: Position, gap: Expr) -> None:
+        self.furthest[position] = larger(abs(gap), self.furthest[position])
 
     def note_growth(self, time: Expr) -> None:
         """At the end of each quarter of the run, counts whether the drift has grown sharply in it."""

@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.ode.observers.ranges import Ranges
@@ -70,6 +71,10 @@ class Roundoff:
 
     def count_steps(self, count: int) -> None:
         self._history[2] = self._history[2] + count
+
+    def when_due(self, steps: int) -> AbstractContextManager[None]:
+        """A branch for the lanes that have counted so many steps since their last perturbation."""
+        return self._space.build.when(self._history[2] >= steps) if steps else nullcontext()
 
     def of_observed(self, moment: Moment, drift: Vector) -> Vector:
         """Bounds on the rounding error of each observed value.

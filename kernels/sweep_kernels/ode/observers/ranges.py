@@ -33,6 +33,11 @@ class Ranges:
         for slot in self._signed:
             self.lowest[slot.position] = smaller(slot.of(parts), self.lowest[slot.position])
 
+    def note_observed(self, problem: Problem, moment: Moment) -> None:
+        values = self._space.at(problem.observed, moment)
+        for slot in self._everything.observed():
+            self.note_one(slot.position, values[slot.within])
+
     def note_one(self, position: Position, value: Expr) -> None:
         self._highest[position] = larger(value, self._highest[position])
         self.lowest[position] = smaller(value, self.lowest[position])

@@ -234,15 +234,18 @@ class _Step:
         units = length * (1 / self._unit)
         stored, *checks = (step_along(one.states, one.start, length, units) for one in self._expansions)
         steps = [stored, *(_enlarged(step, stored) for step in checks)]
-        stops = run.space.together([stopped_at_zero(problem, *step.states) for step in steps])
-        with run.macro_step(problem, time, length):
-            for solution, step, stop in zip(run.solutions, steps, stops, strict=True):
-                run.accept(solution, problem, dataclasses.replace(step, states=(step.states[0], stop)))
-            if isinstance(run, CheckedRun) and self._has_features:
-                with run.build.when(may_miss):
-                    run.coarse.perturb_for_features(problem, stored)
+        run.take_series(
+            problem,
+            [
+                dataclasses.replace(one, states=(one.states[0], stopped_at_zero(problem, *one.states)))
+                for one in steps
+            ],
+        )
+        if isinstance(run, CheckedRun) and self._has_features:
+            with run.build.when(may_miss):
+                run.coarse.perturb_for_features(problem, stored)
         after(steps, run.watch.arrival(arrival))
-        run.note_range(problem, run.watch.arrival(arrival), fixed_steps=False)
+        run.note_series(problem, run.watch.arrival(arrival))
 
 
 @dataclass(frozen=True)
