@@ -45,6 +45,7 @@ class ObservedSeries:
     valid: Expr  # false where the arguments are impossible, as a mean below zero is
     constant: float = 0.0  # the terms that depend on the data alone
     columns: Mapping[Expr, tuple[float, ...]] = field(default_factory=dict)  # other numbers at each time
+    rowless: tuple[int, ...] = ()  # the positions of times that the data lack, as where a gap ends
 
     @property
     def count(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import math
 import re
@@ -123,9 +124,10 @@ class _SeriesTable:
                     _check_listed(name, key, numbers, values, rows, listed[key][element.flat])
                 per_row = {column_symbol(key): tuple(numbers.tolist()) for key, numbers in others.items()}
                 name += f"#{replicate}" * (replicate > 1)
-                yield observed_series(
+                series = observed_series(
                     name, seen.times.tolist(), values.tolist(), distribution, fixed, per_row
                 )
+                yield dataclasses.replace(series, rowless=tuple(np.flatnonzero(rows < 0).tolist()))
         self._report_reading(table, found, timing.measure, listed)
 
     def _shape(self) -> Shape:

@@ -14,7 +14,7 @@ from sweep.model.parts import TIME, RateTable
 from sweep.records.record import Setup
 from sweep.result import fits
 from sweep_kernels import Floats
-from sweep_kernels.symbolic import Expr, substitute
+from sweep_kernels.symbolic import Expr, substitute, walk
 
 _UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
 _MOST_NAMES = 5
@@ -69,6 +69,11 @@ def predictions(
         np.quantile(each, fits.PREDICTIVE_QUANTILES, axis=0, method="nearest").T
         for each in (arguments[0], drawn)
     ]
+    # The incidence over a whole gap predicts no count, and a mean of unknown trials predicts nothing.
+    is_unknown = np.isin(np.arange(shape[1]), series.rowless)
+    for column in set(series.columns) & set(walk([series.arguments["mean"]])):
+        is_unknown |= np.isnan(series.columns[column])
+    bands = [np.where(is_unknown[:, None], np.nan, each) for each in bands]
     rows, table = ("observation",), ("observation", "quantile")
     return xr.Dataset(
         {

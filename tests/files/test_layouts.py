@@ -145,4 +145,14 @@ def test_replicates_with_their_own_spreads_are_fitted_and_drawn():
     )
     assert np.median(fit["k"]) == pytest.approx(0.1, abs=0.01)
     assert int(fit["data_value"].count()) == 15
+    assert (fit["data_mean"].notnull().all("quantile") == fit["data_value"].notnull()).all()
     assert main(["plot", "fit.zarr", "-o", "fit.png"]) == 0
+
+
+@pytest.mark.slow
+def test_a_fit_predicts_nothing_for_the_time_before_a_window():
+    counts = {"times": ["2022-W01", "2022-W04", "2022-W05"], "values": [173, 3941, 10713], "from": "2022-W04"}
+    vary = {"beta": {"from": 0.3, "to": 0.4}}
+    fit = sweep.Study(MODEL, data={"cases": COUNTED | counts}, vary=vary, solver={"t_end": 35}).fit()
+    assert fit["data_time"].values.tolist() == [21, 28, 35]
+    np.testing.assert_allclose(fit["data_mean"].sel(quantile=0.5), [np.nan, 3941, 10713], rtol=0.01)
