@@ -101,6 +101,14 @@ def test_fixed_steps_do_not_damp_a_faint_oscillation_that_lasts():
     np.testing.assert_allclose(result.final[0, 0], 1 + 1e-6 * np.exp(-0.5) * np.cos(150), rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_an_oscillation_that_the_method_resolves_is_not_flagged():
+    spiral = model({"x": "w*(y - 1)", "y": "-w*(x - 1)"}, {"x": 1 + 1e-6, "y": 1}, {"w": 1})
+    result = integrate(spiral, {"w": [0.8, 2.5]}, t_end=100, method="dop853", dt=1)
+    assert result.status == ["ok", "inaccurate"]
+    assert result.final[0, 0] - 1 == pytest.approx(1e-6 * np.cos(80), abs=1e-11)
+
+
 def test_errors_that_cancel_over_a_pulse_are_not_trusted():
     source = model({"x": "-x*t/w^2*exp(-t/w)"}, {"x": 1}, {"w": 1})
     result = integrate(

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.guards.features import Features, linear_parts
-from sweep_kernels.guards.growth import growth_speed
+from sweep_kernels.guards.growth import growth_speed, may_grow_and_turn
 from sweep_kernels.ode.error_estimate.roundoff import can_cancel, lost_digits
 from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import ONE, ZERO, apply, const, symbol, where
@@ -105,3 +106,15 @@ def test_lost_digits_are_bounded_and_none_are_lost_at_zero(root, truth):
 
 def test_ordinary_rates_cannot_cancel():
     assert not can_cancel([1 - X * Y / (X + Y) - sin(X), Y / (3 + Y) - X], [X, Y])
+
+
+def test_only_a_root_that_grows_and_turns_fast_is_reported():
+    rng, count = np.random.default_rng(0), 2000
+    real = rng.choice([-1, 1], (count, 3)) * 10 ** rng.uniform(-4, 1, (count, 3))
+    real[::5, 1] = real[::5, 0]  # double roots
+    pairs = rng.uniform(-2, 1, (count, 2)) + 1j * 10 ** rng.uniform(-2, 0.7, (count, 2))
+    known = np.array([np.poly(roots).real for roots in np.hstack([real, pairs, pairs.conj()])])
+    build = Builder("Roots")
+    build.output("found", [may_grow_and_turn(build, [symbol(f"c{k}") for k in range(8)], const(0.5))])
+    found = build.finish()({f"c{k}": known[:, k].copy() for k in range(8)}, count)["found"][0]
+    np.testing.assert_array_equal(found, ((pairs.real > 0) & (pairs.imag > 0.5)).any(axis=1))

@@ -77,6 +77,22 @@ def test_a_study_gives_the_values_of_the_first_release(stores, name):
 
 
 @pytest.mark.slow
+def test_slow_real_modes_are_ok_as_in_the_first_release():
+    """Routh's test alone takes them for an oscillation that these steps would damp."""
+
+    def solved(**solver):
+        vary = {"delta": {"from": 0.25, "to": 0.4, "points": 16}}
+        solver = {"t_end": 60, "method": "dop853", **solver}
+        return sweep.Study(
+            "cholera_sveirb", scenario="case2", vary=vary, record=["final"], solver=solver
+        ).run()
+
+    result = solved(dt=1)
+    assert (result.status == Status.OK).all()
+    np.testing.assert_allclose(result.final, solved(dt=0.1).final, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_branch_has_the_special_points_of_the_first_release(stores):
     now, then = program.branch().branch(), sweep.open(stores / "branch.zarr").load()
     special = [name for name in then.data_vars if name.startswith("special_")]

@@ -2,18 +2,24 @@
 
 Both solutions would stay on an unstable equilibrium while the mode is below the local tolerance, and agree.
 Eigenvalues are too dear to find at each step, so the speed of such a mode is estimated from Routh's array for
-the Jacobian's characteristic polynomial (Gantmacher, The Theory of Matrices, volume 2).
+the Jacobian's characteristic polynomial (Gantmacher, The Theory of Matrices, volume 2). That estimate can be
+far too high, so before it flags a point the polynomial's roots are enclosed, by the method of Weierstrass
+(Kerner, 1966).
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
+from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.numerics.hurwitz import characteristic_polynomial
 from sweep_kernels.numerics.linear import Matrix, irreducible_blocks, pattern, submatrix
-from sweep_kernels.symbolic.expr import ZERO, Expr, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
 
 _Rows = list[list[Expr]]
@@ -22,6 +28,7 @@ _LARGEST_BLOCK = 8  # states that feed back on one another; a larger block costs
 # Where the eigenvalues are out of reach, a step's error is held to this fraction of the change that it makes.
 # A mode is then followed from the moment when it shows in the rates.
 FRACTION_OF_CHANGE = 1e-3
+_MOST_SWEEPS = 100  # over a polynomial's roots; one that is still unplaced after these counts as fast
 
 
 def is_searchable(slopes: Matrix) -> bool:
@@ -42,6 +49,51 @@ def growing_frequency(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Ex
     return _fastest(map(_squared_frequency, _routh_arrays(slopes, states, rates)))
 
 
+def mode_polynomials(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> list[list[Expr]]:
+    """The characteristic polynomial of each block that is small enough, with the highest power first.
+
+    A state that rests at exactly 0 carries no mode, so an infection that is absent does not count.
+    """
+    absent = [equal(state, 0) & equal(rate, 0) for state, rate in zip(states, rates, strict=True)]
+    present = [[where(gone, 0, a) for a, gone in zip(row, absent, strict=True)] for row in slopes]
+    blocks = (block for block in irreducible_blocks(pattern(slopes)) if len(block) <= _LARGEST_BLOCK)
+    return [characteristic_polynomial(submatrix(present, block)) for block in blocks]
+
+
+def may_grow_and_turn(build: Builder, coefficients: Sequence[Expr], frequency: Expr) -> Expr:
+    """False if no root of a monic polynomial has both a positive real part and an imaginary part above this.
+
+    Each sweep corrects a guess for every root. The roots lie within discs around the guesses, whose radii are
+    the degree times the corrections, so the search ends once every disc is clear of that region.
+    """
+    degree, per_unit = len(coefficients) - 1, 1 / frequency
+    if degree < 2:
+        return ZERO
+    scaled, guesses, corrections = (build.scratch(size) for size in (degree, 2 * degree, 2 * degree))
+    scaled.write(0, [a * per_unit**power for power, a in enumerate(coefficients[1:], 1)])
+    angles = (np.arange(degree) + 0.1) * (2 * math.pi / degree)  # no guess is real, and no two are conjugate
+    guesses.write(0, np.stack([np.cos(angles), np.sin(angles)], 1).ravel().tolist())
+    is_possible = build.variable("possible", ONE)
+    with build.repeat_while(is_possible.get, _MOST_SWEEPS):
+        is_possible.set(0)
+        with build.repeat(degree, rolled=True) as i:
+            x, y = guesses.read(2 * i, 2)
+            # The polynomial's value, and the product of the distances to the other guesses.
+            parts = build.variables("weierstrass", [ONE, ZERO, ONE, ZERO])
+            with build.repeat(degree, rolled=True) as j:
+                (a, b, c, d), (u, v) = parts.get(), guesses.read(2 * j, 2)
+                u, v = where(equal(i, j), 1, x - u), y - v
+                parts.set([a * x - b * y + scaled[j], a * y + b * x, c * u - d * v, c * v + d * u])
+            a, b, c, d = parts.get()
+            u, v = (part / (c * c + d * d) for part in (a * c + b * d, b * c - a * d))
+            corrections.write(2 * i, [u, v])
+            radius = degree * sqrt(u * u + v * v)
+            is_possible.set(is_possible.get() | ~((x + radius < 0) | (abs(y) + radius < 1)))
+        with build.repeat(2 * degree, rolled=True) as i:
+            guesses[i] = guesses[i] - corrections[i]
+    return is_possible.get()
+
+
 def _fastest(squares: Iterable[Expr]) -> Expr:
     return sqrt(functools.reduce(lambda fastest, square: larger(square, fastest), squares, ZERO))
 
@@ -49,20 +101,14 @@ def _fastest(squares: Iterable[Expr]) -> Expr:
 def _routh_arrays(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr]) -> Iterator[_Rows]:
     """Routh's array for each block. Each row takes out the fastest stable mode that is left, so where the
     first column turns negative, the leading terms of the rows above are those of the growing mode or pair.
-
-    A state that rests at exactly 0 carries no mode, so an infection that is absent does not count.
     """
-    absent = [equal(state, 0) & equal(rate, 0) for state, rate in zip(states, rates, strict=True)]
-    present = [[where(gone, 0, a) for a, gone in zip(row, absent, strict=True)] for row in slopes]
-    for block in irreducible_blocks(pattern(slopes)):
-        if len(block) <= _LARGEST_BLOCK:
-            coefficients = characteristic_polynomial(submatrix(present, block))
-            rows = [coefficients[0::2], coefficients[1::2]]
-            while len(rows[-2]) > 1:
-                ratio = rows[-2][0] * (1 / rows[-1][0])
-                pairs = itertools.zip_longest(rows[-2][1:], rows[-1][1:], fillvalue=ZERO)
-                rows.append([above - ratio * below for above, below in pairs])
-            yield rows
+    for coefficients in mode_polynomials(slopes, states, rates):
+        rows = [coefficients[0::2], coefficients[1::2]]
+        while len(rows[-2]) > 1:
+            ratio = rows[-2][0] * (1 / rows[-1][0])
+            pairs = itertools.zip_longest(rows[-2][1:], rows[-1][1:], fillvalue=ZERO)
+            rows.append([above - ratio * below for above, below in pairs])
+        yield rows
 
 
 def _squared_frequency(rows: _Rows) -> Expr:

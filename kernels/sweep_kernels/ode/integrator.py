@@ -138,7 +138,7 @@ class LockstepMethod(Method):
         space = state_space(self.title(recording), problem)
         stepper = self.stepper(problem)
         parts = space, recording, richardson_factor(stepper, problem)
-        run = CheckedRun(*parts, jump_margin(stepper)) if recording.checked else Run(*parts)
+        run = CheckedRun(*parts, jump_margin(stepper), stepper.order) if recording.checked else Run(*parts)
         _Driver(run, stepper, self.control).cover_run()
         return space.build.finish()
 

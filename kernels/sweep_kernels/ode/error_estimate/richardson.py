@@ -19,7 +19,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from sweep_kernels.guards.growth import growing_frequency
+from sweep_kernels.guards.growth import growing_frequency, may_grow_and_turn, mode_polynomials
 from sweep_kernels.ode.dense_output import Ends, Interpolant
 from sweep_kernels.ode.error_estimate.roundoff import Roundoff
 from sweep_kernels.ode.error_estimate.unresolved import Unresolved, has_features
@@ -44,8 +44,9 @@ _FORCED_ALLOWANCE = 50
 # The factor on the estimate where errors grow exponentially. There the gap often passes through zero while
 # the error does not.
 _CHAOS_MARGIN = 100
-# The most radians of a lasting oscillation in one fixed step. Longer steps damp it in both solutions alike.
-_LONGEST_PHASE = 0.5
+# The most radians of a lasting oscillation in one fixed step, for each order of the method. Longer steps damp
+# it in both solutions alike.
+_PHASE_AN_ORDER = 1 / 8
 # An oscillation lasts if it decays by fewer e-folds than this in the run. A faster decay takes the whole
 # allowance down to the tolerance.
 _LASTING_DECAY = 6
@@ -146,10 +147,15 @@ class CheckedRun(Run):
     """
 
     def __init__(
-        self, space: StateSpace, recording: Recording, richardson_factor: float, jump_margin: float = 1
+        self,
+        space: StateSpace,
+        recording: Recording,
+        richardson_factor: float,
+        jump_margin: float = 1,
+        order: int = 4,
     ) -> None:
         super().__init__(space, recording, richardson_factor)
-        self._jump_margin = jump_margin
+        self._jump_margin, self._longest_phase = jump_margin, _PHASE_AN_ORDER * order
         self.coarse = CoarseSolution(self.kept, recording.observers, richardson_factor)
         self.solutions.append(self.coarse)
         self._gaps = self.build.output_array("gaps")
@@ -256,12 +262,16 @@ class CheckedRun(Run):
         if frequency is not ZERO:
             looks = turn * (1 / _TURNS_BETWEEN_LOOKS)
             with self.build.when(equal(floor(looks), looks)):
-                found = self.space.at([frequency], self.fine.at(time))[0]
-                # Several slow real modes look like one slow oscillation, once they are shifted.
-                is_damped = (found * step > _LONGEST_PHASE) & (
-                    found * END > 0.7 * len(rates) * _LASTING_DECAY
-                )
-                self._damps_growth[0] = self._damps_growth[0] | is_damped
+                now = self.fine.at(time)
+                # An oscillation of a few cycles in the whole run is too slow to count.
+                fastest = larger(self._longest_phase / step, 0.7 * len(rates) * _LASTING_DECAY / END)
+                # To Routh's test, several slow real modes can look like one oscillation.
+                with self.build.when(self.space.at([frequency], now)[0] > fastest):
+                    for polynomial in mode_polynomials(shifted, problem.moving, rates):
+                        known = self.space.at(polynomial, now)
+                        coefficients = [known[k] for k in range(len(polynomial))]
+                        is_damped = may_grow_and_turn(self.build, coefficients, self._longest_phase / step)
+                        self._damps_growth[0] = self._damps_growth[0] | is_damped
 
     def _note_drift(self) -> None:
         self._drift.note(*(self.space.current(solution.states) for solution in self.solutions))
