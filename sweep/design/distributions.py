@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from sweep_kernels import Floats
+from sweep_kernels.symbolic import Expr, dump, symbols_in
 
 _REACH, _PIECES_A_UNIT = 10, 8  # along the logit of the fraction, in which the log of a quantile is smooth
 _PIECES = 2 * _REACH * _PIECES_A_UNIT
@@ -106,6 +107,8 @@ class Distribution:
     minimum: float = -math.inf  # these two truncate it
     maximum: float = math.inf
 
+    parents: ClassVar[tuple[str, ...]] = ()
+
     @cached_property
     def extent(self) -> tuple[float, float]:
         low, high = FAMILIES[self.family].support(*self.arguments)
@@ -152,6 +155,42 @@ class Distribution:
             **dict(zip(FAMILIES[self.family].arguments, self.arguments, strict=True)),
             **{key: value for key, value in cuts.items() if math.isfinite(value)},
         }
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A distribution whose arguments are expressions of other factors. `JointDistribution` draws from it."""
+
+    family: str
+    terms: tuple[Expr, ...]  # the family's arguments, then the minimum and the maximum that truncate it
+    written: Mapping[str, Any] = field(compare=False)  # its entry of [vary]
+    extent: tuple[float, float] = (-math.inf, math.inf)  # whatever values the other factors take
+    draws: Floats = field(default_factory=lambda: np.empty(0), compare=False)  # from its marginal
+
+    is_flat: ClassVar[bool] = False
+
+    @cached_property
+    def parents(self) -> tuple[str, ...]:
+        """The factors that its arguments read."""
+        return tuple(used.value for used in symbols_in(self.terms))
+
+    @property
+    def is_log(self) -> bool:
+        return self.family in ("loguniform", "lognormal")
+
+    def share_between(self, low: float, high: float) -> float:
+        """The marginal probability of a range, estimated from `draws`."""
+        return float(np.mean((low <= self.draws) & (self.draws <= high)))
+
+    def describe(self) -> dict[str, Any]:
+        """Its entry of [vary], and the graphs of its terms, which can be read without the model."""
+        graphs = dump(self.terms)
+        for row in graphs["nodes"]:
+            row[1] = repr(row[1]) if row[0] == "const" else row[1]  # JSON has no infinity
+        return {**self.written, "distribution": self.family, "terms": graphs}
+
+
+Factor: TypeAlias = Distribution | Conditional
 
 
 def tabulated(quantile: Callable[..., Floats], shape: tuple[float, ...], fractions: Floats) -> Floats:

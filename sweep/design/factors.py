@@ -35,7 +35,7 @@ def _triangle(mode: float, low: float, high: float) -> Arguments:
 
 # The ways to give each family, and how each turns into the family's own arguments, or none if it cannot.
 # A name that programs disagree on (mu, sigma, or the mean of a log-normal) is never one of them.
-_FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
+FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
     "normal": {("mean", "sd"): lambda mean, sd: (mean, sd)},
     "lognormal": {
         ("median", "sd_of_log"): lambda median, sd: (math.log(median), sd),
@@ -56,12 +56,17 @@ def read_distribution(entry: VaryEntry) -> Distribution:
     if not isinstance(entry.value, Mapping):
         cause = f"A sampled design needs a range or a distribution for '{entry.name}', not listed values."
         raise entry.error(cause, 'Write { from = ..., to = ... }, or use kind = "grid".')
+    family = family_of(entry)
+    family, arguments = _flat(entry, family) if family not in FORMS else (family, _shaped(entry, family))
+    return _truncated(entry, family, arguments)
+
+
+def family_of(entry: VaryEntry) -> str:
     written = entry.study.text("vary", entry.key, "distribution") or "uniform"
     family = "".join(filter(str.isalpha, written)).lower()
     if family not in FAMILIES:
         raise entry.error(f"Unknown distribution {written!r}.", suggest(written, FAMILIES), "distribution")
-    family, arguments = _flat(entry, family) if family not in _FORMS else (family, _shaped(entry, family))
-    return _truncated(entry, family, arguments)
+    return family
 
 
 def _flat(entry: VaryEntry, family: str) -> tuple[str, Arguments]:
@@ -75,27 +80,27 @@ def _flat(entry: VaryEntry, family: str) -> tuple[str, Arguments]:
 
 def _shaped(entry: VaryEntry, family: str) -> Arguments:
     has_range = "from" in FAMILIES[family].arguments
-    form = _form(entry, family, has_range)
+    form = form_of(entry, family, has_range)
     values = [entry.number(key) for key in form]
     for key, value in zip(form, values, strict=True):
         if value <= 0 and key not in _SIGNED.get(family, ()):
             raise entry.error(f"The {key} of '{entry.name}' is {value:g}.", "Make it positive.", key)
     if has_range:
         values += read_bounds(entry) if family != "beta" or _BOUND_KEYS & set(entry.value) else (0.0, 1.0)
-    arguments = _FORMS[family][form](*values)
+    arguments = FORMS[family][form](*values)
     if not (arguments and all(map(math.isfinite, arguments))):
         cause = f"No {family} distribution has the {' and '.join(form)} given for '{entry.name}'."
         raise entry.error(cause, f"Keep the {form[0]} inside its range, and any sd small beside that range.")
     return arguments
 
 
-def _form(entry: VaryEntry, family: str, has_range: bool) -> tuple[str, ...]:
+def form_of(entry: VaryEntry, family: str, has_range: bool) -> tuple[str, ...]:
     given = set(entry.value) - {"distribution", "min", "max", "points", "except"}
-    for form in _FORMS[family]:
+    for form in FORMS[family]:
         if set(form) == (given - _BOUND_KEYS if has_range else given):
             return form
     cause = f"The {family} distribution of '{entry.name}' cannot be read from these arguments."
-    ways = ", or ".join(" and ".join(form) for form in _FORMS[family])
+    ways = ", or ".join(" and ".join(form) for form in FORMS[family])
     bounds = " Its range is from and to." if has_range else ""
     raise entry.error(cause, f"Give {ways}.{bounds} To truncate it, add min or max.")
 

@@ -77,7 +77,7 @@ class Saltelli(Grouped):
         return len(self.groups) * (2 if self.second_order else 1) + 2
 
     def _pairs(self, samples: Numbers) -> Iterator[Pair]:
-        for dimension, (name, factor) in enumerate(self.factors.items()):
+        for dimension, (name, factor) in enumerate(self.independent.items()):
             own = np.arange(len(self.groups)) == self._position(name)
             from_b = np.array([False, *own, *(~own if self.second_order else ()), True])
             a = factor.quantile(sobol(self.seed, dimension, samples))
@@ -118,7 +118,7 @@ class Morris(Grouped):
 
     def _pairs(self, samples: Numbers) -> Iterator[Pair]:
         turns, levels = self.turns(samples), np.arange(self.levels)
-        for name, factor in self.factors.items():
+        for name, factor in self.independent.items():
             # The ends of other distributions are infinite or never drawn.
             values = factor.quantile(levels / levels[-1] if factor.is_flat else (levels + 0.5) / self.levels)
             level = self.first_level(name, samples)

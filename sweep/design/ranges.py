@@ -40,6 +40,7 @@ class VaryEntry:
     name: str
     nominal: float
     table: str = "vary"  # or "cross"
+    worked_out: Mapping[str, float] = dataclasses.field(default_factory=dict)  # its expressions of indices
 
     @property
     def value(self) -> Any:
@@ -57,7 +58,7 @@ class VaryEntry:
     def number(self, key: str) -> float:
         if key not in self.value:
             raise self.error(f"The range of '{self.name}' has no '{key}'.", f"Add {key} = ... to it.")
-        return number(self.value[key], self.place(key))
+        return number(self.worked_out.get(key, self.value[key]), self.place(key))
 
 
 def known_name(word: object, known: Collection[str], what: str, place: Place, shapes: Shapes = None) -> str:
@@ -192,10 +193,16 @@ def _around(entry: VaryEntry) -> tuple[float, float]:
 
 def read_range(entry: VaryEntry) -> tuple[float, float, bool]:
     """Its two ends, and whether it is on a log scale."""
+    is_log = read_scale(entry)
+    return *read_bounds(entry, is_log), is_log
+
+
+def read_scale(entry: VaryEntry) -> bool:
+    """Whether its range is on a log scale."""
     scale = entry.study.text(entry.table, entry.key, "scale") or "linear"
     if scale not in ("linear", "log"):
         raise entry.error(f"Unknown scale {scale!r}.", suggest(scale, ("linear", "log")), "scale")
-    return *read_bounds(entry, scale == "log"), scale == "log"
+    return scale == "log"
 
 
 def read_axis(entry: VaryEntry) -> Axis:

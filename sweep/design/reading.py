@@ -5,15 +5,15 @@ from __future__ import annotations
 import collections
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sweep.design.conditionals import described_factors, read_factors
 from sweep.design.correlation import read_correlation
 from sweep.design.crossed import Crossed, in_cells
 from sweep.design.design import Design
-from sweep.design.distributions import Distribution
-from sweep.design.factors import read_distribution
+from sweep.design.distributions import Factor
 from sweep.design.grid import Grid
 from sweep.design.grouped import Morris, Saltelli
 from sweep.design.ranges import (
@@ -99,7 +99,9 @@ def _draws(
     if kind == "table":
         return read_table(study, tuple(nominal), base, shapes)
     entries = read_entries(study, nominal, parameters, shapes)
-    design: Design = _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries, shapes)
+    design: Design = (
+        _grid(study, entries) if kind == "grid" else _sampled(study, kind, entries, shapes, nominal)
+    )
     if kind in ("sobol", "saltelli"):
         _warn_unless_power_of_two(design.describe()["n"])
     return design
@@ -130,7 +132,8 @@ def described_design(description: Mapping[str, Any]) -> Design:
         key: value for key, value in description.items() if key not in ("names", "vary", "scenarios", "cross")
     }
     study = Document.of({"vary": description["vary"], "design": settings})
-    return _sampled(study, _kind(study), read_entries(study, dict.fromkeys(description["names"], 0.0), ()))
+    entries = read_entries(study, dict.fromkeys(description["names"], 0.0), ())
+    return _drawn(study, _kind(study), described_factors(entries), None)
 
 
 def read_ranges(
@@ -185,18 +188,33 @@ def _grid(study: Document, entries: list[VaryEntry]) -> Grid:
     return Grid(axes)
 
 
-def _sampled(study: Document, kind: str, entries: list[VaryEntry], shapes: Shapes = None) -> Sampled:
+def _sampled(
+    study: Document, kind: str, entries: list[VaryEntry], shapes: Shapes = None, known: Collection[str] = ()
+) -> Sampled:
     if not entries:
         fix = "Add [vary] with a range, such as beta = { from = 0.1, to = 0.5 }."
         raise InputError(f"A {kind} design has nothing to sample.", fix, study.place("design"))
     check_limit(len(entries), _MOST_FACTORS, "factors", "Fix some under [set].", study.place("vary"))
-    factors = {entry.name: read_distribution(entry) for entry in entries}
+    factors = read_factors(entries, shapes or {}, known)
     design = _drawn(study, kind, factors, shapes)
+    for entry in (entry for entry in entries if factors[entry.name].parents):
+        _check_dependant(entry, design)
     check_limit(design.shape[0], MAX_POINTS, "points in this design", "Lower n.", study.place("design", "n"))
     return design
 
 
-def _drawn(study: Document, kind: str, factors: Mapping[str, Distribution], shapes: Shapes) -> Sampled:
+def _check_dependant(entry: VaryEntry, design: Sampled) -> None:
+    """Refuses a factor that depends on others, in a design that needs it to be free."""
+    depends = f"'{entry.name}' depends on '{design.factors[entry.name].parents[0]}'"
+    if not isinstance(design, Independent):
+        cause = f"{depends}, and the indices of a {design.kind} design are for independent factors."
+        raise entry.error(cause, 'Use kind = "lhs", or vary an independent part and derive this under [set].')
+    if design.correlation and entry.name in design.correlation.names:
+        cause = f"{depends}, so its correlations are not free."
+        raise InputError(cause, "Leave it out of them.", entry.study.place("design", "correlation"))
+
+
+def _drawn(study: Document, kind: str, factors: Mapping[str, Factor], shapes: Shapes) -> Sampled:
     if study.get("design", "n") is None:
         raise InputError(f"A {kind} design needs its size.", "Add n = 1024, say.", study.place("design"))
     n, seed = _count(study, "n", least=1), _count(study, "seed", least=0)
@@ -225,9 +243,7 @@ def _levels(study: Document) -> int:
     return levels
 
 
-def _groups(
-    study: Document, factors: Mapping[str, Distribution], shapes: Shapes
-) -> dict[str, tuple[str, ...]]:
+def _groups(study: Document, factors: Mapping[str, Factor], shapes: Shapes) -> dict[str, tuple[str, ...]]:
     """The members of each group, in the order of their first factors. A lone factor is a group too."""
     labels: dict[str, str] = {}
     for label in study.table("design", "groups"):

@@ -7,17 +7,20 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.correlation import Correlation
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Distribution, Factor
 from sweep.design.sobol_sequence import sobol
 from sweep.design.streams import Cipher, Numbers, as_array, cipher, stream_key, uniform
 from sweep_kernels import Floats
 from sweep_kernels.codegen import compiled
+
+if TYPE_CHECKING:
+    from sweep.design.joint import JointDistribution
 
 MOST_REORDERED = 2**23  # values of a correlated hypercube's paired factors that are held, to keep its strata
 
@@ -31,7 +34,7 @@ _ARGUMENTS = 16
 class Sampled(abc.ABC):
     """A design over `sample`, made from a seed and a distribution for each factor."""
 
-    factors: Mapping[str, Distribution]
+    factors: Mapping[str, Factor]
     n: int
     seed: int
 
@@ -41,6 +44,18 @@ class Sampled(abc.ABC):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.factors)
+
+    @functools.cached_property
+    def joint(self) -> JointDistribution:
+        """The factors' joint density, and the map to their values from independent scores."""
+        from sweep.design.joint import JointDistribution  # it loads SciPy, which most designs do without
+
+        return JointDistribution(self.factors)
+
+    @functools.cached_property
+    def independent(self) -> Mapping[str, Distribution]:
+        """The factors whose arguments are plain numbers."""
+        return {name: one for name, one in self.factors.items() if isinstance(one, Distribution)}
 
     @property
     def alignment(self) -> int:
@@ -96,10 +111,15 @@ class Independent(Sampled):
         paired: dict[str, Floats] = {}
         if self.correlation:
             paired |= zip(self.correlation.names, self._correlated(self.correlation, numbers), strict=True)
-        return {
-            name: factor.quantile(paired[name] if name in paired else self.fractions(name, numbers))
-            for name, factor in self.factors.items()
-        }
+        columns = {}
+        for name, factor in self.factors.items():
+            fractions = paired[name] if name in paired else self.fractions(name, numbers)
+            columns[name] = factor.quantile(fractions) if isinstance(factor, Distribution) else fractions
+        return self.joint.with_dependants(columns) if self._has_dependants else columns
+
+    @property
+    def _has_dependants(self) -> bool:
+        return len(self.independent) < len(self.factors)
 
     def _correlated(self, correlation: Correlation, numbers: Numbers) -> Floats:
         return correlation.fractions(np.stack([self.fractions(name, numbers) for name in correlation.names]))
@@ -119,9 +139,9 @@ class Random(Independent):
         return fractions
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
-        if self.n < _FEWEST_COMPILED or self.correlation:
+        if self.n < _FEWEST_COMPILED or self.correlation or self._has_dependants:
             return super().points(start, stop)
-        streams = [(factor, self._key(name), self.strata(name)) for name, factor in self.factors.items()]
+        streams = [(factor, self._key(name), self.strata(name)) for name, factor in self.independent.items()]
         return dict(zip(self.factors, compiled_columns(streams, start, stop), strict=True))
 
     def _key(self, name: str) -> int:

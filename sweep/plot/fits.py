@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Factor
 from sweep.design.reading import described_design
 from sweep.design.sampled import Sampled
 from sweep.errors import InputError, suggest
@@ -129,7 +129,7 @@ def _pair_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> l
     ]
 
 
-def _limits(values: Floats, prior: Distribution) -> tuple[float, float]:
+def _limits(values: Floats, prior: Factor) -> tuple[float, float]:
     """The range of the draws, and a margin in which a bound of the prior can be seen."""
     ends = np.array([values.min(), values.max()])
     ends = np.log(ends) if prior.is_log else ends
@@ -138,7 +138,7 @@ def _limits(values: Floats, prior: Distribution) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _marginal(ax: Axes, values: Floats, prior: Distribution, limits: tuple[float, float]) -> None:
+def _marginal(ax: Axes, values: Floats, prior: Factor, limits: tuple[float, float]) -> None:
     """The shares of the draws and of the prior in each bin."""
     low, high = max(limits[0], prior.extent[0]), min(limits[1], prior.extent[1])
     edges = (np.geomspace if prior.is_log else np.linspace)(low, high, _BINS + 1)
@@ -149,7 +149,7 @@ def _marginal(ax: Axes, values: Floats, prior: Distribution, limits: tuple[float
     ax.spines["left"].set_visible(False)
 
 
-def _scale(ax: Axes, side: str, label: str, prior: Distribution, limits: tuple[float, float]) -> None:
+def _scale(ax: Axes, side: str, label: str, prior: Factor, limits: tuple[float, float]) -> None:
     axis = ax.xaxis if side == "x" else ax.yaxis
     ax.set(**{f"{side}scale": "log" if prior.is_log else "linear", f"{side}lim": limits})
     if prior.is_log:

@@ -14,6 +14,7 @@ from .evaluation import (
     constant_values as constant_values,
     evaluate_indexed as evaluate_indexed,
     flat_positions as flat_positions,
+    outer_bounds as outer_bounds,
     transfer_ends as transfer_ends,
 )
 from .linearisation import (

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from sweep_kernels.array_types import Values
 from sweep_kernels.arrays.system import ArraySystem, Definition, Transfer
-from sweep_kernels.symbolic.expr import Expr, walk
+from sweep_kernels.symbolic.enclosures import enclosures
+from sweep_kernels.symbolic.expr import Expr, const, walk
 from sweep_kernels.symbolic.indexing import (
     length_of,
     name_of,
@@ -203,3 +204,10 @@ def define(definition: Definition, values: dict[str, Any], points: int | None) -
     values[name_of(source_of(definition.target))] = evaluate_indexed(
         definition.value, values, indices, points
     )
+
+
+def outer_bounds(root: Expr, ranges: Mapping[Expr, tuple[float, float]]) -> tuple[float, float]:
+    """Bounds on a scalar expression while each of its symbols stays in a range. They may be too wide."""
+    given = {name: (const(low), const(high)) for name, (low, high) in ranges.items()}
+    low, high = (float(end.value) for end in enclosures([root], given)[root])
+    return -np.inf if np.isnan(low) else low, np.inf if np.isnan(high) else high

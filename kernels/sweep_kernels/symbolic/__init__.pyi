@@ -20,6 +20,8 @@ from .expr import (
     apply as apply,
     as_expr as as_expr,
     const as const,
+    dump as dump,
+    load as load,
     symbol as symbol,
     table as table,
     total as total,
@@ -44,6 +46,7 @@ from .functions import (
     sqrt as sqrt,
 )
 from .graph import (
+    Interpreter as Interpreter,
     dependants as dependants,
     evaluate as evaluate,
     substitute as substitute,
