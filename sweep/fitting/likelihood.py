@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Factor
 from sweep.engine.pool import Pool
 from sweep.engine.threads import ThreadPool
 from sweep.fitting.settings import values_at
@@ -50,7 +50,7 @@ class PooledLikelihood:
     """A point's value does not depend on its neighbours, so how the work is shared may follow the clock."""
 
     def __init__(
-        self, evaluator: Evaluator, priors: Mapping[str, Distribution], pool: Pool, flagged: Flagged
+        self, evaluator: Evaluator, priors: Mapping[str, Factor], pool: Pool, flagged: Flagged
     ) -> None:
         self.evaluator, self.flagged = evaluator, flagged
         self._priors, self._pool, self._pace = priors, pool, _FIRST_PACE

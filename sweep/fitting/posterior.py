@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Factor
 from sweep.fitting.population import Population
 from sweep.fitting.settings import FitSettings, values_at
 from sweep.fitting.tempering import MOST_LEVELS, LogLikelihood, Sampler
@@ -32,7 +32,7 @@ _RARE = 0.01  # a disagreement of runs that chance gives this seldom is taken as
 class Posterior:
     """Populations that have reached the posterior."""
 
-    priors: Mapping[str, Distribution]
+    priors: Mapping[str, Factor]
     settings: FitSettings
     populations: Sequence[Population]
 
@@ -111,7 +111,7 @@ class Posterior:
 
 def attempts(
     log_likelihood: LogLikelihood,
-    priors: Mapping[str, Distribution],
+    priors: Mapping[str, Factor],
     settings: FitSettings,
     populations: Sequence[Population] = (),
 ) -> Iterator[Posterior]:

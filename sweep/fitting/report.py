@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Factor
 from sweep.fitting.likelihood import Flagged
 from sweep.fitting.posterior import Posterior
 from sweep.result.fits import FitReport, ParameterEstimate
@@ -50,7 +50,7 @@ def report_of(
     )
 
 
-def _on_flagged(flagged: Flagged, priors: Mapping[str, Distribution]) -> list[str]:
+def _on_flagged(flagged: Flagged, priors: Mapping[str, Factor]) -> list[str]:
     sentences = []
     if lost := [
         f"at {count:,} {_CAUSES[key]}" for key, count in sorted(flagged.counts.items()) if key in _CAUSES
@@ -68,7 +68,7 @@ def _on_flagged(flagged: Flagged, priors: Mapping[str, Distribution]) -> list[st
     return sentences
 
 
-def _on_priors(estimates: Mapping[str, ParameterEstimate], priors: Mapping[str, Distribution]) -> list[str]:
+def _on_priors(estimates: Mapping[str, ParameterEstimate], priors: Mapping[str, Factor]) -> list[str]:
     sentences = []
     if names := [name for name, one in estimates.items() if not one.informed]:
         sentences.append(

@@ -6,9 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from sweep.design.distributions import Distribution
+from sweep.design.distributions import Factor
 from sweep.design.ranges import Shapes, read_entries
 from sweep.design.reading import listed_scenarios, read_design
 from sweep.design.sampled import Sampled
@@ -91,9 +89,8 @@ def check_fittable(study: Document, parameters: int = 0) -> None:
     )
 
 
-def values_at(priors: Mapping[str, Distribution], scores: Floats) -> dict[str, Floats]:
+def values_at(priors: Mapping[str, Factor], scores: Floats) -> dict[str, Floats]:
     """Each parameter's values at normal scores, whose first axis runs over the parameters."""
-    from scipy.special import ndtr
+    from sweep.design.joint import JointDistribution  # it loads SciPy
 
-    fractions = np.ascontiguousarray(ndtr(scores))
-    return {name: prior.quantile(row) for (name, prior), row in zip(priors.items(), fractions, strict=True)}
+    return dict(zip(priors, JointDistribution(priors).values(scores), strict=True))
