@@ -26,6 +26,7 @@ Value: TypeAlias = Any
 DOUBLE, INT32 = ir.DoubleType(), ir.IntType(32)
 
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_BITWISE = {"xor": "xor", "shift_left": "shl", "shift_right": "lshr"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "nearest": "rint", "fma": "fma"}
 
 
@@ -119,6 +120,9 @@ class Instructions(ControlFlow):
             **{op: bind(self._compare, sign) for op, sign in _COMPARISONS.items()},
             **{op: bind(self._elementwise, name) for op, name in _INTRINSICS.items()},
             **{op: bind(self._composite, function) for op, function in vector_math.FUNCTIONS.items()},
+            **{op: bind(self._bitwise, name) for op, name in _BITWISE.items()},
+            "whole": bind(self.as_kind, Number.WHOLE),
+            "fraction": self._fraction,
             "neg": lambda x: (
                 -x if isinstance(x, int | float) else build.fneg(self.vector(x), flags=self._flags)
             ),
@@ -284,6 +288,14 @@ class Instructions(ControlFlow):
 
     def _bits(self, value: Value) -> Value:
         return self.builder.bitcast(self.vector(value), self._bits_type)
+
+    def _bitwise(self, name: str, a: Value, b: Value) -> Value:
+        return getattr(self.builder, name)(self.as_kind(Number.WHOLE, a), self.as_kind(Number.WHOLE, b))
+
+    def _fraction(self, bits: Value) -> Value:
+        """(n + 1/2) / 2^52, where n is the top 52 bits of a whole number. So it is never 0 or 1."""
+        from_one = self.builder.or_(self._bitwise("lshr", bits, 12), self._bits(1))
+        return self._arithmetic("sub", self.builder.bitcast(from_one, self.vector_type), 1 - 2.0**-53)
 
     def _two_to(self, n: Value) -> Value:
         # Adding 2^52 leaves the biased exponent in the low bits.
