@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from sweep.data import intervals
-from sweep.data.elements import Element, elements_of, listed_columns
 from sweep.data.intervals import Measure, Observations, Timing
 from sweep.data.observations import FAMILIES, ObservedSeries, column_symbol, observed_series
 from sweep.data.parameters import ARGUMENTS, with_parameters
 from sweep.errors import InputError, Place, suggest
 from sweep.model import time_series
-from sweep.model.parsing import operations_in, parse_indexed, scope_of
+from sweep.model.parsing import at_positions, operations_in, parse_indexed, scope_of
+from sweep.model.series_elements import Element, elements_of, listed_columns
 from sweep.model.system import System
 from sweep.model.time_columns import TimeKeys
 from sweep.model.time_series import Column, TimeSeries
@@ -32,7 +32,7 @@ from sweep.text.tables.headings import columns_headed
 from sweep.text.tables.reporting import report_reading
 from sweep.text.tables.values import is_number
 from sweep_kernels import Floats, Indices
-from sweep_kernels.symbolic import Expr, apply, const, free_indices, substitute, symbol, walk
+from sweep_kernels.symbolic import Expr, substitute, symbol
 
 MOST_SERIES, MOST_OBSERVATIONS = 1000, 1_000_000
 _KEYS = (*time_series.KEYS, "label_columns", *intervals.KEYS, "distribution", *ARGUMENTS)
@@ -115,7 +115,7 @@ class _SeriesTable:
         )
         for element, seen in found:
             at = dict(zip(shape.indices, shape.unravel(element.flat), strict=True))
-            fixed = {key: _at_positions(graph, at) for key, graph in arguments.items()}
+            fixed = {key: at_positions(graph, at) for key, graph in arguments.items()}
             for replicate, (rows, values) in enumerate(zip(seen.rows, seen.values, strict=True), 1):
                 name = shape.name_at(shape.unravel(element.flat))
                 others = {key: _at_rows(columns[element.flat], rows) for key, columns in listed.items()}
@@ -300,14 +300,3 @@ def _check_listed(
             raise InputError(
                 f"'{name}' is {values[at]:.12g} here, but {why}.", _MEND, column.place(int(rows[at]))
             )
-
-
-def _at_positions(graph: Expr, positions: Mapping[Expr, int]) -> Expr:
-    """The graph at these values of its free indices. A sum over the same index is left as it is."""
-    for index, position in positions.items():
-        free, fixed = free_indices([graph]), {index: const(position)}
-        for node in walk([graph]):
-            if node.args and index in free[node]:
-                fixed[node] = apply(node.op, *(fixed.get(arg, arg) for arg in node.args))
-        graph = fixed.get(graph, graph)
-    return graph

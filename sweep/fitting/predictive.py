@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import special
 
 from sweep.data.observations import FAMILIES, ObservedSeries
-from sweep.model.parts import TIME, RateTable
+from sweep.model.parts import TIME
+from sweep.model.rate_table import RateTable
 from sweep.records.record import Setup
 from sweep.result import fits
 from sweep_kernels import Floats

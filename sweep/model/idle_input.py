@@ -14,7 +14,8 @@ from sweep.model.dates import read_date
 from sweep.model.indexed import IndexedSystem, formula_in, names_in
 from sweep.model.instants import empty_windows, instant_tests
 from sweep.model.parsing import is_constant
-from sweep.model.parts import INTEGRALS, TIME, Event, RateTable
+from sweep.model.parts import INTEGRALS, TIME, Event
+from sweep.model.rate_table import RateTable
 from sweep.model.system import System
 from sweep.model.time_units import DAYS_IN, unit_named
 from sweep.model.values import inputs_of

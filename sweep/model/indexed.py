@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, OF_START, Event, Label, Outcome, RateTable
+from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, OF_START, Event, Label, Outcome
 from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
+from sweep.model.rate_table import RateTable
 from sweep.text.shapes import Dimension, Shape
 from sweep_kernels.arrays import Definition, Transfer
 from sweep_kernels.symbolic import Expr, name_of, substitute, walk
@@ -163,6 +164,10 @@ class IndexedSystem:
                 dataclasses.replace(one.mapped(new), changes=each(one.changes)) for one in self.events
             ),
             from_R0=each(self.from_R0),
+            tables={
+                name: one.mapped(lambda knots: substitute(knots, replacements))
+                for name, one in self.tables.items()
+            },
         )
 
 

@@ -44,7 +44,10 @@ def scope_of(model: IndexedSystem, *, integrals: bool = False) -> Scope:
     values = {name: model.shapes[name].source() if name in model.shapes else named[name] for name in named}
     values |= {name: model.effective(name) for name in model.parameters}
     values |= {name: model.shape(name).source() for name in model.states}
-    values |= {name: table.at(TIME) for name, table in model.tables.items()}
+    values |= {
+        name: model.shapes[name].source() if table.indices else table.at(TIME)
+        for name, table in model.tables.items()
+    }
     calls: dict[str, Callable[[Expr], Expr | None]] = {name: table.at for name, table in model.tables.items()}
     calls |= {state: {ZERO: model.effective(state), TIME: values[state]}.get for state in model.states}
     functions = FUNCTIONS | {
@@ -63,6 +66,17 @@ def read_expression(value: object, scope: Scope, place: Place) -> Expr:
         for node in (node for node in free if node.op == "sum"):
             check_terms(free[node].union(node.args[1:]), place)
     return expression
+
+
+def at_positions(graph: Expr, positions: Mapping[Expr, int]) -> Expr:
+    """The graph at these values of its free indices. A sum over the same index is left as it is."""
+    for index, position in positions.items():
+        free, fixed = free_indices([graph]), {index: const(position)}
+        for node in walk([graph]):
+            if node.args and index in free[node]:
+                fixed[node] = apply(node.op, *(fixed.get(arg, arg) for arg in node.args))
+        graph = fixed.get(graph, graph)
+    return graph
 
 
 def _nodes_read(value: Expr, model: IndexedSystem) -> list[Expr]:
@@ -132,7 +146,11 @@ def in_order(uses: Mapping[str, Iterable[str]], place_of: Callable[[str], Place]
 def check_sizes(model: IndexedSystem, expressions: Collection[tuple[Expr, Place]]) -> None:
     """Refuses an expression that is too large with its names written in, as algebra and printing have it."""
     roots = [value for value, _ in expressions]
-    sizes: dict[Expr, float] = {}
+    # A spline's curvatures share nearly all their parts, and a listing names the table in place of them.
+    splines = (one for one in model.tables.values() if one.has_expressions and one.interpolation == "spline")
+    sizes: dict[Expr, float] = {
+        curvature: 1.0 for one in splines if one.along is None for curvature in one.curvatures
+    }
     for definition in in_order_of_use(
         one for one in constants_of(model).definitions if one.target.op == "symbol"
     ):

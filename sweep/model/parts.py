@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep.text.shapes import Shape
-from sweep_kernels.symbolic import Expr, interpolate, symbol, walk
+from sweep_kernels.symbolic import Expr, symbol, walk
 
 # No name in a model can hold a round bracket, so symbols that have one never meet a user's.
 TIME = symbol("(t)")
@@ -109,15 +109,3 @@ class Outcome:
     shape: Shape
     formula: Expr
     label: Label = Label()
-
-
-@dataclass(frozen=True)
-class RateTable:
-    """A rate that is known at some times."""
-
-    times: tuple[float, ...]
-    values: tuple[float, ...]
-    linear: bool = True
-
-    def at(self, time: Expr) -> Expr:
-        return interpolate(time, self.times, self.values, linear=self.linear)

@@ -13,7 +13,7 @@ from sweep.model.dates import read_date, with_times
 from sweep.model.declarations import Declaration, declared, listed_states, new_shapes, resolved
 from sweep.model.indexed import IndexedSystem
 from sweep.model.parsing import check_integrals, check_sizes, refuse_integrals, scope_of
-from sweep.model.parts import OF_START
+from sweep.model.parts import OF_START, TIME
 from sweep.model.sections import infection, tables
 from sweep.model.sections.dimensions import read_dimensions
 from sweep.model.sections.equations import read_equations, read_flows
@@ -70,10 +70,10 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     written = document.data
     document = with_times(document, document, *((key,) for key in _DATED))
     sections = _declarations(document, scope_of(model))
-    read = {
-        name: tables.read_table(name, document, one.entries[0].keys, base)
-        for name, one in sections["tables"].items()
-    }
+    model = dataclasses.replace(
+        model, parameters=tuple(sections["parameters"]), states=tuple(sections["initial"])
+    )
+    read = {name: tables.read_table(one, model, base) for name, one in sections["tables"].items()}
     model = dataclasses.replace(model, tables={name: table for name, (table, _) in read.items()})
     model = _core(model, document, sections)
     scope = scope_of(model)
@@ -85,7 +85,8 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
     check_from_R0(model, document.place("parameters", *model.from_R0))
     model = dataclasses.replace(model, scenarios=read_scenarios(document, model, scope))
     name = document.text("name") or default_name
-    inline = {"tables": {key: table for key, (_, table) in read.items()}, "dimensions": inline_dimensions}
+    inline_tables = {sections["tables"][key].entries[0].keys[-1]: table for key, (_, table) in read.items()}
+    inline = {"tables": inline_tables, "dimensions": inline_dimensions}
     whole = {"name": name} | as_json({**written, **{key: value for key, value in inline.items() if value}})
     return System(
         name, model, document.text("time_unit"), whole, Place(document.label), document.is_translated
@@ -95,9 +96,6 @@ def read_system(document: Document, base: Path, default_name: str = "model") -> 
 def _with_shapes(model: IndexedSystem, document: Document) -> IndexedSystem:
     """The system with the shape of every array, once their sizes are known to be within the limits."""
     found = {key: new_shapes(document, key, model.indices) for key in reversed(_DECLARING)}
-    for name in found["tables"]:
-        fix = "Make a table for each element, and choose among them in a definition."
-        raise InputError(f"The table '{name}' cannot have subscripts.", fix, document.place("tables"))
     shapes = {name: shape for section in found.values() for name, shape in section.items()}
     fix = "Merge groups, or use fewer dimensions."
     states = sum(shape.size for shape in found["initial"].values())
@@ -113,12 +111,15 @@ def _core(model: IndexedSystem, document: Document, sections: _Sections) -> Inde
         sections[key] for key in ("parameters", "initial", "definitions", "observe")
     )
     everything = observed | definitions | sections["tables"] | states | parameters
-    model = dataclasses.replace(model, parameters=tuple(parameters), states=tuple(states))
+    # A table with indices is a defined array, so that it is worked out once for all that read it.
+    arrays = {name: table.at(TIME) for name, table in model.tables.items() if table.indices}
     named = resolved(observed | definitions, scope_of(model, integrals=True))
-    recorded = {name: model.shapes[name].general() for name in definitions if name in model.shapes}
+    recorded = {
+        name: model.shapes[name].general() for name in (*arrays, *definitions) if name in model.shapes
+    }
     model = dataclasses.replace(
         model,
-        definitions={name: named[name] for name in definitions},
+        definitions=arrays | {name: named[name] for name in definitions},
         observed={name: recorded.get(name, named[name]) for name in observed},
         labels=labels_of(everything),
     )

@@ -14,8 +14,9 @@ import numpy as np
 
 from sweep.errors import Place
 from sweep.model.indexed import IndexedSystem
-from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, RateTable, initial_symbol
+from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, initial_symbol
 from sweep.model.pieces import ArrayValue, Piece
+from sweep.model.rate_table import RateTable
 from sweep.model.scalar_views import ScalarViews
 from sweep.text.selections import ElementSelection
 from sweep_kernels.symbolic import Expr, Operand, as_expr, substitute, symbol, symbols_in

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from sweep.text.date_columns import is_calendar_date
 from sweep.text.document import Document
 from sweep.text.limits import MAX_KNOTS, check_limit
 from sweep.text.locating import Keys
-from sweep.text.numbers import number
+from sweep.text.numbers import number, whole_number
 from sweep.text.periods import is_year, period_label
 from sweep.text.tables import files
 from sweep.text.tables.cells import Cells, cell_text
@@ -35,6 +35,7 @@ from sweep_kernels import Floats, Indices
 
 FILE_KEYS = (*files.FILE_KEYS, "time_column", "decimal")
 KEYS = ("times", "values", "day_first", "weeks", "time_unit", *FILE_KEYS)
+_ENDS = ("from", "to")
 _CALENDAR_FROM = 1800
 _TOP_ROWS = 200  # which are enough to tell how a file is laid out
 
@@ -199,11 +200,19 @@ class FileColumns:
 
 
 def read_series(
-    document: Document, keys: Keys, model: Document, base: Path, name: str, *, gaps: bool = False
+    document: Document,
+    keys: Keys,
+    model: Document,
+    base: Path,
+    name: str,
+    *,
+    gaps: bool = False,
+    formula: bool = False,
 ) -> TimeSeries:
     """The times of the table at `keys`, and its file's columns. `model` gives the start date and the unit.
 
     `name` heads the column that is meant by default. With `gaps`, an empty cell is NaN, and not a mistake.
+    With `formula`, one text under `values` may stand for them all.
     """
     written, time_keys = document.table(*keys), TimeKeys(document, keys, model)
     document.flag(*keys, "day_first")
@@ -211,7 +220,7 @@ def read_series(
         if key in written:
             fix = "Give either `times` and `values`, or a `file`."
             raise InputError(f"`{key}` has no use in this table.", fix, document.place(*keys, key))
-    series = _from_file(time_keys, base, name, gaps) if "file" in written else _inline(time_keys)
+    series = _from_file(time_keys, base, name, gaps) if "file" in written else _inline(time_keys, formula)
     if time_keys.weeks and np.isnan(series.ends).all():
         fix = 'Remove it, or name the columns of the year and the week, as in time_column = ["YEAR", "WEEK"].'
         raise InputError("These times are not weeks of a year.", fix, document.place(*keys, "weeks"))
@@ -229,14 +238,42 @@ def listed_column(cells: Sequence[Any], place_of: Callable[[int], Place], *, gap
     return Column("", np.array(found).take, place_of)
 
 
-def _inline(keys: TimeKeys) -> TimeSeries:
-    times, values = keys.document.items(*keys.keys, "times"), keys.document.get(*keys.keys, "values")
-    count = len(values if getattr(values, "ndim", 0) > 1 else keys.document.items(*keys.keys, "values"))
-    check_limit(len(times), MAX_KNOTS, "rows in this table", "Thin it out.", keys.place)
-    if not times or len(times) != count:
+def _inline(keys: TimeKeys, formula: bool) -> TimeSeries:
+    document, values = keys.document, keys.document.get(*keys.keys, "values")
+    is_range = isinstance(document.get(*keys.keys, "times"), Mapping)
+    times = [] if is_range else document.items(*keys.keys, "times")
+    rows = _points(keys) if is_range else len(times)
+    count = len(values if getattr(values, "ndim", 0) > 1 else document.items(*keys.keys, "values"))
+    check_limit(rows, MAX_KNOTS, "rows in this table", "Thin it out.", keys.place)
+    if not rows or (rows != count and not (formula and isinstance(values, str))):
         fix = 'Give `times` and `values` of one length, or file = "rates.csv".'
-        raise InputError(f"This table has {len(times)} times and {count} values.", fix, keys.place)
-    place = functools.partial(keys.document.place, *keys.keys, "times")
+        raise InputError(f"This table has {rows} times and {count} values.", fix, keys.place)
+    place = functools.partial(document.place, *keys.keys, "times")
+    if not is_range:
+        return _listed_times(keys, times, place)
+    ends = _listed_times(
+        keys, [document.get(*keys.keys, "times", end) for end in _ENDS], lambda at: place(_ENDS[at])
+    )
+    if ends.times[0] >= ends.times[1]:
+        raise InputError("These times do not rise.", "Make `from` the earlier.", place())
+    moments = np.linspace(ends.times[0], ends.times[1], rows)
+    return TimeSeries(moments, np.full(rows, np.nan), ends.calendar, ends.scale, lambda _: place())
+
+
+def _points(keys: TimeKeys) -> int:
+    """The number of evenly spaced times in `{ from, to, points }`."""
+    where = (*keys.keys, "times")
+    keys.document.check_keys((*_ENDS, "points"), *where)
+    fix = "Write times = { from = 0, to = 100, points = 11 }, say."
+    for key in (key for key in (*_ENDS, "points") if keys.document.get(*where, key) is None):
+        raise InputError(f"These times have no '{key}'.", fix, keys.document.place(*where))
+    place = keys.document.place(*where, "points")
+    if (points := whole_number(keys.document.get(*where, "points"), place)) < 2:
+        raise InputError("A range of times includes both ends, so it needs at least 2 points.", fix, place)
+    return points
+
+
+def _listed_times(keys: TimeKeys, times: Sequence[Any], place: Callable[[int], Place]) -> TimeSeries:
     if any(map(is_date, times)) or keys.is_dated([cell_text(time) for time in times[:1]], "", named=True):
         dated = keys.dated([time if is_date(time) else cell_text(time) for time in times], "", place)
         return TimeSeries(dated.times, dated.ends, dated.calendar, 1.0, place)

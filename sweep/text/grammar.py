@@ -170,9 +170,18 @@ class _Parser(IndexParser):
         )
 
     def array(self, name: str) -> Expr:
-        """One element, which for a state may be followed by (0) or (t)."""
-        subscripts = self.subscripts(self.scope.shapes[name])
-        return element(self.call(name) if self.accept("(") else self.scope.values[name], *subscripts)
+        """One element, which for a state may be followed by (0) or (t), and for a table by any time."""
+        shape = self.scope.shapes[name]
+        subscripts = self.subscripts(shape)
+        source = self.call(name) if self.accept("(") else self.scope.values[name]
+        if source.op == "array":
+            return element(source, *subscripts)
+        if tuple(subscripts) != shape.indices:
+            fix = (
+                f'Define "earlier{shape.key[len(name) :]}" = "{shape.key}(t - 7)", say, and use its elements.'
+            )
+            raise self.error(f"At another time, the table '{name}' takes only its own indices.", fix)
+        return source
 
     def call(self, name: str) -> Expr:
         declared = self.scope.declared(name)

@@ -53,7 +53,7 @@ class IndexParser(TokenCursor):
             self.position += 2
             return sum_over(element(self.scope.values[shape.name], *shape.indices), *shape.indices)
         start = self.scope.calls[shape.name](ZERO) if shape and shape.name in self.scope.calls else None
-        if shape and start is not None and self.ahead(5)[1:] == ["(", "0", ")", ")"]:
+        if shape and start is not None and start.op == "array" and self.ahead(5)[1:] == ["(", "0", ")", ")"]:
             self.position += 5
             return sum_over(element(start, *shape.indices), *shape.indices)
         term = read_term()

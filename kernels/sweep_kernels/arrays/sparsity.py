@@ -57,7 +57,7 @@ def _may_differ_from_zero(term: Expr, is_fixed: Callable[[Expr], bool]) -> Expr:
     for node in walk([term]):
         parts = [found[arg] for arg in node.args]
         if is_fixed(node):
-            found[node] = ONE if node.op == "array" else differ(node, 0)
+            found[node] = ONE if node.op in ("array", "table") else differ(node, 0)
         elif node.op == "mul":
             found[node] = parts[0] & parts[1]
         elif node.op in ("div", "neg"):

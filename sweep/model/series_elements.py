@@ -25,16 +25,23 @@ class Element(NamedTuple):
 
 
 def elements_of(
-    shape: Shape, series: TimeSeries, keys: TimeKeys, taken: Collection[str], *, counts: bool
+    shape: Shape,
+    series: TimeSeries,
+    keys: TimeKeys,
+    taken: Collection[str],
+    *,
+    counts: bool,
+    gaps: bool = True,
 ) -> list[Element]:
     """Each element that the table has rows for. The columns that are `taken` hold something else.
 
-    That the values are `counts` may settle how their numbers are written.
+    That the values are `counts` may settle how their numbers are written. With `gaps`, a list may lack some.
     """
     rows, file = np.arange(len(series.times)), series.file
     if file is None:
         return [
-            Element(flat, rows, column) for flat, column in enumerate(listed_columns(shape, keys, "values"))
+            Element(flat, rows, column)
+            for flat, column in enumerate(listed_columns(shape, keys, "values", gaps=gaps))
         ]
     if not shape.dimensions:
         return [Element(0, rows, file.column(file.of_values(shape.name, taken), counts=counts))]
@@ -55,18 +62,18 @@ def elements_of(
     raise InputError(cause, fix, keys.document.place(*keys.keys, "file"))
 
 
-def listed_columns(shape: Shape, keys: TimeKeys, key: str) -> Iterator[Column]:
+def listed_columns(shape: Shape, keys: TimeKeys, key: str, *, gaps: bool = True) -> Iterator[Column]:
     """The column of each element in a list that has a row for each time."""
     place = functools.partial(keys.document.place, *keys.keys, key)
     if not shape.dimensions:
-        yield listed_column(keys.document.items(*keys.keys, key), place, gaps=True)
+        yield listed_column(keys.document.items(*keys.keys, key), place, gaps=gaps)
         return
     given = np.asarray(keys.document.get(*keys.keys, key), object)
     if given.shape[1:] != shape.sizes:
         cause = f"'{shape.key}' needs {' x '.join(map(str, shape.sizes))} values for each time."
         raise InputError(cause, "Give a list of rows, or a file.", place())
     for cells in given.reshape(len(given), -1).T:
-        yield listed_column(cells, place, gaps=True)
+        yield listed_column(cells, place, gaps=gaps)
 
 
 def _wide_columns(shape: Shape, file: FileColumns) -> dict[str, list[int]]:
