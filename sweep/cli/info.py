@@ -6,14 +6,20 @@ import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE", help="a store from 'sweep run' or 'sweep branch'")
+    parser.add_argument(
+        "store", metavar="STORE", help="a store from 'sweep run', 'sweep fit' or 'sweep branch'"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from sweep.fitting.checkpoint import describe_unfinished
     from sweep.result.metadata import metadata
     from sweep.store.reading.opening import open_store
     from sweep.study.summary import summarise
 
+    if unfinished_fit := describe_unfinished(arguments.store):
+        print(unfinished_fit)
+        return
     dataset = open_store(arguments.store, unfinished=True)
     if "status" in dataset:
         print(summarise(dataset))

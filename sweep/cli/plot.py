@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--kind",
-        help="such as map, response, trajectories, comparison, boxes, sobol, diagram, fit or pairs",
+        help="such as map, response, trajectories, comparison, boxes, sobol, diagram, fit or residuals",
     )
     parser.add_argument(
         "--of",

@@ -22,7 +22,7 @@ def execute(arguments: argparse.Namespace) -> None:
     root, faults = findings.root, findings.faults
     release = "" if root.release == __version__ else f" with episweep {root.release}"
     fix = f"Run the study again{release} into this store: it computes only what is missing."
-    if root.attrs.get("kind") == "fit":
+    if root.attrs.get("kind") in ("fit", "best_fit"):
         fix = "Run the same `sweep fit` again."
     elif not root.is_sweep:
         fix = "Run the command that wrote it again, with --overwrite."

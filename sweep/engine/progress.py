@@ -26,8 +26,8 @@ def progress_counter(total: int, done: int, show: bool | None) -> Iterator[Calla
         yield advance
 
 
-def progress_bar(total: int, done: int, show: bool | None) -> Any:
-    """A tqdm bar over points. By default it is shown only where a person is watching."""
+def progress_bar(total: int, done: int, show: bool | None, *, line_only: bool = False) -> Any:
+    """A tqdm bar over points, or just its line of text. By default it is shown where someone is watching."""
     watched = is_watched()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without ipywidgets gets the text bar
@@ -39,6 +39,8 @@ def progress_bar(total: int, done: int, show: bool | None) -> Any:
         unit_scale=True,
         smoothing=0.05,
         miniters=1,
+        bar_format="{desc}" if line_only else None,
+        leave=not line_only,
         mininterval=0.1 if watched else _LOG_SECONDS,
         dynamic_ncols=watched and not in_notebook(),
         disable=not (watched if show is None else show),

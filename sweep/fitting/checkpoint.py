@@ -16,14 +16,14 @@ import numpy as np
 from sweep.errors import InputError, Place
 from sweep.fitting.likelihood import Flagged
 from sweep.fitting.population import Population
+from sweep.result.fits import BEST_FIT, POSTERIOR
 from sweep.store.backends.files import StorePath, files_at
-from sweep.store.format.root import Root, new_attrs, plain
+from sweep.store.format.root import Root, new_attrs, plain, read_root
 from sweep.store.writing.overwriting import REPLACE, claim
 from sweep.store.writing.same_study import changes
 from sweep.version import __version__
 
-KIND = "fit"
-_FILE = "sampler.npz"
+_FILE, _PROGRESS = "sampler.npz", "progress.txt"
 _ARRAYS = ("scores", "log_likelihood", "ancestors")
 _SECONDS_BETWEEN_SAVES = 2.0
 _CHANGES_SHOWN = 8
@@ -33,13 +33,13 @@ class Checkpoint:
     """A store that is claimed for one fit. It becomes an ordinary sweep's once the draws are known."""
 
     def __init__(self, store: StorePath, inputs: Mapping[str, Any], *, overwrite: bool) -> None:
-        """`inputs` has the `model` and the `study`, as a store's attributes do."""
+        """`inputs` has the `kind`, the `model` and the `study`, as a store's attributes do."""
         self._files, inputs = files_at(store), plain(inputs)
         self._identity = hashlib.sha256(
             json.dumps([inputs, __version__], sort_keys=True).encode()
         ).hexdigest()
         self._saved_at = time.monotonic()
-        present = claim(self._files, Root(new_attrs({**inputs, "kind": KIND}), {}), overwrite=overwrite)
+        present = claim(self._files, Root(new_attrs(inputs), {}), overwrite=overwrite)
         if overwrite:
             self.remove()
         if present:
@@ -49,7 +49,7 @@ class Checkpoint:
 
     def _check_same(self, present: Root, inputs: Mapping[str, Any]) -> None:
         place = Place(self._files.location)
-        if present.attrs.get("kind") != KIND:
+        if present.attrs.get("kind") != inputs["kind"]:
             raise InputError("This store holds another kind of result.", REPLACE, place)
         if found := list(changes({key: present.attrs.get(key) for key in inputs}, inputs)):
             lines = ["This fit was made from other inputs:", *found[:_CHANGES_SHOWN]]
@@ -87,5 +87,30 @@ class Checkpoint:
         self._files.write(_FILE, content.getvalue())
         self._saved_at = time.monotonic()
 
+    def note(self, progress: str) -> None:
+        """Keeps a line on how far the fit has come, for `sweep info`."""
+        self._files.write(_PROGRESS, f"{progress}\nat {time.strftime('%Y-%m-%d %H:%M:%S %Z')}".encode())
+
     def remove(self) -> None:
         self._files.remove(_FILE)
+        self._files.remove(_PROGRESS)
+
+
+def describe_unfinished(store: StorePath) -> str:
+    """A few lines on a fit that has no draws yet; empty for any other store."""
+    files = files_at(store)
+    root = read_root(files)
+    if root.complete or root.arrays or root.attrs.get("kind") not in (POSTERIOR, BEST_FIT):
+        return ""
+    line, _, when = (files.read(_PROGRESS) or b"").decode(errors="replace").partition("\n")
+    command = "`sweep fit --best`" if root.attrs["kind"] == BEST_FIT else "`sweep fit`"
+    goes_on = root.release == __version__ and files.read(_FILE)
+    return "\n".join(
+        [
+            f"{root.attrs['study']['model']}: an unfinished fit, by episweep {root.release}",
+            f"progress   {line or 'none is recorded'}",
+            *([f"           {when}"] if when else []),
+            f"next       If it is not still running, the same {command} "
+            + ("goes on from its last saved step." if goes_on else "begins it again."),
+        ]
+    )

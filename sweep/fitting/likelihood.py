@@ -1,20 +1,20 @@
-"""The log-likelihood as the sampler calls it: shared among a pool's workers, with its failures counted."""
+"""The log-likelihood as a fit calls it: shared among a pool's workers, with its failures counted."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.design.distributions import Factor
 from sweep.engine.pool import Pool
 from sweep.engine.threads import ThreadPool
-from sweep.fitting.settings import values_at
+from sweep.fitting.optimiser import by_differences
+from sweep.fitting.progress import Progress
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import FLAGGED, STATUS, Status
 from sweep_kernels import Floats
@@ -25,6 +25,8 @@ _FIRST_PACE = 1e-3  # seconds a point, until it is measured
 _LANES = 64  # a task's points fill whole vectors
 
 _Piece = tuple[int, int, Mapping[str, Floats]]
+_Done = tuple[Floats, NDArray[np.int8], float]  # rows of results, statuses and the seconds taken
+_Work = Callable[[Any, _Piece], _Done]
 
 
 @dataclass
@@ -46,37 +48,62 @@ class Flagged:
             self.ranges[name] = [min(low, float(each[lost].min())), max(high, float(each[lost].max()))]
 
 
+class Coordinates(Protocol):
+    """A map from the points of a search to the values of the fitted names. Both have a row for each name."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def values(self, points: Floats, /) -> Floats: ...
+
+    def pull_back(self, points: Floats, values: Floats, gradient: Floats, /) -> Floats:
+        """A function's derivatives by the coordinates, from those by the values."""
+
+
 class PooledLikelihood:
     """A point's value does not depend on its neighbours, so how the work is shared may follow the clock."""
 
     def __init__(
-        self, evaluator: Evaluator, priors: Mapping[str, Factor], pool: Pool, flagged: Flagged
+        self, evaluator: Evaluator, coordinates: Coordinates, pool: Pool, flagged: Flagged, progress: Progress
     ) -> None:
         self.evaluator, self.flagged = evaluator, flagged
-        self._priors, self._pool, self._pace = priors, pool, _FIRST_PACE
+        self._coordinates, self._pool, self._progress = coordinates, pool, progress
+        self._paces: dict[_Work, float] = {}
 
-    def __call__(self, scores: Floats) -> Floats:
-        """The log-likelihoods at normal scores; NaN where the integration gave none."""
-        values, count = values_at(self._priors, scores), scores.shape[1]
-        log_likelihood, status, seconds = np.empty(count), np.empty(count, np.int8), 0.0
-        for (start, stop, _), (some, statuses, spent) in self._computed(values, count):
-            log_likelihood[start:stop], status[start:stop], seconds = some, statuses, seconds + spent
-        self._pace = seconds / count
+    def __call__(self, points: Floats) -> Floats:
+        """The log-likelihoods at these points; NaN where the integration gave none."""
+        return self._rows(_evaluate, self.evaluator, self._coordinates.values(points), 1)[0]
+
+    def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
+        """The log-likelihoods, and their derivatives by the coordinates."""
+        self._progress.gradient_cost = 2 * len(points) + 1
+        return by_differences(self)(points)
+
+    def _rows(self, work: _Work, shared: Any, matrix: Floats, cost: float) -> Floats:
+        """What `work` gives at these values, with the log-likelihoods as its first row."""
+        values = dict(zip(self._coordinates.names, np.ascontiguousarray(matrix), strict=True))
+        count = matrix.shape[1]
+        # A task may have run twice.
+        done = {piece[0]: result for piece, result in self._computed(work, shared, values, count)}
+        some, statuses, seconds = zip(*(done[start] for start in sorted(done)), strict=True)
+        rows, status = np.hstack(some), np.concatenate(statuses)
+        self._paces[work] = sum(seconds) / count
         self.flagged.among += count
-        status[~(log_likelihood < math.inf) & (status < Status.NEGATIVE)] = Status.FAILED
+        status[~(rows[0] < math.inf) & (status < Status.NEGATIVE)] = Status.FAILED
         if status.max() >= Status.INACCURATE:
             lost = status >= Status.NEGATIVE
-            log_likelihood[lost] = np.nan
+            rows[:, lost] = np.nan
             self.flagged.add(values, status, lost)
-        return log_likelihood
+        self._progress.count(cost * count, float(np.fmax.reduce(rows[0], initial=-math.inf)))
+        return rows
 
-    def _computed(self, values: Mapping[str, Floats], count: int) -> Any:
-        seconds = self._pace * count
+    def _computed(self, work: _Work, shared: Any, values: Mapping[str, Floats], count: int) -> Any:
+        seconds = self._paces.get(work, _FIRST_PACE) * count
         tasks = max(
             1, min(self._pool.threads, int(seconds / _SHORTEST_TASK)), math.ceil(seconds / _LONGEST_TASK)
         )
         if tasks == 1 and isinstance(self._pool, ThreadPool):
-            return [((0, count, values), _evaluate(self.evaluator, (0, count, values)))]
+            return [((0, count, values), work(shared, (0, count, values)))]
         size = math.ceil(count / tasks / _LANES) * _LANES
         pieces = [
             (
@@ -86,11 +113,11 @@ class PooledLikelihood:
             )
             for start in range(0, count, size)
         ]
-        return self._pool.map(_evaluate, pieces, self.evaluator)
+        return self._pool.map(work, pieces, shared)
 
 
-def _evaluate(evaluator: Evaluator, piece: _Piece) -> tuple[Floats, NDArray[np.int8], float]:
+def _evaluate(evaluator: Evaluator, piece: _Piece) -> _Done:
     start, stop, values = piece
     began = time.perf_counter()
     results = evaluator.at(values, range(start, stop))
-    return results[LOG_LIKELIHOOD], results[STATUS.name], time.perf_counter() - began
+    return results[LOG_LIKELIHOOD][None], results[STATUS.name], time.perf_counter() - began

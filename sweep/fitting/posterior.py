@@ -181,10 +181,11 @@ def distance_from_prior(scores: Floats) -> float:
 def crowded_end(scores: Floats) -> str:
     """The end of the prior, "lower" or "upper", against which the draws press; empty for neither.
 
-    They do if their density just inside it is well above the prior's, and no lower than further in.
+    They do if their density just inside it is well above the prior's, and no lower than further in. A ridge
+    that another name's bound cuts short stops before the end, and so does not count.
     """
     for end, fractions in (("lower", special.ndtr(scores)), ("upper", special.ndtr(-scores))):
         tenth, median = np.quantile(fractions, [0.1, 0.5])
-        if median < 0.2 and tenth < 0.25 * median:
+        if median < 0.2 and tenth < 0.25 * median and fractions.min() < 0.2 * tenth:
             return end
     return ""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -19,6 +21,7 @@ from sweep_kernels.symbolic import Expr, substitute, walk
 
 _UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
 _MOST_NAMES = 5
+_FEWEST_IN_A_ROW = 6  # observations, from which a series can be told to be a running total
 
 
 def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Setup:
@@ -75,6 +78,13 @@ def predictions(
     for column in set(series.columns) & set(walk([series.arguments["mean"]])):
         is_unknown |= np.isnan(series.columns[column])
     bands = [np.where(is_unknown[:, None], np.nan, each) for each in bands]
+    middle = bands[0][:, len(fits.PREDICTIVE_QUANTILES) // 2]
+    spread = drawn.std(axis=0)
+    # A count that is all but sure to be 0 may have no spread among the draws.
+    spread = (
+        np.maximum(spread, 1 / math.sqrt(len(drawn))) if family.counts else np.where(spread, spread, np.nan)
+    )
+    residuals = (np.array(series.values) - middle) / spread
     rows, table = ("observation",), ("observation", "quantile")
     return xr.Dataset(
         {
@@ -83,6 +93,7 @@ def predictions(
             fits.DATA_VALUE: (rows, np.array(series.values), {"long_name": "observed value"}),
             fits.DATA_MEAN: (table, bands[0], {"long_name": "fitted mean"}),
             fits.DATA_PREDICTED: (table, bands[1], {"long_name": "predicted observation"}),
+            fits.DATA_RESIDUAL: (rows, residuals, {"long_name": "residual, in deviations of a prediction"}),
         },
         {"quantile": np.array(fits.PREDICTIVE_QUANTILES)},
     )
@@ -105,10 +116,37 @@ def misfits(predicted: Sequence[xr.Dataset]) -> list[str]:
     if not poor and is_unlikely(*overall, 1):
         poor = {"all series": overall}
     listed = [f"{outside} of {total} in {name}" for name, (outside, total) in poor.items()]
-    shown = ", ".join(listed[:_MOST_NAMES] + ["..."] * (len(listed) > _MOST_NAMES))
     sentence = (
         f"The model does not explain the data. Observations outside their {coverage:.0%} predictive "
-        f"interval: {shown}. The parameters' intervals are then too narrow. Draw the fit, and change the "
-        "model or allow more noise, as negative_binomial does."
+        f"interval: {_some(listed)}. The parameters' intervals are then too narrow. Draw the fit, and "
+        "change the model or allow more noise, as negative_binomial does."
     )
     return [sentence] if poor else []
+
+
+def on_dependence(predicted: Sequence[xr.Dataset], totals: Collection[str]) -> list[str]:
+    """Sentences on series whose errors are not independent. `totals` names those whose mean is a total."""
+    running, following = [], []
+    for one in predicted:
+        name, seen = str(one[fits.DATA_SERIES].values[0]), np.isfinite(one[fits.DATA_RESIDUAL].values)
+        values, residuals = one[fits.DATA_VALUE].values[seen], one[fits.DATA_RESIDUAL].values[seen]
+        if len(values) < _FEWEST_IN_A_ROW or not (squares := residuals @ residuals):
+            continue
+        score = residuals[1:] @ residuals[:-1] / squares * math.sqrt(len(values))
+        follows = special.ndtr(-score) < _UNLIKELY / len(predicted)
+        if (np.diff(values) >= 0).all() and (follows or re.split(r"[\[#]", name)[0] in totals):
+            running.append(name)
+        elif follows:
+            following.append(name)
+    sentences = [
+        f"The values of {_some(running)} never fall. If they are running totals, each error is carried into "
+        "all later ones, and the intervals are far too narrow. Then give cumulative = true, with an "
+        "incidence(...) as the mean.",
+        f"The residuals of {_some(following)} follow one another, where the fit takes them as independent, "
+        "so the intervals are too narrow. Draw them with --kind residuals.",
+    ]
+    return [sentence for sentence, names in zip(sentences, (running, following), strict=True) if names]
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join([*names[:_MOST_NAMES], *["..."] * (len(names) > _MOST_NAMES)])

@@ -18,10 +18,8 @@ _CAUSES = {
 }
 
 
-def report_of(
-    posterior: Posterior, flagged: Flagged, misfits: Sequence[str], observation_parameters: Sequence[str]
-) -> FitReport:
-    """The report on a posterior. `misfits` are sentences on series that the model does not explain."""
+def report_of(posterior: Posterior, flagged: Flagged, observation_parameters: Sequence[str]) -> FitReport:
+    """The report on a posterior."""
     populations, estimates = posterior.populations, posterior.estimates
     doubts = [" ".join([*posterior.doubts, _MORE_DRAWS])] if posterior.doubts else []
     recent = sum(one.recent_failures for one in populations) / sum(
@@ -45,12 +43,12 @@ def report_of(
         temperatures=max(one.level for one in populations),
         evaluations=flagged.among,
         flagged=dict(sorted(flagged.counts.items())),
-        doubts=[*doubts, *misfits],
-        cautions=[*_on_flagged(flagged, posterior.priors), *_on_priors(estimates, posterior.priors)],
+        doubts=doubts,
+        cautions=[*on_flagged(flagged, posterior.priors), *_on_priors(estimates, posterior.priors)],
     )
 
 
-def _on_flagged(flagged: Flagged, priors: Mapping[str, Factor]) -> list[str]:
+def on_flagged(flagged: Flagged, priors: Mapping[str, Factor]) -> list[str]:
     sentences = []
     if lost := [
         f"at {count:,} {_CAUSES[key]}" for key, count in sorted(flagged.counts.items()) if key in _CAUSES
@@ -60,8 +58,8 @@ def _on_flagged(flagged: Flagged, priors: Mapping[str, Factor]) -> list[str]:
         places = ["{} {:.4g} to {:.4g}".format(name, *flagged.ranges[name]) for name in telling[:_MOST_NAMES]]
         where = f" They lie at {', '.join(places)}." if places else ""
         sentences.append(
-            f"Some points that were tried gave no log-likelihood: {', and '.join(lost)}.{where} The fit and "
-            "its evidence take them as impossible. Narrow the priors to leave them out, or mend the model."
+            f"Some points that were tried gave no log-likelihood: {', and '.join(lost)}.{where} The fit "
+            "takes them as impossible. Narrow the priors to leave them out, or mend the model."
         )
     if count := flagged.counts.get("inaccurate"):
         sentences.append(f"At {count:,} points that were tried, the log-likelihood missed the tolerance.")

@@ -16,9 +16,9 @@ from sweep.text.limits import check_limit
 from sweep.text.numbers import whole_number
 from sweep_kernels import Floats
 
-FIT_KEYS = ("draws", "seed", "runs")
+FIT_KEYS = ("draws", "seed", "runs", "starts")
 MOST_PARAMETERS = 100
-_RANGES = {"draws": (16, 1_000_000), "seed": (0, 2**64 - 1), "runs": (2, 64)}
+_RANGES = {"draws": (16, 1_000_000), "seed": (0, 2**64 - 1), "runs": (2, 64), "starts": (2, 4096)}
 _FEWEST_PARTICLES, _PARTICLES_A_PARAMETER = 512, 64
 _PILOT_POINTS = 512
 
@@ -28,6 +28,12 @@ class FitSettings:
     draws: int = 4096
     seed: int = 0
     runs: int = 4  # independent ones, which share the draws
+    starts: int = 64  # of a search for the best fit, or for the posterior's modes
+
+    def described(self, *keys: str) -> dict[str, int]:
+        """These settings for a store, and `starts` unless it has its default, as in older stores."""
+        keys += ("starts",) * (self.starts != FitSettings.starts)
+        return {key: getattr(self, key) for key in keys}
 
     def particles(self, parameters: int) -> int:
         """The size of each run's population."""

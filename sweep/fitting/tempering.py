@@ -66,19 +66,9 @@ class Sampler:
 
     def _from_prior(self, run: int) -> Asking[Population]:
         """Draws from the part of the prior where the data are possible."""
-        random, size = self._random(run, 0), self.particles
-        found = Population(
-            np.empty((self.dimensions, 0)), np.empty(0), np.tile(np.arange(size), (_GENERATIONS, 1))
-        )
-        while found.size < size and found.evaluations < _MOST_PRIOR_ROUNDS * size:
-            scores = random.standard_normal((self.dimensions, size)).clip(-MOST_SCORE, MOST_SCORE)
-            log_likelihood = yield scores
-            found.count(log_likelihood)
-            possible = np.isfinite(log_likelihood)
-            found.scores = np.hstack([found.scores, scores[:, possible]])
-            found.log_likelihood = np.concatenate([found.log_likelihood, log_likelihood[possible]])
-        if found.size < _FEWEST_POSSIBLE:
-            raise _no_support(found)
+        size = self.particles
+        found = yield from _possible(self.dimensions, size, self._random(run, 0))
+        found.ancestors = np.tile(np.arange(size), (_GENERATIONS, 1))
         found.log_evidence = math.log(found.size / found.evaluations)
         chosen = np.arange(size) * min(found.size, size) // size
         found.scores, found.log_likelihood = found.scores[:, chosen], found.log_likelihood[chosen]
@@ -105,6 +95,28 @@ class Sampler:
         yield from rejuvenate(
             population, random, _PASSING_MEMORY if population.power < 1 else self.final_memory
         )
+
+
+def _possible(dimensions: int, size: int, random: np.random.Generator) -> Asking[Population]:
+    """About `size` draws from the prior at which the data are possible, or fewer if those are rare."""
+    found = Population(np.empty((dimensions, 0)), np.empty(0), np.empty((0, 0), np.int64))
+    while found.size < size and found.evaluations < _MOST_PRIOR_ROUNDS * size:
+        scores = random.standard_normal((dimensions, size)).clip(-MOST_SCORE, MOST_SCORE)
+        log_likelihood = yield scores
+        found.count(log_likelihood)
+        possible = np.isfinite(log_likelihood)
+        found.scores = np.hstack([found.scores, scores[:, possible]])
+        found.log_likelihood = np.concatenate([found.log_likelihood, log_likelihood[possible]])
+    if found.size < _FEWEST_POSSIBLE:
+        raise _no_support(found)
+    return found
+
+
+def possible_draws(
+    log_likelihood: LogLikelihood, dimensions: int, size: int, random: np.random.Generator
+) -> Population:
+    """Draws from the prior at which the data are possible, from which a search can start."""
+    return _together([_possible(dimensions, size, random)], log_likelihood)[0]
 
 
 def _next_step(shortfall: Floats, room: float) -> float:

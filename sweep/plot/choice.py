@@ -145,7 +145,11 @@ def _is_given(value: Any) -> bool:
 def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[str, Any]) -> str:
     if (kind := metadata(dataset).kind) in ("branches", "curves"):
         return "diagram" if kind == "branches" else "curves"
-    if kind == "fit" and options.keys() <= {"of"} and (kind := suitable_fit_kind(dataset, subjects)):
+    if (
+        kind in ("fit", "best_fit")
+        and options.keys() <= {"of"}
+        and (kind := suitable_fit_kind(dataset, subjects))
+    ):
         return kind
     if "attractor" in dataset and (kind := suitable_attractor_kind(dataset, subjects, options)):
         return kind

@@ -16,10 +16,13 @@ from sweep.result.metadata import metadata
 from sweep.result.selecting import Result, opened_sweep
 from sweep.store.format.names import result_name
 
+POSTERIOR, BEST_FIT = "fit", "best_fit"  # the two kinds of result
 INTERVAL = 0.95
 # The arrays along `observation`. The last two have a value for each of PREDICTIVE_QUANTILES.
 DATA_SERIES, DATA_TIME, DATA_VALUE = "data_series", "data_time", "data_value"
 DATA_MEAN, DATA_PREDICTED = "data_mean", "data_predicted"
+DATA_RESIDUAL = "data_residual"  # along `observation`; the stores of 0.2.0 lack it
+PROFILE_VALUE, PROFILE_LOG_LIKELIHOOD = "profile_value", "profile_log_likelihood"
 PREDICTIVE_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
@@ -53,56 +56,109 @@ class FitReport:
     doubts: Sequence[str]  # reasons not to use the draws
     cautions: Sequence[str]  # what else a reader must know
 
-    def attribute(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines of a summary, each with its label."""
+        work = (
+            f"{self.runs} runs of {self.particles:,} particles, {self.temperatures} temperatures, "
+            f"{self.evaluations:,} evaluations"
+        )
+        evidence = f"log evidence {self.log_evidence:.2f} +/- {self.log_evidence_error:.2f}"
+        return [("sampler", work), ("fit", f"{evidence}; best log-likelihood {self.best_log_likelihood:.2f}")]
+
+    def table(self) -> list[str]:
+        """A row for each parameter, under a row of headings."""
+        rows = [["parameter", "median", f"{INTERVAL:.0%} interval", "best", "effective", "R-hat"]]
+        for name, one in self.parameters.items():
+            digits = _digits(one.median, one.high - one.low)
+            median, low, high, best = (f"{x:.{digits}g}" for x in (one.median, one.low, one.high, one.best))
+            rows.append(
+                [name, median, f"{low} to {high}", best, f"{one.effective_size:,.0f}", f"{one.r_hat:.3f}"]
+            )
+        return _aligned(rows)
 
 
-def fit_report(dataset: xr.Dataset) -> FitReport:
+@dataclass(frozen=True)
+class BestEstimate:
+    best: float
+    standard_error: float | None  # None at a bound, or where the data leave the value undetermined
+    bound: str  # "lower" or "upper", if the value lies on it
+    low: float | None  # these two end the profile's `INTERVAL`; None where it is open, or was not asked for
+    high: float | None
+
+
+@dataclass(frozen=True)
+class BestFitReport:
+    """The attribute `fit` of a best fit."""
+
+    parameters: Mapping[str, BestEstimate]
+    priors: Mapping[str, Mapping[str, Any]]
+    observation_parameters: Sequence[str]
+    best_log_likelihood: float
+    starts: int
+    reached: int  # the starts that ended at the best value
+    start_log_likelihoods: Sequence[float]  # where each start ended, from the best down
+    undetermined: Sequence[Mapping[str, float]]  # changes that leave the fit as good
+    profiled: bool
+    sum_of_squares: float | None  # if every series is fitted by least squares
+    evaluations: int
+    flagged: Mapping[str, int]
+    doubts: Sequence[str]
+    cautions: Sequence[str]
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines of a summary, each with its label."""
+        squares = "" if self.sum_of_squares is None else f"; sum of squares {self.sum_of_squares:.6g}"
+        search = f"{self.reached} of {self.starts} starts reached the best value"
+        return [
+            ("search", f"{search}, {self.evaluations:,} evaluations"),
+            ("fit", f"best log-likelihood {self.best_log_likelihood:.3f}{squares}"),
+        ]
+
+    def table(self) -> list[str]:
+        """A row for each parameter, under a row of headings."""
+        rows = [["parameter", "best", "standard error", f"{INTERVAL:.0%} interval, by profile"]]
+        for name, one in self.parameters.items():
+            digits = _digits(one.best, one.standard_error or abs(one.best))
+            missing = f"at its {one.bound} bound" if one.bound else "undetermined"
+            error = missing if one.standard_error is None else f"{one.standard_error:.3g}"
+            ends = ("open" if end is None else f"{end:.{digits}g}" for end in (one.low, one.high))
+            rows.append([name, f"{one.best:.{digits}g}", error, " to ".join(ends)])
+        return _aligned(rows if self.profiled else [row[:-1] for row in rows])
+
+
+def any_fit_report(dataset: xr.Dataset) -> FitReport | BestFitReport | None:
+    """The report in a posterior or a best fit. Any other result has none."""
+    stored, kind = dataset.attrs.get("fit"), metadata(dataset).kind
+    if kind not in (POSTERIOR, BEST_FIT) or not isinstance(stored, Mapping):
+        return None
+    report, estimate = (FitReport, ParameterEstimate) if kind == POSTERIOR else (BestFitReport, BestEstimate)
+    fields = {field.name: stored[field.name] for field in dataclasses.fields(report)}
+    fields["parameters"] = {name: estimate(**one) for name, one in stored["parameters"].items()}
+    return report(**fields)
+
+
+def fit_report(dataset: xr.Dataset) -> FitReport | BestFitReport:
     """The report in the result of a fit. Any other result is refused."""
-    stored = dataset.attrs.get("fit")
-    if metadata(dataset).kind != "fit" or not isinstance(stored, Mapping):
+    if not (report := any_fit_report(dataset)):
         raise InputError("This is not the result of a fit.", "Give a store that `sweep fit` finished.")
-    fields = {field.name: stored[field.name] for field in dataclasses.fields(FitReport)}
-    parameters = {name: ParameterEstimate(**one) for name, one in stored["parameters"].items()}
-    return dataclasses.replace(FitReport(**fields), parameters=parameters)
+    return report
 
 
-def describe_fit(report: FitReport) -> list[tuple[str, str]]:
-    """The lines of a summary, each with its label."""
-    work = (
-        f"{report.runs} runs of {report.particles:,} particles, {report.temperatures} temperatures, "
-        f"{report.evaluations:,} evaluations"
-    )
-    evidence = f"log evidence {report.log_evidence:.2f} +/- {report.log_evidence_error:.2f}"
-    return [
-        ("sampler", work),
-        ("fit", f"{evidence}; best log-likelihood {report.best_log_likelihood:.2f}"),
-        *(("DOUBT", doubt) for doubt in report.doubts),
-        *(("caution", caution) for caution in report.cautions),
-    ]
+def posterior_report(dataset: xr.Dataset) -> FitReport:
+    """The report in a result that has draws from a posterior. Any other result is refused."""
+    if not isinstance(report := fit_report(dataset), FitReport):
+        raise InputError("A best fit is one point, and has no posterior.", "Fit the study without --best.")
+    return report
 
 
-def parameter_table(report: FitReport) -> list[str]:
-    """A row for each parameter, under a row of headings."""
-    rows = [("parameter", "median", f"{INTERVAL:.0%} interval", "best", "effective", "R-hat")]
-    for name, one in report.parameters.items():
-        digits = _digits(one)
-        median, low, high, best = (
-            f"{value:.{digits}g}" for value in (one.median, one.low, one.high, one.best)
-        )
-        rows.append(
-            (name, median, f"{low} to {high}", best, f"{one.effective_size:,.0f}", f"{one.r_hat:.3f}")
-        )
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _digits(estimate: ParameterEstimate) -> int:
-    """Enough significant digits to tell the ends of the interval apart."""
-    width = estimate.high - estimate.low
-    return next(
-        (digits for digits in range(4, 15) if width >= abs(estimate.median) * 10.0 ** (2 - digits)), 15
-    )
+def _digits(value: float, width: float) -> int:
+    """Enough significant digits to tell the ends of an interval of this width apart."""
+    return next((digits for digits in range(4, 15) if width >= abs(value) * 10.0 ** (2 - digits)), 15)
 
 
 def fitted_draws(dataset: xr.Dataset) -> dict[str, np.ndarray]:
@@ -123,7 +179,7 @@ def posterior(fit: Result) -> xr.Dataset:
     Each chain is one of the independent runs.
     """
     dataset = opened_sweep(fit)
-    report = fit_report(dataset)
+    report = posterior_report(dataset)
     chains = np.atleast_1d(dataset[metadata(dataset).carried[0]].values)
     rows = [np.flatnonzero(chains == chain) for chain in range(report.runs)]
     rows = [each for each in rows if each.size]

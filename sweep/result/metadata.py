@@ -63,7 +63,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class Metadata:
-    kind: str  # "sweep", "branches", "curves" or "fit"
+    kind: str  # "sweep", "branches", "curves", "fit" or "best_fit"
     complete: bool
     varied: tuple[str, ...]  # as stored
     carried: tuple[str, ...]

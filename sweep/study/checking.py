@@ -13,6 +13,7 @@ from sweep.model.settings import configure
 from sweep.records.record import Setup
 from sweep.records.registry import quantities
 from sweep.result.outputs import Contents, split_output
+from sweep.study.least_squares import with_shared_sd
 from sweep.study.planning import Planner, nominal_values, priors_of, setup_of
 from sweep.study.recording import choose_records, read_record
 from sweep.study.solver import read_chunk, read_solver
@@ -23,6 +24,9 @@ _FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross", "data")
 
 def check_study(planner: Planner) -> None:
     """Raises the first mistake. A study that is only to be followed along branches need not be fit to run."""
+    squared, shared_sd = with_shared_sd(planner.source)
+    if shared_sd:  # only a best fit can take this study
+        planner = Planner(squared)
     source, study = planner.source, planner.source.document
     read_record(study)
     read_chunk(study)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,16 @@ from sweep.data.observations import ObservedSeries
 from sweep.design.sampled import Sampled
 from sweep.design.table import TableDesign
 from sweep.engine.pool import Pool
-from sweep.fitting.checkpoint import KIND, Checkpoint
+from sweep.fitting.checkpoint import Checkpoint
 from sweep.fitting.likelihood import LOG_LIKELIHOOD, Flagged, PooledLikelihood
-from sweep.fitting.posterior import Posterior, attempts
-from sweep.fitting.predictive import misfits, predictions, with_arguments_observed
-from sweep.fitting.progress import temperature_bar
+from sweep.fitting.posterior import attempts
+from sweep.fitting.predictive import misfits, on_dependence, predictions, with_arguments_observed
+from sweep.fitting.progress import shown_progress
 from sweep.fitting.report import report_of
 from sweep.fitting.settings import FitSettings, check_fittable, read_fit
 from sweep.records.evaluator import Evaluator
 from sweep.records.record import Record, Setup
-from sweep.result.fits import DATA_VALUE
+from sweep.result.fits import DATA_VALUE, POSTERIOR, BestFitReport, FitReport
 from sweep.sensitivity.request import read_request
 from sweep.store.backends.files import StorePath
 from sweep.store.format.names import result_name
@@ -47,12 +48,15 @@ class PreparedFit:
     records: Sequence[Record]  # of the draws
     notes: Sequence[str]
     observation_parameters: Sequence[str]
+    kind: str
+    options: Mapping[str, Any]  # the settings that bear on a result of this kind
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """The model and the study, as the store's attributes have them."""
-        own = {"design": {"kind": KIND}, "fit": dataclasses.asdict(self.settings)}
+        """The kind of result, the model and the study, as the store's attributes have them."""
+        own = {"design": {"kind": self.kind}, "fit": dict(self.options)}
         return {
+            "kind": self.kind,
             "model": dict(self.setup.system.document),
             "study": describe_sweep(self.setup, self.records) | own,
         }
@@ -61,6 +65,26 @@ class PreparedFit:
         """The evaluator of one record, with the step that suits these points."""
         records = required_records(setup, [record], setup.study.place("data"))
         return plan_of(setup, pilot, records).evaluator
+
+    def likelihood(self, pool: Pool, **solver: Any) -> Evaluator:
+        """The evaluator of the log-likelihood alone, compiled on every worker, with other solver settings."""
+        # Nothing after the last observation bears on the likelihood.
+        solver |= {"t_end": max(series.times[-1] for series in self.setup.data), "times": ()}
+        setup = dataclasses.replace(self.setup, solver=dataclasses.replace(self.setup.solver, **solver))
+        with announced("Preparing the likelihood"):
+            evaluator = self.evaluator(setup, LOG_LIKELIHOOD, self.priors)
+            evaluator.compile()
+        pool.check(Evaluator.compile, evaluator)
+        return evaluator
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """What a sampler or a search gives, before it is checked against the data and stored."""
+
+    points: TableDesign
+    report: FitReport | BestFitReport
+    arrays: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)  # more to store
 
 
 def prepare_fit(source: Source) -> PreparedFit:
@@ -71,7 +95,10 @@ def prepare_fit(source: Source) -> PreparedFit:
     check_fittable(study, len(priors.names))
     setup = dataclasses.replace(setup_of(source, priors), size=settings.draws)
     records, notes = choose_records(setup, also=[LOG_LIKELIHOOD])
-    return PreparedFit(setup, priors, settings, records, notes, source.observation_parameters)
+    options = settings.described("draws", "seed", "runs")
+    return PreparedFit(
+        setup, priors, settings, records, notes, source.observation_parameters, POSTERIOR, options
+    )
 
 
 def execute_fit(
@@ -81,54 +108,58 @@ def execute_fit(
     *,
     overwrite: bool = False,
     progress: bool | None = None,
+    find: Callable[[PreparedFit, Pool, Checkpoint | None, bool | None], Found] | None = None,
 ) -> xr.Dataset:
-    """The result of a fit. One that `store` holds is returned, and one that it has begun goes on."""
+    """The result of a fit. One that `store` holds is returned, and one that it has begun goes on.
+
+    `find` takes the place of the sampler.
+    """
     checkpoint = None if store is None else Checkpoint(store, fit.inputs, overwrite=overwrite)
     if store is not None and checkpoint and result_name(DATA_VALUE, fit.priors.names) in checkpoint.added:
         return open_store(store)
-    posterior, flagged = _sample(fit, pool, checkpoint, progress)
+    found = (find or _sample)(fit, pool, checkpoint, progress)
     with announced("Checking the fit against the data"):
-        predicted = _predicted(fit, posterior.draws)
-    report = report_of(posterior, flagged, misfits(predicted), fit.observation_parameters)
-    draws = TableDesign(posterior.draws, {_chain_column(fit.priors.names): posterior.chains})
-    plan = plan_of(fit.setup, draws, fit.records, fit.notes)
-    own = {"kind": KIND, "log_evidence": report.log_evidence, "fit": report.attribute()}
+        predicted = _predicted(fit, found.points.columns)
+    report = dataclasses.asdict(found.report)
+    report["doubts"] += misfits(predicted)
+    report["cautions"] += on_dependence(predicted, _series_of_totals(fit))
+    plan = plan_of(fit.setup, found.points, fit.records, fit.notes)
+    own = {"fit": report} | {key: report[key] for key in ("log_evidence",) if key in report}
     plan = dataclasses.replace(plan, attrs={**plan.attrs, **fit.inputs, **own})
-    job = PreparedStudy(plan, read_request(fit.setup.study, draws, plan.stages))
+    job = PreparedStudy(plan, read_request(fit.setup.study, found.points, plan.stages))
     is_placeholder = checkpoint is not None and not checkpoint.has_draws
     dataset = execute(
         job, store, pool, overwrite=is_placeholder, progress=False if progress is False else None
     )
-    observations = xr.concat(predicted, "observation") if len(predicted) > 1 else predicted[0]
+    added = xr.concat(predicted, "observation") if len(predicted) > 1 else predicted[0]
+    added = added.assign(found.arrays.data_vars)
     if store is None or checkpoint is None:
-        names = {
-            name: result_name(str(name), plan.schema.varied)
-            for name in {*observations.variables, "observation"}
-        }
-        return dataset.assign(observations.rename(names).data_vars)
-    add_variables(store, observations)
+        names = {name: result_name(str(name), plan.schema.varied) for name in {*added.variables, *added.dims}}
+        return dataset.assign(added.rename(names).data_vars)
+    add_variables(store, added)
     checkpoint.remove()
     return open_store(store)
 
 
-def _sample(
-    fit: PreparedFit, pool: Pool, checkpoint: Checkpoint | None, progress: bool | None
-) -> tuple[Posterior, Flagged]:
-    # Nothing after the last observation bears on the likelihood.
-    end = max(series.times[-1] for series in fit.setup.data)
-    setup = dataclasses.replace(fit.setup, solver=dataclasses.replace(fit.setup.solver, t_end=end, times=()))
-    with announced("Preparing the likelihood"):
-        evaluator = fit.evaluator(setup, LOG_LIKELIHOOD, fit.priors)
-        evaluator.compile()
-    pool.check(Evaluator.compile, evaluator)
+def _sample(fit: PreparedFit, pool: Pool, checkpoint: Checkpoint | None, show: bool | None) -> Found:
+    evaluator = fit.likelihood(pool)
     populations, flagged = checkpoint.load() if checkpoint else ([], Flagged())
-    likelihood = PooledLikelihood(evaluator, fit.priors.factors, pool, flagged)
-    with announced("Drawing from the posterior"), temperature_bar(progress) as show:
+    with shown_progress(show, checkpoint.note if checkpoint else None) as progress:
+        likelihood = PooledLikelihood(evaluator, fit.priors.joint, pool, flagged, progress)
         for state in attempts(likelihood, fit.priors.factors, fit.settings, populations):
-            show(state.populations)
             if checkpoint:
                 checkpoint.save(state.populations, flagged)
-    return state, flagged
+    draws = TableDesign(state.draws, {unused_name("chain", fit.priors.names): state.chains})
+    return Found(draws, report_of(state, flagged, fit.observation_parameters))
+
+
+def _series_of_totals(fit: PreparedFit) -> list[str]:
+    """The series whose mean is a running total, and whose values are fitted as they stand."""
+    return [
+        str(name).partition("[")[0]
+        for name, table in fit.setup.study.table("data").items()
+        if re.search(r"\btotal\s*\(", str(table.get("mean"))) and not table.get("cumulative")
+    ]
 
 
 def _predicted(fit: PreparedFit, draws: Mapping[str, Floats]) -> list[xr.Dataset]:
@@ -140,18 +171,19 @@ def _predicted(fit: PreparedFit, draws: Mapping[str, Floats]) -> list[xr.Dataset
     predicted: dict[str, xr.Dataset] = {}
     for times, group in groups.items():
         most = min(_PREDICTED_DRAWS, max(200, _PREDICTED_VALUES // (len(times) * len(group))))
-        chosen = random.permutation(fit.settings.draws)[:most]
+        count = len(next(iter(draws.values())))
+        chosen = random.permutation(count)[:most]
         some = TableDesign({name: values[chosen] for name, values in draws.items()})
         evaluator = fit.evaluator(with_arguments_observed(fit.setup, group), "trajectory", some)
         labels = next(stage.coords["state"] for stage in evaluator.stages if "time" in stage.coords)
         trajectory = evaluator.at(some.columns, range(math.prod(some.shape)))["trajectory"]
+        trajectory = trajectory.repeat(most if count == 1 else 1, axis=0)  # for many new observations
         observed = dict(zip(labels, np.moveaxis(trajectory, -1, 0), strict=True))
         predicted |= {series.name: predictions(series, observed, random) for series in group}
     return [predicted[series.name] for series in fit.setup.data]
 
 
-def _chain_column(names: Sequence[str]) -> str:
-    column = "chain"
-    while column in names:
-        column += "_number"
-    return column
+def unused_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_number"
+    return name

@@ -195,7 +195,7 @@ def with_draws(source: Source) -> Document:
 def _named_result(source: Source) -> xr.Dataset | None:
     named = source.document.get("design", "file")
     if "xarray" in sys.modules and isinstance(named, sys.modules["xarray"].Dataset):
-        return named if named.attrs.get("kind") == "fit" else None
+        return named if named.attrs.get("kind") in ("fit", "best_fit") else None
     if not isinstance(named, str | os.PathLike):
         return None
     location = named if str(named).startswith("s3:/") else Path(source.base, os.path.expanduser(named))

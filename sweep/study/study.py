@@ -139,6 +139,32 @@ class Study:
         warn_of_doubts(dataset)
         return dataset
 
+    def best_fit(
+        self,
+        store: Location | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        *,
+        profile: bool = False,
+        overwrite: bool = False,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The point of greatest likelihood within the ranges of `vary`, found from many starts.
+
+        With `profile`, each name also gets a profile-likelihood interval. The other arguments are those of
+        `run`. Any doubt about the fit raises a `SweepWarning`.
+        """
+        from sweep.study.best_fit import execute_best_fit, prepare_best_fit
+
+        profile, overwrite = true_or_false("profile", profile), true_or_false("overwrite", overwrite)
+        progress = None if progress is None else true_or_false("progress", progress)
+        with announcements(progress):
+            fit = prepare_best_fit(self._source, profile=profile)
+            with open_pool(workers, client) as pool:
+                dataset = execute_best_fit(fit, store, pool, overwrite=overwrite, progress=progress)
+        warn_of_doubts(dataset)
+        return dataset
+
     def compile(self) -> CompiledStudy:
         """A function from values of the varied names to the record, with the method and step fixed."""
         with announcements(None), announced("Preparing the study"):

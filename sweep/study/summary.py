@@ -12,7 +12,7 @@ import xarray as xr
 from sweep.records.registry import all_records, quantities
 from sweep.records.stage import CAUSE, STATUS, Quantity
 from sweep.result.blocks import blocks, codes_of, point_dims, typed_name, varied_coordinates
-from sweep.result.fits import describe_fit, fit_report, parameter_table
+from sweep.result.fits import any_fit_report
 from sweep.result.flags import count_flags, locate
 from sweep.result.metadata import Extent, metadata
 from sweep.result.outputs import Contents
@@ -68,17 +68,17 @@ def doubts(dataset: xr.Dataset) -> list[str]:
                 sentences.append(
                     f"{quantity.name} is {word} at {count:,} of {total}. {quantity.advice[fault]}"
                 )
-    if metadata(dataset).kind == "fit":
-        sentences += [*fit_report(dataset).doubts, *fit_report(dataset).cautions]
+    if report := any_fit_report(dataset):
+        sentences += [*report.doubts, *report.cautions]
     return sentences
 
 
 def _fit_lines(dataset: xr.Dataset) -> list[str]:
-    if metadata(dataset).kind != "fit":
+    if not (report := any_fit_report(dataset)):
         return []
-    report = fit_report(dataset)
-    labelled = [line for label, text in describe_fit(report) for line in _wrapped(label, text)]
-    return [*parameter_table(report), *labelled]
+    remarks = [*(("DOUBT", one) for one in report.doubts), *(("caution", one) for one in report.cautions)]
+    labelled = [line for label, text in (*report.facts(), *remarks) for line in _wrapped(label, text)]
+    return [*report.table(), *labelled]
 
 
 def _held(dataset: xr.Dataset, summary: str) -> dict[str, Quantity]:

@@ -42,7 +42,7 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     root = read_root(files)
     if root.attrs.get("emptying"):
         raise InputError("This store was being replaced.", "Run the study again.", Place(files.location))
-    if not root.complete and not root.arrays and root.attrs.get("kind") == "fit":
+    if not root.complete and not root.arrays and root.attrs.get("kind") in ("fit", "best_fit"):
         raise InputError(
             "This fit is unfinished.", "Run the same `sweep fit` again to go on.", Place(files.location)
         )
