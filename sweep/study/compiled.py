@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import reprlib
 import warnings
@@ -13,14 +14,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sweep.design.reading import listed_scenarios
+from sweep.dynamics.integration.gradient import LikelihoodGradient, Slopes, likelihood_gradient
 from sweep.engine.plan import Plan
 from sweep.errors import InputError, SweepWarning, suggest
 from sweep.records.evaluator import Evaluator
+from sweep.records.stage import Status
 from sweep.result.outputs import label_key
 from sweep.study.checking import any_design
 from sweep.study.planning import Planner, plan_of, setup_of
 from sweep.study.recording import choose_records
 from sweep.text.arguments import refuse_masked
+from sweep_kernels.codegen import select
 
 _BATCH_BYTES = 2**26  # of results at once, which bounds the stages' scratch memory
 _LARGEST_BATCH = 2**15
@@ -39,6 +43,14 @@ def compile_study(planner: Planner) -> CompiledStudy:
     for note in plan.result_attrs["notes"]:
         warnings.warn(note, SweepWarning, stacklevel=3)
     return CompiledStudy(plan)
+
+
+class Gradient(dict[str, NDArray[np.float64]]):
+    """The log-likelihood's derivative by each varied name. `status` and `error` cover both."""
+
+    log_likelihood: NDArray[np.float64]
+    status: NDArray[np.int8]
+    error: NDArray[np.float64]
 
 
 class CompiledStudy:
@@ -60,6 +72,48 @@ class CompiledStudy:
 
         Every array has the shape of the points first. Nothing is warned of, so look at `status`.
         """
+        flat, shape = self._points(values)
+        if not shape:
+            return {name: array[0, ...] for name, array in self._evaluator.at(flat, range(1)).items()}
+        results = self._in_batches(flat, math.prod(shape))
+        return {name: array.reshape(shape + array.shape[1:]) for name, array in results.items()}
+
+    def gradient(self, /, **values: ArrayLike) -> Gradient:
+        """The log-likelihood's derivative by each varied name, at the points that a call takes.
+
+        The result is a dict of arrays with the shape of the points. Its attributes `log_likelihood`, `status`
+        and `error` have that shape too. A point whose gradient cannot be trusted is flagged, with a warning.
+        """
+        if isinstance(function := self._gradient, str):
+            raise InputError(f"This study has no gradient. {function}", "Take differences of calls instead.")
+        flat, shape = self._points(values)
+        count = math.prod(shape)
+        found = Slopes(
+            np.empty(count), np.empty((len(self.names), count)), np.empty(count, np.int8), np.empty(count)
+        )
+        for start in range(0, count, self._batch):
+            part = slice(start, min(start + self._batch, count))
+            slopes = function.at(select(flat, part), part.stop - start, checked=True)
+            for whole, some in zip(found, slopes, strict=True):
+                whole[..., part] = some
+        if flagged := np.count_nonzero(found.status >= Status.INACCURATE):
+            message = (
+                f"The gradient cannot be trusted at {flagged:,} of {count:,} points. Its `status` says which."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=2)
+        gradient = Gradient(
+            (name, row.reshape(shape)) for name, row in zip(function.names, found.gradient, strict=True)
+        )
+        gradient.log_likelihood = found.log_likelihood.reshape(shape)
+        gradient.status, gradient.error = found.status.reshape(shape), found.error.reshape(shape)
+        return gradient
+
+    @functools.cached_property
+    def _gradient(self) -> LikelihoodGradient | str:
+        return likelihood_gradient(self._evaluator)
+
+    def _points(self, values: dict[str, ArrayLike]) -> tuple[dict[str, Any], tuple[int, ...]]:
+        """Each value as a number or a flat array, and the shape that they have when broadcast together."""
         if values.keys() != self._expected:
             values = self._respelt(values)
         numbers: dict[str, Any] = values
@@ -69,14 +123,9 @@ class CompiledStudy:
                 shapes.add(value.shape)
             numbers[name] = value
         if not shapes:
-            return {name: array[0, ...] for name, array in self._evaluator.at(numbers, range(1)).items()}
+            return numbers, ()
         shape = _broadcast(shapes, numbers)
-        flat = {
-            name: value if isinstance(value, float) else _flat(value, shape)
-            for name, value in numbers.items()
-        }
-        results = self._in_batches(flat, math.prod(shape))
-        return {name: array.reshape(shape + array.shape[1:]) for name, array in results.items()}
+        return {name: x if isinstance(x, float) else _flat(x, shape) for name, x in numbers.items()}, shape
 
     def _in_batches(self, values: Mapping[str, Any], count: int) -> dict[str, NDArray[Any]]:
         if 0 < count <= self._batch:
@@ -86,10 +135,7 @@ class CompiledStudy:
         results = {name: np.empty((count, *one.shape[1:]), one.dtype) for name, one in nominal.items()}
         for start in range(0, count, self._batch):
             part = slice(start, min(start + self._batch, count))
-            some = {
-                name: value if isinstance(value, float) else value[part] for name, value in values.items()
-            }
-            for name, array in self._evaluator.at(some, range(start, part.stop)).items():
+            for name, array in self._evaluator.at(select(values, part), range(start, part.stop)).items():
                 results[name][part] = array
         return results
 

@@ -106,7 +106,8 @@ class ClosedSystem:
         """Numbers, or whole arrays, with the definitions put in."""
         closed = substitute(expressions, self._defined)
         return tuple(
-            tabulate(element(one, *_axes(one)), *_axes(one)) if one.op == "array" else one for one in closed
+            tabulate(element(one, *axes_of(one)), *axes_of(one)) if one.op == "array" else one
+            for one in closed
         )
 
     def rates(self) -> tuple[Expr, ...]:
@@ -117,11 +118,11 @@ class ClosedSystem:
             flow, indices = _flow(transfer, rate)
             for end, sign in ((transfer.source, -1), (transfer.target, 1)):
                 if end is not None:
-                    sums[source_of(end)] += sign * _reaching(end, flow, indices)
-        return tuple(tabulate(rate, *_axes(state)) for state, rate in sums.items())
+                    sums[source_of(end)] += sign * reaching(end, flow, indices)
+        return tuple(tabulate(rate, *axes_of(state)) for state, rate in sums.items())
 
 
-def _axes(source: Expr) -> list[Expr]:
+def axes_of(source: Expr) -> list[Expr]:
     return [index(f"(axis {axis})", length) for axis, length in enumerate(shape_of(source))]
 
 
@@ -136,11 +137,11 @@ def _flow(transfer: Transfer, rate: Expr) -> tuple[Expr, list[Expr]]:
     return tabulate(where(exists, rate, ZERO), *indices), indices
 
 
-def _reaching(end: Expr, flow: Expr, indices: Sequence[Expr]) -> Expr:
+def reaching(end: Expr, flow: Expr, indices: Sequence[Expr]) -> Expr:
     """The sum of the flows that have one element of a state as this end, in terms of that element's axes."""
     subscripts: dict[Expr, Expr] = {}
     applies = ONE
-    for axis, subscript in zip(_axes(source_of(end)), subscripts_of(end), strict=True):
+    for axis, subscript in zip(axes_of(source_of(end)), subscripts_of(end), strict=True):
         own, shift = split_subscript(subscript)
         if own is None or own in subscripts:
             applies &= equal(axis, shift if own is None else subscripts[own] + shift)

@@ -1,3 +1,5 @@
+from .gradient.rules import NoGradient as NoGradient
+from .gradient.task import GradientTask as GradientTask
 from .long_run.propagator import Leg as Leg, LegRequest as LegRequest, Propagator as Propagator
 from .method_selection import (
     cheapest_stepping as cheapest_stepping,

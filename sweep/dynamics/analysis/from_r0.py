@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,7 @@ from sweep_kernels.codegen import select
 from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
 _MOST_STEPS = 12  # of the secant method, before a point is left to the slower scan of the whole range
+_DIFFERENCE = 1e-5  # of a value: it balances the errors of rounding and of the formula, near 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,7 @@ class FromR0Stage(_OneValueStage):
     parameter: str
     low: float
     high: float
+    parameters: tuple[str, ...]  # all the model's, in the order of R0's elasticities
 
     def compute(self, points: Points) -> Results:
         inputs, count = points.inputs, points.count
@@ -64,6 +67,24 @@ class FromR0Stage(_OneValueStage):
                     lambda x, at: ratio(x, rest[at]) - 1, nodes, len(rest), tolerance=1e-9
                 )
         return {self.quantities[0].name: solved}
+
+    def slopes(self, points: Points, names: Sequence[str]) -> Floats:
+        """The derivative of the solved parameter by each of these inputs, over (name, point).
+
+        The points' inputs hold that parameter. R0 stays at its target, so the implicit function theorem gives
+        this from R0's elasticities. An initial state and a value of 0 have none, and take a difference.
+        """
+        inputs, count = points.inputs, points.count
+        elasticities = dict(zip(self.parameters, self.R0.elasticities(inputs, count), strict=True))
+        target, slopes = self._targets(inputs), np.empty((len(names), count))
+        for row, name in enumerate(names):
+            of_R0 = elasticities.get(name, np.full(count, np.nan)) / inputs[name]
+            if (rest := np.flatnonzero(~np.isfinite(of_R0))).size:
+                some, R0 = select(inputs, rest), functools.partial(self.R0, count=rest.size)
+                of_R0[rest] = _slope(R0, some, name) / np.broadcast_to(target, count)[rest]
+            is_read = np.isnan(self._targets({**inputs, name: math.nan})).any()
+            slopes[row] = (_slope(self._targets, inputs, name) / target if is_read else 0) - of_R0
+        return np.asarray(slopes * inputs[self.parameter] / elasticities[self.parameter])
 
     def _targets(self, inputs: Inputs) -> Any:
         if isinstance(self.R0, R0ByFormula):
@@ -89,6 +110,13 @@ class FromR0Stage(_OneValueStage):
             points, before, ratio_before = points[going], trial[going], now[going]
             trial = before * ratio_before ** -power[going]
         return solved
+
+
+def _slope(function: Callable[[Inputs], Any], inputs: Inputs, name: str) -> Any:
+    """The derivative by one input, from a difference of second order that never goes below its value."""
+    step = _DIFFERENCE * np.where(inputs[name] == 0, 1e-3, np.abs(inputs[name]))
+    here, near, far = (function({**inputs, name: (inputs[name] + n * step)[()]}) for n in range(3))
+    return (4 * (near - here) - (far - here)) / (2 * step)
 
 
 @dataclass(frozen=True)
@@ -127,6 +155,7 @@ def from_R0_stage(system: System, varied: Collection[str]) -> FromR0Stage:
         name,
         0.0 if parameter.minimum is None else parameter.minimum,
         math.inf if parameter.maximum is None else parameter.maximum,
+        tuple(system.parameters),
         quantities=[_quantity(system, name)],
     )
 

@@ -33,6 +33,14 @@ class R0ByFormula:
             numbers[rows] = regime_solver(self.equations, regime).reproduction_numbers(part, size)["R0"]
         return numbers
 
+    def elasticities(self, values: Values, count: int) -> Floats:
+        """Over (parameter, point)."""
+        found = np.empty((len(self.equations.sensitivity_parameters), count))
+        for regime, rows, part, size in split_by_regime(self.equations, values, count):
+            solver = regime_solver(self.equations, regime)
+            found[:, rows] = solver.reproduction_numbers(part, size, elasticities=True)["elasticity"]
+        return found
+
 
 @dataclass(frozen=True)
 class R0ByOperator:
@@ -51,6 +59,10 @@ class R0ByOperator:
 
     def __call__(self, values: Values, count: int) -> Floats:
         return self.derived(values, count)["R0"]
+
+    def elasticities(self, values: Values, count: int) -> Floats:
+        """Over (parameter, point)."""
+        return self.derived(values, count, elasticities=True)["elasticity"]
 
 
 R0Function: TypeAlias = R0ByFormula | R0ByOperator

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from sweep.data.observations import OBSERVED, ObservedSeries
 from sweep_kernels.simulation import ROW, FinalValue, Measuring, Readings
@@ -39,6 +40,11 @@ def likelihood_inputs(data: Sequence[ObservedSeries]) -> dict[str, float]:
         _CONSTANT.value: math.fsum(series.constant for series in data),
         _COUNT.value: float(max(sum(series.count for series in data), 1)),
     }
+
+
+def observation_count(inputs: Mapping[str, Any]) -> float:
+    """The number of observations, among the inputs that `likelihood_inputs` gave."""
+    return float(inputs[_COUNT.value])
 
 
 def density_graphs(data: Sequence[ObservedSeries]) -> list[Expr]:
