@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +26,7 @@ from sweep_kernels.symbolic import (
     source_of,
     subscripts_of,
     substitute,
+    sum_over,
     walk,
     where,
 )
@@ -43,6 +43,7 @@ class ArrayEvent:
 
     timing: Event  # with no changes of its own
     changes: tuple[tuple[Expr, Expr], ...]
+    applies: tuple[Expr, ...]  # for each change, the condition on indices under which it sets an element
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,11 +181,14 @@ class _ChangingParameters:
 
     def _set_where(self, name: str) -> Expr:
         """The condition on its indices under which some event sets an element of a parameter."""
-        changes = [event.changes[name] for event in self.model.events if name in event.changes]
+        events = [event for event in self.model.events if name in event.changes]
         if name not in self.model.shapes:
-            return ONE if changes else ZERO
-        general = self.model.shapes[name].general()
-        return functools.reduce(Expr.__or__, (_differs(change, general) for change in changes), ZERO)
+            return ONE if events else ZERO
+        general, found = self.model.shapes[name].general(), ZERO
+        for event in events:
+            applies = _differs(event.changes[name], general)
+            found |= sum_over(applies, *event.indices) > 0 if event.indices else applies
+        return found
 
     def during(self, expressions: Iterable[Expr]) -> list[Expr]:
         return substitute(expressions, self.running) if self.running else list(expressions)
@@ -224,8 +228,10 @@ class _ChangingParameters:
             element(self.held.get(source_of(one), source_of(one)), *subscripts_of(one)) for one in generals
         ]
         changes = tuple(zip(targets, self.during(event.changes.values()), strict=True))
+        pairs = zip(event.changes.values(), generals, strict=True)
+        applies = tuple(_differs(new, old) if subscripts_of(old) else ONE for new, old in pairs)
         trigger: dict[str, Any] = dict(zip(event.trigger, self.during(event.trigger.values()), strict=True))
-        return ArrayEvent(dataclasses.replace(event, changes={}, **trigger), changes)
+        return ArrayEvent(dataclasses.replace(event, changes={}, **trigger), changes, applies)
 
 
 def _differs(change: Expr, general: Expr) -> Expr:

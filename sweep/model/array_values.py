@@ -14,7 +14,7 @@ from sweep.model.indexed import IndexedSystem, names_in, sources_in
 from sweep.model.parts import TIME
 from sweep.model.pieces import ArrayValue, Value
 from sweep_kernels.arrays import ArrayData, ArraySystem, Definition, constant_values, evaluate_indexed
-from sweep_kernels.symbolic import Expr, source_of, substitute, symbol, where
+from sweep_kernels.symbolic import Expr, free_indices, source_of, substitute, symbol, where
 
 # An array that has both numbers and a formula is defined from two more: its numbers, and where they hold.
 NUMBERS, IS_NUMBER = "(numbers)", "(is number)"
@@ -95,11 +95,15 @@ def value_arrays(
 
 
 def constant_numbers(model: IndexedSystem, expressions: Sequence[Expr]) -> list[float]:
-    """The present values of expressions of parameters. One that R0 fixes counts as 1."""
+    """The present values of expressions of parameters. One that R0 fixes counts as 1.
+
+    An expression with free indices gives its least value.
+    """
     if not expressions:
         return []
     numbers = _numbers(model, dict.fromkeys(model.from_R0, 1.0), None, arrays_read(model, expressions))
-    return [float(evaluate_indexed(expression, numbers)) for expression in expressions]
+    free = free_indices(expressions)
+    return [float(evaluate_indexed(one, numbers, list(free[one])).min()) for one in expressions]
 
 
 def _numbers(

@@ -33,7 +33,11 @@ def run_notes(
     model = system.indexed
     unsettled = {*(name.partition("[")[0] for name in varied), *model.from_R0}
     notes = [*_on_tables(system, t_end, unsettled), *_on_conditions(model)] if t_end > 0 else []
-    timed = {number: event for number, event in enumerate(model.events, 1) if event.at is not None}
+    timed = {
+        number: event
+        for number, event in enumerate(model.events, 1)
+        if event.at is not None and not event.indices
+    }
     timed = {
         n: event for n, event in timed.items() if _is_settled(list(event.schedule.values()), model, unsettled)
     }

@@ -77,6 +77,9 @@ class Event:
         False  # the changes are worked out when the condition turns true, not when made
     )
     priority: Expr | None = None  # of changes that are due together the highest goes first, then file order
+    # It stands for one event at each value of these, in C order. They are free in its times and its trigger,
+    # and in its changes they say which of those events is meant.
+    indices: tuple[Expr, ...] = ()
 
     @property
     def schedule(self) -> dict[str, Expr]:

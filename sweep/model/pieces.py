@@ -56,7 +56,7 @@ def with_pieces(value: Value | None, pieces: Sequence[Piece], defined: Mapping[s
     """The value once each piece, in turn, has replaced the elements that it selects."""
     shape = pieces[0].selection.shape
     if not shape.dimensions:
-        scalar = _formula(pieces[-1])
+        scalar = piece_formula(pieces[-1])
         has_arrays = any(node.op in ("sum", "element") for node in walk([scalar]))
         return (
             scalar
@@ -82,11 +82,12 @@ def with_pieces(value: Value | None, pieces: Sequence[Piece], defined: Mapping[s
 def formula_of(pieces: Sequence[Piece], otherwise: Expr = ZERO) -> Expr:
     """One formula for every element, in the array's own indices."""
     for piece in pieces:
-        otherwise = where(piece.selection.condition, _formula(piece), otherwise)
+        otherwise = where(piece.selection.condition, piece_formula(piece), otherwise)
     return otherwise
 
 
-def _formula(piece: Piece) -> Expr:
+def piece_formula(piece: Piece) -> Expr:
+    """The value of a piece, in the array's own indices."""
     if isinstance(piece.value, Expr):
         return piece.value
     if not piece.value.ndim:

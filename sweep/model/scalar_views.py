@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -14,7 +15,17 @@ from sweep.model.indexed import Changes, Elements, IndexedSystem
 from sweep.model.parts import AT_START, OUTCOME, Event, Flow, Parameter
 from sweep.model.pieces import ArrayValue, formula_of
 from sweep_kernels.arrays import Definition, ElementWriter, transfer_ends
-from sweep_kernels.symbolic import ZERO, Expr, const, element, name_of, substitute, symbol, symbols_in
+from sweep_kernels.symbolic import (
+    ZERO,
+    Expr,
+    const,
+    element,
+    length_of,
+    name_of,
+    substitute,
+    symbol,
+    symbols_in,
+)
 
 _T = TypeVar("_T")
 
@@ -155,13 +166,18 @@ class ScalarViews:
                 rates[flow.target] += flow.rate
         return rates | dict(self.formulas(self._model.equations))
 
-    def event(self, event: Event) -> Event:
-        changes = {
-            name: value
-            for name, value in self.formulas(event.changes).items()
-            if "[" not in name or value is not symbol(name)
-        }
-        return dataclasses.replace(event.mapped(self.write), changes=changes)
+    def events(self, event: Event) -> Iterator[Event]:
+        """The event of each stratum, or the one event if it has no indices."""
+        for positions in itertools.product(*(range(length_of(axis)) for axis in event.indices)):
+            binding, changes = dict(zip(event.indices, positions, strict=True)), {}
+            for declared, formula in event.changes.items():
+                shape = self._model.shape(declared)
+                for flat, name in enumerate(shape.names()):
+                    own = dict(zip(shape.indices, shape.unravel(flat), strict=True))
+                    if (value := self.write(formula, binding | own)) is not symbol(name) or not own:
+                        changes[name] = value
+            timing = event.mapped(functools.partial(self.write, binding=binding))
+            yield dataclasses.replace(timing, changes=changes, indices=())
 
     def changes(self, changes: Changes) -> Mapping[str, Expr]:
         """The new value of each element that is given one."""

@@ -113,7 +113,7 @@ class System:
 
     @functools.cached_property
     def events(self) -> tuple[Event, ...]:
-        return tuple(map(self._views.event, self.indexed.events))
+        return tuple(one for event in self.indexed.events for one in self._views.events(event))
 
     @functools.cached_property
     def scenarios(self) -> Mapping[str, Mapping[str, Expr]]:

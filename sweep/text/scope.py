@@ -27,7 +27,7 @@ class Scope:
     implied: str = ""  # an array whose bare name is on the left, and so means each element on the right
 
     def binding(self, indices: Collection[Expr], implied: str = "") -> Scope:
-        return dataclasses.replace(self, bound=indices, implied=implied) if indices else self
+        return dataclasses.replace(self, bound=(*self.bound, *indices), implied=implied) if indices else self
 
     def declared(self, name: str) -> str | None:
         """The declared name that is meant. An undeclared Greek letter stands for its English spelling."""

@@ -1,6 +1,7 @@
 from .measures import Measuring as Measuring, Readings as Readings
 from .problem import (
     ROW as ROW,
+    STRATUM as STRATUM,
     FinalValue as FinalValue,
     Jump as Jump,
     Problem as Problem,

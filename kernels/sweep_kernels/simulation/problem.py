@@ -28,6 +28,7 @@ TAPER = symbol("(taper)")  # within this time of either end of the run, such a m
 LOCAL_TOLERANCE = symbol("(local tolerance)")  # of an adaptive method
 WORK_LIMIT = symbol("(work limit)")  # on adaptive steps and switches together
 ROW = symbol("(row)")  # in the changes of a jump, the number of times that it has happened before
+STRATUM = symbol("(stratum)")  # in the changes of an array of events, the flat position of the one meant
 
 END = entry(TIMES, TIME_COUNT - 1)
 
@@ -40,7 +41,10 @@ _SideAndValue = tuple[Expr, Expr]
 
 @dataclass(frozen=True)
 class Jump:
-    """At `at`, and then after each `every` up to `until`, some states take new values."""
+    """At `at`, and then after each `every` up to `until`, some states take new values.
+
+    In memory the times may be arrays of one shape, which stand for a jump for each `STRATUM`.
+    """
 
     at: Expr
     changes: tuple[tuple[Expr, Expr], ...]  # a state and its new value
@@ -53,7 +57,11 @@ class Jump:
 
 @dataclass(frozen=True)
 class Trigger:
-    """Each time that `condition` turns true, some states take new values. The rules are those of SBML."""
+    """Each time that `condition` turns true, some states take new values. The rules are those of SBML.
+
+    In memory the condition, delay and priority may be arrays of one shape, which stand for a trigger for each
+    `STRATUM`.
+    """
 
     condition: Expr
     changes: tuple[tuple[Expr, Expr], ...]
@@ -64,6 +72,9 @@ class Trigger:
     persistent: bool = True  # otherwise a waiting change is dropped when the condition turns false
     values_from_trigger: bool = False  # otherwise the new values are worked out when they are given
     late: bool = False
+    # With values from the trigger: for each stratum, the elements that it sets, counted through the changes.
+    # The others may have moved on while it waited. By default it sets all.
+    sets: tuple[tuple[int, ...], ...] | None = None
 
 
 @dataclass(frozen=True)

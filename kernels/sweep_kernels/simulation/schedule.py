@@ -8,17 +8,24 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 from sweep_kernels.codegen.builder import Variable
-from sweep_kernels.simulation.problem import ROW, TOLERANCE, Jump, Problem
-from sweep_kernels.simulation.state_space.base import Moment, MutableVector, Position, StateSpace, Vector
+from sweep_kernels.simulation.problem import ROW, STRATUM, TOLERANCE, Jump, Problem
+from sweep_kernels.simulation.state_space.base import (
+    Computed,
+    Moment,
+    MutableVector,
+    Position,
+    StateSpace,
+    Vector,
+)
 from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, smaller
 from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import size_of
+from sweep_kernels.symbolic.indexing import shape_of, size_of
 
 Changes = Sequence[tuple[Expr, Expr]]  # states, with their new values
 
@@ -59,31 +66,25 @@ class Schedule:
     ) -> None:
         self._stops_to_read = stops_to_read
         self._space, self._solutions, problem = space, solutions, space.problem
-        self._jumps = [_with_known_times(space, jump) for jump in problem.jumps]
-        self._passed = space.build.carried("passed", [_before_start(jump) for jump in self._jumps])
+        self._jumps = problem.jumps
+        self._timers = [_Timer(space, jump) for jump in problem.jumps]
         self.triggers = triggers
 
     def is_sound(self) -> Expr:
         """False where a time is NaN or a period is not positive, or the triggers cannot go on."""
-        times = [time for jump in self._jumps for time in (jump.at, jump.until) if time is not None]
-        periods = [jump.every for jump in self._jumps if jump.every is not None]
         is_stuck = self.triggers.is_stuck if self.triggers else ZERO
-        return all_of(
-            [*(equal(time, time) for time in times), *(period > 0 for period in periods), ~is_stuck]
-        )
+        return all_of([*(timer.is_sound() for timer in self._timers), ~is_stuck])
 
     def next_time(self, latest: Expr) -> Expr:
         """The time of the next jump or delayed change, or `latest` if that is sooner."""
-        for number, jump in enumerate(self._jumps):
-            if self._stops_to_read or not jump.is_reading:
-                latest = smaller(_due(jump, self._passed[number]), latest)
+        for timer in self._timers:
+            if self._stops_to_read or not timer.jump.is_reading:
+                latest = smaller(timer.earliest(), latest)
         return self.triggers.next_time(latest) if self.triggers else latest
 
     def next_reading(self) -> Expr:
         """The time of the next jump that only keeps a record, or infinity."""
-        times = (
-            _due(jump, self._passed[number]) for number, jump in enumerate(self._jumps) if jump.is_reading
-        )
+        times = (timer.earliest() for timer in self._timers if timer.jump.is_reading)
         return functools.reduce(lambda earliest, time: smaller(time, earliest), times, INF)
 
     def read(self, time: Expr, solutions: Sequence[MutableVector], *, late: bool) -> None:
@@ -130,23 +131,60 @@ class Schedule:
     ) -> None:
         """Makes the jumps of one kind that are due happen, in their order, each seeing what the last did."""
         space = self._space
-        for number, jump in enumerate(self._jumps):
+        for jump, timer in zip(self._jumps, self._timers, strict=True):
             if (jump.late, jump.is_reading) != (late, is_reading):
                 continue
-            passed = self._passed[number]
-            with space.build.when(_due(jump, passed) <= time + resolution(time)):
-                values = substitute((value for _, value in jump.changes), {ROW: passed})
-                for states in solutions:
-                    changed = space.at(values, Moment(time, space.current(states)))
-                    make_changes(space, states, jump.changes, changed)
-                self._passed[number] = passed + 1
+            for k in timer.strata():
+                passed = timer.passed[k]
+                with space.build.when(timer.due(k) <= time + resolution(time)):
+                    values = substitute((value for _, value in jump.changes), {ROW: passed, STRATUM: k})
+                    for states in solutions:
+                        changed = space.at(values, Moment(time, space.current(states)))
+                        make_changes(space, states, jump.changes, changed)
+                    timer.passed[k] = passed + 1
 
 
-def _with_known_times(space: StateSpace, jump: Jump) -> Jump:
-    """The jump with its times as single numbers, since they may be worked out from arrays."""
-    known = space.constants([ZERO if time is None else time for time in (jump.at, jump.every, jump.until)])
-    every, until = (None if time is None else known[i] for i, time in enumerate((jump.every, jump.until), 1))
-    return dataclasses.replace(jump, at=known[0], every=every, until=until)
+class _Timer:
+    """When a jump is next due. `passed` counts how often it has happened, in each of its strata."""
+
+    def __init__(self, space: StateSpace, jump: Jump) -> None:
+        self._space, self.jump, self._count = space, jump, size_of([jump.at])
+        times = (jump.at, jump.every, jump.until)
+        self._times = space.constants([jump.at if time is None else time for time in times])
+        skipped = Computed(lambda k: _before_start(self._of(k)))
+        self.passed: MutableVector = (
+            space.carried("passed", self._count, skipped)
+            if self._count > 1
+            else space.build.carried("passed", [skipped[0]])
+        )
+
+    def strata(self) -> Iterator[Position]:
+        return self._space.each(self._count) if self._count > 1 else iter([0])
+
+    def due(self, k: Position) -> Expr:
+        return _due(self._of(k), self.passed[k])
+
+    def earliest(self) -> Expr:
+        return self._combined(smaller, INF, self.due)
+
+    def is_sound(self) -> Expr:
+        def has_times(k: Position) -> Expr:
+            jump = self._of(k)
+            known = all_of(equal(time, time) for time in (jump.at, jump.until) if time is not None)
+            return known if jump.every is None else known & (jump.every > 0)
+
+        return self._combined(Expr.__and__, ONE, has_times)
+
+    def _combined(
+        self, combine: Callable[[Expr, Expr], Expr], empty: Expr, term: Callable[[Position], Expr]
+    ) -> Expr:
+        return self._space.reduce(combine, empty, self._count, term) if self._count > 1 else term(0)
+
+    def _of(self, k: Position) -> Jump:
+        """The jump of one stratum, with its times as single numbers."""
+        given = enumerate((self.jump.every, self.jump.until), 1)
+        every, until = (None if time is None else self._times[i * self._count + k] for i, time in given)
+        return dataclasses.replace(self.jump, at=self._times[k], every=every, until=until)
 
 
 def _before_start(jump: Jump) -> Expr:
@@ -164,9 +202,9 @@ def _due(jump: Jump, passed: Expr) -> Expr:
     return time if jump.until is None else where(time <= jump.until + resolution(time), time, INF)
 
 
-def new_values(space: StateSpace, changes: Changes, moment: Moment) -> Vector:
+def new_values(space: StateSpace, changes: Changes, moment: Moment, stratum: Position = 0) -> Vector:
     """The values that the changes would give at this moment, in their order."""
-    return space.at([value for _, value in changes], moment)
+    return space.at(substitute((value for _, value in changes), {STRATUM: stratum}), moment)
 
 
 def make_changes(space: StateSpace, states: MutableVector, changes: Changes, values: Vector) -> None:
@@ -181,18 +219,28 @@ def could_change(space: StateSpace, moment: Moment) -> Expr:
     if problem.latches or any(one.once or one.delay is not None for one in problem.triggers):
         return ONE
     differs = space.build.variable("differs", ZERO)
-    for trigger in problem.triggers:
-        values = new_values(space, trigger.changes, moment)
-        for k, position in _places(space, trigger.changes):
+
+    def compare(changes: Changes, stratum: Position = 0) -> None:
+        values = new_values(space, changes, moment, stratum)
+        for k, position in _places(space, changes):
             old = moment.states[position]
             differs.set(differs.get() | ~(abs(values[k] - old) <= TOLERANCE * abs(old)))
+
+    compare([change for one in problem.triggers if not shape_of(one.condition) for change in one.changes])
+    for trigger in (one for one in problem.triggers if shape_of(one.condition)):
+        for stratum in space.each(size_of([trigger.condition])):
+            compare(trigger.changes, stratum)
     return differs.get()
+
+
+def changed_positions(problem: Problem, changes: Changes) -> list[int]:
+    """The position among the states of each of the changes' new values."""
+    return [position for state, _ in changes for position in problem.positions_of(state)]
 
 
 def _places(space: StateSpace, changes: Changes) -> Iterator[tuple[Position, Position]]:
     """The place of each changed element among the new values, and among the states."""
-    first = 0
-    for state, _ in changes:
-        for k, position in space.numbered(space.problem.positions_of(state)):
-            yield first + k, position
-        first += size_of([state])
+    positions = changed_positions(space.problem, changes)
+    lookup = space.lookup(positions)
+    for k in space.each(len(positions)):
+        yield k, lookup[k]

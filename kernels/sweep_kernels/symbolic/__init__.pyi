@@ -66,6 +66,7 @@ from .indexing import (
     split_subscript as split_subscript,
     subscripts_of as subscripts_of,
     sum_over as sum_over,
+    tabulate as tabulate,
 )
 from .operations import (
     COMPARISONS as COMPARISONS,

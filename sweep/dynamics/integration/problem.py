@@ -10,24 +10,28 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from sweep.data.observations import ObservedSeries
 from sweep.dynamics.integration.likelihood import add_likelihood, density_graphs
 from sweep.model.array_model import RUNNING, ArrayEvent, ArrayModel, array_model
 from sweep.model.array_values import IS_NUMBER, NUMBERS, in_order_of_use
-from sweep.model.parts import AT_START, Outcome
+from sweep.model.parts import AT_START, Event, Outcome
 from sweep.model.system import TIME, System
 from sweep.text.shapes import Shape
-from sweep_kernels.arrays import ClosedSystem, Definition, ElementWriter, Transfer
-from sweep_kernels.simulation import Jump, Measuring, Problem, Trigger
+from sweep_kernels.arrays import ClosedSystem, Definition, ElementWriter, Transfer, evaluate_indexed
+from sweep_kernels.simulation import STRATUM, Jump, Measuring, Problem, Trigger
 from sweep_kernels.symbolic import (
     ZERO,
     Expr,
     apply,
     const,
     element,
+    equal,
+    floor,
     index,
     length_of,
     name_of,
@@ -35,17 +39,28 @@ from sweep_kernels.symbolic import (
     source_of,
     subscripts_of,
     substitute,
+    sum_over,
     symbol,
+    tabulate,
     walk,
+    where,
 )
 
 # Up to these sizes, written-out rates in registers are faster than loops, and compile in a few seconds.
 _MOST_STATES, _MOST_INDEXED_STATES = 64, 24
 _MOST_NODES, _MOST_INDEXED_NUMBERS = 3000, 400
+# In registers the code that locates a crossing grows as the square of the conditions. In memory it loops.
+_MOST_CONDITIONS = 10
 
 _TRIGGER_FLAGS = ("once", "at_start", "persistent", "values_from_trigger", "late")
 
 _Change = tuple[Expr, Expr]  # a state and its new value
+
+
+class _LoweredEvent(NamedTuple):
+    timing: Event
+    changes: tuple[_Change, ...]
+    sets: tuple[tuple[int, ...], ...] | None = None  # as in `Trigger`
 
 
 class Extras(NamedTuple):
@@ -74,7 +89,10 @@ def problem_of(
     """
     extras = extras or Extras()
     if in_memory is None:
-        in_memory = _outgrows_registers(system)
+        problem = problem_of(system, varied, in_memory=_outgrows_registers(system), extras=extras)
+        if problem.in_memory or max(len(problem.conditions), len(problem.watched)) <= _MOST_CONDITIONS:
+            return problem
+        in_memory = True
     graphs = density_graphs(extras.data)
     system = _with_outcomes(system, graphs, keeps_own=extras.outcomes)
     model = array_model(system, varied)
@@ -115,14 +133,12 @@ def _outgrows_registers(system: System) -> bool:
 def _with_events(form: _WholeArrays | _WrittenOut, events: Sequence[ArrayEvent]) -> Problem:
     """The problem in one form, with a jump for each timed event and a trigger for each other."""
     jumps, triggers = [], []
-    for one in events:
-        event = one.timing.mapped(lambda expression: form.values([expression])[0])
-        changes = tuple(change for target, new in one.changes for change in form.changes(target, new))
+    for event, changes, sets in (lowered for one in events for lowered in form.events(one)):
         if event.at is not None:
             jumps.append(Jump(event.at, changes, event.every, event.until, event.late))
         elif event.when is not None:
             flags = {name: getattr(event, name) for name in _TRIGGER_FLAGS}
-            triggers.append(Trigger(event.when, changes, event.after, event.priority, **flags))
+            triggers.append(Trigger(event.when, changes, event.after, event.priority, sets=sets, **flags))
     return dataclasses.replace(form.problem(), jumps=tuple(jumps), triggers=tuple(triggers))
 
 
@@ -145,9 +161,15 @@ class _WholeArrays:
         """The expressions in the problem's terms."""
         return self._closed.values(expressions)
 
-    def changes(self, target: Expr, new: Expr) -> list[_Change]:
-        """The states that an event's change sets, with their new values."""
-        return [(source_of(target), self._closed.array(target, new))]
+    def events(self, event: ArrayEvent) -> list[_LoweredEvent]:
+        """The event in the problem's terms. One with indices stays one, whose times are arrays."""
+        strata = event.timing.indices
+        timing = event.timing.mapped(lambda one: tabulate(self.values([one])[0], *strata))
+        changes = tuple(
+            (source_of(target), self._closed.array(target, _in_stratum(new, strata)))
+            for target, new in event.changes
+        )
+        return [_LoweredEvent(timing, changes, _elements_set(event) if timing.values_from_trigger else None)]
 
     def problem(self) -> Problem:
         """The states, rates and flows, without the events."""
@@ -164,6 +186,34 @@ class _WholeArrays:
                 Transfer(x.source, x.target, rate) for x, rate in zip(self._flows, rates, strict=True)
             ),
         )
+
+
+def _in_stratum(value: Expr, strata: Sequence[Expr]) -> Expr:
+    """The value at those positions of an event's indices whose flat position is `STRATUM`."""
+    for number, axis in enumerate(strata):
+        stride = math.prod(map(length_of, strata[number + 1 :]))
+        position = floor((STRATUM + 0.5) / stride) if stride > 1 else STRATUM
+        position = apply("mod", position, length_of(axis)) if number else position
+        in_subscripts = (
+            part for node in walk([value]) if node.op in ("element", "sum") for part in node.args[1:]
+        )
+        if axis in walk(in_subscripts):  # a subscript must be an index, so a sum picks out the one term
+            value = sum_over(where(equal(axis, position), value, 0), axis)
+        else:
+            (value,) = substitute([value], {axis: position})
+    return value
+
+
+def _elements_set(event: ArrayEvent) -> tuple[tuple[int, ...], ...]:
+    """For each stratum, the elements that the event sets, counted through its changes."""
+    strata = event.timing.indices
+    masks = [
+        evaluate_indexed(applies, {}, [*strata, *subscripts_of(target)]).reshape(
+            math.prod(map(length_of, strata)), -1
+        )
+        for (target, _), applies in zip(event.changes, event.applies, strict=True)
+    ]
+    return tuple(tuple(np.flatnonzero(np.concatenate(rows)).tolist()) for rows in zip(*masks, strict=True))
 
 
 class _WrittenOut:
@@ -199,10 +249,15 @@ class _WrittenOut:
             return symbol(own) if name.endswith(NUMBERS) else self._held.get(own, symbol(own))
         return self._system.written_out(element(source, *positions))
 
-    def _written(self, expressions: Iterable[Expr], indices: Sequence[Expr] = ()) -> list[Expr]:
-        """Each expression at every position of the indices."""
+    def _written(
+        self,
+        expressions: Iterable[Expr],
+        indices: Sequence[Expr] = (),
+        fixed: Mapping[Expr, int] | None = None,
+    ) -> list[Expr]:
+        """Each expression at every position of the indices, with any others at their `fixed` positions."""
         grid = itertools.product(*(range(length_of(axis)) for axis in indices))
-        bindings = [dict(zip(indices, positions, strict=True)) for positions in grid]
+        bindings = [{**(fixed or {}), **dict(zip(indices, positions, strict=True))} for positions in grid]
         roots = substitute(expressions, self._scalars)
         if self._system.indexed.dimensions:
             roots = [self._writer.write(root, binding) for binding in bindings for root in roots]
@@ -216,11 +271,21 @@ class _WrittenOut:
             values += self._written([element(one, *axes) if axes else one], axes)
         return tuple(values)
 
-    def changes(self, target: Expr, new: Expr) -> list[_Change]:
-        """The states that an event's change sets, with their new values."""
-        indices = subscripts_of(target)
-        pairs = zip(self._written([target], indices), self._written([new], indices), strict=True)
-        return [(x, value) for x, value in pairs if x in self._states and not (indices and value is x)]
+    def events(self, event: ArrayEvent) -> Iterator[_LoweredEvent]:
+        """The event of each stratum, in the problem's terms."""
+        strata = event.timing.indices
+        for positions in itertools.product(*(range(length_of(axis)) for axis in strata)):
+            stratum, changes = dict(zip(strata, positions, strict=True)), []
+            for target, new in event.changes:
+                indices = subscripts_of(target)
+                pairs = zip(
+                    self._written([target], indices), self._written([new], indices, stratum), strict=True
+                )
+                changes += [
+                    (x, value) for x, value in pairs if x in self._states and not (indices and value is x)
+                ]
+            timing = event.timing.mapped(lambda one: self._written([one], (), stratum)[0])  # noqa: B023
+            yield _LoweredEvent(timing, tuple(changes))
 
     def problem(self) -> Problem:
         """The states, rates and flows, without the events."""

@@ -29,6 +29,10 @@ class Vector(Protocol):
     def __getitem__(self, position: Position, /) -> Expr: ...
 
 
+class Lookup(Protocol):
+    def __getitem__(self, position: Position, /) -> Position: ...
+
+
 class MutableVector(Vector, Protocol):
     def __setitem__(self, position: Position, value: Operand, /) -> None: ...
 
@@ -74,6 +78,10 @@ class StateSpace(abc.ABC):
         term: Callable[[Position], Expr],
     ) -> Expr:
         """The terms combined, in any grouping."""
+
+    @abc.abstractmethod
+    def lookup(self, numbers: Sequence[int]) -> Lookup:
+        """Whole numbers, to be looked up by a position. Each can be a position in turn."""
 
     @abc.abstractmethod
     def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:

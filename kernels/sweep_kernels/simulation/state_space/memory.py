@@ -11,6 +11,7 @@ from sweep_kernels.arrays.planning import LoopPlan, plan_of
 from sweep_kernels.codegen.builder import LOCAL, Array, Builder
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.base import (
+    Lookup,
     Moment,
     MutableVector,
     Position,
@@ -61,6 +62,9 @@ class MemorySpace(StateSpace):
         for position in self.each(positions):
             found.set(combine(term(position), found.get()), masked=False)
         return found.get()
+
+    def lookup(self, numbers: Sequence[int]) -> Lookup:
+        return self.build.table(np.array(numbers, np.int64))
 
     def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
         return self.stored(size, initial)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from sweep_kernels.simulation.state_space.base import (
+    Lookup,
     Moment,
     MutableVector,
     Position,
@@ -34,6 +35,9 @@ class RegisterSpace(StateSpace):
             return combine(in_pairs(terms[: len(terms) // 2]), in_pairs(terms[len(terms) // 2 :]))
 
         return in_pairs([term(position) for position in as_sequence(positions)])
+
+    def lookup(self, numbers: Sequence[int]) -> Lookup:
+        return numbers
 
     def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
         return self.build.carried(stem, [initial[i] for i in range(size)])
