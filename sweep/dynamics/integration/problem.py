@@ -50,7 +50,7 @@ from sweep_kernels.symbolic import (
 _MOST_STATES, _MOST_INDEXED_STATES = 64, 24
 _MOST_NODES, _MOST_INDEXED_NUMBERS = 3000, 400
 # In registers the code that locates a crossing grows as the square of the conditions. In memory it loops.
-_MOST_CONDITIONS = 10
+_MOST_CONDITIONS = 12
 
 _TRIGGER_FLAGS = ("once", "at_start", "persistent", "values_from_trigger", "late")
 
