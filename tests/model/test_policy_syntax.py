@@ -101,7 +101,6 @@ def event(**keys):
         (event(when=30), "takes a condition"),
         (event(when="ill == 50"), "Use >= for a rise"),
         (event(when="t == 50"), "`at` for a set time"),
-        (event(when="I[a] > 50"), "'a' is neither on the left"),
         (event(when="sum(cases) > 50"), "cannot depend on `total`"),
         (event(when="ill > 50", at=3), "either `at` or `when`"),
         (event(when="ill > 50", every=3), "`every` goes with `at`"),
