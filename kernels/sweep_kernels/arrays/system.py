@@ -52,6 +52,24 @@ class Transfer:
     target: Expr | None
     rate: Expr
 
+    @property
+    def ends(self) -> list[Expr]:
+        return [end for end in (self.source, self.target) if end is not None]
+
+    @property
+    def indices(self) -> list[Expr]:
+        return [node for node in walk(self.ends) if node.op == "index"]
+
+    @property
+    def exists(self) -> Expr:
+        """The condition on its indices that both ends lie within their arrays."""
+        exists = ONE
+        for end in self.ends:
+            for subscript, length in zip(subscripts_of(end), shape_of(source_of(end)), strict=True):
+                if split_subscript(subscript)[1]:
+                    exists &= (subscript >= 0) & (subscript < length)
+        return exists
+
 
 @dataclass(frozen=True, eq=False)
 class ArrayData:
@@ -115,7 +133,8 @@ class ClosedSystem:
         sums = dict.fromkeys(self._system.states, ZERO)
         rates = substitute((one.rate for one in self._system.transfers), self._defined)
         for transfer, rate in zip(self._system.transfers, rates, strict=True):
-            flow, indices = _flow(transfer, rate)
+            indices = transfer.indices
+            flow = tabulate(where(transfer.exists, rate, ZERO), *indices)
             for end, sign in ((transfer.source, -1), (transfer.target, 1)):
                 if end is not None:
                     sums[source_of(end)] += sign * reaching(end, flow, indices)
@@ -124,17 +143,6 @@ class ClosedSystem:
 
 def axes_of(source: Expr) -> list[Expr]:
     return [index(f"(axis {axis})", length) for axis, length in enumerate(shape_of(source))]
-
-
-def _flow(transfer: Transfer, rate: Expr) -> tuple[Expr, list[Expr]]:
-    """The array of a transfer's rates, which is 0 where an end does not exist; and its indices."""
-    ends, exists = [end for end in (transfer.source, transfer.target) if end is not None], ONE
-    for end in ends:
-        for subscript, length in zip(subscripts_of(end), shape_of(source_of(end)), strict=True):
-            if split_subscript(subscript)[1]:
-                exists &= (subscript >= 0) & (subscript < length)
-    indices = [node for node in walk(ends) if node.op == "index"]
-    return tabulate(where(exists, rate, ZERO), *indices), indices
 
 
 def reaching(end: Expr, flow: Expr, indices: Sequence[Expr]) -> Expr:

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from sweep_kernels.array_types import Floats
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun, CoarseSolution
-from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
 from sweep_kernels.ode.run import Run, Solution
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.ode.steppers.runge_kutta import CLASSICAL, RungeKutta
 from sweep_kernels.simulation.problem import END, Problem
 from sweep_kernels.simulation.state_space.base import Computed, filled
+from sweep_kernels.simulation.triggers import Triggers
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, where
 from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 

@@ -10,13 +10,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from sweep_kernels.codegen.builder import Variable
-from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.run import Recording, Run
 from sweep_kernels.ode.steppers.taylor import Polynomial
 from sweep_kernels.simulation.problem import TIMES, Problem
 from sweep_kernels.simulation.schedule import Schedule
 from sweep_kernels.simulation.state_space.base import Moment, MutableVector, positions_read
 from sweep_kernels.simulation.time_switches import resolution
+from sweep_kernels.simulation.triggers import Triggers
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, walk
 from sweep_kernels.symbolic.functions import entry, smaller
 

@@ -13,7 +13,6 @@ from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.conclusion import conclude, jump_margin, richardson_factor
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
-from sweep_kernels.ode.events.triggers import Triggers
 from sweep_kernels.ode.run import Recording, Run
 from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
@@ -23,6 +22,7 @@ from sweep_kernels.simulation.state_space.base import StateSpace
 from sweep_kernels.simulation.state_space.memory import MemorySpace
 from sweep_kernels.simulation.state_space.registers import RegisterSpace
 from sweep_kernels.simulation.time_switches import Segment
+from sweep_kernels.simulation.triggers import Triggers
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import entry
 

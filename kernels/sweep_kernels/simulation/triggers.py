@@ -16,9 +16,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from sweep_kernels.codegen.builder import Array, Variable
-from sweep_kernels.ode.events.watch import Watch
 from sweep_kernels.simulation.problem import END, WORK_LIMIT, Trigger
 from sweep_kernels.simulation.schedule import changed_positions, make_changes, new_values
 from sweep_kernels.simulation.state_space.base import (
@@ -47,10 +47,36 @@ MOST_WAITING = 64
 _DUE, _LAG, _VALUES = range(3)  # the rows of a slot
 
 
-class Triggers:
-    """The state of every trigger and latch, in each lane."""
+class Crossings(Protocol):
+    """How a simulation came to the time at which a condition turned. `ode/events/watch.py` has the terms."""
 
-    def __init__(self, space: StateSpace, watch: Watch, solutions: Sequence[MutableVector]) -> None:
+    lag: Variable
+
+    @property
+    def has_cut(self) -> Expr: ...
+
+    def resume(self) -> None: ...
+
+    def compare_sides(self, fine: Moment, coarse: Moment) -> None: ...
+
+    def flag_grazing(self, is_unsure: Expr) -> None: ...
+
+
+class Triggers:
+    """The state of every trigger and latch, in each lane.
+
+    Where the states `jump_at_random`, a condition may rightly turn true twice in any short time.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        watch: Crossings,
+        solutions: Sequence[MutableVector],
+        *,
+        jump_at_random: bool = False,
+    ) -> None:
+        self._shortest_interval = 0 if jump_at_random else _SHORTEST_INTERVAL
         self._space, self._watch, self._solutions = space, watch, solutions
         self._triggers, build = space.problem.triggers, space.build
         self._count = size_of(one.condition for one in self._triggers)
@@ -173,7 +199,7 @@ class Triggers:
         lag = self._watch.lag.get() + where(equal(delays[-1], delays[0]), 0, delays[-1] - delays[0])
         is_full = group.add(k, time + delays[0], lag, values)
         interval = time - group.turned[k]
-        piles_up = (interval < _SHORTEST_INTERVAL * time) & (
+        piles_up = (interval < self._shortest_interval * time) & (
             (is_arrival & self._watch.has_cut) | (interval > 0)
         )
         self._endless.set(self._endless.get() | is_full | piles_up)
