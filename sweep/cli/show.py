@@ -95,6 +95,7 @@ def _read_files(source: Source) -> None:
     from sweep.data.reading import read_data
     from sweep.model.settings import configure
     from sweep.study.planning import Planner
+    from sweep.study.scenarios import systems_of_data
     from sweep.study.solver import read_solver
 
     study = source.document
@@ -102,7 +103,9 @@ def _read_files(source: Source) -> None:
         if study.table("data"):
             system = configure(source.system, study)
             solver = read_solver(study, system)
-            read_data(study, system, source.base, solver.t_end if solver else None)
+            read_data(
+                study, system, source.base, solver.t_end if solver else None, systems_of_data(source, ())
+            )
         if study.get("design", "file") is not None:
             Planner(source).design()
     except InputError as error:

@@ -31,7 +31,7 @@ class ObservedSeries:
 
     The graphs are in the model's names, like those of `System.observed`, with `OBSERVED` and the keys of
     `columns` besides. They have no free index. An incidence in them runs from the series' previous time,
-    observed or not, and at first from 0.
+    observed or not, and at first from 0. `earlier` is a value at that previous time.
 
     Its log-likelihood is `constant` plus the sum of `log_density` over the times that are observed.
     """
@@ -40,11 +40,12 @@ class ObservedSeries:
     times: tuple[float, ...]  # strictly rising, within the run
     values: tuple[float, ...]  # NaN where nothing was observed
     distribution: str
-    arguments: Mapping[str, Expr]  # `mean`, and the distribution's other argument if it has one
+    arguments: Mapping[str, Expr]  # `mean`, and the distribution's other arguments
     log_density: Expr  # minus infinity where the model rules the observation out
     valid: Expr  # false where the arguments are impossible, as a mean below zero is
     constant: float = 0.0  # the terms that depend on the data alone
     columns: Mapping[Expr, tuple[float, ...]] = field(default_factory=dict)  # other numbers at each time
+    scenario: str = ""  # whose run it is compared with; by default the study's own
     rowless: tuple[int, ...] = ()  # the positions of times that the data lack, as where a gap ends
 
     @property
@@ -55,9 +56,9 @@ class ObservedSeries:
 
 @dataclass(frozen=True)
 class ObservationFamily:
-    """A family's functions. After the observation or the generator, they take the mean and `argument`."""
+    """A family's functions. After the observation or the generator, they take the mean and `arguments`."""
 
-    argument: str | None
+    arguments: tuple[str, ...]
     counts: bool  # whether an observation is a whole number
     log_density: Callable[..., Expr]  # less `constant`
     constant: Callable[[float], float]  # of the observation alone
@@ -72,20 +73,22 @@ def observed_series(
     distribution: str,
     arguments: Mapping[str, Expr],
     columns: Mapping[Expr, tuple[float, ...]] | None = None,
+    scenario: str = "",
 ) -> ObservedSeries:
     """A series with the density of one of `FAMILIES`. It checks nothing."""
     family = FAMILIES[distribution]
-    given = [arguments[key] for key in ("mean", family.argument) if key]
+    given = [arguments[key] for key in ("mean", *family.arguments)]
     return ObservedSeries(
         name,
         tuple(map(float, times)),
         tuple(map(float, values)),
         distribution,
-        arguments,
+        dict(zip(("mean", *family.arguments), given, strict=True)),
         family.log_density(OBSERVED, *given),
         family.valid(*given),
         math.fsum(family.constant(value) for value in values if not math.isnan(value)),
         columns or {},
+        scenario,
     )
 
 
@@ -123,6 +126,21 @@ def _binomial(y: Expr, mean: Expr, trials: Expr) -> Expr:
     return where(failures < 0, -INF, log_gamma_ratio(failures + ONE, y) + chances)
 
 
+def _beta_binomial(y: Expr, mean: Expr, trials: Expr, size: Expr) -> Expr:
+    def rising(x: Expr, count: Expr) -> Expr:
+        return where(equal(count, 0), 0, log_gamma_ratio(x, count))
+
+    failures = trials - y
+    chances = rising(size * (mean / trials), y) + rising(size * ((trials - mean) / trials), failures)
+    return where(failures < 0, -INF, log_gamma_ratio(failures + ONE, y) + chances - rising(size, trials))
+
+
+def _draw_beta_binomial(random: np.random.Generator, mean: Any, trials: Any, size: Any) -> Any:
+    share = mean / np.where(trials > 0, trials, 1)
+    chance = random.beta(*np.maximum([size * share, size * (1 - share)], 1e-300))
+    return random.binomial(np.rint(trials).astype(np.int64), chance)
+
+
 def _normal(y: Expr, mean: Expr, sd: Expr) -> Expr:
     score = (y - mean) / sd
     return -0.5 * score * score - log(sd)
@@ -139,7 +157,7 @@ def _of_count(y: float) -> float:
 
 FAMILIES = {
     "poisson": ObservationFamily(
-        None,
+        (),
         True,
         lambda y, mean: _times_log(y, mean) - mean,
         _of_count,
@@ -147,7 +165,7 @@ FAMILIES = {
         lambda random, mean: random.poisson(mean),
     ),
     "negative_binomial": ObservationFamily(
-        "size",
+        ("size",),
         True,
         _negative_binomial,
         _of_count,
@@ -155,7 +173,7 @@ FAMILIES = {
         lambda random, mean, size: random.poisson(mean * random.gamma(size, 1 / size, np.shape(mean))),
     ),
     "binomial": ObservationFamily(
-        "trials",
+        ("trials",),
         True,
         _binomial,
         _of_count,
@@ -164,8 +182,16 @@ FAMILIES = {
             np.rint(trials).astype(np.int64), mean / np.where(trials > 0, trials, 1)
         ),
     ),
+    "beta_binomial": ObservationFamily(
+        ("trials", "size"),
+        True,
+        _beta_binomial,
+        _of_count,
+        lambda mean, trials, size: (mean >= 0) & (mean <= trials) & (size > 0),
+        _draw_beta_binomial,
+    ),
     "normal": ObservationFamily(
-        "sd",
+        ("sd",),
         False,
         _normal,
         lambda y: -_LOG_ROOT_TWO_PI,
@@ -173,7 +199,7 @@ FAMILIES = {
         lambda random, mean, sd: random.normal(mean, sd),
     ),
     "lognormal": ObservationFamily(
-        "sd",
+        ("sd",),
         False,
         _lognormal,
         lambda y: -_LOG_ROOT_TWO_PI - math.log(y),

@@ -13,13 +13,17 @@ from sweep.text.document import Document
 from sweep.text.names import canonical, checked_name
 from sweep_kernels.symbolic import ONE
 
-ARGUMENTS = ("mean", *dict.fromkeys(family.argument for family in FAMILIES.values() if family.argument))
+ARGUMENTS = ("mean", *dict.fromkeys(key for family in FAMILIES.values() for key in family.arguments))
 
 
 def observation_parameters(study: Document, system: System) -> tuple[str, ...]:
     """The names that the model lacks, that a series uses, and that the study sets or varies."""
     tables = [table for table in study.table("data").values() if isinstance(table, Mapping)]
-    texts = [text for table in tables for key in ARGUMENTS if isinstance(text := table.get(key), str)]
+    cells = [table.get(key) for table in tables for key in (*ARGUMENTS, "delay")]
+    cells += [
+        share for table in tables if isinstance(table.get("delay"), list | tuple) for share in table["delay"]
+    ]
+    texts = [cell for cell in cells if isinstance(cell, str)]
     if not texts:
         return ()
     used, scope = set(re.findall(r"[^\W\d]\w*", canonical(" ".join(texts)))), scope_of(system.indexed)

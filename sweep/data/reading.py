@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sweep.data import intervals
+from sweep.data.delays import delayed, evenly_divided, read_delay
 from sweep.data.intervals import Measure, Observations, Timing
 from sweep.data.observations import FAMILIES, ObservedSeries, column_symbol, observed_series
 from sweep.data.parameters import ARGUMENTS, with_parameters
@@ -24,6 +25,7 @@ from sweep.model.series_elements import Element, elements_of, listed_columns
 from sweep.model.system import System
 from sweep.model.time_columns import TimeKeys
 from sweep.model.time_series import Column, TimeSeries
+from sweep.model.writing import as_json
 from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.selections import shape_from_keys, split_key
@@ -32,19 +34,42 @@ from sweep.text.tables.headings import columns_headed
 from sweep.text.tables.reporting import report_reading
 from sweep.text.tables.values import is_number
 from sweep_kernels import Floats, Indices
-from sweep_kernels.symbolic import Expr, substitute, symbol
+from sweep_kernels.symbolic import Expr, substitute, symbol, walk
 
 MOST_SERIES, MOST_OBSERVATIONS = 1000, 1_000_000
-_KEYS = (*time_series.KEYS, "label_columns", *intervals.KEYS, "distribution", *ARGUMENTS)
+_KEYS = (*time_series.KEYS, "label_columns", *intervals.KEYS, "distribution", *ARGUMENTS, "delay", "scenario")
 _LARGEST_COUNT = 2.0**53
 _MEND = "Correct it, or leave the value's cell empty if it is not known."
 
 
-def read_data(study: Document, system: System, base: Path, t_end: float | None) -> tuple[ObservedSeries, ...]:
-    """Every series, in the order of their names. One with indices gives one for each element."""
+def scenarios_of_data(study: Document) -> dict[str, Place]:
+    """The scenarios that series name, each with a place where it is named."""
+    keys = [key for key, table in study.table("data").items() if isinstance(table, Mapping)]
+    named = {study.text("data", key, "scenario"): study.place("data", key, "scenario") for key in keys}
+    return {name: place for name, place in named.items() if name}
+
+
+def read_data(
+    study: Document,
+    system: System,
+    base: Path,
+    t_end: float | None,
+    scenarios: Mapping[str, System] | None = None,
+) -> tuple[ObservedSeries, ...]:
+    """Every series, in the order of their names. One with indices gives one for each element.
+
+    `scenarios` has the system of each of `scenarios_of_data`, and `system` serves the other series.
+    """
     found: dict[str, ObservedSeries] = {}
     for key in sorted(study.table("data"), key=str):
-        table = _SeriesTable(study, key, system, base, math.inf if t_end is None else t_end)
+        scenario = study.text("data", key, "scenario") if isinstance(study.get("data", key), Mapping) else ""
+        table = _SeriesTable(
+            study,
+            key,
+            (scenarios or {})[scenario] if scenario else system,
+            base,
+            math.inf if t_end is None else t_end,
+        )
         for series in table.read(room=MOST_SERIES - len(found)):
             if series.name in found:
                 raise InputError(f"The series '{series.name}' is given twice.", "Keep one.", table.place())
@@ -66,6 +91,7 @@ def describe_data(study: Document, data: Sequence[ObservedSeries]) -> dict[str, 
         listed = [word for word in ARGUMENTS if column_symbol(word) in own[0].columns]
         described[str(key)] = {
             **{word: str(table[word]).strip() for word in ARGUMENTS if word in table and word not in listed},
+            **{word: as_json(table[word]) for word in ("delay", "scenario") if table.get(word) is not None},
             "distribution": own[0].distribution,
             "observations": sum(series.count for series in own),
             "sha256": digest.hexdigest()[:32],
@@ -109,6 +135,10 @@ class _SeriesTable:
             span = f"Its times run from {table.shown(table.times.min())} to {table.shown(table.times.max())}."
             fix = f"Check `from` and `to`. {span}" if is_windowed else "Give some values, or remove it."
             raise InputError("This series has no observation.", fix, self.place())
+        if shares := read_delay(self.study, ("data", self.key, "delay"), self.system, shape):
+            self._check_delayable(timing.measure, arguments["mean"])
+            arguments["mean"] = delayed(arguments["mean"], shares)
+            found = [(one, evenly_divided(seen, len(shares) - 1, self.place("delay"))) for one, seen in found]
         count = sum(len(seen.values) for _, seen in found)
         check_limit(
             count, room, "more series, with each replicate counted", "Average some of them.", self.place()
@@ -125,10 +155,25 @@ class _SeriesTable:
                 per_row = {column_symbol(key): tuple(numbers.tolist()) for key, numbers in others.items()}
                 name += f"#{replicate}" * (replicate > 1)
                 series = observed_series(
-                    name, seen.times.tolist(), values.tolist(), distribution, fixed, per_row
+                    name,
+                    seen.times.tolist(),
+                    values.tolist(),
+                    distribution,
+                    fixed,
+                    per_row,
+                    self.get("scenario") or "",
                 )
                 yield dataclasses.replace(series, rowless=tuple(np.flatnonzero(rows < 0).tolist()))
         self._report_reading(table, found, timing.measure, listed)
+
+    def _check_delayable(self, measure: Measure, mean: Expr) -> None:
+        if measure != "incidence":
+            cause = "A delay moves counts between intervals, but this series' mean is not an incidence."
+            fix = "Write the mean as incidence(...), or delay it with a compartment in the model."
+            raise InputError(cause, fix, self.place("delay"))
+        if column_symbol("trials") in walk([mean]):
+            cause = "A delay reaches back to intervals whose trials are not known, and the mean uses them."
+            raise InputError(cause, "Delay it with a compartment in the model.", self.place("delay"))
 
     def _shape(self) -> Shape:
         name, subscripts = split_key(self.key, self.place())
@@ -150,14 +195,16 @@ class _SeriesTable:
                 else "This series has no distribution."
             )
             raise InputError(cause, suggest(name, FAMILIES), self.place("distribution"))
-        needed = ("mean", FAMILIES[name].argument)
+        needed = ("mean", *FAMILIES[name].arguments)
         for key in ARGUMENTS:
             if key in needed and self.get(key) is None:
-                raise InputError(
-                    f"A {name} series needs '{key}'.", "Give a number or an expression.", self.place()
+                squares = " Or fit by least squares, with 'sweep fit --best'." * (
+                    (name, key) == ("normal", "sd")
                 )
+                fix = f"Give a number or an expression.{squares}"
+                raise InputError(f"A {name} series needs '{key}'.", fix, self.place())
             if key not in needed and self.get(key) is not None:
-                takers = " or ".join(other for other, family in FAMILIES.items() if family.argument == key)
+                takers = " or ".join(other for other, family in FAMILIES.items() if key in family.arguments)
                 raise InputError(
                     f"A {name} series takes no '{key}'.", f"It is for {takers}.", self.place(key)
                 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -12,43 +11,14 @@ import xarray as xr
 from scipy import special
 
 from sweep.data.observations import FAMILIES, ObservedSeries
-from sweep.model.parts import TIME
-from sweep.model.rate_table import RateTable
-from sweep.records.record import Setup
+from sweep.dynamics.integration.series_stages import arguments_of
 from sweep.result import fits
 from sweep_kernels import Floats
-from sweep_kernels.symbolic import Expr, substitute, walk
+from sweep_kernels.symbolic import walk
 
 _UNLIKELY = 1e-3  # the chance of as many observations outside their intervals, if the model were right
 _MOST_NAMES = 5
 _FEWEST_IN_A_ROW = 6  # observations, from which a series can be told to be a running total
-
-
-def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Setup:
-    """The setup whose trajectory is the arguments of the distributions of these series, which share times."""
-    observed = {
-        _label(series, key): substitute([graph], _columns_over_time(series))[0]
-        for series in group
-        for key, graph in series.arguments.items()
-        if graph not in series.columns
-    }
-    model, times, keep = setup.system.indexed, group[0].times, tuple(observed)
-    system = setup.system.holding(dataclasses.replace(model, observed={**model.observed, **observed}))
-    solver = dataclasses.replace(setup.solver, t_end=times[-1], times=times, keep=keep)
-    return dataclasses.replace(setup, system=system, solver=solver, keep=keep, data=())
-
-
-def _columns_over_time(series: ObservedSeries) -> dict[Expr, Expr]:
-    """The series' columns as functions of time, for a mean that uses its `trials`."""
-    return {
-        name: RateTable(series.times, tuple(np.nan_to_num(column, nan=1).tolist())).at(TIME)
-        for name, column in series.columns.items()
-    }
-
-
-def _label(series: ObservedSeries, key: str) -> str:
-    """A name that no model can have. It holds no square bracket, which would make it an element's."""
-    return f"({key} of {series.name.encode().hex()})"
 
 
 def predictions(
@@ -58,13 +28,8 @@ def predictions(
 
     `observed` has the trajectories of `with_arguments_observed`, with the shape (draws, times).
     """
-    family, shape = FAMILIES[series.distribution], observed[_label(series, "mean")].shape
-    arguments = [
-        np.broadcast_to(series.columns[graph], shape)
-        if graph in series.columns
-        else observed[_label(series, key)]
-        for key, graph in series.arguments.items()
-    ]
+    family, arguments = FAMILIES[series.distribution], arguments_of(series, observed)
+    shape = arguments[0].shape
     # At a time with no observation nothing has kept the arguments possible.
     possible = family.valid(*arguments) & np.isfinite(arguments).all(axis=0)
     drawn = np.full(shape, np.nan)

@@ -81,7 +81,9 @@ def check_fittable(study: Document, parameters: int = 0) -> None:
         raise InputError("A fit needs data.", fix, study.place())
     if listed_scenarios(study):
         cause = "The data come from one scenario, and this study lists several."
-        raise InputError(cause, f"Name that one, without a list. {later}", study.place("scenario"))
+        raise InputError(
+            cause, f"Name that one, or give each series its own `scenario`. {later}", study.place("scenario")
+        )
     if study.table("cross"):
         raise InputError("A fit cannot be crossed.", f"Remove [cross]. {later}", study.place("cross"))
     if study.get("design", "file") is not None:

@@ -15,10 +15,11 @@ from sweep.model.system import System
 from sweep.text.builtins import CONSTANTS, FUNCTIONS, Function
 from sweep.text.grammar import parse_tokens
 from sweep.text.limits import MAX_EXPRESSION_SIZE, MAX_TERMS, check_limit
+from sweep.text.names import canonical
 from sweep.text.numbers import number
 from sweep.text.scope import Scope
 from sweep.text.tokens import tokenize
-from sweep_kernels.symbolic import ZERO, Expr, apply, const, free_indices, length_of, name_of, walk
+from sweep_kernels.symbolic import ZERO, Expr, apply, const, element, free_indices, length_of, name_of, walk
 
 
 def parse(text: object, system: System, place: Place) -> Expr:
@@ -66,6 +67,23 @@ def read_expression(value: object, scope: Scope, place: Place) -> Expr:
         for node in (node for node in free if node.op == "sum"):
             check_terms(free[node].union(node.args[1:]), place)
     return expression
+
+
+def index_over(
+    text: str, scope: Scope, own: Collection[Expr], what: str, place: Place
+) -> tuple[Expr, Expr | None]:
+    """An array's name or an expression, with any one index beside `own`, which is to run over `what`."""
+    name = scope.declared(canonical(text).strip())
+    if name is not None and name in scope.shapes:
+        formula = element(scope.values[name], *scope.shapes[name].indices)
+    else:
+        every = [dimension.index(index) for index, dimension in scope.indices.items()]
+        formula = read_expression(text, scope.binding(every), place)
+    others = sorted(free_indices([formula])[formula].difference(own), key=name_of)
+    if len(others) > 1:
+        cause = f"This has the indices {', '.join(map(name_of, others))}, and only one can run over {what}."
+        raise InputError(cause, "Give the others on the left, or sum over them.", place)
+    return formula, others[0] if others else None
 
 
 def at_positions(graph: Expr, positions: Mapping[Expr, int]) -> Expr:

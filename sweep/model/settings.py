@@ -45,13 +45,16 @@ from sweep_kernels.symbolic import NAN, ZERO, const
 __all__ = ["about", "check_range", "configure", "current_values", "plainly_set", "unit_of", "with_numbers"]
 
 
-def configure(system: System, study: Document, varied: Sequence[str] = ()) -> System:
+def configure(
+    system: System, study: Document, varied: Sequence[str] = (), *, gives_way: bool = True
+) -> System:
     """The system as the study runs it. Each varied element becomes an input, at its present value.
 
-    A list of scenarios is left to the caller, to apply one at a time.
+    A list of scenarios is left to the caller, to apply one at a time. With `gives_way`, the scenario
+    leaves out a derived value that would take all effect from one of the study's names.
     """
     study = with_numbers(study, system, Path())
-    model = _with_observed(_with_values(system, study, varied), study)
+    model = _with_observed(_with_values(system, study, varied, gives_way), study)
     model = with_infection(model, study, scope_of(model), by_label=True)
     check_from_R0(model, study.place("infected"))
     return system.holding(with_outcomes(model, study))
@@ -86,7 +89,7 @@ def about(system: System, name: str) -> str:
     return system.indexed.label(name).about
 
 
-def _with_values(system: System, study: Document, varied: Sequence[str]) -> IndexedSystem:
+def _with_values(system: System, study: Document, varied: Sequence[str], gives_way: bool) -> IndexedSystem:
     model, scope = system.indexed, scope_of(system.indexed)
     keys = settable(study, ("set",), model, scope, by_label=True)
     targets = targets_of(keys, model, scope)
@@ -112,7 +115,7 @@ def _with_values(system: System, study: Document, varied: Sequence[str]) -> Inde
         raise InputError(error.cause, f"{error.fix}{hint}", error.place) from None
     title = "" if isinstance(study.get("scenario"), list | tuple) else study.text("scenario")
     scenario = _scenario(system, study, title)
-    model = model.changed(giving_way(plain_part(scenario), model, own)).changed(fixed)
+    model = model.changed(giving_way(plain_part(scenario), model, own if gives_way else ())).changed(fixed)
     model = dataclasses.replace(model, from_R0={**model.from_R0, **targets})
     check_values(model, place_of)
     model = _as_inputs(model, chosen)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +34,14 @@ class Setup:
     size: int = 1  # the number of points
     data: tuple[ObservedSeries, ...] = ()
     base: Path = Path()  # the folder that the study's relative paths start from
+    data_scenarios: Mapping[str, System] = field(default_factory=dict)  # of each scenario that a series names
+
+    def of_series_in(self, scenario: str) -> Setup:
+        """The setup that runs the scenario of some series, with those series alone."""
+        data = tuple(series for series in self.data if series.scenario == scenario)
+        return replace(
+            self, system=self.data_scenarios.get(scenario, self.system), data=data, data_scenarios={}
+        )
 
 
 class Wanted(enum.Enum):

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.data.observations import ObservedSeries
 from sweep.design.sampled import Sampled
 from sweep.design.table import TableDesign
+from sweep.dynamics.integration.series_stages import observed_by_label, run_together, with_arguments_observed
 from sweep.engine.pool import Pool
 from sweep.fitting.checkpoint import Checkpoint
 from sweep.fitting.likelihood import LOG_LIKELIHOOD, Flagged, PooledLikelihood
 from sweep.fitting.posterior import attempts
-from sweep.fitting.predictive import misfits, on_dependence, predictions, with_arguments_observed
+from sweep.fitting.predictive import misfits, on_dependence, predictions
 from sweep.fitting.progress import shown_progress
 from sweep.fitting.report import report_of
 from sweep.fitting.settings import FitSettings, check_fittable, read_fit
@@ -164,21 +164,19 @@ def _series_of_totals(fit: PreparedFit) -> list[str]:
 
 def _predicted(fit: PreparedFit, draws: Mapping[str, Floats]) -> list[xr.Dataset]:
     """The predictions for each series, from as many of the draws as memory allows."""
-    groups: dict[tuple[float, ...], list[ObservedSeries]] = {}
-    for series in fit.setup.data:
-        groups.setdefault(series.times, []).append(series)
     random = np.random.default_rng(fit.settings.seed)
     predicted: dict[str, xr.Dataset] = {}
-    for times, group in groups.items():
-        most = min(_PREDICTED_DRAWS, max(200, _PREDICTED_VALUES // (len(times) * len(group))))
+    for group in run_together(fit.setup.data):
+        most = min(_PREDICTED_DRAWS, max(200, _PREDICTED_VALUES // (len(group[0].times) * len(group))))
         count = len(next(iter(draws.values())))
         chosen = random.permutation(count)[:most]
         some = TableDesign({name: values[chosen] for name, values in draws.items()})
         evaluator = fit.evaluator(with_arguments_observed(fit.setup, group), "trajectory", some)
-        labels = next(stage.coords["state"] for stage in evaluator.stages if "time" in stage.coords)
-        trajectory = evaluator.at(some.columns, range(math.prod(some.shape)))["trajectory"]
-        trajectory = trajectory.repeat(most if count == 1 else 1, axis=0)  # for many new observations
-        observed = dict(zip(labels, np.moveaxis(trajectory, -1, 0), strict=True))
+        results = evaluator.at(some.columns, range(math.prod(some.shape)))
+        copies = most if count == 1 else 1  # for many new observations
+        observed = {
+            name: x.repeat(copies, axis=0) for name, x in observed_by_label(evaluator, results).items()
+        }
         predicted |= {series.name: predictions(series, observed, random) for series in group}
     return [predicted[series.name] for series in fit.setup.data]
 

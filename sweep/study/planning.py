@@ -26,7 +26,7 @@ from sweep.records.record import Record, Setup
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import coordinate_attributes, describe_sweep, model_facts
 from sweep.study.recording import choose_records
-from sweep.study.scenarios import plan_cells
+from sweep.study.scenarios import plan_cells, systems_of_data
 from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
 from sweep.text.document import Document
@@ -116,7 +116,7 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
     for name in design.names:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
-    solver = read_solver(study, system)
+    solver, scenarios = read_solver(study, system), systems_of_data(source, varied)
     return Setup(
         study,
         system,
@@ -125,7 +125,8 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
         keep=read_keep(study, system),
         max_equilibria=read_max_equilibria(study),
         size=math.prod(design.shape),
-        data=read_data(study, system, source.base, solver.t_end if solver else None),
+        data=read_data(study, system, source.base, solver.t_end if solver else None, scenarios),
+        data_scenarios=scenarios,
         base=source.base,
     )
 
@@ -136,6 +137,8 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
     input_names = {name: system.input_name(name) for name in setup.varied}
     sample = pilot(design, system.inputs(), input_names, most=_pilot_size(system))
     check_derived(system, sample.inputs, study.place("vary" if study.table("vary") else "design"))
+    for other in setup.data_scenarios.values():
+        check_derived(other, sample.inputs, study.place("scenarios"))
     stages = build_stages(setup, records, sample)
     attrs = {
         "model": dict(system.document),

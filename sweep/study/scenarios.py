@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 
+from sweep.data.reading import scenarios_of_data
 from sweep.design.crossed import SCENARIO, Crossed, in_cells
 from sweep.design.design import Design
 from sweep.design.reading import design_notes
 from sweep.engine.plan import Plan
-from sweep.errors import InputError
+from sweep.errors import InputError, SweepWarning
 from sweep.model.parts import IN_SCENARIO
-from sweep.model.settings import plainly_set
+from sweep.model.settings import configure, plainly_set
+from sweep.model.system import System
 from sweep.policy.scenario_stage import ScenarioStage
 from sweep.records.evaluator import Evaluator
 from sweep.study.source import Source
@@ -64,6 +67,25 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
         input_names={name: name for name in (SCENARIO, *design.names)},
         attrs={**first.attrs, "study": described, "notes": notes, "labels": {**facts, "values": shared}},
     )
+
+
+def systems_of_data(source: Source, varied: Sequence[str]) -> dict[str, System]:
+    """The model in each scenario that a series of data names."""
+    systems = {}
+    for name, place in scenarios_of_data(source.document).items():
+        try:
+            notes = _check_takes_effect(source, name, varied)
+            # A name that has no effect in this scenario may be fitted by the series of another.
+            systems[name] = configure(
+                source.system, source.in_scenario(name).document, varied, gives_way=False
+            )
+        except InputError as error:
+            raise InputError(
+                error.cause, error.fix, place if error.place.key == "scenario" else error.place
+            ) from None
+        for note in notes:
+            warnings.warn(note, SweepWarning, stacklevel=1)
+    return systems
 
 
 def _value_in(plan: Plan, name: str) -> float | None:

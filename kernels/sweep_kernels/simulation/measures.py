@@ -34,17 +34,24 @@ _WITH_A_DOMAIN = ("sqrt", "log", "log10", "pow")
 
 
 class Readings(NamedTuple):
-    """Some times, and the states that hold each integral since the last of them."""
+    """Some times, with the states that hold each integral since the last of them, and each value there."""
 
     times: tuple[float, ...]
     integrals: dict[Expr, Expr]
+    earlier: dict[Expr, Expr]
+
+    @property
+    def shifts(self) -> list[tuple[Expr, Expr]]:
+        """The changes that keep each value for the next time."""
+        return [(state, value) for value, state in self.earlier.items()]
 
 
 class Measuring:
     """Extends a problem, one measure at a time. `problem` holds the result so far.
 
     The expressions that it is given are in that problem's terms, with the operations `total`, `incidence`,
-    `final`, `peak`, `peak_time`, `lowest`, `first` and `at` among them.
+    `final`, `peak`, `peak_time`, `lowest`, `first` and `at` among them. `earlier` is its operand at the
+    reading before, and at first 0.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -71,21 +78,27 @@ class Measuring:
 
     def observe(self, expressions: Sequence[Expr], times: Sequence[float]) -> None:
         """Adds observed values. An incidence in them runs from the last of `times` before the present."""
-        readings = Readings(tuple(times), {})
+        readings = Readings(tuple(times), {}, {})
         observed = self.running(expressions, readings)
         self._add(observed=observed)
         if readings.integrals and times:
-            resets = _changes((integral, ZERO) for integral in readings.integrals.values())
+            resets = _changes(
+                [*((integral, ZERO) for integral in readings.integrals.values()), *readings.shifts]
+            )
             self._add(jumps=[Jump(ZERO, resets, late=True, times=_timetable(times), is_reading=True)])
 
     def running(self, expressions: Sequence[Expr], readings: Readings) -> list[Expr]:
-        """The expressions with a state for each `total` and `incidence`."""
+        """The expressions with a state for each `total`, `incidence` and `earlier`."""
 
         def convert(op: str, *args: Expr) -> Expr:
             if op == "incidence":
                 if args[0] not in readings.integrals:
                     readings.integrals[args[0]] = self._integral(args[0])
                 return readings.integrals[args[0]]
+            if op == "earlier":
+                if args[0] not in readings.earlier:
+                    readings.earlier[args[0]] = self.state(ZERO, _free(args[0]))
+                return readings.earlier[args[0]]
             return self._measure(op, *args)
 
         return _rebuilt(expressions, convert)
@@ -95,7 +108,12 @@ class Measuring:
         # A state that ends at 0 would look as if it had faded away.
         is_last = len(readings.times) <= ROW + 1
         resets = [(integral, where(is_last, integral, 0)) for integral in readings.integrals.values()]
-        jump = Jump(ZERO, _changes([*changes, *resets]), times=_timetable(readings.times), is_reading=True)
+        jump = Jump(
+            ZERO,
+            _changes([*changes, *resets, *readings.shifts]),
+            times=_timetable(readings.times),
+            is_reading=True,
+        )
         self._add(jumps=[jump])
 
     def add_outcomes(self, expressions: Sequence[Expr]) -> None:

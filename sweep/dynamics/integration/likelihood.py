@@ -72,7 +72,7 @@ def add_likelihood(measuring: Measuring, data: Sequence[ObservedSeries], graphs:
     summed, ruled_out, impossible = measuring.state(), measuring.state(), measuring.state(signed=False)
     terms = sorted(zip(data, graphs[::2], graphs[1::2], strict=True), key=lambda term: term[0].times)
     for times, group in itertools.groupby(terms, key=lambda term: term[0].times):
-        readings = Readings(times, {})
+        readings = Readings(times, {}, {})
         found = measuring.running([graph for _, *both in group for graph in both], readings)
         density, is_impossible = total(found[::2]), any_of(~valid for valid in found[1::2])
         is_ruled_out = equal(density, -INF)

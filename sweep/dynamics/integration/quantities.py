@@ -38,6 +38,17 @@ OUTCOME = Quantity("outcome", "outcome of the run", ("measure",), checked=True, 
 LOG_LIKELIHOOD = Quantity(
     "log_likelihood", "log-likelihood of the data", checked=True, label="log-likelihood", summary="range"
 )
+DATA_POINT = "data_point"
+POINTWISE = (
+    Quantity(
+        "pointwise_log_likelihood",
+        "log-likelihood of each observation",
+        (DATA_POINT,),
+        checked=True,
+        label="log-likelihood of {}",
+    ),
+    Quantity("pointwise_mean", "mean of each observation", (DATA_POINT,), checked=True, label="mean of {}"),
+)
 
 # By the name of their record.
 QUANTITIES = {

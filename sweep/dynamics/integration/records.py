@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.integration.quantities import QUANTITIES
+from sweep.dynamics.integration.quantities import POINTWISE, QUANTITIES
 from sweep.errors import InputError
 from sweep.model.parsing import operations_in
 from sweep.records.record import Computation, Record, Setup, Wanted
@@ -26,6 +26,18 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     if "trajectory" not in records:
         return stage
     return dataclasses.replace(stage, notes=[*stage.notes, *_on_a_long_first_interval(setup, stage.coords)])
+
+
+def _build_summed(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.integration.series_stages import summed_likelihood_stage
+
+    return summed_likelihood_stage(setup, pilot)
+
+
+def _build_pointwise(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.integration.series_stages import pointwise_stage
+
+    return pointwise_stage(setup, pilot)
 
 
 def _on_a_long_first_interval(setup: Setup, coords: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -82,10 +94,10 @@ def _outside_the_run(setup: Setup) -> InputError | None:
     return None
 
 
-def _without_data(setup: Setup) -> InputError | None:
+def _without_data(record: str, setup: Setup) -> InputError | None:
     if setup.data:
-        return without_run("log_likelihood", setup)
-    return InputError("'log_likelihood' needs data.", "Add a [data.NAME] table to the study.")
+        return without_run(record, setup)
+    return InputError(f"'{record}' needs data.", "Add a [data.NAME] table to the study.")
 
 
 def _outcomes_wanted(setup: Setup) -> Wanted:
@@ -95,6 +107,14 @@ def _outcomes_wanted(setup: Setup) -> Wanted:
 
 
 INTEGRATION = Computation(_build, order=20)
+_LOG_LIKELIHOOD = Record(
+    "log_likelihood",
+    QUANTITIES["log_likelihood"],
+    INTEGRATION,
+    refusal=lambda setup: _without_data("log_likelihood", setup),
+    wanted=lambda setup: Wanted.BY_DEFAULT if setup.data else Wanted.NO,
+    setting=("data",),
+)
 RECORDS = (
     Record(
         "final",
@@ -119,12 +139,17 @@ RECORDS = (
         _outcomes_wanted,
         setting=("outcomes",),
     ),
+    _LOG_LIKELIHOOD,
+    dataclasses.replace(
+        _LOG_LIKELIHOOD,
+        computation=Computation(_build_summed, order=21),
+        replaces_when=lambda setup: bool(setup.data_scenarios),
+    ),
     Record(
-        "log_likelihood",
-        QUANTITIES["log_likelihood"],
-        INTEGRATION,
-        refusal=_without_data,
-        wanted=lambda setup: Wanted.BY_DEFAULT if setup.data else Wanted.NO,
+        POINTWISE[0].name,
+        POINTWISE,
+        Computation(_build_pointwise, order=22),
+        refusal=lambda setup: _without_data(POINTWISE[0].name, setup),
         setting=("data",),
     ),
 )

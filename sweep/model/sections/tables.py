@@ -13,7 +13,7 @@ from sweep.errors import InputError
 from sweep.model import time_series
 from sweep.model.declarations import Declaration
 from sweep.model.indexed import IndexedSystem
-from sweep.model.parsing import at_positions, read_expression, require_constant, scope_of
+from sweep.model.parsing import at_positions, index_over, read_expression, require_constant, scope_of
 from sweep.model.rate_table import INTERPOLATIONS, RateTable
 from sweep.model.series_elements import Element, elements_of
 from sweep.model.time_columns import TimeKeys
@@ -21,12 +21,10 @@ from sweep.model.time_series import TimeSeries
 from sweep.text.document import Document
 from sweep.text.limits import MAX_FORMULAS, MAX_KNOTS, check_limit
 from sweep.text.locating import Keys
-from sweep.text.names import canonical
-from sweep.text.scope import Scope
 from sweep.text.shapes import Shape
 from sweep.text.tables.reporting import report_reading
 from sweep_kernels import Floats
-from sweep_kernels.symbolic import Expr, element, free_indices, length_of, name_of
+from sweep_kernels.symbolic import Expr, length_of, name_of
 
 KEYS = ("interpolation", "label_columns", *time_series.KEYS)
 _MOST_WRITTEN_OUT = 400  # values of an array of rates; above this, a model is integrated with loops
@@ -98,7 +96,15 @@ def _formulas(
     given, place = document.get(*keys, "values"), document.place(*keys, "values")
     scope, along = scope_of(model), None
     if isinstance(given, str):
-        formula, along = _along_an_index(given, scope, shape, count, document, keys)
+        formula, along = index_over(given, scope, shape.indices, "the times", place)
+        if along is None and count > 1:
+            fix = 'Name an array, as in values = "b" or "exp(b[k])", or list an expression for each time.'
+            raise InputError(
+                "These values have no index, and exactly one must run over the times.", fix, place
+            )
+        if along is not None and length_of(along) != count:
+            cause = f"This table has {count} times, but {name_of(along)} has {length_of(along)} values."
+            raise InputError(cause, "Make them equal.", place)
         formulas = [formula]
     elif isinstance(given, list | tuple) and not any(np.ndim(np.asarray(x, object)) for x in given[:1]):
         if not (shape.indices or any(isinstance(cell, str) for cell in given)):
@@ -115,27 +121,3 @@ def _formulas(
     check_limit(count, MAX_FORMULAS, "expressions in this table", "Use fewer knots.", place)
     advice = "Multiply the table by it in a definition."
     return [require_constant(formula, model, "A table's value", place, advice) for formula in formulas], along
-
-
-def _along_an_index(
-    text: str, scope: Scope, shape: Shape, count: int, document: Document, keys: Keys
-) -> tuple[Expr, Expr | None]:
-    """An array or an expression, with its one index that the table lacks."""
-    place, name = document.place(*keys, "values"), scope.declared(canonical(text).strip())
-    if name is not None and name in scope.shapes:
-        formula = element(scope.values[name], *scope.shapes[name].indices)
-    else:
-        every = [dimension.index(index) for index, dimension in scope.indices.items()]
-        formula = read_expression(text, scope.binding(every), place)
-    along = sorted(free_indices([formula])[formula].difference(shape.indices), key=name_of)
-    if not along and count == 1:
-        return formula, None
-    if len(along) != 1:
-        has = f"the indices {', '.join(map(name_of, along))}" if along else "no index"
-        cause = f"These values have {has} beside the table's own, and exactly one must run over the times."
-        fix = 'Name an array, as in values = "b" or "exp(b[k])", or list an expression for each time.'
-        raise InputError(cause, fix, place)
-    if length_of(along[0]) != count:
-        cause = f"This table has {count} times, but {name_of(along[0])} has {length_of(along[0])} values."
-        raise InputError(cause, "Make them equal.", place)
-    return formula, along[0]
