@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sweep import plot
     from sweep.exporting import export
     from sweep.policy.discovery import discover
+    from sweep.policy.economics import cost_effectiveness
     from sweep.policy.summarising import summarise
     from sweep.result.fits import posterior
     from sweep.result.strata import strata
@@ -25,6 +26,7 @@ __all__ = [
     "SweepError",
     "SweepWarning",
     "__version__",
+    "cost_effectiveness",
     "discover",
     "export",
     "indices",
@@ -39,6 +41,7 @@ __all__ = [
 _LAZY = {
     "Model": ("sweep.study.model", "Model"),
     "Study": ("sweep.study.study", "Study"),
+    "cost_effectiveness": ("sweep.policy.economics", "cost_effectiveness"),
     "discover": ("sweep.policy.discovery", "discover"),
     "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),

@@ -1,4 +1,4 @@
-"""The options that several commands share: where tasks run, and --select."""
+"""The options that several commands share: where tasks run, cost-effectiveness, and --select."""
 
 from __future__ import annotations
 
@@ -76,6 +76,15 @@ def pool_of(workers: int | None, scheduler: str | None, batch: Batch | None) -> 
 
     with submitted(batch) as jobs, open_pool(workers, jobs.cluster, jobs.check) as pool:
         yield pool
+
+
+def add_cost_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cost-effectiveness", "of each scenario, against --baseline")
+    group.add_argument("--cost", metavar="OUTPUT", help="such as outcome.cost")
+    group.add_argument("--burden", metavar="OUTPUT", help="what is to be averted, such as outcome.deaths")
+    group.add_argument(
+        "--willingness", nargs="+", action="extend", metavar="PRICE", help="to pay for each unit averted"
+    )
 
 
 def add_select(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from sweep.cli.options import add_select, read_select
+from sweep.cli.options import add_cost_arguments, add_select, read_select
 from sweep.errors import InputError
 
 FORMATS = ("png", "svg", "pdf")
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--curves", metavar="STORE", help="curves from 'sweep branch', to draw over a map")
     parser.add_argument("--unfinished", action="store_true", help="draw a run that has not finished")
     _add_report_options(parser)
+    add_cost_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -54,9 +55,9 @@ def execute(arguments: argparse.Namespace) -> None:
     from sweep.store.reading.opening import open_store
 
     dataset = open_store(arguments.store, unfinished=arguments.unfinished)
-    single = ("x", "y", "curves", "baseline", "reference", "mark", "where", "density")
+    single = ("x", "y", "curves", "baseline", "reference", "mark", "where", "density", "cost", "burden")
     options = {key: getattr(arguments, key) for key in single}
-    for key in ("of", "quantiles", "by", "pool", "contours"):
+    for key in ("of", "quantiles", "by", "pool", "contours", "willingness"):
         options[key] = [
             word for text in getattr(arguments, key) or () for word in split_outside_brackets(text)
         ]

@@ -1,10 +1,15 @@
-"""Print medians and intervals over the draws, by scenario or as differences from a baseline."""
+"""Print medians and intervals over the draws, differences from a baseline, or cost-effectiveness."""
 
 from __future__ import annotations
 
 import argparse
+from typing import TYPE_CHECKING
 
-from sweep.cli.options import add_select, read_select
+from sweep.cli.options import add_cost_arguments, add_select, read_select
+from sweep.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,10 +32,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="TABLE", help="also write a .csv, .tsv, .parquet or .nc file"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    add_cost_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from sweep.exporting import export
+
+    is_economic = arguments.cost or arguments.burden or arguments.willingness
+    table = _cost_effectiveness(arguments) if is_economic else _summary(arguments)
+    if arguments.output:
+        export(table, arguments.output, overwrite=arguments.overwrite)
+        print(f"Wrote {arguments.output}")
+
+
+def _cost_effectiveness(arguments: argparse.Namespace) -> xr.Dataset:
+    from sweep.policy.economics import cost_effectiveness, describe_cost_effectiveness
+    from sweep.result.cells import scenario_name
+    from sweep.result.outputs import split_outside_brackets
+    from sweep.result.selecting import opened_sweep
+
+    if not (arguments.cost and arguments.burden):
+        fix = "Give both, as in --cost outcome.cost --burden outcome.deaths."
+        raise InputError("Cost-effectiveness needs a cost and a burden.", fix)
+    if arguments.of or arguments.quantiles:
+        fix = "Ask for --of and --quantiles in another command."
+        raise InputError("Cost-effectiveness is a table of its own, of means.", fix)
+    dataset = opened_sweep(arguments.store)
+    dim = scenario_name(dataset)
+    first = str(dataset[dim].values[0]) if dim in dataset.dims else ""
+    prices = [price for text in arguments.willingness or () for price in split_outside_brackets(text)]
+    table = cost_effectiveness(
+        dataset,
+        arguments.cost,
+        arguments.burden,
+        baseline=arguments.baseline or first,
+        willingness=prices or None,  # type: ignore[arg-type]
+        select=read_select(arguments.select),
+    )
+    print(describe_cost_effectiveness(table, with_acceptability=bool(prices)))
+    return table if prices or str(arguments.output).endswith(".nc") else table.drop_dims("willingness")
+
+
+def _summary(arguments: argparse.Namespace) -> xr.Dataset:
     from sweep.policy.report import describe_summary
     from sweep.policy.summarising import QUANTILES, read_levels, summarise
     from sweep.result.outputs import split_outside_brackets
@@ -48,6 +91,4 @@ def execute(arguments: argparse.Namespace) -> None:
         select=read_select(arguments.select),
     )
     print(describe_summary(summary))
-    if arguments.output:
-        export(summary, arguments.output, overwrite=arguments.overwrite)
-        print(f"Wrote {arguments.output}")
+    return summary

@@ -5,6 +5,7 @@ from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.choice import figure
 from sweep.plot.comparisons import comparison
 from sweep.plot.discovered import boxes
+from sweep.plot.economics import acceptability, cost_effectiveness_plane
 from sweep.plot.maps import heat_map, persistence_map, stability_map
 from sweep.plot.over_time import trajectories
 from sweep.plot.portraits import phase_portrait
@@ -12,12 +13,14 @@ from sweep.plot.rankings import elasticities, morris, prcc, sobol
 from sweep.plot.responses import response
 
 __all__ = [
+    "acceptability",
     "attractor_map",
     "basins",
     "bifurcation_curves",
     "bifurcation_diagram",
     "boxes",
     "comparison",
+    "cost_effectiveness_plane",
     "elasticities",
     "figure",
     "heat_map",

@@ -14,6 +14,7 @@ from sweep.plot.attractors import attractor_map, basins, orbit_diagram, suitable
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.comparisons import array_output, comparison
 from sweep.plot.discovered import boxes
+from sweep.plot.economics import ECONOMIC_KINDS, draw_economics
 from sweep.plot.fits import FIT_KINDS, draw_fit, suitable_fit_kind
 from sweep.plot.groups import Names, listed
 from sweep.plot.guides import Guides
@@ -59,6 +60,7 @@ KINDS = {
     "basins": ("of", "x", "y", "select"),
     "orbits": ("of", "x", "select"),
     "portrait": ("x", "y", "select"),
+    **dict.fromkeys(ECONOMIC_KINDS, ("cost", "burden", "baseline", "willingness", "select")),
     **dict.fromkeys(FIT_KINDS, ("of",)),
     **dict.fromkeys(METHODS, ("of", "select")),
 }
@@ -92,10 +94,14 @@ def figure(
     contours: bool | Sequence[float] | None = None,
     where: str | None = None,
     density: float | None = None,
+    cost: str | None = None,
+    burden: str | None = None,
+    willingness: Sequence[float] | None = None,
 ) -> Figure:
     """The picture that `sweep plot` draws, with a panel for each entry of `of`."""
     view = {"of": of, "x": x, "y": y, "curves": curves, "select": select, "where": where, "density": density}
-    groups = {"by": by, "pool": pool, "baseline": baseline, "quantiles": quantiles}
+    groups: dict[str, Any] = {"by": by, "pool": pool, "baseline": baseline, "quantiles": quantiles}
+    groups |= {"cost": cost, "burden": burden, "willingness": willingness}
     return draw(new_figure, result, kind, **view, **groups, reference=reference, mark=mark, contours=contours)
 
 
@@ -103,7 +109,7 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
     dataset = opened(result)
     options = {key: value for key, value in given.items() if _is_given(value)}
     subjects = listed(options.get("of"))
-    kind = kind or _suitable_kind(dataset, subjects, options)
+    named, kind = kind, kind or _suitable_kind(dataset, subjects, options)
     if kind not in KINDS:
         raise InputError(f"There is no kind of picture '{kind}'.", suggest(kind, KINDS))
     for key in options.keys() - set(KINDS[kind]):
@@ -112,6 +118,8 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
         raise InputError(
             "Boxes confine the points where a condition holds.", 'Add --where "peak.I > 1000", say.'
         )
+    if kind in ECONOMIC_KINDS:
+        return draw_economics(make_figure, dataset, named, options)
     if kind in FIT_KINDS:
         return draw_fit(make_figure, dataset, kind, subjects)
     asked = options.pop("of", None) and subjects
@@ -145,6 +153,8 @@ def _is_given(value: Any) -> bool:
 def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[str, Any]) -> str:
     if (kind := metadata(dataset).kind) in ("branches", "curves"):
         return "diagram" if kind == "branches" else "curves"
+    if options.keys() & {"cost", "burden"}:
+        return "plane"
     if (
         kind in ("fit", "best_fit")
         and options.keys() <= {"of"}

@@ -26,7 +26,7 @@ def describe_summary(summary: xr.Dataset) -> str:
         one = summary.isel(output=output)
         rows.append([str(one["output"].item())])
         rows += _rows(_shown_times(one), baseline)
-    lines += _aligned(rows)
+    lines += aligned(rows)
     if summary.sizes.get("time", 0) > _MOST_TIMES:
         lines.append(f"{_MOST_TIMES} of {summary.sizes['time']:,} times are shown. A file has them all.")
     if any(row[-1].endswith("?") for row in rows if len(row) > 1):
@@ -98,7 +98,7 @@ def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
             [
                 f"  {cell_text(part, dims)}",
                 _interval(one["quantile"].values, values),
-                _rounded(float(part["mean"]), _spread(values)),
+                rounded(float(part["mean"]), _spread(values)),
                 *([percent(float(part["share_lower"]))] if baseline else []),
                 f"{int(part['draws']):,}" + f" ({', '.join(counts)})" * bool(counts) + " ?" * is_noise,
             ]
@@ -119,7 +119,7 @@ def _heading(levels: np.ndarray) -> str:
 
 
 def _interval(levels: np.ndarray, values: np.ndarray) -> str:
-    texts = [_rounded(value, _spread(values)) for value in values]
+    texts = [rounded(value, _spread(values)) for value in values]
     return f"{texts[1]} ({texts[0]} to {texts[2]})" if _is_central(levels) else "; ".join(texts)
 
 
@@ -127,7 +127,7 @@ def _spread(values: np.ndarray) -> float:
     return float(values.max() - values.min())
 
 
-def _rounded(value: float, spread: float) -> str:
+def rounded(value: float, spread: float) -> str:
     """A number to three digits, or up to six where fewer would hide its spread."""
     if not math.isfinite(value) or value == 0:
         return "0" if value == 0 else "NaN"
@@ -147,6 +147,7 @@ def percent(share: float) -> str:
     return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table. A row of one entry is a heading, and may be of any width."""
     widths = [max(len(row[column]) for row in rows if len(row) > 1) for column in range(len(rows[0]))]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
