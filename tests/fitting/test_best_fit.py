@@ -68,7 +68,8 @@ def test_a_product_and_an_idle_name_are_told_from_one_that_the_data_determine():
     (ridge,) = [one for one in report["undetermined"] if "y" in one]
     assert ridge["share"] / ridge["y"] == pytest.approx(-fit["share"].item() / fit["y"].item(), rel=0.01)
     alone = decay_study(vary=RANGES).best_fit(profile=True).attrs["fit"]["parameters"]["rate"]
-    assert report["parameters"]["rate"] == pytest.approx(alone, rel=0.01)
+    for key in ("best", "standard_error", "low", "high"):
+        assert report["parameters"]["rate"][key] == pytest.approx(alone[key], rel=0.01)
     share = report["parameters"]["share"]
     assert share["standard_error"] is share["low"] is share["high"] is None
 
