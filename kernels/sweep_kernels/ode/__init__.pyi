@@ -5,9 +5,9 @@ from .method_selection import (
     cheapest_stepping as cheapest_stepping,
     sufficient_stepping as sufficient_stepping,
 )
-from .methods import METHODS as METHODS, RK4 as RK4, Stepping as Stepping
+from .methods import METHODS as METHODS, RK4 as RK4, ROSENBROCK as ROSENBROCK, Stepping as Stepping
 from .observers.outcomes import MeasuredPeaks as MeasuredPeaks
 from .observers.peaks import Peaks as Peaks
-from .rescue import solve_and_rescue as solve_and_rescue
+from .rescue import solve_and_rescue as solve_and_rescue, stiff_rate as stiff_rate
 from .run import Recording as Recording
 from .task import Task as Task

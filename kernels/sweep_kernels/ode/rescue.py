@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.ode.integrator import Method
-from sweep_kernels.ode.methods import METHODS, Stepping
+from sweep_kernels.ode.methods import METHODS, TAYLOR, Stepping
 from sweep_kernels.ode.task import Solved, Task
 
 # A method that was chosen for the whole study has this many times its patience. A point that needs many of
 # its steps is then more likely to be long than stiff.
 _CHOSEN_PATIENCE = 16
+_TAYLOR_REACH = 10  # its longest stable step, times the fastest rate of decay
 
 
 def fallback_of(method: Method) -> Method | None:
@@ -32,6 +33,11 @@ def impatient(task: Task, method: Method, *, is_chosen: bool = False) -> Task:
     patience = method.patience * (_CHOSEN_PATIENCE if is_chosen else 1)
     steps = patience * fallback.expected_steps(task.problem, task.tolerance) + 2 * len(task.times)
     return task.limited_to(min(round(steps), task.work_limit))
+
+
+def stiff_rate(task: Task) -> float:
+    """The rate of decay beyond which Taylor steps are sure to run out before the end of the run."""
+    return _TAYLOR_REACH * impatient(task, TAYLOR, is_chosen=True).work_limit / task.times[-1]
 
 
 def solve_and_rescue(

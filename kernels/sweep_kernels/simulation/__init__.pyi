@@ -7,3 +7,4 @@ from .problem import (
     Problem as Problem,
     Trigger as Trigger,
 )
+from .pruning import pruned as pruned

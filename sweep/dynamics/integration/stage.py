@@ -15,6 +15,7 @@ from sweep.dynamics.integration.likelihood import likelihood_inputs
 from sweep.dynamics.integration.problem import Extras, problem_of
 from sweep.dynamics.integration.quantities import QUANTITIES
 from sweep.dynamics.integration.settings import AUTO, Solver
+from sweep.dynamics.integration.stiffness import LeavingRates
 from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Quantity, Results, Status
@@ -22,6 +23,7 @@ from sweep_kernels import announced
 from sweep_kernels.ode import (
     METHODS,
     RK4,
+    ROSENBROCK,
     MeasuredPeaks,
     Peaks,
     Recording,
@@ -29,9 +31,10 @@ from sweep_kernels.ode import (
     Task,
     cheapest_stepping,
     solve_and_rescue,
+    stiff_rate,
     sufficient_stepping,
 )
-from sweep_kernels.simulation import Problem
+from sweep_kernels.simulation import Problem, pruned
 from sweep_kernels.symbolic import size_of, symbol
 
 _OF_STATES = frozenset({"final", "peak", "trajectory"})
@@ -45,6 +48,7 @@ class IntegrationStage:
         task: The problem, with what to record and the tolerance.
         stepping: The method, and the step if that is fixed.
         rescues: Whether a point that fails its check is redone with adaptive steps.
+        leaving: What tells the stiff points, which skip the study's method. None if the pilot had none.
     """
 
     task: Task
@@ -54,6 +58,7 @@ class IntegrationStage:
     coords: Mapping[str, Sequence[Any]]
     notes: Sequence[str]
     constants: Mapping[str, float] = field(default_factory=dict)  # inputs that are not the model's
+    leaving: LeavingRates | None = None
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -75,16 +80,30 @@ class IntegrationStage:
         self.task.kernel(self.stepping.method).compile()
 
     def compute(self, points: Points) -> Results:
+        if self.leaving is None or self.stepping.method is ROSENBROCK:
+            return self._solved(points, self.stepping)
+        is_stiff = self.leaving.fastest(points.inputs, points.count) > stiff_rate(self.task)
+        if not is_stiff.any():
+            return self._solved(points, self.stepping)
+        stiff, others = np.flatnonzero(is_stiff), np.flatnonzero(~is_stiff)
+        results = self._solved(points.take(stiff), Stepping(ROSENBROCK))
+        results["status"][results["status"] == Status.OK] = Status.RESCUED
+        if not others.size:
+            return results
+        rest, order = self._solved(points.take(others), self.stepping), np.argsort(np.r_[stiff, others])
+        return {name: np.concatenate([values, rest[name]])[order] for name, values in results.items()}
+
+    def _solved(self, points: Points, stepping: Stepping) -> Results:
         inputs = {**points.inputs, **self.constants} if self.constants else points.inputs
         count = points.count
         is_checked = self.task.recording.checked
         status = np.full(count, Status.OK if is_checked else Status.UNCHECKED, dtype=np.int8)
         if self.rescues:
-            solved, rescued = solve_and_rescue(self.task, self.stepping, inputs, count)
+            solved, rescued = solve_and_rescue(self.task, stepping, inputs, count)
             if is_checked and rescued.size:
                 status[rescued] = Status.RESCUED
         else:
-            solved = self.task.solve(self.stepping, inputs, count)
+            solved = self.task.solve(stepping, inputs, count)
         error = solved.outputs["error"][0].copy() if is_checked else np.full(count, np.nan)
         if solved.doubted.any():
             status[solved.inaccurate] = Status.INACCURATE
@@ -142,29 +161,38 @@ def integration_stage(
     positions = _positions(system, problem, with_observed=stores_states)
     wanted = set(positions if solver.keep is None else solver.keep) if stores_states else set()
     kept = {name: position for name, position in positions.items() if name in wanted}
+    floors = _floors(system, problem, positions, solver)
+    problem, origins = pruned(problem, kept.values())
+    renumbered = {old: new for new, old in enumerate(origins)}
     recorded = tuple(solver.times) if "trajectory" in records else ()
     times = recorded if recorded[-1:] == (solver.t_end,) else (*recorded, solver.t_end)
     observers = {Peaks: "peak" in records, MeasuredPeaks: any(one.kind != "at" for one in problem.measures)}
     task = Task(
         problem,
         Recording(
-            tuple(kept.values()),
+            tuple(renumbered[position] for position in kept.values()),
             tuple(one for one in observers if observers[one]),
             solver.check,
             len(times) > 1,
         ),
         times=times,
         judged=len(times) if "final" in records else len(recorded),
-        floors=_floors(system, problem, positions, solver),
+        floors=tuple(floors[position] for position in origins),
         tolerance=solver.tolerance,
         work_limit=solver.max_steps,
     )
     constants = likelihood_inputs(extras.data) if extras.data else {}
     quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
     coords = {"state": kept, "time": recorded, "measure": system.outcomes if extras.outcomes else ()}
+    leaving, is_stiff = None, np.zeros(1, np.bool_)
+    if solver.method == AUTO and solver.dt is None and solver.t_end > 0 and problem.in_memory:
+        leaving = LeavingRates.of(system, varied, problem.states)
+        is_stiff = leaving.fastest(pilot, pilot_count) > stiff_rate(task)
     return IntegrationStage(
         task,
-        _stepping(task, solver, {**pilot, **constants}, pilot_count),
+        Stepping(ROSENBROCK)
+        if is_stiff.all()
+        else _stepping(task, solver, {**pilot, **constants}, pilot_count),
         rescues=solver.method == AUTO,
         quantities=[STATUS, ERROR, CAUSE, *quantities],
         coords={
@@ -172,6 +200,7 @@ def integration_stage(
         },
         notes=[],
         constants=constants,
+        leaving=leaving if is_stiff.any() else None,
     )
 
 

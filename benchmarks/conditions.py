@@ -1,0 +1,99 @@
+"""A large stiff model beside `odeint`, and the wait for a study with many conditions beside one with few."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+
+import sweep
+from benchmarks.harness import report, timed
+from benchmarks.large_start_up import first_run
+from sweep_kernels import Floats
+
+_AGES, _PEOPLE, _DISCHARGE, _END = 15, 1e6, 0.3, 400
+# The infected enter a ward almost at once, and leave it slowly.
+WARD = {
+    "dimensions": {"age": {"size": _AGES, "index": "a"}},
+    "infected": ["I"],
+    "parameters": {"k": 1e4, "g": _DISCHARGE, "level": 1},
+    "initial": {"I[a]": _PEOPLE, "H[a]": 0},
+    "flows": ["I[a] -> H[a]: k*I[a]", "H[a] ->: g*H[a]"],
+    "outcomes": {"empty": "first(sum(H) < level and t > 1)", "late": "log(at(sum(H), 100))"},
+}
+_WARD_POINTS = {"k": [1e2, 1e3, 1e4, 1e5], "level": [1e-6, 1]}
+_TOLERANCE = 1e-4
+
+
+def ward_outcomes(k: Floats, level: Floats | float) -> Floats:
+    """The exact outcomes, along the last axis."""
+    log_height = np.log(_AGES * _PEOPLE * k / (k - _DISCHARGE))
+    return np.stack([(log_height - np.log(level)) / _DISCHARGE, log_height - 100 * _DISCHARGE], -1)
+
+
+def _ward_by_odeint(rtol: float, atol: float) -> Floats:
+    """The outcomes from daily values. The time of the crossing is interpolated in their logarithms."""
+
+    def rates(y: Floats, _: float, k: float) -> Floats:
+        entering = k * y[:_AGES]
+        return np.concatenate([-entering, entering - _DISCHARGE * y[_AGES:]])
+
+    days, start, found = np.arange(_END + 1.0), np.repeat([_PEOPLE, 0], _AGES), []
+    for k, level in itertools.product(*_WARD_POINTS.values()):
+        ward = odeint(rates, start, days, (k,), rtol=rtol, atol=atol, mxstep=10**6)[:, _AGES:].sum(axis=1)
+        logs = np.log(np.maximum(ward, 1e-300))
+        day = 1 + int(np.argmax(ward[1:] < level))
+        found.append([day - (np.log(level) - logs[day]) / (logs[day - 1] - logs[day]), logs[100]])
+    return np.array(found)
+
+
+def _stiff_ward() -> None:
+    exact = ward_outcomes(*np.array(list(itertools.product(*_WARD_POINTS.values()))).T)
+
+    def ours() -> Floats:
+        study = sweep.Study(WARD, vary=_WARD_POINTS, record=["outcome"], solver={"t_end": _END})
+        return study.run(workers=1)["outcome"].values.reshape(exact.shape)
+
+    def error(outcomes: Floats) -> float:
+        return float(np.abs(outcomes / exact - 1).max())
+
+    report("A stiff ward: largest error", error(ours()), at_most=_TOLERANCE)
+    settings = itertools.product(10.0 ** -np.arange(3, 7), 10.0 ** -np.arange(8, 15))
+    enough = [one for one in settings if error(_ward_by_odeint(*one)) <= _TOLERANCE]
+    peer = min(timed(lambda: _ward_by_odeint(*one)) for one in enough)  # noqa: B023
+    seconds = min(timed(ours) for _ in range(3))
+    report("A stiff ward: seconds for the study, with its kernels cached", seconds)
+    report("A stiff ward: time over odeint's, at its fastest setting", seconds / peer, at_most=2)
+
+
+def _epidemic(levels: int = 0, triggers: int = 0) -> dict[str, Any]:
+    """An SIR study with the time spent above each of some levels, or with an event at each."""
+    model = {
+        "parameters": {"beta": 0.3, "gamma": 0.1, "contact": 1},
+        "initial": {"S": 9990, "I": 10, "R": 0},
+        "flows": ["S -> I: contact*beta*S*I/1e4", "I -> R: gamma*I"],
+        "events": [
+            {"when": f"I > {20 * k}", "set": {"contact": "0.99*contact"}} for k in range(1, triggers + 1)
+        ],
+        "outcomes": {"size": "final(R)"} | {f"over{k}": f"total(I > {20 * k})" for k in range(1, levels + 1)},
+    }
+    vary = {"beta": {"from": 0.2, "to": 0.5, "points": 16}}
+    return {"model": model, "vary": vary, "record": ["outcome"], "solver": {"t_end": 200}}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="only the stiff ward")
+    is_tiny = parser.parse_args().tiny
+    _stiff_ward()
+    for kind, count in () if is_tiny else (("levels", 50), ("triggers", 30)):
+        few, many = (first_run(_epidemic(**{kind: n}))[1] for n in (5, count))
+        report(f"{count} {kind}, from an empty cache: seconds", many)
+        report(f"{count} {kind}, from an empty cache: time over that with 5", many / few, at_most=4)
+
+
+if __name__ == "__main__":
+    main()
