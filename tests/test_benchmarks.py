@@ -32,6 +32,7 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
         ("fitting --tiny", r"(?s)error of the log-likelihood.*: met.*over one call of odeint"),
         ("calibration --tiny", r"share of 2 intervals"),
         ("large_r0 --tiny", r"(?s)relative error of R0 .*: met.*over its bound .*: met"),
+        ("conditions --tiny", r"largest error.*: met"),
         ("large_start_up --tiny", r"seconds to the first result"),
         ("stratified --tiny", r"(?s)ok or rescued .*: met.*in tolerances .*: met"),
         ("events --tiny", r"against SciPy, in tolerances .*: met"),

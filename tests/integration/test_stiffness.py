@@ -35,6 +35,6 @@ def test_stiff_points_skip_the_explicit_method():
 
 @pytest.mark.slow
 def test_a_study_that_is_stiff_throughout_compiles_only_the_stiff_method():
-    result = integrate(WARD, {"k": [1e4, 1e5], "level": 1}, ["outcome"], t_end=400)
+    result = integrate(WARD, {"k": [1e2, 1e5], "level": 1}, ["outcome"], t_end=400)
     assert trusted(result) and result.method == "rosenbrock"
     assert list(result.stage.task._kernels) == ["rosenbrock"]

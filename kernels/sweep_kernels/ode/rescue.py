@@ -35,9 +35,9 @@ def impatient(task: Task, method: Method, *, is_chosen: bool = False) -> Task:
     return task.limited_to(min(round(steps), task.work_limit))
 
 
-def stiff_rate(task: Task) -> float:
-    """The rate of decay beyond which Taylor steps are sure to run out before the end of the run."""
-    return _TAYLOR_REACH * impatient(task, TAYLOR, is_chosen=True).work_limit / task.times[-1]
+def stiff_rate(task: Task, *, is_chosen: bool) -> float:
+    """The rate of decay beyond which Taylor steps are sure to run out of patience, as in `impatient`."""
+    return _TAYLOR_REACH * impatient(task, TAYLOR, is_chosen=is_chosen).work_limit / task.times[-1]
 
 
 def solve_and_rescue(

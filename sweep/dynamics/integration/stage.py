@@ -82,7 +82,7 @@ class IntegrationStage:
     def compute(self, points: Points) -> Results:
         if self.leaving is None or self.stepping.method is ROSENBROCK:
             return self._solved(points, self.stepping)
-        is_stiff = self.leaving.fastest(points.inputs, points.count) > stiff_rate(self.task)
+        is_stiff = self.leaving.fastest(points.inputs, points.count) > stiff_rate(self.task, is_chosen=False)
         if not is_stiff.any():
             return self._solved(points, self.stepping)
         stiff, others = np.flatnonzero(is_stiff), np.flatnonzero(~is_stiff)
@@ -184,14 +184,21 @@ def integration_stage(
     constants = likelihood_inputs(extras.data) if extras.data else {}
     quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
     coords = {"state": kept, "time": recorded, "measure": system.outcomes if extras.outcomes else ()}
-    leaving, is_stiff = None, np.zeros(1, np.bool_)
-    if solver.method == AUTO and solver.dt is None and solver.t_end > 0 and problem.in_memory:
+    chooses = solver.method == AUTO and solver.dt is None and solver.t_end > 0
+    leaving, is_all_stiff = None, False
+    if chooses and problem.in_memory:
         leaving = LeavingRates.of(system, varied, problem.states)
-        is_stiff = leaving.fastest(pilot, pilot_count) > stiff_rate(task)
+        fastest = leaving.fastest(pilot, pilot_count)
+        # A moderate rate may belong to a long run that is not stiff. So it counts only in a study that needs
+        # the stiff method anyway, at points that cost it about as much.
+        if fastest.max() > stiff_rate(task, is_chosen=True):
+            is_all_stiff = fastest.min() > stiff_rate(task, is_chosen=False)
+        else:
+            leaving = None
     return IntegrationStage(
         task,
         Stepping(ROSENBROCK)
-        if is_stiff.all()
+        if is_all_stiff
         else _stepping(task, solver, {**pilot, **constants}, pilot_count),
         rescues=solver.method == AUTO,
         quantities=[STATUS, ERROR, CAUSE, *quantities],
@@ -200,7 +207,7 @@ def integration_stage(
         },
         notes=[],
         constants=constants,
-        leaving=leaving if is_stiff.any() else None,
+        leaving=leaving,
     )
 
 
