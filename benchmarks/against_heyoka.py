@@ -41,7 +41,7 @@ def _cholera(name: str, low: float, high: float) -> Family:
     return Family(name, 365, ranges, initial, model["equations"], model["definitions"], negligible=1e-12)
 
 
-def _families() -> dict[str, Family]:
+def families() -> dict[str, Family]:
     seasonal = workloads.seasonal_seir()
     rates = {"beta": 0.5, "sigma": 0.25, "gamma": 0.2, "waning": 0.005}
     seirs = {"S": "waning*R - beta*S*I", "E": "beta*S*I - sigma*E", "I": "sigma*E - gamma*I"}
@@ -136,10 +136,10 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"of {', '.join(_TARGETS)}; by default, all")
     arguments = parser.parse_args()
     use_one_core()
-    families = _families()
-    for name in arguments.names or (["W5"] if arguments.tiny else families):
+    known = families()
+    for name in arguments.names or (["W5"] if arguments.tiny else known):
         sizes = (64, 64) if arguments.tiny else (2**14, 256)
-        compare(name, FamilyCase(families[name], *sizes), alone=arguments.tiny)
+        compare(name, FamilyCase(known[name], *sizes), alone=arguments.tiny)
 
 
 if __name__ == "__main__":

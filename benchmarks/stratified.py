@@ -27,6 +27,7 @@ _TUNED = {"W3": (w3, peers.hospital), "W4": (w4, peers.towns)}
 _STEPS = {"W3": 730, "W4": 730, "pertussis": 1825, "hiv": 320, "dengue": 730}
 _OVER_JAX = {"W3": 8, "W4": 2}
 _TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
+_TIGHTER = tolerances(1, decades=15)[2:]  # the settings of an adaptive peer
 _LONGEST_TRIAL = 2.0  # seconds for the judged points, past which a peer's tighter settings are not tried
 _BY_AGE = "C vectorised by hand across ages"
 
@@ -59,25 +60,41 @@ def same_steps(name: str, case: LargeCase) -> None:
         report(f"{name}, the same: speed over {peer}", theirs / own, at_least=target)
 
 
-def _peer_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
-    def best_of(peer: str, ways: Iterable[Callable[[Any], Run]], settings: Sequence[float]) -> Curve:
-        runs = ([partial(way, one) for one in settings] for way in ways)
-        traced = [trace(peer, case, some, down_to, _LONGEST_TRIAL) for some in runs]
-        return Curve(peer, [one for curve in traced for one in curve.settings])
+def case_of(name: str, points: int) -> LargeCase:
+    make, read = (partial(untuned, name), None) if name in UNTUNED else _TUNED[name]
+    return LargeCase(make(points), _MOST_TIMED_POINTS, read)
 
-    tighter = tolerances(1, decades=15)[2:]
+
+def _best_of(
+    case: LargeCase,
+    down_to: float,
+    peer: str,
+    ways: Iterable[Callable[[Any], Run]],
+    settings: Sequence[float],
+) -> Curve:
+    runs = ([partial(way, one) for one in settings] for way in ways)
+    traced = [trace(peer, case, some, down_to, _LONGEST_TRIAL) for some in runs]
+    return Curve(peer, [one for curve in traced for one in curve.settings])
+
+
+def c_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
+    """The solvers that are compiled in C together with the model, which are the fastest peers."""
     for peer, models in _c_forms(case).items():
         model = min(models, key=lambda one: best_time(partial(one.dopri5(1e-5, 1), _TRIAL_POINTS), repeats=1))
-        yield best_of(f"{peer}, RK4", [model.rk4], step_counts(_STEPS[name] // 4, 2**0.5))
-        yield best_of(
-            f"{peer}, DOPRI5", [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4)], tighter
-        )
-        if peer == "C" and with_desolve.is_installed():
-            methods = [partial(with_desolve.solver, model, method) for method in ("ode45", "adams")]
-            yield best_of("deSolve", methods, tighter)
+        yield _best_of(case, down_to, f"{peer}, RK4", [model.rk4], step_counts(_STEPS[name] // 4, 2**0.5))
+        ways = [partial(model.dopri5, absolute_share=x) for x in (1, 1e-4, 1e-8)]
+        yield _best_of(case, down_to, f"{peer}, DOPRI5", ways, _TIGHTER)
+
+
+def _peer_curves(name: str, case: LargeCase, down_to: float) -> Iterator[Curve]:
+    yield from c_curves(name, case, down_to)
+    if with_desolve.is_installed():
+        methods = [partial(with_desolve.solver, case.in_c()[0], method) for method in ("ode45", "adams")]
+        yield _best_of(case, down_to, "deSolve", methods, _TIGHTER)
     if case.by_hand:
         forms = list(peers.diffrax_adaptive(case.by_hand, case.inputs["beta"], case.t_end))
-        yield best_of("diffrax", [_fastest(forms[:2], 1e-4), _fastest(forms[2:], 1e-4)], tighter)
+        ways = [_fastest(forms[:2], 1e-4), _fastest(forms[2:], 1e-4)]
+        yield _best_of(case, down_to, "diffrax", ways, _TIGHTER)
 
 
 def same_error(name: str, case: LargeCase, wanted: Sequence[float]) -> None:
@@ -144,11 +161,10 @@ def main() -> None:
         if name == "scaling":
             scaling(40)
             continue
-        make, read = (partial(untuned, name), None) if name in UNTUNED else _TUNED[name]
-        case = LargeCase(make(_STUDY_POINTS), _MOST_TIMED_POINTS, read)
+        case = case_of(name, _STUDY_POINTS)
         same_steps(name, case)
         same_error(name, case, _TOLERANCES[: 1 if arguments.quick else None])
-        if read:
+        if case.by_hand:
             trust(name, 2000 if name == "W3" else 200, 5)
 
 

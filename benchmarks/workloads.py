@@ -12,6 +12,7 @@ from sweep.model.loading import load_system
 Workload = dict[str, Any]
 
 UNTUNED = {"pertussis": 1825, "hiv": 40, "dengue": 365}  # and the length of each run
+HELD_OUT = ()
 
 
 def _around(values: dict[str, float]) -> dict[str, Any]:

@@ -42,6 +42,14 @@ class Family:
         parameters = {name: low for name, (low, _) in self.ranges.items()}
         return {"name": self.name, "parameters": parameters} | {key: getattr(self, key) for key in tables}
 
+    @property
+    def vary(self) -> dict[str, Any]:
+        """The ranges that `points` samples, as a study gives them."""
+        return {
+            name: {"from": low, "to": high} | ({"scale": "log"} if 0 < 5 * low <= high else {})
+            for name, (low, high) in self.ranges.items()
+        }
+
     def points(self, count: int, seed: int) -> dict[str, NDArray[np.float64]]:
         rng = np.random.default_rng([seed, zlib.crc32(self.name.encode())])
         shares = rng.random((max(round(self.share * count), 6), len(self.ranges)))

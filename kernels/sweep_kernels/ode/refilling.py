@@ -28,8 +28,8 @@ from sweep_kernels.symbolic.functions import entry, larger
 # A series with more operations is compiled as loops. Written out it would run faster, and take seconds more
 # to compile.
 _MOST_WRITTEN_OUT = 8000
-_CHECK_COST = 1.5  # the work with the check, over that without
-_CONTROL_COST, _CONTROL_COST_A_STATE = 150, 30  # operations in each step, whose latency counts as work too
+_CHECK_COST = 2  # half as much again for the check, and as much for terms that do not fit in the registers
+_CONTROL_COST, _CONTROL_COST_A_STATE = 200, 40  # operations in each step, whose latency counts as work too
 
 
 @dataclass(frozen=True)

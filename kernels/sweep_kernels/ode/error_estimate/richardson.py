@@ -52,9 +52,6 @@ _PHASE_AN_ORDER = 1 / 8
 _LASTING_DECAY = 6
 # Batches of steps between searches for such an oscillation. Each search costs a Jacobian and Routh's test.
 _TURNS_BETWEEN_LOOKS = 16
-# A large problem's Taylor steps between perturbations for round-off, which would otherwise take a fifth of
-# the time. With many more, a state could fade through the whole range of underflow unnoticed.
-_SERIES_BETWEEN_ROUNDINGS = 12
 
 # Richardson's rule holds only for solutions that stay close. Two that part by this fraction of a state's
 # size may meet again by chance, or on the same wrong equilibrium.
@@ -192,9 +189,7 @@ class CheckedRun(Run):
     def note_series(self, problem: Problem, time: Expr) -> None:
         super().note_series(problem, time)
         self._allowance, self._took_series = _ADAPTIVE_ALLOWANCE, True
-        self._roundoff.count_steps(2)
-        with self._roundoff.when_due(2 * _SERIES_BETWEEN_ROUNDINGS if problem.in_memory else 0):
-            self._roundoff.add(problem, time, self._drift.furthest, fixed_steps=False)
+        self._roundoff.add_after_series(problem, time, self._drift.furthest)
 
     def _note_state(self, position: Position) -> None:
         super()._note_state(position)

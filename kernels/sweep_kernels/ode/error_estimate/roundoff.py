@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.ode.observers.ranges import Ranges
@@ -35,6 +34,9 @@ from sweep_kernels.symbolic.rounding import UNIT_ROUNDOFF
 _LOST_DIGITS_MARGIN = 4  # on a bound that is only of first order; more would flag points that are right
 # The fraction of adaptive steps whose rounding counts as bias. Steps of unequal length round less alike.
 _ADAPTIVE_FRACTION = 1 / 4
+# Taylor steps between perturbations, which would otherwise take a fifth of the time. With many more, a state
+# could fade through the whole range of underflow unnoticed.
+_SERIES_IN_A_BATCH = 12
 # What a state below TINY may have lost, whether the processor flushes it to zero or keeps a few bits.
 _UNDERFLOW = 1e-300
 _LEAST_GUARDED = 1e-270  # a state that was never larger is all underflow, and no scale can judge it
@@ -72,10 +74,6 @@ class Roundoff:
     def count_steps(self, count: int) -> None:
         self._history[2] = self._history[2] + count
 
-    def when_due(self, steps: int) -> AbstractContextManager[None]:
-        """A branch for the lanes that have counted so many steps since their last perturbation."""
-        return self._space.build.when(self._history[2] >= steps) if steps else nullcontext()
-
     def of_observed(self, moment: Moment, drift: Vector) -> Vector:
         """Bounds on the rounding error of each observed value.
 
@@ -105,6 +103,21 @@ class Roundoff:
             self._add_lost_digits(problem, time, time - last)
         self._add_underflow()
         self._history.set([turn + 1, time, 0])
+
+    def add_after_series(self, problem: Problem, time: Expr, drift: Vector) -> None:
+        """Counts a Taylor step, and perturbs for a batch of them once it is complete."""
+        turn, last, steps = self._history.get()
+        cancels = can_cancel(problem.rates, [problem.time, *problem.moving])
+        if cancels and not problem.in_memory:  # cheap enough for every step
+            self._add_lost_digits(problem, time, time - last)
+            self._history[1] = time
+        self._history[2] = steps + 1
+        with self._space.build.when(steps + 1 >= _SERIES_IN_A_BATCH):
+            self._perturb(drift, turn, 2 * _ADAPTIVE_FRACTION * _SERIES_IN_A_BATCH)
+            if cancels and problem.in_memory:
+                self._add_lost_digits(problem, time, time - last)
+            self._add_underflow()
+            self._history.set([turn + _SERIES_IN_A_BATCH, time, 0])
 
     def _perturb(self, motion: Vector, turn: Expr, steps: Expr | float) -> None:
         """Adds noise, and the bias of so many `steps`, to each state whose entry in `motion` is not 0."""
