@@ -21,6 +21,7 @@ from typing import Any
 
 _BEAT, _LOOK = 0.5, 0.05  # seconds between the holder's touches, and between a waiter's looks
 LAPSE = 5.0  # seconds without a touch; less would let a busy holder lose the lock
+_MOST_BYTES = 2**29  # of remembered entries of one kind; some hold a study's numbers, so they would pile up
 
 
 def digest(*parts: str | bytes) -> str:
@@ -48,11 +49,11 @@ def cache_folder(*parts: str) -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def write_atomically(path: Path, text: str) -> None:
+def write_atomically(path: Path, contents: str | bytes) -> None:
     handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
     try:
         with os.fdopen(handle, "wb") as file:  # text mode would change the line ends on Windows
-            file.write(text.encode())
+            file.write(contents.encode() if isinstance(contents, str) else contents)
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
@@ -60,18 +61,32 @@ def write_atomically(path: Path, text: str) -> None:
 
 def remembered(key: str, build: Callable[[], Any]) -> Any:
     """What `build` gives, after a trip through JSON. `key` must hold all that it depends on."""
-    folder = cache_folder("symbolic")
+    return json.loads(remembered_bytes("symbolic", ".json", key, lambda: json.dumps(build()).encode()))
+
+
+def remembered_bytes(kind: str, suffix: str, key: str, build: Callable[[], bytes]) -> bytes:
+    """What `build` gives, from a checksummed file in the folder for this `kind` of entry if there is one."""
+    folder = cache_folder(kind)
     if folder is None:
-        return json.loads(json.dumps(build()))
-    path = folder / f"{digest(key, source_digest(Path(__file__).parent))}.json"
-    with contextlib.suppress(OSError, ValueError):
-        checksum, text = path.read_bytes().decode().split("\n", 1)
-        if checksum == digest(text):
-            return json.loads(text)
-    text = json.dumps(build())
+        return build()
+    path = folder / f"{digest(key, source_digest(Path(__file__).parent))}{suffix}"
     with contextlib.suppress(OSError):
-        write_atomically(path, f"{digest(text)}\n{text}")
-    return json.loads(text)
+        checksum, _, contents = path.read_bytes().partition(b"\n")
+        if checksum == digest(contents).encode():
+            return contents
+    contents = build()
+    with contextlib.suppress(OSError):
+        write_atomically(path, digest(contents).encode() + b"\n" + contents)
+        _remove_oldest(folder, suffix)
+    return contents
+
+
+def _remove_oldest(folder: Path, suffix: str) -> None:
+    entries = [(path.stat(), path) for path in folder.glob(f"*{suffix}")]
+    kept = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        if (kept := kept + status.st_size) > _MOST_BYTES:
+            path.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
