@@ -74,15 +74,16 @@ def execute(arguments: argparse.Namespace) -> None:
 def _load(arguments: argparse.Namespace, with_files: bool) -> System:
     from sweep.model.loading import load_system
     from sweep.model.settings import configure
-    from sweep.study.source import read_source
+    from sweep.study.loading import is_petab, load_source
     from sweep.text.document import Document
 
     path = Path(arguments.model).expanduser()
     options = {"set": dict(map(_assignment, arguments.set))} if arguments.set else {}
     options |= {"scenario": arguments.scenario} if arguments.scenario else {}
-    if path.suffix.lower() == ".toml" and path.is_file() and "model" in (study := Document.read(path)).data:
-        source = read_source(study, path.parent)
-        system = configure(source.system, study)
+    is_study = path.suffix.lower() == ".toml" and path.is_file() and "model" in Document.read(path).data
+    if is_study or is_petab(path):
+        source = load_source(path)
+        system = configure(source.system, source.document)
         if with_files:
             _read_files(source)
     else:

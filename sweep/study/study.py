@@ -16,6 +16,7 @@ from sweep.study.checking import check_study
 from sweep.study.compiled import CompiledStudy, compile_study
 from sweep.study.display import brief, study_html
 from sweep.study.execution import execute, warn_of_doubts
+from sweep.study.loading import load_source
 from sweep.study.model import Model
 from sweep.study.planning import Planner
 from sweep.study.source import TABLES, TOP_LEVEL_KEYS, Source, read_source
@@ -73,12 +74,12 @@ class Study:
 
     @classmethod
     def load(cls, path: Location) -> Study:
-        """Reads a study file. The paths in it are relative to its folder."""
+        """Reads a study file, or a PEtab problem's YAML file. The paths in it are relative to its folder."""
         if str(path) in catalogue.names() and not Path(path).is_file():
             fix = f"Write a study file that begins with model = \"{path}\"; 'sweep init' writes an example."
             raise InputError(f"'{path}' is a model, where a study is needed.", fix)
         study = cls.__new__(cls)
-        study._planner = _checked(read_source(Document.read(Path(path)), Path(path).parent))
+        study._planner = _checked(load_source(Path(path)))
         return study
 
     @property
