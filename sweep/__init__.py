@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sweep.policy.discovery import discover
     from sweep.policy.economics import cost_effectiveness
     from sweep.policy.summarising import summarise
+    from sweep.result.comparing import inference_data
     from sweep.result.fits import posterior
     from sweep.result.strata import strata
     from sweep.sensitivity.analysis import analyse as indices
@@ -30,6 +31,7 @@ __all__ = [
     "discover",
     "export",
     "indices",
+    "inference_data",
     "open",
     "plot",
     "posterior",
@@ -45,6 +47,7 @@ _LAZY = {
     "discover": ("sweep.policy.discovery", "discover"),
     "export": ("sweep.exporting", "export"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
+    "inference_data": ("sweep.result.comparing", "inference_data"),
     "posterior": ("sweep.result.fits", "posterior"),
     "strata": ("sweep.result.strata", "strata"),
     "open": ("sweep.store.reading.opening", "open_store"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging.handlers
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -17,6 +18,8 @@ from sweep.text.decoding import decode, read_bytes
 from sweep.text.limits import MAX_FILE_BYTES, MAX_TABLE_BYTES, check_limit
 
 _MOST_FAULTS = 3
+_BOUNDS = ("lowerBound", "upperBound")
+_NUMBERS = ("nominalValue", *_BOUNDS, "estimate", "measurement", "time")
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,14 @@ def open_problem(path: Path) -> ProblemFiles:
     }
     with warnings.catch_warnings(action="ignore"):
         frames = [
-            {one: _read(read, one, Place(str(one))) for one in paths[key]} for key, read in readers.items()
+            {one: _read(read, str(one), Place(str(one))) for one in paths[key]}
+            for key, read in readers.items()
         ]
+        files = ProblemFiles(system, *map(_table, frames))
+        for row, at in (*files.parameters, *files.measurements):
+            _check_numbers(row, at)
         _check(paths["sbml_files"][0], frames, place)
-    return ProblemFiles(system, *map(_table, frames))
+    return files
 
 
 def _read(reader: Callable[[Any], Any], source: Any, place: Place) -> Any:
@@ -112,6 +119,17 @@ def _paths(names: Any, key: str, path: Path) -> list[Path]:
         size = (path.parent / name).stat().st_size
         check_limit(size, MAX_TABLE_BYTES, "bytes in this file", "Is it the file that you meant?", place)
     return [path.parent / name for name in names]
+
+
+def _check_numbers(row: Mapping[str, Any], place: Place) -> None:
+    for column in (column for column in _NUMBERS if column in row):
+        try:
+            is_number = math.isfinite(float(row[column])) or column in (*_BOUNDS, "time")
+        except ValueError:
+            is_number = False
+        if not is_number:
+            cause = f"The {column} {str(row[column])[:60]!r} is not a finite number."
+            raise InputError(cause, "Write it as 1234.5 or 1.2345e3.", place)
 
 
 def _check(model: Path, frames: list[dict[Path, Any]], place: Place) -> None:
