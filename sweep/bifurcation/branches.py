@@ -12,6 +12,7 @@ from sweep.bifurcation.field import Array, Face, Field
 from sweep.bifurcation.normal_forms import exchange
 from sweep.bifurcation.problems import BranchCrossing, CriticalProblem, EquilibriumProblem
 from sweep.bifurcation.special import Special, SpecialKind, SpecialPointSearch, polish
+from sweep_kernels import announced
 
 MAX_BRANCHES = 200
 _PROBE = 0.1
@@ -56,6 +57,13 @@ class Diagram:
             return []
         if start.tangent[self.field.states + self.parameter] < 0:
             start = start.reversed()
+        is_slice = len(self.field.ranges) > 1
+        with announced(
+            "Scanning the plane" if is_slice else f"Following branch {len(self.branches)} of equilibria"
+        ):
+            return self._follow(problem, start)
+
+    def _follow(self, problem: EquilibriumProblem, start: Point) -> list[Array]:
         path = follow(problem, start, self.box, self.field.is_admissible)
         first, last = (self._junction(path, end) or self._extinction(path, end) for end in (0, -1))
         junctions = [

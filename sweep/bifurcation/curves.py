@@ -15,6 +15,7 @@ from sweep.bifurcation.problems import CriticalProblem
 from sweep.bifurcation.special import Special, SpecialKind
 from sweep.bifurcation.survey import Survey
 from sweep.dynamics.equilibria.classes import Stability
+from sweep_kernels import announced
 
 SLICES = 4  # in each direction
 MAX_PROBES = 60
@@ -42,10 +43,13 @@ class Plane:
         self.box = box
         self.curves: list[Curve] = []
         self.skipped: list[Special] = []  # too degenerate to continue
+        self.unexplained: list[Array] = []  # places where the equilibria change with no curve nearby
         self._crossed = np.zeros(survey.stability.shape, bool)
+
+    def trace(self) -> None:
         for line in np.linspace(0, len(self._crossed) - 1, SLICES).astype(int):
-            self._slice(0, (slice(None), line), box)
-            self._slice(1, (line, slice(None)), box)
+            self._slice(0, (slice(None), line), self.box)
+            self._slice(1, (line, slice(None)), self.box)
         self.unexplained = self._probe_changes()
 
     def _slice(self, parameter: int, index: tuple[int | slice, ...], box: Box) -> None:
@@ -76,8 +80,9 @@ class Plane:
                 or problem.squared_frequency(u) > 0
             )
 
-        path = follow(problem, start, self.box, lambda u: self.field.is_admissible(u) and oscillates(u))
-        specials = _sign_changes(path, *self._coefficient(kind, path))
+        with announced(f"Following curve {len(self.curves)} ({kind})"):
+            path = follow(problem, start, self.box, lambda u: self.field.is_admissible(u) and oscillates(u))
+            specials = _sign_changes(path, *self._coefficient(kind, path))
         for end, outward in ((0, -1e-3), (-1, 1e-3)):
             point = path.points[end]
             if path.ends[end] is End.BOUNDARY and not oscillates(point.u + outward * point.tangent):

@@ -29,6 +29,8 @@ _MEANINGS = {
     "equilibrium_type": "type of equilibrium",
     "R0": "basic reproduction number",
     "ends": "why the continuation stopped",
+    "branch_infected": "infected states that are present on the branch",
+    "cycle_infected": "infected states that are present on the branch of cycles",
     "curve_kind": "kind of bifurcation",
     "frequency": "angular frequency at the Hopf point",
     "lyapunov": "first Lyapunov coefficient",
@@ -73,6 +75,7 @@ def branches_dataset(field: Field, surveyor: Surveyor, branches: Sequence[Branch
     dataset["growth_rate"] = dims, eigenvalues.real.max(axis=-1)
     states = dataset["equilibrium"].values[..., : len(field.system.states)]
     dataset["equilibrium_kind"] = _coded(dims, _kinds(field, states), classes.EquilibriumKind)
+    dataset["branch_infected"] = "branch", infected_present(dataset, dataset["equilibrium"].values)
     dataset["equilibrium_type"] = _coded(dims, _types(eigenvalues), classes.EquilibriumType)
 
     forms = [_normal_form(field, branch.path, special) for branch in branches for special in branch.specials]
@@ -193,6 +196,15 @@ def _put_on_axis(eigenvalues: Array) -> None:
     """Removes the rounding error of a real part that is known to be zero."""
     parts = np.abs(eigenvalues.real)
     eigenvalues.real[parts == parts.min()] = 0
+
+
+def infected_present(dataset: xr.Dataset, values: Array) -> Array:
+    """For each branch, such as "I1, I12": what tells strains apart. `values` is (branch, step, state)."""
+    labels, sizes = dataset["state"].values.tolist(), np.nan_to_num(np.abs(values))
+    # Continuation holds an absent state at 0, but one that a conserved total fixes has rounding error.
+    is_present = (sizes > 1e-13 * sizes.max(axis=-1, keepdims=True, initial=0)).any(axis=1)
+    infected = dataset.attrs["infected"]
+    return text_array([", ".join(name for name in infected if row[labels.index(name)]) for row in is_present])
 
 
 def _kinds(field: Field, states: Array) -> Array:

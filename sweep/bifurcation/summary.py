@@ -37,6 +37,7 @@ def _path(path: xr.Dataset, dim: str) -> str:
     else:
         meanings = path["equilibrium_kind"].attrs["flag_meanings"].split()
         kind = meanings[int(path["equilibrium_kind"].max())].replace("none", "").replace("_", "-")
+        kind = " ".join(filter(None, [kind, strain_text(path, "branch_infected")]))
     spans = [_span(typed_name(path, name), path[name]) for name in metadata(path).varied]
     ends = " and ".join(map(str, path["ends"].values))
     return f"{dim} {int(path[dim])}: {', '.join(filter(None, [kind, *spans]))}; ends: {ends}"
@@ -48,9 +49,16 @@ def _cycles(branch: xr.Dataset) -> str:
     extent = "stable in part" if stable.any() else "unstable"
     # A bifurcation at either end is not stable itself.
     extent = "stable" if stable[1 : int(branch["cycle_value"].count()) - 1].all() else extent
+    extent = " ".join(filter(None, [extent, strain_text(branch, "cycle_infected")]))
     parts = [extent, _span(name, branch["cycle_value"]), _span("period", branch["cycle_period"])]
     ends = " and ".join(map(str, branch["cycle_ends"].values))
     return f"cycle branch {int(branch['cycle_branch'])}: {', '.join(parts)}; ends: {ends}"
+
+
+def strain_text(branch: xr.Dataset, variable: str) -> str:
+    """Such as "with I1, I12 alone", for a branch that has some infected states and lacks others."""
+    present = str(branch[variable].item()) if variable in branch else ""
+    return f"with {present} alone" if present not in ("", ", ".join(branch.attrs["infected"])) else ""
 
 
 def _span(name: str, values: xr.DataArray) -> str:

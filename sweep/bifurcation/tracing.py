@@ -13,6 +13,7 @@ from sweep.bifurcation.continuation import Box, End, Path
 from sweep.bifurcation.curves import Plane
 from sweep.bifurcation.datasets import branches_dataset, curves_dataset, no_branches
 from sweep.bifurcation.field import Array, Field, Range
+from sweep.bifurcation.interruption import Interrupted, Interruption
 from sweep.bifurcation.survey import Survey, Surveyor
 from sweep.dynamics.analysis.from_r0 import with_R0_explicit
 from sweep.dynamics.analysis.preconditions import refusal
@@ -22,26 +23,39 @@ from sweep.dynamics.structure.regimes import require_constant_rates
 from sweep.dynamics.structure.size import too_large_for_formulas
 from sweep.errors import InputError, SweepWarning
 from sweep.model.system import System
+from sweep_kernels import announced
 
 
 def trace(
     system: System, ranges: Mapping[str, tuple[float, float, bool]], *, cycles: bool = False
 ) -> xr.Dataset:
-    """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name."""
+    """The branches along one range, or the curves in two. Each is (low, high, is_log), by an input's name.
+
+    Ctrl-C raises `Interrupted`, which has those that were done, if there are any.
+    """
     extents = [Range(name, float(low), float(high), log) for name, (low, high, log) in ranges.items()]
     if too_large_for_formulas(system):
         raise refusal(system, "equilibria") or InputError("This model is too large for continuation.")
     system = with_R0_explicit(system)
+    stop = Interruption()
     with np.errstate(all="ignore"):
-        dataset, doubts, notes = _with_cycles(system, extents[0]) if cycles else _equilibria(system, extents)
+        dataset, doubts, notes = (_with_cycles if cycles else _equilibria)(system, extents, stop)
     for doubt in doubts:
         warnings.warn(doubt, SweepWarning, stacklevel=2)
-    return dataset.assign_attrs(notes=doubts + notes)
+    if not stop.happened:
+        return dataset.assign_attrs(notes=doubts + notes)
+    if not any(dataset.sizes.get(dim) for dim in ("branch", "curve", "cycle_branch")):
+        raise KeyboardInterrupt
+    note = "This continuation was interrupted, so branches may be missing. Each that is here is whole."
+    raise Interrupted(dataset.assign_attrs(notes=[note, *doubts, *notes], interrupted=1))
 
 
-def _with_cycles(system: System, extent: Range) -> tuple[xr.Dataset, list[str], list[str]]:
+def _with_cycles(
+    system: System, extents: list[Range], stop: Interruption
+) -> tuple[xr.Dataset, list[str], list[str]]:
     from sweep.bifurcation.cycles.tracing import trace_cycles  # it loads sparse solvers
 
+    extent = extents[0]
     if system.from_R0:
         (name,) = system.from_R0
         cause = f"{name} is solved for from R0, and here it follows no formula that can be continued."
@@ -51,21 +65,26 @@ def _with_cycles(system: System, extent: Range) -> tuple[xr.Dataset, list[str], 
     if (model := reduced_model(system, [extent.name])).is_forced:
         dataset = no_branches(system, extent, len(model.problem.states))
     else:
-        dataset, doubts, notes = _equilibria(system, [extent])
+        dataset, doubts, notes = _equilibria(system, [extent], stop)
+        if stop.happened:
+            return dataset, doubts, notes
         model = autonomous_model(system, [extent.name])
-    dataset, more_doubts, more_notes = trace_cycles(system, model, extent, dataset)
+    dataset, more_doubts, more_notes = trace_cycles(system, model, extent, dataset, stop)
     return dataset, doubts + more_doubts, notes + more_notes
 
 
-def _equilibria(system: System, extents: list[Range]) -> tuple[xr.Dataset, list[str], list[str]]:
+def _equilibria(
+    system: System, extents: list[Range], stop: Interruption
+) -> tuple[xr.Dataset, list[str], list[str]]:
     """The dataset, the doubts that deserve a warning, and other notes."""
     _check_unforced(system, extents)
     surveyor = Surveyor(system, extents)
-    survey = surveyor.survey(*(_scan(extent, len(extents), len(system.states)) for extent in extents))
+    with announced("Finding equilibria to start from"):
+        survey = surveyor.survey(*(_scan(extent, len(extents), len(system.states)) for extent in extents))
     _check_isolated(system, survey)
     field = Field(system, extents, survey.samples())
     box = Box(np.array([extent.low for extent in extents]), np.array([extent.high for extent in extents]))
-    dataset, doubts = (_branches if len(extents) == 1 else _curves)(field, surveyor, survey, box)
+    dataset, doubts = (_branches if len(extents) == 1 else _curves)(field, surveyor, survey, box, stop)
     note = (
         "The search for equilibria is not provably complete for this model, "
         "so a branch that meets no other may be missing."
@@ -88,9 +107,12 @@ def _check_unforced(system: System, extents: list[Range]) -> None:
         raise InputError(error.cause, fix, system.place) from None
 
 
-def _branches(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tuple[xr.Dataset, list[str]]:
+def _branches(
+    field: Field, surveyor: Surveyor, survey: Survey, box: Box, stop: Interruption
+) -> tuple[xr.Dataset, list[str]]:
     diagram = Diagram(field, 0, box)
-    diagram.add(survey.seeds(field))
+    with stop:
+        diagram.add(survey.seeds(field))
     doubts = list(_unfinished(field, "Branch", [branch.path for branch in diagram.branches]))
     if lost := diagram.lost:
         doubts.append(
@@ -98,13 +120,17 @@ def _branches(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tup
             f"{_where(field, lost[0])}. "
             "It may be too short to resolve, or its equilibria may not be isolated."
         )
-    elif not diagram.branches:
+    elif not diagram.branches and not stop.happened:
         doubts.append("No non-negative equilibrium was found in this range.")
     return branches_dataset(field, surveyor, diagram.branches), doubts
 
 
-def _curves(field: Field, surveyor: Surveyor, survey: Survey, box: Box) -> tuple[xr.Dataset, list[str]]:
+def _curves(
+    field: Field, surveyor: Surveyor, survey: Survey, box: Box, stop: Interruption
+) -> tuple[xr.Dataset, list[str]]:
     plane = Plane(field, survey, box)
+    with stop:
+        plane.trace()
     doubts = list(_unfinished(field, "Curve", [curve.path for curve in plane.curves]))
     if skipped := plane.skipped:
         doubts.append(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+from sweep.errors import SweepError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="a study file with one or two ranges under [vary]")
@@ -13,9 +15,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from sweep.bifurcation.interruption import Interrupted
     from sweep.bifurcation.summary import summarise_branches
     from sweep.study.study import Study
 
     study = Study.load(arguments.study)
-    dataset = study.branch(arguments.output, overwrite=arguments.overwrite, cycles=arguments.cycles)
+    try:
+        dataset = study.branch(arguments.output, overwrite=arguments.overwrite, cycles=arguments.cycles)
+    except Interrupted as stop:
+        print(summarise_branches(stop.dataset))
+        cause = f"Stopped. The branches that were done are in {arguments.output}."
+        raise SweepError(
+            cause, "For the rest, run it again with --overwrite, or over a narrower range."
+        ) from None
     print(summarise_branches(dataset))

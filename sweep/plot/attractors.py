@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError
 from sweep.plot.flags import mark_flagged
-from sweep.plot.labels import label_varied, name_label, slice_text
+from sweep.plot.labels import label_varied, name_label, slice_text, typeset
 from sweep.plot.maps import MapPlane, overlay, paint, plane_of, plane_title
 from sweep.plot.selection import (
     Result,
@@ -143,7 +144,7 @@ def orbit_diagram(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The state `of` at each crossing of the attractor, against one varied name."""
+    """The state or observed name `of` at each crossing of the attractor, against one varied name."""
     dataset = points_of(result, select)
     recorded(dataset, "orbit")
     (x,) = choose_axes(dataset, [x])
@@ -166,10 +167,26 @@ def orbit_diagram(
         ax.set_yscale("log")
     label_varied(ax, shown, x)
     ax.set_xmargin(0.01)  # dots on the frame would be cut in half
-    ax.set_ylabel(f"{name_label(shown, of)}\n{plain(shown['orbit'].attrs.get('sampled', ''))}".strip())
+    ax.set_ylabel(f"{name_label(shown, of)}\n{plain(_sampled(shown), 46)}".strip())
     open_frame(ax)
     legend_beside(ax, [*handles, *mark_flagged(ax, whole, [x])], slice_text(shown))
     return ax
+
+
+def _sampled(shown: xr.Dataset) -> str:
+    """When an orbit's values were taken. A point where one state has no maxima has those of another."""
+    usual = str(shown["orbit"].attrs.get("sampled", ""))
+    if "orbit_maxima_of" not in shown:
+        return usual
+    section, is_computed = (
+        shown["orbit_maxima_of"],
+        shown["attractor"] != codes_of(shown["attractor"])["not_computed"],
+    )
+    counts = Counter(section.values[(section.values >= 0) & is_computed.values].tolist())
+    if not counts or "forcing" in usual:
+        return usual
+    first, *others = (typeset(section.attrs["names"][at]) for at, _ in counts.most_common())
+    return f"at each maximum of {first}" + f" (at some points, of {' or '.join(others)})" * bool(others)
 
 
 def _plane(

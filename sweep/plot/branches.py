@@ -16,8 +16,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextPath
 from numpy.typing import NDArray
 
+from sweep.bifurcation.summary import strain_text
 from sweep.errors import InputError, SweepWarning
-from sweep.plot.labels import R0, label_varied, name_label, quantity_label, typeset
+from sweep.plot.labels import R0, label_varied, name_label, quantity_label, time_label, typeset
 from sweep.plot.selection import Result, choose_axes, cut_to, main_state, opened, position, stored_name
 from sweep.plot.style import HALO, LINE_COLOURS, SMALL, axes_or_new, legend_beside, open_frame, plain
 from sweep.result.blocks import codes_of, typed_name, varied_coordinates
@@ -60,32 +61,65 @@ def bifurcation_diagram(
 ) -> Axes:
     """The state `of` at each equilibrium and its extremes on each cycle, along one range or `x="R0"`.
 
-    Stable branches are solid.
+    Stable branches are solid, and each set of strains has a colour. `of="period"` draws the cycles' periods.
     """
     dataset = _traced(branches, "branches")
     (name,) = metadata(dataset).varied
     of = of or main_state(dataset)
-    dataset = dataset.isel(state=position(dataset, "state", of))
+    is_period = of == "cycle_period" or (of == "period" and of not in dataset["state"].values)
+    dataset = _periods(dataset) if is_period else dataset.isel(state=position(dataset, "state", of))
     along = stored_name(dataset, x or name, [*["R0"] * ("R0" in dataset), name], "an axis of this diagram")
     ax = axes_or_new(ax)
-    handles = _draw_branches(ax, dataset, along) if "equilibrium" in dataset else []
+    handles = _draw_branches(ax, dataset, along) if "equilibrium" in dataset and not is_period else []
     places = np.transpose([_positions(dataset, "special_value", along), _special_heights(dataset)])
     if "cycle_value" in dataset:
-        handles += _draw_cycles(ax, dataset, _positions(dataset, "cycle_value", along))
+        handles += _draw_cycles(ax, dataset, _positions(dataset, "cycle_value", along), is_period)
     symbol = plain(typeset(typed_name(dataset, name)))
     if along == "R0":
         ax.set_xlabel(f"{quantity_label(dataset, 'R0')}, as {symbol} varies")
     else:
         label_varied(ax, dataset, name)
         ax.set_xlim(*dataset[name].attrs["range"])
-    ax.set_ylabel(name_label(dataset, of, "" if "cycle_value" in dataset else "equilibrium "))
     ax.set_ymargin(0.08)
-    _open_up_small_values(ax, places[:, 1])
+    if is_period:
+        ax.set_ylabel(time_label(dataset, "period"))
+        if dataset["cycle_period"].max() > 20 * dataset["cycle_period"].min():
+            ax.set_yscale("log")
+    else:
+        ax.set_ylabel(name_label(dataset, of, "" if "cycle_value" in dataset else "equilibrium "))
+        _open_up_small_values(ax, places[:, 1])
     values = [f"{R0 if along == 'R0' else symbol} = {value:.4g}" for value in places[:, 0]]
     handles += draw_special_points(ax, list(dataset["special_kind"].values), places, values)
     open_frame(ax)
-    legend_beside(ax, handles)
+    legend_beside(ax, handles, _interruption(dataset))
     return ax
+
+
+def _periods(dataset: xr.Dataset) -> xr.Dataset:
+    """The cycles, with their period in place of a state, and the special points at which there is a cycle."""
+    if not dataset.sizes.get("cycle_branch"):
+        raise InputError("This result has no cycles, so it has no period.", "Add --cycles to 'sweep branch'.")
+    frequencies = dataset.get("special_frequency", np.nan * dataset["special_period"])
+    periods = dataset["special_period"].fillna(2 * np.pi / frequencies.where(frequencies > 0))
+    dataset = dataset.assign(
+        special_state=periods, cycle_min=dataset["cycle_period"], cycle_max=dataset["cycle_period"]
+    )
+    return dataset.isel(special=np.flatnonzero(np.isfinite(periods.values)))
+
+
+def _interruption(dataset: xr.Dataset) -> str:
+    return "Interrupted: branches may be missing" if dataset.attrs.get("interrupted") else ""
+
+
+def _strains(dataset: xr.Dataset, variable: str) -> list[tuple[str, str]]:
+    """For each branch that lacks some strain, words for the legend and a colour. Others get empty ones."""
+    texts = {
+        name: [strain_text(dataset.isel({along: at}), name) for at in range(dataset.sizes.get(along, 0))]
+        for along, name in (("branch", "branch_infected"), ("cycle_branch", "cycle_infected"))
+    }
+    kinds = sorted({text for each in texts.values() for text in each if text})
+    colours = dict(zip(kinds, itertools.cycle(LINE_COLOURS[3:])))
+    return [(plain(f" {text}", 24) * bool(text), colours.get(text, "")) for text in texts[variable]]
 
 
 def bifurcation_curves(curves: Result, *, ax: Axes | None = None) -> Axes:
@@ -97,7 +131,9 @@ def bifurcation_curves(curves: Result, *, ax: Axes | None = None) -> Axes:
     label_varied(ax, dataset, x, y)
     ax.set(xlim=dataset[x].attrs["range"], ylim=dataset[y].attrs["range"])
     handles = draw_curves(ax, dataset, x, y)
-    legend_beside(ax, handles, "" if handles else "No bifurcation was found in these ranges.")
+    legend_beside(
+        ax, handles, _interruption(dataset) if handles else "No bifurcation was found in these ranges."
+    )
     return ax
 
 
@@ -193,29 +229,30 @@ def _draw_branches(ax: Axes, dataset: xr.Dataset, name: str) -> list[Artist]:
     x, y, growth = (dataset[variable].values for variable in (name, "equilibrium", "growth_rate"))
     kinds, codes = dataset["equilibrium_kind"].values, codes_of(dataset["equilibrium_kind"])
     lines: dict[str, Artist] = {}
-    for branch in range(x.shape[0]):
+    for branch, (strain, own_colour) in enumerate(_strains(dataset, "branch_infected")):
         known = kinds[branch][np.isfinite(x[branch])]
         free = np.mean(known == codes["disease_free"]) > 0.5
-        kind = ("disease-free, " if free else "endemic, ") if (known != codes["none"]).any() else ""
+        kind = ("disease-free, " if free else f"endemic{strain}, ") if (known != codes["none"]).any() else ""
         # The growth rate is 0 where stability changes, so a segment goes by the sum over its two ends.
         rates = growth[branch, :-1] + growth[branch, 1:]
-        colour = LINE_COLOURS[1 if kind and not free else 0]
+        colour = own_colour or LINE_COLOURS[1 if kind and not free else 0]
         lines |= _draw_by_stability(ax, (x[branch], y[branch]), rates < 0, kind, color=colour, linewidth=1.8)
     return [lines[label] for label in sorted(lines)]
 
 
-def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64]) -> list[Artist]:
+def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64], is_period: bool) -> list[Artist]:
     """The minimum and the maximum of each cycle, with the space between them shaded where it is stable."""
     lines: dict[str, Artist] = {}
     lowest, highest, stable = (dataset[f"cycle_{name}"].values for name in ("min", "max", "stable"))
-    for branch in range(len(x)):
+    for branch, (strain, own_colour) in enumerate(_strains(dataset, "cycle_infected")):
+        colour, kind = own_colour or _CYCLE_COLOUR, f"{'cycle' if is_period else 'cycle extremes'}{strain}, "
         segments = stable[branch, :-1] | stable[branch, 1:]
-        for y in (lowest[branch], highest[branch]):
-            style = {"color": _CYCLE_COLOUR, "linewidth": 1.2}
-            lines |= _draw_by_stability(ax, (x[branch], y), segments, "cycle extremes, ", **style)
+        for y in (lowest[branch], highest[branch])[is_period:]:
+            style = {"color": colour, "linewidth": 1.2}
+            lines |= _draw_by_stability(ax, (x[branch], y), segments, kind, **style)
         if segments.any():
             along, low, high = (_path(values[branch], segments) for values in (x, lowest, highest))
-            ax.fill_between(along, low, high, color=_CYCLE_COLOUR, alpha=0.12, linewidth=0)
+            ax.fill_between(along, low, high, color=colour, alpha=0.12, linewidth=0)
     return [lines[label] for label in sorted(lines)]
 
 

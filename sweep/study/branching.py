@@ -17,7 +17,11 @@ from sweep.study.source import Source
 
 
 def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool, cycles: bool) -> xr.Dataset:
-    """The dataset of branches or curves, also written to `store` if there is one."""
+    """The dataset of branches or curves, also written to `store` if there is one.
+
+    After Ctrl-C, what was done is written, and the KeyboardInterrupt has it as `dataset`.
+    """
+    from sweep.bifurcation.interruption import Interrupted
     from sweep.bifurcation.tracing import trace  # a sweep need not wait for its libraries
 
     study = source.document
@@ -39,11 +43,19 @@ def branch(source: Source, store: str | os.PathLike[str] | None, overwrite: bool
         check_range(system, name, low, high, study.place("vary", name))
     if store is not None:
         check_free(store, overwrite=overwrite)
-    dataset = trace(system, ranges, cycles=cycles).assign_attrs(
-        model=dict(system.document),
-        study=describe_study(study, system),
-        labels=model_facts(system, tuple(ranges)),
-    )
-    if store is not None:
-        write_dataset(dataset, store, overwrite=overwrite)
-    return dataset
+
+    def kept(dataset: xr.Dataset) -> xr.Dataset:
+        dataset = dataset.assign_attrs(
+            model=dict(system.document),
+            study=describe_study(study, system),
+            labels=model_facts(system, tuple(ranges)),
+        )
+        if store is not None:
+            write_dataset(dataset, store, overwrite=overwrite)
+        return dataset
+
+    try:
+        return kept(trace(system, ranges, cycles=cycles))
+    except Interrupted as stop:
+        stop.dataset = kept(stop.dataset)
+        raise

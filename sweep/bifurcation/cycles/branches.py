@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 import itertools
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +28,16 @@ from sweep.bifurcation.cycles.mesh import NODES, Orbit, phases_of
 from sweep.bifurcation.cycles.seeds import Seed, rough_orbit
 from sweep.bifurcation.field import Array
 from sweep.bifurcation.special import SpecialKind
+from sweep_kernels import announced
 
 MAX_BRANCHES = 24
 MAX_TURNS = 16  # of the forcing, or of the cycle from which doublings began
+_STEPS_IN_A_LINE = 40  # of progress
+ORIGINS = {
+    End.HOPF: "the Hopf point",
+    End.PERIOD_DOUBLING: "the period doubling",
+    End.BRANCH_POINT: "the branch point",
+}
 
 
 @dataclass
@@ -50,15 +60,55 @@ class Birth:
     cycle: Cycle
 
 
+class Omission(enum.StrEnum):
+    """Why a branch was not followed."""
+
+    TURNS = f"its cycles have over {MAX_TURNS} turns"
+    BRANCHES = f"the limit is {MAX_BRANCHES} branches"
+    NO_START = "no cycle was found beside it"
+    INVASION = "an absent state invades there"
+    INTERRUPTED = "the continuation was interrupted"
+
+
+class Unfollowed(NamedTuple):
+    """A branch that is known to exist."""
+
+    origin: End | None  # where it is born; None for an attractor that a run reached
+    value: float
+    period: float
+    why: Omission
+
+
 class CycleDiagram:
     """The branches of cycles along one parameter."""
 
     def __init__(self, model: CycleModel) -> None:
         self.model = model
         self.branches: list[CycleBranch] = []
-        self.lost: list[float] = []  # values at which no branch could be started
-        self.unfollowed: list[float] = []  # and at which a limit stopped one from being started
+        self._omitted: list[Unfollowed] = []
         self._waiting: list[Birth] = []
+        self._under_way: list[Birth] = []
+
+    @property
+    def unfollowed(self) -> list[Unfollowed]:
+        """The branches that were left out, by rising value. Any that still wait were cut off by Ctrl-C."""
+        waiting = (
+            Unfollowed(birth.end, birth.cycle.orbit.value, birth.cycle.period, Omission.INTERRUPTED)
+            for birth in (*self._under_way, *self._waiting)
+        )
+        return sorted(dict.fromkeys([*self._omitted, *waiting]), key=lambda one: one.value)
+
+    def _omit(self, origin: End | None, cycle: Cycle | Outline, why: Omission) -> None:
+        value = cycle.orbit.value if isinstance(cycle, Cycle) else cycle.value
+        self._omitted.append(Unfollowed(origin, float(value), float(cycle.period), why))
+
+    def _place(self, cycle: Cycle) -> str:
+        return f"{self.model.extent.name} = {cycle.orbit.value:.6g}, period {cycle.period:.4g}"
+
+    def _announced(self, origin: str, cycle: Cycle) -> AbstractContextManager[None]:
+        where = f"{origin} at {self._place(cycle)}"
+        waiting = f" ({len(self._waiting)} more to start)" * bool(self._waiting)
+        return announced(f"Following cycle branch {len(self.branches)} from {where}{waiting}")
 
     def add_hopf_points(self, points: list[tuple[Array, float, float]]) -> None:
         """Each is the free states, the value of the parameter and the angular frequency."""
@@ -68,12 +118,12 @@ class CycleDiagram:
     def add_attractor(self, seed: Seed) -> None:
         """Follows the branch through an attractor both ways, if it is new."""
         if seed.turns > MAX_TURNS:
-            self.unfollowed.append(seed.outline.value)
+            self._omit(None, seed.outline, Omission.TURNS)
         elif not self._holds(seed.outline):
             if rough := rough_orbit(self.model, seed):
                 self._add_orbit(*rough)
             else:
-                self.lost.append(seed.outline.value)
+                self._omit(None, seed.outline, Omission.NO_START)
             self._drain()
 
     def _holds(self, cycle: Outline) -> bool:
@@ -81,42 +131,50 @@ class CycleDiagram:
 
     def _add_orbit(self, problem: CycleProblem, guess: Orbit) -> None:
         if (start := settled(problem, guess, None)) is None:
-            self.lost.append(guess.value)
-        elif not self._holds(start.outline) and self._has_room(start):
-            ahead, last = self._follow(start, 0.25)
-            behind, first = ([], last) if last is End.LOOP else self._follow(start.reversed(), 0.25)
-            self._keep([cycle.reversed() for cycle in behind[:0:-1]] + ahead, [first, last])
+            self._omitted.append(Unfollowed(None, guess.value, problem.period(guess), Omission.NO_START))
+        elif not self._holds(start.outline) and self._has_room(None, start):
+            with self._announced("a cycle", start):
+                ahead, last = self._follow(start, 0.25)
+                behind, first = ([], last) if last is End.LOOP else self._follow(start.reversed(), 0.25)
+                self._keep([cycle.reversed() for cycle in behind[:0:-1]] + ahead, [first, last])
 
     def _add_parent(self, doubled: Cycle) -> None:
         """Follows the cycle that a doubled one has shrunk onto, if it is new."""
         problem = CycleProblem(doubled.problem.chart, max(doubled.problem.turns // 2, 1), doubled.orbit.value)
         self._add_orbit(problem, doubled.orbit.first_half())
 
-    def _has_room(self, cycle: Cycle) -> bool:
+    def _has_room(self, origin: End | None, cycle: Cycle) -> bool:
         if len(self.branches) < MAX_BRANCHES and cycle.problem.turns <= MAX_TURNS:
             return True
-        self.unfollowed.append(cycle.orbit.value)
+        self._omit(origin, cycle, Omission.TURNS if cycle.problem.turns > MAX_TURNS else Omission.BRANCHES)
         return False
 
     def _drain(self) -> None:
         while self._waiting:
-            birth = self._waiting.pop(0)
-            origin, extent = birth.cycle, self.model.extent
-            if not self._has_room(origin):
-                continue
-            guesses = (origin.orbit.moved(origin.tangent, FIRST_STEP * share) for share in (1, 0.1, 5))
-            start = next(filter(None, (settled(origin.problem, x, origin.tangent) for x in guesses)), None)
-            if start is None:
-                self.lost.append(origin.orbit.value)
-            elif extent.low <= start.orbit.value <= extent.high:
-                cycles, end = self._follow(start, 2 * FIRST_STEP)
-                if not self._holds(cycles[len(cycles) // 2].outline):
-                    self._keep(cycles, [birth.end, end], origin)
+            self._under_way = [birth := self._waiting.pop(0)]
+            if self._has_room(birth.end, birth.cycle):
+                with self._announced(ORIGINS[birth.end], birth.cycle):
+                    self._follow_from(birth)
+            self._under_way = []
 
-    @staticmethod
-    def _follow(start: Cycle, length: float) -> tuple[list[Cycle], End]:
+    def _follow_from(self, birth: Birth) -> None:
+        origin, extent = birth.cycle, self.model.extent
+        guesses = (origin.orbit.moved(origin.tangent, FIRST_STEP * share) for share in (1, 0.1, 5))
+        start = next(filter(None, (settled(origin.problem, x, origin.tangent) for x in guesses)), None)
+        if start is None:
+            self._omit(birth.end, origin, Omission.NO_START)
+        elif extent.low <= start.orbit.value <= extent.high:
+            cycles, end = self._follow(start, 2 * FIRST_STEP)
+            if not self._holds(cycles[len(cycles) // 2].outline):
+                self._keep(cycles, [birth.end, end], origin)
+
+    def _follow(self, start: Cycle, length: float) -> tuple[list[Cycle], End]:
         follower = Follower(start, length)
-        end = follower.run()
+        end = follower.run(_STEPS_IN_A_LINE)
+        while end is None:
+            here, steps = follower.cycles[-1], len(follower.cycles) - 1
+            with announced(f"Cycle branch {len(self.branches)}, after {steps} steps: {self._place(here)}"):
+                end = follower.run(_STEPS_IN_A_LINE)
         return follower.cycles, end
 
     def _keep(self, cycles: list[Cycle], ends: list[End], origin: Cycle | None = None) -> None:
@@ -124,13 +182,17 @@ class CycleDiagram:
         for side in (0, -1):
             if ends[side] is End.HOMOCLINIC:
                 specials.append(SpecialCycle(SpecialKind.HOMOCLINIC, cycles[side], cycles[side].tangent))
-        self.branches.append(branch := CycleBranch(cycles, ends, specials))
-        for side, cycle in ((0, cycles[0]), (-1, cycles[-1])):
-            if ends[side] is End.PERIOD_DOUBLING and (side or origin is None):
+        births = [birth for special in specials for birth in self._births(special)]
+        self.branches.append(branch := CycleBranch([origin, *cycles] if origin else cycles, ends, specials))
+        # This branch is done, and its births are known even if Ctrl-C comes while a parent is followed.
+        self._under_way = [birth for birth in self._under_way if birth.cycle is not origin] + births
+        for side, cycle in ((0, cycles[0]), (-1, cycles[-1]))[origin is not None :]:
+            if ends[side] is End.PERIOD_DOUBLING:
                 self._add_parent(cycle)
-            birth = [origin] if origin and not side else self._arrival(cycle, ends[side])
+            birth = self._arrival(cycle, ends[side])
             branch.cycles = branch.cycles + birth if side else birth + branch.cycles
-        self._waiting += [birth for special in specials for birth in self._births(special)]
+        self._waiting += births
+        self._under_way = [birth for birth in self._under_way if birth not in births]
 
     def _arrival(self, cycle: Cycle, end: End) -> list[Cycle]:
         """The birth, if any, that a branch has run into. No other branch need start there."""
@@ -173,7 +235,12 @@ class CycleDiagram:
         )
         sizes = np.abs(mode.nodes).max(axis=(0, 1)) / problem.chart.scale(orbit.nodes)
         if np.delete(sizes, problem.chart.present).max(initial=0) > 1e-8 * sizes.max():
-            return []  # an absent state invades. In logarithms, that branch is infinitely far away
+            # An absent state invades. In logarithms, that branch is infinitely far away.
+            if doubles:
+                self._omitted.append(
+                    Unfollowed(End.PERIOD_DOUBLING, orbit.value, 2 * parent.period, Omission.INVASION)
+                )
+            return []
         if doubles:
             problem = CycleProblem(problem.chart, 2 * problem.turns, orbit.value)
             orbit = dataclasses.replace(orbit.twice(), log_period=orbit.log_period + math.log(2))

@@ -63,16 +63,19 @@ class Follower:
         # A forced orbit of an odd number of turns has no parent to shrink onto.
         self._may_shrink = not self.problem.model.is_forced or self.problem.turns % 2 == 0
 
-    def run(self) -> End:
-        while len(self.cycles) < MAX_STEPS:
+    def run(self, steps: int) -> End | None:
+        """Takes up to so many more steps. None means that the branch goes on."""
+        for _ in range(steps):
             if end := self._end():
                 return end
-            if (there := self._step()) is None:
+            if len(self.cycles) >= MAX_STEPS or (there := self._step()) is None:
                 break
             if len(self.cycles) > 8 and is_between(self.cycles[0].outline, self.cycles[-1], there):
                 self.cycles.append(dataclasses.replace(self.cycles[0]))
                 return End.LOOP
             self.cycles.append(there)
+        else:
+            return None
         if self._is_near_equilibrium(self.cycles[-1]) and self._has_converged(1e-7):
             return End.HOMOCLINIC
         return End.UNFINISHED

@@ -12,54 +12,63 @@ import numpy as np
 import xarray as xr
 
 from sweep.bifurcation.continuation import End
-from sweep.bifurcation.cycles.branches import MAX_BRANCHES, MAX_TURNS, CycleBranch, CycleDiagram
+from sweep.bifurcation.cycles.branches import ORIGINS, CycleBranch, CycleDiagram, Omission, Unfollowed
 from sweep.bifurcation.cycles.equations import CycleModel
 from sweep.bifurcation.cycles.following import TOLERANCE
 from sweep.bifurcation.cycles.measuring import Cycle
 from sweep.bifurcation.cycles.seeds import attractor_seeds
-from sweep.bifurcation.datasets import described, text_array
+from sweep.bifurcation.datasets import described, infected_present, text_array
 from sweep.bifurcation.field import Array, Range
+from sweep.bifurcation.interruption import Interruption
 from sweep.bifurcation.special import SpecialKind
 from sweep.dynamics.long_run.reduced import ReducedModel
 from sweep.model.system import System
+from sweep_kernels import announced
 
 _ALONG = ("cycle_branch", "cycle_step")
 _BLANKS = {"f": np.nan, "i": -1, "O": ""}
 
 
 def trace_cycles(
-    system: System, model: ReducedModel, extent: Range, equilibria: xr.Dataset
+    system: System, model: ReducedModel, extent: Range, equilibria: xr.Dataset, stop: Interruption
 ) -> tuple[xr.Dataset, list[str], list[str]]:
     """The dataset with its cycles, the doubts that deserve a warning, and other notes."""
     diagram = CycleDiagram(CycleModel(model, system.inputs(), system.input_name(extent.name), extent))
     kept = [system.states.index(state.value) for state in model.problem.states if not model.is_forced]
     hopf = np.flatnonzero(equilibria["special_kind"].values == SpecialKind.HOPF)
     points = (equilibria.isel(special=index) for index in hopf)
-    diagram.add_hopf_points(
-        [
-            (point["special_state"].values[kept], float(point["special_value"]), frequency)
-            for point in points
-            if (frequency := float(point["special_frequency"])) > 0
-        ]
-    )
-    for seed in attractor_seeds(system, diagram.model):
-        diagram.add_attractor(seed)
-    notes = []
-    if diagram.unfollowed:
-        notes.append(
-            f"A branch of cycles at {extent.name} = {diagram.unfollowed[0]:.7g} was not followed: "
-            f"the limits are {MAX_TURNS} turns in one cycle, and {MAX_BRANCHES} branches."
-        )
-    elif not diagram.branches and not diagram.lost:
+    starts = [
+        (point["special_state"].values[kept], float(point["special_value"]), frequency)
+        for point in points
+        if (frequency := float(point["special_frequency"])) > 0
+    ]
+    with stop:
+        diagram.add_hopf_points(starts)
+        with announced("Running to the attractors, to find further cycles"):
+            seeds = attractor_seeds(system, diagram.model)
+        for seed in seeds:
+            diagram.add_attractor(seed)
+    unfollowed = diagram.unfollowed
+    notes = [_left_out(one, extent.name) for one in unfollowed if one.why is not Omission.NO_START]
+    if not (diagram.branches or unfollowed or stop.happened):
         notes.append("No cycle was found: this range has no Hopf point, and no trial run became periodic.")
     return with_cycles(equilibria, diagram.branches), list(_doubts(diagram, extent.name)), notes
 
 
+def _left_out(one: Unfollowed, name: str) -> str:
+    origin = f"from {ORIGINS[one.origin]}" if one.origin else "through the cycle"
+    place = f"{name} = {one.value:.7g}, of period {one.period:.6g}"
+    return f"The branch {origin} at {place}, was not followed: {one.why}."
+
+
 def _doubts(diagram: CycleDiagram, name: str) -> Iterator[str]:
-    if diagram.lost:
-        yield (
-            f"A branch of cycles is missing: none could be started at {name} = {diagram.lost[0]:.7g}. "
-            "Its cycles may not be isolated, or the rates may jump."
+    if lost := [_left_out(one, name) for one in diagram.unfollowed if one.why is Omission.NO_START]:
+        yield " ".join(
+            [
+                "A branch of cycles is missing.",
+                *lost,
+                "The cycles may not be isolated, or the rates may jump.",
+            ]
         )
     for index, branch in enumerate(diagram.branches):
         for side in (0, -1):
@@ -102,6 +111,7 @@ def with_cycles(dataset: xr.Dataset, branches: Sequence[CycleBranch]) -> xr.Data
         },
         {"cycle_branch": np.arange(len(branches))},
     )
+    cycles["cycle_infected"] = "cycle_branch", infected_present(dataset, cycles["cycle_max"].values)
     specials = _joined(dataset, _specials(cycles, branches))
     dataset = dataset.drop_dims("special").assign(specials).assign(cycles.data_vars)
     return described(dataset.sortby("special_value"), "branches")

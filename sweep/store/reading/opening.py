@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -11,7 +12,7 @@ from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from sweep.errors import InputError, Place, SweepError
+from sweep.errors import InputError, Place, SweepError, SweepWarning
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.backends.interface import Files
 from sweep.store.format.checksums import METADATA
@@ -60,6 +61,9 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
         decode_times=False,
         decode_timedelta=False,
     )
+    if root.attrs.get("interrupted"):
+        message = f"{files.location}: This continuation was interrupted, so branches may be missing."
+        warnings.warn(message, SweepWarning, stacklevel=3)
     dataset.encoding["source"] = files.location
     return with_shared_draws(dataset)
 
