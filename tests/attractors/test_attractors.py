@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from cycling import PULSED, SEASONAL, TERM_TIME, entries, kinds, reference_model
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -104,6 +105,23 @@ def test_lorenz():
     assert abs(found.lyapunov_exponent[1] - 0.906) < found.lyapunov_exponent_error[1] < 0.03
     assert float(found.attractor_max[0].sel(state="z")) == pytest.approx(9)
     np.testing.assert_allclose(found.orbit[2].sel(state="z").max(), found.attractor_max[2].sel(state="z"))
+
+
+@pytest.mark.slow
+def test_an_orbit_may_have_the_maxima_of_a_total_and_says_whose_it_has():
+    model = OSCILLATOR | {"observe": {"both": "3*x + 4*w*y", "product": "x*y"}}
+    keys = {"vary": {"p": [-1, 0.25, 4]}, "set": {"w": 1}}
+    found = attractors(model, attractor={"maxima_of": "both"}, **keys)
+    np.testing.assert_allclose(found.orbit.sel(state="both")[1:].T, [[2.5, 10]] * 32, rtol=1e-6)
+    section = found.orbit_maxima_of
+    assert section[0] == -1 and [section.attrs["names"][at] for at in section.values[1:]] == ["both"] * 2
+    assert (
+        sweep.plot.orbit_diagram(found, "both", ax=Figure().subplots())
+        .get_ylabel()
+        .endswith("maximum of both")
+    )
+    with pytest.raises(sweep.InputError, match="not a sum of states"):
+        attractors(model, attractor={"maxima_of": "product"}, **keys)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import numpy as np
 from sweep.dynamics.long_run.capture import FADED, NEAR, capture, equilibrium_system, orbit_system
 from sweep.dynamics.long_run.findings import AttractorResults
 from sweep.dynamics.long_run.quantities import Attractor
-from sweep.dynamics.long_run.runs import DIVERGING, Dynamics, RunBatch
+from sweep.dynamics.long_run.runs import DIVERGING, Dynamics, RunBatch, Sections
 from sweep.dynamics.long_run.window import FEWEST_ROUNDS, Window
 from sweep.errors import InputError, suggest
 from sweep.records.stage import Results
@@ -55,8 +55,8 @@ class AttractorSettings:
     maxima_of: str | None = None
 
 
-def read_settings(study: Document, free_states: Sequence[str]) -> AttractorSettings:
-    """The study's settings, checked. `maxima_of` must be one of `free_states`."""
+def read_settings(study: Document, names: Sequence[str]) -> AttractorSettings:
+    """The study's settings, checked. `maxima_of` must be one of `names`."""
     study.check_keys(("transient", "window", "tolerance", "maxima_of"), "attractor")
     table = study.table("attractor")
     settings: dict[str, Any] = {
@@ -76,9 +76,9 @@ def read_settings(study: Document, free_states: Sequence[str]) -> AttractorSetti
         )
     if "maxima_of" in table:
         settings["maxima_of"] = name = canonical(study.text("attractor", "maxima_of"))
-        if name not in free_states:
-            cause = f"'{name}' is not a state, or it follows from the others as part of a total."
-            raise InputError(cause, suggest(name, free_states), study.place("attractor", "maxima_of"))
+        if name not in names:
+            cause = f"'{name}' is not a state or an observed total."
+            raise InputError(cause, suggest(name, names), study.place("attractor", "maxima_of"))
     return AttractorSettings(**settings)
 
 
@@ -90,7 +90,7 @@ class Classifier:
         settings: The lengths of the transient and the window, and the tolerance.
         inputs: The model's inputs, each a number or an array over the points.
         count: The number of points.
-        preference: The positions of the states whose maxima may serve as crossings, best first.
+        sections: What may give the crossings, by its maxima.
     """
 
     def __init__(
@@ -99,10 +99,10 @@ class Classifier:
         settings: AttractorSettings,
         inputs: Values,
         count: int,
-        preference: Sequence[int],
+        sections: Sections,
     ) -> None:
         self._settings = settings
-        self._runs = RunBatch(dynamics, inputs, count, preference)
+        self._runs = RunBatch(dynamics, inputs, count, sections)
         self._window = Window(count, dynamics.propagator.quantities)
         self._results = AttractorResults(count, dynamics.observed_count, settings.tolerance)
         self._size = np.maximum(self._runs.peaks.max(axis=0), 1)

@@ -31,6 +31,7 @@ class AttractorResults:
         self.values: Results = {
             "attractor": np.full(count, Attractor.UNDETERMINED, np.int8),
             "period_crossings": np.zeros(count, np.int16),
+            "orbit_maxima_of": np.full(count, -1, np.int16),
             "status": np.full(count, Status.OK, np.int8),
             **{name: np.full(count, np.nan) for name in single},
             **{name: np.full((count, quantities), np.nan) for name in ("attractor_min", "attractor_max")},
@@ -43,6 +44,7 @@ class AttractorResults:
         """Gives some points their kind of attractor. Each of `values` has the points along its last axis."""
         own = runs.numbers[points]
         self.is_known[own], self.values["attractor"][own] = True, kind
+        self.values["orbit_maxima_of"][own] = runs.section[points]
         for name, value in values.items():
             self.values[name][own] = np.moveaxis(np.asarray(value), -1, 0) if np.ndim(value) else value
         self.values["status"][own[self.values["error"][own] > self._tolerance]] = Status.INACCURATE
@@ -104,6 +106,7 @@ class AttractorResults:
             "attractor_error": error,
             "error": error,
             "orbit": _observed(runs, points, repeated),
+            "orbit_maxima_of": runs.first_swinging(fine, points),
         }
         sound = np.flatnonzero(np.isfinite(error) & (count > 0) & (is_forced | ~is_still))
         kinds = np.where(is_still, Attractor.STEADY, Attractor.PERIODIC)
@@ -184,7 +187,7 @@ def _crossings(runs: RunBatch, found: Captured, leg: Leg) -> tuple[Floats, Indic
     if runs.dynamics.is_forced:
         return leg.crossings[:, 1:], leg.count.astype(int)
     # The orbit starts at about a maximum, so the period is counted from a little later.
-    section = runs.first_swinging(leg)
+    section = runs.first_swinging(leg, found.points)
     margin, rows = found.period / (8 * LONGEST_PERIOD), 2 * LONGEST_PERIOD + 1
     options = {"crossings": np.full(len(margin), rows), "section": section}
     leg = runs.dynamics.propagator(

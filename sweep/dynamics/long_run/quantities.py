@@ -49,6 +49,7 @@ QUANTITIES = (
         for short, word in (("min", "minimum"), ("max", "maximum"))
     ),
     Quantity("attractor_error", "estimated relative error of the period and the extremes"),
+    Quantity("orbit_maxima_of", "whose maxima the orbit has: a position in `names`, or -1", dtype="int16"),
     Quantity(
         "orbit",
         "value at each period of the forcing, or else at each maximum",

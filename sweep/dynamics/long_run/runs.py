@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,12 +104,22 @@ class Dynamics:
         return 1 / fastest, 1 / slowest
 
 
+class Sections(NamedTuple):
+    """What may give an autonomous run its crossings, by its maxima: a state, or a total of states.
+
+    A section is the position of a free state, or for the total, the number of free states.
+    """
+
+    preference: Sequence[int]  # best first
+    total: Floats  # the weights of the total, as (state, point). They are 0 if there is none
+
+
 class RunBatch:
     """The runs that are still undecided. Every array has the points along its last axis."""
 
-    def __init__(self, dynamics: Dynamics, inputs: Values, count: int, preference: Sequence[int]) -> None:
-        """`preference` orders the states whose maxima may serve as crossings."""
-        self.dynamics, self.inputs, self._preference = dynamics, inputs, list(preference)
+    def __init__(self, dynamics: Dynamics, inputs: Values, count: int, sections: Sections) -> None:
+        self.dynamics, self.inputs, self._preference = dynamics, inputs, list(sections.preference)
+        self._total = sections.total
         self.numbers = np.arange(count)  # each point's row in the batch as it began
         self.states = dynamics.start(inputs, count)
         self.period = dynamics.forcing_period(inputs, count)
@@ -121,7 +131,7 @@ class RunBatch:
         self.tangent = self._fresh_tangent()
         self.is_stiff, self.was_negative, self.is_cycling = np.zeros((3, count), bool)
         self.nearest_miss = np.full(count, np.inf)  # the closest return that led to no stable orbit
-        self.section = np.full(count, preference[0])  # the state whose maxima are the crossings
+        self.section = np.full(count, self._preference[0])  # what has its maxima at the crossings
         # `growth` is that of the tangent's logarithm in the last round.
         self.time, self.growth, self.crossings = np.zeros((3, count))
         self.swing = 0 * self.states  # of each state in the last round
@@ -150,10 +160,11 @@ class RunBatch:
             "crossings": np.zeros(len(duration)),
             "sizes": self.peaks[:, points] * self.is_signed[:, points],
             "period": self.period[points],
-            "section": self.section[points],
             "elapsed": self.time[points],
             "is_stiff": self.is_stiff[points],
         }
+        section, positions = others.pop("section", self.section[points]), np.arange(len(states))[:, None]
+        usual["section"] = np.where(section == len(states), self._total[:, points], positions == section)
         return LegRequest(select(self.inputs, points), states, duration, **usual | others)
 
     def advance(self, most_time: Floats, in_window: Flags) -> Leg:
@@ -198,10 +209,17 @@ class RunBatch:
         self.tangent = np.where(is_stale, self._fresh_tangent(), self.tangent / size)
         return leg
 
-    def first_swinging(self, leg: Leg) -> Indices:
-        """For each point of a leg, the first state that is not constant over it."""
-        lowest, highest = leg.lowest[self._preference], leg.highest[self._preference]
-        return np.array(self._preference)[np.argmax(highest - lowest > 1e-7 * np.abs(highest), axis=0)]
+    def first_swinging(self, leg: Leg, points: Indices) -> Indices:
+        """For each of the points of a leg, the first section that is not constant over it."""
+        lowest, highest = leg.lowest[: len(self.states)], leg.highest[: len(self.states)]
+        return self._first(self._with_total(highest - lowest > 1e-7 * np.abs(highest), points))
+
+    def _with_total(self, marks: Flags, points: Indices | slice = slice(None)) -> Flags:
+        """Marks on the states, and then on the total if any of its states has one."""
+        return np.vstack([marks, (marks & (self._total[:, points] != 0)).any(axis=0)])
+
+    def _first(self, marks: Flags) -> Indices:
+        return np.array(self._preference)[np.argmax(marks[self._preference], axis=0)]
 
     def _tangent_size(self) -> Floats:
         return np.abs(self.tangent / self.scale(self.states)).max(axis=0)
@@ -223,14 +241,14 @@ class RunBatch:
         self.history = np.take_along_axis(np.concatenate([noted, self.history]), rows[:, None], axis=0)
 
     def _choose_section(self, leg: Leg) -> None:
-        """Moves the crossings to the first state that has a maximum, as when the infection has died out."""
+        """Moves the crossings to the first section that has a maximum, as when the infection has died out."""
         if self.dynamics.is_forced:
             self.is_cycling[:] = True
             return
         ends = np.maximum(self.states, leg.states)
-        peaked = leg.highest[: len(ends)] - ends > 1e-9 * np.abs(ends)
+        peaked = self._with_total(leg.highest[: len(ends)] - ends > 1e-9 * np.abs(ends))
         peaked[self.section, np.arange(len(self))] |= leg.count > 0
-        best = np.array(self._preference)[np.argmax(peaked[self._preference], axis=0)]
+        best = self._first(peaked)
         moves = peaked.any(axis=0) & (best != self.section)
         self.history[..., moves], self.section = np.nan, np.where(moves, best, self.section)
         self.is_cycling = ~moves & (leg.count > 0)

@@ -12,14 +12,15 @@ import numpy as np
 from sweep.dynamics.long_run.classifying import AttractorSettings, Classifier, read_settings
 from sweep.dynamics.long_run.findings import CROSSINGS
 from sweep.dynamics.long_run.forcing import common_period
-from sweep.dynamics.long_run.quantities import QUANTITIES
+from sweep.dynamics.long_run.quantities import QUANTITIES, Attractor
 from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforced_models
-from sweep.dynamics.long_run.runs import Dynamics, dynamics_of
-from sweep.model.system import System
+from sweep.dynamics.long_run.runs import Dynamics, Sections, dynamics_of
+from sweep.errors import InputError
+from sweep.model.system import TIME, System
 from sweep.records.record import Setup
 from sweep.records.stage import ERROR, STATUS, Inputs, Points, Quantity, Results
 from sweep_kernels.codegen import select
-from sweep_kernels.symbolic import Expr, symbol
+from sweep_kernels.symbolic import ZERO, Expr, Identities, evaluate, gradient, symbol, symbols_in
 
 _BATCH_NUMBERS = 24_000  # points times states in a batch. More spreads Python's overhead, and takes memory
 
@@ -36,15 +37,18 @@ class AttractorStage:
     rows: tuple[int, ...]  # of the states and observed expressions, those that are kept
     coords: Mapping[str, Sequence[Any]]
     remarks: Mapping[str, str]  # attributes of the variables along `state`
+    names: tuple[str, ...]  # of all the states and observed expressions
     notes: Sequence[str] = ()
     least_points: int = 4096  # worth one call: hundreds of rounds cost much the same for few points
 
     @property
     def quantities(self) -> Sequence[Quantity]:
         by_state = (dataclasses.replace(x, attrs=self.remarks) if x.dims else x for x in QUANTITIES)
-        *others, orbit = by_state
+        *others, section, orbit = by_state
         sampled = "at each period of the forcing" if self.model.is_forced else "at each maximum of one state"
-        return [STATUS, ERROR, *others, dataclasses.replace(orbit, attrs={**orbit.attrs, "sampled": sampled})]
+        section = dataclasses.replace(section, attrs={"names": list(self.names)})
+        orbit = dataclasses.replace(orbit, attrs={**orbit.attrs, "sampled": sampled})
+        return [STATUS, ERROR, *others, section, orbit]
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -72,18 +76,45 @@ class AttractorStage:
         return dynamics_of(model, self.infected, self.time_unit, self.settings.tolerance)
 
     def _classify(self, model: ReducedModel, inputs: Inputs, count: int) -> Results:
-        states = model.problem.states
-        wanted = [symbol(self.settings.maxima_of or ""), *self.infected]
-        preference = dict.fromkeys(states.index(state) for state in (*wanted, *states) if state in states)
+        states, chosen = model.problem.states, self.settings.maxima_of or ""
+        # A chosen name that is no free state is a total of them.
+        is_total = bool(chosen) and symbol(chosen) not in states
+        weights = _weights(model, self.names.index(chosen)) if is_total else [ZERO] * len(states)
+        total = np.array([weight + np.zeros(count) for weight in evaluate(weights, inputs)])
+        names = [*(state.value for state in states), *[chosen] * is_total]
+        wanted = [chosen, *(state.value for state in self.infected), *names]
+        preference = dict.fromkeys(names.index(name) for name in wanted if name in names)
         with np.errstate(all="ignore"):
-            return Classifier(self._dynamics(model), self.settings, inputs, count, list(preference)).run()
+            sections = Sections(list(preference), total)
+            results = Classifier(self._dynamics(model), self.settings, inputs, count, sections).run()
+        positions = np.array(
+            [self.names.index(name) if name in self.names else -1 for name in names], np.int16
+        )
+        has_maxima = (results["attractor"] != Attractor.STEADY) & np.isfinite(results["orbit"]).any(
+            axis=(1, 2)
+        )
+        found = np.where(has_maxima & (not model.is_forced), positions[results["orbit_maxima_of"]], -1)
+        return {**results, "orbit_maxima_of": found.astype(np.int16)}
+
+
+def _weights(model: ReducedModel, row: int) -> list[Expr]:
+    """The slopes of one of the model's states or observed expressions, by the free states."""
+    return list(map(Identities().tidy, gradient(model.problem.observed[row], model.problem.states)))
 
 
 def attractor_stage(setup: Setup) -> AttractorStage:
     """The stage for a study. Raises InputError if the model or the settings do not suit."""
     system = setup.system
     model = reduced_model(system, setup.varied)
-    settings = read_settings(setup.study, [state.value for state in model.problem.states])
+    names = [*system.states, *system.observed]
+    settings = read_settings(setup.study, names)
+    if name := settings.maxima_of:
+        weights, place = _weights(model, names.index(name)), setup.study.place("attractor", "maxima_of")
+        fix = "Name a state that rises and falls, or observe a sum of such states, as in I1 + I2."
+        if set(weights) == {ZERO}:
+            raise InputError(f"'{name}' is constant or a running total, so it has no maxima.", fix, place)
+        if set(symbols_in(weights)) & {*model.problem.states, TIME}:
+            raise InputError(f"'{name}' is not a sum of states with fixed weights.", fix, place)
     return stage_for(system, model, setup.varied, settings, setup.keep)
 
 
@@ -110,4 +141,5 @@ def stage_for(
         tuple(map(names.index, keep or names)),
         {"state": list(keep or names), "crossing": list(range(CROSSINGS))},
         {"comment": note} if model.left_out else {},
+        tuple(names),
     )

@@ -39,7 +39,7 @@ class LegRequest:
     crossings: Floats  # how many to note
     sizes: Floats  # for each state, the scale below which its error need not shrink with it
     period: Floats
-    section: Indices  # the state whose maxima are an autonomous run's crossings
+    section: Floats  # a weight for each state. The maxima of their sum are an autonomous run's crossings
     elapsed: Floats  # before this leg; if forced, a whole number of periods
     is_stiff: Flags
     exact_extremes: Flags | bool = False
@@ -155,7 +155,7 @@ class Propagator:
             **request.inputs,
             **named(unknowns("start", 2 * size), [*request.states, *request.tangent]),
             **named(unknowns("size", size), request.sizes),
-            **named(unknowns("section", size), np.arange(size)[:, None] == request.section),
+            **named(unknowns("section", size), request.section),
             **named(unknowns("first", len(jumps)), [_first_due(request, jump) for jump in jumps]),
             variational.DURATION.value: request.duration,
             variational.PERIOD.value: request.period,
