@@ -139,8 +139,8 @@ EDGES: dict[str, Callable[[np.random.Generator, int], Edge]] = {
 }
 
 
-def search(edge: Edge, *, in_memory: bool = False, **solver: Any) -> tuple[float, float]:
-    """The share of points that are trusted, and the worst error among them in tolerances."""
+def search(edge: Edge, *, in_memory: bool = False, **solver: Any) -> tuple[float, float, int]:
+    """The share of points that are trusted, their worst error in tolerances, and the false alarms."""
     equations, initial = edge.equations
     parameters = dict.fromkeys(edge.points, 1.0) | {"mark": 0}
     model = {"name": "edge", "parameters": parameters, "initial": initial, "equations": equations}
@@ -160,7 +160,8 @@ def search(edge: Edge, *, in_memory: bool = False, **solver: Any) -> tuple[float
         errors = np.nan_to_num(
             abs(found - edge.truth) / np.maximum(abs(edge.truth), edge.least_size), nan=np.inf, posinf=np.inf
         )
-    return is_trusted.mean(), np.where(agree | ~is_trusted, 0, errors).max() / _TOLERANCE
+    errors = np.where(agree, 0, errors) / _TOLERANCE
+    return is_trusted.mean(), np.where(is_trusted, errors, 0).max(), np.sum(~is_trusted & (errors <= 1))
 
 
 def main() -> None:
@@ -175,11 +176,11 @@ def main() -> None:
         edge = EDGES[name](np.random.default_rng(options.seed), options.points)
         for choice in options.methods:
             method, _, step = choice.partition(":")
-            trusted, worst = search(
+            trusted, worst, false_alarms = search(
                 edge, in_memory=options.in_memory, method=method, dt=float(step) if step else None
             )
             report(
-                f"{name}, {choice}: {trusted:.1%} trusted; their worst error, in tolerances",
+                f"{name}, {choice}: {false_alarms} false alarms, {trusted:.1%} trusted; their worst error",
                 worst,
                 at_most=10,
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from sweep.model.loading import load_system
 Workload = dict[str, Any]
 
 UNTUNED = {"pertussis": 1825, "hiv": 40, "dengue": 365}  # and the length of each run
-HELD_OUT = ()
+HELD_OUT = {"ebola": 730, "rsv": 1456}  # written after the Taylor method was tuned, and never tuned on
 
 
 def _around(values: dict[str, float]) -> dict[str, Any]:
@@ -144,6 +145,18 @@ def untuned(name: str, n: int) -> Workload:
     """A model of benchmarks/untuned, with each of its single parameters within 0.5 to 1.5 of its value."""
     model = tomllib.loads(Path(__file__).with_name("untuned").joinpath(f"{name}.toml").read_text())
     return _written(model, UNTUNED[name], n)
+
+
+def held_out(name: str, n: int) -> Workload:
+    """A model of benchmarks/held_out, varied likewise. RSV gives the likelihood of weekly counts."""
+    model = tomllib.loads(Path(__file__).with_name("held_out").joinpath(f"{name}.toml").read_text())
+    workload = _written(model, HELD_OUT[name], n)
+    if "admissions" not in model["definitions"]:
+        return workload
+    days = list(range(7, HELD_OUT[name] + 1, 7))
+    counts = [round(12 * math.exp(1.5 * math.cos(2 * math.pi * (day - 30) / 365))) for day in days]
+    series = {"times": days, "values": counts, "mean": "incidence(admissions)", "distribution": "poisson"}
+    return workload | {"data": {"admitted": series}, "record": ["log_likelihood"]}
 
 
 def chain(states: int) -> Workload:

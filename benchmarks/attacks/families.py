@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 import zlib
 from dataclasses import dataclass, field
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+STRATA = 25
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,20 @@ class Family:
         tables = ("initial", "equations", "definitions", "observe", "signed")
         parameters = {name: low for name, (low, _) in self.ranges.items()}
         return {"name": self.name, "parameters": parameters} | {key: getattr(self, key) for key in tables}
+
+    @property
+    def in_strata(self) -> dict[str, Any]:
+        """The model copied into separate strata, which are enough to make it a large one."""
+        own = "|".join([*self.initial, *self.definitions, *self.observe])
+
+        def indexed(text: str) -> str:
+            return re.sub(rf"\b({own})\b", r"\1[stratum_]", text)
+
+        tables = {
+            key: {indexed(name): indexed(text) for name, text in getattr(self, key).items()}
+            for key in ("initial", "equations", "definitions", "observe")
+        }
+        return self.model | tables | {"dimensions": {"copy_": {"size": STRATA, "index": "stratum_"}}}
 
     @property
     def vary(self) -> dict[str, Any]:

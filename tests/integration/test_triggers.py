@@ -168,5 +168,5 @@ def test_a_sum_over_strata_triggers_changes_to_arrays_without_the_check():
 @pytest.mark.parametrize("family", ["grazing_trigger", "equal_peaks", "peak_over", "narrow_window"])
 def test_no_point_beside_an_edge_is_wrongly_trusted(family):
     edge = event_trust.EDGES[family](np.random.default_rng(0), 400)
-    share, worst = event_trust.search(edge, method="rosenbrock")
+    share, worst, _ = event_trust.search(edge, method="rosenbrock")
     assert share > 0.9 and worst < 3

@@ -51,7 +51,6 @@ STUDIES = {
     **{
         f"{name} in loops": {"model": INDEXED, "record": ["final"], "solver": solved_by(name)}
         for name, method in METHODS.items()
-        if method.in_memory
     },
     "switches and peaks": {"model": FORCED, "record": ["peak"], "solver": solved_by("rk4", check=False)},
     "triggers and outcomes": {"model": TRIGGERED, "record": ["outcome"], "solver": solved_by("rk4")},

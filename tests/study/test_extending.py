@@ -13,7 +13,15 @@ from sweep.records.record import Computation, Record, Wanted
 from sweep.records.stage import Quantity
 from sweep.study.summary import summarise
 from sweep_kernels.ode import methods
+from sweep_kernels.ode.dense_output import Interpolant
+from sweep_kernels.ode.integrator import LockstepMethod
+from sweep_kernels.ode.step_control.adaptive import AdaptiveSteps
+from sweep_kernels.ode.steppers.base import Step
 from sweep_kernels.ode.steppers.runge_kutta import Tableau
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY
+from sweep_kernels.simulation.state_space.base import Moment
+from sweep_kernels.symbolic.expr import total
+from sweep_kernels.symbolic.functions import exp
 
 DECAY = {"parameters": {"k": 1.0, "half_life": 1.0}, "initial": {"y": 2.0}, "equations": {"y": "-k*y"}}
 SHARES = {"half": 0.5, "0.1, or a tenth": 0.1}
@@ -110,3 +118,41 @@ def test_a_registered_method_integrates_with_its_own_order():
         del methods.METHODS["heun"]
     step = 0.1 * RATES
     np.testing.assert_allclose(result["final"].sel(state="y"), 2 * (1 - step + step**2 / 2) ** 10, rtol=1e-13)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exponential:
+    """Steps along each state's own rate of growth, which is exact for decay at any rate."""
+
+    order, stages, richardson_factor = 1, 2, 1
+
+    def step_work(self, problem):
+        return 30 * problem.size
+
+    def prepare(self, space, problem):
+        def take_step(request):
+            time, h, start = request.time, request.length, space.snapshot(request.states)
+            first = [h * rate for rate in space.at(problem.rates, Moment(time, start))]
+            stop = [y * exp(slope / y) for y, slope in zip(start, first, strict=True)]
+            last = [h * rate for rate in space.at(problem.rates, Moment(time + h, stop))]
+            error = total(
+                abs(b / (z + TINY) - a / y) for a, b, y, z in zip(first, last, start, stop, strict=True)
+            )
+            return Step(Interpolant(time, h, (start, stop), (first, last)), error / LOCAL_TOLERANCE)
+
+        return take_step
+
+
+def test_auto_picks_a_registered_adaptive_method_where_it_is_cheapest():
+    method = LockstepMethod(
+        "exponential", AdaptiveSteps(), Exponential(), fallback="rosenbrock", usual_steps=30
+    )
+    rates, solver = np.linspace(200, 400, 9), {"t_end": 1, "floor": 0}
+    methods.register(method)
+    try:
+        result = sweep.Study(DECAY, record="final", vary={"k": rates}, solver=solver).run()
+    finally:
+        del methods.METHODS["exponential"]
+    assert result.attrs["method"] == "exponential"
+    assert (result["error"] <= 1e-4).all()
+    np.testing.assert_allclose(result["final"].sel(state="y"), 2 * np.exp(-rates), rtol=1e-10)
