@@ -105,7 +105,7 @@ def check_fits(
             check_same(files, root, plan.schema, plan.result_attrs, plan.stated)
             layout, done = root.layout, Manifest.of(files, root).marked()
     _check_chunks(plan, layout)
-    left = sum(chunk not in done for chunk in chunks_of(layout, part))
+    left = sum(chunk not in done for chunk in chunks_of(layout, part, plan.sharing))
     if left:
         _check_memory(plan, layout, pool, left)
     if files and left and (free := files.free_bytes()) is not None:

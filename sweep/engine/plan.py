@@ -51,6 +51,7 @@ class Plan:
     states: int = 0  # of the model, whether or not they are stored
     is_indexed: bool = False
     stated: Mapping[str, Any] | None = None  # the study as its user wrote it, without defaults
+    sharing: int = 1  # the scenarios that share a history. Their chunks of the same draws are run together
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -74,7 +75,9 @@ class Plan:
     def layout(self) -> Layout:
         """The chunks. They follow from the study alone, so that every run and every part agrees."""
         states = self.states if self.is_indexed else 0
-        chunk = self.chunk or default_chunk(math.prod(self.design.shape), self.schema.point_bytes, states)
+        points = math.prod(self.design.shape) // self.sharing
+        chunk = self.chunk or default_chunk(points, self.schema.point_bytes * self.sharing, states)
+        chunk = min(chunk, points) if self.sharing > 1 else chunk
         return Layout.of(self.design.shape, chunk, self.design.alignment)
 
     @property
@@ -130,8 +133,11 @@ def pilot(
     return Points({**inputs, **varied}, count, chosen)
 
 
-def chunks_of(layout: Layout, part: Part | None) -> range:
-    """The chunks of a part. Part K of N takes every Nth, so that a costly region is shared by all."""
+def chunks_of(layout: Layout, part: Part | None, sharing: int = 1) -> Sequence[int]:
+    """The chunks of a part. Part K of N takes every Nth, so that a costly region is shared by all.
+
+    Where `sharing` scenarios have one history, it takes the same draws in each.
+    """
     if part is None:
         return range(layout.chunks)
     is_pair = isinstance(part, tuple | list) and len(part) == 2
@@ -139,4 +145,6 @@ def chunks_of(layout: Layout, part: Part | None) -> range:
         shown = f"{part[0]}/{part[1]}" if is_pair else repr(part)
         fix = "Parts count from 1: give K/N, or (K, N) in Python, with K from 1 to N."
         raise InputError(f"There is no part {shown}.", fix)
-    return range(part[0] - 1, layout.chunks, part[1])
+    each = layout.chunks // sharing
+    own = range(part[0] - 1, each, part[1])
+    return own if sharing == 1 else [scenario * each + chunk for scenario in range(sharing) for chunk in own]

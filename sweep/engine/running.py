@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -73,7 +74,7 @@ def fill(
         return seconds
     root = lifecycle.start(files, plan.schema, plan.layout, plan.result_attrs, overwrite=overwrite)
     manifest = Manifest.of(files, root)
-    mine = chunks_of(manifest.layout, part)
+    mine = chunks_of(manifest.layout, part, plan.sharing)
     for _ in range(_ROUNDS):
         if missing := lifecycle.missing_chunks(manifest, mine):
             job = Job(plan.following(root.attrs), manifest.layout, manifest)
@@ -112,18 +113,18 @@ def compute_chunks(
 ) -> Iterator[tuple[int, ChunkReport]]:
     """Each of `missing`, which is what is left of `chunks`, with its report."""
     pool.check(check_sees_store, job.manifest)
-    is_embedded = isinstance(pool, ThreadPool)
+    is_embedded, batches = isinstance(pool, ThreadPool), job.batches(missing)
     if is_embedded:
         job.compile()  # here Ctrl-C can reach it, and the bar's rate leaves it out
-        job.threads_a_chunk = max(pool.threads // len(missing), 1)
-    pace = math.inf  # seconds for a chunk
+        job.threads_a_chunk = max(pool.threads // len(batches), 1)
+    pace = math.inf  # seconds for a batch
 
-    def groups() -> Iterator[Sequence[int]]:
+    def groups() -> Iterator[Sequence[Sequence[int]]]:
         at = 0
-        while at < len(missing):
-            share = (len(missing) - at) // (_TASKS_A_THREAD * max(pool.threads, 1))
+        while at < len(batches):
+            share = (len(batches) - at) // (_TASKS_A_THREAD * max(pool.threads, 1))
             size = max(min(int(_TASK_SECONDS / pace), share), 1)
-            yield missing[at : at + size]
+            yield batches[at : at + size]
             at += size
 
     total, left = (
@@ -134,10 +135,11 @@ def compute_chunks(
         for group, results in pool.map(_run_group, groups(), job):
             if job.manifest and not is_embedded:
                 pace = max(result.seconds["compute"] + result.seconds["write"] for result in results)
+                pace *= job.plan.sharing
             if not is_embedded:
                 advance(sum(result.tally["computed"] for result in results))
-            yield from zip(group, results, strict=True)
+            yield from zip(itertools.chain(*group), results, strict=True)
 
 
-def _run_group(job: Job, chunks: Sequence[int]) -> list[ChunkReport]:
-    return [job.run(chunk) for chunk in chunks]
+def _run_group(job: Job, batches: Sequence[Sequence[int]]) -> list[ChunkReport]:
+    return [report for batch in batches for report in job.run_together(batch)]

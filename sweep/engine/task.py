@@ -6,12 +6,13 @@ and the wait after Ctrl-C. A point's values do not depend on its neighbours, so 
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from sweep.engine.plan import Plan
 from sweep.engine.threads import ThreadPool, stop_if_asked
 from sweep.errors import SweepError
+from sweep.records.sharing import sharing
 from sweep.store.format.layout import Layout
 from sweep.store.format.tally import Tally, tally
 from sweep.store.writing.done_markers import Manifest
@@ -60,7 +62,9 @@ class Job:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plan = self.plan
-        bare = Plan(plan.design, plan.stages, plan.inputs, plan.input_names, states=plan.states)
+        bare = Plan(
+            plan.design, plan.stages, plan.inputs, plan.input_names, states=plan.states, sharing=plan.sharing
+        )
         return Job, (bare, self.layout, self.manifest)
 
     def compile(self) -> None:
@@ -69,22 +73,40 @@ class Job:
                 self.plan.evaluator.compile()
                 self._compiled = True
 
+    def batches(self, chunks: Sequence[int]) -> list[list[int]]:
+        """The chunks in sets that are run together: those of the same draws, if they share a history."""
+        each, batches = self.layout.chunks // self.plan.sharing, collections.defaultdict(list)
+        for chunk in chunks:
+            batches[chunk % each].append(chunk)
+        return list(batches.values())
+
     def run(self, chunk: int) -> ChunkReport:
+        return self.run_together([chunk])[0]
+
+    def run_together(self, chunks: Sequence[int]) -> list[ChunkReport]:
+        """Computes and writes one of the `batches`. Its chunks are charged equal shares of the time."""
         began = time.perf_counter()
         self.compile()
         compiled = time.perf_counter()
-        start, stop = self.layout.span(chunk)
-        values = self._compute(start, stop)
-        counted = tally(self._columns, values, stop - start)
+        spans = [range(*self.layout.span(chunk)) for chunk in chunks]
+        values = self._compute(spans)
+        counted = [tally(self._columns, own, len(spans[0])) for own in values]
         computed = time.perf_counter()
         stop_if_asked()
-        if self.manifest:
-            self.manifest.write_chunk(chunk, values, counted)
-            self._spare_file_cache(self.manifest, chunk)
-        seconds = {"compile": compiled - began, "compute": computed - compiled}
-        return ChunkReport(
-            counted, seconds | {"write": time.perf_counter() - computed}, None if self.manifest else values
-        )
+        for chunk, own, count in zip(chunks, values, counted, strict=True):
+            if self.manifest:
+                self.manifest.write_chunk(chunk, own, count)
+                self._spare_file_cache(self.manifest, chunk)
+        spent = {
+            "compile": compiled - began,
+            "compute": computed - compiled,
+            "write": time.perf_counter() - computed,
+        }
+        seconds = {phase: total / len(chunks) for phase, total in spent.items()}
+        return [
+            ChunkReport(count, seconds, None if self.manifest else own)
+            for own, count in zip(values, counted, strict=True)
+        ]
 
     def _spare_file_cache(self, manifest: Manifest, chunk: int) -> None:
         """Keeps a large store to a little of the system's file cache: fresh pages cost more than a write.
@@ -99,15 +121,20 @@ class Job:
                 with contextlib.suppress(queue.Empty):
                     manifest.uncache(self._leaving.get_nowait())
 
-    def _compute(self, start: int, stop: int) -> Values:
-        values, left = self._blank(stop - start), PointsLeft(start, stop)
+    def _compute(self, spans: Sequence[range]) -> list[Values]:
+        """The values of chunks of one length. Each tile is computed in all of them before the next."""
+        count = len(spans[0])
+        values, left = [self._blank(count, number) for number in range(len(spans))], PointsLeft(0, count)
 
         def next_tile(threads: int) -> None:
             stop_if_asked()
             if tile := left.take(self._tile.points, threads):
-                self._compute_tile(
-                    tile, {name: one[..., tile.start - start :] for name, one in values.items()}
-                )
+                began = time.perf_counter()
+                with sharing() if len(spans) > 1 else contextlib.nullcontext():
+                    for span, own in zip(spans, values, strict=True):
+                        into = {name: one[..., tile.start :] for name, one in own.items()}
+                        self._compute_tile(span[tile.start : tile.stop], into)
+                self._tile.adapt(len(tile), time.perf_counter() - began)
 
         def remaining_tiles(threads: int, _: int) -> None:
             while left.count:
@@ -122,25 +149,25 @@ class Job:
         return values
 
     def _compute_tile(self, tile: range, into: Values) -> None:
-        began, count = time.perf_counter(), len(tile)
+        count = len(tile)
         points = self.plan.design.points(tile.start, tile.stop)
         results = self.plan.evaluator.at(points, tile)
         for column in self._columns:
             source = (points if column.is_input else results)[column.source]
             into[column.name][..., :count] = np.moveaxis(source, 0, -1) if column.dims else source
-        self._tile.adapt(count, time.perf_counter() - began)
         if self.on_tile:
             self.on_tile(count)
 
-    def _blank(self, count: int) -> Values:
-        """A chunk's arrays. A thread reuses its own, since fresh pages cost more than the copy."""
+    def _blank(self, count: int, number: int) -> Values:
+        """The arrays of one chunk of a batch. A thread reuses its own: fresh pages cost more than a copy."""
         if not self.manifest:
             return self._allocate(count)
-        if not hasattr(self._this_thread, "values"):
-            self._this_thread.values = self._allocate(self.layout.chunk_points)
+        kept: dict[int, Values] = vars(self._this_thread).setdefault("values", {})
+        if number not in kept:
+            kept[number] = self._allocate(self.layout.chunk_points)
         for column in self._columns:
-            self._this_thread.values[column.name][..., count:] = column.fill  # zarr pads a chunk at the edge
-        return self._this_thread.values
+            kept[number][column.name][..., count:] = column.fill  # zarr pads a chunk at the edge
+        return kept[number]
 
     def _allocate(self, count: int) -> Values:
         return {column.name: np.empty((*column.shape, count), column.dtype) for column in self._columns}

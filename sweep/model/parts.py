@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from sweep.model.pieces import Piece
 from sweep.text.shapes import Shape
 from sweep_kernels.symbolic import Expr, symbol, walk
 
@@ -103,6 +104,13 @@ class Event:
         yield from self.schedule.values()
         yield from self.trigger.values()
         yield from self.changes.values()
+
+
+class Switch(NamedTuple):
+    """A listed scenario's changes, and the time at which they take effect."""
+
+    time: float
+    changes: Mapping[str, Sequence[Piece]]
 
 
 @dataclass(frozen=True)

@@ -182,10 +182,15 @@ def _scenario(system: System, study: Document, name: str) -> Changes:
     return scenarios.get(name, {})
 
 
+def scenario_changes(system: System, study: Document, scenario: str) -> Changes:
+    """The values that a scenario of the model or the study gives."""
+    return _scenario(system, with_numbers(study, system, Path()), scenario)
+
+
 def plainly_set(system: System, study: Document, scenario: str) -> set[str]:
     """The elements whose value a scenario replaces, as against those that it changes from the point's own."""
     names: set[str] = set()
-    for pieces in _scenario(system, with_numbers(study, system, Path()), scenario).values():
+    for pieces in scenario_changes(system, study, scenario).values():
         for piece in pieces:
             (names.difference_update if is_relative(piece) else names.update)(piece.selection.names())
     return names

@@ -14,7 +14,7 @@ import numpy as np
 
 from sweep.errors import Place
 from sweep.model.indexed import IndexedSystem
-from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, initial_symbol
+from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, Switch, initial_symbol
 from sweep.model.pieces import ArrayValue, Piece
 from sweep.model.rate_table import RateTable
 from sweep.model.scalar_views import ScalarViews
@@ -38,6 +38,7 @@ class System:
     document: Mapping[str, Any] = field(default_factory=dict)  # the model as loaded, as plain JSON
     place: Place = Place()
     is_imported: bool = False  # from a format that promises no signs, so all states are `signed`
+    switch: Switch | None = None  # the scenario in `indexed`, if it follows a shared history
 
     def __getstate__(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}

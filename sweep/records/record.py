@@ -43,6 +43,13 @@ class Setup:
             self, system=self.data_scenarios.get(scenario, self.system), data=data, data_scenarios={}
         )
 
+    @property
+    def in_force(self) -> Setup:
+        """The setup in which a scenario that takes effect during the run holds for all time."""
+        from sweep.model.switching import in_force
+
+        return replace(self, system=in_force(self.system))
+
 
 class Wanted(enum.Enum):
     """Whether a study has a record that it does not list."""

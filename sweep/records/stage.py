@@ -79,7 +79,7 @@ STATUS = Quantity.coded(
     },
 )
 ERROR = Quantity("error", "estimated relative error of the worst recorded value")
-_CAUSES = {  # in the order of the kernels' codes, from 1
+_CAUSES = {  # in the order of the kernels' codes, from 1, and then the burn-in's
     "long_step": 'The fixed step is too long. Use method = "auto" under [solver], which redoes such points, '
     "or a smaller dt.",
     "step_limit": "They ran out of steps. Raise max_steps under [solver], or shorten t_end.",
@@ -99,6 +99,9 @@ _CAUSES = {  # in the order of the kernels' codes, from 1
     "If firings pile up, as a bouncing ball's do, end the run before they do.",
     "grazing": "A condition only just turns true, or only just fails to, or two peaks are almost equal, so "
     "that no tolerance can tell what happens. Move the level a little, or the time that it falls on.",
+    "unsettled": 'The burn-in "steady" found no stable state that repeats with the rates. The run may be '
+    'chaotic, have a cycle of its own, or settle very slowly: record "attractor" to see which. Then give '
+    "burn_in a length, or raise max_steps.",
 }
 CAUSE = Quantity(
     "cause", "why the point is failed or inaccurate", (), "int8", ("none", *_CAUSES), advice=_CAUSES

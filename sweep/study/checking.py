@@ -32,7 +32,7 @@ def check_study(planner: Planner) -> None:
     read_chunk(study)
     read_fit(study)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):  # the run gives them
-        scenarios = [source.in_scenario(name) for name in listed_scenarios(study)] or [source]
+        scenarios = [source.in_listed_scenario(name) for name in listed_scenarios(study)] or [source]
         for one in scenarios:
             read_solver(study, configure(one.system, one.document))
         if "fit" in study.data:

@@ -18,7 +18,8 @@ from sweep.design.sampled import Sampled
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
 from sweep.errors import InputError, SweepWarning
 from sweep.fitting.settings import read_priors
-from sweep.model.settings import check_range, configure, current_values
+from sweep.model.settings import check_range, configure, current_values, scenario_changes
+from sweep.model.switching import in_force, switched
 from sweep.model.system import System
 from sweep.model.values import check_derived
 from sweep.records.evaluator import build_stages
@@ -103,6 +104,10 @@ def priors_of(source: Source) -> Sampled:
 
 def _plan_one(source: Source, design: Design) -> Plan:
     setup = setup_of(source, design)
+    if setup.solver and setup.solver.scenarios_from and source.later_scenario is None:
+        cause = "'scenarios_from' says when listed scenarios take effect, and this study lists none."
+        fix = 'Write scenario = ["NAME"], with the brackets, or remove the key.'
+        raise InputError(cause, fix, setup.study.place("solver", "scenarios_from"))
     return plan_of(setup, design, *choose_records(setup))
 
 
@@ -117,6 +122,12 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
     solver, scenarios = read_solver(study, system), systems_of_data(source, varied)
+    if solver and (scenario := source.later_scenario) is not None:
+        changes = scenario_changes(source.system, study, scenario)
+        place = study.place("scenarios", scenario) if scenario in study.table("scenarios") else None
+        system = switched(
+            system, scenario, changes, solver.scenarios_from or 0, place or study.place("scenario")
+        )
     return Setup(
         study,
         system,
@@ -144,7 +155,7 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
         "model": dict(system.document),
         "study": describe_sweep(setup, records),
         "notes": list(notes),
-        "labels": model_facts(system, design.names),
+        "labels": model_facts(in_force(system), design.names),
     }
     return Plan(
         design,

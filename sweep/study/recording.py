@@ -9,6 +9,7 @@ import numpy as np
 
 from sweep.errors import InputError, Place, SweepWarning, suggest
 from sweep.model.idle_input import run_notes
+from sweep.model.switching import in_force, switch_notes
 from sweep.records.record import ChoiceNeeded, Record, Setup, Wanted
 from sweep.records.registry import all_records, record_of, records_for
 from sweep.records.stage import CAUSE, ERROR, STATUS
@@ -58,7 +59,8 @@ def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Recor
         raise InputError(cause, "Add a [solver] table with t_end, to record final values.", study.place())
     _warn_of_unused(study, records, chosen)
     if setup.solver and any(quantity.checked for one in chosen.values() for quantity in one.quantities):
-        notes += run_notes(setup.system, setup.solver.t_end, setup.solver.times, setup.varied)
+        notes += run_notes(in_force(setup.system), setup.solver.t_end, setup.solver.times, setup.varied)
+        notes += switch_notes(setup.system)
     return list(chosen.values()), notes
 
 

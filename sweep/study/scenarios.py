@@ -18,6 +18,7 @@ from sweep.model.settings import configure, plainly_set
 from sweep.model.system import System
 from sweep.policy.scenario_stage import ScenarioStage
 from sweep.records.evaluator import Evaluator
+from sweep.records.sharing import sharing
 from sweep.study.source import Source
 from sweep.text.names import canonical
 from sweep.text.selections import element_names
@@ -28,18 +29,20 @@ PlanOne = Callable[[Source, Design], Plan]
 def plan_cells(source: Source, design: Design, plan_one: PlanOne) -> Plan:
     """The plan of any design, given how to plan a study with one scenario or none."""
     cells = in_cells(design)
-    plan = _plan_scenarios(source, cells, plan_one) if cells.scenarios else plan_one(source, design)
+    with sharing():  # the scenarios' pilots have one history
+        plan = _plan_scenarios(source, cells, plan_one) if cells.scenarios else plan_one(source, design)
     notes = [*design_notes(design), *plan.attrs["notes"]]
     return dataclasses.replace(plan, attrs={**plan.attrs, "notes": notes})
 
 
 def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
-    notes = [note for name in design.scenarios for note in _check_takes_effect(source, name, design.names)]
+    replacing = () if source.has_history else design.scenarios
+    notes = [note for name in replacing for note in _check_takes_effect(source, name, design.names)]
     within = dataclasses.replace(design, scenarios=())
     plans = {}
     for name in design.scenarios:
         try:
-            plans[name] = plan_one(source.in_scenario(name), within)
+            plans[name] = plan_one(source.in_listed_scenario(name), within)
         except InputError as error:
             if not plans:
                 raise
@@ -62,6 +65,7 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
     return dataclasses.replace(
         first,
         design=design,
+        sharing=len(plans) if source.has_history else 1,
         stages=[stage],
         inputs={},
         input_names={name: name for name in (SCENARIO, *design.names)},

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.dynamics.integration.settings import METHODS, Solver
+from sweep.dynamics.integration.settings import METHODS, STEADY, Solver
 from sweep.errors import InputError, Place, suggest
 from sweep.model.system import System
 from sweep.text import limits
@@ -18,7 +18,19 @@ from sweep.text.names import canonical
 from sweep.text.numbers import number, whole_number
 from sweep.text.selections import element_names
 
-SOLVER_KEYS = ("t_end", "dt", "method", "tolerance", "check", "times", "floor", "max_steps", "max_equilibria")
+HISTORY_KEYS = ("burn_in", "scenarios_from")
+SOLVER_KEYS = (
+    "t_end",
+    "dt",
+    "method",
+    "tolerance",
+    "check",
+    "times",
+    "floor",
+    "max_steps",
+    "max_equilibria",
+    *HISTORY_KEYS,
+)
 RUN_KEYS = ("chunk",)
 SMALLEST_TOLERANCE = 1e-14
 MAX_TIMES = 1_000_000
@@ -49,6 +61,8 @@ def read_solver(study: Document, system: System) -> Solver | None:
         "times": lambda value, place: _times(study, t_end),
         "floor": lambda value, place: _floor(study, system),
         "max_steps": lambda value, place: _count(value, limits.MAX_STEPS, place),
+        "burn_in": _burn_in,
+        "scenarios_from": lambda value, place: _scenarios_from(value, t_end, place),
     }
     settings: dict[str, Any] = {
         key: read(table[key], study.place("solver", key)) for key, read in readers.items() if key in table
@@ -117,6 +131,27 @@ def _step(value: Any, t_end: float, place: Place) -> float:
     return dt
 
 
+def _burn_in(value: Any, place: Place) -> float | str:
+    if isinstance(value, str) and value.strip().lower() == STEADY:
+        return STEADY
+    fix = f'Give the length of time to run before 0, such as burn_in = 400, or write burn_in = "{STEADY}".'
+    try:
+        length = _time(value, place)
+    except InputError as error:
+        raise InputError(error.cause, fix, place) from None
+    if length < 0:
+        raise InputError(f"burn_in is negative ({length:g}).", fix, place)
+    return length
+
+
+def _scenarios_from(value: Any, t_end: float, place: Place) -> float:
+    time = _time(value, place)
+    if not (0 <= time < t_end or time == 0):
+        cause = f"The scenarios would take effect at time {time:g}, but the run goes from 0 to {t_end:g}."
+        raise InputError(cause, "Raise t_end, or give a time within the run.", place)
+    return time
+
+
 def _method(value: Any, place: Place) -> str:
     method = value.strip().lower() if isinstance(value, str) else None
     if method is None or method not in METHODS:
@@ -159,24 +194,41 @@ def _times(study: Document, t_end: float) -> tuple[float, ...]:
 
 def _spaced_times(study: Document, t_end: float) -> list[float]:
     keys = ("solver", "times")
-    study.check_keys(("from", "to", "points", "scale"), *keys)
+    study.check_keys(("from", "to", "points", "step", "scale"), *keys)
     spec, place = study.data["solver"]["times"], study.place(*keys)
-    if "points" not in spec:
-        fix = f"Write times = {{ from = 0, to = {t_end:g}, points = 101 }}."
-        raise InputError("A range of times needs 'points'.", fix, place)
+    if ("points" in spec) == ("step" in spec):
+        fix = f"Write times = {{ from = 0, to = {t_end:g}, points = 101 }}, or times = {{ step = 1 }}."
+        raise InputError("A range of times needs 'points' or 'step', and not both.", fix, place)
     first = _time(spec.get("from", 0), study.place(*keys, "from"))
     last = _time(spec.get("to", t_end), study.place(*keys, "to"))
-    points = _count(spec["points"], MAX_TIMES, study.place(*keys, "points"))
     scale = str(spec.get("scale", "linear"))
     if scale not in ("linear", "log"):
         raise InputError(f"There is no scale '{scale}'.", suggest(scale, ("linear", "log")), place)
     if first > last:
         raise InputError(f"The times run backwards, from {first:g} to {last:g}.", "Swap the two.", place)
+    if "step" in spec:
+        if scale == "log":
+            raise InputError("Times on a log scale have no one step.", "Give 'points' instead.", place)
+        return _stepped_times(first, last, spec["step"], study.place(*keys, "step"))
+    points = _count(spec["points"], MAX_TIMES, study.place(*keys, "points"))
     if points == 1 and first != last:
         raise InputError("One point cannot hold both ends of a range.", f"Write times = [{last:g}].", place)
     if scale == "log" and first <= 0:
         raise InputError(f"A log scale cannot start at {first:g}.", "Give a positive 'from'.", place)
     return (np.geomspace if scale == "log" else np.linspace)(first, last, points).tolist()
+
+
+def _stepped_times(first: float, last: float, value: Any, place: Place) -> list[float]:
+    """The times from `first`, a step apart, that do not pass `last`."""
+    step = _time(value, place)
+    if step <= 0:
+        raise InputError(f"A step of {step:g} never reaches the last time.", "Give a positive step.", place)
+    steps = (last - first) / step * (1 + 1e-12)
+    if steps >= MAX_TIMES:
+        raise InputError(f"This step gives over {MAX_TIMES:,} times.", "Give a longer one.", place)
+    # Rounding makes 3 * 0.1 the 0.3 that a user selects by.
+    times = (float(f"{first + k * step:.15g}") for k in range(int(steps) + 1))
+    return [last if math.isclose(time, last, rel_tol=1e-11) else time for time in times]
 
 
 def _floor(study: Document, system: System) -> float | dict[str, float]:

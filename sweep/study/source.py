@@ -15,7 +15,7 @@ from sweep.model.loading import load_system
 from sweep.model.settings import with_numbers
 from sweep.model.system import System
 from sweep.model.values import EVENTS_BELONG_IN_THE_MODEL
-from sweep.study.solver import RUN_KEYS, SOLVER_KEYS
+from sweep.study.solver import HISTORY_KEYS, RUN_KEYS, SOLVER_KEYS
 from sweep.text.document import Document
 
 TOP_LEVEL_KEYS = ("model", "scenario", "record", "infected", "keep")
@@ -42,6 +42,7 @@ _DATED = (
     *((table,) for table in ("set", "vary", "observe", "scenarios", "cross", "outcomes")),
     ("solver", "t_end"),
     ("solver", "times"),
+    ("solver", "scenarios_from"),
 )
 _TABLE_OF_KEY = {
     **dict.fromkeys(SOLVER_KEYS, "solver"),
@@ -58,12 +59,22 @@ class Source:
     base: Path  # the folder that its relative paths start from
     system: System  # before the study's scenario and settings
     observation_parameters: tuple[str, ...] = ()  # those that the study adds to the model, for its data
+    later_scenario: str | None = None  # the scenario that takes effect after a shared history
+
+    @property
+    def has_history(self) -> bool:
+        """Whether listed scenarios share a burn-in, or the time before they take effect."""
+        return any(key in self.document.table("solver") for key in HISTORY_KEYS)
 
     def in_scenario(self, name: str) -> Source:
         """This study with one scenario in place of its list."""
         return dataclasses.replace(
             self, document=self.document.holding({**self.document.data, "scenario": name})
         )
+
+    def in_listed_scenario(self, name: str) -> Source:
+        """This study with one scenario of its list, which follows the history if there is one."""
+        return dataclasses.replace(self, later_scenario=name) if self.has_history else self.in_scenario(name)
 
     def file_stamps(self) -> list[tuple[int, int] | None]:
         """The time and size of each file of points or of data, to tell whether one has changed."""

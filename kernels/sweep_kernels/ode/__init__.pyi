@@ -1,5 +1,7 @@
 from .gradient.rules import NoGradient as NoGradient
 from .gradient.task import GradientTask as GradientTask
+from .handover import Handover as Handover
+from .integrator import Method as Method
 from .long_run.propagator import Leg as Leg, LegRequest as LegRequest, Propagator as Propagator
 from .method_selection import (
     cheapest_stepping as cheapest_stepping,

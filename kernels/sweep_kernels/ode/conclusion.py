@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.array_types import Floats
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun, CoarseSolution
+from sweep_kernels.ode.handover import hand_over
 from sweep_kernels.ode.observers.outcomes import Ending, Outcomes
 from sweep_kernels.ode.run import Run, Solution
 from sweep_kernels.ode.steppers.base import Stepper
@@ -69,6 +70,8 @@ def conclude(run: Run, reached: Expr, triggers: Triggers | None = None) -> None:
         run.build.output("grazing", [is_grazing])
     if triggers and problem.triggers:
         run.build.output("endless", [triggers.is_endless(run.work.get())])
+    if run.recording.hands_over:
+        hand_over(run)
     run.conclude(reached, run.richardson_factor, where(is_grazing, INF, error))
 
 

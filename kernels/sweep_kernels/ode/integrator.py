@@ -13,6 +13,7 @@ from sweep_kernels.codegen.builder import Builder, Variable
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.conclusion import conclude, jump_margin, richardson_factor
 from sweep_kernels.ode.error_estimate.richardson import CheckedRun
+from sweep_kernels.ode.handover import take_over
 from sweep_kernels.ode.run import Recording, Run
 from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
@@ -161,6 +162,8 @@ class Timetable:
     """
 
     def __init__(self, run: Run, *, landmarks: bool, stops_to_read: bool = True) -> None:
+        if run.recording.takes_over:
+            take_over(run)
         problem, solutions = run.space.problem, [solution.states for solution in run.solutions]
         self.triggers = Triggers(run.space, run.watch, solutions) if problem.conditions else None
         self.schedule = Schedule(run.space, solutions, self.triggers, stops_to_read=stops_to_read)
@@ -181,13 +184,13 @@ class _Driver:
         self._run, self._stepper, self._control = run, stepper, control
         self._problem, self._timetable = run.space.problem, Timetable(run, landmarks=True)
         self._schedule, self._has_segments = self._timetable.schedule, self._timetable.has_segments
-        self._clock = run.build.variable("t", ZERO)  # NaN once a lane has given up
+        self._clock = run.build.variable("t", self._problem.start)  # NaN once a lane has given up
 
     def cover_run(self) -> None:
         run, clock = self._run, self._clock
         self._timetable.arrive(clock)
         if not self._has_segments:
-            run.visit(self._problem, ZERO)
+            run.visit(self._problem, self._problem.start)
         with run.build.repeat(TIME_COUNT) as row:
             target = entry(TIMES, row)
             if self._has_segments:

@@ -22,7 +22,7 @@ from sweep_kernels.ode.step_control.taylor_steps import TaylorSteps
 from sweep_kernels.ode.steppers.taylor import ORDER, expansion_work
 from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, Problem
 from sweep_kernels.simulation.time_switches import resolution
-from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
 from sweep_kernels.symbolic.functions import entry, larger
 
 # A series with more operations is compiled as loops. Written out it would run faster, and take seconds more
@@ -60,8 +60,10 @@ class _Round:
         self._run, self._control, build = run, control, run.build
         self._timetable = timetable = Timetable(run, landmarks=False, stops_to_read=not is_dense)
         # The clock is NaN once a lane has given up. The row counts the times that have been recorded.
+        start = run.space.problem.start
         self._clock, self._row, self._segments = (
-            Variable(build.carried(stem, [0])) for stem in ("t", "row", "segments")
+            Variable(build.carried(stem, [first]))
+            for stem, first in (("t", start), ("row", 0), ("segments", 0))
         )
         self._dense = (
             DenseReadings(run, timetable.schedule, timetable.triggers, self._row) if is_dense else None
@@ -69,7 +71,8 @@ class _Round:
         if timetable.has_segments:
             # A new point begins with an empty segment, so that it meets the events at time 0 like any others.
             self._start, self._stop, self._is_new = (
-                Variable(build.carried(stem, [0])) for stem in ("start", "stop", "new")
+                Variable(build.carried(stem, [first]))
+                for stem, first in (("start", start), ("stop", start), ("new", 0))
             )
 
     def emit(self) -> None:
@@ -107,8 +110,8 @@ class _Round:
         target = END if self._dense else entry(TIMES, self._row.get())
         if not self._timetable.has_segments:
             with build.when(build.fresh):
-                run.visit(problem, ZERO)
-            return problem, ZERO, target
+                run.visit(problem, problem.start)
+            return problem, problem.start, target
         is_new, schedule = self._is_new.get(), self._timetable.schedule
         with build.when(is_new):
             schedule.after_recording(self._clock.get())

@@ -31,6 +31,8 @@ class Recording:
     observers: tuple[type[Observer], ...] = ()
     checked: bool = True
     has_trajectory: bool = False  # whether times before the end are worth reading from within steps
+    takes_over: bool = False  # whether it starts from another run's `Handover`
+    hands_over: bool = False
 
 
 class Solution:
@@ -80,7 +82,7 @@ class Run:
 
     def __init__(self, space: StateSpace, recording: Recording, richardson_factor: float = 1) -> None:
         self.space, self.build = space, space.build
-        self.richardson_factor = richardson_factor
+        self.recording, self.richardson_factor = recording, richardson_factor
         self.kept = Kept(space, recording.kept)
         self.fine = Solution(self.kept, recording.observers, is_stored=True)
         self.solutions = [self.fine]

@@ -8,3 +8,4 @@ from .problem import (
     Trigger as Trigger,
 )
 from .pruning import pruned as pruned
+from .state_space.base import positions_read as positions_read

@@ -11,7 +11,7 @@ from typing import Literal
 
 from sweep_kernels.arrays.system import ArrayData, Transfer
 from sweep_kernels.guards.features import linear_parts
-from sweep_kernels.symbolic.expr import Expr, symbol, table, walk
+from sweep_kernels.symbolic.expr import ZERO, Expr, symbol, table, walk
 from sweep_kernels.symbolic.functions import entry, floor
 from sweep_kernels.symbolic.graph import dependants, substitute
 from sweep_kernels.symbolic.indexing import is_zero, over_free_indices, size_of
@@ -142,6 +142,7 @@ class Problem:
     # The flows that the rates are sums of. A state whose rate was given as an equation is the end of none.
     # Integrators read only `rates`, and a transform that changes those leaves no flows.
     flows: tuple[Transfer, ...] = ()
+    start: Expr = ZERO  # later than 0 for a run that goes on from another, and skips the jumps before then
 
     @functools.cached_property
     def size(self) -> int:

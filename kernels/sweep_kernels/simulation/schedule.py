@@ -23,7 +23,7 @@ from sweep_kernels.simulation.state_space.base import (
 )
 from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
-from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, smaller
+from sweep_kernels.symbolic.functions import all_of, ceil, entry, equal, larger, rank, smaller
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import shape_of, size_of
 
@@ -151,7 +151,7 @@ class _Timer:
         self._space, self.jump, self._count = space, jump, size_of([jump.at])
         times = (jump.at, jump.every, jump.until)
         self._times = space.constants([jump.at if time is None else time for time in times])
-        skipped = Computed(lambda k: _before_start(self._of(k)))
+        skipped = Computed(lambda k: _before_start(self._of(k), space.problem.start))
         self.passed: MutableVector = (
             space.carried("passed", self._count, skipped)
             if self._count > 1
@@ -187,11 +187,13 @@ class _Timer:
         return dataclasses.replace(self.jump, at=self._times[k], every=every, until=until)
 
 
-def _before_start(jump: Jump) -> Expr:
-    """How many times the jump falls before time 0, where it does not happen."""
+def _before_start(jump: Jump, start: Expr = ZERO) -> Expr:
+    """How many times the jump falls before the start of the run, where it does not happen."""
+    if jump.times is not None and start is not ZERO:
+        return rank(jump.times, start)
     if jump.every is None:
-        return jump.at < 0
-    return larger(ceil(-jump.at / jump.every - 1e-12), ZERO)
+        return jump.at < start
+    return larger(ceil((start - jump.at) / jump.every - 1e-12), ZERO)
 
 
 def _due(jump: Jump, passed: Expr) -> Expr:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.bifurcation.field import Array, Range
-from sweep.dynamics.long_run.forcing import common_period
 from sweep.dynamics.long_run.reduced import ReducedModel, replaced
+from sweep.dynamics.structure.forcing import common_period
 from sweep.model.system import TIME
 from sweep_kernels.simulation import Problem
 from sweep_kernels.symbolic import (

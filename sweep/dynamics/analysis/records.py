@@ -12,6 +12,7 @@ import numpy as np
 from sweep.dynamics.analysis.quantities import COMPLETE, QUANTITIES, RT, STABILITY
 from sweep.dynamics.integration.records import without_times
 from sweep.errors import InputError
+from sweep.model.switching import before_scenario
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Stage
 from sweep.text.names import canonical
@@ -22,6 +23,7 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.analysis.stage import analysis_stage
     from sweep.dynamics.analysis.threshold import read_threshold
 
+    setup = setup.in_force
     stage = analysis_stage(
         setup.system,
         records,
@@ -42,6 +44,7 @@ def _refusal(record: str, setup: Setup) -> InputError | None:
     from sweep.dynamics.analysis.preconditions import refusal, too_slow
     from sweep.dynamics.analysis.threshold import read_search
 
+    setup = setup.in_force
     if record == "stability" and "record" not in setup.study.data and (error := too_slow(setup.system)):
         return error
     error = refusal(setup.system, record, varied=setup.varied)
@@ -57,9 +60,10 @@ def _refusal(record: str, setup: Setup) -> InputError | None:
 def _build_from_R0(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.analysis.from_r0 import from_R0_stage, given_value_stage
 
-    if setup.system.indexed.from_R0:
-        return from_R0_stage(setup.system, setup.varied)
-    return given_value_stage(setup.system, _declared_from_R0(setup)[0])
+    system = before_scenario(setup.system)
+    if system.indexed.from_R0:
+        return from_R0_stage(system, setup.varied)
+    return given_value_stage(system, _declared_from_R0(setup)[0])
 
 
 def _declared_from_R0(setup: Setup) -> list[str]:

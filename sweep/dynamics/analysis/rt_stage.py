@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import RT
-from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
+from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage, integration_stage
 from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup
@@ -30,7 +30,7 @@ _STEPS = "Rt_steps"
 class RtStage:
     system: System
     varied: tuple[str, ...]
-    integration: IntegrationStage
+    integration: IntegrationStage | ContinuedStage
     columns: list[int]  # of the trajectory, for each position that Rt reads
     floors: list[float]  # likewise; NaN where the study gives none
     tolerance: float | None  # None without the check

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sweep.dynamics.analysis.from_r0 import FromR0Stage
 from sweep.dynamics.integration.likelihood import observation_count
-from sweep.dynamics.integration.stage import IntegrationStage
+from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import Inputs, Points, Status
 from sweep_kernels import Floats
@@ -34,10 +34,12 @@ def likelihood_gradient(evaluator: Evaluator) -> LikelihoodGradient | str:
     giving = [one for one in evaluator.stages if any(x.name == _LOG_LIKELIHOOD for x in one.quantities)]
     if not giving:
         return "The study records no log-likelihood."
-    if not isinstance(stage := giving[0], IntegrationStage):
+    if not isinstance(stage := giving[0], IntegrationStage | ContinuedStage):
         return "The log-likelihood does not come from one run of the model's equations."
     try:
-        return LikelihoodGradient(evaluator, stage)
+        return LikelihoodGradient(
+            evaluator, stage.in_one_run() if isinstance(stage, ContinuedStage) else stage
+        )
     except NoGradient as reason:
         return str(reason)
 

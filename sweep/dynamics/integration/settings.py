@@ -10,6 +10,7 @@ from typing import Any
 from sweep_kernels.ode import METHODS as REGISTERED_METHODS
 
 AUTO = "auto"
+STEADY = "steady"
 # The names that `method` may take. It is a view, so it includes a method that is registered later.
 METHODS: Mapping[str, Any] = ChainMap[str, Any](REGISTERED_METHODS, {AUTO: None})
 
@@ -27,3 +28,5 @@ class Solver:
     floor: float | Mapping[str, float] | None = None  # below this, errors are absolute; may be by name
     max_steps: int = 200_000  # for one point in one pass of the adaptive solver
     keep: tuple[str, ...] | None = None  # the states and observed names that are stored; None for all
+    burn_in: float | str | None = None  # the time that is run before 0, or STEADY
+    scenarios_from: float | None = None  # when listed scenarios take effect, within [0, t_end]

@@ -11,12 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.data.observations import ObservedSeries
+from sweep.dynamics.integration.history import (
+    SLACK,
+    START,
+    TIGHT_SLACK,
+    History,
+    Past,
+    burn_in_history,
+    with_shared_leg,
+)
 from sweep.dynamics.integration.likelihood import likelihood_inputs
+from sweep.dynamics.integration.one_clock import after_burn_in
 from sweep.dynamics.integration.problem import Extras, problem_of
-from sweep.dynamics.integration.quantities import QUANTITIES
+from sweep.dynamics.integration.quantities import LOG_LIKELIHOOD, QUANTITIES
 from sweep.dynamics.integration.settings import AUTO, Solver
 from sweep.dynamics.integration.stiffness import LeavingRates
 from sweep.errors import InputError
+from sweep.model.switching import before_scenario
 from sweep.model.system import System
 from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Points, Quantity, Results, Status
 from sweep_kernels import announced
@@ -25,6 +36,7 @@ from sweep_kernels.ode import (
     RK4,
     ROSENBROCK,
     MeasuredPeaks,
+    NoGradient,
     Peaks,
     Recording,
     Stepping,
@@ -129,6 +141,93 @@ class IntegrationStage:
         )
 
 
+@dataclass(frozen=True)
+class ContinuedStage:
+    """Gives what `future` does, as if its run had covered the history too.
+
+    Attributes:
+        future: The stage for the part after the history. It has the method and step that the pilot chose.
+        whole: The task from time 0, before any of it was left to the history.
+        burn_in: Its length, or STEADY, or None.
+    """
+
+    history: History
+    future: IntegrationStage
+    whole: Task
+    burn_in: float | str | None
+    coords: Mapping[str, Sequence[Any]]
+    notes: Sequence[str]
+
+    @property
+    def quantities(self) -> Sequence[Quantity]:
+        return self.future.quantities
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self.future.attrs
+
+    def following(self, attrs: Mapping[str, Any]) -> ContinuedStage:
+        """This stage with the method and step that a store records."""
+        return dataclasses.replace(self, future=self.future.following(attrs))
+
+    def compile(self) -> None:
+        self.history.compile()
+        self.future.compile()
+
+    def compute(self, points: Points) -> Results:
+        past = self.history.past(points.inputs, points.count, SLACK)
+        results = self._after(past, points)
+        rows = np.flatnonzero((results[STATUS.name] == Status.INACCURATE) & (past.status == Status.OK))
+        if rows.size:
+            some = points.take(rows)
+            again = self._after(self.history.past(some.inputs, some.count, TIGHT_SLACK), some)
+            is_better = again[STATUS.name] < Status.INACCURATE
+            again[STATUS.name][:] = Status.RESCUED
+            for name, values in again.items():
+                results[name][rows[is_better]] = values[is_better]
+        return results
+
+    def _after(self, past: Past, points: Points) -> Results:
+        task = self.future.task
+        results = self.future.compute(points.with_inputs(self.history.inputs_for(task.problem, past)))
+        if "trajectory" in results and len(past.values):
+            earlier = past.values.T.reshape(points.count, -1, len(task.recording.kept))
+            results["trajectory"] = np.concatenate([earlier, results["trajectory"]], axis=1)
+        status, is_flagged = results[STATUS.name], past.status != Status.OK
+        status[is_flagged] = np.maximum(status, past.status)[is_flagged]
+        results[CAUSE.name] = np.where(is_flagged & (past.cause > 0), past.cause, results[CAUSE.name])
+        if task.recording.checked:
+            results[ERROR.name] = np.maximum(results[ERROR.name], past.error)
+        return results
+
+    def in_one_run(self) -> IntegrationStage:
+        """A stage that gives the log-likelihood from a single problem, which can be differentiated.
+
+        Its burn-in has the rates of the run, so it does not serve a listed scenario.
+        """
+        if isinstance(self.burn_in, str):
+            raise NoGradient('A burn-in to "steady" has no gradient. One of a fixed length has.')
+        task, length = self.whole, self.burn_in or 0.0
+        problem = (
+            after_burn_in(task.problem, length, self.history.legs[0].problem.states)
+            if length
+            else task.problem
+        )
+        recording = dataclasses.replace(task.recording, takes_over=False, has_trajectory=False)
+        task = dataclasses.replace(
+            task, problem=problem, recording=recording, times=(task.times[-1] + length,), judged=0
+        )
+        constants = {name: x for name, x in self.future.constants.items() if name != START.value}
+        return dataclasses.replace(
+            self.future,
+            task=task,
+            stepping=Stepping(METHODS["taylor"]),
+            rescues=True,
+            quantities=[STATUS, ERROR, CAUSE, LOG_LIKELIHOOD],
+            constants=constants,
+        )
+
+
 def integration_stage(
     system: System,
     solver: Solver,
@@ -139,7 +238,7 @@ def integration_stage(
     *,
     in_memory: bool | None = None,
     data: Sequence[ObservedSeries] = (),
-) -> IntegrationStage:
+) -> IntegrationStage | ContinuedStage:
     """The stage that computes some records. Without `solver.dt`, a pilot run chooses the method and step.
 
     Args:
@@ -152,12 +251,51 @@ def integration_stage(
         in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
         data: The observations, for "log_likelihood".
     """
-    stores_states = not _OF_STATES.isdisjoint(records)
     extras = Extras(
-        stores_states, solver.times, "outcome" in records, data if "log_likelihood" in records else ()
+        not _OF_STATES.isdisjoint(records),
+        solver.times,
+        "outcome" in records,
+        data if "log_likelihood" in records else (),
     )
+
     with announced("Preparing the equations for integration"):
         problem = problem_of(system, varied, in_memory=in_memory, extras=extras)
+    whole, kept = _task(system, problem, solver, records)
+    constants = likelihood_inputs(extras.data) if extras.data else {}
+    quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
+    labels = {"state": kept, "time": solver.times, "measure": system.outcomes}
+    coords = {dim: list(x) for dim, x in labels.items() if any(dim in one.dims for one in quantities)}
+
+    def stage_of(task: Task, inputs: Inputs, own: Mapping[str, float]) -> IntegrationStage:
+        stepping, leaving = _method_for(task, system, solver, varied, {**inputs, **own}, pilot_count)
+        times = {"time": coords["time"][len(whole.times) - len(task.times) :]} if "time" in coords else {}
+        stored = [STATUS, ERROR, CAUSE, *quantities]
+        return IntegrationStage(
+            task, stepping, solver.method == AUTO, stored, coords | times, [], own, leaving
+        )
+
+    history, task, own = History(()), whole, constants
+    if solver.burn_in:
+        floors = _floors(system, problem, _positions(system, problem, with_observed=False), solver)
+        history = burn_in_history(system, solver, varied, floors)
+    if system.switch and 0 < system.switch.time <= solver.t_end:
+        base = before_scenario(system)
+        before = problem_of(base, varied, in_memory=in_memory, extras=extras)
+        earlier = _task(base, before, solver, records)[0]
+        history, task = with_shared_leg(history, whole, earlier, before.states, solver, constants)
+        own = constants | history.constants
+    if not history.legs:
+        return dataclasses.replace(stage_of(whole, pilot, constants), notes=history.notes)
+    task = dataclasses.replace(task, recording=dataclasses.replace(task.recording, takes_over=True))
+    future = stage_of(task, {**pilot, **history.pilot_inputs(task.problem, pilot, pilot_count)}, own)
+    return ContinuedStage(history, future, whole, solver.burn_in, coords, history.notes)
+
+
+def _task(
+    system: System, problem: Problem, solver: Solver, records: Collection[str]
+) -> tuple[Task, list[str]]:
+    """The task that gives these records from time 0, and the names of the quantities that it keeps."""
+    stores_states = not _OF_STATES.isdisjoint(records)
     positions = _positions(system, problem, with_observed=stores_states)
     wanted = set(positions if solver.keep is None else solver.keep) if stores_states else set()
     kept = {name: position for name, position in positions.items() if name in wanted}
@@ -181,34 +319,25 @@ def integration_stage(
         tolerance=solver.tolerance,
         work_limit=solver.max_steps,
     )
-    constants = likelihood_inputs(extras.data) if extras.data else {}
-    quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
-    coords = {"state": kept, "time": recorded, "measure": system.outcomes if extras.outcomes else ()}
+    return task, list(kept)
+
+
+def _method_for(
+    task: Task, system: System, solver: Solver, varied: Collection[str], pilot: Inputs, pilot_count: int
+) -> tuple[Stepping, LeavingRates | None]:
+    """The stepping, and what tells the stiff points if the pilot has any."""
     chooses = solver.method == AUTO and solver.dt is None and solver.t_end > 0
-    leaving, is_all_stiff = None, False
-    if chooses and problem.in_memory:
-        leaving = LeavingRates.of(system, varied, problem.states)
+    if chooses and task.problem.in_memory:
+        leaving = LeavingRates.of(system, varied, task.problem.states)
         fastest = leaving.fastest(pilot, pilot_count)
         # A moderate rate may belong to a long run that is not stiff. So it counts only in a study that needs
         # the stiff method anyway, at points that cost it about as much.
         if fastest.max() > stiff_rate(task, is_chosen=True):
             is_all_stiff = fastest.min() > stiff_rate(task, is_chosen=False)
-        else:
-            leaving = None
-    return IntegrationStage(
-        task,
-        Stepping(ROSENBROCK)
-        if is_all_stiff
-        else _stepping(task, solver, {**pilot, **constants}, pilot_count),
-        rescues=solver.method == AUTO,
-        quantities=[STATUS, ERROR, CAUSE, *quantities],
-        coords={
-            dim: list(labels) for dim, labels in coords.items() if any(dim in one.dims for one in quantities)
-        },
-        notes=[],
-        constants=constants,
-        leaving=leaving,
-    )
+            return Stepping(ROSENBROCK) if is_all_stiff else _stepping(
+                task, solver, pilot, pilot_count
+            ), leaving
+    return _stepping(task, solver, pilot, pilot_count), None
 
 
 def _floors(

@@ -13,14 +13,14 @@ from sweep.records.stage import Points, Stage
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     from sweep.dynamics.long_run.stage import attractor_stage
 
-    return attractor_stage(setup)
+    return attractor_stage(setup.in_force)
 
 
 def _refusal(setup: Setup) -> InputError | None:
     from sweep.dynamics.long_run.stage import attractor_stage
 
     try:
-        attractor_stage(setup)
+        attractor_stage(setup.in_force)
     except InputError as error:
         return error
     return None

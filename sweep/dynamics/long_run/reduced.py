@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.dynamics.integration.problem import Extras, problem_of
-from sweep.dynamics.long_run.forcing import MOST_HARMONICS, common_period, periods_in
 from sweep.dynamics.structure.conservation import Law, conservation_laws
 from sweep.dynamics.structure.equations import Equations, equations_of
+from sweep.dynamics.structure.forcing import MOST_HARMONICS, common_period, periods_in
 from sweep.dynamics.structure.regimes import equalities, steady_system, typical_regime
 from sweep.errors import InputError
 from sweep.model.parts import has_integral

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep.dynamics.long_run.forcing import common_period
 from sweep.dynamics.long_run.reduced import ReducedModel
+from sweep.dynamics.structure.forcing import common_period
 from sweep.model.system import TIME
 from sweep_kernels import Flags, Floats, Indices, Values
 from sweep_kernels.codegen import Formula, MatrixFormula, named, select

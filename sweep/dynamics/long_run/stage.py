@@ -11,10 +11,10 @@ import numpy as np
 
 from sweep.dynamics.long_run.classifying import AttractorSettings, Classifier, read_settings
 from sweep.dynamics.long_run.findings import CROSSINGS
-from sweep.dynamics.long_run.forcing import common_period
 from sweep.dynamics.long_run.quantities import QUANTITIES, Attractor
 from sweep.dynamics.long_run.reduced import ReducedModel, reduced_model, unforced_models
 from sweep.dynamics.long_run.runs import Dynamics, Sections, dynamics_of
+from sweep.dynamics.structure.forcing import common_period
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep.records.record import Setup

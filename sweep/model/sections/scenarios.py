@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from sweep.errors import SweepWarning
 from sweep.model.indexed import Changes, IndexedSystem, names_in
 from sweep.model.parts import IN_SCENARIO, Label
-from sweep.model.pieces import Piece, with_pieces
+from sweep.model.pieces import Piece, piece_formula, with_pieces
 from sweep.model.values import (
     check_clashes,
     check_pieces,
@@ -72,7 +72,17 @@ def giving_way(scenario: Changes, model: IndexedSystem, own: Collection[str]) ->
 
 def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem:
     """The system in which all that read `beta`, the point's own, read a derived `beta(scenario)` instead."""
+    # A plain value has replaced the point's own already, unless the study's won.
     relative = {name: pieces for name, pieces in scenario.items() if any(map(is_relative, pieces))}
+    return with_changed_copies(model, relative, at_once=False)
+
+
+def with_changed_copies(model: IndexedSystem, relative: Changes, *, at_once: bool = True) -> IndexedSystem:
+    """The system that reads a copy of each of these names, which has the new value.
+
+    Changes that are made `at_once` all read the old values, as an event's do. Otherwise each reads the new
+    values of the others, and only the relative ones are made.
+    """
     if not relative:
         return model
     shapes = {name: dataclasses.replace(model.shape(name), name=name + IN_SCENARIO) for name in relative}
@@ -83,9 +93,12 @@ def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem
     values = {name: model.values[name] for name in relative if name in names_in(model.values[name])}
     for name, pieces in relative.items():
         own = model.shape(name).general(model.suffix(name))
-        others = {old: new for old, new in renaming.items() if old is not source_of(own)}
+        others = {old: new for old, new in renaming.items() if old is not source_of(own) and not at_once}
         layers = [(ElementSelection.whole(shapes[name]), own)] + [
-            (dataclasses.replace(piece.selection, shape=shapes[name]), _relative_value(piece, own))
+            (
+                dataclasses.replace(piece.selection, shape=shapes[name]),
+                piece_formula(piece) if at_once or is_relative(piece) else own,
+            )
             for piece in pieces
         ]
         values[shapes[name].name] = with_pieces(
@@ -105,11 +118,6 @@ def with_relative_part(model: IndexedSystem, scenario: Changes) -> IndexedSystem
         labels={**model.labels, **{shape.name: _label(model, name) for name, shape in shapes.items()}},
         events=tuple(events),
     )
-
-
-def _relative_value(piece: Piece, own: Expr) -> Expr:
-    """A plain value has replaced the point's own already, unless the study's won."""
-    return piece.value if isinstance(piece.value, Expr) and is_relative(piece) else own
 
 
 def _set_name(name: str, model: IndexedSystem, relative: Collection[str]) -> str:

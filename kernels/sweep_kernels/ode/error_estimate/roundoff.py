@@ -56,7 +56,7 @@ class Roundoff:
         self._fine, self._coarse, self._ranges, self._factor = fine, coarse, ranges, richardson_factor
         self._space = space = fine.space
         # The number of perturbations, the time of the last, and the steps since.
-        self._history = space.build.carried("noise", [0, 0, 0])
+        self._history = space.build.carried("noise", [0, space.problem.start, 0])
         self._underflowed = space.stored(space.size, filled(ZERO))
         with space.build.when(space.build.fresh):
             # `N - seed` may have lost its seed before the run begins.

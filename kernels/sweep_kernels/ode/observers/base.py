@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.simulation.problem import Problem
-from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector
+from sweep_kernels.simulation.state_space.base import Moment, MutableVector, Position, StateSpace, Vector
 from sweep_kernels.symbolic.expr import Expr
 from sweep_kernels.symbolic.indexing import size_of
 
@@ -90,6 +90,9 @@ class Observer(Protocol):
 
         `other` is an observer of the same class, which followed the coarse solution.
         """
+
+    def carried(self) -> Iterator[tuple[int, MutableVector]]:
+        """Each vector that it keeps, after its length, for a run that hands over to another."""
 
     def write(self, is_whole: Expr) -> None:
         """Writes the kernel's outputs. They must be NaN in the lanes where `is_whole` is false."""

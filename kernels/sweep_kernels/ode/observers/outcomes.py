@@ -18,7 +18,15 @@ from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.ode.observers.peaks import Peaks
 from sweep_kernels.ode.observers.ranges import FLOOR_FRACTION
 from sweep_kernels.simulation.problem import END, TOLERANCE, FinalValue, Measure, Problem
-from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.simulation.state_space.base import (
+    Computed,
+    Moment,
+    MutableVector,
+    Position,
+    StateSpace,
+    Vector,
+    filled,
+)
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, is_finite, larger, maximum
 from sweep_kernels.symbolic.graph import dependants
@@ -56,6 +64,10 @@ class MeasuredPeaks(Peaks):
 
     def compare(self, other: Observer) -> Iterator[tuple[Judged, Expr]]:
         yield from ()
+
+    def carried(self) -> Iterator[tuple[int, MutableVector]]:
+        yield from super().carried()
+        yield from ((len(self._kept), one) for one in self._rivals)
 
     def write(self, is_whole: Expr) -> None:
         """Nothing: the outcomes are written in its place."""

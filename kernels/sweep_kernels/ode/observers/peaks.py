@@ -12,7 +12,7 @@ from sweep_kernels.ode.dense_output import Interpolant, maximum_within
 from sweep_kernels.ode.events.switching_surfaces import Surfaces
 from sweep_kernels.ode.observers.base import Judged, Kept, Observer, Slot
 from sweep_kernels.simulation.problem import END, TOLERANCE, Problem
-from sweep_kernels.simulation.state_space.base import Moment, Position, filled
+from sweep_kernels.simulation.state_space.base import Moment, MutableVector, Position, filled
 from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, equal, larger, maximum
 
@@ -62,6 +62,9 @@ class Peaks:
         for slot in self._kept:
             estimate = Judged(self._heights[slot.row], slot.position, _RICHARDSON_FACTOR)
             yield estimate, other._heights[slot.row]
+
+    def carried(self) -> Iterator[tuple[int, MutableVector]]:
+        return ((len(self._kept), one) for one in (self._heights, *self._history))
 
     def write(self, is_whole: Expr) -> None:
         build, size = self._space.build, len(self._kept)
