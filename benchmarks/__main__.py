@@ -14,7 +14,16 @@ from sweep_kernels.codegen.target import cpu_features
 _SOLVERS = ("integrators", "against_peers", "against_heyoka", "stratified")  # repeated with narrower vectors
 _OTHERS = (
     *("analysis", "large_r0", "attractors", "events", "conditions", "sensitivity", "summaries", "fitting"),
-    *("throughput", "published_files", "start_up", "large_start_up", "trust", "event_trust", "calibration"),
+    *(
+        "throughput",
+        "published_files",
+        "start_up",
+        "large_start_up",
+        "trust",
+        "event_trust",
+        "posterior_trust",
+        "calibration",
+    ),
 )
 
 

@@ -15,16 +15,18 @@ import numpy as np
 
 from sweep.errors import InputError, Place
 from sweep.fitting.likelihood import Flagged
+from sweep.fitting.modes import Cloud
 from sweep.fitting.population import Population
+from sweep.fitting.sampler import SamplerState
 from sweep.result.fits import BEST_FIT, POSTERIOR
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.format.root import Root, new_attrs, plain, read_root
 from sweep.store.writing.overwriting import REPLACE, claim
-from sweep.store.writing.same_study import changes
+from sweep.store.writing.same_study import changes, of_another_release
 from sweep.version import __version__
 
 _FILE, _PROGRESS = "sampler.npz", "progress.txt"
-_ARRAYS = ("scores", "log_likelihood", "ancestors")
+_CLASSES = {one.__name__: one for one in (SamplerState, Cloud, Population)}
 _SECONDS_BETWEEN_SAVES = 2.0
 _CHANGES_SHOWN = 8
 
@@ -51,38 +53,31 @@ class Checkpoint:
         place = Place(self._files.location)
         if present.attrs.get("kind") != inputs["kind"]:
             raise InputError("This store holds another kind of result.", REPLACE, place)
+        if present.release != __version__ and not present.complete:
+            raise of_another_release(self._files, present, "is an unfinished fit")
         if found := list(changes({key: present.attrs.get(key) for key in inputs}, inputs)):
             lines = ["This fit was made from other inputs:", *found[:_CHANGES_SHOWN]]
             raise InputError("\n  ".join(lines), REPLACE, place)
 
-    def load(self) -> tuple[list[Population], Flagged]:
+    def load(self) -> tuple[SamplerState, Flagged]:
         """The saved state. A damaged one counts as none, since sampling again gives the same draws."""
         try:
             with np.load(io.BytesIO(self._files.read(_FILE) or b""), allow_pickle=False) as saved:
                 state = json.loads(saved["state"].tobytes())
                 if state["identity"] == self._identity:
-                    populations = [
-                        Population(**{name: saved[f"{name}_{run}"] for name in _ARRAYS}, **numbers)
-                        for run, numbers in enumerate(state["populations"])
-                    ]
-                    return populations, Flagged(**state["flagged"])
+                    return _unpacked(state["sampler"], saved), Flagged(**state["flagged"])
         except (EOFError, OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             pass
-        return [], Flagged()
+        return SamplerState(), Flagged()
 
-    def save(self, populations: Sequence[Population], flagged: Flagged) -> None:
-        """Saves the state between two temperatures, if it is the last or the one before is not recent."""
-        is_last = all(one.power == 1 for one in populations)
+    def save(self, sampler: SamplerState, flagged: Flagged) -> None:
+        """Saves the state between two steps, if it is a posterior or the one before is not recent."""
+        is_last = sampler.populations and all(one.power == 1 for one in sampler.populations)
         if not is_last and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
             return
-        numbers = [
-            {key: value for key, value in vars(one).items() if key not in _ARRAYS} for one in populations
-        ]
-        state = {"identity": self._identity, "populations": numbers, "flagged": dataclasses.asdict(flagged)}
-        arrays: dict[str, Any] = {"state": np.frombuffer(json.dumps(plain(state)).encode(), np.uint8)}
-        arrays |= {
-            f"{name}_{run}": getattr(one, name) for run, one in enumerate(populations) for name in _ARRAYS
-        }
+        arrays: dict[str, Any] = {}
+        state = {"identity": self._identity, "sampler": _packed(sampler, arrays), "flagged": vars(flagged)}
+        arrays["state"] = np.frombuffer(json.dumps(state).encode(), np.uint8)
         np.savez(content := io.BytesIO(), **arrays)
         self._files.write(_FILE, content.getvalue())
         self._saved_at = time.monotonic()
@@ -94,6 +89,27 @@ class Checkpoint:
     def remove(self) -> None:
         self._files.remove(_FILE)
         self._files.remove(_PROGRESS)
+
+
+def _packed(value: Any, arrays: dict[str, Any]) -> Any:
+    """A part of the sampler's state as JSON, with its arrays put in `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array_{len(arrays)}"] = value
+        return name
+    if isinstance(value, list):
+        return [_packed(item, arrays) for item in value]
+    if dataclasses.is_dataclass(value):
+        return {type(value).__name__: {key: _packed(item, arrays) for key, item in vars(value).items()}}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpacked(value: Any, arrays: Mapping[str, Any]) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, arrays) for item in value]
+    if isinstance(value, dict):
+        ((name, fields),) = value.items()
+        return _CLASSES[name](**{key: _unpacked(item, arrays) for key, item in fields.items()})
+    return arrays[value] if isinstance(value, str) else value
 
 
 def describe_unfinished(store: StorePath) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -11,17 +12,19 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sweep.dynamics.integration.gradient import LikelihoodGradient, likelihood_gradient
 from sweep.engine.pool import Pool
 from sweep.engine.threads import ThreadPool
 from sweep.fitting.optimiser import by_differences
 from sweep.fitting.progress import Progress
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import FLAGGED, STATUS, Status
-from sweep_kernels import Floats
+from sweep_kernels import Floats, announced
 
 LOG_LIKELIHOOD = "log_likelihood"
 _SHORTEST_TASK, _LONGEST_TASK = 0.003, 0.5  # seconds: worth a thread, and short enough for Ctrl-C
 _FIRST_PACE = 1e-3  # seconds a point, until it is measured
+_DEAREST_GRADIENT = 10.0  # log-likelihoods. A higher count comes from points far from the data
 _LANES = 64  # a task's points fill whole vectors
 
 _Piece = tuple[int, int, Mapping[str, Floats]]
@@ -75,9 +78,44 @@ class PooledLikelihood:
         return self._rows(_evaluate, self.evaluator, self._coordinates.values(points), 1)[0]
 
     def with_gradient(self, points: Floats) -> tuple[Floats, Floats]:
-        """The log-likelihoods, and their derivatives by the coordinates."""
-        self._progress.gradient_cost = 2 * len(points) + 1
-        return by_differences(self)(points)
+        """The log-likelihoods, and their derivatives by the coordinates: exact, or else by differences."""
+        self._progress.gradient_cost = self.gradient_cost or 2 * len(points) + 1
+        if not self.gradient_cost:
+            return by_differences(self)(points)
+        values, gradient = self._exactly(points)
+        if (lacking := np.isfinite(values) & ~np.isfinite(gradient).all(axis=0)).any():
+            gradient[:, lacking] = by_differences(self)(points[:, lacking])[1]
+        return values, gradient
+
+    def gradient(self, points: Floats) -> Floats:
+        """The exact derivatives by the coordinates; NaN at a point that has none."""
+        return self._exactly(points)[1]
+
+    @functools.cached_property
+    def gradient_cost(self) -> float:
+        """The cost of an exact gradient in log-likelihoods, by counts of operations; 0 if there is none."""
+        if isinstance(self._gradient, str):
+            return 0.0
+        names = self._coordinates.names
+        typical = self._coordinates.values(np.tile(np.linspace(0.1, 0.5, 8), (len(names), 1)))
+        cost = self._gradient.cost(dict(zip(names, typical, strict=True)), typical.shape[1])
+        return min(cost, _DEAREST_GRADIENT) if cost >= 1 else 1.0
+
+    @functools.cached_property
+    def _gradient(self) -> LikelihoodGradient | str:
+        """It is compiled when it is first needed, which for a few parameters may be never."""
+        with announced("Preparing the gradient"):
+            if not isinstance(gradient := likelihood_gradient(self.evaluator), str):
+                gradient.compile()
+                self._pool.check(_compile, gradient)
+        return gradient
+
+    def _exactly(self, points: Floats) -> tuple[Floats, Floats]:
+        assert not isinstance(self._gradient, str)
+        values = self._coordinates.values(points)
+        rows = self._rows(_differentiate, self._gradient, values, self.gradient_cost)
+        by_values = rows[[1 + self._gradient.names.index(name) for name in self._coordinates.names]]
+        return rows[0], self._coordinates.pull_back(points, values, by_values)
 
     def _rows(self, work: _Work, shared: Any, matrix: Floats, cost: float) -> Floats:
         """What `work` gives at these values, with the log-likelihoods as its first row."""
@@ -121,3 +159,14 @@ def _evaluate(evaluator: Evaluator, piece: _Piece) -> _Done:
     began = time.perf_counter()
     results = evaluator.at(values, range(start, stop))
     return results[LOG_LIKELIHOOD][None], results[STATUS.name], time.perf_counter() - began
+
+
+def _differentiate(gradient: LikelihoodGradient, piece: _Piece) -> _Done:
+    start, stop, values = piece
+    began = time.perf_counter()
+    slopes = gradient.at(values, stop - start)
+    return np.vstack([slopes.log_likelihood, slopes.gradient]), slopes.status, time.perf_counter() - began
+
+
+def _compile(gradient: LikelihoodGradient) -> None:
+    gradient.compile()

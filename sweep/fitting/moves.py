@@ -1,4 +1,4 @@
-"""Metropolis moves that spread a population's copies apart again, and leave its distribution as it is.
+"""Metropolis moves for a population on its way from the prior, which spread its copies apart again.
 
 Each half of the population is moved by what the other half looks like. A proposal that was fitted to the
 very particles that it moves would favour them, and so bias the evidence.
@@ -13,15 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.fitting.population import Asking, Population
+from sweep.fitting.population import MOST_SCORE, Asking, Memory, Population, is_inside
 from sweep_kernels import Floats
 
-MOST_SCORE = 8.0  # beyond it a normal's fractions round to 1
 _MOST_COMPONENTS = 16
 _GOOD_ACCEPTANCE, _POOR_ACCEPTANCE = 0.4, 0.03  # of draws from the mixture
 _WALK_ACCEPTANCE = 0.25
 _LEAP_SHARE = 0.1  # of the walk's steps: a whole difference, which can reach another mode
 _REFIT_EVERY = 24
+_PASSING_MEMORY = 0.3  # the correlation with its start that a population may keep on its way
 _PROBES, _MOST_PROBED = (0.25, 0.5, 0.75), 128  # shares of the way from a stray to its neighbour; strays
 _EXCHANGES, _STRAY_SHARE, _MOST_PLACES = 4, 0.3, 512
 _VALLEY = 0.5  # in the log of the density
@@ -31,8 +31,8 @@ _EM_STEPS = 6
 
 
 def rejuvenate(population: Population, random: np.random.Generator, memory: float) -> Asking[None]:
-    """Moves the particles until no coordinate correlates with its start by over `memory`, or gives up."""
-    start = _standardised(population)
+    """Moves the particles until they have forgotten where they were, or gives up."""
+    start = Memory(population.scores, population.power * population.log_likelihood)
     accepted, halves = 1.0, None
     for move in range(most_moves(len(population.scores))):
         if halves is None or move % _REFIT_EVERY == 0:
@@ -46,9 +46,8 @@ def rejuvenate(population: Population, random: np.random.Generator, memory: floa
             accepted = yield from _metropolis(population, *halves.redraw(), random)
             if move % _REFIT_EVERY == 0 and accepted < _GOOD_ACCEPTANCE:
                 _add_components(population)
-        correlations = np.einsum("dn,dn->d", start, _standardised(population)) / population.size
-        population.memory = float(correlations.max())
-        if population.memory <= memory and move:
+        population.memory = start.correlation(population.scores, population.power * population.log_likelihood)
+        if population.memory <= (memory if population.power == 1 else _PASSING_MEMORY) and move:
             break
     assert halves is not None
     yield from _walk_strays(population, halves, random)
@@ -77,7 +76,7 @@ def _walk_strays(population: Population, halves: _Halves, random: np.random.Gene
         gain = _gain(
             population.power, (scores, population.log_likelihood[strays]), (proposed, log_likelihood)
         )
-        accepted = (gain > -random.standard_exponential(strays.size)) & _is_inside(proposed)
+        accepted = (gain > -random.standard_exponential(strays.size)) & is_inside(proposed)
         accepted &= halves.neglect(strays, proposed, log_likelihood) > limit
         population.scores[:, strays[accepted]] = proposed[:, accepted]
         population.log_likelihood[strays[accepted]] = log_likelihood[accepted]
@@ -122,14 +121,6 @@ def most_moves(dimensions: int) -> int:
 def _add_components(population: Population) -> None:
     most = max(1, min(_MOST_COMPONENTS, population.size // (8 * len(population.scores) + 32)))
     population.components = min(2 * population.components, most)
-
-
-def _standardised(population: Population) -> Floats:
-    """The scores and the log-likelihood, each with mean 0 and variance 1; 0 for one that is constant."""
-    values = np.vstack([population.scores, population.log_likelihood * population.power])
-    values -= values.mean(axis=1, keepdims=True)
-    spread = np.sqrt(np.einsum("dn,dn->d", values, values) / population.size)
-    return values / np.where(spread > 1e-12, spread, np.inf)[:, None]
 
 
 class _Halves:
@@ -195,19 +186,15 @@ def _metropolis(
     population: Population, proposed: Floats, correction: Floats | float, random: np.random.Generator
 ) -> Asking[float]:
     """Accepts or rejects a proposal for each particle, and gives the share that it accepted."""
-    inside = _is_inside(proposed)
+    inside = is_inside(proposed)
     proposed = np.where(inside, proposed, population.scores)
     log_likelihood = yield proposed
     population.count(log_likelihood)
     gain = _gain(population.power, (population.scores, population.log_likelihood), (proposed, log_likelihood))
-    accepted = inside & (gain + correction > -random.standard_exponential(population.size))  # never a NaN
-    population.scores = np.where(accepted, proposed, population.scores)
-    population.log_likelihood = np.where(accepted, log_likelihood, population.log_likelihood)
+    accepted = population.accept(
+        proposed, log_likelihood, np.where(inside, gain + correction, np.nan), random
+    )
     return np.count_nonzero(accepted) / population.size
-
-
-def _is_inside(scores: Floats) -> NDArray[np.bool_]:
-    return np.abs(scores).max(axis=0) < MOST_SCORE
 
 
 def _gain(power: float, old: tuple[Floats, Floats], new: tuple[Floats, Floats]) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from sweep.design.distributions import Factor
-from sweep.fitting.population import Population
+from sweep.fitting.population import TAIL, Memory, Population
 from sweep.fitting.settings import FitSettings, values_at
-from sweep.fitting.tempering import MOST_LEVELS, LogLikelihood, Sampler
+from sweep.fitting.tempering import MOST_LEVELS
 from sweep.result.fits import INTERVAL, ParameterEstimate
 from sweep_kernels import Floats
 
@@ -22,8 +22,10 @@ MOST_R_HAT = 1.01
 _MOST_EVIDENCE_ERROR = 0.5
 _FEWEST_EFFECTIVE = 400
 _MOST_MEMORY = 0.8
+_MOST_TAILS = 6  # that are named
 _LIKE_THE_PRIOR = 0.1  # the largest gap between the two distribution functions
-_GROWTH = 4  # of the populations, for a second attempt
+_MOST_STUCK = 0.3  # of a tail's particles, that the last moves may leave there
+_MOST_TAIL_GROWTH = 4.5  # standard errors
 
 _RARE = 0.01  # a disagreement of runs that chance gives this seldom is taken as real
 
@@ -35,6 +37,7 @@ class Posterior:
     priors: Mapping[str, Factor]
     settings: FitSettings
     populations: Sequence[Population]
+    modes_left_out: int = 0
 
     @functools.cached_property
     def _scores(self) -> Floats:
@@ -106,32 +109,30 @@ class Posterior:
             doubts.append(f"Independent runs disagree on the log evidence: {each}.")
         if any(one.memory > _MOST_MEMORY or one.level >= MOST_LEVELS for one in self.populations):
             doubts.append("The particles could hardly move at the end, so they may cover too little.")
+        if tails := self._doubtful_tails():
+            doubts.append(
+                f"The draws may stop short in the {', '.join(tails[:_MOST_TAILS])}: particles there were "
+                "stuck or still spreading, which runs can all share."
+            )
+        if self.modes_left_out:
+            doubts.append(
+                f"The posterior has more modes than are followed: {self.modes_left_out} are left out."
+            )
         return doubts
 
-
-def attempts(
-    log_likelihood: LogLikelihood,
-    priors: Mapping[str, Factor],
-    settings: FitSettings,
-    populations: Sequence[Population] = (),
-) -> Iterator[Posterior]:
-    """The state after each temperature, of which only the last is a posterior.
-
-    If the first attempt leaves doubts, there is a second with larger populations. It goes on from any
-    `populations` that it gave before.
-    """
-    first = settings.particles(len(priors))
-    for particles in (first, _GROWTH * first):
-        if populations and populations[0].size > particles:
-            continue
-        sampler = Sampler(len(priors), particles, settings.runs, settings.seed)
-        if populations:
-            yield (state := Posterior(priors, settings, populations))
-        for reached in sampler.levels(log_likelihood, populations):
-            yield (state := Posterior(priors, settings, reached))
-        if not state.doubts:
-            return
-        populations = ()
+    def _doubtful_tails(self) -> list[str]:
+        """The tails that the last moves could not stir, or in which they changed the number of particles."""
+        before = np.hstack([one.unmoved for one in self.populations])
+        after = self._scores.reshape(before.shape)
+        stuck = Memory(before).tail_shares(after) > _MOST_STUCK
+        low, high = np.quantile(before, [TAIL, 1 - TAIL], axis=1, keepdims=True)
+        growth = np.array([(after < low).mean(axis=1), (after > high).mean(axis=1)]) - TAIL
+        # Resampling has made copies, so the first count has about twice the variance of the second.
+        spreading = growth > _MOST_TAIL_GROWTH * math.sqrt(3 * TAIL / before.shape[1])
+        names = list(self.priors)
+        return [
+            f"{('lower', 'upper')[end]} tail of {names[row]}" for end, row in np.argwhere(stuck | spreading)
+        ]
 
 
 def normal_ranks(values: Floats) -> Floats:

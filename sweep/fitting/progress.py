@@ -34,13 +34,17 @@ class Progress:
     def reach(self, fraction: float) -> None:
         """Says how much of the last phase is done."""
         if fraction > 0:
-            self._expected = self._work_before_phase + (self._work - self._work_before_phase) / fraction
+            self._expected = self._work_before_phase + self.work_in_phase / fraction
 
     def count(self, work: float, best: float) -> None:
         self._work += work
         self.best = max(self.best, best)
         for listener in self._listeners:
             listener(self)
+
+    @property
+    def work_in_phase(self) -> float:
+        return self._work - self._work_before_phase
 
     @property
     def seconds(self) -> float:

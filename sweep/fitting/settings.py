@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +18,6 @@ from sweep_kernels import Floats
 FIT_KEYS = ("draws", "seed", "runs", "starts")
 MOST_PARAMETERS = 100
 _RANGES = {"draws": (16, 1_000_000), "seed": (0, 2**64 - 1), "runs": (2, 64), "starts": (2, 4096)}
-_FEWEST_PARTICLES, _PARTICLES_A_PARAMETER = 512, 64
 _PILOT_POINTS = 512
 
 
@@ -34,10 +32,6 @@ class FitSettings:
         """These settings for a store, and `starts` unless it has its default, as in older stores."""
         keys += ("starts",) * (self.starts != FitSettings.starts)
         return {key: getattr(self, key) for key in keys}
-
-    def particles(self, parameters: int) -> int:
-        """The size of each run's population."""
-        return max(math.ceil(self.draws / self.runs), _FEWEST_PARTICLES, _PARTICLES_A_PARAMETER * parameters)
 
 
 def read_fit(study: Document) -> FitSettings:

@@ -1,30 +1,26 @@
-"""Tempered sequential Monte Carlo: independent populations, each led from the prior to the posterior.
+"""Tempered sequential Monte Carlo: independent populations, each led from a start to the posterior.
 
-The likelihood's power rises from 0 to 1 in steps that each keep half of the effective particles (Del Moral,
+The power of their ratio rises from 0 to 1 in steps that each keep half of the effective particles (Del Moral,
 Doucet and Jasra 2006). All runs ask for their points together, so the model sees thousands at once.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol
 
 import numpy as np
 
 from sweep.errors import SweepError
-from sweep.fitting.moves import MOST_SCORE, rejuvenate
-from sweep.fitting.population import Asking, Population
+from sweep.fitting.moves import rejuvenate
+from sweep.fitting.population import MOST_SCORE, Asking, Likelihood, Population, is_inside, together
 from sweep_kernels import Floats
 
-LogLikelihood = Callable[[Floats], Floats]  # of normal scores with the shape (dimensions, count)
 MOST_LEVELS = 500
 
-_Result = TypeVar("_Result")
 _KEPT_SHARE = 0.5
-_PASSING_MEMORY = 0.3  # the correlation with its start that a population may keep on its way
 _GENERATIONS = 3
 _MOST_PRIOR_ROUNDS = 100
 _FEWEST_POSSIBLE = 32
@@ -34,12 +30,43 @@ class NoSupport(SweepError):
     """Almost no draw from the priors gives the data a chance."""
 
 
+class Start(Protocol):
+    """A normalised density of scores from which populations set out, with the moves that suit the way."""
+
+    @property
+    def stride(self) -> float:
+        """The first scale of its moves."""
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats: ...
+
+    def log_ratio(self, scores: Floats, log_likelihood: Floats) -> Floats:
+        """The log of the prior times the likelihood, over this density."""
+
+    def rejuvenate(self, population: Population, random: np.random.Generator, memory: float) -> Asking[None]:
+        """Moves the particles. At the power 1, they may keep the correlation `memory` with their starts."""
+
+
 @dataclass(frozen=True)
-class Sampler:
+class FromPrior:
     dimensions: int
+    stride: float = 1.0
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        return random.standard_normal((self.dimensions, count))
+
+    def log_ratio(self, scores: Floats, log_likelihood: Floats) -> Floats:
+        return log_likelihood
+
+    def rejuvenate(self, population: Population, random: np.random.Generator, memory: float) -> Asking[None]:
+        return rejuvenate(population, random, memory)
+
+
+@dataclass(frozen=True)
+class Tempering:
+    start: Start
     particles: int  # in each run
     runs: int
-    seed: int
+    stream: Callable[[int, int], np.random.Generator]  # of a run and a level
 
     @property
     def final_memory(self) -> float:
@@ -47,38 +74,32 @@ class Sampler:
         return max(0.08, 3 / math.sqrt(self.particles))
 
     def levels(
-        self, log_likelihood: LogLikelihood, populations: Sequence[Population] = ()
+        self, likelihood: Likelihood, populations: Sequence[Population] = ()
     ) -> Iterator[list[Population]]:
-        """The populations at the prior and after each temperature. It goes on from any that are given."""
+        """The populations at the start and after each temperature. It goes on from any that are given."""
         runs = list(populations)
         if not runs:
-            runs = _together([self._from_prior(run) for run in range(self.runs)], log_likelihood)
+            runs = together([self._started(run) for run in range(self.runs)], likelihood)
             yield runs
         while left := [(run, one) for run, one in enumerate(runs) if one.power < 1]:
-            _together(
-                [self._cooled(one, self._random(run, one.level + 1)) for run, one in left], log_likelihood
-            )
+            together([self._cooled(one, self.stream(run, one.level + 1)) for run, one in left], likelihood)
             yield runs
 
-    def _random(self, run: int, level: int) -> np.random.Generator:
-        """A stream for each run and level, so that a resumed fit needs no generator's state."""
-        return np.random.default_rng([run, level, self.seed])
-
-    def _from_prior(self, run: int) -> Asking[Population]:
-        """Draws from the part of the prior where the data are possible."""
+    def _started(self, run: int) -> Asking[Population]:
+        """Draws from the part of the start where the data are possible."""
         size = self.particles
-        found = yield from _possible(self.dimensions, size, self._random(run, 0))
-        found.ancestors = np.tile(np.arange(size), (_GENERATIONS, 1))
-        found.log_evidence = math.log(found.size / found.evaluations)
+        found = yield from _possible(self.start, size, self.stream(run, 0))
+        found.log_evidence, found.stride = math.log(found.size / found.evaluations), self.start.stride
         chosen = np.arange(size) * min(found.size, size) // size
         found.scores, found.log_likelihood = found.scores[:, chosen], found.log_likelihood[chosen]
-        found.ancestors = found.ancestors[:, chosen]
+        found.ancestors = np.tile(chosen, (_GENERATIONS, 1))
         return found
 
     def _cooled(self, population: Population, random: np.random.Generator) -> Asking[None]:
         """Takes a population to its next temperature: weights it, resamples it, and moves it."""
-        best, room = population.log_likelihood.max(), 1 - population.power
-        shortfall = population.log_likelihood - best
+        log_ratio = self.start.log_ratio(population.scores, population.log_likelihood)
+        best, room = log_ratio.max(), 1 - population.power
+        shortfall = log_ratio - best
         step = room if population.level + 1 >= MOST_LEVELS else _next_step(shortfall, room)
         weights = np.exp(step * shortfall)
         population.log_evidence += float(step * best) + math.log(weights.mean())
@@ -89,22 +110,21 @@ class Sampler:
         marks = (np.arange(size) + random.random()) * (running[-1] / size)
         parents = np.searchsorted(running, marks).clip(max=size - 1)
         population.scores = population.scores.take(parents, axis=1)
+        population.unmoved = population.scores.copy()
         population.log_likelihood = population.log_likelihood[parents]
         population.ancestors = np.vstack([population.ancestors[1:, parents], parents])
         population.recent_evaluations = population.recent_failures = 0
-        yield from rejuvenate(
-            population, random, _PASSING_MEMORY if population.power < 1 else self.final_memory
-        )
+        yield from self.start.rejuvenate(population, random, self.final_memory)
 
 
-def _possible(dimensions: int, size: int, random: np.random.Generator) -> Asking[Population]:
-    """About `size` draws from the prior at which the data are possible, or fewer if those are rare."""
-    found = Population(np.empty((dimensions, 0)), np.empty(0), np.empty((0, 0), np.int64))
+def _possible(start: Start, size: int, random: np.random.Generator) -> Asking[Population]:
+    """At least `size` draws at which the data are possible, or fewer if those are rare."""
+    found = Population(start.draw(random, 0), np.empty(0), np.empty((0, 0), np.int64))
     while found.size < size and found.evaluations < _MOST_PRIOR_ROUNDS * size:
-        scores = random.standard_normal((dimensions, size)).clip(-MOST_SCORE, MOST_SCORE)
-        log_likelihood = yield scores
+        scores = start.draw(random, max(size - found.size, size // 4) if 2 * found.size > size else size)
+        log_likelihood = yield scores.clip(-MOST_SCORE, MOST_SCORE)
         found.count(log_likelihood)
-        possible = np.isfinite(log_likelihood)
+        possible = np.isfinite(log_likelihood) & is_inside(scores)
         found.scores = np.hstack([found.scores, scores[:, possible]])
         found.log_likelihood = np.concatenate([found.log_likelihood, log_likelihood[possible]])
     if found.size < _FEWEST_POSSIBLE:
@@ -113,10 +133,12 @@ def _possible(dimensions: int, size: int, random: np.random.Generator) -> Asking
 
 
 def possible_draws(
-    log_likelihood: LogLikelihood, dimensions: int, size: int, random: np.random.Generator
+    likelihood: Likelihood, dimensions: int, size: int, random: np.random.Generator
 ) -> Population:
     """Draws from the prior at which the data are possible, from which a search can start."""
-    return _together([_possible(dimensions, size, random)], log_likelihood)[0]
+    return together([_possible(FromPrior(dimensions), max(size, 4 * _FEWEST_POSSIBLE), random)], likelihood)[
+        0
+    ]
 
 
 def _next_step(shortfall: Floats, room: float) -> float:
@@ -133,22 +155,6 @@ def _next_step(shortfall: Floats, room: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if keeps_enough(math.exp(middle)) else (low, middle)
     return math.exp(low)
-
-
-def _together(works: Sequence[Asking[_Result]], log_likelihood: LogLikelihood) -> list[_Result]:
-    """Carries out these works in step, with one call for all the points that they ask about."""
-    results: dict[int, _Result] = {}
-    asked = {index: next(work) for index, work in enumerate(works)}
-    while asked:
-        answers = log_likelihood(np.hstack(list(asked.values())))
-        edges = [0, *itertools.accumulate(points.shape[1] for points in asked.values())]
-        for index, (start, stop) in zip(list(asked), itertools.pairwise(edges), strict=True):
-            try:
-                asked[index] = works[index].send(answers[start:stop])
-            except StopIteration as end:
-                results[index] = end.value
-                del asked[index]
-    return [results[index] for index in range(len(works))]
 
 
 def _no_support(found: Population) -> NoSupport:

@@ -17,10 +17,10 @@ from sweep.dynamics.integration.series_stages import observed_by_label, run_toge
 from sweep.engine.pool import Pool
 from sweep.fitting.checkpoint import Checkpoint
 from sweep.fitting.likelihood import LOG_LIKELIHOOD, Flagged, PooledLikelihood
-from sweep.fitting.posterior import attempts
 from sweep.fitting.predictive import misfits, on_dependence, predictions
 from sweep.fitting.progress import shown_progress
 from sweep.fitting.report import report_of
+from sweep.fitting.sampler import Sampler, SamplerState
 from sweep.fitting.settings import FitSettings, check_fittable, read_fit
 from sweep.records.evaluator import Evaluator
 from sweep.records.record import Record, Setup
@@ -143,14 +143,16 @@ def execute_fit(
 
 def _sample(fit: PreparedFit, pool: Pool, checkpoint: Checkpoint | None, show: bool | None) -> Found:
     evaluator = fit.likelihood(pool)
-    populations, flagged = checkpoint.load() if checkpoint else ([], Flagged())
+    state, flagged = checkpoint.load() if checkpoint else (SamplerState(), Flagged())
     with shown_progress(show, checkpoint.note if checkpoint else None) as progress:
         likelihood = PooledLikelihood(evaluator, fit.priors.joint, pool, flagged, progress)
-        for state in attempts(likelihood, fit.priors.factors, fit.settings, populations):
+        sampler = Sampler(likelihood, fit.priors.factors, fit.settings, progress)
+        for _ in sampler.steps(state):
             if checkpoint:
-                checkpoint.save(state.populations, flagged)
-    draws = TableDesign(state.draws, {unused_name("chain", fit.priors.names): state.chains})
-    return Found(draws, report_of(state, flagged, fit.observation_parameters))
+                checkpoint.save(state, flagged)
+    posterior = sampler.posterior(state)
+    draws = TableDesign(posterior.draws, {unused_name("chain", fit.priors.names): posterior.chains})
+    return Found(draws, report_of(posterior, flagged, fit.observation_parameters))
 
 
 def _series_of_totals(fit: PreparedFit) -> list[str]:

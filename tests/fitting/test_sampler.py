@@ -1,16 +1,24 @@
 """The sampler and its checks, on likelihoods whose posteriors are known in closed form."""
 
-import copy
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks import posterior_trust
+from benchmarks.posterior_trust import Formula
 from sweep.design.distributions import Distribution
-from sweep.fitting.posterior import Posterior, attempts, crowded_end, effective_size, r_hat
+from sweep.fitting import checkpoint
+from sweep.fitting.centring import random_effects
+from sweep.fitting.likelihood import Flagged
+from sweep.fitting.population import log_normal
+from sweep.fitting.posterior import Posterior, crowded_end, effective_size, r_hat
+from sweep.fitting.sampler import Sampler, SamplerState
 from sweep.fitting.settings import FitSettings
 from sweep.fitting.tempering import NoSupport
+from sweep.fitting.transport import fit_map
 
 
 def normal_priors(count):
@@ -19,8 +27,7 @@ def normal_priors(count):
 
 
 def fitted(log_likelihood, count, **settings):
-    *_, posterior = attempts(log_likelihood, normal_priors(count), FitSettings(**settings))
-    return posterior
+    return Sampler(Formula(log_likelihood, 3.0), normal_priors(count), FitSettings(**settings)).run()
 
 
 def gaussian(centre, covariance):
@@ -63,15 +70,73 @@ def test_data_that_are_never_possible_are_refused(value, words):
         fitted(lambda scores: np.full(scores.shape[1], value), 1, draws=64)
 
 
-def test_going_on_from_any_temperature_gives_the_same_draws():
-    log_likelihood, settings = gaussian([1, 1], 1e-2 * np.eye(2)), FitSettings(draws=101, seed=7)
-    states = [copy.deepcopy(one.populations) for one in attempts(log_likelihood, normal_priors(2), settings)]
-    whole = Posterior(normal_priors(2), settings, states[-1]).draws["x1"]
-    assert len(states) > 3 and len(whole) == 101
-    for state in states:
-        *_, resumed = attempts(log_likelihood, normal_priors(2), settings, state)
-        assert np.array_equal(resumed.draws["x1"], whole)
-    assert not np.array_equal(fitted(log_likelihood, 2, draws=101, seed=8).draws["x1"], whole)
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("count", [2, 5])
+def test_going_on_from_any_step_gives_the_same_draws(count, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0)
+    log_likelihood = gaussian(np.ones(count), 1e-2 * np.eye(count))
+    sampler = Sampler(Formula(log_likelihood, 3.0), normal_priors(count), FitSettings(draws=101, seed=7))
+    store, state, saved = (
+        checkpoint.Checkpoint(tmp_path, {"kind": "fit"}, overwrite=False),
+        SamplerState(),
+        [],
+    )
+    for _ in sampler.steps(state):
+        store.save(state, Flagged())
+        saved.append(store.load()[0])
+    whole = sampler.posterior(state).draws["x1"]
+    assert len(saved) > 3 and len(whole) == 101 and saved[-1].populations[0].power == 1
+    for state in saved:
+        list(sampler.steps(state))
+        assert np.array_equal(sampler.posterior(state).draws["x1"], whole)
+    assert not np.array_equal(fitted(log_likelihood, count, draws=101, seed=8).draws["x1"], whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize("family", ["funnel", "two_modes", "random_effects"])
+def test_awkward_posteriors_are_those_of_quadrature(family, gradient):
+    case = getattr(posterior_trust, family)(np.random.default_rng(1), 6)
+    posterior = posterior_trust.fitted(case, 6, 0, gradient=gradient)
+    assert posterior_trust.is_right(*posterior_trust.errors(case, posterior)) and not posterior.doubts
+
+
+def test_a_map_is_inverted_and_differentiated_exactly():
+    random = np.random.default_rng(0)
+    case = posterior_trust.random_effects(random, 5)
+    effects = random_effects(case.log_likelihood, case.priors, random.normal(0, 0.5, (5, 4)))
+    assert [(one.rows, one.scale_row, one.power) for one in effects] == [((1, 2, 3, 4), 0, 1)]
+    points = 0.2 * random.standard_normal((5, 2000))
+    points[2] = points[1] ** 2 + points[1] * points[3] + 0.1 * points[2] * np.exp(3 * points[0])
+    points[1:] = (1 + points[1:]) * np.exp(-effects[0].log_scale(points))
+    shape, latent = fit_map(points, effects), random.standard_normal((5, 20))
+    assert shape.effects and shape.monomials and shape.log_deviation_slopes.any()
+    scores, pull_back = shape.scores(latent)
+    np.testing.assert_allclose(shape.latent(scores)[0], latent, atol=1e-9)
+    steps = 1e-6 * np.eye(5)[:, :, None]
+    jacobians = np.array([shape.scores(latent + step)[0] - shape.scores(latent - step)[0] for step in steps])
+    log_jacobians = np.linalg.slogdet(jacobians.T / 2e-6)[1]
+    np.testing.assert_allclose(shape.latent(scores)[1], log_normal(latent) - log_jacobians, atol=1e-5)
+
+    def log_density(latent):
+        scores = shape.scores(latent)[0]
+        return log_normal(scores) + log_normal(latent) - shape.latent(scores)[1]
+
+    np.testing.assert_allclose(
+        pull_back(-scores), Formula(log_density).gradient(latent), rtol=1e-4, atol=1e-5
+    )
+
+
+def test_a_tail_that_every_run_leaves_stuck_or_spreading_is_doubted():
+    good = fitted(gaussian([0], [[1]]), 1)
+    assert good.doubts == []
+    for unmoved in (
+        lambda x: np.where(x > 1.2, x, np.roll(x, 7).clip(max=1.2)),
+        lambda x: np.roll(x, 7).clip(max=1),
+    ):
+        runs = [dataclasses.replace(one, unmoved=unmoved(one.scores)) for one in good.populations]
+        (doubt,) = dataclasses.replace(good, populations=runs).doubts
+        assert "stop short in the upper tail of x0:" in doubt
 
 
 def test_runs_that_end_in_different_modes_are_doubted():
@@ -97,6 +162,7 @@ def test_the_checks_see_copies_and_a_difference_in_spread():
         (stats.halfnorm(scale=0.1), "lower"),
         (stats.norm(0.02, 0.003), ""),
         (stats.uniform(), ""),
+        (stats.loguniform(0.01, 1), ""),  # a product is known, and the other factor's bound cuts the ridge
     ],
 )
 def test_draws_that_press_against_a_bound_are_told_from_those_near_it(fractions, end):
