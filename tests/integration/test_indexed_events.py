@@ -71,7 +71,9 @@ def test_each_stratum_has_its_own_times_and_priority(in_memory):
     )  # a kept value is given to its own element alone
 
 
-def test_each_of_forty_places_locks_down_by_itself():
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("solver", [{}, {"method": "rk4", "dt": 0.05}, {"method": "rosenbrock"}])
+def test_each_of_forty_places_locks_down_by_itself(solver):
     source = {
         "dimensions": {"place": {"size": 40, "index": "p"}},
         "parameters": {"beta": 0.3, "contact[p]": 1},
@@ -79,7 +81,7 @@ def test_each_of_forty_places_locks_down_by_itself():
         "flows": ["S[p] -> I[p]: contact[p]*beta*(1 + p/40)*S[p]*I[p]/1e4", "I[p] -> R[p]: 0.1*I[p]"],
         "events": [{"when": "I[p] > 500", "set": {"contact[p]": 0.5}}],
     }
-    result = integrate(source, t_end=200)
+    result = integrate(source, t_end=200, **solver)
     assert trusted(result)
 
     def rates(t, y, beta):

@@ -6,6 +6,7 @@ from integrating import integrate, model, trusted
 
 import sweep
 from sweep.errors import InputError
+from sweep.records.stage import Status
 
 RATES = np.array([0.2, 0.5, 1.5])
 # x[a] is exp(-rate t), and y[a] is t exp(-rate t), which peaks at 1/rate. After time 4, `scale` is 3.
@@ -83,3 +84,36 @@ def test_outcomes_are_recorded_by_default_and_leave_R0_alone():
 def test_an_outcome_that_cannot_be_had_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         sweep.Study(DECAY, **settings).run()
+
+
+@pytest.mark.slow
+def test_many_levels_are_watched_in_loops():
+    """x = sin(t) lies above each level for the time between its two crossings."""
+    levels = np.linspace(0.02, 0.98, 49)
+    outcomes = {f"over{k}": f"total(x > {level})" for k, level in enumerate(levels)}
+    source = model({"x": "y", "y": "-x"}, {"x": 0, "y": 1}, signed=["x", "y"], outcomes=outcomes)
+    result = integrate(source, record=["outcome"], t_end=4)
+    assert trusted(result) and result.stage.task.problem.in_memory
+    np.testing.assert_allclose(result.outcome[0], np.pi - 2 * np.arcsin(levels), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_policy_that_only_just_exceeds_capacity_is_trusted():
+    """Intensive care is over capacity for 12 minutes in a year."""
+    values = {
+        "beta": 0.7 * 0.05211782465880687,
+        "latent": 4.706547521585507,
+        "beds[icu]": 2 * 8217.110590669183,
+    }
+    usual, tight = (
+        sweep.Study(
+            "covid_hospital",
+            set=values | {"beds[ward]": 560_000},
+            outcomes={"days_over": "total(needing['icu'] > beds['icu'])"},
+            record=["outcome"],
+            solver={"t_end": 365, "tolerance": tolerance},
+        ).run()
+        for tolerance in (1e-4, 1e-6)
+    )
+    assert usual.status == Status.OK and 0 < usual.outcome.item() < 0.01
+    assert usual.outcome.item() == pytest.approx(tight.outcome.item(), rel=1e-4)

@@ -170,3 +170,14 @@ def test_no_point_beside_an_edge_is_wrongly_trusted(family):
     edge = event_trust.EDGES[family](np.random.default_rng(0), 400)
     share, worst, _ = event_trust.search(edge, method="rosenbrock")
     assert share > 0.9 and worst < 3
+
+
+@pytest.mark.slow
+def test_many_triggers_fire_in_loops():
+    """Each level halves the rate of decay, so x takes twice as long to reach the next."""
+    events = [{"when": f"x < exp(-{k}/10)", "set": {"rate": "rate/2"}} for k in range(1, 31)]
+    source = model({"x": "-rate*x"}, {"x": 1}, {"rate": 2.0**20}, events=events)
+    source["outcomes"] = {"last": "first(x < exp(-3.05))"}
+    result = integrate(source, record=["outcome"], t_end=200)
+    assert trusted(result) and result.stage.task.problem.in_memory
+    assert result.outcome[0, 0] == pytest.approx((0.1 * (2**30 - 1) + 0.05 * 2**30) / 2**20, rel=1e-4)

@@ -107,7 +107,7 @@ def _change(target: Declaration, strata: Mapping[Expr, Expr], scope: Scope) -> E
                 selection.renaming.get(axis, axis): strata[axis] for axis in strata if axis not in in_key
             }
             (value,) = substitute([value], others)
-        is_own = all_of(equal(own, strata[axis]) for axis, own in in_key.items())
+        is_own = all_of(equal(own + 1, strata[axis] + 1) for axis, own in in_key.items())
         formula = where(selection.condition & is_own, piece_formula(Piece(selection, value)), formula)
     return formula
 
