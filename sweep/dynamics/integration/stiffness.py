@@ -55,8 +55,8 @@ class LeavingRates:
             if not changing.isdisjoint(walk([one.value])):
                 changing.add(source_of(one.target))
         rates = []
-        for one in arrays.transfers:
-            end, loss = (one.target, -one.rate) if one.source is None else (one.source, one.rate)
+        for flow in arrays.transfers:
+            end, loss = (flow.target, -flow.rate) if flow.source is None else (flow.source, flow.rate)
             if end is not None and source_of(end) in states:
                 rates.append(total(_constant_terms(_slope(loss, end), changing)))
         rates = [rate for rate in dict.fromkeys(rates) if rate is not ZERO]

@@ -20,7 +20,7 @@ from sweep_kernels.simulation.state_space.base import _renamed
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, const, symbol, walk, where
 from sweep_kernels.symbolic.functions import all_of, differ, floor
 from sweep_kernels.symbolic.graph import substitute
-from sweep_kernels.symbolic.indexing import element, is_zero, shape_of, sum_over, tabulate
+from sweep_kernels.symbolic.indexing import element, is_zero, shape_of, size_of, sum_over, tabulate
 
 IS_LATE = symbol("(is late)")  # in a guard: whether the readings at this time have been made
 _NEVER = const(1e300)  # finite, so that differences of times are too
@@ -133,6 +133,8 @@ class _RuleWriter:
         return state
 
     def _of_jump(self, jump: Jump) -> Rule:
+        if shape_of(jump.at):
+            raise NoGradient("An event has a time for each element of an array.")
         if jump.is_reading and jump.times is not None and not jump.late:
             return Rule(ONE, jump.changes, jump.times.value[:-1])
         counter = self._state(_before_start(jump))
@@ -155,6 +157,8 @@ class _RuleWriter:
         """The rules that follow the condition, and last the one that makes the change."""
         if shape_of(trigger.condition):
             raise NoGradient("An event has a condition for each element of an array.")
+        if trigger.sets and len(trigger.sets[0]) < size_of(state for state, _ in trigger.changes):
+            raise NoGradient("An event keeps values from its trigger for part of an array.")
         holds, due, changes = differ(trigger.condition, 0), self._times[number], trigger.changes
         held, is_spent = self._state(const(not trigger.at_start)), self._state(ZERO)
         kept: list[tuple[Expr, Expr]] = []
