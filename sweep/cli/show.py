@@ -18,6 +18,9 @@ _SECTIONS = {
     "jacobian": "the Jacobian",
     "next_generation": "the matrices F and V",
     "stability": "each equilibrium's Jacobian, characteristic polynomial and Routh-Hurwitz determinants",
+    "endemic": "the endemic equilibria, in terms of R0 or of the force of infection",
+    "centre_manifold": "Castillo-Chavez and Song's a and b, which tell a forward bifurcation from a backward",
+    "elasticities": "the formula of each elasticity of R0",
 }
 
 

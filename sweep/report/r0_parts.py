@@ -81,9 +81,7 @@ class _Namer:
 
     def named(self, name: str, formula: Expr, about: str) -> Expr:
         """A symbol for a new part, under a name that nothing else has."""
-        name = "".join(sign if sign.isalnum() else "_" for sign in name).rstrip("_")
-        while name in self._writer.style.declared or symbol(name) in self._parts:
-            name += "x"
+        name = self._writer.unused_name(name, [part.value for part in self._parts])
         self._parts[symbol(name)] = part = Part(name, formula, self._value(formula), about)
         self._writer.declare(name, part.value)
         return symbol(name)

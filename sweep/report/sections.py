@@ -15,6 +15,9 @@ from sweep.errors import InputError
 from sweep.model.settings import about, unit_of
 from sweep.model.system import System
 from sweep.records.stage import Points
+from sweep.report.centre_manifold import centre_manifold
+from sweep.report.elasticities import elasticities
+from sweep.report.endemic import endemic
 from sweep.report.indexed import IndexedListing
 from sweep.report.r0_parts import R0_parts
 from sweep.report.stability import AT_REST, stability
@@ -28,9 +31,10 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
     if system.indexed.from_R0 and (error := refusal(system, "from_R0")):
         raise error
     system, sections = with_R0_solved(system), []
-    for name, (section, record) in _ON_REQUEST.items():
+    for name, (section, records) in _ON_REQUEST.items():
         if everything or name in chosen:
-            error = too_large(system) or (refusal(system, record) if record else None)
+            refusals = (refusal(system, record) for record in records.split())
+            error = too_large(system) or next(filter(None, refusals), None)
             if error and name in chosen:
                 raise error
             sections += [section] if system.states and not error else []
@@ -170,9 +174,12 @@ def _next_generation(writer: Writer) -> Iterator[str]:
     yield from (writer.numbers(title, labels, writer.matrix_at(m, state)) for title, m in matrices.items())
 
 
-# Each with the record that a model must be able to have.
+# Each with the records that a model must be able to have.
 _ON_REQUEST = {
-    "jacobian": (_jacobian, None),
+    "jacobian": (_jacobian, ""),
     "next_generation": (_next_generation, "R0"),
     "stability": (stability, "equilibria"),
+    "endemic": (endemic, "R0 equilibria"),
+    "centre_manifold": (centre_manifold, "R0 equilibria"),
+    "elasticities": (elasticities, "elasticity"),
 }

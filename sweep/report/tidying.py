@@ -34,7 +34,7 @@ def written_size(expr: Expr, *, expanding: bool = False) -> float:
     """Operands and operations once written out; `expanding` counts a whole power as that many factors."""
     sizes: dict[Expr, float] = {}
     for node in walk([expr]):
-        copies = max(abs(node.args[1].value), 1) if expanding and _is_whole_power(node) else 1
+        copies = max(abs(node.args[1].value), 1) if expanding and is_whole_power(node) else 1
         sizes[node] = 1.0 + copies * sum(sizes[arg] for arg in node.args)
     return sizes[expr]
 
@@ -49,7 +49,7 @@ def _clutter(expr: Expr) -> float:
 
 def _factored(form: Any) -> Any:
     """The form as one fraction, whose sums are factored and nested."""
-    factors = []
+    found = []
     for part in sympy.Mul.make_args(sympy.together(form)):
         base, power = part.as_base_exp()
         pieces = [base]
@@ -57,8 +57,8 @@ def _factored(form: Any) -> Any:
             polynomial = sympy.ring(sorted(base.free_symbols, key=str), sympy.QQ)[0](base)
             if len(polynomial) <= _MOST_TERMS:
                 pieces = _nested(polynomial)
-        factors += [piece**power for piece in pieces]
-    return sympy.Mul(*factors)
+        found += [piece**power for piece in pieces]
+    return sympy.Mul(*found)
 
 
 def _terms_when_expanded(form: Any) -> float:
@@ -73,7 +73,7 @@ def _terms_when_expanded(form: Any) -> float:
 def _nested(polynomial: Any) -> list[Any]:
     """The factors as SymPy's expressions, with the commonest symbol taken out of each, as Horner would."""
     forms = []
-    for factor in _factors(polynomial):
+    for factor in factors(polynomial):
         counts = [sum(map(bool, powers)) for powers in zip(*factor.monoms(), strict=True)]
         if max(counts, default=0) > 1:
             others = factor.coeff_wrt(counts.index(max(counts)), 0)
@@ -83,7 +83,7 @@ def _nested(polynomial: Any) -> list[Any]:
     return forms
 
 
-def _factors(polynomial: Any) -> list[Any]:
+def factors(polynomial: Any) -> list[Any]:
     """Factors whose product is the polynomial, found by trial division.
 
     A factor without x divides every coefficient of the powers of x, so it is a factor of the shortest one.
@@ -92,7 +92,7 @@ def _factors(polynomial: Any) -> list[Any]:
     ring, found, rest = polynomial.ring, [], polynomial
     for x in sorted((x for x in ring.gens if rest.degree(x) > 0), key=rest.degree):
         coefficients = filter(None, (rest.coeff_wrt(x, power) for power in range(rest.degree(x) + 1)))
-        for divisor in (x, *_factors(min(coefficients, key=len))):
+        for divisor in (x, *factors(min(coefficients, key=len))):
             while not divisor.is_ground and not (division := divmod(rest, divisor))[1]:
                 found.append(divisor)
                 rest = division[0]
@@ -108,8 +108,13 @@ def _factors(polynomial: Any) -> list[Any]:
     return [*found, ring(number), rest.quo_ground(number)]
 
 
-def _is_whole_power(node: Expr) -> bool:
+def is_whole_power(node: Expr) -> bool:
     return node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer()
+
+
+def is_simple_number(node: Expr) -> bool:
+    """Whether a node is a number to calculate with. Others, such as 0.3, are kept as they were written."""
+    return node.op == "const" and (4 * node.value).is_integer() and abs(node.value) < 1e6
 
 
 class Tidier:
@@ -134,9 +139,9 @@ class Tidier:
         """Other forms, cheapest first. Functions are left alone, but for their arguments."""
         done: dict[Expr, Any] = {}
         for node in walk([expr]):
-            if node.op in _ARITHMETIC and (node.op != "pow" or _is_whole_power(node)):
+            if node.op in _ARITHMETIC and (node.op != "pow" or is_whole_power(node)):
                 done[node] = _ARITHMETIC[node.op](*(done[arg] for arg in node.args))
-            elif node.op == "const" and (4 * node.value).is_integer() and abs(node.value) < 1e6:
+            elif is_simple_number(node):
                 done[node] = sympy.Rational(int(4 * node.value), 4)
             elif node.args:
                 args = (min(arg, *self._rewritten(done[arg]), key=_clutter) for arg in node.args)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -26,22 +26,24 @@ class Writer:
         self.system = system
         self.style = style
         self.values = current_values(system)
-        self._typed = {value: symbol(name) for value, name in names_of(system).items()}
-        self._names = self._typed | _expanded_names(system, self._typed)
+        self.typed_names = {value: symbol(name) for value, name in names_of(system).items()}
+        self.names = self.typed_names | _expanded_names(system, self.typed_names)
         typical = self.values | {system.input_name(name): self.values[name] for name in system.states}
         typical[TIME.value] = 0.0
-        named = zip(self._names.values(), evaluate(self._names, typical), strict=True)
+        named = zip(self.names.values(), evaluate(self.names, typical), strict=True)
         self._tidier = Tidier(typical | {name.value: value for name, value in named})
 
     def written(self, expr: Expr, own: str = "") -> str:
         """The expression as the model has it, with definitions by name, but for its `own` name."""
-        names = self._typed
+        names = self.typed_names
         if names.get(expr) is symbol(own):
             names = {value: name for value, name in names.items() if value is not expr}
         return self.style.formula(substitute([expr], names)[0])
 
-    def tidy(self, expr: Expr) -> Expr:
-        return self._tidier(substitute([expr], self._names)[0])
+    def tidy(self, expr: Expr, own: Expr | None = None) -> Expr:
+        """The shortest form of an expression, with definitions by name, but for its `own` name."""
+        names = {value: name for value, name in self.names.items() if name is not own}
+        return self._tidier(substitute([expr], names)[0])
 
     def tidied(self, expr: Expr) -> str:
         return self.style.formula(self.tidy(expr))
@@ -72,13 +74,20 @@ class Writer:
         values = self.system.inputs() | dict(zip(self.system.states, state, strict=False))
         return np.array(evaluate(expressions, values), float)
 
+    def unused_name(self, name: str, taken: Collection[str] = ()) -> str:
+        """A name like this one that neither the model nor `taken` has."""
+        name = "".join(sign if sign.isalnum() else "_" for sign in name).rstrip("_")
+        while name in self.style.declared or name in taken:
+            name += "x"
+        return name
+
     def declare(self, name: str, value: float) -> None:
         """Lets formulas hold one more name."""
         self._tidier.values = {**self._tidier.values, name: value}
 
     def value_of(self, expr: Expr, state: Sequence[float]) -> float:
         """The value of a tidied expression, which may hold the names of definitions and derived values."""
-        meanings = {name: value for value, name in self._names.items()}
+        meanings = {name: value for value, name in self.names.items()}
         return float(self.evaluated(self.system.expand(substitute([expr], meanings)), state)[0])
 
     def matrix_at(self, matrix: Matrix, state: Sequence[float]) -> Any:

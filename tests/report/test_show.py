@@ -248,7 +248,7 @@ def test_trial_division_finds_the_factors_that_sympy_finds(seed):
             for i, j, k in rng.integers(0, (4, 4, 2), (2, 3))
         ]
         product *= terms[0] - terms[1] + int(rng.integers(2))
-    found = tidying._factors(product or ring(1))
+    found = tidying.factors(product or ring(1))
     assert math.prod(found) == (product or 1)
     assert sum(not factor.is_ground for factor in found) == sum(n for _, n in product.factor_list()[1])
 
