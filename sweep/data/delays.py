@@ -29,7 +29,7 @@ def read_delay(study: Document, keys: Keys, system: System, shape: Shape) -> lis
     if given is None:
         return []
     fix = "List the shares that are reported 0, 1, 2 and more intervals late, as in [0.2, 0.5, 0.3]."
-    if not np.iterable(given) or not len(given):
+    if not np.iterable(given) or not list(given):
         raise InputError("A delay is not a length of time.", fix, place)
     if isinstance(given, str):
         formula, along = index_over(given, scope_of(model), shape.indices, "the delays", place)

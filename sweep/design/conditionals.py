@@ -6,6 +6,7 @@ import dataclasses
 import graphlib
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -139,7 +140,8 @@ def _conditional(entry: VaryEntry, graphs: Mapping[str, Expr]) -> Conditional:
         if has_range:
             is_share = family == "beta" and not {"from", "to"} & set(entry.value)
             given += [ZERO, ONE] if is_share else [term("from"), term("to")]
-        arguments = tuple(_GRAPH_FORMS.get((family, form[0]), FORMS[family][form])(*given))
+        convert: Callable[..., Any] = _GRAPH_FORMS.get((family, form[0]), FORMS[family][form])
+        arguments = convert(*given)
     else:
         entry.check_keys([*RANGE_KEYS, "distribution", "min", "max"])
         family, arguments = "loguniform" if read_scale(entry) else family, (term("from"), term("to"))

@@ -208,7 +208,8 @@ class _Given:
 
     def slopes(self, x: Floats, *, also_by_arguments: bool) -> Sequence[Any]:
         """The derivatives of the log density: by the value, and then by each term."""
-        by_value, *by_terms = (*self._density.slopes(x, *self._arguments), 0.0, 0.0)
+        by_value, *by_arguments = self._density.slopes(x, *self._arguments)
+        by_terms = [*by_arguments, 0.0, 0.0]
         if also_by_arguments and not self._is_whole:
             moves = zip(by_terms, self._moved_by_cut(0), self._moved_by_cut(1), strict=True)
             by_terms = [own + low - high for own, low, high in moves]

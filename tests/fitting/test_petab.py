@@ -79,6 +79,9 @@ def test_conditions_placeholders_replicates_and_scales_give_the_specified_likeli
         "gain": 2,
     }
     assert function(**point)["log_likelihood"] == pytest.approx(truth(**point), rel=1e-6)
+    for name, slope in function.gradient(**point).items():
+        up, down = (truth(**point | {name: point[name] + step}) for step in (1e-6, -1e-6))
+        assert slope == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
 def test_the_commands_read_a_problem(tmp_path, capsys):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from sweep.dynamics.analysis.from_r0 import FromR0Stage
 from sweep.dynamics.integration.likelihood import observation_count
+from sweep.dynamics.integration.series_stages import SummedLikelihoodStage
 from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import Inputs, Points, Status
@@ -34,6 +36,12 @@ def likelihood_gradient(evaluator: Evaluator) -> LikelihoodGradient | str:
     giving = [one for one in evaluator.stages if any(x.name == _LOG_LIKELIHOOD for x in one.quantities)]
     if not giving:
         return "The study records no log-likelihood."
+    if isinstance(giving[0], SummedLikelihoodStage):
+        parts = list(map(likelihood_gradient, giving[0].parts.values()))
+        reasons = [part for part in parts if isinstance(part, str)]
+        return (
+            reasons[0] if reasons else SummedGradient([part for part in parts if not isinstance(part, str)])
+        )
     if not isinstance(stage := giving[0], IntegrationStage | ContinuedStage):
         return "The log-likelihood does not come from one run of the model's equations."
     try:
@@ -135,3 +143,24 @@ class LikelihoodGradient:
             return gradient
         with np.errstate(all="ignore"):
             return np.asarray(gradient[:-1] + gradient[-1] * self._from_R0.slopes(points, self._inputs))
+
+
+class SummedGradient(LikelihoodGradient):
+    """The gradient for series that belong to different scenarios: the sum of each scenario's own."""
+
+    def __init__(self, parts: Sequence[LikelihoodGradient]) -> None:
+        self.names, self._parts = parts[0].names, parts
+
+    def compile(self) -> None:
+        for part in self._parts:
+            part.compile()
+
+    def at(
+        self, values: Inputs, count: int, *, checked: bool = False, tolerance: float | None = None
+    ) -> Slopes:
+        each = [part.at(values, count, checked=checked, tolerance=tolerance) for part in self._parts]
+        combining = (np.add, np.add, np.maximum, np.maximum)
+        return Slopes(*map(functools.reduce, combining, zip(*each, strict=True)))
+
+    def cost(self, values: Inputs, count: int) -> float:
+        return float(np.mean([part.cost(values, count) for part in self._parts]))

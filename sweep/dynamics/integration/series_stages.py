@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -79,7 +80,9 @@ class SummedLikelihoodStage(_SeveralRuns):
 
     def compute(self, points: Points) -> Results:
         runs, checks = self._runs(points)
-        return checks | {LOG_LIKELIHOOD.name: sum(run[LOG_LIKELIHOOD.name] for run in runs)}  # type: ignore[dict-item]
+        return checks | {
+            LOG_LIKELIHOOD.name: functools.reduce(np.add, (run[LOG_LIKELIHOOD.name] for run in runs))
+        }
 
 
 def summed_likelihood_stage(setup: Setup, pilot: Points) -> SummedLikelihoodStage:
