@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--kind",
-        help="such as map, response, trajectories, comparison, boxes, sobol, diagram, fit or residuals",
+        help="such as map, response, trajectories, paths, sizes, comparison, boxes, sobol, diagram or fit",
     )
     parser.add_argument(
         "--of",

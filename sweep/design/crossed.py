@@ -1,4 +1,4 @@
-"""A design that is repeated in every cell: each scenario, at each combination of the crossed values."""
+"""A design that is repeated: in each scenario, at each combination of crossed values, and in replicates."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ SCENARIO = "(scenario)"  # among a design's points, the scenario's number. No na
 
 @dataclass(frozen=True, eq=False)
 class Crossed:
-    """The dimensions are the scenario, the crossed names, and then those of the draws."""
+    """The dimensions are the scenario, the crossed names, those of the draws, and then any replicates."""
 
     scenarios: tuple[str, ...]  # empty unless the study lists them
     cross: Grid
     draws: Design
+    replicates: int = 0  # of each point, in a stochastic study
 
     @property
     def kind(self) -> str:
@@ -39,7 +40,7 @@ class Crossed:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.cell_shape + self.draws.shape
+        return self.cell_shape + self.draws.shape + (self.replicates,) * bool(self.replicates)
 
     @property
     def axes(self) -> Mapping[str, Floats]:
@@ -58,6 +59,13 @@ class Crossed:
         return self.draws.alignment
 
     def points(self, start: int, stop: int) -> dict[str, Floats]:
+        if not self.replicates:
+            return self._distinct(start, stop)
+        first, last = start // self.replicates, -(-stop // self.replicates)
+        lengths = np.diff(np.clip(np.arange(first, last + 1) * self.replicates, start, stop)).astype(np.int64)
+        return {name: np.repeat(values, lengths) for name, values in self._distinct(first, last).items()}
+
+    def _distinct(self, start: int, stop: int) -> dict[str, Floats]:
         size = math.prod(self.draws.shape)
         first, count = start % size, stop - start
         if first + count <= size:
@@ -73,7 +81,9 @@ class Crossed:
         return {name: np.repeat(values, lengths) for name, values in self._cells(cells[:-1]).items()} | draws
 
     def at(self, indices: NDArray[np.int64]) -> dict[str, Floats]:
-        cells, draws = np.divmod(np.asarray(indices, np.int64), math.prod(self.draws.shape))
+        cells, draws = np.divmod(
+            np.asarray(indices, np.int64) // max(self.replicates, 1), math.prod(self.draws.shape)
+        )
         return self._cells(cells) | self.draws.at(draws)
 
     def _cells(self, cells: NDArray[np.int64]) -> dict[str, Floats]:
@@ -84,7 +94,10 @@ class Crossed:
         return (self.cross if name in self.cross.names else self.draws).extent(name)
 
     def describe(self) -> dict[str, Any]:
-        return self.draws.describe() | {"scenarios": list(self.scenarios), "cross": self.cross.describe()}
+        cells = {"scenarios": list(self.scenarios), "cross": self.cross.describe()}
+        if not self.replicates:
+            return self.draws.describe() | cells
+        return self.draws.describe() | cells | {"replicates": self.replicates}
 
 
 def in_cells(design: Design) -> Crossed:

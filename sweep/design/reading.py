@@ -56,20 +56,26 @@ def read_design(
     parameters: Sequence[str],
     base: Path | None = None,
     shapes: Shapes = None,
+    replicates: int = 0,
 ) -> Design:
-    """A study's design.
+    """A study's design, with so many `replicates` of each point if it is stochastic.
 
     `nominal` has every parameter and initial state, in the model's order; "*" covers `parameters`.
     """
     crossed, scenarios = named_entries(study, nominal, "cross", shapes), listed_scenarios(study)
     draws = _draws(study, nominal, [name for name in parameters if name not in crossed], base, shapes)
-    if not (crossed or scenarios):
+    if not (crossed or scenarios or replicates):
         return draws
     for name in (name for name in draws.names if name in crossed):
         source = "a column of the table" if draws.kind == "table" else "under [vary]"
         raise crossed[name].error(f"'{name}' is both crossed and {source}.", "Keep one.")
-    design = Crossed(scenarios, _grid(study, [crossed[name] for name in nominal if name in crossed]), draws)
-    fix, place = "Use fewer draws, or fewer cells.", study.place("cross" if crossed else "scenario")
+    design = Crossed(
+        scenarios, _grid(study, [crossed[name] for name in nominal if name in crossed]), draws, replicates
+    )
+    fix, place = (
+        f"Use fewer draws, or fewer {'replicates' if replicates else 'cells'}.",
+        study.place("stochastic" if replicates else "cross" if crossed else "scenario"),
+    )
     check_limit(math.prod(design.shape), MAX_POINTS, "points in this design", fix, place)
     return design
 
@@ -129,7 +135,9 @@ def design_notes(design: Design) -> tuple[str, ...]:
 def described_design(description: Mapping[str, Any]) -> Design:
     """The sampled design, or the draws of the crossed one, whose `describe` gave this."""
     settings = {
-        key: value for key, value in description.items() if key not in ("names", "vary", "scenarios", "cross")
+        key: value
+        for key, value in description.items()
+        if key not in ("names", "vary", "scenarios", "cross", "replicates")
     }
     study = Document.of({"vary": description["vary"], "design": settings})
     entries = read_entries(study, dict.fromkeys(description["names"], 0.0), ())

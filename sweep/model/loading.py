@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import re
 from collections.abc import Mapping
@@ -43,7 +44,8 @@ def load_system(
             else suggest(str(source), catalogue.names())
         )
         raise InputError(f"There is no model '{source}' in the catalogue, and no such file.", fix, place)
-    return read_system(_read_file(path, place), path.parent, path.stem)
+    system = read_system(document := _read_file(path, place), path.parent, path.stem)
+    return dataclasses.replace(system, network=getattr(document, "network", None))
 
 
 def _read_file(path: Path, place: Place | None) -> Document:

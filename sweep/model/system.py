@@ -17,6 +17,7 @@ from sweep.model.indexed import IndexedSystem
 from sweep.model.parts import AT_START, IN_SCENARIO, TIME, Event, Flow, Parameter, Switch, initial_symbol
 from sweep.model.pieces import ArrayValue, Piece
 from sweep.model.rate_table import RateTable
+from sweep.model.reactions import ReactionNetwork
 from sweep.model.scalar_views import ScalarViews
 from sweep.text.selections import ElementSelection
 from sweep_kernels.symbolic import Expr, Operand, as_expr, substitute, symbol, symbols_in
@@ -39,6 +40,7 @@ class System:
     place: Place = Place()
     is_imported: bool = False  # from a format that promises no signs, so all states are `signed`
     switch: Switch | None = None  # the scenario in `indexed`, if it follows a shared history
+    network: ReactionNetwork | None = None  # of a model that was imported as reactions
 
     def __getstate__(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}

@@ -2,6 +2,7 @@
 
 from sweep.plot.attractors import attractor_map, basins, orbit_diagram
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
+from sweep.plot.chance import sample_paths, size_distribution
 from sweep.plot.choice import figure
 from sweep.plot.comparisons import comparison
 from sweep.plot.discovered import boxes
@@ -30,6 +31,8 @@ __all__ = [
     "phase_portrait",
     "prcc",
     "response",
+    "sample_paths",
+    "size_distribution",
     "sobol",
     "stability_map",
     "trajectories",

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from sweep.errors import InputError, suggest
 from sweep.plot.attractors import attractor_map, basins, orbit_diagram, suitable_attractor_kind
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
+from sweep.plot.chance import CHANCE_KINDS, sample_paths, size_distribution, suitable_chance_kind
 from sweep.plot.comparisons import array_output, comparison
 from sweep.plot.discovered import boxes
 from sweep.plot.economics import ECONOMIC_KINDS, draw_economics
@@ -60,6 +61,7 @@ KINDS = {
     "basins": ("of", "x", "y", "select"),
     "orbits": ("of", "x", "select"),
     "portrait": ("x", "y", "select"),
+    **CHANCE_KINDS,
     **dict.fromkeys(ECONOMIC_KINDS, ("cost", "burden", "baseline", "willingness", "select")),
     **dict.fromkeys(FIT_KINDS, ("of",)),
     **dict.fromkeys(METHODS, ("of", "select")),
@@ -72,6 +74,8 @@ _PICTURES: dict[str, Callable[..., Axes]] = {
     "diagram": bifurcation_diagram,
     "basins": basins,
     "orbits": orbit_diagram,
+    "paths": sample_paths,
+    "sizes": size_distribution,
 }
 _MOST_PANELS = 12
 
@@ -140,7 +144,7 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
     for subject in dict.fromkeys(subject for subject, _ in panels):
         share_scale([ax for ax, (other, _) in zip(axes, panels, strict=False) if other == subject], kind)
     note = f"the first {len(axes)} of {len(panels):,}" * (len(axes) < len(panels))
-    if len(axes) > 1 and kind in ("trajectories", "comparison", *METHODS):
+    if len(axes) > 1 and kind in ("trajectories", "paths", "comparison", *METHODS):
         share_legend(canvas, axes, note)
     return canvas
 
@@ -181,6 +185,8 @@ def _kind_for_points(
     points: xr.Dataset, subjects: Sequence[str], options: dict[str, Any], is_grouped: bool
 ) -> str:
     varied, is_grid = varied_coordinates(points), "sample" not in point_dims(points)
+    if (kind := suitable_chance_kind(points, list(subjects))) and options.keys() <= set(CHANCE_KINDS[kind]):
+        return kind
     if "x" in options:
         return "map" if is_grid and len(varied) > 1 and "reference" not in options else "response"
     is_class_map = is_grid and len(varied) > 1 and model_classes(points) and not (subjects or is_grouped)
@@ -237,7 +243,8 @@ def _scenario_panels(
         return [{}]
     if not (
         is_stratified
-        or kind in ("map", "boxes", "elasticities", "attractors", "basins", "orbits", "portrait", *METHODS)
+        or kind
+        in ("map", "boxes", "elasticities", "attractors", "basins", "orbits", "portrait", "paths", *METHODS)
     ):
         return [{}]
     names = labels_along(narrowed(dataset, {dim: select[dim]} if dim in select else None), dim)

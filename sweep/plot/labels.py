@@ -59,6 +59,8 @@ def output_label(dataset: xr.Dataset, output: OutputName, width: int = _LABEL_WI
     """An output in words, with its unit. `name` stands in for its label, as an array's does."""
     quantity, name = output.quantity, name or "".join(output.labels[-1:])
     attrs = dataset[output.variable].attrs if output.variable in dataset else {}
+    if "statistic" in attrs:  # of a stochastic result's replicates
+        return f"{attrs['statistic']} {output_label(dataset.drop_vars(output.variable), output, width, name)}"
     if output.code is not None:
         return plain(f"share that is {in_words(name)}", width)
     if "{}" not in quantity.label:
@@ -119,7 +121,8 @@ def values_text(dataset: xr.Dataset, names: Iterable[str]) -> str:
 def slice_text(dataset: xr.Dataset) -> str:
     """The values at which the dimensions that a figure does not show were cut."""
     names = dict.fromkeys((scenario_name(dataset), *metadata(dataset).varied, "time", "branch"))
-    return values_text(dataset, [name for name in names if name in dataset.coords and not dataset[name].ndim])
+    cut = values_text(dataset, [name for name in names if name in dataset.coords and not dataset[name].ndim])
+    return "; ".join(filter(None, [cut, dataset.attrs.get("averaged")]))
 
 
 def room_along(ax: Axes, axis: Any) -> int:

@@ -26,7 +26,7 @@ _LEGEND_WIDTH = 90  # characters, where a key and its gaps take nine
 
 def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
     """The axes of `count` panels, in a figure of the size that they need."""
-    is_small = kind in ("trajectories", *METHODS) or (kind == "comparison" and count > 3)
+    is_small = kind in ("trajectories", "paths", *METHODS) or (kind == "comparison" and count > 3)
     columns = 1 if count == 1 or not is_small else 2 if count <= 8 or kind != "trajectories" else 3
     rows = math.ceil(count / columns)
     height = SIZE[1] if count == 1 else 2.0 if is_small else 3.6
@@ -49,7 +49,7 @@ def share_scale(axes: Sequence[Axes], kind: str) -> None:
         norm, palette, _ = colour_scale(values)
         for mesh in meshes:
             mesh.set(norm=norm, cmap=colormaps[palette].with_extremes(bad=MISSING))
-    elif len(axes) > 1 and kind == "trajectories":
+    elif len(axes) > 1 and kind in ("trajectories", "paths"):
         limits = [limit for ax in axes for limit in ax.get_ylim()]
         for ax in axes:
             ax.set_ylim(min(limits), max(limits))

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place
 from sweep.plot.branches import CURVE_STYLES, THRESHOLD, curves_for, draw_curves
+from sweep.plot.chance import CHANCE_OF, over_replicates
 from sweep.plot.flags import mark_flagged, trusted_values
 from sweep.plot.labels import is_log, label_varied, output_label, slice_text, tidy_log_ticks
 from sweep.plot.selection import (
@@ -102,6 +103,7 @@ def persistence_map(
 
 def class_map(result: Result, of: str, *, ax: Axes | None, **view: Any) -> Axes:
     """A variable that gives each point a class, in one colour for each class."""
+    result, _, view["select"] = over_replicates(result, of, view.get("select"))
     plane = plane_of(result, **dict.fromkeys(("x", "y", "curves", "select")) | view)
     codes = codes_of(recorded(plane.shown, of))
     if plane.has_draws:
@@ -149,6 +151,7 @@ def heat_map(
     `contours` lists the levels of labelled lines, or is true for round ones. Over two crossed names, the
     colour is the median over the draws.
     """
+    result, of, select = over_replicates(result, of, select)
     plane = plane_of(result, x, y, curves, select)
     cut, output = output_at(plane.shown, full_name(plane.shown, of))
     label = output_label(cut, output)
@@ -163,6 +166,8 @@ def heat_map(
         values = trusted_values(cut, output)
     ax = axes_or_new(ax)
     norm, palette, extend = colour_scale(values[np.isfinite(values)])
+    if cut[output.variable].attrs.get("statistic") == CHANCE_OF:  # a log scale would show only its noise
+        norm, extend = Normalize(0, norm.vmax), "neither"
     colours = colormaps[palette].with_extremes(bad=MISSING)
     clipped = np.maximum(values, float(norm.vmin or 0) / 2) if extend == "min" else values
     bar = ax.figure.colorbar(paint(ax, plane, clipped, cmap=colours, norm=norm), ax=ax, extend=extend)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from sweep.errors import InputError
 from sweep.plot.branches import THRESHOLD
+from sweep.plot.chance import over_replicates
 from sweep.plot.flags import mark_flagged, trusted_values
 from sweep.plot.groups import band_key, draw_band
 from sweep.plot.guides import Guides, draw_references
@@ -61,6 +62,7 @@ def response(
 
     Each scenario, or else each value of one short dimension, has its own colour.
     """
+    result, of, select = over_replicates(result, of, select)
     dataset = points_of(result, select)
     (x,), classes = choose_axes(dataset, [x]), class_names(dataset)
     others = [dim for dim in point_dims(dataset) if dim not in (x, "sample") and of not in classes]

@@ -15,6 +15,7 @@ from sweep.records.stage import ERROR, STATUS
 from sweep.result.blocks import Block, point_dims
 from sweep.result.cells import baseline_of, cell_dims
 from sweep.result.outputs import OutputName
+from sweep.result.replicates import replicate_dim
 from sweep.result.values import (
     EQUILIBRIUM_TYPE,
     SELECTED,
@@ -50,6 +51,9 @@ class Draws:
         self.sizes = {dim: dataset.sizes[dim] for dim in (*self._cells, *output_dims(output))}
         self._draws = {dim: dataset.sizes[dim] for dim in point_dims(dataset) if dim not in self._cells}
         self.count = math.prod(self._draws.values())
+        self.replicates = self._draws.get(
+            replicate_dim(dataset) or "", 0
+        )  # in each point, or 0 if there are none
         self._baseline = None if baseline is None else baseline_of(dataset, baseline)
         self._chunks = dataset[STATUS.name].encoding.get("preferred_chunks", {})
         needed = {output.variable, STATUS.name, ERROR.name, EQUILIBRIUM_TYPE, SELECTED}

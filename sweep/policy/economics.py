@@ -21,9 +21,18 @@ from sweep.errors import InputError, Place, SweepWarning
 from sweep.policy.draws import Draws
 from sweep.policy.report import aligned, percent, rounded
 from sweep.policy.summarising import left_out
-from sweep.result.cells import baseline_of, cell_dims, cell_names, cell_text, each_cell, scenario_name
+from sweep.result.cells import (
+    baseline_of,
+    cell_dims,
+    cell_names,
+    cell_text,
+    draw_dims,
+    each_cell,
+    scenario_name,
+)
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents, OutputName
+from sweep.result.replicates import replicate_dim, with_means
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.result.values import numeric, output_dims
 from sweep.text.numbers import number
@@ -111,6 +120,9 @@ class PairedDraws:
         self.baseline = self.scenarios.index(baseline)
         self.crossed = [dim for dim in cell_dims(self.dataset) if dim != self.dim]
         self.outputs = [self._output(cost, "cost"), self._output(burden, "burden")]
+        # A point's replicates are not independent draws, and a choice is judged by what it gives on average.
+        if replicate_dim(self.dataset) and len(draw_dims(self.dataset)) > 1:
+            self.dataset = with_means(self.dataset, self.outputs)
 
     def _output(self, text: str, key: str) -> OutputName:
         place = Place(key=key)

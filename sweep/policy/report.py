@@ -21,7 +21,8 @@ def describe_summary(summary: xr.Dataset) -> str:
     lines = [f"Differences from {baseline}, draw by draw"] if baseline else []
     cut = [str(name) for name in summary.coords if not summary[name].ndim]
     lines += [cell_text(summary, cut)] if cut else []
-    rows = [["", _heading(levels), "mean", *[f"below {baseline}"] * bool(baseline), "draws"]]
+    headings = [_heading(levels), *_mean_headings(summary), *[f"below {baseline}"] * bool(baseline)]
+    rows = [["", *headings, "runs" if "chance_sd" in summary else "draws"]]
     for output in range(summary.sizes["output"]):
         one = summary.isel(output=output)
         rows.append([str(one["output"].item())])
@@ -98,12 +99,34 @@ def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
             [
                 f"  {cell_text(part, dims)}",
                 _interval(one["quantile"].values, values),
-                rounded(float(part["mean"]), _spread(values)),
+                *(
+                    _by_chance(part, one)
+                    if "chance_sd" in one
+                    else [rounded(float(part["mean"]), _spread(values))]
+                ),
                 *([percent(float(part["share_lower"]))] if baseline else []),
                 f"{int(part['draws']):,}" + f" ({', '.join(counts)})" * bool(counts) + " ?" * is_noise,
             ]
         )
     return rows
+
+
+def _mean_headings(summary: xr.Dataset) -> list[str]:
+    if "chance_sd" not in summary:
+        return ["mean"]
+    return ["mean (95% bounds)", *["sd by chance", "sd by parameters"] * _has_parameters(summary)]
+
+
+def _has_parameters(summary: xr.Dataset) -> bool:
+    return bool(summary.attrs.get("points", 1) > 1)
+
+
+def _by_chance(row: xr.Dataset, summary: xr.Dataset) -> list[str]:
+    """The mean of stochastic runs with its bounds, and the two parts of their spread."""
+    mean, low, high = (float(row[name]) for name in ("mean", "mean_low", "mean_high"))
+    texts = [rounded(value, high - low) for value in (mean, low, high)]
+    spreads = [rounded(float(row[name]), float(row[name])) for name in ("chance_sd", "parameter_sd")]
+    return [f"{texts[0]} ({texts[1]} to {texts[2]})", *spreads * _has_parameters(summary)]
 
 
 def _is_central(levels: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sweep.policy import replicates
 from sweep.policy.draws import DrawBlock, Draws
 from sweep.result.blocks import Block
 from sweep_kernels import Floats
@@ -36,36 +37,49 @@ _DIGIT_BITS = 16
 _SIGN = np.uint64(1 << 63)
 
 
-def statistics(draws: Draws, levels: Floats) -> dict[str, xr.Variable]:
-    """Each statistic over the dimensions of the series. `quantiles` also has `quantile`."""
+def statistics(draws: Draws, levels: Floats, groups: int | None = None) -> dict[str, xr.Variable]:
+    """Each statistic over the dimensions of the series. `quantiles` also has `quantile`.
+
+    The runs of one Saltelli or Morris group are far from independent, so each of `groups` counts as one draw.
+    """
     arrays: dict[str, NDArray[Any]] = {}
     for batch in draws.batches(MOST_HELD):
         shape = [part.stop - part.start for part in batch.values()]
-        for name, values in _of_batch(draws, batch, levels).items():
+        for name, values in _of_batch(draws, batch, levels, groups).items():
             if name not in arrays:
                 arrays[name] = np.empty((*draws.sizes.values(), *values.shape[1:]), values.dtype)
             arrays[name][tuple(batch.values())] = values.reshape((*shape, *values.shape[1:]))
     dims = (*draws.sizes, "quantile")
     return {
         name: xr.Variable(dims[: arrays[name].ndim], arrays[name], {"long_name": about})
-        for name, about in _ABOUT.items()
+        for name, about in (_ABOUT | replicates.ABOUT).items()
+        if name in arrays
     }
 
 
-def _of_batch(draws: Draws, batch: Block, levels: Floats) -> dict[str, NDArray[Any]]:
+def _of_batch(draws: Draws, batch: Block, levels: Floats, groups: int | None) -> dict[str, NDArray[Any]]:
     series = math.prod(part.stop - part.start for part in batch.values())
     held = np.empty((series, draws.count)) if draws.count <= MOST_HELD else None
     sums, seen = _Sums(series), 0
+    points = draws.replicates and replicates.PointMoments(
+        series, draws.count // draws.replicates, draws.replicates
+    )
     for piece in draws.pieces(batch):
         sums.add(piece)
+        if points:
+            points.add(piece)
         if held is not None:
             held[:, seen : (seen := seen + piece.values.shape[1])] = piece.values
+    found = sums.results()
+    if points:
+        means = np.where(points.counts > 0, points.means, np.nan)
+        found |= points.results(groups) | {"mean_quantiles": held_quantiles(means, levels)}
+    elif groups:
+        found["standard_error"] *= math.sqrt(max(draws.count / groups, 1))
     if held is not None:
-        return sums.results() | {"quantiles": held_quantiles(held, levels)}
+        return found | {"quantiles": held_quantiles(held, levels)}
     read = functools.partial(_values, draws, batch)
-    return sums.results() | {
-        "quantiles": streamed_quantiles(read, int(sums.count[0]), levels, MOST_HELD)[None]
-    }
+    return found | {"quantiles": streamed_quantiles(read, int(sums.count[0]), levels, MOST_HELD)[None]}
 
 
 def _values(draws: Draws, batch: Block) -> Iterator[Floats]:

@@ -40,6 +40,9 @@ def summarise(
     result, or a list of outputs, which gives the dimension `output`. With `baseline`, the statistics are
     of each scenario minus that one, draw by draw. Draws that are flagged or have no value are left out,
     counted in `flagged` and `undefined`, and warned of.
+
+    A stochastic result's runs are its draws. Its summary also has bounds on the mean, and tells how much of
+    the spread is chance. `select={"outcome.large": 1}` gives means given that an outbreak took off.
     """
     levels = read_levels(quantiles)
     dataset, select = opened_sweep(result), dict(select or {})
@@ -73,14 +76,9 @@ def summary_of(
     The cells along the dimensions in `pooled` are taken together.
     """
     draws = Draws(dataset, numeric(output, _OF), baseline, pooled)
-    variables = statistics(draws, levels)
+    variables = statistics(draws, levels, metadata(dataset).design.get("n"))
     if baseline is None:
         del variables["share_lower"]
-    # The runs of one Saltelli or Morris group are far from independent, so a group counts as one draw.
-    if groups := metadata(dataset).design.get("n"):
-        variables["standard_error"].values = variables["standard_error"].values * np.sqrt(
-            max(draws.count / groups, 1)
-        )
     timed = ["time"] * ("time" in dataset[output.variable].coords and "time" not in dataset.dims)
     labelled = [
         name
@@ -89,7 +87,8 @@ def summary_of(
     ]
     coords: dict[str, Any] = {name: dataset.variables[name].compute() for name in labelled}
     coords |= {"quantile": levels, "output": np.array(str(output), object)}
-    return xr.Dataset(variables, coords, {} if baseline is None else {"baseline": baseline})
+    attrs: dict[str, Any] = {"points": draws.count // draws.replicates} if draws.replicates else {}
+    return xr.Dataset(variables, coords, attrs | ({} if baseline is None else {"baseline": baseline}))
 
 
 def read_levels(quantiles: Any) -> Floats:

@@ -16,6 +16,7 @@ from sweep.dynamics.analysis.threshold_search import Excess, Rows, Search, Thres
 from sweep.engine.plan import Piloted
 from sweep.errors import InputError
 from sweep.model.settings import current_values, unit_of
+from sweep.policy.noisy_search import noisy_zeros
 from sweep.policy.quantities import THRESHOLD, THRESHOLD_ERROR, THRESHOLD_KIND
 from sweep.records.evaluator import build_stages, run_stages
 from sweep.records.record import Record, Setup, Wanted
@@ -31,6 +32,7 @@ _TIGHTER = 10  # the search integrates to this much below the study's tolerance
 _EXACT = 1e-8  # the tolerance for an output that needs no integration
 _USABLE_ERROR = 0.01  # of a run that misses its tolerance, and still guides the search
 _EVEN_NODES = 9
+_FEWEST_REPLICATES = 20  # for a standard error that means something
 _DECADES, _DECADES_FROM_ZERO = 5, 9  # either side of the parameter's own value, or of 1 if that is 0
 
 
@@ -62,6 +64,7 @@ class ThresholdStage:
 
     coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()
+    replicates: int = 0  # whose mean is to reach the target, if the output is of stochastic runs
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -85,10 +88,23 @@ class ThresholdStage:
         def excess(trial: Floats, rows: Rows) -> Excess:
             return self._excess(_with_trial(known.take(rows), self.keys, trial))
 
+        def mean_excess(trial: Floats, rows: Rows) -> Excess:
+            return self._mean_excess(_with_trial(known.take(rows), self.keys, trial))
+
+        if self.replicates:
+            zeros, errors, kinds = noisy_zeros(mean_excess, self.nodes, points.count)
+            return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
         search = Search(excess, self.nodes, self.tolerance / (3 * _TIGHTER), self.floor)
         zeros, errors, kinds = search.lowest_zeros(points.count)
         kinds[errors > 10 * self.tolerance * np.maximum(np.abs(zeros), self.floor)] = ThresholdKind.IMPRECISE
         return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
+
+    def _mean_excess(self, points: Points) -> Excess:
+        """That of the mean over each point's replicates, with its standard error. A flagged run spoils it."""
+        runs = points.take(np.repeat(np.arange(points.count), self.replicates))
+        runs.numbers = np.add.outer(points.numbers, np.arange(self.replicates)).ravel()
+        values = self._excess(runs).value.reshape(points.count, -1)
+        return Excess(values.mean(axis=1), values.std(axis=1, ddof=1) / math.sqrt(self.replicates))
 
     def _excess(self, points: Points) -> Excess:
         results, quantity = run_stages(self.stages, points), self.output.quantity
@@ -98,7 +114,7 @@ class ThresholdStage:
             values = on_stable_branch(values, np.isin(results[EQUILIBRIUM_TYPE], self.stable_types))
         errors, flagged = np.full(points.count, _EXACT / 100), np.zeros(points.count, bool)
         if quantity.checked:
-            errors, status = results[ERROR.name], results[STATUS.name]
+            errors, status = results.get(ERROR.name, errors), results[STATUS.name]
             flagged = (status > Status.INACCURATE) | (
                 (status == Status.INACCURATE) & ~(errors < _USABLE_ERROR)
             )
@@ -124,6 +140,11 @@ def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
     if output_dims(output) or output.code is not None:
         fix = 'Name one such as "peak.I", "R0" or "outcome.worst".'
         raise InputError(f"'{output}' is not one measured number for each point.", fix, place)
+    replicates = setup.stochastic.replicates if setup.stochastic and output.quantity.checked else 0
+    if replicates and (replicates < _FEWEST_REPLICATES or not math.isfinite(width)):
+        cause = "A threshold of stochastic runs is that of their mean, which is sought within a closed range."
+        fix = f"Give [threshold] a 'from' and a 'to', and use at least {_FEWEST_REPLICATES} replicates."
+        raise InputError(cause, fix, setup.study.place(TABLE))
     return ThresholdStage(
         stages,
         output,
@@ -135,6 +156,8 @@ def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
         setup.solver.tolerance if output.quantity.checked else _EXACT,
         0.01 * (min(width, abs(own) or math.inf) if math.isfinite(width) else abs(own) or 1e-6),
         _quantities(setup, target, output),
+        notes=[note for stage in stages for note in stage.notes] if replicates else (),
+        replicates=replicates,
     )
 
 

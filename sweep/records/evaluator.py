@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sweep.records.record import Computation, Record, Setup
+from sweep.records.replicated import OncePerPoint
 from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Numbers, Points, Results, Stage, Status
 
 _WORST = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
@@ -62,7 +63,10 @@ def build_stages(setup: Setup, records: Sequence[Record], pilot: Points) -> tupl
         names.setdefault(record.computation, []).append(record.name)
     stages = []
     for computation, chosen in names.items():
-        stages.append(stage := computation.build(setup, chosen, pilot))
+        stage = computation.build(setup, chosen, pilot)
+        if setup.stochastic and not computation.is_random:
+            stage = OncePerPoint(stage, setup.stochastic.replicates)
+        stages.append(stage)
         if any(quantity.supplies for quantity in stage.quantities):
             computed = stage.compute(pilot)
             inputs = _supplied(stage, pilot.inputs, computed)

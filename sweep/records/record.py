@@ -35,6 +35,7 @@ class Setup:
     data: tuple[ObservedSeries, ...] = ()
     base: Path = Path()  # the folder that the study's relative paths start from
     data_scenarios: Mapping[str, System] = field(default_factory=dict)  # of each scenario that a series names
+    stochastic: Any = None  # the `Stochastic` settings of the runs, or None if they are deterministic
 
     def of_series_in(self, scenario: str) -> Setup:
         """The setup that runs the scenario of some series, with those series alone."""
@@ -67,6 +68,7 @@ class Computation:
     # From the setup, the names of the chosen records that name this computation, and the pilot's points.
     build: Callable[[Setup, Sequence[str], Points], Stage]
     order: int  # stages run in rising order: the integration is 20, and the analysis 30
+    is_random: bool = False  # whether the replicates of a point differ
 
 
 @dataclass(frozen=True)

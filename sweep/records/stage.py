@@ -79,7 +79,7 @@ STATUS = Quantity.coded(
     },
 )
 ERROR = Quantity("error", "estimated relative error of the worst recorded value")
-_CAUSES = {  # in the order of the kernels' codes, from 1, and then the burn-in's
+_CAUSES = {  # in the order of the kernels' codes, from 1; then the burn-in's, and those of stochastic runs
     "long_step": 'The fixed step is too long. Use method = "auto" under [solver], which redoes such points, '
     "or a smaller dt.",
     "step_limit": "They ran out of steps. Raise max_steps under [solver], or shorten t_end.",
@@ -102,6 +102,13 @@ _CAUSES = {  # in the order of the kernels' codes, from 1, and then the burn-in'
     "unsettled": 'The burn-in "steady" found no stable state that repeats with the rates. The run may be '
     'chaotic, have a cycle of its own, or settle very slowly: record "attractor" to see which. Then give '
     "burn_in a length, or raise max_steps.",
+    "negative_rate": "A flow's rate fell below zero, and a move cannot happen a negative number of times. "
+    "Write a difference of two rates as two flows, or hold the rate at max(..., 0).",
+    "negative_count": "A count starts below zero, or an event takes more from a state than it holds. Limit "
+    "that change with min(...).",
+    "fractional": "A count does not start at a whole number. Put floor(...) around its initial value.",
+    "move_limit": "They reached max_moves under [stochastic]. Look for growth without bound, raise that "
+    'limit, or use method = "binomial".',
 }
 CAUSE = Quantity(
     "cause", "why the point is failed or inaccurate", (), "int8", ("none", *_CAUSES), advice=_CAUSES

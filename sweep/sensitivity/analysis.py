@@ -23,6 +23,7 @@ from sweep.result.cells import cell_dims, cell_names, draw_dims, factor_names
 from sweep.result.derived import is_derived, with_derived
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents
+from sweep.result.replicates import replicate_dim
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.result.values import SELECTED
 from sweep.sensitivity.morris import morris_indices
@@ -121,7 +122,11 @@ def _computed(
     ordered = dataset.assign(status=dataset["status"].transpose(*cells, *draw_dims(dataset)))
     arrays = frozenset(map(str, dataset.variables))
     runs = Runs(
-        Reader(ordered if store is None else store), arrays, factor_names(dataset), math.prod(design.shape)
+        Reader(ordered if store is None else store),
+        arrays,
+        factor_names(dataset),
+        math.prod(design.shape),
+        dataset.sizes.get(replicate_dim(dataset) or "", 0),
     )
     count = math.prod(map(len, cells.values()))
     indices = over_cells(
@@ -171,6 +176,8 @@ def restore_design(dataset: xr.Dataset, *, is_as_written: bool) -> Design:
     if missing := [array for array in arrays.values() if array not in dataset.variables]:
         raise InputError(f"This selection has lost {', '.join(missing)}.", "Keep every varied name in it.")
     cell = dataset.isel(dict.fromkeys(cell_dims(dataset), 0))
+    if dim := replicate_dim(cell):  # a selection of runs then decides what each point's mean is of
+        cell = cell.drop_vars(SELECTED, errors="ignore").isel({dim: 0}, drop=True)
     if kind not in ("grid", "table"):
         design = described_design(about.design)
         if is_as_written or (SELECTED not in cell.coords and _has_points(cell, design, arrays)):

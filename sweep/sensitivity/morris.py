@@ -42,7 +42,9 @@ def morris_indices(
     return IndexEstimates(tuple(design.groups), screens, estimates, notes=(note,) * bool(groups))
 
 
-def _sums(design: Morris, samples: NDArray[np.int64], values: Floats) -> tuple[Floats, Floats, Floats]:
+def _sums(
+    design: Morris, samples: NDArray[np.int64], values: Floats, _variances: Floats | None
+) -> tuple[Floats, Floats, Floats]:
     """A row of moments for each factor's effects, and then one for their sizes."""
     changes = np.take_along_axis(np.diff(values, axis=1), design.turns(samples), axis=1).T
     rises = [design.first_level(first, samples) < design.levels // 2 for first, *_ in design.groups.values()]

@@ -28,8 +28,9 @@ _DEGREES = np.array([0, 1, 2, 2, 1])
 _TINY = np.finfo(np.float64).tiny
 
 Result = TypeVar("Result")
-# From the numbers of some sample groups, and their values with one row a group: centre, scale and sums.
-Summing = Callable[[NDArray[np.int64], Floats], tuple[Floats, Floats, Floats]]
+# From the numbers of some sample groups, and their values and any variances between replicates with one row a
+# group: centre, scale and sums.
+Summing = Callable[[NDArray[np.int64], Floats, Floats | None], tuple[Floats, Floats, Floats]]
 
 _BLOCK_RUNS = 2**15
 _TASK_RUNS = 2**20
@@ -161,5 +162,8 @@ def _block_sums(
         block = slice(first, first + step)
         clean = kept if isinstance(kept, slice) else kept[block]
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = job.summing(samples[block][clean], values[block][clean])
+            variances = (
+                None if series.variances is None else series.variances.reshape(-1, job.width)[block][clean]
+            )
+            sums = job.summing(samples[block][clean], values[block][clean], variances)
         yield sums

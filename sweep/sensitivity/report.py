@@ -26,6 +26,7 @@ def describe_indices(dataset: xr.Dataset, most: int | None = 8) -> str:
     settings = dataset["indices_note"].attrs
     title, shown = _SHOWN[settings["method"]]
     names = [name + part for name in shown for part in ("", "_low", "_high", "_converged")]
+    names += [name for name in map(str, dataset) if name.startswith("sobol_chance")]
     indices = dataset[[*names, "indices_note", *["prcc_p_value"] * ("prcc" in shown)]].compute()
     lines = [f"{title}, with {100 * settings['confidence']:g}% bounds (? marks one that has not converged)"]
     dims = [str(dim) for dim in indices["indices_note"].dims if dim != "output"]
@@ -50,6 +51,9 @@ def _section(label: str, indices: xr.Dataset, shown: dict[str, str], most: int |
     lines = _aligned([headings, *(_row(indices.isel(factor=position), shown) for position in order)])
     if 0 < len(order) < len(sizes):
         lines.append(f"    and {len(sizes) - len(order)} more")
+    if "sobol_chance" in indices:
+        share, low, high = (indices[f"sobol_chance{part}"].item() for part in ("", "_low", "_high"))
+        lines.append(f"    of the mean; chance makes {share:.3f} [{low:.3f}, {high:.3f}] of a run's variance")
     return lines + textwrap.wrap(
         str(indices["indices_note"].item()), 100, initial_indent="    ", subsequent_indent="    "
     )

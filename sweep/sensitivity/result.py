@@ -21,6 +21,7 @@ TITLES = {
     "sobol_first": "first-order Sobol index",
     "sobol_total": "total Sobol index",
     "sobol_second": "second-order Sobol index",
+    "sobol_chance": "share of a run's variance that is due to chance",
     "prcc": "partial rank correlation coefficient",
     "prcc_p_value": "two-sided p-value of the partial rank correlation",
     "morris_mu_star": "mean size of the elementary effects",

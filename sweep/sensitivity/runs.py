@@ -34,6 +34,7 @@ FAULTS = ("", "not_computed", "inaccurate", "negative", "failed", "undefined", "
 _FAULT_OF_STATUS = np.array(
     [FAULTS.index(s.name.lower()) if s.name.lower() in FAULTS else 0 for s in Status], np.int8
 )
+_MOST_VALUES = 2**22  # of replicates, read at once
 
 
 @dataclass(frozen=True)
@@ -96,16 +97,19 @@ class ColumnValues:
     faults: NDArray[np.int8]
     errors: NDArray[np.floating] | None  # of the integration, as estimated; NaN where it was not checked
     selected: NDArray[np.bool_] | None = None  # the runs that a selection keeps, unless it is all
+    variances: Floats | None = None  # between each point's replicates, where `values` are their means
 
 
 class Runs:
-    """The runs of one cell, numbered from 0. It is picklable.
+    """The runs of one cell, numbered from 0. The mean of a point's `replicates` is one run. It is picklable.
 
     It reads a chunk at a time, since a variable may be far wider than the columns wanted.
     """
 
-    def __init__(self, reader: Reader, arrays: Collection[str], factors: Sequence[str], size: int) -> None:
-        self.size = size
+    def __init__(
+        self, reader: Reader, arrays: Collection[str], factors: Sequence[str], size: int, replicates: int = 0
+    ) -> None:
+        self.size, self.replicates = size, replicates
         self.factors = factors  # as stored
         self._reader = reader
         self._arrays = arrays
@@ -114,10 +118,27 @@ class Runs:
 
     def of_cell(self, cell: int) -> Runs:
         other = copy.copy(self)
-        other._offset = cell * self.size
+        other._offset = cell * self.size * max(self.replicates, 1)
         return other
 
     def read(self, columns: Sequence[OutputColumn], start: int, stop: int) -> list[ColumnValues]:
+        if not self.replicates:
+            return self._read_runs(columns, start, stop)
+        parts = [
+            [_averaged(one, self.replicates) for one in self._read_runs(columns, *span)]
+            for span in self._replicate_spans(start, stop, len(columns))
+        ]
+        joined = (map(np.concatenate, zip(*own, strict=True)) for own in zip(*parts, strict=True))
+        return [
+            ColumnValues(start, means, faults, None, None, variances) for means, faults, variances in joined
+        ]
+
+    def _replicate_spans(self, start: int, stop: int, width: int) -> itertools.pairwise[tuple[int, int]]:
+        """The replicates of these points, in ranges that are small enough to hold."""
+        step = max(_MOST_VALUES // (width * self.replicates), 1)
+        return itertools.pairwise(point * self.replicates for point in [*range(start, stop, step), stop])
+
+    def _read_runs(self, columns: Sequence[OutputColumn], start: int, stop: int) -> list[ColumnValues]:
         values = np.empty((len(columns), stop - start))
         for first, last in self._pieces(start, stop):
             for variable in {column.variable for column in columns}:
@@ -134,7 +155,10 @@ class Runs:
         ]
 
     def factor(self, stored_name: str) -> Floats:
-        return self._read(stored_name, 0, self.size)
+        if not self.replicates:
+            return self._read(stored_name, 0, self.size)
+        spans = self._replicate_spans(0, self.size, 1)
+        return np.concatenate([self._read(stored_name, *span)[:: self.replicates].copy() for span in spans])
 
     def _read(self, variable: str, start: int, stop: int) -> NDArray[Any]:
         return self._reader.read(variable, self._offset + start, self._offset + stop)
@@ -154,6 +178,18 @@ class Runs:
     def _errors(self, status: NDArray[np.int8], start: int, stop: int) -> NDArray[np.floating]:
         errors = self._read("error", start, stop) if "error" in self._arrays else np.zeros(stop - start)
         return np.where(status == Status.UNCHECKED, np.nan, errors)
+
+
+def _averaged(series: ColumnValues, replicates: int) -> tuple[Floats, NDArray[np.int8], Floats]:
+    """The mean of each point's selected runs, their worst fault, and R times the variance of that mean."""
+    values, faults = series.values.reshape(-1, replicates), series.faults.reshape(-1, replicates).max(axis=1)
+    kept = np.ones(values.shape, bool) if series.selected is None else series.selected.reshape(values.shape)
+    counts = kept.sum(axis=1)
+    with np.errstate(all="ignore"):
+        means = np.where(kept, values, 0).sum(axis=1) / counts
+        squares = np.square(np.where(kept, values - means[:, None], 0)).sum(axis=1)
+    faults[(counts == 0) & (faults == 0)] = FAULTS.index("undefined")
+    return means, faults, squares / np.maximum(counts - 1, 1) * (replicates / np.maximum(counts, 1))
 
 
 def _judged(column: OutputColumn, series: ColumnValues) -> ColumnValues:

@@ -19,7 +19,7 @@ from sweep.study.recording import choose_records, read_record
 from sweep.study.solver import read_chunk, read_solver
 from sweep.study.source import Source
 
-_FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross", "data")
+_FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross", "data", "stochastic")
 
 
 def check_study(planner: Planner) -> None:

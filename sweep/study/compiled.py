@@ -37,6 +37,9 @@ def compile_study(planner: Planner) -> CompiledStudy:
     if listed_scenarios(study):
         cause = "A compiled study has one scenario, and this lists several."
         raise InputError(cause, "Make a study for each, and compile those.", study.place("scenario"))
+    if "stochastic" in study.data:
+        cause = "A compiled study is a function of its varied names, and a stochastic run is not."
+        raise InputError(cause, "Give the points as a table, and run the study.", study.place("stochastic"))
     design = any_design(planner)
     setup = dataclasses.replace(setup_of(planner.source, design), size=_MANY_POINTS)
     plan = plan_of(setup, design, *choose_records(setup))

@@ -67,6 +67,8 @@ def describe_sweep(setup: Setup, records: Sequence[Record]) -> dict[str, Any]:
     if isinstance(file := design.pop("file", None), str | os.PathLike):
         design["file"] = PureWindowsPath(file).name  # splits at either kind of slash
     described = describe_study(study, system) | _sections(study, _SWEEP_KEYS)
+    if setup.stochastic:
+        described["stochastic"] = {key: x for key, x in vars(setup.stochastic).items() if x is not None}
     if setup.keep is not None:
         described["keep"] = _shortened(list(setup.keep))
     if any("data" in record.setting for record in records):

@@ -15,6 +15,7 @@ from sweep.data.reading import read_data
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
 from sweep.design.sampled import Sampled
+from sweep.dynamics.stochastic.settings import read_stochastic
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
 from sweep.errors import InputError, SweepWarning
 from sweep.fitting.settings import read_priors
@@ -64,7 +65,14 @@ class Planner:
         if self._design is None:
             with warnings.catch_warnings(record=True, action="always") as self._warnings:
                 source, shapes = self.source, self.source.system.indexed.shapes
-                design = read_design(with_draws(source), *nominal_values(source), source.base, shapes)
+                runs = read_stochastic(source.document)
+                design = read_design(
+                    with_draws(source),
+                    *nominal_values(source),
+                    source.base,
+                    shapes,
+                    runs.replicates if runs else 0,
+                )
             self._design = design
         return self._design
 
@@ -139,6 +147,7 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
         data=read_data(study, system, source.base, solver.t_end if solver else None, scenarios),
         data_scenarios=scenarios,
         base=source.base,
+        stochastic=read_stochastic(study),
     )
 
 

@@ -36,6 +36,7 @@ TABLES = (
     "attractor",
     "data",
     "fit",
+    "stochastic",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
 _DATED = (
@@ -50,6 +51,7 @@ _TABLE_OF_KEY = {
     **dict.fromkeys(("kind", "n", "seed", "file"), "design"),
     "of": "sensitivity",
     "draws": "fit",
+    "replicates": "stochastic",
 }
 
 

@@ -63,6 +63,7 @@ class Study:
         attractor: Table | None = None,
         data: Table | None = None,
         fit: Table | None = None,
+        stochastic: Table | None = None,
     ) -> None:
         given = locals()
         settings = {key: given[key] for key in (*TOP_LEVEL_KEYS, *TABLES) if key != "model"}

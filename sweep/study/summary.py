@@ -16,6 +16,7 @@ from sweep.result.fits import any_fit_report
 from sweep.result.flags import count_flags, locate
 from sweep.result.metadata import Extent, metadata
 from sweep.result.outputs import Contents
+from sweep.result.replicates import replicate_dim, replicate_means
 from sweep.sensitivity.report import describe_indices
 from sweep.store.format.names import result_name
 
@@ -46,6 +47,7 @@ def summarise(dataset: xr.Dataset) -> str:
     if not point_dims(dataset) and "not_computed" not in count_flags(dataset, STATUS.name):
         for variable, quantity in _held(dataset, "values").items():
             lines += _wrapped(quantity.name, _values_text(dataset[variable]))
+    lines += _mean_lines(dataset)
     lines += _wrapped("peak", late_peaks(dataset))
     for note in about.notes:
         lines += _wrapped("note", note)
@@ -55,6 +57,7 @@ def summarise(dataset: xr.Dataset) -> str:
 def doubts(dataset: xr.Dataset) -> list[str]:
     """A sentence on each status, class or missing number that makes points unfit for use."""
     total, ranges = points_text(dataset[STATUS.name].size), metadata(dataset).totals.ranges
+    total = total.replace("point", "run") if replicate_dim(dataset) else total
     sentences = [
         f"{count:,} of {total} {'has' if count == 1 else 'have'} the {quantity.name} '{meaning}'. "
         + advice_on(dataset, variable, quantity, meaning)
@@ -71,6 +74,29 @@ def doubts(dataset: xr.Dataset) -> list[str]:
     if report := any_fit_report(dataset):
         sentences += [*report.doubts, *report.cautions]
     return sentences
+
+
+def _mean_lines(dataset: xr.Dataset) -> list[str]:
+    """The means over the replicates of a single point, each with its standard error."""
+    if point_dims(dataset) != (replicate_dim(dataset),) or set(count_flags(dataset, STATUS.name)) != {"ok"}:
+        return []
+    lines = []
+    for variable, quantity in _held(dataset, "values").items():
+        labels = Contents.of(dataset).coords[quantity.dims[0]] if quantity.checked else ()
+        found = (
+            replicate_means(dataset, Contents.of(dataset).output(f"{variable}.{x}"))
+            for x in labels[:_MOST_VALUES]
+        )
+        texts = [
+            f"{label}={float(mean):.4g}+-{float(error):.2g}"
+            for label, (mean, error) in zip(labels, found, strict=False)
+        ]
+        lines += (
+            _wrapped(quantity.name, "mean " + ", ".join(texts + ["..."] * (len(labels) > len(texts))))
+            if texts
+            else []
+        )
+    return lines
 
 
 def _fit_lines(dataset: xr.Dataset) -> list[str]:
@@ -91,7 +117,10 @@ def _held(dataset: xr.Dataset, summary: str) -> dict[str, Quantity]:
 def _heading(dataset: xr.Dataset) -> str:
     study, dims = metadata(dataset).study, point_dims(dataset)
     scenario = f", scenario {study['scenario']}" if isinstance(study.get("scenario"), str) else ""
-    heading = f"{study['model']}{scenario}: {points_text(dataset[STATUS.name].size)}"
+    runs = dataset.sizes[replicate] if (replicate := replicate_dim(dataset)) else 1
+    dims = tuple(dim for dim in dims if dim != replicate)
+    heading = f"{study['model']}{scenario}: " + f"{runs:,} runs at each of " * bool(replicate and dims)
+    heading += f"{runs:,} runs" if replicate and not dims else points_text(dataset[STATUS.name].size // runs)
     axes = " x ".join(
         f"{typed_name(dataset, dim)} ({dataset.sizes[dim]:,})" for dim in dims if dim != "sample"
     )
@@ -122,7 +151,9 @@ def _solver_lines(dataset: xr.Dataset) -> list[str]:
     parts = [f"t_end {solver['t_end']:g}", f"method {about.method or solver['method']}"]
     if about.dt:
         parts.append(f"dt {about.dt:.4g}")
-    if solver["check"]:
+    if "stochastic" in about.study:
+        parts.append(f"seed {about.study['stochastic']['seed']}")
+    elif solver["check"]:
         parts.append(f"tolerance {solver['tolerance']:g}")
     return _wrapped("solver", ", ".join(parts))
 

@@ -98,7 +98,7 @@ def _for_epidemics(setup: Setup) -> Wanted:
 
 
 def _with_states(setup: Setup) -> Wanted:
-    return Wanted.IF_POSSIBLE if setup.system.states else Wanted.NO
+    return Wanted.IF_POSSIBLE if setup.system.states and not setup.stochastic else Wanted.NO
 
 
 def _with_threshold(setup: Setup) -> Wanted:
@@ -119,7 +119,7 @@ def _record(name: str, **others: Any) -> Record:
 ANALYSIS = Computation(_build, order=30)
 RECORDS = (
     _record("R0", wanted=_for_epidemics),
-    _record("elasticity", wanted=_for_epidemics),
+    _record("elasticity", wanted=lambda setup: Wanted.NO if setup.stochastic else _for_epidemics(setup)),
     _record("stability", wanted=_with_states, remarks=_unproven),
     _record("equilibria"),
     _record("eigenvalues"),

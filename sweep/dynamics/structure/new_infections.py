@@ -47,15 +47,25 @@ class NewInfectionRule:
         gains = [entry for entry in self._entries if entry.is_gain]
         new = dict.fromkeys(filter(self._is_new, gains))
         self.new = [*new, *(one for one in self._entries if not one.is_gain and self._offsets(one, new))]
+        self._moves = list(filter(self._infected_origins, gains))
         self.doubt = next(map(_doubt, self._unclear(gains, new)), None) if new else ChoiceNeeded(*NONE_FOUND)
 
     def are_new(self, flows: Sequence[tuple[Expr | None, Expr | None, Expr]]) -> list[set[bool]]:
         """For each (source, target, rate) that is part of the model, whether each of its terms is new."""
+        return self._are_among(self.new, flows)
+
+    def are_moves(self, flows: Sequence[tuple[Expr | None, Expr | None, Expr]]) -> list[set[bool]]:
+        """The same, for whether each term is what another infected state loses."""
+        return self._are_among(self._moves, flows)
+
+    def _are_among(
+        self, chosen: Sequence[FlowTerm], flows: Sequence[tuple[Expr | None, Expr | None, Expr]]
+    ) -> list[set[bool]]:
         fingerprint = Identities().fingerprint
-        new = {(one.partner, one.state, fingerprint(product(one.carriers | one.rate))) for one in self.new}
+        known = {(one.partner, one.state, fingerprint(product(one.carriers | one.rate))) for one in chosen}
         expanded = self._flow_terms.expanded([rate for _, _, rate in flows])
         return [
-            {(source, target, fingerprint(product(monomial))) in new for monomial in terms}
+            {(source, target, fingerprint(product(monomial))) in known for monomial in terms}
             for (source, target, _), terms in zip(flows, expanded, strict=True)
         ]
 

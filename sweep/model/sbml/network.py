@@ -33,6 +33,7 @@ class Network:
         self.assigned: dict[str, Expr] = {}  # holds at all times
         self.rates: dict[str, Expr] = {}  # from rate rules
         self.production: dict[str, Expr] = {}  # net amount per time from reactions
+        self.gains: dict[str, dict[str, Expr]] = {}  # of each species, each time that a reaction happens
         self._declare()
         self.formulas = Formulas(model, dict.fromkeys(self.elements), self.place_of)
         self._read_values()
@@ -130,6 +131,7 @@ class Network:
             if parameter.isSetValue():
                 self.start[whole_name] = const(parameter.getValue())
         self.assigned[name] = self.formulas.read(law, local)
+        gains = self.gains[name] = {}
         for item, sign in _participants(reaction):
             species, place = item.getSpecies(), self.place_of(item)
             if species not in self.species:
@@ -139,8 +141,9 @@ class Network:
             if species in self.assigned or species in self.rates or self.elements[species].getConstant():
                 cause = f"A reaction changes '{species}', which is constant or has a rule."
                 raise InputError(cause, 'Mark it with boundaryCondition="true".', place)
-            change = self._conversion(self.elements[species]) * self._stoichiometry(item) * symbol(name)
-            self.production[species] = self.production.get(species, ZERO) + sign * change
+            amount = self._conversion(self.elements[species]) * self._stoichiometry(item)
+            gains[species] = gains.get(species, ZERO) + sign * amount
+            self.production[species] = self.production.get(species, ZERO) + sign * (amount * symbol(name))
 
     def _stoichiometry(self, item: Any) -> Expr:
         if item.isSetStoichiometryMath() and item.getStoichiometryMath().isSetMath():

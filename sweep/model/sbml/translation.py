@@ -10,6 +10,7 @@ import libsbml
 
 from sweep.errors import InputError, Place
 from sweep.model.parts import TIME, Event, initial_symbol
+from sweep.model.reactions import ReactionNetwork
 from sweep.model.sbml.events import SbmlEvent, read_events, with_present_sizes
 from sweep.model.sbml.network import Network
 from sweep.model.sbml.odes import Odes
@@ -24,7 +25,13 @@ from sweep_kernels.symbolic import ZERO, Expr, substitute, symbol, symbols_in
 _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
 
 
-def translate(sbml: Any, file: str) -> Document:
+class Translated(Document):
+    """A model in the model format, with the reactions for which that has no place."""
+
+    network: ReactionNetwork
+
+
+def translate(sbml: Any, file: str) -> Translated:
     """libsbml's document in the model format, with places that point to the lines of the SBML file."""
     network = Network(sbml.getModel(), file)
     translation = _Translation(network)
@@ -37,7 +44,9 @@ def translate(sbml: Any, file: str) -> Document:
     }
     events = enumerate(translation.firings)
     lines |= {("events", index): event.place.line for index, (event, _) in events if event.place.line}
-    return Document(mapping, file, lines=lines)
+    document = Translated(mapping, file, lines=lines)
+    document.network = translation.reactions()
+    return document
 
 
 class _Translation:
@@ -112,6 +121,26 @@ class _Translation:
             "events": [self._event(*firing) for firing in self.firings],
         }
         return {key: value for key, value in mapping.items() if value}
+
+    def reactions(self) -> ReactionNetwork:
+        network, species = self.network, self.network.species
+        for name in self.states:
+            if name not in species or name in network.rates:
+                return ReactionNetwork(obstacle=f"'{name}' changes, and is not a species that reactions move")
+        compartments = {x: species[x].compartment for x in self.states if species[x].is_concentration}
+        for name, compartment in compartments.items():
+            if compartment not in self.parameters or compartment in self.changed:
+                return ReactionNetwork(
+                    obstacle=f"'{name}' is a concentration in a compartment whose size changes"
+                )
+        fixed = {symbol(x): self.start[x] for x in self.parameters if x not in self.changed}
+        reactions = {}
+        for name, gains in network.gains.items():
+            numbers = dict(zip(gains, substitute(gains.values(), fixed), strict=True))
+            if not all(gain.op == "const" and gain.value % 1 == 0 for gain in numbers.values()):
+                return ReactionNetwork(obstacle=f"the stoichiometry of '{name}' is not a fixed whole number")
+            reactions[name] = {x: int(gain.value) for x, gain in numbers.items() if gain is not ZERO}
+        return ReactionNetwork(reactions, compartments, "" if reactions else "this model has none")
 
     def _amounts_and_concentrations(self) -> dict[str, Expr]:
         """`X_amount` and `X_concentration` for each species X, where they have a value."""

@@ -15,7 +15,7 @@ from sweep.design.design import Design
 from sweep.records.stage import STATUS, Quantity, Stage
 from sweep.store.format.names import result_name, stored_names
 
-SAMPLE = "sample"
+SAMPLE, REPLICATE = "sample", "replicate"
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,9 @@ def make_schema(
     if cells.scenarios:
         dims.insert(0, result_name("scenario", stored))
         labels[dims[0]] = StaticArray((dims[0],), as_labels(cells.scenarios))
+    if cells.replicates:
+        dims.append(result_name(REPLICATE, stored))
+        labels[dims[-1]] = StaticArray((dims[-1],), np.arange(cells.replicates))
     return Schema(dict(zip(dims, design.shape, strict=True)), tuple(columns), labels, varied, carried)
 
 

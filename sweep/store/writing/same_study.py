@@ -86,7 +86,11 @@ def _as_then(
 def _without_new_defaults(now: Mapping[str, Any], then: Mapping[str, Any], stated: Any) -> dict[str, Any]:
     kept = {}
     for key, value in now.items():
-        if isinstance(value, Mapping) and isinstance(then.get(key), Mapping) and key in ("solver", "design"):
+        if (
+            isinstance(value, Mapping)
+            and isinstance(then.get(key), Mapping)
+            and key in ("solver", "design", "stochastic")
+        ):
             kept[key] = _without_new_defaults(value, then[key], stated.get(key) or {})
         elif key in then or key in stated:
             kept[key] = value

@@ -202,6 +202,21 @@ class Transmission:
     def _vanishes(self, rate: Expr) -> bool:
         return self._model.on_infected.vanishes(self._model.graph.assignments[rate].term)
 
+    def shedding(self, *, are_flows: bool) -> set[Expr]:
+        """The rates of the gains of infected states that no state loses, such as that of a pathogen in water.
+
+        Unless the terms `are_flows`, a gain in one equation may be a loss in another.
+        """
+        model = self._model
+        gains = [
+            t for t in self.terms if t.sources is None and self._is_infected(t.targets) and self._is_gain(t)
+        ]
+        if are_flows or not gains:
+            return {term.rate for term in gains}
+        shrunk = TwoGroups(model, [self._signed(term) for term in self.terms])
+        verdicts = shrunk.rule.are_moves([shrunk.shrunk(term.flow(model)) for term in gains])
+        return {term.rate for term, are_moves in zip(gains, verdicts, strict=True) if True not in are_moves}
+
     def links(self) -> tuple[Indices, Indices]:
         """The source and the target of each single flow. A gain in an equation comes from its own factor."""
         model, pairs = self._model, [np.empty((2, 0), np.intp)]
