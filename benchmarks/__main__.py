@@ -1,6 +1,6 @@
 """Runs the benchmarks one after another, each in a process of its own. Nothing else should be running.
 
-`scale` is left out, since it writes a store of 11 GB.
+`scale` is left out, since it writes a store of 11 GB. So is `petab_fits`, which must be given its problems.
 """
 
 from __future__ import annotations
