@@ -137,7 +137,7 @@ def _draw_clouds(ax: Axes, pairs: PairedDraws, count: int) -> None:
 
 def _curves(ax: Axes, pairs: PairedDraws, table: xr.Dataset) -> Axes:
     prices, shares = table["willingness"].values, table["acceptability"].values
-    best = (table["willingness"] * table["averted"] - table["cost"]).argmax(pairs.dim).values  # type: ignore[union-attr]
+    best = (table["willingness"] * table["averted"] - table["cost"]).argmax(pairs.dim).values
     handles = list[Artist]()
     for index, name in enumerate(pairs.scenarios):
         colour, variant = _look(index)

@@ -82,7 +82,7 @@ class _CentreManifold:
                 map(const, writer.compute("equilibria")["equilibrium"][0, : len(writer.system.states)])
             )
         found = {}
-        for name, form in zip(writer.system.states, work.named(forms), strict=True):
+        for letter, form in zip(writer.system.states, work.named(forms), strict=True):
             if symbol(name) in self.free:
                 is_solved = form is ZERO or work.split.disease_free is not None
                 form = writer.tidy(form)
@@ -158,7 +158,7 @@ class _CentreManifold:
                 if (explicit := shortest(algebra.of(form, solved))).size < PAGE / 4:
                     tidied = self.writer.tidy(algebra.expression(explicit))
                     form = tidied if written_size(tidied) <= LINE else form
-            coefficients.append(work.define(name + suffix, form))
+            coefficients.append(work.define(letter + suffix, form))
         require_short(work.definitions.values())
         verdict = self._checked(parameter, coefficients)
         yield style.note(

@@ -49,9 +49,9 @@ def elasticities(writer: Writer) -> Iterator[str]:
             )
     rows = []
     for name, number in zip(names, results["elasticity"][0], strict=True):
-        formula = formulas.get(name)
-        exact = formula is not None and formula.op == "const"
-        _, *sides = writer.chain(name, formula, formula.value if exact else number, tidy=False)  # type: ignore[union-attr]
+        form = formulas.get(name)
+        value = form.value if form is not None and form.op == "const" else number  # free of rounding
+        _, *sides = writer.chain(name, form, value, tidy=False)
         rows.append([style.entry(style.name("Upsilon"), name), *sides])
     yield from [style.equations(rows)] if rows else []
     if rows := list(work.rows(list(formulas.values()))):
