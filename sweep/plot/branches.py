@@ -119,7 +119,7 @@ def _strains(dataset: xr.Dataset, variable: str) -> list[tuple[str, str]]:
     }
     kinds = sorted({text for each in texts.values() for text in each if text})
     colours = dict(zip(kinds, itertools.cycle(LINE_COLOURS[3:])))
-    return [(plain(f" {text}", 24) * bool(text), colours.get(text, "")) for text in texts[variable]]
+    return [(f"\n{plain(text, 24)}" * bool(text), colours.get(text, "")) for text in texts[variable]]
 
 
 def bifurcation_curves(curves: Result, *, ax: Axes | None = None) -> Axes:
@@ -232,11 +232,13 @@ def _draw_branches(ax: Axes, dataset: xr.Dataset, name: str) -> list[Artist]:
     for branch, (strain, own_colour) in enumerate(_strains(dataset, "branch_infected")):
         known = kinds[branch][np.isfinite(x[branch])]
         free = np.mean(known == codes["disease_free"]) > 0.5
-        kind = ("disease-free, " if free else f"endemic{strain}, ") if (known != codes["none"]).any() else ""
+        kind = ("disease-free, " if free else "endemic, ") if (known != codes["none"]).any() else ""
         # The growth rate is 0 where stability changes, so a segment goes by the sum over its two ends.
         rates = growth[branch, :-1] + growth[branch, 1:]
         colour = own_colour or LINE_COLOURS[1 if kind and not free else 0]
-        lines |= _draw_by_stability(ax, (x[branch], y[branch]), rates < 0, kind, color=colour, linewidth=1.8)
+        lines |= _draw_by_stability(
+            ax, (x[branch], y[branch]), rates < 0, (kind, strain), color=colour, linewidth=1.8
+        )
     return [lines[label] for label in sorted(lines)]
 
 
@@ -245,11 +247,11 @@ def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64], is_perio
     lines: dict[str, Artist] = {}
     lowest, highest, stable = (dataset[f"cycle_{name}"].values for name in ("min", "max", "stable"))
     for branch, (strain, own_colour) in enumerate(_strains(dataset, "cycle_infected")):
-        colour, kind = own_colour or _CYCLE_COLOUR, f"{'cycle' if is_period else 'cycle extremes'}{strain}, "
+        colour, kind = own_colour or _CYCLE_COLOUR, "cycle, " if is_period else "cycle extremes, "
         segments = stable[branch, :-1] | stable[branch, 1:]
         for y in (lowest[branch], highest[branch])[is_period:]:
             style = {"color": colour, "linewidth": 1.2}
-            lines |= _draw_by_stability(ax, (x[branch], y), segments, kind, **style)
+            lines |= _draw_by_stability(ax, (x[branch], y), segments, (kind, strain), **style)
         if segments.any():
             along, low, high = (_path(values[branch], segments) for values in (x, lowest, highest))
             ax.fill_between(along, low, high, color=colour, alpha=0.12, linewidth=0)
@@ -257,15 +259,22 @@ def _draw_cycles(ax: Axes, dataset: xr.Dataset, x: NDArray[np.float64], is_perio
 
 
 def _draw_by_stability(
-    ax: Axes, line: tuple[NDArray[np.float64], ...], is_stable: NDArray[np.bool_], kind: str, **style: Any
+    ax: Axes,
+    line: tuple[NDArray[np.float64], ...],
+    is_stable: NDArray[np.bool_],
+    words: tuple[str, str],
+    **style: Any,
 ) -> dict[str, Artist]:
-    """A line that is solid where stable. Its gaps are opaque, or two dashed lines would look solid."""
+    """A line that is solid where stable. Its gaps are opaque, or two dashed lines would look solid.
+
+    `words` stand before and after "stable" in its label.
+    """
     is_drawn, lines = np.isfinite(line[0][1:]), {}
     dashed = {"linestyle": (0, (3.5, 2)), "gapcolor": "white", "zorder": 2}
     for word, look, segments in (("stable", {"zorder": 3}, is_stable), ("unstable", dashed, ~is_stable)):
         if (segments & is_drawn).any():
             path = (_path(values, segments & is_drawn) for values in line)
-            (lines[kind + word],) = ax.plot(*path, label=kind + word, **style, **look)
+            (lines[word.join(words)],) = ax.plot(*path, label=word.join(words), **style, **look)
     return dict(lines)
 
 

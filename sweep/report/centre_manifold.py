@@ -82,7 +82,7 @@ class _CentreManifold:
                 map(const, writer.compute("equilibria")["equilibrium"][0, : len(writer.system.states)])
             )
         found = {}
-        for letter, form in zip(writer.system.states, work.named(forms), strict=True):
+        for name, form in zip(writer.system.states, work.named(forms), strict=True):
             if symbol(name) in self.free:
                 is_solved = form is ZERO or work.split.disease_free is not None
                 form = writer.tidy(form)
@@ -151,7 +151,7 @@ class _CentreManifold:
             work.assign(name, algebra.expression(shortest(solved[name])))
         coefficients = []
         suffix = "_CS" * bool({"a", "b"} & set(style.declared))
-        for name, form in zip(
+        for letter, form in zip(
             "ab", self._resting(self._second_derivatives(self.rates, parameter)), strict=True
         ):
             with contextlib.suppress(TooHard):

@@ -53,7 +53,7 @@ def test_strains_are_told_apart():
     assert sorted(found["branch_infected"].values) == ["", "I1", "I2"]
     assert "endemic with I2 alone" in summarise_branches(found)
     ax = sweep.plot.bifurcation_diagram(found, "S", ax=Figure().subplots())
-    assert {"endemic with I1 alone, unstable", "endemic with I2 alone, stable"} <= set(labels(ax))
+    assert {"endemic, unstable with I1 alone", "endemic, stable with I2 alone"} <= set(labels(ax))
     assert len({line.get_color() for line in ax.lines if "endemic" in line.get_label()}) == 2
     with pytest.raises(sweep.InputError, match="--cycles"):
         sweep.plot.bifurcation_diagram(found, "period", ax=ax)
@@ -106,3 +106,20 @@ def test_each_doubling_that_is_not_followed_is_named(monkeypatch):
     monkeypatch.setattr(cycle_branches, "MAX_BRANCHES", 1)
     notes = sweep.Study(ROESSLER, vary={"c": {"from": 2.6, "to": 2.9}}).branch(cycles=True).attrs["notes"]
     assert any("period doubling at c = 2.83" in note and "the limit is" in note for note in notes)
+
+
+@pytest.mark.slow
+def test_a_loop_between_two_branch_points_is_followed_once():
+    """Cycles with z = 0 have branch points at p = -0.87 and 0.87, which a circle in p and z joins."""
+    growth = "(p + 2 - x^2 - y^2)"
+    model = {
+        "parameters": {"p": 0},
+        "initial": {"x": 1, "y": 0, "z": 1},
+        "signed": ["x", "y", "z"],
+        "equations": {"x": f"{growth}*x - y", "y": f"{growth}*y + x", "z": "0.1*z*(0.87^2 - p^2 - z^2)"},
+    }
+    found = sweep.Study(model, vary={"p": {"from": -2.3, "to": 1.4}}).branch(cycles=True)
+    assert found["cycle_ends"].values.tolist() == [["hopf", "range"], ["branch_point_of_cycles", "loop"]]
+    p, z = (x[1].dropna("cycle_step") for x in (found["cycle_value"], found["cycle_max"].sel(state="z")))
+    np.testing.assert_allclose(np.hypot(p, z), 0.87, atol=1e-6)
+    assert np.abs(np.diff(np.unwrap(np.arctan2(z, p)))).sum() == pytest.approx(2 * np.pi, rel=0.01)

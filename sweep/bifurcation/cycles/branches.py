@@ -134,8 +134,10 @@ class CycleDiagram:
             self._omitted.append(Unfollowed(None, guess.value, problem.period(guess), Omission.NO_START))
         elif not self._holds(start.outline) and self._has_room(None, start):
             with self._announced("a cycle", start):
-                ahead, last = self._follow(start, 0.25)
-                behind, first = ([], last) if last is End.LOOP else self._follow(start.reversed(), 0.25)
+                ahead, last = self._follow(Follower(start, 0.25))
+                behind, first = (
+                    ([], last) if last is End.LOOP else self._follow(Follower(start.reversed(), 0.25))
+                )
                 self._keep([cycle.reversed() for cycle in behind[:0:-1]] + ahead, [first, last])
 
     def _add_parent(self, doubled: Cycle) -> None:
@@ -164,12 +166,18 @@ class CycleDiagram:
         if start is None:
             self._omit(birth.end, origin, Omission.NO_START)
         elif extent.low <= start.orbit.value <= extent.high:
-            cycles, end = self._follow(start, 2 * FIRST_STEP)
-            if not self._holds(cycles[len(cycles) // 2].outline):
-                self._keep(cycles, [birth.end, end], origin)
+            follower = Follower(start, 2 * FIRST_STEP)
+            end = follower.run(_STEPS_IN_A_LINE)
+            # Several births may lie on one branch, so a known one is left before it is followed far.
+            if not self._is_known(follower.cycles):
+                cycles, end = self._follow(follower) if end is None else (follower.cycles, end)
+                if not self._is_known(cycles):
+                    self._keep(cycles, [birth.end, end], origin)
 
-    def _follow(self, start: Cycle, length: float) -> tuple[list[Cycle], End]:
-        follower = Follower(start, length)
+    def _is_known(self, cycles: list[Cycle]) -> bool:
+        return self._holds(cycles[len(cycles) // 2].outline)
+
+    def _follow(self, follower: Follower) -> tuple[list[Cycle], End]:
         end = follower.run(_STEPS_IN_A_LINE)
         while end is None:
             here, steps = follower.cycles[-1], len(follower.cycles) - 1

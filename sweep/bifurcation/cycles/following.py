@@ -24,6 +24,7 @@ TOLERANCE = 1e-6  # of `cycle_error`
 FIRST_STEP = 0.02  # from the point where a cycle is born
 _MESH_TOLERANCE, _FINEST = 2e-6, 1e-10
 _SHORTEST_STEP = 1e-5
+_AWAY = 8  # steps, after which a branch is clear of its start
 _WIDEST_TURN = 0.35  # radians in one step
 
 _NOISE = 1e-6  # in the modulus of a multiplier
@@ -70,7 +71,7 @@ class Follower:
                 return end
             if len(self.cycles) >= MAX_STEPS or (there := self._step()) is None:
                 break
-            if len(self.cycles) > 8 and is_between(self.cycles[0].outline, self.cycles[-1], there):
+            if self._closes(there):
                 self.cycles.append(dataclasses.replace(self.cycles[0]))
                 return End.LOOP
             self.cycles.append(there)
@@ -79,6 +80,22 @@ class Follower:
         if self._is_near_equilibrium(self.cycles[-1]) and self._has_converged(1e-7):
             return End.HOMOCLINIC
         return End.UNFINISHED
+
+    def _closes(self, there: Cycle) -> bool:
+        """Whether the step to `there` completes a loop. Any steps that were taken twice are dropped.
+
+        The parameter turns back at a branch point, so a start beside one can be stepped over unseen.
+        A later cycle is looked for too.
+        """
+        cycles = self.cycles
+        if len(cycles) > _AWAY and is_between(cycles[0].outline, cycles[-1], there):
+            return True
+        if len(cycles) <= 3 * _AWAY or not is_between(cycles[_AWAY].outline, cycles[-1], there):
+            return False
+        opening = list(itertools.pairwise(cycles[: _AWAY + 1]))
+        while len(cycles) > 2 * _AWAY and any(is_between(cycles[-1].outline, *step) for step in opening):
+            cycles.pop()
+        return True
 
     def _end(self) -> End | None:
         here, first = self.cycles[-1], self.cycles[0]
