@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sweep.exporting import export
     from sweep.policy.discovery import discover
     from sweep.policy.economics import cost_effectiveness
+    from sweep.policy.forecasts import export_forecast, score
     from sweep.policy.summarising import summarise
     from sweep.result.comparing import inference_data
     from sweep.result.fits import posterior
@@ -30,11 +31,13 @@ __all__ = [
     "cost_effectiveness",
     "discover",
     "export",
+    "export_forecast",
     "indices",
     "inference_data",
     "open",
     "plot",
     "posterior",
+    "score",
     "summarise",
     "strata",
 ]
@@ -46,6 +49,8 @@ _LAZY = {
     "cost_effectiveness": ("sweep.policy.economics", "cost_effectiveness"),
     "discover": ("sweep.policy.discovery", "discover"),
     "export": ("sweep.exporting", "export"),
+    "export_forecast": ("sweep.policy.forecasts", "export_forecast"),
+    "score": ("sweep.policy.forecasts", "score"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
     "inference_data": ("sweep.result.comparing", "inference_data"),
     "posterior": ("sweep.result.fits", "posterior"),

@@ -23,6 +23,7 @@ COMMANDS = (
     "branch",
     "indices",
     "summarise",
+    "score",
     "discover",
     "info",
     "plot",

@@ -56,7 +56,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     dataset = open_store(arguments.store, unfinished=arguments.unfinished)
     single = ("x", "y", "curves", "baseline", "reference", "mark", "where", "density", "cost", "burden")
-    options = {key: getattr(arguments, key) for key in single}
+    options = {key: getattr(arguments, key) for key in (*single, "noise", "log", "xlim", "ylim")}
     for key in ("of", "quantiles", "by", "pool", "contours", "willingness"):
         options[key] = [
             word for text in getattr(arguments, key) or () for word in split_outside_brackets(text)
@@ -91,5 +91,15 @@ def _add_report_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--contours", nargs="*", metavar="LEVEL", help="labelled lines on a map (default: round)"
     )
+    parser.add_argument(
+        "--noise",
+        action=argparse.BooleanOptionalAction,
+        help="a forecast's bands are of new observations (the default), or of their mean",
+    )
+    parser.add_argument("--log", choices=("x", "y", "xy"), help="the axes that have a log scale")
+    for side in "xy":
+        parser.add_argument(
+            f"--{side}lim", nargs=2, metavar=("LOW", "HIGH"), help="limits: numbers, dates or auto"
+        )
     parser.add_argument("--where", metavar="CONDITION", help="draw the boxes of 'sweep discover' for this")
     parser.add_argument("--density", metavar="SHARE", help="the least density of those boxes")

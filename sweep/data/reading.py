@@ -99,6 +99,36 @@ def describe_data(study: Document, data: Sequence[ObservedSeries]) -> dict[str, 
     return dict(sorted(described.items()))
 
 
+def series_like(
+    key: str,
+    described: Mapping[str, Any],
+    system: System,
+    name: str,
+    times: Floats,
+    values: Floats,
+    is_gap: Any,
+) -> ObservedSeries:
+    """One element of a series that `describe_data` has described, at other times.
+
+    An argument that had a number for each row is NaN. `is_gap` marks the times that predict nothing.
+    """
+    table = _SeriesTable(Document.of({"data": {key: described}}), key, system, Path(), math.inf)
+    shape, distribution = table._shape(), described["distribution"]
+    listed = [word for word in FAMILIES[distribution].arguments if word not in described]
+    columns = {column_symbol(word): (math.nan,) * len(times) for word in listed}
+    arguments = table._arguments(shape, distribution, listed) | {word: column_symbol(word) for word in listed}
+    if columns.keys() & set(walk([arguments["mean"]])):
+        raise InputError("Its mean uses the number of trials, which only the data give.")
+    if shares := read_delay(table.study, ("data", key, "delay"), system, shape):
+        arguments["mean"] = delayed(arguments["mean"], shares)
+    if name not in (names := list(shape.names())):
+        raise InputError(f"The model has no stratum for {name}.")
+    at = dict(zip(shape.indices, shape.unravel(names.index(name)), strict=True))
+    fixed = {word: at_positions(graph, at) for word, graph in arguments.items()}
+    series = observed_series(name, times.tolist(), values.tolist(), distribution, fixed, columns)
+    return dataclasses.replace(series, rowless=tuple(np.flatnonzero(is_gap).tolist()))
+
+
 @dataclass(frozen=True)
 class _SeriesTable:
     study: Document

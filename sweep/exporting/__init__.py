@@ -59,6 +59,21 @@ def export(
             write_table(selection, [rows] if isinstance(rows, str) else rows, staged, kind)
 
 
+def write_columns(
+    columns: Mapping[str, Any], path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Writes columns of one length, by their headings, to a .csv, .tsv or .parquet file."""
+    from sweep.exporting.tables import write_arrays
+
+    target = Path(path).expanduser()
+    if (kind := _check_target(target, true_or_false("overwrite", overwrite))) == "netcdf":
+        raise InputError(
+            "This is a table, not NetCDF.", "End the name in .csv or .parquet.", Place(str(target))
+        )
+    with _staged(target) as staged:
+        write_arrays(columns, staged, kind)
+
+
 @contextlib.contextmanager
 def _staged(target: Path) -> Iterator[Path]:
     """A file that takes the target's name once it is whole, and is removed otherwise."""

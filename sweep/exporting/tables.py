@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,16 @@ def write_table(selection: Selection, rows: Sequence[str], path: Path, kind: str
     with pyarrow.csv.CSVWriter(str(path), schema, write_options=options) as writer:
         for arrays in batches:
             writer.write_batch(pa.record_batch([_as_text(array) for array in arrays], schema=schema))
+
+
+def write_arrays(columns: Mapping[str, Any], path: Path, kind: str) -> None:
+    """Writes columns that are all in memory."""
+    table = pa.table({name: pa.array(values) for name, values in columns.items()})
+    if kind == "parquet":
+        pyarrow.parquet.write_table(table, path)
+        return
+    safe = pa.table(list(map(_as_text, table.columns)), _as_text(pa.array(table.column_names)).to_pylist())
+    pyarrow.csv.write_csv(safe, str(path), pyarrow.csv.WriteOptions(delimiter="\t" if kind == "tsv" else ","))
 
 
 class _Table:

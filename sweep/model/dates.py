@@ -91,7 +91,7 @@ def with_times(document: Document, model: Document, *tables: Keys) -> Document:
         if type(value) is float:
             return value
         is_above_or_inside = any(keys[: len(table)] == table[: len(keys)] for table in tables)
-        if not is_above_or_inside or keys[-1:] in (("about",), ("unit",), ("every",)):
+        if not is_above_or_inside or keys[-1:] in (("about",), ("unit",), ("symbol",), ("every",)):
             return value
         if isinstance(value, Mapping):
             return {key: converted(entry, (*keys, key)) for key, entry in value.items()}

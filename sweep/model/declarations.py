@@ -23,6 +23,7 @@ from sweep.text.names import canonical, spelt_out, suggest_name
 from sweep.text.scope import Scope
 from sweep.text.selections import ElementSelection, select, shape_from_keys, split_key
 from sweep.text.shapes import Dimension, Shape
+from sweep.text.symbols import checked_symbol
 from sweep.text.tokens import tokenize
 from sweep_kernels.symbolic import Expr, substitute
 
@@ -159,11 +160,12 @@ def declared(
                 if "file" in entry.value and "file" not in extra_keys:
                     fix = f'Give it indices, as in "{name}[a]". A rate over time belongs under [tables].'
                     raise InputError("Only an array takes its numbers from a file.", fix, entry.place)
-                document.check_keys(("value", "unit", "about", *extra_keys), *keys)
+                document.check_keys(("value", "unit", "about", "symbol", *extra_keys), *keys)
                 if not {"value", "from_R0"} & set(entry.value) and "values" not in extra_keys:
                     raise InputError(f"'{name}' has no value.", "Add value = ...", entry.place)
                 unit, about = document.text(*keys, "unit"), document.text(*keys, "about")
-                label = Label(label.unit or unit, label.about or about)
+                symbol = checked_symbol(document.text(*keys, "symbol"), document.place(*keys, "symbol"))
+                label = Label(label.unit or unit, label.about or about, symbol=label.symbol or symbol)
                 entry = dataclasses.replace(entry, value=entry.value.get("value"))
             entries.append(entry)
         found[name] = Declaration(scope.shape(name), entries, label)

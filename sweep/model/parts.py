@@ -40,6 +40,7 @@ class Label:
     about: str = ""
     minimum: float | None = None
     maximum: float | None = None
+    symbol: str = ""  # in LaTeX
 
 
 @dataclass(frozen=True)

@@ -172,7 +172,7 @@ def _characters(items: list[Any]) -> int:
         item = items.pop()
         count += len(item) if isinstance(item, str) else 1
         if isinstance(item, Mapping):
-            items.extend(value for key, value in item.items() if key not in ("about", "unit"))
+            items.extend(value for key, value in item.items() if key not in ("about", "unit", "symbol"))
         elif isinstance(item, list | tuple):
             items.extend(value for value in item if not isinstance(value, float | int))
     return count

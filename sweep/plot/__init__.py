@@ -7,6 +7,7 @@ from sweep.plot.choice import figure
 from sweep.plot.comparisons import comparison
 from sweep.plot.discovered import boxes
 from sweep.plot.economics import acceptability, cost_effectiveness_plane
+from sweep.plot.forecasts import forecast
 from sweep.plot.maps import heat_map, persistence_map, stability_map
 from sweep.plot.over_time import trajectories
 from sweep.plot.portraits import phase_portrait
@@ -24,6 +25,7 @@ __all__ = [
     "cost_effectiveness_plane",
     "elasticities",
     "figure",
+    "forecast",
     "heat_map",
     "morris",
     "orbit_diagram",

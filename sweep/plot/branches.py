@@ -74,7 +74,7 @@ def bifurcation_diagram(
     places = np.transpose([_positions(dataset, "special_value", along), _special_heights(dataset)])
     if "cycle_value" in dataset:
         handles += _draw_cycles(ax, dataset, _positions(dataset, "cycle_value", along), is_period)
-    symbol = plain(typeset(typed_name(dataset, name)))
+    symbol = plain(typeset(typed_name(dataset, name), dataset))
     if along == "R0":
         ax.set_xlabel(f"{quantity_label(dataset, 'R0')}, as {symbol} varies")
     else:

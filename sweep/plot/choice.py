@@ -16,7 +16,9 @@ from sweep.plot.chance import CHANCE_KINDS, sample_paths, size_distribution, sui
 from sweep.plot.comparisons import array_output, comparison
 from sweep.plot.discovered import boxes
 from sweep.plot.economics import ECONOMIC_KINDS, draw_economics
+from sweep.plot.finishing import AXIS_OPTIONS, Limits, part_labels, set_axes
 from sweep.plot.fits import FIT_KINDS, draw_fit, suitable_fit_kind
+from sweep.plot.forecasts import forecast
 from sweep.plot.groups import Names, listed
 from sweep.plot.guides import Guides
 from sweep.plot.layout import lay_out, share_legend, share_scale
@@ -41,6 +43,8 @@ from sweep.plot.style import new_figure
 from sweep.policy.quantities import THRESHOLD_KIND
 from sweep.result.blocks import codes_of, point_dims, varied_coordinates
 from sweep.result.cells import cell_dims, scenario_name
+from sweep.result.conditions import labels_meant
+from sweep.result.forecasts import forecast_series, has_forecast
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents
 from sweep.result.selecting import narrowed
@@ -53,6 +57,7 @@ KINDS = {
     "response": ("of", "x", "select", "reference"),
     "trajectories": (*_OF_GROUPS, "mark"),
     "comparison": _OF_GROUPS,
+    "forecast": ("of", "select", "quantiles", "noise", "reference", "mark"),
     "boxes": ("where", "x", "y", "density", "select"),
     "elasticities": ("select",),
     "diagram": ("of", "x"),
@@ -71,6 +76,7 @@ _PICTURES: dict[str, Callable[..., Axes]] = {
     "response": response,
     "trajectories": trajectories,
     "comparison": comparison,
+    "forecast": forecast,
     "diagram": bifurcation_diagram,
     "basins": basins,
     "orbits": orbit_diagram,
@@ -101,17 +107,34 @@ def figure(
     cost: str | None = None,
     burden: str | None = None,
     willingness: Sequence[float] | None = None,
+    noise: bool | None = None,
+    log: str | None = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
 ) -> Figure:
     """The picture that `sweep plot` draws, with a panel for each entry of `of`."""
     view = {"of": of, "x": x, "y": y, "curves": curves, "select": select, "where": where, "density": density}
     groups: dict[str, Any] = {"by": by, "pool": pool, "baseline": baseline, "quantiles": quantiles}
     groups |= {"cost": cost, "burden": burden, "willingness": willingness}
+    groups |= {"noise": noise, "log": log, "xlim": xlim, "ylim": ylim}
     return draw(new_figure, result, kind, **view, **groups, reference=reference, mark=mark, contours=contours)
 
 
 def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **given: Any) -> Figure:
+    """The figure with these options, on a canvas that `make_figure` gives."""
     dataset = opened(result)
-    options = {key: value for key, value in given.items() if _is_given(value)}
+    options = {key: x for key, x in given.items() if _is_given(x) or (key == "noise" and x is not None)}
+    scales = {key: options.pop(key) for key in AXIS_OPTIONS if key in options}
+    canvas = _panels(make_figure, dataset, kind, options)
+    for ax in (ax for ax in canvas.axes if scales and ax.get_label() != "<colorbar>"):
+        set_axes(ax, dataset, **scales)
+    part_labels(canvas)
+    return canvas
+
+
+def _panels(
+    make_figure: Callable[[], Figure], dataset: xr.Dataset, kind: str | None, options: dict[str, Any]
+) -> Figure:
     subjects = listed(options.get("of"))
     named, kind = kind, kind or _suitable_kind(dataset, subjects, options)
     if kind not in KINDS:
@@ -127,6 +150,8 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
     if kind in FIT_KINDS:
         return draw_fit(make_figure, dataset, kind, subjects)
     asked = options.pop("of", None) and subjects
+    if kind == "forecast":
+        asked = [series.name for series in forecast_series(dataset, subjects)]
     panels = [
         (subject, options | cut)
         for subject in asked or _default_subjects(dataset, kind, options)
@@ -144,7 +169,7 @@ def draw(make_figure: Callable[[], Figure], result: Result, kind: str | None, **
     for subject in dict.fromkeys(subject for subject, _ in panels):
         share_scale([ax for ax, (other, _) in zip(axes, panels, strict=False) if other == subject], kind)
     note = f"the first {len(axes)} of {len(panels):,}" * (len(axes) < len(panels))
-    if len(axes) > 1 and kind in ("trajectories", "paths", "comparison", *METHODS):
+    if len(axes) > 1 and kind in ("trajectories", "paths", "forecast", "comparison", *METHODS):
         share_legend(canvas, axes, note)
     return canvas
 
@@ -165,6 +190,13 @@ def _suitable_kind(dataset: xr.Dataset, subjects: Sequence[str], options: dict[s
         and (kind := suitable_fit_kind(dataset, subjects))
     ):
         return kind
+    if has_forecast(dataset) and options.keys() <= set(KINDS["forecast"]):
+        names, states = [one.name for one in forecast_series(dataset)], labels_along(dataset, "state")
+        if (
+            all(labels_meant(name, names) and not labels_meant(name, states) for name in subjects)
+            or "noise" in options
+        ):
+            return "forecast"
     if "attractor" in dataset and (kind := suitable_attractor_kind(dataset, subjects, options)):
         return kind
     if "where" in options:

@@ -21,6 +21,7 @@ from sweep.plot.groups import (
     band_key,
     coverage_text,
     draw_band,
+    group_colours,
     listed,
     middle_text,
     span_text,
@@ -33,6 +34,7 @@ from sweep.plot.style import (
     LINE_COLOURS,
     axes_or_new,
     legend_beside,
+    line_style,
     name_ticks,
     open_frame,
     plain,
@@ -44,6 +46,7 @@ from sweep_kernels import Floats
 
 MOST_ROWS = 24
 _MOST_DOTS = 60  # strata times groups; more are drawn as lines in bands
+_MARKERS = "osD^vPX*"
 _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 4.5, "markeredgewidth": 0}
 
 
@@ -137,9 +140,7 @@ def _draw_rows(ax: Axes, groups: Sequence[Group]) -> list[Artist]:
 def _draw_strata(ax: Axes, groups: Sequence[Group], dim: str) -> list[Artist]:
     strata, handles = groups[0].summary[dim], list[Artist]()
     along, is_dense = np.arange(float(strata.size)), strata.size * len(groups) > _MOST_DOTS
-    has_own = len({group.scenario % len(LINE_COLOURS) for group in groups}) == len(groups)
-    for index, group in enumerate(groups):
-        colour = LINE_COLOURS[(group.scenario if has_own else index) % len(LINE_COLOURS)]
+    for index, (group, colour) in enumerate(zip(groups, group_colours(groups), strict=True)):
         values = group.summary["quantiles"].transpose("quantile", dim).values
         if is_dense:
             draw_band(ax, along, values, colour, "")
@@ -147,16 +148,17 @@ def _draw_strata(ax: Axes, groups: Sequence[Group], dim: str) -> list[Artist]:
             _draw_intervals(
                 ax, along + 0.6 * ((index + 0.5) / len(groups) - 0.5), values, colour, upright=True
             )
-        handles += [Line2D([], [], color=colour, label=plain(group.label, 30))] * bool(group.label)
+        key = line_style(colour) if is_dense else _dot(colour)
+        handles += [Line2D([], [], label=plain(group.label, 30), **key)] * bool(group.label)
     name_ticks(ax.xaxis, strata.values.tolist(), 20)
     ax.set_xlabel(plain(strata.attrs["long_name"]))
     has_spread = int(groups[0].summary["draws"].max()) > 1
-    key = (
+    levels = (
         band_key(groups[0].summary["quantile"].values, "0.3") * has_spread
         if is_dense
         else _interval_key(groups)
     )
-    return handles + key
+    return handles + levels
 
 
 def _draw_intervals(ax: Axes, places: Floats, quantiles: Floats, colour: str, *, upright: bool) -> None:
@@ -166,7 +168,12 @@ def _draw_intervals(ax: Axes, places: Floats, quantiles: Floats, colour: str, *,
             places, quantiles[ring], quantiles[-1 - ring], colour, lw=1.4 + 2 * ring
         )
     middle = quantiles[len(quantiles) // 2]
-    ax.plot(*((places, middle) if upright else (middle, places)), color=colour, **_DOT)
+    ax.plot(*((places, middle) if upright else (middle, places)), **_dot(colour))
+
+
+def _dot(colour: str) -> dict[str, Any]:
+    """A dot with a shape for each colour, so that it can be told apart in grey."""
+    return _DOT | {"color": colour, "marker": _MARKERS[LINE_COLOURS.index(colour)], "markersize": 5.5}
 
 
 def _interval_key(groups: Sequence[Group]) -> list[Artist]:

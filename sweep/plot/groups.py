@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from sweep.errors import InputError
 from sweep.plot.labels import values_text
 from sweep.plot.selection import Result, Selection, cut_to, opened, points_of, stored_name
+from sweep.plot.style import LINE_COLOURS, line_style
 from sweep.policy.summarising import QUANTILES, read_levels, summary_of
 from sweep.records.stage import FLAGGED
 from sweep.result.blocks import point_dims, varied_coordinates
@@ -104,12 +105,20 @@ def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
+def group_colours(groups: Sequence[Group]) -> list[str]:
+    """Each group's colour: its scenario's, which is the same in every figure, unless two would share one."""
+    own = [group.scenario % len(LINE_COLOURS) for group in groups]
+    return [
+        LINE_COLOURS[at % len(LINE_COLOURS)] for at in (own if len(set(own)) == len(own) else range(len(own)))
+    ]
+
+
 def draw_band(ax: Axes, along: Floats, quantiles: Floats, colour: Any, label: str) -> list[Artist]:
     """A line for the middle level, in bands between the others. `quantiles` has a row for each level."""
     for ring in range(len(quantiles) // 2):
         opacity = _OPACITIES[min(ring, 1)]
         ax.fill_between(along, quantiles[ring], quantiles[-1 - ring], color=colour, alpha=opacity, lw=0)
-    return list(ax.plot(along, quantiles[len(quantiles) // 2], color=colour, label=label))
+    return list(ax.plot(along, quantiles[len(quantiles) // 2], label=label, **line_style(colour)))
 
 
 def band_key(levels: Floats, colour: Any) -> list[Artist]:
@@ -132,7 +141,9 @@ def middle_text(levels: Floats) -> str:
     return "median" if middle == 0.5 else f"{100 * middle:g}% quantile"
 
 
-def coverage_text(points: xr.Dataset, groups: Sequence[Group], output: OutputName) -> str:
+def coverage_text(
+    points: xr.Dataset, groups: Sequence[Group], output: OutputName, *, counts_undefined: bool = True
+) -> str:
     """How many points each band describes, and which are left out."""
     sizes = [
         int((one.summary["draws"] + one.summary["flagged"] + one.summary["undefined"]).max())
@@ -146,7 +157,7 @@ def coverage_text(points: xr.Dataset, groups: Sequence[Group], output: OutputNam
         flags = count_flags(points, "status")
         unfit = (*(FLAGGED if output.quantity.checked else ()), "not_computed")
         left_out = [f"{flags[name]:,} {name}" for name in unfit if name in flags]
-    if undefined := max(int(one.summary["undefined"].max()) for one in groups):
+    if counts_undefined and (undefined := max(int(one.summary["undefined"].max()) for one in groups)):
         left_out.append(f"up to {undefined:,} with no value")
     return "; ".join(filter(None, [text, f"left out: {', '.join(left_out)}" * bool(left_out)]))
 

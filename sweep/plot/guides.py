@@ -74,9 +74,11 @@ def _label_dates(ax: Axes, dataset: xr.Dataset, first: float, last: float) -> No
 def _draw(ax: Axes, dataset: xr.Dataset, guides: Guides, key: str, draw: Any, colour: str) -> list[Artist]:
     lines = []
     for index, (label, given) in enumerate(_labelled(guides)):
-        value = _value(dataset, given, Place(key=key), may_be_date=key == "mark")
+        value = guide_value(dataset, given, Place(key=key), may_be_date=key == "mark")
         is_name = isinstance(given, str) and label_key(given) in metadata(dataset).facts.values
-        words = label or (typeset(given) if is_name else str(given) if is_date(given) else f"{value:,g}")
+        words = label or (
+            typeset(given, dataset) if is_name else str(given) if is_date(given) else f"{value:,g}"
+        )
         style = {
             "color": colour,
             "linewidth": 1,
@@ -94,7 +96,8 @@ def _labelled(guides: Guides) -> list[tuple[str, Any]]:
     return [(label.strip(), value.strip() if isinstance(value, str) else value) for label, value in parts]
 
 
-def _value(dataset: xr.Dataset, given: Any, place: Place, *, may_be_date: bool) -> float:
+def guide_value(dataset: xr.Dataset, given: Any, place: Place, *, may_be_date: bool) -> float:
+    """The number that a number, a fixed parameter or a date stands for."""
     if may_be_date and is_date(given):
         return _time_of(dataset, given, place)
     name = label_key(given) if isinstance(given, str) else ""

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from sweep.plot.style import in_words, plain, tied
+from sweep.plot.style import in_words, plain, symbol_text, tied
 from sweep.records.registry import quantities
 from sweep.result.blocks import typed_name
 from sweep.result.cells import scenario_name
@@ -35,7 +35,9 @@ def name_label(dataset: xr.Dataset, name: str, prefix: str = "", width: int = _L
     """Such as "β: transmission rate (1/day)", for a parameter, a state or an observed name."""
     about = textwrap.shorten(metadata(dataset).facts.about(name), 80, placeholder="...")
     meaning = f": {about}" * bool(about)
-    return plain(f"{prefix}{typeset(name)}{meaning}{_bracketed(metadata(dataset).facts.unit(name))}", width)
+    return plain(
+        f"{prefix}{typeset(name, dataset)}{meaning}{_bracketed(metadata(dataset).facts.unit(name))}", width
+    )
 
 
 def shared_unit_label(dataset: xr.Dataset, names: Iterable[str]) -> str:
@@ -66,14 +68,18 @@ def output_label(dataset: xr.Dataset, output: OutputName, width: int = _LABEL_WI
     if "{}" not in quantity.label:
         words = (quantity.label or quantity.about).replace("R0", R0) + _bracketed(name)
         first, space, rest = words.partition(" ")
-        return plain(f"{typeset(first)}{space}{rest}{_bracketed(attrs.get('units'))}", width)
+        return plain(f"{typeset(first, dataset)}{space}{rest}{_bracketed(attrs.get('units'))}", width)
     before, _, after = quantity.label.partition("{}")
     if quantity.unit_of == "label" and not after:
         return name_label(dataset, name, before, width)
     facts, own = metadata(dataset).facts, f"{quantity.name}.{name}"  # an outcome is described under this
     unit = {"label": facts.unit(name), "time": facts.time_unit}.get(quantity.unit_of) or facts.unit(own)
     meaning = f": {textwrap.shorten(facts.about(own), 80, placeholder='...')}" * bool(facts.about(own))
-    return plain(f"{before}{typeset(name)}{after}{meaning}{_bracketed(unit or attrs.get('units'))}", width)
+    name = typeset(name, dataset, quantity.name)
+    return plain(
+        f"{before}{name}{after}{meaning}{_bracketed(unit or attrs.get('units'))}",
+        width,
+    )
 
 
 def minus(label: str, baseline: str | None) -> str:
@@ -113,7 +119,9 @@ def values_text(dataset: xr.Dataset, names: Iterable[str]) -> str:
     """Such as "schools, phi = 0.01", for coordinates that have one value here."""
     values = {name: dataset[name].values.item() for name in names}
     return ", ".join(
-        value if isinstance(value, str) else tied(f"{typeset(typed_name(dataset, name))} = {value:.4g}")
+        value
+        if isinstance(value, str)
+        else tied(f"{typeset(typed_name(dataset, name), dataset)} = {value:.4g}")
         for name, value in values.items()
     )
 
@@ -135,11 +143,16 @@ def _bracketed(text: str | None) -> str:
     return f" ({tied(text)})" if text and text != "1" else ""
 
 
-def typeset(name: str) -> str:
-    """The name with a Greek letter in place of its spelling, and its number as a subscript: alpha1 as α₁.
+def typeset(name: str, dataset: xr.Dataset | None = None, variable: str = "") -> str:
+    """The name's `symbol` in the dataset's model, where an outcome's is under its `variable`.
 
-    The result is Unicode and never mathtext, so a name stays text.
+    Otherwise it has a Greek letter in place of its spelling, and its number as a subscript: alpha1 as α₁.
+    That is Unicode and never mathtext, so a name stays text.
     """
+    if dataset is not None:
+        facts = metadata(dataset).facts
+        if symbol := facts.symbol(f"{variable}.{name}" if variable == "outcome" else name):
+            return symbol_text(symbol) + "".join(name.partition("[")[1:])
     if not (match := _NAME.fullmatch(name)):
         return name
     letter, number, rest = match.groups("")

@@ -21,12 +21,12 @@ from sweep.plot.rankings import METHODS, MOST_BARS
 from sweep.plot.style import MISSING, SIZE, SMALL
 from sweep.result.cells import cell_dims
 
-_LEGEND_WIDTH = 90  # characters, where a key and its gaps take nine
+_LEGEND_WIDTH = 90  # characters, where a key and its gaps take eleven
 
 
 def lay_out(canvas: Figure, dataset: xr.Dataset, kind: str, count: int) -> list[Axes]:
     """The axes of `count` panels, in a figure of the size that they need."""
-    is_small = kind in ("trajectories", "paths", *METHODS) or (kind == "comparison" and count > 3)
+    is_small = kind in ("trajectories", "paths", "forecast", *METHODS) or (kind == "comparison" and count > 3)
     columns = 1 if count == 1 or not is_small else 2 if count <= 8 or kind != "trajectories" else 3
     rows = math.ceil(count / columns)
     height = SIZE[1] if count == 1 else 2.0 if is_small else 3.6
@@ -70,12 +70,12 @@ def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
             elif list(own) not in apart:
                 apart.append(list(own))
                 others: dict[str, Any] = {label: key for label, key in own.items() if label not in entries}
-                ax.legend(others.values(), others, frameon=False, fontsize=SMALL, handlelength=1.2)
+                ax.legend(others.values(), others, frameon=False, fontsize=SMALL, handlelength=2.4)
     if entries:
-        widths = sorted((9 + len(label) for label in entries), reverse=True)
+        widths = sorted((11 + len(label) for label in entries), reverse=True)
         columns = max(int(np.count_nonzero(np.cumsum(widths) <= _LEGEND_WIDTH)), 1)
         where: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
-        canvas.legend(entries.values(), entries, frameon=False, fontsize=SMALL, **where)
+        canvas.legend(entries.values(), entries, frameon=False, fontsize=SMALL, handlelength=3, **where)
         canvas.set_figheight(canvas.get_figheight() + 0.2 * max(len(entries) // columns - 1, 0))
     names = [[label.get_text() for label in ax.get_yticklabels()] for ax in axes if ax.yaxis_inverted()]
     if len(names) == len(axes) and all(each == names[0] for each in names):

@@ -14,7 +14,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from sweep.errors import InputError
-from sweep.plot.groups import Group, Grouping, Names, band_key, coverage_text, draw_band, listed, middle_text
+from sweep.plot.groups import (
+    Group,
+    Grouping,
+    Names,
+    band_key,
+    coverage_text,
+    draw_band,
+    group_colours,
+    listed,
+    middle_text,
+)
 from sweep.plot.guides import Guides, draw_marks, draw_references, label_time
 from sweep.plot.labels import (
     minus,
@@ -34,6 +44,7 @@ from sweep.plot.style import (
     SMALL,
     axes_or_new,
     legend_beside,
+    line_style,
     name_ticks,
     open_frame,
     plain,
@@ -51,7 +62,7 @@ STATE = "state"
 _MOST_MARKERS = 15
 _MOST_STRATA = 18  # as lines; more are rows of colour
 _DECADES = 4
-_DASHES = ("-", "--", "-.")
+_MOST_LINES = 3 * len(LINE_COLOURS)
 
 
 @dataclass(frozen=True)
@@ -144,7 +155,7 @@ def _curves(points: xr.Dataset, of: Sequence[str], by: Sequence[str] | None) -> 
     if STATE not in output.free_dims:
         values = points[output.variable].expand_dims({STATE: [str(output)]}, -1)
         return _with_values(points, output, values, [])
-    labels = [name for name in names if name] or overview(points)[: len(_DASHES) * len(LINE_COLOURS)]
+    labels = [name for name in names if name] or overview(points)[:_MOST_LINES]
     if len(labels) == 1 and (array := array_named(points, labels[0])):
         values, summed = by_stratum(points, output, STATE, array, by)
         return _with_values(points, output, values, labels, True, summed_text(points, array, summed))
@@ -193,13 +204,13 @@ def _draw_lines(ax: Axes, curves: _Curves) -> list[Artist]:
             if len(varied) <= 2 or not cell_dims(points)
             else f"{values_text(point, varied[:1])}, {label}"
         )
-        label = label if shown.sizes["sample"] > 1 else typeset(name) if len(states) > 1 else ""
+        label = label if shown.sizes["sample"] > 1 else typeset(name, points) if len(states) > 1 else ""
         turn, colour = divmod(state + sample, len(LINE_COLOURS))
-        dashes, status = _DASHES[turn % len(_DASHES)], meanings[int(point["status"])]
+        style, status = line_style(LINE_COLOURS[colour], turn), meanings[int(point["status"])]
         if status in (*FLAGGED, "not_computed"):
-            label, dashes = f"{label} ({status})".strip(), ":"
+            label, style = f"{label} ({status})".strip(), style | {"linestyle": ":"}
         values = np.where(np.isfinite(values), values, np.nan)
-        line = ax.plot(shown["time"].values, values, dashes, color=LINE_COLOURS[colour], label=plain(label))
+        line = ax.plot(shown["time"].values, values, label=plain(label), **style)
         handles += line if label else []
     return handles
 
@@ -230,8 +241,8 @@ def _draw_bands(ax: Axes, curves: _Curves, groups: Sequence[Group]) -> list[Arti
     states, levels = labels_along(curves.points, STATE), groups[0].summary["quantile"].values
     count, handles = len(states) * len(groups), list[Artist]()
     colours: list[Any] = ramp(count) if count > len(LINE_COLOURS) else list(LINE_COLOURS)
-    if len(states) == 1 and len({one.scenario % len(LINE_COLOURS) for one in groups}) == count:
-        colours = [LINE_COLOURS[one.scenario % len(LINE_COLOURS)] for one in groups]
+    if len(states) == 1:
+        colours = list(group_colours(groups))
     if count > len(LINE_COLOURS):  # so many bands would hide one another
         levels = levels[len(levels) // 2 :][:1]
     for colour, (group, (state, name)) in zip(
@@ -241,7 +252,10 @@ def _draw_bands(ax: Axes, curves: _Curves, groups: Sequence[Group]) -> list[Arti
             group.summary["quantiles"].isel({STATE: state}).sel(quantile=levels).transpose("quantile", ...)
         )
         label = ", ".join(
-            filter(None, [typeset(name) * (len(states) > 1), group.label * (not curves.is_stratified)])
+            filter(
+                None,
+                [typeset(name, curves.points) * (len(states) > 1), group.label * (not curves.is_stratified)],
+            )
         )
         line = draw_band(ax, curves.points["time"].values, values.values, colour, plain(label, 30))
         handles += line if label else []

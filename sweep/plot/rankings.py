@@ -30,7 +30,7 @@ from sweep.plot.selection import (
     recorded,
     scattered,
 )
-from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, open_frame, plain
+from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, line_style, open_frame, plain
 from sweep.records.registry import quantities
 from sweep.result.blocks import BLOCK_VALUES
 from sweep.result.cells import draw_dims
@@ -88,7 +88,9 @@ def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = 
     defined, names = defined[:, matters], np.array(labels_along(dataset, "parameter"))[matters].tolist()
     total, notes, handles = dataset["status"].size, [slice_text(dataset)], list[Artist]()
     bars = _Bars("median", np.median(defined, axis=0), tuple(np.quantile(defined, (0.05, 0.95), axis=0)))
-    drawn, cut = _draw_bars(ax, names, [bars] if total > 1 else [_Bars("", defined[0])])
+    drawn, cut = _draw_bars(
+        ax, [typeset(name, dataset) for name in names], [bars] if total > 1 else [_Bars("", defined[0])]
+    )
     if total > 1:
         handles = [*drawn, _whisker("5% to 95%")]
         notes.append(
@@ -142,7 +144,7 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Selection,
         handles = _draw_over_time(ax, one, series[0], order)
         ax.set_ylabel(plain(f"{label} ({series[0].label})" if len(series) > 1 else label, 30))
     else:
-        handles, cut = _draw_bars(ax, labels_along(one, "factor"), series)
+        handles, cut = _draw_bars(ax, [typeset(name, one) for name in labels_along(one, "factor")], series)
         handles.append(_whisker("confidence bounds"))
     flagged = int(one["indices_flagged"])
     notes = [slice_text(one), cut, f"{flagged:,} flagged runs" * (flagged > 0)]
@@ -186,7 +188,7 @@ def _draw_bars(ax: Axes, names: Sequence[str], series: Sequence[_Bars]) -> tuple
             ax.hlines(rows, bars.bounds[0][order], bars.bounds[1][order], color="black", linewidth=1)
         handles.append(Patch(color=colour, label=bars.label))
     ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.set_yticks(range(order.size), [plain(typeset(names[index]), 24) for index in order], fontsize=SMALL)
+    ax.set_yticks(range(order.size), [plain(names[index], 24) for index in order], fontsize=SMALL)
     ax.set_ylim(order.size - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=5)
     open_frame(ax)
@@ -206,7 +208,9 @@ def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars, order: NDArray[n
     times, names, handles = dataset["time"].values, labels_along(dataset, "factor"), list[Artist]()
     for index, colour in zip(order, LINE_COLOURS, strict=False):
         ax.fill_between(times, bars.bounds[0][index], bars.bounds[1][index], color=colour, alpha=0.2, lw=0)
-        handles += ax.plot(times, bars.values[index], color=colour, label=plain(typeset(names[index]), 24))
+        handles += ax.plot(
+            times, bars.values[index], label=plain(typeset(names[index], dataset), 24), **line_style(colour)
+        )
     label_time(ax, dataset)
     open_frame(ax)
     unsettled = bars.unsettled is not None and bars.unsettled[order].any()

@@ -35,6 +35,7 @@ from sweep.plot.style import (
     class_colour,
     in_words,
     legend_beside,
+    line_style,
     open_frame,
     plain,
     swatch,
@@ -114,7 +115,7 @@ def _draw_output(ax: Axes, shown: xr.Dataset, output: OutputName, x: str, short:
         own = keys == key
         first = shown.isel(dict(zip(point_dims(shown), np.argwhere(own)[0], strict=True)))
         line = ax.plot(
-            places[own], values[own], color=colour, label=plain(values_text(first, short)), **style
+            places[own], values[own], label=plain(values_text(first, short)), **line_style(colour) | style
         )
         handles += line if short else []
     # The whole range stays in view where flagged points leave gaps at its ends.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -16,11 +17,25 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import offset_copy
 
+from sweep.errors import InputError, Place
+from sweep.text.symbols import checked_symbol
+
 SIZE = (6.8, 4.4)  # inches: the width of a journal's page
 SMALL = 9  # points
 
 # Okabe and Ito's palette for colour-blind readers, with the palest last.
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+# Each colour has its own dashes, so that lines can be told apart in grey, and where one lies over another.
+_DASHES: tuple[Any, ...] = (
+    "-",
+    (0, (4, 2)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (1.5, 1.5)),
+    (0, (8, 3)),
+    (0, (4, 1.5, 1, 1.5, 1, 1.5)),
+    (0, (2.5, 3.5)),
+    (0, (8, 1.5, 2.5, 1.5)),
+)
 # Classes that share a map differ in lightness too, so that they also survive printing in grey.
 CLASS_COLOURS = {
     "not_computed": "#FFFFFF",
@@ -44,6 +59,8 @@ MISSING = "#DDDDDD"
 HALO: list[Any] = [patheffects.withStroke(linewidth=2.6, foreground="white")]
 
 _TIE = "\u00a0"
+_MATH = "\ue000"  # a private character, which `plain` turns into the dollar sign of mathtext
+_SYMBOL = re.compile(f"{_MATH}([^{_MATH}]+){_MATH}")
 _WORDS = {"disease_free": "disease-free", "unstable": "none stable", "nonisolated": "non-isolated"}
 
 
@@ -60,9 +77,34 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def plain(text: object, width: int | None = None) -> str:
     """Text that matplotlib draws as it stands: never as mathtext, nor left out for a leading underscore."""
-    words = "\n".join(textwrap.wrap(str(text), width, max_lines=6)) if width else str(text)
-    words = words.replace(_TIE, " ")
-    return ("\u200b" if words.startswith("_") else "") + words.replace("$", r"\$")
+    words = str(text)
+    if width:
+        is_whole = _MATH in words  # a symbol that was cut in two could not be drawn
+        words = "\n".join(
+            textwrap.wrap(
+                words, width, max_lines=6, break_long_words=not is_whole, break_on_hyphens=not is_whole
+            )
+        )
+    words = words.replace(_TIE, " ").replace("$", r"\$")
+    return ("\u200b" if words.startswith("_") else "") + _SYMBOL.sub(_as_mathtext, words)
+
+
+def symbol_text(symbol: str) -> str:
+    """A model's `symbol`, which `plain` alone will draw as mathematics."""
+    return f"{_MATH}{tied(symbol)}{_MATH}"
+
+
+def _as_mathtext(found: re.Match[str]) -> str:
+    try:  # a store may come from anywhere, so its symbols are checked again
+        return f"${checked_symbol(found[1], Place())}$"
+    except InputError:
+        return found[1]
+
+
+def line_style(colour: Any, turn: int = 0) -> dict[str, Any]:
+    """A colour with its dashes. `turn` counts how often the colours have been used up."""
+    index = LINE_COLOURS.index(colour) if isinstance(colour, str) and colour in LINE_COLOURS else 0
+    return {"color": colour, "linestyle": _DASHES[(index + 3 * turn) % len(_DASHES)]}
 
 
 def tied(text: str) -> str:
@@ -83,7 +125,7 @@ def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
     _title(ax, title)
     if handles:
         where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
-        ax.legend(handles=handles, frameon=False, fontsize=SMALL, handlelength=2.4, **where)
+        ax.legend(handles=handles, frameon=False, fontsize=SMALL, handlelength=3, **where)
 
 
 def legend_above(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:

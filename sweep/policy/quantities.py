@@ -21,3 +21,8 @@ THRESHOLD_KIND = Quantity.coded(
         "Give [threshold] a 'from' and a 'to' between which the model holds.",
     },
 )
+
+FORECAST = Quantity("forecast", "a new observation", ("forecast_point",), checked=True, label="{}")
+FORECAST_MEAN = Quantity(
+    "forecast_mean", "mean of an observation", ("forecast_point",), checked=True, label="mean of {}"
+)

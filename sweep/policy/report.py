@@ -23,10 +23,12 @@ def describe_summary(summary: xr.Dataset) -> str:
     lines += [cell_text(summary, cut)] if cut else []
     headings = [_heading(levels), *_mean_headings(summary), *[f"below {baseline}"] * bool(baseline)]
     rows = [["", *headings, "runs" if "chance_sd" in summary else "draws"]]
+    if is_one_run := _is_one_run(summary):
+        rows, lines = [["", "value"]], [line.removesuffix(", draw by draw") for line in lines]
     for output in range(summary.sizes["output"]):
         one = summary.isel(output=output)
         rows.append([str(one["output"].item())])
-        rows += _rows(_shown_times(one), baseline)
+        rows += (_plain_rows if is_one_run else _rows)(_shown_times(one), baseline)
     lines += aligned(rows)
     if summary.sizes.get("time", 0) > _MOST_TIMES:
         lines.append(f"{_MOST_TIMES} of {summary.sizes['time']:,} times are shown. A file has them all.")
@@ -84,6 +86,22 @@ def _shown_times(one: xr.Dataset) -> xr.Dataset:
         return one.isel(time=0, drop=True)
     count = one.sizes["time"]
     return one.isel(time=np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int))
+
+
+def _is_one_run(summary: xr.Dataset) -> bool:
+    """Whether each cell is a single run, so that there is no interval to give."""
+    return int((summary["draws"] + summary["flagged"] + summary["undefined"]).max()) == 1
+
+
+def _plain_rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:
+    dims, rows = [str(dim) for dim in one["mean"].dims], []
+    for part in (one.isel(cell) for cell in each_cell(one, dims)):
+        if not baseline or part[dims[0]].item() != baseline:
+            value = float(part["mean"])
+            is_noise = bool(baseline) and 0 < abs(value) <= float(part["integration_error"])
+            text = "flagged" if part["flagged"] else rounded(value, 0) + " ?" * is_noise
+            rows.append([f"  {cell_text(part, dims)}", text])
+    return rows
 
 
 def _rows(one: xr.Dataset, baseline: str | None) -> list[list[str]]:

@@ -6,7 +6,7 @@ import enum
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sweep.errors import InputError
 from sweep.records.stage import Points, Quantity, Stage
@@ -19,6 +19,14 @@ if TYPE_CHECKING:
 
 class ChoiceNeeded(InputError):
     """A refusal that the user can lift by saying what is meant, so a default record is not just left out."""
+
+
+class Projection(NamedTuple):
+    """The series of the fit that gives a study its points, carried on to the end of the run."""
+
+    system: System  # the study's, with the parameters that only the observations use
+    series: tuple[ObservedSeries, ...]
+    draws: Mapping[str, Any]  # of those parameters, with a value for each row of the study's table
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Setup:
     base: Path = Path()  # the folder that the study's relative paths start from
     data_scenarios: Mapping[str, System] = field(default_factory=dict)  # of each scenario that a series names
     stochastic: Any = None  # the `Stochastic` settings of the runs, or None if they are deterministic
+    projection: Projection | None = None
 
     def of_series_in(self, scenario: str) -> Setup:
         """The setup that runs the scenario of some series, with those series alone."""

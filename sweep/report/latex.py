@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sweep.model.system import TIME
 from sweep_kernels.symbolic import Expr, walk
@@ -62,13 +62,18 @@ def text(words: str) -> str:
     return "".join(f"${_greek(sign)}$" if _greek(sign) else _ESCAPES.get(sign, sign) for sign in words)
 
 
-def name(word: str) -> str:
-    """A name in LaTeX: beta_hv, beta1 and S[a] get subscripts, and a longer word is set upright."""
+def name(word: str, symbols: Mapping[str, str] | None = None) -> str:
+    """A name in LaTeX: its symbol, if it has one.
+
+    Otherwise beta_hv, beta1 and S[a] get subscripts, and a longer word is set upright.
+    """
+    if symbols and word in symbols:
+        return symbols[word]
     if word.endswith("(0)"):
-        return f"{name(word[:-3])}(0)"
+        return f"{name(word[:-3], symbols)}(0)"
     if parts := re.fullmatch(r"(\w+)\[(.*)\]", word, re.DOTALL):
         subscripts = re.findall(r"'[^']*'|[^, ][^,]*", parts[2])
-        return f"{{{name(parts[1])}}}_{{{','.join(map(_subscript, subscripts))}}}"
+        return f"{{{name(parts[1], symbols)}}}_{{{','.join(map(_subscript, subscripts))}}}"
     if word.startswith("'"):
         return _subscript(word)
     if not (parts := re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d\w*))?", word)):
@@ -107,20 +112,20 @@ def number(digits: str) -> str:
     return re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", digits)
 
 
-def expression(expr: Expr) -> str:
+def expression(expr: Expr, symbols: Mapping[str, str] | None = None) -> str:
     done: dict[Expr, tuple[str, int]] = {}
     for node in walk([expr]):
-        done[node] = _operation(node, [done[arg] for arg in node.args]) if node.args else _leaf(node)
+        done[node] = _operation(node, [done[arg] for arg in node.args]) if node.args else _leaf(node, symbols)
     return done[expr][0]
 
 
-def _leaf(node: Expr) -> tuple[str, int]:
+def _leaf(node: Expr, symbols: Mapping[str, str] | None) -> tuple[str, int]:
     if node.op == "const":
         digits = number(repr(node.value).removesuffix(".0"))
         return digits, _SUM if node.value < 0 else _PRODUCT if "times" in digits else _ATOM
     if node.op == "table":
         return r"\text{table}", _ATOM
-    return "t" if node is TIME else name(node.value), _ATOM
+    return "t" if node is TIME else name(node.value, symbols), _ATOM
 
 
 def _operation(node: Expr, operands: list[tuple[str, int]]) -> tuple[str, int]:

@@ -39,7 +39,8 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
                 raise error
             sections += [section] if system.states and not error else []
     model = system.indexed
-    style = (Latex if latex else Text)({*model.values, *model.definitions, *model.observed})
+    symbols = {name: label.symbol for name, label in model.labels.items() if label.symbol}
+    style = (Latex if latex else Text)({*model.values, *model.definitions, *model.observed}, symbols)
     writer = functools.cache(lambda: Writer(system, style))
     if everything or not chosen:
         yield from _heading(system, style)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from sweep.model.writing import to_text
 from sweep.report import latex
@@ -18,8 +18,8 @@ Rows = Sequence[Sequence[str]]
 class Text:
     """Plain text. Its expressions are in the model format, so they can be pasted into a model."""
 
-    def __init__(self, declared: Collection[str]) -> None:
-        self.declared = declared
+    def __init__(self, declared: Collection[str], symbols: Mapping[str, str] | None = None) -> None:
+        self.declared, self.symbols = declared, symbols
 
     def heading(self, title: str) -> str:
         return f"\n{title}"
@@ -94,7 +94,7 @@ class Latex(Text):
         return textwrap.fill(latex.text(words), _WIDTH, break_long_words=False, break_on_hyphens=False) + "\n"
 
     def name(self, word: str) -> str:
-        return latex.name(word)
+        return latex.name(word, self.symbols)
 
     def number(self, digits: str) -> str:
         return latex.number(digits)
@@ -117,7 +117,7 @@ class Latex(Text):
         return f"{matrix}_{{{','.join(map(self.name, indices))}}}"
 
     def _expression(self, expr: Expr) -> str:
-        return latex.expression(expr)
+        return latex.expression(expr, self.symbols)
 
     def equations(self, chains: Rows) -> str:
         return _environment(

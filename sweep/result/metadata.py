@@ -17,7 +17,7 @@ _Fields = TypeVar("_Fields", "ModelFacts", "Totals", "Extent")
 class ModelFacts:
     """What figures and tables need to know of the model, so that they need not parse its equations."""
 
-    names: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # `units` and `long_name`
+    names: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # `units`, `long_name` and `symbol`
     values: Mapping[str, float] = field(default_factory=dict)  # of parameters and initial states
     states: Sequence[str] = ()
     infected: Sequence[str] = ()
@@ -33,6 +33,10 @@ class ModelFacts:
     def about(self, name: str) -> str:
         """The meaning of a name. An element has that of its array."""
         return self._described(name).get("long_name", "")
+
+    def symbol(self, name: str) -> str:
+        """The LaTeX that a model gives for a name. An element has that of its array."""
+        return self._described(name).get("symbol", "")
 
     def _described(self, name: str) -> Mapping[str, str]:
         return self.names.get(name) or self.names.get(name.partition("[")[0], {})

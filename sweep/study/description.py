@@ -165,4 +165,8 @@ def _stratification(model: IndexedSystem, shapes: Mapping[str, Shape]) -> Strati
 
 
 def _attributes(label: Label) -> dict[str, str]:
-    return {key: text for key, text in (("units", label.unit), ("long_name", label.about)) if text}
+    return {
+        key: text
+        for key, text in (("units", label.unit), ("long_name", label.about), ("symbol", label.symbol))
+        if text
+    }

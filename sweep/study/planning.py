@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
-import os
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from sweep.data.reading import read_data
@@ -17,7 +16,7 @@ from sweep.design.reading import extremes, read_design
 from sweep.design.sampled import Sampled
 from sweep.dynamics.stochastic.settings import read_stochastic
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
-from sweep.errors import InputError, SweepWarning
+from sweep.errors import InputError
 from sweep.fitting.settings import read_priors
 from sweep.model.settings import check_range, configure, current_values, scenario_changes
 from sweep.model.switching import in_force, switched
@@ -27,11 +26,11 @@ from sweep.records.evaluator import build_stages
 from sweep.records.record import Record, Setup
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import coordinate_attributes, describe_sweep, model_facts
+from sweep.study.projection import differences, named_fit, projected, with_draws
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells, systems_of_data
 from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
-from sweep.text.document import Document
 from sweep_kernels import announced
 
 if TYPE_CHECKING:
@@ -56,6 +55,7 @@ class Planner:
         self.source = source
         self._stamps = source.file_stamps()
         self._design: Design | None = None
+        self._fit: xr.Dataset | None = None  # that gives the design its points
         self._warnings: list[warnings.WarningMessage] = []
         self._prepared: PreparedStudy | None = None
 
@@ -65,9 +65,11 @@ class Planner:
         if self._design is None:
             with warnings.catch_warnings(record=True, action="always") as self._warnings:
                 source, shapes = self.source, self.source.system.indexed.shapes
+                study, self._fit = source.document, named_fit(source.document, source.base)
+                study = study if self._fit is None else with_draws(study, source.system, self._fit)
                 runs = read_stochastic(source.document)
                 design = read_design(
-                    with_draws(source),
+                    study,
                     *nominal_values(source),
                     source.base,
                     shapes,
@@ -88,7 +90,11 @@ class Planner:
             warnings.warn(caught.message, stacklevel=3)
         if self._prepared is None:
             with announced("Preparing the study"):
-                plan = plan_cells(self.source, design, _plan_one)
+                plan = plan_cells(self.source, design, functools.partial(_plan_one, fit=self._fit))
+            if (fit := self._fit) is not None:
+                study, system = self.source.document, self.source.system
+                notes = [*plan.attrs["notes"], *differences(study, system, fit)]
+                plan = dataclasses.replace(plan, attrs={**plan.attrs, "notes": notes})
             self._prepared = PreparedStudy(plan, read_request(self.source.document, design, plan.stages))
         return self._prepared
 
@@ -110,13 +116,18 @@ def priors_of(source: Source) -> Sampled:
     return read_priors(source.document, *nominal_values(source), source.system.indexed.shapes)
 
 
-def _plan_one(source: Source, design: Design) -> Plan:
+def _plan_one(source: Source, design: Design, fit: xr.Dataset | None) -> Plan:
     setup = setup_of(source, design)
     if setup.solver and setup.solver.scenarios_from and source.later_scenario is None:
         cause = "'scenarios_from' says when listed scenarios take effect, and this study lists none."
         fix = 'Write scenario = ["NAME"], with the brackets, or remove the key.'
         raise InputError(cause, fix, setup.study.place("solver", "scenarios_from"))
-    return plan_of(setup, design, *choose_records(setup))
+    if fit is None:
+        return plan_of(setup, design, *choose_records(setup))
+    setup, series, own_notes = projected(setup, fit)
+    records, notes = choose_records(setup, also=["forecast"] * bool(series))
+    plan = plan_of(setup, design, records, [*notes, *own_notes])
+    return dataclasses.replace(plan, attrs={**plan.attrs, "forecast": series}) if series else plan
 
 
 def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
@@ -192,38 +203,3 @@ def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
     system = configure(source.system, source.document)
     inputs = system.inputs()
     return current_values(system), [name for name in system.parameters if name in inputs]
-
-
-def with_draws(source: Source) -> Document:
-    """The study with columns of numbers in place of a fit, or its store, under `[design] file`."""
-    study = source.document
-    if (dataset := _named_result(source)) is None:
-        return study
-    from sweep.result.fits import fit_report, fitted_draws
-
-    place = study.place("design", "file")
-    try:
-        report = fit_report(dataset)
-    except InputError as error:
-        fix = "Name the store of a fit. Or write its points to a table with 'sweep export'."
-        raise InputError(error.cause, fix, place) from None
-    for doubt in report.doubts:
-        warnings.warn(f"The fit that gives these points is in doubt. {doubt}", SweepWarning, stacklevel=2)
-    # What only the data used is of no use here, unless this study has it too.
-    idle = set(report.observation_parameters) - set(source.system.indexed.values)
-    columns = {name: values for name, values in fitted_draws(dataset).items() if name not in idle}
-    return study.holding({**study.data, "design": {**study.table("design"), "file": columns}})
-
-
-def _named_result(source: Source) -> xr.Dataset | None:
-    named = source.document.get("design", "file")
-    if "xarray" in sys.modules and isinstance(named, sys.modules["xarray"].Dataset):
-        return named if named.attrs.get("kind") in ("fit", "best_fit") else None
-    if not isinstance(named, str | os.PathLike):
-        return None
-    location = named if str(named).startswith("s3:/") else Path(source.base, os.path.expanduser(named))
-    if location is not named and not os.path.isdir(location):
-        return None
-    from sweep.store.reading.opening import open_dataset
-
-    return open_dataset(location, False, None)

@@ -15,6 +15,7 @@ from sweep.model.loading import load_system
 from sweep.model.settings import with_numbers
 from sweep.model.system import System
 from sweep.model.values import EVENTS_BELONG_IN_THE_MODEL
+from sweep.study.projection import with_observation_model
 from sweep.study.solver import HISTORY_KEYS, RUN_KEYS, SOLVER_KEYS
 from sweep.text.document import Document
 
@@ -103,7 +104,8 @@ def read_source(document: Document, base: Path, system: System | None = None) ->
     document.check_keys((*TOP_LEVEL_KEYS, *TABLES))
     document = with_numbers(document, system, base)
     document = with_times(document, Document.of(system.document), *_DATED)
-    added = observation_parameters(document, system)
+    document, inherited = with_observation_model(document, base, system)
+    added = tuple(sorted({*observation_parameters(document, system), *inherited}))
     return Source(document, base.absolute(), with_parameters(system, added), added)
 
 

@@ -23,7 +23,7 @@ from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
 
 
 @dataclass(frozen=True)
-class _SeveralRuns:
+class SeveralRuns:
     """Runs each point through all the `parts`. The point has the worst of their statuses and errors."""
 
     parts: Mapping[str, Evaluator]
@@ -67,7 +67,7 @@ class _SeveralRuns:
 
 
 @dataclass(frozen=True)
-class SummedLikelihoodStage(_SeveralRuns):
+class SummedLikelihoodStage(SeveralRuns):
     """The log-likelihood of series that belong to different scenarios. Each part is one scenario's."""
 
     @property
@@ -95,7 +95,7 @@ def summed_likelihood_stage(setup: Setup, pilot: Points) -> SummedLikelihoodStag
 
 
 @dataclass(frozen=True)
-class PointwiseStage(_SeveralRuns):
+class PointwiseStage(SeveralRuns):
     """Each observation's log-likelihood and mean. Each part gives the arguments of one group of series."""
 
     data: Sequence[ObservedSeries]
@@ -126,11 +126,15 @@ class PointwiseStage(_SeveralRuns):
 
 
 def pointwise_stage(setup: Setup, pilot: Points) -> PointwiseStage:
-    parts = {
+    return PointwiseStage(runs_of_arguments(setup, pilot), "by_series", setup.data)
+
+
+def runs_of_arguments(setup: Setup, pilot: Points) -> dict[str, Evaluator]:
+    """For each group of `run_together`, by its first name, what gives the arguments of its distributions."""
+    return {
         group[0].name: _evaluator(with_arguments_observed(setup, group), TRAJECTORY.name, pilot)
         for group in run_together(setup.data)
     }
-    return PointwiseStage(parts, "by_series", setup.data)
 
 
 def _densities_and_means(series: ObservedSeries, observed: Mapping[str, Floats]) -> tuple[Floats, Floats]:

@@ -200,7 +200,9 @@ class _Points:
             )
             if not len(rows := rows[can_go_on & ~settled[rows]]):
                 break
-        return states, errors, self._largest, settled, ~np.isfinite(states).all(axis=1), self._negative
+        # A state at 0 has died out or starts anew. With a magnitude it would seem to have underflowed.
+        magnitudes = np.where(states == 0, 0, self._largest)
+        return states, errors, magnitudes, settled, ~np.isfinite(states).all(axis=1), self._negative
 
     def _carry(
         self, rows: Indices, states: Floats, length: Floats, tighter: int = 0, *, is_waiting: bool = False
@@ -210,7 +212,7 @@ class _Points:
             return states, states
         search, blank = self._search, np.zeros_like(states)
         task = self._tasks[tighter]
-        handed = Handover(states, blank, blank, blank[:, :0]).inputs()
+        handed = Handover(states, blank, self._largest[rows] if is_waiting else blank, blank[:, :0]).inputs()
         inputs = {**select(self._inputs, rows), **handed, _LENGTH.value: length}
         solved, _ = solve_and_rescue(task, Stepping(search.method), inputs, len(rows))
         end = Handover.of(task.problem, solved.outputs)

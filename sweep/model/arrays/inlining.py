@@ -45,7 +45,7 @@ def _inlined(document: Document, keys: Keys, selection: ElementSelection, base: 
         return array_from_object(value, selection, document.place(*keys))
     rest = {key: item for key, item in value.items() if key not in FILE_KEYS}
     if "file" in value:
-        document.check_keys((*FILE_KEYS, "unit", "about", "min", "max"), *keys)
+        document.check_keys((*FILE_KEYS, "unit", "about", "symbol", "min", "max"), *keys)
         lists = array_from_file(document, keys, selection, base).tolist()
         return rest | {"value": lists} if rest else lists
     if "value" in value:

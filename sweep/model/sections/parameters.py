@@ -70,7 +70,9 @@ def _target(declaration: Declaration, model: IndexedSystem, scope: Scope) -> Exp
         written = entry.document.get(*entry.keys)
         if isinstance(written, Mapping) and "from_R0" in written:
             place = entry.document.place(*entry.keys, "from_R0")
-            entry.document.check_keys(("from_R0", "value", "unit", "about", "min", "max"), *entry.keys)
+            entry.document.check_keys(
+                ("from_R0", "value", "unit", "about", "symbol", "min", "max"), *entry.keys
+            )
             if declaration.shape.name in model.state_set:
                 raise InputError("R0 cannot fix an initial state.", "Solve for a parameter.", place)
             if declaration.shape.dimensions:
