@@ -17,7 +17,7 @@ from sweep.model.system import System
 from sweep.model.values import check_values, inputs_of, names_in_pieces
 from sweep_kernels.symbolic import Expr, apply, const, name_of, symbol, walk
 
-_NUMBER = "(number in the scenario)"
+_NUMBER = " in the scenario)"  # ends the name of a parameter that holds one of its numbers
 
 
 def switched(system: System, name: str, changes: Changes, time: float, place: Place) -> System:
@@ -48,7 +48,7 @@ def before_scenario(system: System) -> System:
     if system.switch is None:
         return system
     model, (time, changes) = system.indexed, system.switch
-    dropped = {name for name in model.parameters if name.startswith(_NUMBER)}
+    dropped = {name for name in model.parameters if name.endswith(_NUMBER)}
     if time == 0:
         dropped |= {name + IN_SCENARIO for name in changes}
         own = {model.shape(name).source(IN_SCENARIO): model.shape(name).source() for name in changes}
@@ -125,7 +125,7 @@ def _with_numbers_as_inputs(piece: Piece, numbers: dict[str, Expr]) -> Piece:
 
     def lifted(node: Expr) -> Expr:
         if node.op == "const":
-            numbers[name := f"{_NUMBER} {len(numbers)}"] = node
+            numbers[name := f"{piece.selection.shape.name} (number {len(numbers) + 1}{_NUMBER}"] = node
             return symbol(name)
         return apply(node.op, *map(lifted, node.args)) if node.op in ("add", "sub", "mul", "div") else node
 
