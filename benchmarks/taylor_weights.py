@@ -58,8 +58,11 @@ def step_weights() -> list[float]:
 
 
 def check_weights() -> list[float]:
-    """Its region holds the step's with room to spare, since steps swing about the edge of theirs."""
-    return optimal_weights(terms=8, order=3, interval=11, radius=4.7)
+    """Its region holds the step's with room to spare, since steps swing about the edge of theirs.
+
+    With 8 terms the check loses the phase of an oscillation within a few hundred steps, and so its errors.
+    """
+    return optimal_weights(terms=9, order=4, interval=12, radius=4.7)
 
 
 def main() -> None:

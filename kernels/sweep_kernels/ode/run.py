@@ -116,9 +116,9 @@ class Run:
         # One pass over the terms serves all solutions. Choosing a value is quicker than a masked store.
         with self.build.unmasked():
             for i in space.each(problem.moving_positions):
-                stops = [where(active, step.states[1][i], step.states[0][i]) for step in steps]
-                for solution, stop in zip(self.solutions, stops, strict=True):
-                    solution.states[i] = stop
+                values = [where(active, step.states[1][i], step.states[0][i]) for step in steps]
+                for solution, value in zip(self.solutions, values, strict=True):
+                    solution.states[i] = value
 
     def note_series(self, problem: Problem, time: Expr) -> None:
         """Takes in the states after a Taylor step. In a lane that took none, that changes nothing."""

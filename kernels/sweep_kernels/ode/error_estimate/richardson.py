@@ -159,7 +159,8 @@ class CheckedRun(Run):
         self._drift = Drift(space, self.ranges)
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
         self._allowance: float = _FIXED_ALLOWANCE
-        self._took_series = False
+        # The Taylor steps over which the check carries an error faithfully. Their control sets it.
+        self.series_memory: float | None = None
         self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
@@ -188,7 +189,7 @@ class CheckedRun(Run):
 
     def note_series(self, problem: Problem, time: Expr) -> None:
         super().note_series(problem, time)
-        self._allowance, self._took_series = _ADAPTIVE_ALLOWANCE, True
+        self._allowance = _ADAPTIVE_ALLOWANCE
         self._roundoff.add_after_series(problem, time, self._drift.furthest)
 
     def _note_state(self, position: Position) -> None:
@@ -237,8 +238,9 @@ class CheckedRun(Run):
         return error.get()
 
     def margin(self) -> Expr:
-        # The gap of Taylor steps has a margin built in.
-        return ONE if self._took_series else where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
+        if self.series_memory is not None:  # the gap of Taylor steps has a margin built in
+            return larger(self.work.get() * (1 / self.series_memory), ONE)
+        return where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
         """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint.

@@ -11,6 +11,7 @@ stored solution is thus every local error, enlarged, and carried to the end of t
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -46,15 +47,19 @@ from sweep_kernels.symbolic.indexing import size_of
 _ENLARGEMENT = 8
 # The check's difference from the stored solution needs few digits, so it takes only these terms. They are
 # weighted so that it is stable wherever the whole series is.
-CHECK_WEIGHTS = (1, 1, 1, 1, 0.9793282, 0.85599342, 0.58645883, 0.268174, 0.05972728)
+CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.98551617, 0.87547345, 0.61178635, 0.28303961, 0.06287444)
+# The short series turns an oscillation by about a thousandth too much or too little in each step. So it
+# carries an error for this many steps, and the estimate of a longer run is raised in proportion.
+_SHORT_CHECK_MEMORY = 1000
 _FIRST_STEP_FRACTION = 1 / 64  # of the run; only the unit of the first series, so it hardly matters
 _LONGEST_STEP_FRACTION = 1 / 16  # of the run, so that a dip is seen even where the solution is a polynomial
 LARGEST_GROWTH = 4  # of the step, from one to the next; last terms that vanish by chance allow no more
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit has lost digits, and is expanded again
 _ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leaving zero
 # A step's error stays below this fraction of a state's change, times the root of the local tolerance. More
-# would let steps damp a faint growing mode. Changes below the noise, relative to the state, do not count.
-_FRACTION_OF_CHANGE, _NOISE = 0.25, 1e-14
+# would let steps distort a faint growing oscillation, on steps too long for the short check to follow.
+# Changes below the noise, relative to the state, do not count.
+_FRACTION_OF_CHANGE, _NOISE = 0.01, 1e-14
 # In a large problem a state counts as no smaller than these fractions: on its first rise, of the largest
 # state; and if it cannot seed growth, of its own highest value. Larger ones save steps at the front of a wave
 # and after a ward has emptied, and leave more points to a second pass.
@@ -114,6 +119,8 @@ class _Step:
             else:
                 short = expand(moment, unit, len(CHECK_WEIGHTS) - 1, own)
                 self._expansions.append(_Completed(short, self._whole[0]))
+        if isinstance(run, CheckedRun):
+            run.series_memory = math.inf if len(self._whole) > 1 else _SHORT_CHECK_MEMORY
         if not problem.in_memory:
             # Order by order, which keeps few values alive at once.
             series = [one.states[i] for one in self._expansions for i in range(problem.size)]
@@ -165,7 +172,8 @@ class _Step:
 
         Errors are also small against the state's motion, or a step could damp a faint growing mode.
         """
-        fraction, noise = _FRACTION_OF_CHANGE / sqrt(LOCAL_TOLERANCE), _NOISE * (1 / LOCAL_TOLERANCE)
+        strict = smaller(LOCAL_TOLERANCE, TOLERANCE * (1 / _TIGHTENED))  # the pilot's slack does not reach it
+        fraction, noise = _FRACTION_OF_CHANGE * sqrt(strict) / LOCAL_TOLERANCE, _NOISE / LOCAL_TOLERANCE
         change = fraction * (abs(terms[1]) + abs(terms[2])) + noise * abs(terms[0])
         return _local_error(terms) / (smaller(change, _size(terms)) + self._allowance(i, terms))
 
