@@ -34,9 +34,16 @@ def export(
 ) -> None:
     """Writes a store or a dataset to a .csv, .tsv, .parquet or .nc file, with names in place of codes.
 
-    `select` maps a dimension, or a variable with one value a point, to a value, a list of values, or
-    a slice that includes both ends. In a table, the dimensions in `rows` run down the rows as the
-    points and `time` do, and the others across the columns.
+    Args:
+        result: A result, or its store.
+        path: The file, whose suffix sets the format.
+        variables: The variables to write. By default, all.
+        select: Maps a dimension, or a variable with one value a point, to a value, a list of values, or a
+            slice that includes both ends.
+        rows: The dimensions that run down the rows of a table, as the points and `time` do. The others run
+            across the columns.
+        overwrite: Whether an existing file is replaced.
+        unfinished: Whether a store with missing points is accepted.
     """
     target = Path(path).expanduser()
     kind = _check_target(target, true_or_false("overwrite", overwrite))

@@ -88,7 +88,16 @@ def attractor_map(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The class of each attractor. Period-k repeats after k periods of the forcing, or else k maxima."""
+    """The class of each attractor. Period-k repeats after k periods of the forcing, or else k maxima.
+
+    Args:
+        result: A result that records "attractor", or its store.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        curves: A result of `Study.branch` over the same two names, or its store, to draw over the map.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     plane = _plane(result, x, y, curves, select)
     classes, turns = _classes(plane.shown), plane.shown["period_crossings"].values
     is_periodic = classes.pop("periodic")
@@ -107,7 +116,16 @@ def basins(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The attractor that each pair of initial values leads to, named by its range of the state `of`."""
+    """The attractor that each pair of initial values leads to, named by its range of the state `of`.
+
+    Args:
+        result: A result that records "attractor", or its store.
+        of: The state whose range names each attractor.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     plane = _plane(result, x, y, None, select)
     shown, of = plane.shown, of or main_state(plane.shown)
     if not _are_initial_states(shown, [plane.x, plane.y]):
@@ -144,7 +162,15 @@ def orbit_diagram(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The state or observed name `of` at each crossing of the attractor, against one varied name."""
+    """The state or observed name `of` at each crossing of the attractor, against one varied name.
+
+    Args:
+        result: A result that records "attractor", or its store.
+        of: A state or an observed name.
+        x: The varied name along the horizontal axis.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     dataset = points_of(result, select)
     recorded(dataset, "orbit")
     (x,) = choose_axes(dataset, [x])

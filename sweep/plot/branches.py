@@ -61,7 +61,13 @@ def bifurcation_diagram(
 ) -> Axes:
     """The state `of` at each equilibrium and its extremes on each cycle, along one range or `x="R0"`.
 
-    Stable branches are solid, and each set of strains has a colour. `of="period"` draws the cycles' periods.
+    Stable branches are solid, and each set of strains has a colour.
+
+    Args:
+        branches: A result of `Study.branch` along one range, or its store.
+        of: A state, or "period" for the periods of the cycles.
+        x: "R0" to draw against R0. By default, the varied name.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     dataset = _traced(branches, "branches")
     (name,) = metadata(dataset).varied
@@ -123,7 +129,12 @@ def _strains(dataset: xr.Dataset, variable: str) -> list[tuple[str, str]]:
 
 
 def bifurcation_curves(curves: Result, *, ax: Axes | None = None) -> Axes:
-    """The fold, Hopf and R0 = 1 curves in the plane of two ranges."""
+    """The fold, Hopf and R0 = 1 curves in the plane of two ranges.
+
+    Args:
+        curves: A result of `Study.branch` over two ranges, or its store.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     dataset = _traced(curves, "curves")
     x, y = metadata(dataset).varied
     ax = axes_or_new(ax)

@@ -64,7 +64,17 @@ def comparison(
 ) -> Axes:
     """An output's median and interval in each cell, or those of an array such as "final.D" by stratum.
 
-    With `baseline`, they are of each scenario minus that one, draw by draw.
+    Args:
+        result: A result, or its store.
+        of: An output such as "outcome.deaths", or an array.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        by: Crossed names, grid axes, columns of a table or an array's dimensions whose values are kept apart.
+        pool: Names whose values are taken together: "scenario", crossed names or columns of a table.
+        baseline: A scenario to subtract from the others, draw by draw.
+        quantiles: The levels, which pair up into intervals around the middle one.
+        reference: Levels to draw lines at: one, a list, or a dict by label. Each is a number or a fixed
+            parameter.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     dataset = opened(result)
     axes, others = split_by(dataset, listed(by))

@@ -41,6 +41,15 @@ def boxes(
     """The points where a condition holds in one scenario, and the boxes that `sweep.discover` finds.
 
     By default the axes are the two names that the first box narrows most.
+
+    Args:
+        result: A result, or its store.
+        where: A condition, such as "outcome.worst > 300".
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        density: The least share of a box's points at which the condition must hold.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     dataset = narrowed(opened(result), select)
     dataset = cut_to(dataset, [dim for dim in point_dims(dataset) if dim != scenario_name(dataset)])

@@ -41,7 +41,13 @@ def cost_effectiveness_plane(
 ) -> Axes:
     """Each scenario's extra cost against the burden that it averts: the draws, the means and the frontier.
 
-    The arguments are those of `sweep.cost_effectiveness`.
+    Args:
+        result: A result that lists scenarios, or its store.
+        cost: An output with one number for each point, such as "outcome.cost".
+        burden: Another, of which less is better, such as "outcome.deaths".
+        baseline: The scenario that costs and burdens are counted from.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     return _plane(axes_or_new(ax), *_compared(result, cost, burden, baseline, None, select))
 
@@ -58,7 +64,14 @@ def acceptability(
 ) -> Axes:
     """The share of the draws in which each scenario is best, against the willingness to pay.
 
-    The arguments are those of `sweep.cost_effectiveness`.
+    Args:
+        result: A result that lists scenarios, or its store.
+        cost: An output with one number for each point, such as "outcome.cost".
+        burden: Another, of which less is better, such as "outcome.deaths".
+        baseline: The scenario that costs and burdens are counted from.
+        willingness: The prices of a unit of burden at which the scenarios are compared.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     return _curves(axes_or_new(ax), *_compared(result, cost, burden, baseline, willingness, select))
 

@@ -38,8 +38,17 @@ def forecast(
 ) -> Axes:
     """One series of a study that has a fit as its table, by default the first.
 
-    With `noise`, the bands are of new observations, and without it of their mean. The default has the noise
-    wherever there are several draws.
+    Args:
+        result: That study's result, or its store.
+        of: The name of the series.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        quantiles: The levels, which pair up into bands around the middle one.
+        noise: Whether the bands are of new observations or of their mean. By default, they have the noise
+            wherever there are several draws.
+        reference: Levels to draw lines at: one, a list, or a dict by label. Each is a number or a fixed
+            parameter.
+        mark: Times or dates to draw lines at: one, a list, or a dict by label.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     dataset = opened(result)
     series = forecast_series(dataset, [of] if of else [])[0]

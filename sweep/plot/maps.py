@@ -85,7 +85,16 @@ def stability_map(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Stability classes, with the line R0 = 1 and any `curves` from `Study.branch`."""
+    """Stability classes, with the line R0 = 1 and any `curves` from `Study.branch`.
+
+    Args:
+        result: A result that records "stability", or its store.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        curves: A result of `Study.branch` over the same two names, or its store, to draw over the map.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     return class_map(result, "stability", x=x, y=y, curves=curves, select=select, ax=ax)
 
 
@@ -97,7 +106,15 @@ def persistence_map(
     select: Selection = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The strains that persist at each point, with the lines on which each one's invasion number is 1."""
+    """The strains that persist at each point, with the lines on which each one's invasion number is 1.
+
+    Args:
+        result: A result that records "persistence", or its store.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     return class_map(result, "persistence", x=x, y=y, select=select, ax=ax)
 
 
@@ -148,8 +165,17 @@ def heat_map(
 ) -> Axes:
     """One output in colour, such as "R0", "final.I" or "elasticity.beta".
 
-    `contours` lists the levels of labelled lines, or is true for round ones. Over two crossed names, the
-    colour is the median over the draws.
+    Over two crossed names, the colour is the median over the draws.
+
+    Args:
+        result: A result, or its store.
+        of: The output.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        curves: A result of `Study.branch` over the same two names, or its store, to draw over the map.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        contours: The levels of labelled lines, or true for round ones.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     result, of, select = over_replicates(result, of, select)
     plane = plane_of(result, x, y, curves, select)

@@ -92,7 +92,19 @@ def trajectories(
     """The states or observed names in `of` over time, by default all of them; or one array by stratum.
 
     Scenarios, a table's categories and the names in `by` have their own bands, unless `pool` lists them.
-    With `baseline`, the bands are of each scenario minus that one, draw by draw.
+
+    Args:
+        result: A result with trajectories, or its store.
+        of: States or observed names, or one array.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        by: Crossed names, grid axes, columns of a table or an array's dimensions whose values are kept apart.
+        pool: Names whose values are taken together: "scenario", crossed names or columns of a table.
+        baseline: A scenario to subtract from the others, draw by draw.
+        quantiles: The levels, which pair up into bands around the middle one.
+        reference: Levels to draw lines at: one, a list, or a dict by label. Each is a number or a fixed
+            parameter.
+        mark: Times or dates to draw lines at: one, a list, or a dict by label.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     dataset = opened(result)
     axes, others = split_by(dataset, listed(by))

@@ -41,6 +41,13 @@ def phase_portrait(
     """The plane of the states `x` and `y`, at one value of each parameter.
 
     It shows the recorded trajectories and cycles. Nullclines and the flow need a model that two states fix.
+
+    Args:
+        result: A result, or its store.
+        x: The state along the horizontal axis.
+        y: The state along the vertical axis.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     from sweep.bifurcation.phase_plane import PhasePlane  # no other picture needs the model itself
 

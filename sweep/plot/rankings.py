@@ -69,7 +69,13 @@ class _Bars:
 
 
 def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = None) -> Axes:
-    """The elasticity of R0 to each parameter: at one point, or its median and spread over many."""
+    """The elasticity of R0 to each parameter: at one point, or its median and spread over many.
+
+    Args:
+        result: A result that records "elasticity", or its store.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     dataset = points_of(result, select)
     dataset = cut_to(dataset, draw_dims(dataset))
     name = str(recorded(dataset, "elasticity").name)
@@ -103,19 +109,40 @@ def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = 
 
 
 def sobol(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
-    """Total and first-order indices of one output, or the total indices of a trajectory over time."""
+    """Total and first-order indices of one output, or the total indices of a trajectory over time.
+
+    Args:
+        result: A result with these indices, or its store.
+        of: The output, such as "peak.I" or "trajectory.I".
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     return index_chart("sobol", result, of, select=select, ax=ax)
 
 
 def prcc(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
-    """Partial rank correlations of one output, or of a trajectory over time."""
+    """Partial rank correlations of one output, or of a trajectory over time.
+
+    Args:
+        result: A result with these indices, or its store.
+        of: The output, such as "peak.I" or "trajectory.I".
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     return index_chart("prcc", result, of, select=select, ax=ax)
 
 
 def morris(
     result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None
 ) -> Axes:
-    """The mean size and the spread of the elementary effects on one output, or their size over time."""
+    """The mean size and the spread of the elementary effects on one output, or their size over time.
+
+    Args:
+        result: A result with these indices, or its store.
+        of: The output, such as "peak.I" or "trajectory.I".
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
     return index_chart("morris", result, of, select=select, ax=ax)
 
 

@@ -62,6 +62,15 @@ def response(
     """An output against one name: a line for a grid, dots for a sample, or bands against a crossed name.
 
     Each scenario, or else each value of one short dimension, has its own colour.
+
+    Args:
+        result: A result, or its store.
+        of: An output, such as "R0" or "final.I".
+        x: The varied or crossed name along the horizontal axis.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        reference: Levels to draw lines at: one, a list, or a dict by label. Each is a number or a fixed
+            parameter.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     result, of, select = over_replicates(result, of, select)
     dataset = points_of(result, select)

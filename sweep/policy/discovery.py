@@ -64,9 +64,14 @@ def discover(
 ) -> xr.Dataset:
     """Boxes of the varied names that confine the points where a condition holds, for each scenario (PRIM).
 
-    `where` is text such as "outcome.worst > 1", or an array of truth values that was worked out from the
-    result. A box balances `coverage` and `density`, unless a least `density` is given. Up to `boxes` are
-    sought, each among the points that the earlier ones leave.
+    Args:
+        result: A result, or its store.
+        where: Text such as "outcome.worst > 1", or an array of truth values that was worked out from the
+            result.
+        density: The least share of a box's points at which the condition must hold. By default, a box
+            balances `coverage` and `density`.
+        boxes: The most boxes to seek, each among the points that the earlier ones leave.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
     """
     most = whole_number(boxes, Place(key="boxes"))
     least = None if density is None else number(density, Place(key="density"))

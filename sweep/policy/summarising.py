@@ -36,10 +36,15 @@ def summarise(
 ) -> xr.Dataset:
     """The `mean` and the `quantiles` of outputs over the draws, for each scenario and crossed value.
 
-    `of` is an output such as "final.D", a whole variable or array, an array that was worked out from the
-    result, or a list of outputs, which gives the dimension `output`. With `baseline`, the statistics are
-    of each scenario minus that one, draw by draw. Draws that are flagged or have no value are left out,
-    counted in `flagged` and `undefined`, and warned of.
+    Args:
+        result: A result, or its store.
+        of: An output such as "final.D", a whole variable or array, an array that was worked out from the
+            result, or a list of outputs, which gives the dimension `output`.
+        quantiles: Their levels, from 0 to 1.
+        baseline: A scenario to subtract from the others, draw by draw.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+
+    Draws that are flagged or have no value are left out, counted in `flagged` and `undefined`, and warned of.
 
     A stochastic result's runs are its draws. Its summary also has bounds on the mean, and tells how much of
     the spread is chance. `select={"outcome.large": 1}` gives means given that an outbreak took off.

@@ -177,6 +177,9 @@ def posterior(fit: Result) -> xr.Dataset:
     """The draws of a fit, or of its store, over `chain` and `draw`, as ArviZ's functions take them.
 
     Each chain is one of the independent runs.
+
+    Args:
+        fit: The result of `Study.fit`, or its store.
     """
     dataset = opened_sweep(fit)
     report = posterior_report(dataset)

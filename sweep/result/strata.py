@@ -72,6 +72,10 @@ def strata(values: xr.DataArray, name: str) -> xr.DataArray:
 
     `strata(result["final"], "E")` has the dimensions of the points, and then those of E. A dimension that
     was given by its size has the labels 1, 2, ... Elements that were not kept are left out, or else NaN.
+
+    Args:
+        values: A variable of a result that has the dimension `state` or `parameter`.
+        name: The array, without its indices.
     """
     if not isinstance(values, xr.DataArray):
         raise InputError("strata takes one variable of a result.", 'Write strata(result["final"], "E"), say.')

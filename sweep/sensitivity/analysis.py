@@ -54,10 +54,21 @@ def analyse(
 ) -> xr.Dataset:
     """Global indices of the outputs `of`, such as "R0" or "final.I", from a finished store or a dataset.
 
-    `of` may also be an array that was worked out from the result. Each scenario and crossed value has its
-    own indices. The options are those of a study's [sensitivity]; any that is left out stays as it last
-    was. A store keeps the indices beside its earlier ones, unless `save` is false or they are of a
-    selection or an array. A dataset is never changed.
+    Each scenario and crossed value has its own indices. An option of the study's `[sensitivity]` that is left
+    out stays as it last was.
+
+    Args:
+        result: A finished store, or a dataset, which is never changed.
+        of: One output or several, or an array that was worked out from the result.
+        method: "sobol", "prcc" or "morris". The default fits the design.
+        confidence: The level of the bounds.
+        precision: The half-width of the bounds at which an index has converged.
+        drop_flagged: Whether to leave out the sample groups that hold a flagged run.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        save: Whether a store keeps the indices beside its earlier ones. Those of a selection or an array are
+            never kept.
+        workers: The number of threads on this machine. By default, one for each core.
+        client: A dask client, a dask cluster or a scheduler's address, to compute there instead.
     """
     dataset = opened_sweep(result)
     options = _last_options(dataset)

@@ -74,6 +74,9 @@ class CompiledStudy:
         """Each recorded variable by name, at the points that the values give when broadcast together.
 
         Every array has the shape of the points first. Nothing is warned of, so look at `status`.
+
+        Args:
+            **values: A number or an array for each varied name.
         """
         flat, shape = self._points(values)
         if not shape:
@@ -86,6 +89,9 @@ class CompiledStudy:
 
         The result is a dict of arrays with the shape of the points. Its attributes `log_likelihood`, `status`
         and `error` have that shape too. A point whose gradient cannot be trusted is flagged, with a warning.
+
+        Args:
+            **values: A number or an array for each varied name.
         """
         if isinstance(function := self._gradient, str):
             raise InputError(f"This study has no gradient. {function}", "Take differences of calls instead.")

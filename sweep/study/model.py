@@ -25,16 +25,22 @@ class Model:
 
     @classmethod
     def load(cls, source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
-        """A catalogue name, a .toml or SBML file, or a mapping with the keys of a model file."""
+        """Reads and checks a model.
+
+        Args:
+            source: A catalogue name, a .toml or SBML file, or a mapping with the keys of a model file.
+        """
         refuse_masked(source)
         return cls(load_system(Path(source) if isinstance(source, os.PathLike) else source))
 
     @property
     def name(self) -> str:
+        """The name that results and figures show."""
         return self._system.name
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, with one for each element of an array."""
         return self._system.states
 
     @property
@@ -44,10 +50,12 @@ class Model:
 
     @property
     def infected(self) -> tuple[str, ...]:
+        """The names of the infected states."""
         return self._system.infected
 
     @property
     def scenarios(self) -> tuple[str, ...]:
+        """The names of the model's own scenarios."""
         return tuple(self._system.scenarios)
 
     @property

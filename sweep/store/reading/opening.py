@@ -31,8 +31,10 @@ if TYPE_CHECKING:
 def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
     """The result in a store, read only as it is needed.
 
-    An unfinished store is refused unless `unfinished` is true. Its missing points are then
-    `not_computed` and NaN.
+    Args:
+        store: A folder or "s3://BUCKET/NAME".
+        unfinished: Whether an unfinished store is accepted. Its missing points are then `not_computed` and
+            NaN.
     """
     return open_dataset(store, true_or_false("unfinished", unfinished), chunks={})
 
