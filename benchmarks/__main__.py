@@ -13,7 +13,17 @@ from sweep_kernels.codegen.target import cpu_features
 
 _SOLVERS = ("integrators", "against_peers", "against_heyoka", "stratified")  # repeated with narrower vectors
 _OTHERS = (
-    *("analysis", "large_r0", "attractors", "events", "conditions", "sensitivity", "summaries", "fitting"),
+    *(
+        "analysis",
+        "large_r0",
+        "attractors",
+        "events",
+        "conditions",
+        "sensitivity",
+        "summaries",
+        "fitting",
+        "two_waves",
+    ),
     *(
         "throughput",
         "published_files",

@@ -5,18 +5,23 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import stats
+from scipy.integrate import solve_ivp
 
 from benchmarks.fitting import SCHOOL
 from benchmarks.harness import report
 from benchmarks.peers.with_emcee import infected
-from sweep import Study, SweepWarning
+from benchmarks.two_waves import TWO_WAVES
+from sweep import Study, SweepWarning, posterior
 from sweep.study.summary import summarise
 from sweep_kernels.array_types import Floats
 
 _LEVEL = 0.9
+_AGES = [*(f"{first}-{first + 4}" for first in range(0, 75, 5)), "75+"]
 _HOSPITAL_TRUTH = {
     "beta": 0.07,
     "latent": 4.6,
@@ -26,6 +31,13 @@ _HOSPITAL_TRUTH = {
     "dies_untreated[icu]": 0.6,
     "stay[ward,given,lives]": 9,
     "stay[icu,given,dies]": 11.1,
+    "mild_days": 2.1,
+    "stepdown_days": 3,
+    "dies_untreated[ward]": 0.5,
+    "stay[ward,given,dies]": 9,
+    "stay[ward,denied,dies]": 4.5,
+    "stay[icu,given,lives]": 14.8,
+    **{f"hospitalised[{age}]": 0.001 * np.exp(0.33 * group) for group, age in enumerate(_AGES)},
 }
 _HOSPITAL_MEANS = {
     "deaths": "incidence(sum(leaving[a, c, g, 'dies'], a, c, g))",
@@ -63,8 +75,54 @@ def coverage(data_sets: int) -> None:
     report("fits that were in doubt, and are counted all the same", doubted)
 
 
+def _weekly_cases(truth: Mapping[str, float]) -> Floats:
+    """The means of the two-wave model, by SciPy, in logs so that a dying outbreak keeps its digits."""
+    steps = [truth["step"] * truth[f"z[{knot}]"] for knot in range(1, 17)]
+    log_R = np.cumsum([np.log(truth["R"]), *steps])
+
+    def rates(t: float, state: Floats) -> list[float]:
+        S, E, infectious = np.exp(state[:3])
+        infection = np.exp(np.interp(t, 21 * np.arange(17), log_R)) / 4 * S * infectious / 5e7
+        return [-infection / S, infection / E - 1 / 3, E / 3 / infectious - 1 / 4, infection]
+
+    state, cases = np.log([5e7, truth["seed"], truth["seed"]]), []
+    for week in range(44):
+        span = (7.0 * week, 7.0 * week + 7)
+        *state, new = solve_ivp(rates, span, [*state, 0], "DOP853", rtol=1e-9, atol=1e-9).y[:, -1]
+        cases.append(0.2 * new)
+    return np.array(cases)
+
+
+def coverage_of_twenty(data_sets: int) -> None:
+    """The same for the 20 parameters of the two-wave model, whose intervals are counted together."""
+    covered, doubted = [], 0
+    for seed in range(data_sets):
+        random = np.random.default_rng([20, seed])
+        truth = {
+            "R": random.lognormal(np.log(3), 0.3),
+            "step": stats.truncnorm(0.01 / 0.4, np.inf, scale=0.4).rvs(random_state=random),
+            "seed": stats.loguniform(30, 1e5).rvs(random_state=random),
+            "size": stats.loguniform(2, 1000).rvs(random_state=random),
+        } | {f"z[{knot}]": random.normal() for knot in range(1, 17)}
+        values = _counts(random, _weekly_cases(truth), truth["size"])
+        data = {"cases": TWO_WAVES["data"]["cases"] | {"values": values}}
+        with warnings.catch_warnings(action="ignore", category=SweepWarning):
+            study = Study(**TWO_WAVES | {"data": data, "fit": {"draws": 1024, "runs": 2, "seed": seed}})
+            fit = study.fit(workers=1)
+        draws = posterior(fit)
+        ranks = np.array([np.mean(draws[name].values < value) for name, value in truth.items()])
+        covered.append(np.abs(ranks - 0.5) <= _LEVEL / 2)
+        doubted += bool(doubts := fit.attrs["fit"]["doubts"])
+        work = f"{fit.attrs['fit']['evaluations']:,} evaluations"
+        print(f"data set {seed}: {covered[-1].sum()} of 20, {work}. {' '.join(doubts)[:150]}", flush=True)
+    what = f"20 parameters: share of {20 * data_sets} intervals of {_LEVEL:.0%} that hold the truth"
+    report(what, float(np.mean(covered)), at_least=0.85)
+    report(what, float(np.mean(covered)), at_most=0.95)
+    report("fits that were in doubt, and are counted all the same", doubted)
+
+
 def hospital(weeks: int, draws: int) -> None:
-    """Eight parameters of W3, from weekly deaths and occupancy. Each prior is 0.6 to 1.5 times the truth."""
+    """30 parameters of W3, from weekly deaths and occupancy. Each prior is 0.6 to 1.5 times the truth."""
     times, random = 7.0 * np.arange(1, weeks + 1), np.random.default_rng(0)
     observe = {f"mean_{name}": mean for name, mean in _HOSPITAL_MEANS.items()}
     solver = {"t_end": times[-1], "times": times, "tolerance": 1e-6}
@@ -83,34 +141,33 @@ def hospital(weeks: int, draws: int) -> None:
     }
     vary = {name: {"from": 0.6 * value, "to": 1.5 * value} for name, value in _HOSPITAL_TRUTH.items()}
     settings: dict[str, Any] = {"record": ["log_likelihood"], "vary": vary, "data": data}
-    checked = {"t_end": times[-1]}
-    quick = checked | {"method": "rk4", "dt": 0.5, "check": False}  # a fifth of the work; checked below
     began = time.process_time()
-    fit = Study("covid_hospital", solver=quick, fit={"draws": draws}, **settings).fit()
+    study = Study("covid_hospital", solver={"t_end": times[-1]}, fit={"draws": draws}, **settings)
+    fit = study.fit(workers=1, progress=True)
     print(summarise(fit))
-    report("the fit, in seconds of one core", time.process_time() - began)
-    again = Study("covid_hospital", solver=checked, **settings).compile()
-    gaps = again(**{name: fit[name].values for name in vary})["log_likelihood"] - fit["log_likelihood"].values
-    report("largest change in a draw's log-likelihood, with the check", np.abs(gaps).max(), at_most=0.5)
-    for name, value in _HOSPITAL_TRUTH.items():
-        found = fit[name].values
-        report(
-            f"{name}: distance from the truth, in deviations",
-            abs(found.mean() - value) / found.std(),
-            at_most=3,
-        )
-        report(f"{name}: deviation over the prior's", found.std() / (0.9 * value / np.sqrt(12)))
+    report("the fit, in minutes of one core", (time.process_time() - began) / 60, at_most=30)
+    found = posterior(fit)
+    gaps = [
+        abs(float(found[name].mean() - value) / float(found[name].std()))
+        for name, value in _HOSPITAL_TRUTH.items()
+    ]
+    report("largest distance of a mean from the truth, in deviations", max(gaps), at_most=3.5)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="two data sets")
     parser.add_argument("--hospital", action="store_true", help="fit W3 instead, which takes minutes")
+    parser.add_argument("--twenty", type=int, metavar="N", help="only N data sets of 20 parameters")
     arguments = parser.parse_args()
     if arguments.hospital:
         hospital(weeks=30, draws=2048)
+    elif arguments.twenty:
+        coverage_of_twenty(arguments.twenty)
     else:
         coverage(2 if arguments.tiny else 200)
+        if not arguments.tiny:
+            coverage_of_twenty(40)
 
 
 if __name__ == "__main__":

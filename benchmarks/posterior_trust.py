@@ -191,11 +191,10 @@ def fitted(case: Case, size: int, seed: int, *, gradient: bool) -> Posterior:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tiny", action="store_true", help="two cases")
     parser.add_argument("--first", type=int, default=0, help="the number of the first case")
     parser.add_argument("--cases", type=int, default=180)
     arguments, tally = parser.parse_args(), collections.Counter[tuple[bool, bool]]()
-    for number in range(arguments.first, arguments.first + (2 if arguments.tiny else arguments.cases)):
+    for number in range(arguments.first, arguments.first + arguments.cases):
         random, family = np.random.default_rng(number), FAMILIES[number % len(FAMILIES)]
         size, gradient = int(random.choice([2, 3, 4, 6, 9, 12])), bool(random.random() < 0.75)
         case, began = family(random, size), time.process_time()

@@ -107,8 +107,8 @@ class Approximation:
         parts, latent, before = self._lifted(population, random)
         momentum = random.standard_normal(latent.shape)
         before += log_normal(momentum)
-        step = min(population.stride, 1.25 * _QUARTER_TURN / steps)
-        step = step * np.exp(-_JITTER * random.standard_exponential(population.size))
+        longest = min(population.stride, 1.25 * _QUARTER_TURN / steps)
+        step = longest * np.exp(-_JITTER * random.standard_exponential(population.size))
         turns = (np.cos(step / 2), np.sin(step / 2))
         for _ in range(steps):
             latent, momentum = _turned(latent, momentum, *turns)

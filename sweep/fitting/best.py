@@ -148,7 +148,7 @@ def find_best(
     """The best point that is reached from these starts. A profile that finds a better one goes on from it."""
     unbounded = box.without_bounds(objective)
     progress.begin("searching from many starts", gradients=4 * window(len(starts)) * starts.shape[1])
-    ends = maximise(unbounded, box.unfolded(starts, inset=1e-3), _TOLERANCE, race=True)
+    ends = maximise(unbounded, box.unfolded(starts, inset=1e-3), _TOLERANCE, margin=CUT**2 / 2)
     maxima = Maxima(box.folded(ends.points)[0], ends.values, ends.converged, ends.inverse_hessians)
     start = ends.points[:, [ends.values.argmax()]]
     sides: list[tuple[Side, Side]] = []

@@ -120,13 +120,17 @@ def describe_unfinished(store: StorePath) -> str:
         return ""
     line, _, when = (files.read(_PROGRESS) or b"").decode(errors="replace").partition("\n")
     command = "`sweep fit --best`" if root.attrs["kind"] == BEST_FIT else "`sweep fit`"
-    goes_on = root.release == __version__ and files.read(_FILE)
+    goes_on = files.read(_FILE)
+    advice = f"If it is not still running, the same {command} " + (
+        "goes on from its last saved step." if goes_on else "begins it again."
+    )
+    if root.release != __version__:
+        advice = f"Finish it with {root.release}, or begin it again with {command} and --overwrite."
     return "\n".join(
         [
             f"{root.attrs['study']['model']}: an unfinished fit, by episweep {root.release}",
             f"progress   {line or 'none is recorded'}",
             *([f"           {when}"] if when else []),
-            f"next       If it is not still running, the same {command} "
-            + ("goes on from its last saved step." if goes_on else "begins it again."),
+            f"next       {advice}",
         ]
     )

@@ -9,14 +9,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sweep.fitting.approximation import Approximation
 from sweep.fitting.centring import RandomEffect, by_centred, centred
 from sweep.fitting.optimiser import curvature, maximise, promising_starts
-from sweep.fitting.population import MOST_SCORE, Asking, Likelihood, Memory, Population, is_inside, log_normal
+from sweep.fitting.population import (
+    MOST_SCORE,
+    Asking,
+    Gradients,
+    Likelihood,
+    Memory,
+    Population,
+    is_inside,
+    log_normal,
+)
 from sweep.fitting.tempering import possible_draws
 from sweep.fitting.transport import TransportMap, fit_map
 from sweep_kernels import Floats
@@ -33,6 +43,8 @@ _FORGOTTEN, _CHANCE = 0.5, 4.0  # a correlation; and the standard errors by whic
 _PRIOR_SHARE = 0.05  # of the approximation. It bounds the weights, and may find what the search missed
 _LEAST_WEIGHT = 0.05  # of a mode, against the largest, as the masses are only estimates
 
+_Result = TypeVar("_Result")
+
 
 @dataclass
 class Cloud:
@@ -44,6 +56,7 @@ class Cloud:
     anchored: int = 0  # the round of `anchor`
     log_mass: float = 0.0  # an estimate from above
     is_settled: bool = False
+    fence: list[Any] = field(default_factory=list)  # a row, a side (-1 or 1) and a score that it stays beyond
 
     @property
     def is_done(self) -> bool:
@@ -88,14 +101,14 @@ def find_modes(
 
     drawn = possible_draws(likelihood, dimensions, _CANDIDATES * starts, random)
     first = promising_starts(drawn.scores, drawn.log_likelihood + log_normal(drawn.scores), starts)
-    ends = maximise(objective, centred(effects, first)[0], _TOLERANCE, race=True)
+    ends = maximise(objective, centred(effects, first)[0], _TOLERANCE, margin=_NEGLIGIBLE)
     modes: list[Mode] = []
     for end in np.argsort(-ends.values, kind="stable"):
         point, value = ends.points[:, end], float(ends.values[end])
         # Not even the prior's width would give a lower mode any mass.
         if modes and value < max(mode.log_mass for mode in modes) - _NEGLIGIBLE:
             break
-        if (ends.converged[end] or not modes) and not any(mode.covers(point) for mode in modes):
+        if not any(mode.covers(point) for mode in modes):
             curvatures, axes = curvature(objective, point, np.eye(dimensions))
             log_jacobian = float(centred(effects, point[:, None], -1)[1][0])
             # No mode is wider than the prior, which centring stretches by the scale.
@@ -140,9 +153,9 @@ def spread(
     particles, before, steps = cloud.particles, cloud.particles.scores, 0
     shape = Approximation([fit_map(cloud.trail, effects)], np.ones(1), gradient_cost)
     while steps < _STEPS_A_ROUND * (1 if gradient_cost else 4):
-        steps += yield from shape.cycle(particles, random)
+        steps += yield from _fenced(shape.cycle(particles, random), cloud.fence)
     for _ in range(_SLIDES_A_ROUND):
-        yield from shape.slide(particles, random)
+        yield from _fenced(shape.slide(particles, random), cloud.fence)
     particles.level += 1
     cloud.log_mass = float(np.median(shape.log_ratio(particles.scores, particles.log_likelihood)))
     rounds = 1 if _drift(before, particles.scores) > _CHANCE else _ROUNDS_FITTED
@@ -153,6 +166,21 @@ def spread(
     ):
         cloud.is_settled = _drift(cloud.anchor, particles.scores) < _CHANCE
         cloud.anchor, cloud.anchored = particles.scores, particles.level
+
+
+def _fenced(work: Asking[_Result], fence: Sequence[Any]) -> Asking[_Result]:
+    """The same work, for which the data are impossible on the near side of a fence, if there is one."""
+    asked = next(work)
+    while True:
+        answer = yield asked
+        if fence and not isinstance(asked, Gradients):
+            row, side, edge = fence
+            answer = np.where(side * asked[row] >= side * edge, answer, -np.inf)
+        try:
+            asked = work.send(answer)
+        except StopIteration as end:
+            result: _Result = end.value
+            return result
 
 
 def _drift(before: Floats, after: Floats) -> float:

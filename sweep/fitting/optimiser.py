@@ -6,6 +6,7 @@ upward scaling of Al-Baali (1998). Coordinates should be scaled so that 1 is a l
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -62,7 +63,7 @@ def maximise(
     *,
     free: NDArray[np.bool_] | None = None,
     inverse_hessians: Floats | None = None,
-    race: bool = False,
+    margin: float = math.inf,
 ) -> Maxima:
     """Climbs from each start until less than `tolerance` is left to gain.
 
@@ -73,7 +74,7 @@ def maximise(
         free: Which coordinates of each start may move. By default, all.
         inverse_hessians: Estimates from searches nearby. Without them, a search that seems to have ended
             forgets its estimate and tries once more.
-        race: Whether to drop starts that are too slow to reach the best.
+        margin: A start is dropped if it is too slow to come within this of the best.
     """
     climb = _Climb(objective, starts, tolerance, free, inverse_hessians)
     for _ in range(20):
@@ -84,8 +85,7 @@ def maximise(
         with np.errstate(invalid="ignore"):
             gains = climb.values - before
             climb.end(climb.active & (gains < 100 * tolerance))
-            if race:
-                climb.active &= climb.values + _HOPELESS * gains >= climb.values.max()
+            climb.active &= ~(climb.values + _HOPELESS * gains < climb.values.max() - margin)
     return Maxima(climb.points.T, climb.values, climb.converged, climb.inverse_hessians)
 
 

@@ -38,6 +38,7 @@ class Posterior:
     settings: FitSettings
     populations: Sequence[Population]
     modes_left_out: int = 0
+    lost_tails: Sequence[tuple[int, ...]] = ()  # each row and side (-1 or 1) in which scouts found more
 
     @functools.cached_property
     def _scores(self) -> Floats:
@@ -121,7 +122,7 @@ class Posterior:
         return doubts
 
     def _doubtful_tails(self) -> list[str]:
-        """The tails that the last moves could not stir, or in which they changed the number of particles."""
+        """The tails that the last moves could not stir, or in which those or the scouts found more mass."""
         before = np.hstack([one.unmoved for one in self.populations])
         after = self._scores.reshape(before.shape)
         stuck = Memory(before).tail_shares(after) > _MOST_STUCK
@@ -129,6 +130,8 @@ class Posterior:
         growth = np.array([(after < low).mean(axis=1), (after > high).mean(axis=1)]) - TAIL
         # Resampling has made copies, so the first count has about twice the variance of the second.
         spreading = growth > _MOST_TAIL_GROWTH * math.sqrt(3 * TAIL / before.shape[1])
+        for row, side in self.lost_tails:
+            spreading[int(side > 0), row] = True
         names = list(self.priors)
         return [
             f"{('lower', 'upper')[end]} tail of {names[row]}" for end, row in np.argwhere(stuck | spreading)

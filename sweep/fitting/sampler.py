@@ -1,20 +1,22 @@
 """The sampler's plan: where it starts, and what it tries next if that leaves doubts.
 
 A few parameters are tempered from their priors, which is quickest and needs no gradient. More are tempered
-from an approximation that is learnt about the modes. The last resort learns it again from the doubted draws.
+from an approximation that is learnt about the modes. Later attempts add to it what scouts found in the tails,
+or learn it again from the doubted draws.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sweep.design.distributions import Factor
-from sweep.fitting import modes
+from sweep.fitting import modes, scouts
 from sweep.fitting.centring import RandomEffect, centred, random_effects
 from sweep.fitting.modes import Cloud
 from sweep.fitting.optimiser import window
@@ -26,9 +28,10 @@ from sweep.fitting.tempering import FromPrior, Start, Tempering
 from sweep_kernels import Floats
 
 _FROM_PRIOR, _FROM_MODES, _FROM_DRAWS = range(3)  # the attempts
+_LAST_ATTEMPT = 4  # those after _FROM_DRAWS are made only while scouts find more
 _MOST_FROM_PRIOR = 4  # parameters
 _FEWEST_PARTICLES = 512
-_GROWTH = 2  # of the populations, for the last attempt
+_GROWTH = 2  # of the populations, for the later attempts
 _TYPICAL_ROUNDS, _TYPICAL_STEPS, _TYPICAL_LAST_STEPS = 10, 8, 30  # for the time left
 
 
@@ -39,6 +42,7 @@ class SamplerState:
     attempt: int = _FROM_PRIOR
     clouds: list[Cloud] = field(default_factory=list)
     populations: list[Population] = field(default_factory=list)
+    scouts: list[Cloud] | None = None  # once they have looked, those that found more than the draws hold
     other_modes: Floats = field(default_factory=lambda: np.empty((0, 0)))  # too many to follow, as scores
 
 
@@ -59,18 +63,24 @@ class Sampler:
                 yield from self._explore(state)
                 start = modes.approximation_of(state.clouds, self._effects, self.likelihood.gradient_cost)
             yield from self._temper(state, start)
-            if state.attempt == _FROM_DRAWS or not self.posterior(state).doubts:
+            if state.scouts is None:
+                state.scouts = self._scout(state)
+                yield
+            if state.attempt >= (_LAST_ATTEMPT if state.scouts else _FROM_DRAWS):
                 return
-            state.attempt += 1
-            state.clouds = self._clouds_of_draws(state) if state.attempt == _FROM_DRAWS else []
-            state.populations = []
+            if not self.posterior(state).doubts:
+                return
+            if state.attempt != _FROM_PRIOR:
+                state.clouds = state.clouds + state.scouts if state.scouts else self._clouds_of_draws(state)
+            state.attempt, state.populations, state.scouts = state.attempt + 1, [], None
 
     def posterior(self, state: SamplerState) -> Posterior:
+        lost = [tuple(cloud.fence[:2]) for cloud in state.scouts or ()]
         left_out = state.other_modes.shape[1]
         if left_out:
             maps = modes.approximation_of(state.clouds, self._effects, 0).maps
             left_out -= int(np.any([one.covers(state.other_modes) for one in maps], axis=0).sum())
-        return Posterior(self.priors, self.settings, state.populations, left_out)
+        return Posterior(self.priors, self.settings, state.populations, left_out, lost)
 
     def run(self) -> Posterior:
         for _ in self.steps(state := SamplerState()):
@@ -83,7 +93,7 @@ class Sampler:
     def _particles(self, attempt: int) -> int:
         """The size of each run's population."""
         least = max(math.ceil(self.settings.draws / self.settings.runs), _FEWEST_PARTICLES)
-        return least * (_GROWTH if attempt == _FROM_DRAWS else 1)
+        return least * (_GROWTH if attempt >= _FROM_DRAWS else 1)
 
     @functools.cached_property
     def _effects(self) -> list[RandomEffect]:
@@ -109,13 +119,15 @@ class Sampler:
             state.other_modes = centred(self._effects, others, -1)[0]
             yield
         while left := [(at, cloud) for at, cloud in enumerate(state.clouds) if not cloud.is_done]:
-            done = left[0][1].particles.level
+            done = min(cloud.particles.level for _, cloud in left)
             rounds = max(_TYPICAL_ROUNDS - done, done / 3)
             about = "the mode" if len(state.clouds) == 1 else f"{len(state.clouds)} modes"
             phase = f"learning the shape of {about}, round {done + 1}"
             self.progress.begin(phase, evaluations=rounds * len(left) * a_round + tempering)
             rounds_of = [
-                modes.spread(cloud, self._effects, cost, self._random(3, state.attempt, at, done))
+                modes.spread(
+                    cloud, self._effects, cost, self._random(3, state.attempt, at, cloud.particles.level)
+                )
                 for at, cloud in left
             ]
             together(rounds_of, self.likelihood)
@@ -141,10 +153,24 @@ class Sampler:
                 )
             yield
 
+    def _scout(self, state: SamplerState) -> list[Cloud]:
+        scores, log_likelihood = _pooled(state.populations)
+        effects = self._effects if state.attempt != _FROM_PRIOR else []
+        if not (sent := scouts.scouts_of(scores, log_likelihood, effects)):
+            return []
+        cost, count = self.likelihood.gradient_cost, sum(cloud.particles.size for cloud in sent)
+        self.progress.begin(
+            "checking the tails", evaluations=scouts.ROUNDS * _TYPICAL_STEPS * count * (cost or 4)
+        )
+        works = [
+            scouts.finds_more(cloud, scores, effects, cost, self._random(6, state.attempt, at))
+            for at, cloud in enumerate(sent)
+        ]
+        return list(itertools.compress(sent, together(works, self.likelihood)))
+
     def _clouds_of_draws(self, state: SamplerState) -> list[Cloud]:
         """The clouds again, each with the last particles that its map covers best, if those are enough."""
-        scores = np.hstack([one.scores for one in state.populations])
-        log_likelihood = np.concatenate([one.log_likelihood for one in state.populations])
+        scores, log_likelihood = _pooled(state.populations)
         nearest = modes.approximation_of(state.clouds, self._effects, 0).log_terms(scores).argmax(axis=0)
         clouds, size = [], modes.cloud_size(len(scores))
         for at, cloud in enumerate(state.clouds):
@@ -154,3 +180,9 @@ class Sampler:
             else:
                 clouds.append(modes.cloud_of(scores[:, own], log_likelihood[own]))
         return clouds
+
+
+def _pooled(populations: Sequence[Population]) -> tuple[Floats, Floats]:
+    return np.hstack([one.scores for one in populations]), np.hstack(
+        [one.log_likelihood for one in populations]
+    )

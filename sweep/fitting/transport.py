@@ -263,7 +263,7 @@ class _Regressions:
 
 def _least_squares(design: Floats, values: Floats) -> Floats:
     gram = design @ design.T
-    return np.linalg.solve(gram + np.diag(1e-12 * np.diag(gram) + 1e-100), design @ values)
+    return np.asarray(np.linalg.solve(gram + np.diag(1e-12 * np.diag(gram) + 1e-100), design @ values), float)
 
 
 def _tails(residuals: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,6 +1,7 @@
 """Whole fits: against quadrature, through stores and workers, and on to later studies and figures."""
 
 import itertools
+import re
 import warnings
 
 import distributed
@@ -14,8 +15,10 @@ from support import ROOT
 
 import sweep
 from sweep.cli import main
-from sweep.fitting import checkpoint, likelihood
+from sweep.fitting import checkpoint, likelihood, progress
 from sweep.plot.choice import draw
+from sweep.store.backends.files import files_at
+from sweep.store.format.root import read_root
 from sweep.study.summary import summarise
 
 PRIORS = {
@@ -200,3 +203,61 @@ def test_the_command_fits_the_school_example_as_emcee_does(tmp_path, capsys):
     means, deviations = np.array([1.734, 0.543, 2.209]), np.array([0.0502, 0.0449, 0.5739])
     assert (np.abs(ours.mean(axis=1) - means) < 0.1 * deviations).all()
     np.testing.assert_allclose(ours.std(axis=1), deviations, rtol=0.1)
+
+
+CASES = ROOT / "tests/fitting/cases"
+
+
+@pytest.mark.slow
+def test_a_random_effect_keeps_the_upper_tail_of_its_scale():
+    fit = sweep.Study.load(CASES / "random_effects.toml").fit()
+    # By quadrature of y ~ normal(0, hypot(tau, 0.03)).
+    assert float(fit["tau"].quantile(0.975)) == pytest.approx(1.765, abs=0.1)
+    assert fit.attrs["log_evidence"] == pytest.approx(-13.37, abs=0.1) and not fit.attrs["fit"]["doubts"]
+
+
+@pytest.mark.slow
+def test_running_totals_that_are_fitted_as_they_stand_get_a_caution():
+    fit, _ = warnings_of(sweep.Study.load(CASES / "cumulative.toml"))
+    assert any("cumulative = true" in one for one in fit.attrs["fit"]["cautions"])
+
+
+@pytest.mark.slow
+def test_counts_with_no_noise_converge_with_their_size_at_its_bound():
+    fit, said = warnings_of(sweep.Study.load(CASES / "smooth_counts.toml"))
+    assert not fit.attrs["fit"]["doubts"] and "k piles up at its upper bound" in said
+
+
+@pytest.mark.slow
+def test_a_fit_by_gradients_is_the_same_on_any_workers(monkeypatch):
+    more = {name: {"from": 0.5, "to": 2} for name in ("a", "b", "c")}
+    study = decay_study({"mean": "a*y + b*t + c"}, vary=PRIORS | more, fit=SMALL)
+    options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):
+        alone = study.fit(workers=1)
+        monkeypatch.setattr(likelihood, "_SHORTEST_TASK", 1e-9)
+        xr.testing.assert_identical(study.fit(workers=3), alone)
+        with distributed.LocalCluster(host="127.0.0.1", protocol="tcp", **options) as cluster:
+            xr.testing.assert_identical(study.fit(client=cluster), alone)
+
+
+def test_progress_reaches_the_log_and_describes_a_stopped_fit(tmp_path, monkeypatch, capsys, caplog):
+    def stop_at_a_temperature(self, state, flagged):
+        if state.populations[0].level == 2:
+            raise KeyboardInterrupt
+
+    for name in ("_QUIET", "_BETWEEN_LINES"):
+        monkeypatch.setattr(progress, name, 0)
+    study, store = decay_study(vary=PRIORS, fit=SMALL), tmp_path / "fit.zarr"
+    with monkeypatch.context() as patch, caplog.at_level("INFO", "sweep"), pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Checkpoint, "save", stop_at_a_temperature)
+        study.fit(store, progress=True)
+    line = r"tempering from the priors, at the power .*; best log-likelihood -2\d.*, about \d+ \w+ left"
+    assert re.search(line, capsys.readouterr().err) and re.search(line, caplog.text)
+    assert main(["info", store]) == 0
+    assert re.search(f"(?s)decay: an unfinished fit.*{line}", capsys.readouterr().out)
+    root = read_root(files := files_at(store))
+    root.attrs[next(key for key, value in root.attrs.items() if value == sweep.__version__)] = "0.2.0"
+    root.save(files)
+    with pytest.raises(sweep.InputError, match="0.2.0 and is an unfinished fit"):
+        study.fit(store)

@@ -13,9 +13,10 @@ from sweep.design.distributions import Distribution
 from sweep.fitting import checkpoint
 from sweep.fitting.centring import random_effects
 from sweep.fitting.likelihood import Flagged
-from sweep.fitting.population import log_normal
+from sweep.fitting.population import log_normal, together
 from sweep.fitting.posterior import Posterior, crowded_end, effective_size, r_hat
 from sweep.fitting.sampler import Sampler, SamplerState
+from sweep.fitting.scouts import finds_more, scouts_of
 from sweep.fitting.settings import FitSettings
 from sweep.fitting.tempering import NoSupport
 from sweep.fitting.transport import fit_map
@@ -99,6 +100,21 @@ def test_awkward_posteriors_are_those_of_quadrature(family, gradient):
     case = getattr(posterior_trust, family)(np.random.default_rng(1), 6)
     posterior = posterior_trust.fitted(case, 6, 0, gradient=gradient)
     assert posterior_trust.is_right(*posterior_trust.errors(case, posterior)) and not posterior.doubts
+
+
+@pytest.mark.slow
+def test_scouts_find_the_end_of_a_ridge_at_which_every_run_stops_short():
+    case = posterior_trust.bounds(random := np.random.default_rng(70), 6)
+    sampler = Sampler(
+        Formula(case.log_likelihood, 3.0), normal_priors(6), FitSettings(seed=random.integers(9))
+    )
+    posterior = sampler.run()
+    assert posterior_trust.is_right(*posterior_trust.errors(case, posterior)) and not posterior.doubts
+    scores = np.hstack([one.scores for one in posterior.populations])
+    for kept, is_lost in ((1, False), (0.96, True)):
+        some = scores[:, scores[0] <= np.quantile(scores[0], kept)]
+        (upper,) = [one for one in scouts_of(some, case.log_likelihood(some), []) if one.fence[:2] == [0, 1]]
+        assert together([finds_more(upper, some, [], 3.0, random)], sampler.likelihood) == [is_lost]
 
 
 def test_a_map_is_inverted_and_differentiated_exactly():

@@ -1,0 +1,68 @@
+"""Looks beyond the ends of a curved posterior, where every run can stop short at the same place.
+
+Moves that suit the bulk of a ridge or a funnel fail where it bends away or narrows, and the draws then just
+end. So the outermost draws are fenced into their tail, and given a map and moves of their own, as in
+multilevel splitting. If the draws were right, these scouts stay as they were; if not, they drift outwards.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweep.fitting.centring import RandomEffect
+from sweep.fitting.modes import Cloud, cloud_of, spread
+from sweep.fitting.population import Asking
+from sweep.fitting.transport import fit_map
+from sweep_kernels import Floats
+
+ROUNDS = 5  # or up to twice as many, while the answer is unclear
+_CURVED = 0.35  # the log density by which a map must beat a Gaussian, for scouts to be worth their cost
+_COORDINATES = 2  # the most influential, whose tails are scouted
+_TAIL, _FAR_TAIL = 0.06, 0.006  # of the draws
+_DUE, _MOST_EXCESS = (
+    _FAR_TAIL / _TAIL,
+    0.1,
+)  # of the scouts, in the far tail. Losing 0.75% of the mass gives it
+
+
+def scouts_of(scores: Floats, log_likelihood: Floats, effects: Sequence[RandomEffect]) -> list[Cloud]:
+    """A fenced cloud in each tail that could be cut short. A posterior that is nearly Gaussian has none."""
+    size, count = scores.shape
+    shape = fit_map(scores, effects)
+    covariance = np.atleast_2d(np.cov(scores))
+    of_gaussian = -(np.linalg.slogdet(covariance)[1] + size * math.log(2 * math.pi * math.e)) / 2
+    if shape.latent(scores)[1].mean() < of_gaussian + _CURVED:
+        return []
+    scouts = []
+    for row in shape.order[:_COORDINATES].tolist():
+        for side in (-1, 1):
+            outermost = np.argsort(-side * scores[row], kind="stable")[: math.ceil(_TAIL * count) + 1]
+            wanted = max(256, 12 * size)
+            chosen = outermost[np.arange(wanted) * (len(outermost) - 1) // wanted]
+            scouts.append(cloud_of(scores[:, chosen], log_likelihood[chosen]))
+            scouts[-1].fence = [row, side, float(scores[row, outermost[-1]])]
+    return scouts
+
+
+def finds_more(
+    scouts: Cloud,
+    scores: Floats,
+    effects: Sequence[RandomEffect],
+    gradient_cost: float,
+    random: np.random.Generator,
+) -> Asking[bool]:
+    """Moves the scouts, and says whether more of them lie far out than the draws with these scores allow."""
+    row, side, _ = scouts.fence
+    far, shares = np.quantile(side * scores[row], 1 - _FAR_TAIL), []
+    # The fewer the draws, the less exactly they place the far tail.
+    allowed = _DUE + _MOST_EXCESS * max(1, math.sqrt(4096 / scores.shape[1]))
+    for done in range(1, 2 * ROUNDS + 1):
+        yield from spread(scouts, effects, gradient_cost, random)
+        shares.append(np.mean(side * scouts.particles.scores[row] > far))
+        share = np.mean(shares[-3:])
+        if done >= ROUNDS and not (2 * _DUE + allowed) / 3 < share < allowed:
+            break
+    return bool(share >= allowed)
