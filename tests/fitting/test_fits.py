@@ -257,7 +257,7 @@ def test_progress_reaches_the_log_and_describes_a_stopped_fit(tmp_path, monkeypa
     assert main(["info", store]) == 0
     assert re.search(f"(?s)decay: an unfinished fit.*{line}", capsys.readouterr().out)
     root = read_root(files := files_at(store))
-    root.attrs[next(key for key, value in root.attrs.items() if value == sweep.__version__)] = "0.2.0"
+    root.attrs["versions"]["episweep"] = "0.2.0"
     root.save(files)
     with pytest.raises(sweep.InputError, match="0.2.0 and is an unfinished fit"):
         study.fit(store)
