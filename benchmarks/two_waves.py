@@ -7,13 +7,14 @@ import json
 import statistics
 import time
 import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.harness import report, use_one_core
 from benchmarks.peers import with_stan
-from sweep import Study, posterior
+from sweep import Study, SweepWarning, posterior
 
 _FOLDER = Path(__file__).with_name("posteriors")
 TWO_WAVES = tomllib.loads((_FOLDER / "two_waves.toml").read_text("utf-8"))
@@ -67,6 +68,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     use_one_core()
+    warnings.simplefilter("ignore", SweepWarning)  # the doubts are counted
     seeds, draws = (1, 256) if arguments.tiny else (arguments.seeds, 4096)
     rate = statistics.median(_effective_draws_a_second(seed, draws) for seed in range(seeds))
     report("effective draws a second, of the slowest parameter", rate)

@@ -20,6 +20,7 @@ from sweep_kernels import Floats
 
 ROUNDS = 5  # or up to twice as many, while the answer is unclear
 _CURVED = 0.35  # the log density by which a map must beat a Gaussian, for scouts to be worth their cost
+_MOST_FITTED = 8192  # draws, from which that is judged
 _COORDINATES = 2  # the most influential, whose tails are scouted
 _TAIL, _FAR_TAIL = 0.06, 0.006  # of the draws
 _DUE, _MOST_EXCESS = (
@@ -31,10 +32,10 @@ _DUE, _MOST_EXCESS = (
 def scouts_of(scores: Floats, log_likelihood: Floats, effects: Sequence[RandomEffect]) -> list[Cloud]:
     """A fenced cloud in each tail that could be cut short. A posterior that is nearly Gaussian has none."""
     size, count = scores.shape
-    shape = fit_map(scores, effects)
-    covariance = np.atleast_2d(np.cov(scores))
+    some = scores[:, :: math.ceil(count / _MOST_FITTED)]
+    shape, covariance = fit_map(some, effects), np.atleast_2d(np.cov(some))
     of_gaussian = -(np.linalg.slogdet(covariance)[1] + size * math.log(2 * math.pi * math.e)) / 2
-    if shape.latent(scores)[1].mean() < of_gaussian + _CURVED:
+    if shape.latent(some)[1].mean() < of_gaussian + _CURVED:
         return []
     scouts = []
     for row in shape.order[:_COORDINATES].tolist():
