@@ -37,10 +37,8 @@ def with_rebop(runs: int, people: int, beta: float, gamma: float, t_end: float) 
     model = Gillespie()
     model.add_reaction(beta / people, ["S", "I"], ["I", "I"])
     model.add_reaction(gamma, ["I"], ["R"])
-    start = {"S": people - 1, "I": 1}
-    return np.array(
-        [model.run(start, t_end, 1, params={}, seed=run)[1]["R"][-1] for run in range(runs)], float
-    )
+    model.set_init({"S": people - 1, "I": 1})
+    return np.array([model.run(t_end, 1, params={}, seed=run)[1]["R"][-1] for run in range(runs)], float)
 
 
 def binomial_chain_in_numpy(runs: int, values: dict[str, Any], dt: float, t_end: float) -> Floats:

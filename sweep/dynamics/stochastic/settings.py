@@ -34,7 +34,8 @@ def read_stochastic(study: Document) -> Stochastic | None:
     table = study.table(TABLE)
     counts = {key: whole_number(table[key], study.place(TABLE, key)) for key in _RANGES if key in table}
     for key, count in counts.items():
-        if not (low := _RANGES[key][0]) <= count <= (high := _RANGES[key][1]):
+        low, high = _RANGES[key]
+        if not low <= count <= high:
             fix = f"Give a whole number from {low} to {high:,}."
             raise InputError(f"{key} = {count:,} is out of range.", fix, study.place(TABLE, key))
     method = (study.text(TABLE, "method") or AUTO).strip().lower()
