@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 from sweep.errors import InputError, SweepWarning
 
 if TYPE_CHECKING:
+    from sweep.dynamics.control.reading import ControlRequest
     from sweep.model.system import System
     from sweep.study.source import Source
+    from sweep.text.document import Document
 
 _SECTIONS = {
     "jacobian": "the Jacobian",
@@ -32,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for name, about in _SECTIONS.items():
         parser.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=f"print {about}")
+    parser.add_argument(
+        "--control", action="store_true", help="print Pontryagin's conditions for a study's [control]"
+    )
     parser.add_argument("--all", action="store_true", help="print all that the model has")
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--latex", action="store_true", help="print LaTeX in place of plain text")
@@ -41,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     chosen = [name for name in _SECTIONS if getattr(arguments, name)]
-    if (arguments.source or arguments.toml) and (chosen or arguments.all):
+    if (arguments.source or arguments.toml) and (chosen or arguments.all or arguments.control):
         raise InputError("--source and --toml print nothing else.", "Ask for the rest in another command.")
     if arguments.toml and (arguments.scenario or arguments.set):
         raise InputError(
@@ -51,7 +56,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     has_files = not (arguments.toml or arguments.source or arguments.latex)
     with collected_readings() as readings:
-        system = _load(arguments, has_files)
+        system, study = _load(arguments, has_files)
     for (key, file), lines in readings.items() if has_files else ():
         print(
             f"{key}, from {file.removeprefix(os.getcwd() + os.sep)}",
@@ -70,11 +75,27 @@ def execute(arguments: argparse.Namespace) -> None:
     else:
         from sweep.report.sections import report
 
-        for part in report(system, chosen, everything=arguments.all, latex=arguments.latex):
+        control = (
+            _control(system, study)
+            if arguments.control or (arguments.all and "control" in study.data)
+            else None
+        )
+        for part in report(system, chosen, everything=arguments.all, latex=arguments.latex, control=control):
             print(part)
 
 
-def _load(arguments: argparse.Namespace, with_files: bool) -> System:
+def _control(system: System, study: Document) -> ControlRequest:
+    from sweep.dynamics.control.reading import read_control
+
+    if "control" not in study.data:
+        raise InputError(
+            "--control needs a study file with a [control] table.", "Name one in place of the model."
+        )
+    return read_control(study, system)
+
+
+def _load(arguments: argparse.Namespace, with_files: bool) -> tuple[System, Document]:
+    """The model, and the study that named it, which is empty if there was none."""
     from sweep.model.loading import load_system
     from sweep.model.settings import configure
     from sweep.study.loading import is_petab, load_source
@@ -86,12 +107,12 @@ def _load(arguments: argparse.Namespace, with_files: bool) -> System:
     is_study = path.suffix.lower() == ".toml" and path.is_file() and "model" in Document.read(path).data
     if is_study or is_petab(path):
         source = load_source(path)
-        system = configure(source.system, source.document)
+        system, study = configure(source.system, source.document), source.document
         if with_files:
             _read_files(source)
     else:
-        system = load_system(arguments.model)
-    return configure(system, Document.of(options, "the command line"))
+        system, study = load_system(arguments.model), Document.of({})
+    return configure(system, Document.of(options, "the command line")), study
 
 
 def _read_files(source: Source) -> None:

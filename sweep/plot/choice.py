@@ -14,6 +14,7 @@ from sweep.plot.attractors import attractor_map, basins, orbit_diagram, suitable
 from sweep.plot.branches import bifurcation_curves, bifurcation_diagram
 from sweep.plot.chance import CHANCE_KINDS, sample_paths, size_distribution, suitable_chance_kind
 from sweep.plot.comparisons import array_output, comparison
+from sweep.plot.controls import controls_over_time
 from sweep.plot.discovered import boxes
 from sweep.plot.economics import ECONOMIC_KINDS, draw_economics
 from sweep.plot.finishing import AXIS_OPTIONS, Limits, part_labels, set_axes
@@ -136,6 +137,10 @@ def _panels(
     make_figure: Callable[[], Figure], dataset: xr.Dataset, kind: str | None, options: dict[str, Any]
 ) -> Figure:
     subjects = listed(options.get("of"))
+    if (controlled := controls_over_time(dataset, subjects)) is not None:
+        curves = [name.removeprefix("control.") for name in subjects]
+        if (kind or _suitable_kind(controlled, curves, dict(options))) == "trajectories":
+            dataset, subjects, kind = controlled, curves, "trajectories"
     named, kind = kind, kind or _suitable_kind(dataset, subjects, options)
     if kind not in KINDS:
         raise InputError(f"There is no kind of picture '{kind}'.", suggest(kind, KINDS))

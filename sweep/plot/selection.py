@@ -148,7 +148,7 @@ def class_names(dataset: xr.Dataset) -> list[str]:
 
 def model_classes(dataset: xr.Dataset) -> list[str]:
     """The classes that describe the model, such as `stability`, and not how its integration went."""
-    return [name for name in class_names(dataset) if name not in (STATUS.name, CAUSE.name)]
+    return [name for name in class_names(dataset) if name not in (STATUS.name, CAUSE.name, "optimum")]
 
 
 def labels_along(dataset: xr.Dataset, dim: str) -> list[str]:

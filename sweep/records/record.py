@@ -45,6 +45,7 @@ class Setup:
     data_scenarios: Mapping[str, System] = field(default_factory=dict)  # of each scenario that a series names
     stochastic: Any = None  # the `Stochastic` settings of the runs, or None if they are deterministic
     projection: Projection | None = None
+    set_by_scenario: frozenset[str] = frozenset()  # the elements that a listed or own scenario gives values
 
     def of_series_in(self, scenario: str) -> Setup:
         """The setup that runs the scenario of some series, with those series alone."""

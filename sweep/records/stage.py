@@ -109,6 +109,8 @@ _CAUSES = {  # in the order of the kernels' codes, from 1; then the burn-in's, a
     "fractional": "A count does not start at a whole number. Put floor(...) around its initial value.",
     "move_limit": "They reached max_moves under [stochastic]. Look for growth without bound, raise that "
     'limit, or use method = "binomial".',
+    "unconverged": "The optimal controls did not settle to the tolerance. If a control enters linearly, add "
+    "a small cost of its square. Otherwise raise tolerance under [solver], or record less.",
 }
 CAUSE = Quantity(
     "cause", "why the point is failed or inaccurate", (), "int8", ("none", *_CAUSES), advice=_CAUSES

@@ -9,6 +9,7 @@ from typing import Any
 from sweep.dynamics.analysis.from_r0 import with_R0_solved
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.stage import analysis_stage
+from sweep.dynamics.control.reading import ControlRequest
 from sweep.dynamics.reproduction.next_generation import NextGeneration, next_generation
 from sweep.dynamics.structure.size import most_states, too_large_for_formulas
 from sweep.errors import InputError
@@ -19,6 +20,7 @@ from sweep.report.centre_manifold import centre_manifold
 from sweep.report.elasticities import elasticities
 from sweep.report.endemic import endemic
 from sweep.report.indexed import IndexedListing
+from sweep.report.pontryagin import pontryagin
 from sweep.report.r0_parts import R0_parts
 from sweep.report.stability import AT_REST, stability
 from sweep.report.styles import Latex, Text
@@ -26,8 +28,20 @@ from sweep.report.writer import Writer
 from sweep_kernels.symbolic import Expr, jacobian, symbol
 
 
-def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bool) -> Iterator[str]:
-    """The chosen sections; with none, the model and its R0; with `everything`, all that it can have."""
+def report(
+    system: System,
+    chosen: Sequence[str],
+    *,
+    everything: bool,
+    latex: bool,
+    control: ControlRequest | None = None,
+) -> Iterator[str]:
+    """The chosen sections; with none, the model and its R0; with `everything`, all that it can have.
+
+    With `control`, Pontryagin's conditions come last.
+    """
+    if control and (error := too_large(system)) and not everything:
+        raise error
     if system.indexed.from_R0 and (error := refusal(system, "from_R0")):
         raise error
     system, sections = with_R0_solved(system), []
@@ -42,7 +56,7 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
     symbols = {name: label.symbol for name, label in model.labels.items() if label.symbol}
     style = (Latex if latex else Text)({*model.values, *model.definitions, *model.observed}, symbols)
     writer = functools.cache(lambda: Writer(system, style))
-    if everything or not chosen:
+    if everything or not (chosen or control):
         yield from _heading(system, style)
         yield from IndexedListing(system, style).parts() if system.is_indexed else _model(writer())
         if error := refusal(system, "R0"):
@@ -56,6 +70,8 @@ def report(system: System, chosen: Sequence[str], *, everything: bool, latex: bo
             )
     for section in sections:
         yield from section(writer())
+    if control and not too_large(system):
+        yield from pontryagin(control._replace(system=with_R0_solved(control.system)), style)
 
 
 def too_large(system: System) -> InputError | None:

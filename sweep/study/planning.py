@@ -18,7 +18,7 @@ from sweep.dynamics.stochastic.settings import read_stochastic
 from sweep.engine.plan import PILOT_POINTS, Plan, pilot
 from sweep.errors import InputError
 from sweep.fitting.settings import read_priors
-from sweep.model.settings import check_range, configure, current_values, scenario_changes
+from sweep.model.settings import check_range, configure, current_values, plainly_set, scenario_changes
 from sweep.model.switching import in_force, switched
 from sweep.model.system import System
 from sweep.model.values import check_derived
@@ -157,9 +157,17 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
         size=math.prod(design.shape),
         data=read_data(study, system, source.base, solver.t_end if solver else None, scenarios),
         data_scenarios=scenarios,
+        set_by_scenario=_set_by_scenario(source) if "control" in study.data else frozenset(),
         base=source.base,
         stochastic=read_stochastic(study),
     )
+
+
+def _set_by_scenario(source: Source) -> frozenset[str]:
+    """What the scenario gives values, unless it is one of the model's, chosen alone as a set of values."""
+    study, name = source.document, source.document.get("scenario")
+    is_strategy = isinstance(name, str) and (source.is_listed or name in study.table("scenarios"))
+    return frozenset(plainly_set(source.system, study, name) if is_strategy else ())
 
 
 def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequence[str] = ()) -> Plan:

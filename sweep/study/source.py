@@ -38,10 +38,11 @@ TABLES = (
     "data",
     "fit",
     "stochastic",
+    "control",
 )
 _MODEL_TABLES = ("equations", "flows", "initial", "parameters")
 _DATED = (
-    *((table,) for table in ("set", "vary", "observe", "scenarios", "cross", "outcomes")),
+    *((table,) for table in ("set", "vary", "observe", "scenarios", "cross", "outcomes", "control")),
     ("solver", "t_end"),
     ("solver", "times"),
     ("solver", "scenarios_from"),
@@ -63,6 +64,7 @@ class Source:
     system: System  # before the study's scenario and settings
     observation_parameters: tuple[str, ...] = ()  # those that the study adds to the model, for its data
     later_scenario: str | None = None  # the scenario that takes effect after a shared history
+    is_listed: bool = False  # whether its scenario is one of a list
 
     @property
     def has_history(self) -> bool:
@@ -77,7 +79,8 @@ class Source:
 
     def in_listed_scenario(self, name: str) -> Source:
         """This study with one scenario of its list, which follows the history if there is one."""
-        return dataclasses.replace(self, later_scenario=name) if self.has_history else self.in_scenario(name)
+        own = dataclasses.replace(self, later_scenario=name) if self.has_history else self.in_scenario(name)
+        return dataclasses.replace(own, is_listed=True)
 
     def file_stamps(self) -> list[tuple[int, int] | None]:
         """The time and size of each file of points or of data, to tell whether one has changed."""

@@ -64,6 +64,7 @@ class Study:
         data: Table | None = None,
         fit: Table | None = None,
         stochastic: Table | None = None,
+        control: Table | None = None,
     ) -> None:
         given = locals()
         settings = {key: given[key] for key in (*TOP_LEVEL_KEYS, *TABLES) if key != "model"}

@@ -142,7 +142,13 @@ class ClosedSystem:
 
 
 def axes_of(source: Expr) -> list[Expr]:
+    """An index for each dimension of an array."""
     return [index(f"(axis {axis})", length) for axis, length in enumerate(shape_of(source))]
+
+
+def flat_position(source: Expr) -> Expr:
+    """The position, in C order, of the element at `axes_of` an array."""
+    return functools.reduce(lambda flat, axis: flat * length_of(axis) + axis, axes_of(source), ZERO)
 
 
 def reaching(end: Expr, flow: Expr, indices: Sequence[Expr]) -> Expr:

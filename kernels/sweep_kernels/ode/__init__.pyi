@@ -1,3 +1,10 @@
+from .control.profiles import (
+    IS_HELD as IS_HELD,
+    Controlled as Controlled,
+    Profiles as Profiles,
+    WholeTable as WholeTable,
+)
+from .control.task import ControlTask as ControlTask, Improved as Improved
 from .gradient.rules import NoGradient as NoGradient
 from .gradient.task import GradientTask as GradientTask
 from .handover import Handover as Handover

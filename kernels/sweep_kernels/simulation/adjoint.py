@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from sweep_kernels.arrays.pulling_back import pull_back
 from sweep_kernels.arrays.system import axes_of
 from sweep_kernels.simulation.problem import Problem
-from sweep_kernels.simulation.state_space.base import _renamed
+from sweep_kernels.simulation.state_space.base import renamed
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr
 from sweep_kernels.symbolic.indexing import size_of, tabulate
 
@@ -24,7 +24,7 @@ def adjoint_of(problem: Problem, parameters: Sequence[Expr] = ()) -> Problem:
     `problem`. Its initial values are those at the end, with the last outcome as the objective, if any.
     """
     sources = (*problem.states, *parameters)
-    costates = _renamed(sources, "costate")
+    costates = renamed(sources, "costate")
     objective = [one.value for one in problem.outcomes[-1:]]
     return Problem(
         time=problem.time,

@@ -35,7 +35,7 @@ END = entry(TIMES, TIME_COUNT - 1)
 # Below this, a value has lost digits to underflow or soon will.
 TINY = 1e-290
 
-_KINKS = ("abs", "min", "max")
+KINKS = ("abs", "min", "max")
 _SideAndValue = tuple[Expr, Expr]
 
 
@@ -172,7 +172,7 @@ class Problem:
     def deciding(self) -> list[SwitchingSurface]:
         """The surfaces on which the condition of a trigger or a latch can change."""
         nodes = _varying(self.conditions, [self.time, *self.moving])
-        return self._as_surfaces(_switch_of(node) for node in nodes if node.op not in _KINKS)
+        return self._as_surfaces(switch_of(node) for node in nodes if node.op not in KINKS)
 
     @functools.cached_property
     def watched(self) -> list[SwitchingSurface]:
@@ -182,7 +182,7 @@ class Problem:
         a step that passed over one could miss a condition that holds only briefly.
         """
         nodes = _varying(self.conditions, [self.time, *self.moving])
-        kinks = (_switch_of(node) for node in nodes if node.op in _KINKS)
+        kinks = (switch_of(node) for node in nodes if node.op in KINKS)
         centres = map(_centre_of, _varying(self.conditions, self.moving))
         return list(dict.fromkeys([*self.deciding, *self._as_surfaces([*kinks, *centres])]))
 
@@ -200,7 +200,7 @@ class Problem:
 
     def surfaces(self, roots: Sequence[Expr]) -> list[SwitchingSurface]:
         """The switching surfaces of these expressions. One with indices is an array of surfaces."""
-        return self._as_surfaces(map(_switch_of, _varying(roots, self.moving)))
+        return self._as_surfaces(map(switch_of, _varying(roots, self.moving)))
 
     def _as_surfaces(self, found: Iterable[_SideAndValue | None]) -> list[SwitchingSurface]:
         pairs = dict.fromkeys(pair for pair in found if pair)
@@ -227,14 +227,14 @@ def _varying(roots: Sequence[Expr], sources: Sequence[Expr]) -> list[Expr]:
     return [node for node in walk(roots) if node in found and node.args]
 
 
-def _switch_of(node: Expr) -> _SideAndValue | None:
+def switch_of(node: Expr) -> _SideAndValue | None:
     """The side and the switch value of a node that jumps or bends, or None for a smooth one."""
     a, b = node.args[0], node.args[-1]
     if node.op in COMPARISONS:
         return node, a - b
     if node.op in ("floor", "rank"):
         return node, b
-    if node.op in _KINKS:
+    if node.op in KINKS:
         return (a < 0, a) if node.op == "abs" else (a < b, a - b)
     return (floor(a / b), a / b) if node.op == "mod" else None
 

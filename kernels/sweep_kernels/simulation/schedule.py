@@ -151,7 +151,7 @@ class _Timer:
         self._space, self.jump, self._count = space, jump, size_of([jump.at])
         times = (jump.at, jump.every, jump.until)
         self._times = space.constants([jump.at if time is None else time for time in times])
-        skipped = Computed(lambda k: _before_start(self._of(k), space.problem.start))
+        skipped = Computed(lambda k: passed_before_start(self._of(k), space.problem.start))
         self.passed: MutableVector = (
             space.carried("passed", self._count, skipped)
             if self._count > 1
@@ -162,7 +162,7 @@ class _Timer:
         return self._space.each(self._count) if self._count > 1 else iter([0])
 
     def due(self, k: Position) -> Expr:
-        return _due(self._of(k), self.passed[k])
+        return due_time(self._of(k), self.passed[k])
 
     def earliest(self) -> Expr:
         return self._combined(smaller, INF, self.due)
@@ -187,7 +187,7 @@ class _Timer:
         return dataclasses.replace(self.jump, at=self._times[k], every=every, until=until)
 
 
-def _before_start(jump: Jump, start: Expr = ZERO) -> Expr:
+def passed_before_start(jump: Jump, start: Expr = ZERO) -> Expr:
     """How many times the jump falls before the start of the run, where it does not happen."""
     if jump.times is not None and start is not ZERO:
         return rank(jump.times, start)
@@ -196,7 +196,7 @@ def _before_start(jump: Jump, start: Expr = ZERO) -> Expr:
     return larger(ceil((start - jump.at) / jump.every - 1e-12), ZERO)
 
 
-def _due(jump: Jump, passed: Expr) -> Expr:
+def due_time(jump: Jump, passed: Expr) -> Expr:
     """The time of a jump's next occurrence, once so many have `passed`; infinity after the last."""
     if jump.times is not None:
         return entry(jump.times, passed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -238,6 +238,7 @@ def integration_stage(
     *,
     in_memory: bool | None = None,
     data: Sequence[ObservedSeries] = (),
+    amended: Callable[[Problem], Problem] = lambda problem: problem,
 ) -> IntegrationStage | ContinuedStage:
     """The stage that computes some records. Without `solver.dt`, a pilot run chooses the method and step.
 
@@ -250,6 +251,7 @@ def integration_stage(
         varied: The names whose values differ between points.
         in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
         data: The observations, for "log_likelihood".
+        amended: What to integrate in place of the model's own problem. It may add states after the others.
     """
     extras = Extras(
         not _OF_STATES.isdisjoint(records),
@@ -259,7 +261,7 @@ def integration_stage(
     )
 
     with announced("Preparing the equations for integration"):
-        problem = problem_of(system, varied, in_memory=in_memory, extras=extras)
+        problem = amended(problem_of(system, varied, in_memory=in_memory, extras=extras))
     whole, kept = _task(system, problem, solver, records)
     constants = likelihood_inputs(extras.data) if extras.data else {}
     quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]

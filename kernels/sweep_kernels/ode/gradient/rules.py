@@ -10,19 +10,23 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sweep_kernels.arrays.system import axes_of
+import numpy as np
+
+from sweep_kernels.arrays.system import axes_of, flat_position
 from sweep_kernels.simulation.adjoint import zeros_like
-from sweep_kernels.simulation.problem import ROW, Jump, Latch, Problem, Trigger
-from sweep_kernels.simulation.schedule import _before_start, _due
-from sweep_kernels.simulation.state_space.base import _renamed
-from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, const, symbol, walk, where
-from sweep_kernels.symbolic.functions import all_of, differ, floor
+from sweep_kernels.simulation.problem import ROW, STRATUM, Jump, Latch, Problem, Trigger
+from sweep_kernels.simulation.schedule import due_time, passed_before_start
+from sweep_kernels.simulation.state_space.base import renamed
+from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, const, symbol, table, walk, where
+from sweep_kernels.symbolic.functions import all_of, differ, entry, floor
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import element, is_zero, shape_of, size_of, sum_over, tabulate
 
 IS_LATE = symbol("(is late)")  # in a guard: whether the readings at this time have been made
+_MOST_STRATA = 64  # each adds its own code to the kernel
+Changes = tuple[tuple[Expr, Expr], ...]  # states, with their new values
 _NEVER = const(1e300)  # finite, so that differences of times are too
 
 
@@ -34,7 +38,7 @@ class Rule(NamedTuple):
     """Where `guard` holds, some states take new values. A reading is due at its `times` instead."""
 
     guard: Expr
-    changes: tuple[tuple[Expr, Expr], ...]
+    changes: Changes
     times: tuple[float, ...] | None = None
 
     @property
@@ -53,6 +57,11 @@ class RuledProblem(NamedTuple):
     events: tuple[Rule, ...]
     readings: tuple[Rule, ...]
     objective: Expr
+
+    @property
+    def guards(self) -> list[Expr]:
+        """The events' guards, as conditions on the time and the states alone."""
+        return substitute([one.guard for one in self.events], {IS_LATE: ONE})
 
 
 def with_rules(problem: Problem) -> RuledProblem:
@@ -105,6 +114,43 @@ def _needed(objective: Expr, rates: dict[Expr, Expr], rules: Sequence[Rule]) -> 
     return seen.intersection(rates)
 
 
+def _in_stratum(stratum: int, whole: Expr | None) -> Expr | None:
+    return None if whole is None else element(whole, *map(int, np.unravel_index(stratum, shape_of(whole))))
+
+
+def _changes_in(stratum: int, changes: Changes) -> Changes:
+    values = substitute((value for _, value in changes), {STRATUM: stratum})
+    return tuple(zip((state for state, _ in changes), values, strict=True))
+
+
+def _each_jump(jump: Jump) -> Iterator[Jump]:
+    """The jump of each stratum."""
+    for k in range(size_of([jump.at])):
+        times: dict[str, Any] = {x: _in_stratum(k, getattr(jump, x)) for x in ("at", "every", "until")}
+        yield dataclasses.replace(jump, changes=_changes_in(k, jump.changes), **times)
+
+
+def _each_trigger(trigger: Trigger) -> Iterator[Trigger]:
+    """The trigger of each stratum."""
+    for k in range(size_of([trigger.condition])):
+        own: dict[str, Any] = {
+            x: _in_stratum(k, getattr(trigger, x)) for x in ("condition", "delay", "priority")
+        }
+        sets = trigger.sets and trigger.sets[k : k + 1]
+        yield dataclasses.replace(trigger, changes=_changes_in(k, trigger.changes), sets=sets, **own)
+
+
+def _kept_changes(trigger: Trigger, kept: Sequence[Expr]) -> Iterator[tuple[Expr, Expr]]:
+    """The changes that give the elements which a trigger sets the values that were kept for them."""
+    first = 0
+    for (state, _), source in zip(trigger.changes, kept, strict=True):
+        axes, places = axes_of(state), range(first, first := first + size_of([state]))
+        is_set = (
+            entry(table(k in trigger.sets[0] for k in places), flat_position(state)) if trigger.sets else ONE
+        )
+        yield state, tabulate(where(is_set, element(source, *axes), element(state, *axes)), *axes)
+
+
 class _RuleWriter:
     """`rules` are in order of precedence, and `initial` has the states that they add.
 
@@ -112,15 +158,24 @@ class _RuleWriter:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._time, self._triggers = problem.time, problem.triggers
+        strata = sum(
+            size_of([x])
+            for x in (*problem.conditions[: len(problem.triggers)], *(one.at for one in problem.jumps))
+            if shape_of(x)
+        )
+        if strata > _MOST_STRATA:
+            raise NoGradient(
+                f"Its events with indices stand for {strata} events, and the most is {_MOST_STRATA}."
+            )
+        self._time, self._triggers = problem.time, [x for one in problem.triggers for x in _each_trigger(one)]
         self.initial: dict[Expr, Expr] = {}
-        self._times = [self._state(_NEVER) for _ in problem.triggers]
+        self._due = [self._state(_NEVER) for _ in self._triggers]
         self._is_crowded = self._state(ZERO)
         is_delayed = any(one.delay is not None for one in problem.triggers)
         self.overflow = where(self._is_crowded, NAN, 0) if is_delayed else ZERO
-        triggers = [list(self._of_trigger(number, one)) for number, one in enumerate(problem.triggers)]
+        triggers = [list(self._of_trigger(number, one)) for number, one in enumerate(self._triggers)]
         self.rules = [
-            *map(self._of_jump, problem.jumps),
+            *(self._of_jump(x) for one in problem.jumps for x in _each_jump(one)),
             *map(self._of_latch, problem.latches),
             *(rule for rules in triggers for rule in rules[:-1]),
             *(rules[-1] for rules in triggers),
@@ -128,22 +183,20 @@ class _RuleWriter:
 
     def _state(self, initial: Expr, like: Expr = ZERO) -> Expr:
         name = f"memory {len(self.initial)}"
-        state = _renamed([like], name)[0] if shape_of(like) else symbol(f"({name})")
+        state = renamed([like], name)[0] if shape_of(like) else symbol(f"({name})")
         self.initial[state] = tabulate(initial, *axes_of(like))
         return state
 
     def _of_jump(self, jump: Jump) -> Rule:
-        if shape_of(jump.at):
-            raise NoGradient("An event has a time for each element of an array.")
         if jump.is_reading and jump.times is not None and not jump.late:
             return Rule(ONE, jump.changes, jump.times.value[:-1])
-        counter = self._state(_before_start(jump))
+        counter = self._state(passed_before_start(jump))
         passed = floor(counter)  # a count has no derivative
         values = substitute((value for _, value in jump.changes), {ROW: passed})
         changes = (*zip((state for state, _ in jump.changes), values, strict=True), (counter, passed + 1))
         # The last time is in the guard, since the gradient of a time that is infinite would be NaN.
-        due = _due(dataclasses.replace(jump, until=None), passed)
-        is_within = ONE if jump.until is None else _due(jump, passed) < INF
+        due = due_time(dataclasses.replace(jump, until=None), passed)
+        is_within = ONE if jump.until is None else due_time(jump, passed) < INF
         return Rule((self._time >= due) & is_within & (IS_LATE if jump.late else ONE), changes)
 
     def _of_latch(self, latch: Latch) -> Rule:
@@ -155,17 +208,12 @@ class _RuleWriter:
 
     def _of_trigger(self, number: int, trigger: Trigger) -> Iterator[Rule]:
         """The rules that follow the condition, and last the one that makes the change."""
-        if shape_of(trigger.condition):
-            raise NoGradient("An event has a condition for each element of an array.")
-        if trigger.sets and len(trigger.sets[0]) < size_of(state for state, _ in trigger.changes):
-            raise NoGradient("An event keeps values from its trigger for part of an array.")
-        holds, due, changes = differ(trigger.condition, 0), self._times[number], trigger.changes
+        holds, due, changes = differ(trigger.condition, 0), self._due[number], trigger.changes
         held, is_spent = self._state(const(not trigger.at_start)), self._state(ZERO)
         kept: list[tuple[Expr, Expr]] = []
         if trigger.values_from_trigger:
             kept = [(self._state(ZERO, state), value) for state, value in changes]
-            whole = (tabulate(element(x, *axes_of(x)), *axes_of(x)) for x, _ in kept)
-            changes = tuple(zip((state for state, _ in changes), whole, strict=True))
+            changes = tuple(_kept_changes(trigger, [x for x, _ in kept]))
         setting_off = (
             (held, ONE),
             (is_spent, ONE),
@@ -175,10 +223,10 @@ class _RuleWriter:
         yield Rule(holds & ~held & (~is_spent if trigger.once else ONE), (*setting_off, *kept))
         yield Rule(~holds & held, ((held, ZERO),) if trigger.persistent else ((held, ZERO), (due, _NEVER)))
         is_first = all_of(self._precedes(number, other) for other in range(len(self._triggers)))
-        yield Rule(self._is_ready(number) & is_first, (*changes, (due, _NEVER)))
+        yield Rule(self._is_due(number) & is_first, (*changes, (due, _NEVER)))
 
-    def _is_ready(self, number: int) -> Expr:
-        trigger, due = self._triggers[number], self._times[number]
+    def _is_due(self, number: int) -> Expr:
+        trigger, due = self._triggers[number], self._due[number]
         has_come = due < _NEVER if trigger.delay is None else self._time >= due
         return has_come & (IS_LATE if trigger.late else ONE)
 
@@ -187,4 +235,4 @@ class _RuleWriter:
         own, rival = (self._triggers[n].priority for n in (number, other))
         if rival is None or number == other:
             return ONE
-        return ~(self._is_ready(other) & (rival > (-INF if own is None else own)))
+        return ~(self._is_due(other) & (rival > (-INF if own is None else own)))

@@ -31,7 +31,7 @@ class Samples:
 
     def __init__(self, vectors: Vectors, ruled: RuledProblem, rows: int, y: MutableVector) -> None:
         self._vectors, self._y, problem = vectors, y, ruled.problem
-        read = [ruled.objective, *(x for one in ruled.readings for x in one.values)]
+        read = [x for one in ruled.readings for x in (*one.values, ruled.objective)]
         changed = set(positions_read(problem.states, [x for one in ruled.readings for x in one.targets]))
         needed, moving = sorted({*positions_read(problem.states, read), *changed}), size_of(problem.moving)
         self._held = [i for i in needed if i >= moving and i not in changed]
@@ -53,6 +53,8 @@ class Samples:
 
     def _take(self, is_due: Callable[[Expr], Expr], curve_at: Callable[[Expr], Curve]) -> None:
         vectors, y, row = self._vectors, self._y, self.row
+        if not self._width:
+            return
         with vectors.build.repeat_while(lambda: (row.get() < TIME_COUNT) & is_due(self._time()), INF):
             curve, rows = curve_at(self._time()), self._rows.from_row(row.get() * self._width)
             for k, i in vectors.numbered(self.moving):
@@ -71,6 +73,8 @@ class Samples:
         `spread` is given each sample's time, a place in `moving`, and the derivative by that state's change.
         """
         vectors = self._vectors
+        if not self._width:
+            return
         with vectors.build.repeat_while(lambda: self.row.get() > row, INF):
             self.row.set(self.row.get() - 1)
             time, rows = self._time(), self._rows.from_row(self.row.get() * self._width)

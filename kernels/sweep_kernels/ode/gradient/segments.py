@@ -9,14 +9,17 @@ of a hundred fitted knots than when it is one number.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sweep_kernels.arrays.pulling_back import pull_back
 from sweep_kernels.arrays.system import axes_of
-from sweep_kernels.simulation.problem import _KINKS, Problem, _switch_of
-from sweep_kernels.simulation.state_space.base import _renamed
+from sweep_kernels.ode.gradient.rules import RuledProblem
+from sweep_kernels.simulation.adjoint import adjoint_of
+from sweep_kernels.simulation.problem import KINKS, Problem, switch_of
+from sweep_kernels.simulation.state_space.base import renamed
 from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.expr import ONE, Expr, apply, symbol, walk, where
@@ -60,13 +63,14 @@ class SmoothRates:
         timers: The switch values that decide a moving boundary by the time alone.
     """
 
-    def __init__(self, problem: Problem, guards: Sequence[Expr], parameters: Sequence[Expr]) -> None:
+    def __init__(self, ruled: RuledProblem, parameters: Sequence[Expr] = ()) -> None:
+        problem = ruled.problem
         self._whole, self._sources = problem, [*problem.states, *parameters]
         time, moving = problem.time, tuple(problem.moving)
-        roots = [*problem.rates[: len(moving)], *guards]
+        roots = [*problem.rates[: len(moving)], *ruled.guards]
         frozen = Segment(problem, roots, START, problem.states, landmarks=False).expressions
-        self._at_start = dict(zip(moving, _renamed(moving, "start"), strict=True))
-        self.velocities = _renamed(moving, "rate")
+        self._at_start = dict(zip(moving, renamed(moving, "start"), strict=True))
+        self.velocities = renamed(moving, "rate")
         switches = _switches(frozen, moving)
         self.side_values = tuple(over_free_indices(side)[0] for side, _ in switches.values())
         self.sides = tuple(like(value, f"(side {n})") for n, value in enumerate(self.side_values))
@@ -77,7 +81,7 @@ class SmoothRates:
         by_state = [
             self._boundary(over_free_indices(*switch)[1], is_met)
             for (node, switch), is_met in zip(switches.items(), turned, strict=True)
-            if node.op not in _KINKS
+            if node.op not in KINKS
         ]
         by_time = list(self._timed_boundaries(roots))
         self.boundaries, self.timers = (*by_state, *by_time), [one.switch_value for one in by_time]
@@ -91,6 +95,11 @@ class SmoothRates:
             initial=problem.initial[: len(moving)],
         )
 
+    @functools.cached_property
+    def adjoint(self) -> Problem:
+        """The costates of the moving states, and then of the coefficients."""
+        return adjoint_of(self.problem, self.coefficients)
+
     def _boundary(self, switch_value: Expr, is_met: Expr) -> Boundary:
         direction = {self._whole.time: ONE, **dict(zip(self._at_start, self.velocities, strict=True))}
         return Boundary(switch_value, is_met, directional(without_overflow([switch_value]), direction)[0])
@@ -99,7 +108,7 @@ class SmoothRates:
         time, driven = self._whole.time, dependants(roots, self._whole.moving)
         for node, switch in _switches(roots, [time]).items():
             side, value = over_free_indices(*switch)
-            if node in driven or node.op in _KINKS:
+            if node in driven or node.op in KINKS:
                 continue
             if not all(map(is_zero, pull_back([value], [like(value, "(weight)")], self._sources))):
                 before, after = (substitute([side], {time: t + resolution(t)})[0] for t in (START, time))
@@ -152,8 +161,8 @@ def _switches(roots: Sequence[Expr], varying: Sequence[Expr]) -> dict[Expr, tupl
     """
     found = dependants(roots, varying)
     inside = set(walk(node.args[0] for node in found if node.op in _WITH_A_DOMAIN))
-    nodes = (x for x in walk(roots) if x in found and x.args and not (x.op in _KINKS and x in inside))
-    return {node: switch for node in nodes if (switch := _switch_of(node))}
+    nodes = (x for x in walk(roots) if x in found and x.args and not (x.op in KINKS and x in inside))
+    return {node: switch for node in nodes if (switch := switch_of(node))}
 
 
 def like(value: Expr, name: str) -> Expr:

@@ -10,15 +10,15 @@ of the objective (Cao and Petzold, 2004), with no second solution.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from sweep_kernels.ode.gradient.samples import Samples
 from sweep_kernels.ode.gradient.segments import START, SmoothRates
 from sweep_kernels.ode.gradient.tape import Tape, Vectors
 from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
-from sweep_kernels.simulation.adjoint import adjoint_of
 from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.simulation.state_space.base import MutableVector, Position, Vector, positions_read
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, Operand, as_expr, symbol, total, where
@@ -27,7 +27,6 @@ from sweep_kernels.symbolic.indexing import is_zero, size_of
 
 FINENESS = symbol("(fineness)")  # each segment has at least this many steps
 _FEWEST_STEPS = 8  # in the run, for a fineness of 1
-_FIRST_STEP = 1e-3  # of the run
 _FLOOR = 1e-8  # of the largest state: the size below which a local error counts as absolute
 _FINEST_BRACKET = 2.0**-42  # of a step, around a crossing
 
@@ -59,6 +58,13 @@ class Frozen(NamedTuple):
     coefficients: Vector
 
 
+class Watcher(Protocol):
+    """Sees the way back at each step's end and each segment's start."""
+
+    def __call__(self, at: Callable[[Sequence[Expr]], Vector], weight: Expr, *, is_start: bool) -> None:
+        """`at` evaluates expressions of the smooth problem and its adjoint. `weight` is for quadrature."""
+
+
 class Steps:
     """Emits the steps of a segment, in either direction.
 
@@ -77,19 +83,19 @@ class Steps:
         smooth: SmoothRates,
         samples: Samples,
         y: MutableVector,
+        first_step: float,
     ) -> None:
         self._vectors, self._tape, self._smooth, self._samples, self._y = vectors, tape, smooth, samples, y
         self._whole, self._size, build = whole, smooth.problem.size, vectors.build
         self._read = positions_read(smooth.problem.states, smooth.problem.rates)
         self._unsigned = [i for i in range(self._size) if i not in whole.signed]
-        self._adjoint = adjoint_of(smooth.problem, smooth.coefficients)
         # A large model's slopes are quicker to work out again than to fetch. So are a shortened step's.
         self._tapes_slopes = not whole.in_memory and not smooth.sides
         self.clock, self.work, self.has_dipped, self.error = (
             build.variable(stem, 0) for stem in ("t", "work", "dipped", "error")
         )
         largest = self._largest_of(y)
-        self._wanted = build.variable("step", _FIRST_STEP * END)
+        self._wanted = build.variable("step", first_step * END)
         self._largest = build.variable("largest", where(largest > 0, largest, 1))
 
     def rates(self, frozen: Frozen, time: Expr, states: Vector) -> MutableVector:
@@ -128,7 +134,9 @@ class Steps:
             can_go_on = (self.work.get() < WORK_LIMIT) & (time + 0.25 * self._wanted.get() > time)
             clock.set(where(can_go_on | (clock.get() >= stop), clock.get(), NAN))
 
-    def backward(self, frozen: Frozen, costates: MutableVector, gathered: MutableVector) -> MutableVector:
+    def backward(
+        self, frozen: Frozen, costates: MutableVector, gathered: MutableVector, watcher: Watcher | None
+    ) -> MutableVector:
         """Carries the costates to the segment's start, and adds to the derivatives by the coefficients.
 
         Gives the rates at the start.
@@ -136,20 +144,43 @@ class Steps:
         vectors, tape, size = self._vectors, self._tape, self._size
         carried = vectors.variable("carried", size)  # the derivative by a step's first slope
         states = vectors.variable("states", size)
+        later = vectors.build.variable("later", ZERO)  # the length of the step after this one
         with tape.unwound(), tape.retraced():
             time, h, row = tape.pop(3)
             slopes: list[Vector] = [tape.pop_vector(size) for _ in range(7 * self._tapes_slopes)][::-1]
             y = tape.pop_vector(size, self._read)
             if not self._tapes_slopes:
                 slopes, _ = self._stages(frozen, time, h, y, self.rates(frozen, time, y))
-            self._step_back(frozen, time, h, row, y, slopes, costates, gathered, carried)
+            end = self._step_back(frozen, time, h, row, y, slopes, costates, gathered, carried)
+            if watcher:
+                watcher(
+                    functools.partial(self._at, frozen, time + h, *end()),
+                    0.5 * (h + later.get()),
+                    is_start=False,
+                )
+                later.set(h)
             for i in vectors.each(self._read):
                 states[i] = y[i]
         # The first slope of each later step is the last of the one before, and has been dealt with there.
         pulled = self._pulled(frozen, frozen.start, states, carried, gathered)
         for i in vectors.each(self._read):
             costates[i] = costates[i] + pulled[i]
+        if watcher:
+            at = functools.partial(self._at, frozen, frozen.start, states, costates)
+            watcher(at, 0.5 * later.get(), is_start=True)
         return self.rates(frozen, frozen.start, states)
+
+    def _at(
+        self, frozen: Frozen, time: Expr, states: Vector, costates: Vector, roots: Sequence[Expr]
+    ) -> MutableVector:
+        smooth = self._smooth
+        vectors = {
+            smooth.problem.states: states,
+            smooth.coefficients: frozen.coefficients,
+            smooth.adjoint.states[: len(smooth.problem.states)]: costates,
+        }
+        numbers = {smooth.problem.time: time, START: frozen.start}
+        return self._vectors.values(roots, numbers, vectors, regroups=True)
 
     def _stage(self, number: int, h: Expr, y: Vector, slopes: Sequence[Vector]) -> MutableVector:
         weights = [h * weight for weight in _A[number]]
@@ -240,21 +271,13 @@ class Steps:
         self, frozen: Frozen, time: Expr, states: Vector, weights: Vector, gathered: MutableVector
     ) -> Vector:
         """The derivative of the weighted rates by the states. That by the coefficients is added up."""
-        smooth, adjoint, count = self._smooth, self._adjoint, len(self._smooth.problem.states)
+        smooth, adjoint, count = self._smooth, self._smooth.adjoint, len(self._smooth.problem.states)
         live = {
             x: rate
             for x, rate in zip(smooth.coefficients, adjoint.rates[count:], strict=True)
             if not is_zero(rate)
         }
-        vectors = {
-            smooth.problem.states: states,
-            smooth.coefficients: frozen.coefficients,
-            adjoint.states[:count]: weights,
-        }
-        numbers = {adjoint.time: time, START: frozen.start}
-        pulled = self._vectors.values(
-            [*adjoint.rates[:count], *live.values()], numbers, vectors, regroups=True
-        )
+        pulled = self._at(frozen, time, states, weights, [*adjoint.rates[:count], *live.values()])
         for k, position in self._vectors.places(smooth.coefficients, list(live)):
             gathered[position] = gathered[position] + pulled[self._size + k]
         return pulled
@@ -270,7 +293,8 @@ class Steps:
         costates: MutableVector,
         gathered: MutableVector,
         carried: MutableVector,
-    ) -> None:
+    ) -> Callable[[], tuple[Vector, Vector]]:
+        """Takes the costates back over one step. Gives what makes the states and costates at its end."""
         vectors, size, sampled = self._vectors, self._size, self._samples.moving
         at_end = vectors.made(size, costates.__getitem__)
         # What the samples within the step add to the derivative by each slope, and last their weight in all.
@@ -307,6 +331,10 @@ class Steps:
         first = by_slope(0)
         for i in vectors.each(size):
             carried[i], costates[i] = first[i], _weighted([1] * len(pulled), pulled, i, costates[i])
+        return lambda: (
+            self._stage(len(_A) - 1, h, y, slopes),
+            vectors.made(size, lambda i: at_end[i] + pulled[0][i]),
+        )
 
 
 def _weighted(

@@ -3,49 +3,63 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
+
+from sweep_kernels.array_types import Floats
 from sweep_kernels.arrays.loops import LoopedFunction
 from sweep_kernels.arrays.planning import LoopPlan, plan_of
-from sweep_kernels.codegen.builder import Array, Number
+from sweep_kernels.codegen.builder import Array, Builder, Number
+from sweep_kernels.codegen.formula import select
+from sweep_kernels.codegen.kernel import Kernel
+from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.base import (
     MutableVector,
     Position,
     Positions,
-    StateSpace,
     Vector,
     as_sequence,
 )
-from sweep_kernels.symbolic.expr import INF, ZERO, Expr, Operand, as_expr, symbol, walk, where
+from sweep_kernels.simulation.state_space.memory import MemorySpace
+from sweep_kernels.simulation.state_space.registers import RegisterSpace
+from sweep_kernels.symbolic.expr import INF, ZERO, Expr, Operand, symbol, walk, where
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import size_of
 
 CAPACITY = symbol("(capacity of the tape)")  # in rows
-OPEN_SIZE = -1  # stands for the tape among a kernel's scratch sizes, until its caller chooses one
+# Among a kernel's scratch sizes, these stand for the tape and for one more array, which each call sizes.
+_TAPE_SIZE, OPEN_SIZE = -1, -2
+_FIRST_STEPS, _GROWTH = 128, 8  # the steps that a tape has room for at first, and its growth when it is full
+_LARGEST_TAPE = 2**24  # rows, of 32 to 128 bytes each
 
 Layout: TypeAlias = tuple[Expr, ...]  # the symbols and arrays that lie in a vector, in order
 
 
 class Vectors:
-    """Like a `StateSpace`, it hides whether values lie in registers or in memory, but for any layout."""
+    """Begins a kernel. Like its `space`, but for any layout, this hides registers and memory alike."""
 
-    def __init__(self, space: StateSpace) -> None:
-        self.build, self.each, self.numbered, self.reduce = (
-            space.build,
-            space.each,
-            space.numbered,
-            space.reduce,
-        )
+    def __init__(self, title: str, problem: Problem, *, refills: bool = False) -> None:
+        # A step back holds so many values that a second register for each would only spill.
+        build = Builder(title, flush_subnormals=True, refills=refills)
+        space = (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
+        self.space, self.build = space, space.build
+        self.each, self.numbered, self.reduce = space.each, space.numbered, space.reduce
         self._problem = space.problem
         self._functions: dict[LoopPlan, LoopedFunction] = {}
+
+    def blank(self, size: int) -> MutableVector:
+        """Room for working values."""
+        return self.build.scratch(size) if self._problem.in_memory else [ZERO] * size  # type: ignore[return-value]
 
     def made(
         self, size: int, entry: Callable[[Position], Expr], only: Positions | None = None
     ) -> MutableVector:
         """Working values, in every lane. They may be changed, but not in a later branch or loop."""
-        vector: MutableVector = self.build.scratch(size) if self._problem.in_memory else [ZERO] * size  # type: ignore[assignment]
+        vector = self.blank(size)
         with self.build.unmasked():
             for i in self.each(size if only is None else only):
                 vector[i] = entry(i)
@@ -103,7 +117,7 @@ class Tape:
 
     def __init__(self, vectors: Vectors) -> None:
         self._vectors, self._build = vectors, vectors.build
-        self._rows = self._build.scratch(OPEN_SIZE)
+        self._rows = self._build.scratch(_TAPE_SIZE)
         self._top = self._build.variable("top", 0, Number.SHARED)
         self.slack = 0
 
@@ -125,7 +139,7 @@ class Tape:
     def pop_vector(self, size: int, positions: Positions | None = None) -> MutableVector:
         """Working values that hold, at these positions, what was pushed."""
         positions = size if positions is None else positions
-        rows, vector = self._released(len(as_sequence(positions))), self._vectors.made(size, as_expr, ())
+        rows, vector = self._released(len(as_sequence(positions))), self._vectors.blank(size)
         with self._build.unmasked():
             for k, position in self._vectors.numbered(positions):
                 vector[position] = rows[k]
@@ -167,3 +181,50 @@ class Tape:
     def _released(self, count: int) -> Array:
         self._top.set(self._top.get() - count, masked=False)
         return self._rows.from_row(self._top.get())
+
+
+class TapedKernel:
+    """A kernel with a tape. Its output `full` marks the points whose tape ran out."""
+
+    def __init__(self, kernel: Kernel, tape: Tape) -> None:
+        self.kernel, self._slack, self._steps = kernel, tape.slack, _FIRST_STEPS
+
+    def __call__(
+        self,
+        inputs: Mapping[str, Any],
+        count: int,
+        tables: Mapping[str, Any],
+        fineness: int = 1,
+        rows: Mapping[str, int] | None = None,
+        open_size: int = 0,
+    ) -> dict[str, Floats]:
+        """The outputs. Points that fill the tape are run again with a longer one, and at last alone.
+
+        Args:
+            inputs: A number, or an array over the points, for each input.
+            count: The number of points.
+            tables: The named tables, and any more numbers that all points share.
+            fineness: How many times the usual steps are expected.
+            rows: The sizes of the outputs that were left open.
+            open_size: The rows of the scratch array that has `OPEN_SIZE`.
+        """
+
+        def run(inputs: Mapping[str, Any], count: int, capacity: int) -> dict[str, Floats]:
+            sizes = {_TAPE_SIZE: capacity + self._slack, OPEN_SIZE: open_size}
+            kernel = dataclasses.replace(
+                self.kernel, scratch=tuple(sizes.get(n, n) for n in self.kernel.scratch)
+            )
+            found = kernel({**inputs, **tables, CAPACITY.value: capacity}, count, rows)
+            full, longer = np.flatnonzero(found["full"][0]), min(capacity * _GROWTH, _LARGEST_TAPE)
+            if full.size == count:  # later calls are likely to need it too
+                self._steps = max(
+                    self._steps, min(longer // (fineness * self._slack), _GROWTH**2 * _FIRST_STEPS)
+                )
+            for points in [full] if longer > capacity else full[:, None] if count > 1 else ():
+                for name, values in (
+                    run(select(inputs, points), points.size, longer) if points.size else {}
+                ).items():
+                    found[name][:, points] = values
+            return found
+
+        return run(inputs, count, min(self._steps * fineness * self._slack, _LARGEST_TAPE))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import threading
 from collections.abc import Mapping, Sequence
@@ -13,28 +12,25 @@ import numpy as np
 from sweep_kernels.announcing import announced
 from sweep_kernels.array_types import Flags, Floats
 from sweep_kernels.codegen.formula import select
-from sweep_kernels.codegen.kernel import Kernel
-from sweep_kernels.ode.gradient.kernel import GradientKernel, gradient_kernel
-from sweep_kernels.ode.gradient.rules import IS_LATE, with_rules
+from sweep_kernels.ode.gradient.rules import RuledProblem, with_rules
+from sweep_kernels.ode.gradient.run import AdjointRun
 from sweep_kernels.ode.gradient.segments import SmoothRates
 from sweep_kernels.ode.gradient.steps import FINENESS
-from sweep_kernels.ode.gradient.tape import CAPACITY, OPEN_SIZE
+from sweep_kernels.ode.gradient.tape import Layout, TapedKernel, Vectors
 from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.state_space.memory import rates_work
-from sweep_kernels.symbolic.expr import ONE, symbol, walk
-from sweep_kernels.symbolic.graph import operation_count, substitute
+from sweep_kernels.symbolic.expr import symbol, walk
+from sweep_kernels.symbolic.graph import operation_count
 from sweep_kernels.symbolic.indexing import size_of
 
 _PASSES = 7
 _TIGHTENING = 32  # of the local tolerance from pass to pass, which halves the steps of a fifth-order method
 _FIRST_LOCAL = 1.0  # times the tolerance: the local tolerance of the first pass
 _LOOSEST, _TIGHTEST = 1e-3, 1e-14
-_RICHARDSON_FACTOR = 4  # the limit is 31; a lower one flags more points, and misses fewer
+_RICHARDSON_FACTOR = 2  # the limit is 31, but the error of dense output falls unevenly
 # An input that sets the time of a switch is moved by about this fraction, so that no two switches coincide.
 _NUDGE = 1e-11
-_FIRST_STEPS, _GROWTH = 128, 8  # the steps that a tape has room for at first, and its growth when it is full
-_LARGEST_TAPE = 2**24  # rows, of 32 to 128 bytes each
 _STEP_COST = 24  # of a step forwards and back, in evaluations of the rates
 _STEP_COST_A_STATE = 100  # operations
 
@@ -63,7 +59,7 @@ class GradientTask:
 
     def __init__(self, problem: Problem, inputs: Sequence[str], end: float, work_limit: int) -> None:
         self._arguments, self._ruled = (problem, tuple(inputs), end, work_limit), with_rules(problem)
-        self._work_limit, self._capacity, self._inputs = work_limit, 0, tuple(inputs)
+        self._work_limit, self._inputs = work_limit, tuple(inputs)
         wanted = {symbol(name): row for row, name in enumerate(inputs)}
         arrays = {
             x: one.varied for x, one in problem.data if not wanted.keys().isdisjoint(one.varied.values())
@@ -88,13 +84,12 @@ class GradientTask:
 
     @functools.cached_property
     def _smooth(self) -> SmoothRates:
-        guards = substitute([one.guard for one in self._ruled.events], {IS_LATE: ONE})
-        return SmoothRates(self._ruled.problem, guards, self._parameters)
+        return SmoothRates(self._ruled, self._parameters)
 
     @functools.cached_property
-    def _written(self) -> GradientKernel:
+    def _written(self) -> TapedKernel:
         with _writing, announced("Deriving the gradient's kernel"):
-            return gradient_kernel(self._ruled, self._smooth, self._parameters, self._times)
+            return _gradient_kernel(self._ruled, self._smooth, self._parameters, self._times)
 
     @property
     def may_miss_crossings(self) -> bool:
@@ -172,32 +167,39 @@ class GradientTask:
         sign = 1 if alternates and number % 2 == 0 else -1
         nudged = {name: inputs[name] * (1 + sign * fraction) for name, fraction in self._nudges.items()}
         own = {settings.LOCAL_TOLERANCE.value: max(local, _TIGHTEST), FINENESS.value: 2.0**number}
-        capacity = max(self._capacity, _FIRST_STEPS * self._written.slack) << number
-        found = self._run({**inputs, **nudged, **own}, count, min(capacity, _LARGEST_TAPE), number)
+        found = self._written({**inputs, **nudged, **own}, count, self._settings, 2**number)
+        found["work"][found["full"] > 0] = self._work_limit
         gradient = found["gradient"]
         for row, position in self._elements:
             gradient[row] += gradient[position]
         return found | {"gradient": gradient[: len(self._inputs)]}
 
-    def _run(self, inputs: Mapping[str, Any], count: int, capacity: int, number: int) -> dict[str, Floats]:
-        """The kernel's outputs. Points that filled the tape are run with a longer one, and at last alone."""
-        found = self._with_tape(capacity)({**inputs, **self._settings, CAPACITY.value: capacity}, count)
-        full = np.flatnonzero(found["full"][0])
-        if not full.size:
-            return found
-        found["value"][:, full], found["work"][:, full] = np.nan, self._work_limit
-        longer = min(capacity * _GROWTH, _LARGEST_TAPE)
-        if full.size == count and not number:
-            self._capacity = min(longer, _GROWTH**2 * _FIRST_STEPS * self._written.slack)
-        for points in [full] if longer > capacity else full[:, None] if count > 1 else ():
-            for name, values in self._run(select(inputs, points), points.size, longer, number).items():
-                found[name][:, points] = values
-        return found
 
-    def _with_tape(self, capacity: int) -> Kernel:
-        kernel, slack = self._written
-        sizes = tuple(capacity + slack if size == OPEN_SIZE else size for size in kernel.scratch)
-        return dataclasses.replace(kernel, scratch=sizes)
+def _gradient_kernel(
+    ruled: RuledProblem, smooth: SmoothRates, parameters: Layout, times: Sequence[float]
+) -> TapedKernel:
+    """A kernel that gives the objective's `value`, and its `gradient` by each element of the parameters.
+
+    Other outputs are the value's absolute `error`, the `work` done, and whether a state `dipped` below 0.
+    """
+    vectors = Vectors("Finds an outcome and its gradient, by the adjoint method.", ruled.problem)
+    build, run = vectors.build, AdjointRun(vectors, ruled, smooth, parameters, times)
+    run.forward(settings.END)
+    build.output("value", [run.objective()])
+    build.output("full", [~run.tape.has_room()])
+    with run.turning_back():
+        run.backward()
+        run.undo_initial_state()
+    gradient = build.output_array("gradient", size_of(parameters))
+    for k in vectors.each(size_of(parameters)):
+        gradient[k] = run.costates[ruled.problem.size + k]
+    for name, result in (
+        ("error", run.steps.error),
+        ("work", run.steps.work),
+        ("dipped", run.steps.has_dipped),
+    ):
+        build.output(name, [result.get()])
+    return TapedKernel(build.finish(), run.tape)
 
 
 def _relative(error: Floats, value: Floats, least: float) -> Floats:

@@ -63,7 +63,7 @@ class StateSpace(abc.ABC):
         self.problem = problem
         self.size = problem.size
         # The states, and two more sets of symbols and arrays of the same shapes.
-        self.layouts = (problem.states, *(_renamed(problem.states, role) for role in ("rate", "end")))
+        self.layouts = (problem.states, *(renamed(problem.states, role) for role in ("rate", "end")))
 
     @abc.abstractmethod
     def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
@@ -141,7 +141,7 @@ class StateSpace(abc.ABC):
         return rows
 
 
-def _renamed(states: Sequence[Expr], role: str) -> tuple[Expr, ...]:
+def renamed(states: Sequence[Expr], role: str) -> tuple[Expr, ...]:
     names = (f"({role} of {name_of(state)})" for state in states)
     return tuple(
         array(name, shape_of(x)) if x.op == "array" else symbol(name)

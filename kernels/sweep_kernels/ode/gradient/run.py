@@ -1,4 +1,4 @@
-"""The kernel of a gradient: a run that leaves a tape, and the same run backwards.
+"""A run that leaves a tape, and the same run backwards for the costates.
 
 Where the time of an event or a switch follows the inputs, the objective's derivative by that time is the
 fall in the Hamiltonian λ·f across it. The implicit function theorem passes that on to the states and inputs
@@ -8,98 +8,104 @@ dynamical systems). The derivative by the time is carried as one more costate un
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from sweep_kernels.arrays.pulling_back import pull_back
 from sweep_kernels.codegen.builder import Number
-from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.ode.gradient.rules import IS_LATE, Rule, RuledProblem
 from sweep_kernels.ode.gradient.samples import Samples
 from sweep_kernels.ode.gradient.segments import START, SmoothRates, like
-from sweep_kernels.ode.gradient.steps import Frozen, Steps
+from sweep_kernels.ode.gradient.steps import Frozen, Steps, Watcher
 from sweep_kernels.ode.gradient.tape import Layout, Tape, Vectors
-from sweep_kernels.ode.integrator import state_space
 from sweep_kernels.simulation.problem import END, ROW, TIME_COUNT, TIMES, WORK_LIMIT
 from sweep_kernels.simulation.state_space.base import Vector, positions_read
 from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, walk, where
 from sweep_kernels.symbolic.functions import entry, equal, larger
-from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import is_zero, size_of
 
 
-class GradientKernel(NamedTuple):
-    """A kernel whose tape is yet to be sized, and the rows that the tape needs beyond its capacity.
+class AdjointRun:
+    """Emits one run forwards, and then backwards. Each `forward` is retraced by one `backward`.
 
-    Its outputs are the objective's `value`, its `gradient` by each element of the parameters, the estimated
-    absolute `error` of the value, the `work` done, whether a state has `dipped` below 0, and whether the tape
-    was `full`. The value is NaN in a lane that gave up.
+    Args:
+        vectors: Of a kernel for `ruled.problem`.
+        ruled: The problem.
+        smooth: Its rates within a segment.
+        parameters: The symbols and arrays to differentiate by, besides the states.
+        times: Those of the readings, and the end of the run.
+        first_step: The step to try first, as a fraction of the run.
+
+    Attributes:
+        y: The states.
+        costates: The derivatives of the objective by the states, the parameters and last the time.
     """
 
-    kernel: Kernel
-    slack: int
-
-
-def gradient_kernel(
-    ruled: RuledProblem, smooth: SmoothRates, parameters: Layout, times: Sequence[float]
-) -> GradientKernel:
-    """The kernel for a problem whose readings fall on `times`, the last of which ends the run."""
-    return _Writer(ruled, smooth, parameters, times).finish()
-
-
-class _Writer:
     def __init__(
-        self, ruled: RuledProblem, smooth: SmoothRates, parameters: Layout, times: Sequence[float]
+        self,
+        vectors: Vectors,
+        ruled: RuledProblem,
+        smooth: SmoothRates,
+        parameters: Layout = (),
+        times: Sequence[float] = (),
+        first_step: float = 1e-3,
     ) -> None:
         self._ruled, self._smooth, self._problem, self._times = ruled, smooth, ruled.problem, times
-        problem = ruled.problem
-        self._space = state_space("Finds an outcome and its gradient, by the adjoint method.", problem)
-        self._build, self._vectors = self._space.build, Vectors(self._space)
-        self._tape = Tape(self._vectors)
-        self._y = self._vectors.variable(
-            "y", problem.size, self._vectors.values(problem.initial, {}, {}).__getitem__
+        self._space, self._build, self._vectors, problem = (
+            vectors.space,
+            vectors.build,
+            vectors,
+            ruled.problem,
         )
-        self._samples = Samples(self._vectors, ruled, len(times), self._y)
-        self._steps = Steps(self._vectors, self._tape, problem, smooth, self._samples, self._y)
+        self.tape = Tape(vectors)
+        self.y = vectors.variable("y", problem.size, vectors.values(problem.initial, {}, {}).__getitem__)
+        self._samples = Samples(vectors, ruled, len(times), self.y)
+        self.steps = Steps(vectors, self.tape, problem, smooth, self._samples, self.y, first_step)
         self._sources = (*problem.states, *parameters, problem.time)
         self._by_time = size_of(self._sources) - 1
-        self._costates = self._vectors.variable("costate", size_of(self._sources))
+        self.costates = vectors.variable("costate", size_of(self._sources))
         self._has_late_events = IS_LATE in walk(one.guard for one in ruled.events)
 
-    def finish(self) -> GradientKernel:
-        build, tape, steps, problem = self._build, self._tape, self._steps, self._problem
-        is_running = build.variable("running", ONE)
-        with tape.loop(is_running.get):
+    def forward(self, stop: Expr) -> None:
+        """Runs on to `stop`, with the events at either end."""
+        is_running = self._build.variable("running", ONE)
+        with self.tape.loop(is_running.get):
             self._arrive()
-            is_running.set(steps.clock.get() < END)
-            with tape.branch(is_running.get()):
-                self._cover_segment()
-        self._make_readings()
-        value = self._at([self._ruled.objective], END, self._y)[0]
-        build.output("value", [where(steps.clock.get() >= END, value, NAN)])
-        build.output("full", [~tape.has_room()])
-        with build.repeat(tape.has_room()):
-            build.comment("Backwards")
-            self._pull(
-                [self._ruled.objective], self._vectors.made(1, lambda i: ONE), {problem.time: END}, self._y
-            )
-            self._undo_readings()
-            with tape.unwound():
-                with tape.retraced():
-                    self._undo_segment()
-                self._undo_arrival()
-            self._pull(
-                problem.initial, self._vectors.made(problem.size, self._costates.__getitem__), {}, self._y
-            )
-        gradient = build.output_array("gradient", self._by_time - problem.size)
-        for k, position in self._vectors.numbered(range(problem.size, self._by_time)):
-            gradient[k] = self._costates[position]
-        for name, result in (("error", steps.error), ("work", steps.work), ("dipped", steps.has_dipped)):
-            build.output(name, [result.get()])
-        return GradientKernel(build.finish(), tape.slack)
+            is_running.set(self.steps.clock.get() < stop)
+            with self.tape.branch(is_running.get()):
+                self._cover_segment(stop)
+
+    def objective(self) -> Expr:
+        """Makes the readings, and gives the objective, or NaN in a lane that has not reached the end."""
+        if self._ruled.readings:
+            self._make_readings()
+        value = self._at([self._ruled.objective], END, self.y)[0]
+        return where((self.steps.clock.get() >= END) & self.tape.has_room(), value, NAN)
+
+    @contextlib.contextmanager
+    def turning_back(self) -> Iterator[None]:
+        """Encloses the way back, which a full tape skips. The costates begin as those at the end."""
+        with self._build.repeat(self.tape.has_room()):
+            self._build.comment("Backwards")
+            seed = self._vectors.made(1, lambda i: ONE)
+            self._pull([self._ruled.objective], seed, {self._problem.time: END}, self.y)
+            if self._ruled.readings:
+                self._undo_readings()
+            yield
+
+    def backward(self, watcher: Watcher | None = None) -> None:
+        with self.tape.unwound():
+            with self.tape.retraced():
+                self._undo_segment(watcher)
+            self._undo_arrival()
+
+    def undo_initial_state(self) -> None:
+        """Adds to the parameters' costates what reaches them through the states at time 0."""
+        weights = self._vectors.made(self._problem.size, self.costates.__getitem__)
+        self._pull(self._problem.initial, weights, {}, self.y)
 
     def _at(
         self, roots: Sequence[Expr], time: Expr, states: Vector, more: Mapping[Expr, Expr] | None = None
@@ -125,54 +131,53 @@ class _Writer:
             list(live.values()), numbers, {self._problem.states: states, layout: weights}
         )
         for k, position in self._vectors.places(self._sources, list(live)):
-            self._costates[position] = self._costates[position] + changes[k]
+            self.costates[position] = self.costates[position] + changes[k]
 
     def _save(self, roots: Sequence[Expr]) -> None:
         """Tapes the states that these expressions read."""
-        self._tape.push_vector(self._y, positions_read(self._problem.states, roots))
+        self.tape.push_vector(self.y, positions_read(self._problem.states, roots))
 
     def _saved(self, roots: Sequence[Expr]) -> Vector:
-        return self._tape.pop_vector(self._problem.size, positions_read(self._problem.states, roots))
+        return self.tape.pop_vector(self._problem.size, positions_read(self._problem.states, roots))
 
     def _apply(self, rule: Rule, numbers: Mapping[Expr, Expr]) -> None:
         self._save(rule.values)
-        values = self._vectors.values(rule.values, numbers, {self._problem.states: self._y})
+        values = self._vectors.values(rule.values, numbers, {self._problem.states: self.y})
         for k, position in self._vectors.places(self._problem.states, rule.targets):
-            self._y[position] = values[k]
+            self.y[position] = values[k]
 
     def _undo(self, rule: Rule, numbers: Mapping[Expr, Expr]) -> None:
-        states, weights = (
-            self._saved(rule.values),
-            self._vectors.made(size_of(rule.targets), lambda k: ZERO, ()),
-        )
+        states, weights = self._saved(rule.values), self._vectors.blank(size_of(rule.targets))
         for k, position in self._vectors.places(self._problem.states, rule.targets):
-            weights[k], self._costates[position] = self._costates[position], ZERO
+            weights[k], self.costates[position] = self.costates[position], ZERO
         self._pull(rule.values, weights, numbers, states)
 
     def _arrive(self) -> None:
         """The events at the present time, with the samples that fall on it."""
         self._settle(ZERO)
-        self._tape.push([self._samples.row.get()])
-        self._samples.take_at(self._steps.clock.get())
+        if self._ruled.readings:
+            self.tape.push([self._samples.row.get()])
+            self._samples.take_at(self.steps.clock.get())
         if self._has_late_events:
             self._settle(ONE)
 
     def _undo_arrival(self) -> None:
         if self._has_late_events:
             self._unsettle()
-        self._samples.give_back(self._tape.pop(1)[0], self._costates)
+        if self._ruled.readings:
+            self._samples.give_back(self.tape.pop(1)[0], self.costates)
         self._unsettle()
 
     def _settle(self, is_late: Expr) -> None:
         """Applies the first rule whose guard holds, until none does."""
-        events, tape, clock, work = self._ruled.events, self._tape, self._steps.clock, self._steps.work
+        events, tape, clock, work = self._ruled.events, self.tape, self.steps.clock, self.steps.work
         if not events:
             return
         time, chosen = clock.get(), self._build.variable("chosen", ZERO)
 
         def finds_one() -> Expr:
             guards = self._at(
-                [one.guard for one in events], time + resolution(time), self._y, {IS_LATE: is_late}
+                [one.guard for one in events], time + resolution(time), self.y, {IS_LATE: is_late}
             )
             first = ZERO
             for number in reversed(range(len(events))):
@@ -191,43 +196,38 @@ class _Writer:
     def _unsettle(self) -> None:
         if not self._ruled.events:
             return
-        with self._tape.unwound():
-            chosen, time = self._tape.pop(2)
+        with self.tape.unwound():
+            chosen, time = self.tape.pop(2)
             for number, rule in reversed(list(enumerate(self._ruled.events))):
                 with self._build.when(equal(chosen, number + 1)):
                     self._undo(rule, {self._problem.time: time})
 
     def _frozen(self, start: Expr, states: Vector) -> Frozen:
         values = self._at(self._smooth.values, start, states, {START: start})
-        if isinstance(
-            values, list
-        ):  # so that they are worked out here, and not in each branch that reads them
+        if isinstance(values, list):  # or each branch that reads them would work them out again
             self._build.keep("coefficient", values)
         return Frozen(start, values)
 
-    def _cover_segment(self) -> None:
-        problem, smooth, steps, y = self._problem, self._smooth, self._steps, self._y
+    def _cover_segment(self, latest: Expr) -> None:
+        problem, smooth, steps, y = self._problem, self._smooth, self.steps, self.y
         start = steps.clock.get()
-        roots = substitute([*problem.rates, *(one.guard for one in self._ruled.events)], {IS_LATE: ONE})
-        segment = Segment(problem, roots, start, self._space.current(y))
-        stop = larger(segment.end(self._space, END, steps.work), start + resolution(start))
+        segment = Segment(problem, [*problem.rates, *self._ruled.guards], start, self._space.current(y))
+        stop = larger(segment.end(self._space, latest, steps.work), start + resolution(start))
         frozen, sides = self._frozen(start, y), self._at(smooth.side_values, start, y, {START: start})
         held = self._vectors.made(problem.size, y.__getitem__, positions_read(problem.states, smooth.values))
-        steps.forward(frozen, sides, where(stop + resolution(stop) < END, stop, END))
+        steps.forward(frozen, sides, where(stop + resolution(stop) < latest, stop, latest))
         if smooth.boundaries:
             self._note_boundary(frozen, sides)
-        self._tape.push_vector(held, positions_read(problem.states, smooth.values))
-        self._tape.push([start])
+        self.tape.push_vector(held, positions_read(problem.states, smooth.values))
+        self.tape.push([start])
 
     def _note_boundary(self, frozen: Frozen, sides: Vector) -> None:
         """Tapes the rates at the segment's end, and how its time follows each switch value."""
-        smooth, vectors, time = self._smooth, self._vectors, self._steps.clock.get()
-        rates, levels = (
-            self._steps.rates(frozen, time, self._y),
-            [one.switch_value for one in smooth.boundaries],
-        )
+        smooth, vectors, time = self._smooth, self._vectors, self.steps.clock.get()
+        rates = self.steps.rates(frozen, time, self.y)
+        levels = [one.switch_value for one in smooth.boundaries]
         numbers = {self._problem.time: time, START: frozen.start}
-        known = {self._problem.states: self._y, smooth.sides: sides, smooth.velocities: rates}
+        known = {self._problem.states: self.y, smooth.sides: sides, smooth.velocities: rates}
         is_met = vectors.values([one.is_met for one in smooth.boundaries], numbers, known)
         slopes = vectors.values([one.slope for one in smooth.boundaries], numbers, known)
         # Surfaces that are met together are taken to be one, so the first stands for all.
@@ -236,31 +236,29 @@ class _Writer:
             weights[k] = where(is_met[k] & is_open.get(), -1 / slopes[k], 0)
             is_open.set(is_open.get() & ~is_met[k])
         self._save(levels)
-        self._tape.push_vector(weights, size_of(levels))
-        self._tape.push_vector(rates, smooth.problem.size)
-        self._tape.push([time])
+        self.tape.push_vector(weights, size_of(levels))
+        self.tape.push_vector(rates, smooth.problem.size)
+        self.tape.push([time])
 
     def _hamiltonian(self, rates: Vector) -> Expr:
         size = self._smooth.problem.size
-        return self._vectors.reduce(Expr.__add__, ZERO, size, lambda i: self._costates[i] * rates[i])
+        return self._vectors.reduce(Expr.__add__, ZERO, size, lambda i: self.costates[i] * rates[i])
 
-    def _undo_segment(self) -> None:
-        smooth, tape, vectors = self._smooth, self._tape, self._vectors
+    def _undo_segment(self, watcher: Watcher | None) -> None:
+        smooth, tape, vectors = self._smooth, self.tape, self._vectors
         (start,), states = tape.pop(1), self._saved(smooth.values)
         if smooth.boundaries:
             levels = [one.switch_value for one in smooth.boundaries]
             (time,), rates = tape.pop(1), tape.pop_vector(smooth.problem.size)
-            by_time, shares = (
-                self._costates[self._by_time] + self._hamiltonian(rates),
-                tape.pop_vector(size_of(levels)),
-            )
+            by_time = self.costates[self._by_time] + self._hamiltonian(rates)
+            shares = tape.pop_vector(size_of(levels))
             weights = vectors.made(size_of(levels), lambda k: shares[k] * by_time)
             numbers = {self._problem.time: time, START: start}
             self._pull(levels, weights, numbers, self._saved(levels), sparse_weights=True)
         frozen, gathered = self._frozen(start, states), vectors.variable("gathered", size_of(smooth.values))
-        first_rates = self._steps.backward(frozen, self._costates, gathered)
+        first_rates = self.steps.backward(frozen, self.costates, gathered, watcher)
         if smooth.boundaries:
-            self._costates[self._by_time] = -self._hamiltonian(first_rates)
+            self.costates[self._by_time] = -self._hamiltonian(first_rates)
         self._pull(smooth.values, gathered, {START: start}, states, sparse_weights=True)
 
     def _own_rows(self, rule: Rule) -> tuple[Vector, Vector]:
@@ -271,7 +269,7 @@ class _Writer:
     def _make_readings(self) -> None:
         build = self._build
         with build.repeat(TIME_COUNT) as row:
-            build.break_unless(self._tape.has_room())
+            build.break_unless(self.tape.has_room())
             self._samples.restore(row)
             for rule in self._ruled.readings:
                 is_due, passed = self._own_rows(rule)
@@ -287,4 +285,4 @@ class _Writer:
                 is_due, passed = self._own_rows(rule)
                 with build.repeat(is_due[row]):
                     self._undo(rule, {self._problem.time: entry(TIMES, row), ROW: passed[row]})
-            self._samples.replace(row, self._costates)
+            self._samples.replace(row, self.costates)

@@ -1,0 +1,1 @@
+"""Optimal control: at each point, the parameters as functions of time that minimise an objective."""
