@@ -19,6 +19,7 @@ _OTHERS = (
         "attractors",
         "events",
         "conditions",
+        "stochastic",
         "sensitivity",
         "summaries",
         "fitting",

@@ -41,6 +41,7 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
         ("event_trust --points 8 time_over", r"trusted; their worst error.*: met"),
         ("against_heyoka --tiny", r"W5, default tolerance .*microseconds a point"),
         ("as_asked --tiny", r"hiv at 1e-08 \(taylor, 100.0% trusted\): microseconds a point"),
+        ("stochastic --tiny", r"(?s)S1: mean size.*?: met.*S2: mean size.*?: met.*peak memory"),
         ("scale --points 2000000", r"2,000,000 points: files"),
         ("throughput --points 4096 --repeats 1", r"cluster, default record: share"),
     ],

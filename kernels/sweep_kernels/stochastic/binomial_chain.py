@@ -73,24 +73,33 @@ class BinomialChain:
         volumes = population.chain.volumes and population.in_rows(
             self._space.constants(population.chain.volumes), size
         )
-        with build.repeat(left.size, rolled=True) as group:
-            first, last, leaving = starts[group], starts[group + 1], build.variable("leaving", ZERO)
-            with build.repeat(last, first, rolled=True) as entry:
-                leaving.set(leaving.get() + larger(0, rates[flows[entry]]), masked=False)
-            with build.when((total := leaving.get()) > 0):
-                count = counts[states[group]]
-                count = apply("nearest", count * volumes[states[group]]) if volumes else count
-                self.fastest.set(larger(total / count, self.fastest.get()))
-                hazard = length * (total / count)
-                chance_a_rate, own_hazard = chance_of(hazard) / total, where(last - first > 1, NAN, hazard)
-                staying = build.variables("staying", [count, ONE])  # their number, and their share of chance
-                with build.repeat(last, first, rolled=True) as entry:
-                    (trials, share), chance = staying.get(), chance_a_rate * larger(0, rates[flows[entry]])
-                    given_others = chance / larger(larger(share, chance), TINY)
-                    self._moves[flows[entry]] = moved = binomial(
-                        population.generator, trials, given_others, own_hazard
-                    )
-                    staying.set([trials - moved, share - chance], masked=False)
+        # Each loop is short and has no branch, so the processor works on several of its turns at once.
+        heads, hazards, scales = (build.scratch(left.size) for _ in range(3))
+        chances = build.scratch(exits.size)
+        with build.unmasked():
+            with build.repeat(left.size, rolled=True) as group:
+                leaving, count = build.variable("leaving", ZERO), counts[states[group]]
+                with build.repeat(starts[group + 1], starts[group], rolled=True) as entry:
+                    leaving.set(leaving.get() + larger(0, rates[flows[entry]]))
+                heads[group] = count = apply("nearest", count * volumes[states[group]]) if volumes else count
+                per_head = leaving.get() / larger(count, 1)
+                hazards[group], scales[group] = length * per_head, 1 / larger(leaving.get(), TINY)
+                self.fastest.set(larger(per_head, self.fastest.get()))
+            with build.repeat(left.size, rolled=True) as group:
+                scales[group] = scales[group] * chance_of(hazards[group])
+            with build.repeat(left.size, rolled=True) as group:
+                share = build.variable("share", ONE)  # of the chance that no earlier exit took
+                with build.repeat(starts[group + 1], starts[group], rolled=True) as entry:
+                    chance = scales[group] * larger(0, rates[flows[entry]])
+                    chances[entry] = chance / larger(larger(share.get(), chance), TINY)
+                    share.set(share.get() - chance)
+        groups = build.table(np.searchsorted(left, self._sources[exits]))
+        with build.repeat(exits.size, rolled=True) as entry:
+            group = groups[entry]
+            trials, hazard = heads[group], where(starts[group + 1] - starts[group] > 1, NAN, hazards[group])
+            moved = binomial(population.generator, trials, chances[entry], hazard)
+            with build.unmasked():
+                self._moves[flows[entry]], heads[group] = moved, trials - moved
 
     def _draw_inflows(self, rates: Array, length: Expr) -> None:
         if (inflows := np.flatnonzero(self._sources == OUTSIDE)).size:

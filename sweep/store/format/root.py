@@ -201,6 +201,8 @@ def to_json(value: Any) -> bytes:
 
 def plain(value: Any) -> Any:
     """The value as strict JSON, in which infinities and NaN are the text that `float` reads."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value.tolist()  # a million replicates' numbers need no look at each
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
