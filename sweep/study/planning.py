@@ -201,9 +201,7 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
 
 def _pilot_size(system: System) -> int:
     """The most points for a pilot: fewer where each is costly."""
-    if not system.is_indexed or len(system.states) <= 200:
-        return PILOT_POINTS
-    return 128 if len(system.states) <= 1000 else 64
+    return PILOT_POINTS // 2 if system.is_indexed and len(system.states) > 200 else PILOT_POINTS
 
 
 def nominal_values(source: Source) -> tuple[dict[str, float], list[str]]:
