@@ -169,7 +169,7 @@ def lines_of(formula: str, room: float = _WIDTH) -> list[str]:
     for term in _pieces(_opened(_TOKEN.findall(formula), room), ("+", "-", "=")):
         for number, piece in enumerate([term] if width(term) <= room else _pieces(term, (r"\,",))):
             if lines[-1] and width([*_TOKEN.findall(lines[-1]), *piece]) > room:
-                lines.append(r"\times " if number else "")
+                lines.append(r"\times " if number and "/" not in piece[:2] else "")
             lines[-1] += "".join(piece)
     return [line.strip() for line in lines]
 

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.analysis.from_r0 import FromR0Stage
 from sweep.dynamics.integration.likelihood import observation_count
 from sweep.dynamics.integration.series_stages import SummedLikelihoodStage
 from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage
 from sweep.records.evaluator import Evaluator
-from sweep.records.stage import Inputs, Points, Status
+from sweep.records.stage import Inputs, Points, Results, Status
 from sweep_kernels import Floats
 from sweep_kernels.ode import GradientTask, NoGradient
 
@@ -29,6 +28,17 @@ class Slopes(NamedTuple):
     gradient: Floats
     status: NDArray[np.int8]
     error: Floats
+
+
+@runtime_checkable
+class _SolvedInput(Protocol):
+    """The stage that solves for a `from_R0` parameter. It lies in a package that imports this one."""
+
+    parameter: str
+
+    def compute(self, points: Points) -> Results: ...
+
+    def slopes(self, points: Points, names: Sequence[str]) -> Floats: ...
 
 
 def likelihood_gradient(evaluator: Evaluator) -> LikelihoodGradient | str:
@@ -59,7 +69,7 @@ class LikelihoodGradient:
         self.names = tuple(evaluator.input_names)
         self._evaluator, self._stage, task = evaluator, stage, stage.task
         self._inputs = list(evaluator.input_names.values())
-        self._from_R0 = next((one for one in evaluator.stages if isinstance(one, FromR0Stage)), None)
+        self._from_R0 = next((one for one in evaluator.stages if isinstance(one, _SolvedInput)), None)
         solved = [self._from_R0.parameter] if self._from_R0 else []
         self._task = GradientTask(task.problem, [*self._inputs, *solved], task.times[-1], task.work_limit)
 

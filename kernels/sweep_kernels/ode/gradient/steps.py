@@ -147,7 +147,7 @@ class Steps:
         later = vectors.build.variable("later", ZERO)  # the length of the step after this one
         with tape.unwound(), tape.retraced():
             time, h, row = tape.pop(3)
-            slopes: list[Vector] = [tape.pop_vector(size) for _ in range(7 * self._tapes_slopes)][::-1]
+            slopes: Sequence[Vector] = [tape.pop_vector(size) for _ in range(7 * self._tapes_slopes)][::-1]
             y = tape.pop_vector(size, self._read)
             if not self._tapes_slopes:
                 slopes, _ = self._stages(frozen, time, h, y, self.rates(frozen, time, y))
