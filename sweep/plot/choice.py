@@ -113,7 +113,35 @@ def figure(
     xlim: Limits = None,
     ylim: Limits = None,
 ) -> Figure:
-    """The picture that `sweep plot` draws, with a panel for each entry of `of`."""
+    """The picture that `sweep plot` draws, with a panel for each entry of `of`.
+
+    Args:
+        result: A result, or its store.
+        kind: The picture, such as "map" or "trajectories". By default, the first that suits the result.
+        of: The outputs, states or series to draw.
+        x: The varied name along the horizontal axis.
+        y: The varied name along the vertical axis.
+        curves: A result of `Study.branch` over the same two names, or its store, to draw over the map.
+        select: What to keep: a value, a list or a slice, by the name of a dimension or a variable.
+        by: Crossed names, grid axes, columns of a table or an array's dimensions whose values are kept apart.
+        pool: Names whose values are taken together: "scenario", crossed names or columns of a table.
+        baseline: A scenario to subtract from the others, draw by draw.
+        quantiles: The levels, which pair up into bands around the middle one.
+        reference: Levels to draw lines at: one, a list, or a dict by label. Each is a number or a fixed
+            parameter.
+        mark: Times or dates to draw lines at: one, a list, or a dict by label.
+        contours: The levels of labelled lines, or true for round ones.
+        where: A condition, such as "outcome.worst > 300".
+        density: The least share of a box's points at which the condition must hold.
+        cost: An output with one number for each point, such as "outcome.cost".
+        burden: Another, of which less is better, such as "outcome.deaths".
+        willingness: The prices of a unit of burden at which the scenarios are compared.
+        noise: Whether the bands are of new observations or of their mean. By default, they have the noise
+            wherever there are several draws.
+        log: The axes that get a log scale: "x", "y" or "xy".
+        xlim: The two ends of the horizontal axis.
+        ylim: The two ends of the vertical axis.
+    """
     view = {"of": of, "x": x, "y": y, "curves": curves, "select": select, "where": where, "density": density}
     groups: dict[str, Any] = {"by": by, "pool": pool, "baseline": baseline, "quantiles": quantiles}
     groups |= {"cost": cost, "burden": burden, "willingness": willingness}

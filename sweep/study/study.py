@@ -34,8 +34,34 @@ Location = str | os.PathLike[str]
 class Study:
     """What a study file says, with the file's keys as keywords and NumPy arrays allowed as values.
 
-    `model` is a catalogue name, a path, a `Model`, or a mapping with the keys of a model file.
-    `table` gives the points themselves: a DataFrame, an xarray Dataset, a dict of columns, or a path.
+    Each table of the file is a dict, and None stands for a key that is left out.
+
+    Args:
+        model: A catalogue name, a path, a `Model`, or a mapping with the keys of a model file.
+        scenario: One of the named sets of values, or several to compare on the same draws.
+        record: What to store, such as "final", "trajectory", "outcome" or "R0".
+        set: Fixed values of parameters and initial states. They override the scenario.
+        vary: The values, range or distribution of each name that changes from point to point. In a fit, the
+            priors.
+        design: How the points are chosen, such as {"kind": "lhs", "n": 200}.
+        table: The points themselves: a DataFrame, an xarray Dataset, a dict of columns, or a path.
+        solver: The end time, the times to record, the tolerance and the other settings of the integration.
+        observe: Expressions to record like states, by name.
+        sensitivity: The outputs that get global indices, and the options of those.
+        threshold: The parameter for which to solve R0 = 1, or for an output to reach a target.
+        infected: The infected states, for a model that does not name them.
+        new_infections: The rate of new infections into each infected state, in place of the model's.
+        disease_free: The disease-free state, in place of the model's.
+        run: The points in each task, as {"chunk": n}. It changes no result.
+        keep: The states and observed expressions to store. By default, all.
+        scenarios: The study's own named sets of values.
+        cross: Names whose values are crossed with the design.
+        outcomes: Expressions that sum up a run in one number, by name.
+        attractor: The transient and the window of the record "attractor".
+        data: The series of observations, each with its mean and its distribution.
+        fit: The settings of `fit` and `best_fit`.
+        stochastic: The replicates and the method, which make the runs random.
+        control: The controls to optimise over time, and their objective.
     """
 
     def __init__(
@@ -76,7 +102,11 @@ class Study:
 
     @classmethod
     def load(cls, path: Location) -> Study:
-        """Reads a study file, or a PEtab problem's YAML file. The paths in it are relative to its folder."""
+        """Reads a study file, or a PEtab problem's YAML file. The paths in it are relative to its folder.
+
+        Args:
+            path: The file.
+        """
         if str(path) in catalogue.names() and not Path(path).is_file():
             fix = f"Write a study file that begins with model = \"{path}\"; 'sweep init' writes an example."
             raise InputError(f"'{path}' is a model, where a study is needed.", fix)
@@ -105,8 +135,15 @@ class Study:
     ) -> xr.Dataset:
         """Computes every point, or those that `store` still lacks. Without a store the result is in memory.
 
-        `client` is a dask client or a scheduler's address; otherwise `workers` threads run here, by default
-        one for each core. `part=(k, n)` computes the kth of n shares. `progress` shows or hides the bar.
+        Args:
+            store: A folder or "s3://BUCKET/NAME", which is resumed if it holds this study. Without one, the
+                result is in memory.
+            workers: The number of threads on this machine. By default, one for each core.
+            client: A dask client, a dask cluster or a scheduler's address, to compute there instead.
+            overwrite: Whether the store is replaced instead of resumed.
+            part: (k, n) computes only the kth of n shares, counted from 1.
+            progress: Whether to show the bar. By default, a terminal or a notebook gets it.
+
         Points that are inaccurate, negative or failed raise a `SweepWarning`.
         """
         overwrite = true_or_false("overwrite", overwrite)
@@ -129,7 +166,14 @@ class Study:
     ) -> xr.Dataset:
         """Draws from the posterior of the varied names, given the data, with `vary` as their priors.
 
-        The arguments are those of `run`. Any doubt about the fit raises a `SweepWarning`.
+        Args:
+            store: A folder or "s3://BUCKET/NAME" to keep the fit in. Without one, the result is in memory.
+            workers: The number of threads on this machine. By default, one for each core.
+            client: A dask client, a dask cluster or a scheduler's address, to compute there instead.
+            overwrite: Whether an existing store is replaced.
+            progress: Whether to show the bar. By default, a terminal or a notebook gets it.
+
+        Any doubt about the fit raises a `SweepWarning`.
         """
         from sweep.study.fitting import execute_fit, prepare_fit  # a sweep need not wait for SciPy
 
@@ -154,8 +198,15 @@ class Study:
     ) -> xr.Dataset:
         """The point of greatest likelihood within the ranges of `vary`, found from many starts.
 
-        With `profile`, each name also gets a profile-likelihood interval. The other arguments are those of
-        `run`. Any doubt about the fit raises a `SweepWarning`.
+        Args:
+            store: A folder or "s3://BUCKET/NAME" to keep the fit in. Without one, the result is in memory.
+            workers: The number of threads on this machine. By default, one for each core.
+            client: A dask client, a dask cluster or a scheduler's address, to compute there instead.
+            profile: Whether each name also gets a profile-likelihood interval.
+            overwrite: Whether an existing store is replaced.
+            progress: Whether to show the bar. By default, a terminal or a notebook gets it.
+
+        Any doubt about the fit raises a `SweepWarning`.
         """
         from sweep.study.best_fit import execute_best_fit, prepare_best_fit
 
@@ -176,7 +227,13 @@ class Study:
     def branch(
         self, store: Location | None = None, *, overwrite: bool = False, cycles: bool = False
     ) -> xr.Dataset:
-        """Follows every equilibrium (and with `cycles`, cycles) along one range, or bifurcations in two."""
+        """Follows every equilibrium (and with `cycles`, cycles) along one range, or bifurcations in two.
+
+        Args:
+            store: A folder to keep the result in. Without one, the result is in memory.
+            overwrite: Whether an existing store is replaced.
+            cycles: Whether periodic orbits are followed too.
+        """
         with announcements(None):
             return branch(
                 self._source, store, true_or_false("overwrite", overwrite), true_or_false("cycles", cycles)

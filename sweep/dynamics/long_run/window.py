@@ -3,7 +3,7 @@
 A run is chaotic if its largest Lyapunov exponent is positive beyond its uncertainty, which comes from the
 scatter between rounds: the method of batch means. It is quasiperiodic if weighted Birkhoff averages over the
 two halves of its window agree. Such averages converge very fast on a torus (Das, Saiki, Sander and Yorke,
-"Quantitative quasiperiodicity", 2015), and slowly in chaos or in a transient.
+"Quantitative quasiperiodicity", 2017), and slowly in chaos or in a transient.
 """
 
 from __future__ import annotations
