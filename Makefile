@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # Tests start many processes, and each would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint experiments bench
+.PHONY: demo test test-all lint docs experiments bench
 
 demo: .venv/installed
 	$(BIN)/sweep run examples/cholera_map.toml -o out/cholera.zarr
@@ -24,6 +24,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
 experiments: .venv/installed
 	$(BIN)/python -m experiments
 
@@ -37,6 +40,10 @@ bench: .venv-bench/installed
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@
+
+.venv/installed-docs: .venv/installed
+	$(BIN)/pip install --quiet -e ".[docs]"
 	touch $@
 
 # The peers get an environment of their own, so that they never constrain our dependencies.
