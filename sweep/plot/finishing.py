@@ -89,11 +89,8 @@ def _thin_ticks(axis: Axis) -> None:
     if len(shown) < 2 or shown[0][1].get_rotation() % 90:
         return
     is_across = axis is axis.axes.xaxis
-    gap = (
-        _GAP * shown[0][1].get_fontsize() * axis.axes.figure.dpi / 72
-        if is_across and not shown[0][1].get_rotation()
-        else -1
-    )  # type: ignore[operator]
+    em = float(shown[0][1].get_fontsize()) * axis.axes.figure.dpi / 72
+    gap = _GAP * em if is_across and not shown[0][1].get_rotation() else -1
     boxes = [label.get_window_extent() for _, label in shown]
     spans = [box.intervalx if is_across else box.intervaly for box in boxes]
     for stride in range(1, len(shown)):

@@ -30,7 +30,7 @@ def shared(key: Callable[[], Hashable], compute: Callable[[], T]) -> T:
     if (kept := _kept.get()) is None:
         return compute()
     if (name := key()) in kept:
-        return kept[name]  # type: ignore[no-any-return]
+        return kept[name]
     result = compute()
     if len(kept) < _MOST_KEPT:
         kept[name] = result

@@ -50,7 +50,7 @@ _LONGEST_MOVE = 2.0  # of a state's size in one iteration; a longer one could re
 _LEAST_LEFT = 1e-3  # of a state that cannot be negative, after one iteration
 _MOST_ITERATIONS, _MOST_DIRECTIONS = 10, 40
 _DIFFERENCE = 1e-6  # of each state's size; it balances curvature against the noise of the integration
-_RESIDUAL = 1e-3  # that the linear solve leaves, relative to its start. Each iteration gains about so much
+_RESIDUAL = 1e-2  # that the linear solve leaves, relative to its start. Each iteration gains about so much
 _EXHAUSTED = 1e-4  # a new direction this short is the noise of the differences
 _NEUTRAL = 2e-4  # a multiplier this near the unit circle cannot be told from one on it
 _GONE = 1e-9  # of its largest value so far: below this, a state's size no longer matters
@@ -166,6 +166,8 @@ class _Points:
         self._tolerance = min(self._target / 100, 1e-8)  # of the integration
         tolerances = (max(self._tolerance * 0.1**decades, 1e-14) for decades in range(4))
         self._tasks = [dataclasses.replace(search.task, tolerance=one) for one in tolerances]
+        # Newton's method forgets the errors of the wait, unless steady states form a continuum.
+        self._waiting = dataclasses.replace(search.task, tolerance=self._target)
         self._is_total = np.array(search.is_total)
         self._is_signed = np.isin(np.arange(problem.size), list(problem.signed))
         self._work, self._negative = np.zeros(count), np.zeros(count, bool)
@@ -211,7 +213,7 @@ class _Points:
         if not len(rows):
             return states, states
         search, blank = self._search, np.zeros_like(states)
-        task = self._tasks[tighter]
+        task = self._waiting if is_waiting else self._tasks[tighter]
         handed = Handover(states, blank, self._largest[rows] if is_waiting else blank, blank[:, :0]).inputs()
         inputs = {**select(self._inputs, rows), **handed, _LENGTH.value: length}
         solved, _ = solve_and_rescue(task, Stepping(search.method), inputs, len(rows))
@@ -253,7 +255,7 @@ class _Points:
                 break
         is_growing = self._is_total & (np.abs(gain) > self._target * self._tolerance**0.5 * np.abs(states))
         # Along a continuum of steady states, and in a total that has stopped, the end depends on the path.
-        is_near = (np.abs(states - start) <= self._target * largest).all(axis=1)
+        is_near = np.asarray((np.abs(states - start) <= self._target * largest).all(axis=1))
         is_found &= is_near | ~(self._is_total & ~is_growing & (states != initial)).any(axis=1)
         found = np.flatnonzero(is_found)
         radius = self._largest_multiplier(rows[found], states[found], scale[found])
@@ -321,13 +323,13 @@ class _Points:
             else:
                 latest = np.abs(np.linalg.eigvals(small[:, :-1])).max(axis=1)
                 radii[going] = np.column_stack([radii[going, 1:], latest])
-                is_done |= (j >= 7) & (np.ptp(radii[going], axis=1) < 0.02 * np.abs(1 - latest))
+                is_done |= (j >= 7) & (np.ptp(radii[going], axis=1) < 0.2 * np.abs(1 - latest))
             going = going[~is_done]
         return solution, is_solved, radii[:, -1]
 
 
 def _norm(vectors: Floats) -> Floats:
-    return np.sqrt((vectors * vectors).sum(axis=1))  # type: ignore[no-any-return]
+    return np.sqrt((vectors * vectors).sum(axis=1))
 
 
 def _over(values: Floats, scale: Floats) -> Floats:
