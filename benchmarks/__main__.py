@@ -26,6 +26,7 @@ _OTHERS = (
         "two_waves",
     ),
     *(
+        "history",
         "throughput",
         "published_files",
         "start_up",

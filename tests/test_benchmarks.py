@@ -27,6 +27,7 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
             "published_files --tiny",
             r"(?s)WHO.s: difference.*?: met.*CDC.s: difference.*?: met.*UN.s: difference",
         ),
+        ("history --tiny", r"(?s)immunity, steady: largest error.*?: met.*ten scenarios over one"),
         ("start_up --tiny", r"time over those imports"),
         ("summaries --tiny", r"(?s)one number: peak memory.*1,000 numbers: peak memory"),
         ("fitting --tiny", r"(?s)error of the log-likelihood.*: met.*over one call of odeint"),
