@@ -61,6 +61,7 @@ nav:
       - PEtab: petab.md
       - Forecasts: forecasts.md
       - Policies: policies.md
+      - Optimal control: control.md
       - Cost-effectiveness: cost-effectiveness.md
       - Stochastic runs: stochastic.md
       - Algebra: algebra.md
@@ -86,6 +87,7 @@ nav:
   - Explanation:
       - Integration: integration.md
       - Large models: large-models.md
+      - Gradients: gradients.md
       - Equilibria: equilibria.md
       - Reproduction numbers: reproduction-numbers.md
       - Guarantees: guarantees.md

@@ -25,8 +25,10 @@ GALLERY, REFERENCE = "gallery.md", "python-reference.md"
 COMMANDS = re.compile(r"^```sh\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FIGURE = re.compile(r"-o (\S+\.png)")
 STUDY = re.compile(r"examples/\S+\.toml")
-# Users get these from `Study.compile`, and never import them.
+OUTSIDE_LINK = re.compile(r"\[([^]]*)\]\(\.\./([^)#]*)[^)]*\)")
+# Users get these from `Study.compile`, and never import them, so their headings leave the module out.
 COMPILED = ("sweep.study.compiled.CompiledStudy", "sweep.study.compiled.Gradient")
+SHORT_NAME = "\n    options: { show_root_full_path: false }"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -48,7 +50,8 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         return COMMANDS.sub(_illustrated, markdown)
     if page.file.src_uri == REFERENCE:
         return "\n\n".join([markdown, *_reference()])
-    return markdown
+    # The site holds only the manual, so a link to another part of the repository becomes its path.
+    return OUTSIDE_LINK.sub(r"\1 (`\2`)", markdown)
 
 
 def _illustrated(block: re.Match[str]) -> str:
@@ -65,7 +68,7 @@ def _reference() -> list[str]:
     names = [name for name in sweep.__all__ if name not in ("plot", "__version__")]
     errors = [name for name in names if name.endswith(("Error", "Warning"))]
     sections = {
-        "Studies and models": ["sweep.Study", "sweep.Model", *COMPILED],
+        "Studies and models": ["sweep.Study", "sweep.Model", *(path + SHORT_NAME for path in COMPILED)],
         "Results": [f"sweep.{name}" for name in sorted(names) if name.islower()],
         "Figures": [f"sweep.plot.{name}" for name in sweep.plot.__all__],
         "Errors and warnings": [f"sweep.{name}" for name in errors],
