@@ -25,6 +25,7 @@ LOG_LIKELIHOOD = "log_likelihood"
 _SHORTEST_TASK, _LONGEST_TASK = 0.003, 0.5  # seconds: worth a thread, and short enough for Ctrl-C
 _FIRST_PACE = 1e-3  # seconds a point, until it is measured
 _DEAREST_GRADIENT = 10.0  # log-likelihoods. A higher count comes from points far from the data
+_WORTH_DIFFERENCES = 10.0  # below that best value
 _LANES = 64  # a task's points fill whole vectors
 
 _Piece = tuple[int, int, Mapping[str, Floats]]
@@ -71,6 +72,7 @@ class PooledLikelihood:
     ) -> None:
         self.evaluator, self.flagged = evaluator, flagged
         self._coordinates, self._pool, self._progress = coordinates, pool, progress
+        self._best_exact = -math.inf  # the best value of a search at which there was an exact gradient
         self._paces: dict[_Work, float] = {}
 
     def __call__(self, points: Floats) -> Floats:
@@ -83,7 +85,10 @@ class PooledLikelihood:
         if not self.gradient_cost:
             return by_differences(self)(points)
         values, gradient = self._exactly(points)
-        if (lacking := np.isfinite(values) & ~np.isfinite(gradient).all(axis=0)).any():
+        has_one = np.isfinite(gradient).all(axis=0)
+        self._best_exact = float(np.fmax.reduce(values[has_one], initial=self._best_exact))
+        # Points with no gradient are the costliest, as stiff ones are. A search avoids those that fit poorly.
+        if (lacking := ~has_one & (values > self._best_exact - _WORTH_DIFFERENCES)).any():
             gradient[:, lacking] = by_differences(self)(points[:, lacking])[1]
         return values, gradient
 
