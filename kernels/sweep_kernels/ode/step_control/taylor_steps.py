@@ -56,15 +56,18 @@ _LONGEST_STEP_FRACTION = 1 / 16  # of the run, so that a dip is seen even where 
 LARGEST_GROWTH = 4  # of the step, from one to the next; last terms that vanish by chance allow no more
 _LEAST_UNITS = 2.0**-7  # a series that holds for less of its unit has lost digits, and is expanded again
 _ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leaving zero
-# A step's error stays below this fraction of a state's change, times the root of the local tolerance. More
-# would let steps distort a faint growing oscillation, on steps too long for the short check to follow.
-# Changes below the noise, relative to the state, do not count.
+# A step's error also stays below a fraction of each state's change, so that it follows a faint growing mode:
+# this times the root of the local tolerance. Changes below the noise, relative to the state, do not count.
 _FRACTION_OF_CHANGE, _NOISE = 0.01, 1e-14
+# That fraction is at most this in a first pass, at which a faint oscillation turns by 1.6 radians a step. On
+# longer steps the short check would lose its phase.
+_LARGEST_FRACTION_OF_CHANGE = 4e-7
 # In a large problem a state counts as no smaller than these fractions: on its first rise, of the largest
 # state; and if it cannot seed growth, of its own highest value. Larger ones save steps at the front of a wave
 # and after a ward has emptied, and leave more points to a second pass.
 _RISING, _FADED = 1e-8, 5e-7
-_TIGHTENED = 256  # both shrink with a local tolerance that is this many times below the tolerance
+# These three fractions are multiplied by this, which is 1 in a first pass and shrinks in later ones.
+_LENIENCY = smaller(256 * LOCAL_TOLERANCE / TOLERANCE, 1)
 _LARGEST_DEFECT = 16  # local tolerances; the defect of a sound step is about the order times its error
 _MOST_HALVINGS = 100
 
@@ -172,8 +175,10 @@ class _Step:
 
         Errors are also small against the state's motion, or a step could damp a faint growing mode.
         """
-        strict = smaller(LOCAL_TOLERANCE, TOLERANCE * (1 / _TIGHTENED))  # the pilot's slack does not reach it
-        fraction, noise = _FRACTION_OF_CHANGE * sqrt(strict) / LOCAL_TOLERANCE, _NOISE / LOCAL_TOLERANCE
+        allowed = smaller(
+            _FRACTION_OF_CHANGE * sqrt(LOCAL_TOLERANCE), _LARGEST_FRACTION_OF_CHANGE * _LENIENCY
+        )
+        fraction, noise = allowed / LOCAL_TOLERANCE, _NOISE / LOCAL_TOLERANCE
         change = fraction * (abs(terms[1]) + abs(terms[2])) + noise * abs(terms[0])
         return _local_error(terms) / (smaller(change, _size(terms)) + self._allowance(i, terms))
 
@@ -186,9 +191,8 @@ class _Step:
         leaving = _ABSOLUTE_FRACTION * self._largest + TINY
         if not self._problem.in_memory:
             return where(equal(terms[0], 0), leaving, TINY)
-        leniency = smaller(_TIGHTENED * LOCAL_TOLERANCE / TOLERANCE, 1)
-        highest, rising = self._run.ranges.magnitude(i), _RISING * leniency * self._largest + TINY
-        faded = self._cannot_seed[i] * (_FADED * leniency) * highest + TINY
+        highest, rising = self._run.ranges.magnitude(i), _RISING * _LENIENCY * self._largest + TINY
+        faded = self._cannot_seed[i] * (_FADED * _LENIENCY) * highest + TINY
         return where(highest < rising, rising, where(equal(terms[0], 0), rising, faded))
 
     def _resolved(self, units: Expr, start: Expr, may_miss: Expr) -> Expr:
