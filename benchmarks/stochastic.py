@@ -91,7 +91,7 @@ def exact(runs: int, rounds: int) -> None:
 def binomial(runs: int, rounds: int) -> None:
     model = aged_seir()
     ways = {
-        "episweep": ours(model, replicates=4 * runs, method="binomial", dt=DT),
+        "episweep": ours(model, replicates=runs, method="binomial", dt=DT),
         "NumPy": lambda: binomial_chain_in_numpy(runs, model["parameters"], DT, T_END),
     }
     compare("S2", ways, {"NumPy": 4}, rounds)
@@ -124,8 +124,8 @@ def main() -> None:
     tiny = is_tiny(__doc__)
     use_one_core()
     with warnings.catch_warnings(action="ignore", category=sweep.SweepWarning):  # of the step's bias in S2
-        exact(*(400, 1) if tiny else (100_000, 5))
-        binomial(*(8, 1) if tiny else (256, 3))
+        exact(*(400, 1) if tiny else (40_000, 20))
+        binomial(*(8, 1) if tiny else (256, 6))
         outbreak_map(*(4, 20) if tiny else (200, 1000))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from sweep_kernels.arrays.evaluation import transfer_ends
 from sweep_kernels.arrays.system import ArraySystem, ClosedSystem, Transfer, axes_of
 from sweep_kernels.simulation.problem import Problem
-from sweep_kernels.stochastic.counting import CountedFlow, Counting
+from sweep_kernels.stochastic.counting import CountedFlow, Counting, mass_action
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol, total, where
 from sweep_kernels.symbolic.functions import all_of, equal
 from sweep_kernels.symbolic.graph import dependants, substitute
@@ -97,8 +97,7 @@ def chain_of_flows(problem: Problem, size: int) -> Chain:
         name, indices, exists = f"(moves {number})", flow.indices, flow.exists & ~_returns(flow)
         moves = array(name, map(length_of, indices)) if indices else symbol(name)
         flows.append(CountedFlow(flow.rate, indices, exists, moves))
-        can_move = exists if flow.source is None else exists & (flow.source > 0)
-        rates.append(tabulate(where(can_move, flow.rate, ZERO), *indices))
+        rates.append(tabulate(where(exists, _while_occupied(flow, problem), ZERO), *indices))
         ends = transfer_ends(flow, system.offsets)
         positions = np.full(ends.exists.shape, OUTSIDE)
         positions[ends.exists] = OUTSIDE if ends.sources is None else ends.sources
@@ -131,6 +130,19 @@ def chain_of_reactions(
     accruing, increments = _with_integrals(problem, size, flows, tuple(map(total, gains.values())))
     each = tuple(volumes.get(state, ONE) for state in problem.states[:size]) if volumes else ()
     return Chain(accruing, size, tuple(rates), moves, increments, tuple(sources), each)
+
+
+def _while_occupied(flow: Transfer, problem: Problem) -> Expr:
+    """A flow's rate, made 0 while its source is empty.
+
+    Mass action is 0 then anyway. Its constants are taken together, so that no move repeats their arithmetic.
+    """
+    if flow.source is None:
+        return flow.rate
+    parts = mass_action(flow.rate, problem.states, (problem.time, *problem.states))
+    if parts and flow.source in parts[1]:
+        return functools.reduce(Expr.__mul__, parts[1], parts[0])
+    return where(flow.source > 0, flow.rate, ZERO)
 
 
 def _returns(flow: Transfer) -> Expr:

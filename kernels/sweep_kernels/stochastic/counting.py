@@ -132,6 +132,17 @@ def _product(first: Expr, factors: Sequence[_Factor]) -> Expr:
     return functools.reduce(lambda x, one: x / one.value if one.divides else x * one.value, factors, first)
 
 
+def mass_action(
+    rate: Expr, states: Sequence[Expr], varying: Sequence[Expr]
+) -> tuple[Expr, list[Expr]] | None:
+    """A rate as a constant and the states that multiply it, if nothing else in it is `varying`."""
+    factors = _factors(rate)
+    counts = [one for one in factors if not one.divides and one.value in states]
+    others = [one for one in factors if one.divides or one.value not in states]
+    constant = _product(ONE, others)
+    return None if constant in dependants([constant], varying) else (constant, [one.value for one in counts])
+
+
 def _weighted(moves: Expr, weights: Sequence[_Factor]) -> Expr:
     """A weight may be undefined while nobody can move, as 1/N is once all have died."""
     return where(moves, _product(moves, weights), ZERO) if weights else moves
