@@ -289,3 +289,18 @@ def test_notes_tell_what_is_not_a_count():
         "'days' is not written as a sum of flows' rates",
         "Some recorded times",
     ]
+
+
+@pytest.mark.slow
+def test_scenarios_over_draws_can_be_drawn_and_searched():
+    scenarios = {"none": {}, "masks": {"beta": "0.5*beta"}}
+    study = {"vary": {"beta": {"from": 1, "to": 6}}, "design": {"kind": "lhs", "n": 40}, "outcomes": LARGE}
+    study |= {"record": ["final", "trajectory", "outcome"], "solver": {"times": np.arange(101)}}
+    result = run(SIR, 20, 100, scenario=list(scenarios), scenarios=scenarios, **study)
+    none, masks = (ax.lines[-1].get_ydata().max() for ax in sweep.plot.figure(result, kind="paths").axes)
+    assert none >= masks
+    for kind in (None, "comparison", "response"):
+        assert sweep.plot.figure(result, kind=kind).axes[0].has_data()
+    pyplot.close("all")
+    assert sweep.summarise(result, "outcome.large", baseline="none")["mean_high"].sel(scenario="masks") < 0
+    assert sweep.discover(result, "outcome.large > 0.5")["points"].values.tolist() == [800, 800]

@@ -228,3 +228,24 @@ def test_a_large_indexed_model_follows_its_equations():
     expected = sweep.Study(model, solver={"t_end": 20}, **study).run()["final"]
     found = run(model, 8, 20, **chain(2**-8), **study)["final"].mean("replicate")
     np.testing.assert_allclose(found, expected, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_a_rate_that_is_solved_from_R0_reaches_every_replicate():
+    model = {**SIR, "parameters": {**SIR["parameters"], "target": 2, "beta": {"from_R0": "target"}}}
+    result = run(model, 20_000, 1e4, vary={"target": [1, 3]}, record=["final", "R0"])
+    np.testing.assert_allclose(result["R0"].mean("replicate"), [1, 3])
+    for left, R0 in zip(final(result, "S"), (1, 3), strict=True):
+        assert fit_of(30 - left, tabulated(final_sizes(30, R0 / 31))) > 1e-3
+
+
+@pytest.mark.slow
+def test_each_stratum_has_its_own_trigger():
+    model = {
+        "flows": ["X[a] ->: mu[a]*X[a]"],
+        "dimensions": {"place": {"size": 30, "index": "a"}},
+        "parameters": {"mu[a]": 1},
+        "initial": {"X[a]": 40},
+        "events": [{"when": "X[a] <= a", "set": {"mu[a]": 0}}],
+    }
+    assert (run(model, 10, 100)["final"].values == np.arange(1, 31)).all()
