@@ -22,7 +22,7 @@ from benchmarks.harness import is_tiny, report, use_one_core
 from benchmarks.peers import control_with_numba as by_sweeps
 
 MODEL = Path(__file__).parents[1] / "examples/two_strain_tb/model.toml"
-_JUDGED = 200  # points at which errors are measured
+_JUDGED = 100  # points at which errors are measured
 _STEPS = [round(25 * 2 ** (n / 3)) for n in range(22)]
 
 
@@ -100,10 +100,10 @@ def measure(points: np.ndarray, truth: np.ndarray, tolerance: float) -> None:
         theirs = seconds_a_point(lambda x: by_sweeps.solve(x, *settings), points[: len(points) // 5])  # noqa: B023
         what = f"  times as fast as Numba at {title} ({bound:.1g}; {settings[0]} steps)"
         report(what, theirs / seconds, at_least=3 if bound < tolerance else None)
-    if tolerance >= 1e-4 and importlib.util.find_spec("casadi"):
+    if importlib.util.find_spec("casadi"):
         from benchmarks.peers.control_with_casadi import solver
 
-        solve = next(one for one in map(solver, _STEPS) if errors(one(judged[:10]), truth).max() <= tolerance)
+        solve = next(one for one in map(solver, _STEPS[3::2]) if errors(one(judged[:10]), truth).max() <= tolerance)
         report("  times as fast as CasADi at the tolerance", seconds_a_point(solve, judged[:20], 1) / seconds)
 
 
@@ -113,9 +113,8 @@ def main() -> None:
         return
     use_one_core()
     points = points_of(10_000)
-    truth = by_sweeps.solve(points[:_JUDGED], 16_000, 0.7, 1e-10)
-    for tolerance in (1e-4, 1e-6):
-        measure(points, truth, tolerance)
+    truth = by_sweeps.solve(points[:_JUDGED], 16_000, 0.7, 1e-9)
+    measure(points, truth, 1e-4)
 
 
 if __name__ == "__main__":

@@ -103,8 +103,8 @@ class CompiledStudy:
         for start in range(0, count, self._batch):
             part = slice(start, min(start + self._batch, count))
             slopes = function.at(select(flat, part), part.stop - start, checked=True)
-            for whole, some in zip(found, slopes, strict=True):
-                whole[..., part] = some
+            for field, some in slopes._asdict().items():
+                getattr(found, field)[..., part] = some
         if flagged := np.count_nonzero(found.status >= Status.INACCURATE):
             message = (
                 f"The gradient cannot be trusted at {flagged:,} of {count:,} points. Its `status` says which."

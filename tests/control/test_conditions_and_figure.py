@@ -80,7 +80,7 @@ def test_the_experiment_finds_what_its_page_says(tmp_path, monkeypatch):
     table = sweep.cost_effectiveness(result, "outcome.cost", "outcome.deaths", baseline="none")
     assert list(table["scenario"].values[table["dominated"].values]) == ["finding", "holding", "vaccine"]
     ranks = sweep.open("drivers.zarr")["prcc"].sel(output="objective").to_series().abs()
-    assert set(ranks.nlargest(2).index) == {"A", "d1"}
+    assert set(ranks.nlargest(3).index) == {"A", "v2", "d1"}
 
     panels = sweep.plot.figure(result).axes
     assert [ax.get_ylabel()[:2] for ax in panels] == ["u1", "u2", "u3", "S:", "E:", "I:"]

@@ -26,7 +26,9 @@ from sweep_kernels.symbolic.indexing import size_of
 
 _PASSES = 7
 _TIGHTENING = 32  # of the local tolerance from pass to pass, which halves the steps of a fifth-order method
-_FIRST_LOCAL = 1.0  # times the tolerance: the local tolerance of the first pass
+# The local tolerance of the first pass is the tolerance, or for a large model this fraction of it. There the
+# fastest stage limits a loose step anyway, so a tighter one costs little and spares a second pass.
+_FIRST_LOCAL_IN_MEMORY = 1 / 32
 _LOOSEST, _TIGHTEST = 1e-3, 1e-14
 _RICHARDSON_FACTOR = 2  # the limit is 31, but the error of dense output falls unevenly
 # An input that sets the time of a switch is moved by about this fraction, so that no two switches coincide.
@@ -126,7 +128,8 @@ class GradientTask:
             scales: The size of each input at each point. With them, the error is that of the gradient too: of
                 its largest element, once each is multiplied by its input's size.
         """
-        is_checked, local = scales is not None, min(_FIRST_LOCAL * tolerance, _LOOSEST)
+        fraction = _FIRST_LOCAL_IN_MEMORY if self._ruled.problem.in_memory else 1
+        is_checked, local = scales is not None, min(fraction * tolerance, _LOOSEST)
         found = self._pass(inputs, count, local, 0, is_checked)
         error = (
             np.full(count, np.inf) if is_checked else _relative(found["error"][0], found["value"][0], least)
