@@ -24,6 +24,8 @@ _OTHERS = (
         "summaries",
         "fitting",
         "two_waves",
+        "gradients",
+        "control",
     ),
     *(
         "history",

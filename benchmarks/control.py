@@ -103,8 +103,10 @@ def measure(points: np.ndarray, truth: np.ndarray, tolerance: float) -> None:
     if importlib.util.find_spec("casadi"):
         from benchmarks.peers.control_with_casadi import solver
 
-        solve = next(one for one in map(solver, _STEPS[3::2]) if errors(one(judged[:10]), truth).max() <= tolerance)
-        report("  times as fast as CasADi at the tolerance", seconds_a_point(solve, judged[:20], 1) / seconds)
+        solve = next(
+            one for one in map(solver, (126, 252, 504)) if errors(one(judged[:5]), truth).max() <= tolerance
+        )
+        report("  times as fast as CasADi at the tolerance", seconds_a_point(solve, judged[:5], 1) / seconds)
 
 
 def main() -> None:

@@ -32,6 +32,8 @@ NEED_A_PROCESS = ("summaries", "throughput")  # they measure their own memory, o
         ("summaries --tiny", r"(?s)one number: peak memory.*1,000 numbers: peak memory"),
         ("fitting --tiny", r"(?s)error of the log-likelihood.*: met.*over one call of odeint"),
         ("calibration --tiny", r"share of 2 intervals"),
+        ("gradients --tiny", r"true error of a gradient that passed .*: met"),
+        ("control --tiny", r"share that converged .*: met"),
         ("two_waves --tiny", r"error of the log evidence .*: met"),
         ("posterior_trust --first 1 --cases 2", r"wrong, with no doubt .*: met"),
         ("large_r0 --tiny", r"(?s)relative error of R0 .*: met.*over its bound .*: met"),
