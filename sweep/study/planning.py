@@ -143,10 +143,8 @@ def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
     solver, scenarios = read_solver(study, system), systems_of_data(source, varied)
     if solver and (scenario := source.later_scenario) is not None:
         changes = scenario_changes(source.system, study, scenario)
-        place = study.place("scenarios", scenario) if scenario in study.table("scenarios") else None
-        system = switched(
-            system, scenario, changes, solver.scenarios_from or 0, place or study.place("scenario")
-        )
+        keys = ("scenarios", scenario) if scenario in study.table("scenarios") else ("scenario",)
+        system = switched(system, scenario, changes, solver.scenarios_from or 0, study.place(*keys))
     return Setup(
         study,
         system,

@@ -168,17 +168,17 @@ def differences(study: Document, system: System, fit: xr.Dataset) -> list[str]:
     from sweep.study.description import describe_study
 
     then, now = metadata(fit), plain(describe_study(study, system))
-    models = (
+    old_model, new_model = (
         {key: _without_labels(x) for key, x in one.items() if key not in _HARMLESS}
         for one in (then.model, plain(system.document))
     )
-    found = list(changes(*models))
+    found = list(changes(old_model, new_model))
     if not found:
         values = current_values(configure(system, study))
         free = {*fitted_draws(fit), *study.table("cross")}
         found += _other_values(then.facts.values, values, free)
         # The facts of a result hold no arrays, so those are compared as they were written.
-        arrays = (
+        old_arrays, new_arrays = (
             {
                 key: x
                 for key, x in one.get("set", {}).items()
@@ -186,9 +186,9 @@ def differences(study: Document, system: System, fit: xr.Dataset) -> list[str]:
             }
             for one in (then.study, now)
         )
-        found += changes(*arrays, path="set")
+        found += changes(old_arrays, new_arrays, path="set")
     burn_ins = then.study.get("solver", {}).get("burn_in") or 0, study.get("solver", "burn_in") or 0
-    found += changes(*map(plain, burn_ins), path="burn_in")
+    found += changes(plain(burn_ins[0]), plain(burn_ins[1]), path="burn_in")
     if not found:
         return []
     listed = "; ".join([*found[:_MOST_CHANGES], *["and more"] * (len(found) > _MOST_CHANGES)])
