@@ -200,7 +200,7 @@ def test_indexed_controls_match_the_boundary_value_problem(in_memory, monkeypatc
         ("total(x^2)", {"u": [0, 1]}, {"solver": {"burn_in": 3}}, "burn_in"),
         ("total(x^2)", {"a": [0, 1]}, {}, "does not depend on the control 'a'"),
         ("peak(x)", {"u": [0, 1]}, {}, "cannot use 'peak'"),
-        ("x^2", {"u": [0, 1]}, {}, "control.minimise"),
+        ("x^2", {"u": [0, 1]}, {}, "control: An outcome is one number"),
     ],
 )
 def test_a_mistake_is_named(minimise, bounds, more, words):

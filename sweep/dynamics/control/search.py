@@ -26,6 +26,10 @@ _FIRST_THRESHOLD, _LEAST_THRESHOLD = 2e-3, 1e-12  # the residual at which iterat
 _LOOSEST_LOCAL = 3e-4  # the tolerance on each step. One above the threshold makes the iterations stall
 # A record's error is its last change over the first of these, or the change before over the second.
 _LAST_FACTOR, _EARLIER_FACTOR = 2, 256
+# The fraction of the run in which a linear control is on the wrong bound counts this many times. It is seen
+# at one end of a cell only, and a record may change faster than in proportion.
+_SWITCH_MARGIN = 8
+_THRESHOLD_MARGIN = 4  # the iterations, and the steps within them, may leave so many thresholds of error
 _FLOOR = 1e-6  # of a state's largest value: the size below which its error counts as absolute
 _MOST_LEVELS = 2**21  # numbers in the controls that are refined together, which bounds the memory
 
@@ -133,9 +137,13 @@ class Search:
     def _shortfall(self, found: Improved, objective: Floats) -> Floats:
         """Errors that need not show as a change between meshes."""
         size = np.maximum(np.abs(objective), _FLOOR * found.scale * self.task.end) + 1e-300
-        is_settled = found.residual <= self._threshold(found.gains.shape[1])
-        parts = (found.gains.sum(axis=1) / size, np.abs(found.value - objective) / size, found.misplaced)
-        return np.asarray(np.maximum.reduce([*parts, np.where(is_settled, 0, found.residual)]))
+        undone = np.maximum(found.residual, _THRESHOLD_MARGIN * self._threshold(found.gains.shape[1]))
+        parts = (
+            found.gains.sum(axis=1) / size,
+            np.abs(found.value - objective) / size,
+            _SWITCH_MARGIN * found.misplaced,
+        )
+        return np.asarray(np.maximum.reduce([*parts, undone * self.is_free]))
 
     def _gap(self, ours: Results, theirs: Results) -> Floats:
         """The largest relative difference of any record, at each point."""
