@@ -37,6 +37,9 @@ REPORTS = symbol("(reports)")  # whether to write the controls and costates at e
 # linear, and the Hamiltonian alone does not say where it lies.
 _LEAST_CURVATURE, _LINEAR = 0.03, 0.003
 _NOISE = 1e-9  # of the scale: a smaller slope has no sign
+# Of the run. A shorter cell lies at a switch, where the slope of a linear control is as small as the cell.
+# The residual allows for that, or iterations would stop with the control between its bounds.
+_SHORT_CELL = 3e-4
 _MEMORY = 5  # a step is taken if it betters the worst of so many values before it
 _FIRST_STEP = 1 / 16  # of the run
 _SHORTEST, _LONGEST = 1e-8, 1e8
@@ -286,7 +289,9 @@ class _Writer:
             for j in self._vectors.each(size):
                 left, right, first, second, bend = (kept[n * size + j] for n in range(5))
                 reach = -6 / (h * self._curvature(bend))
-                unit = _projected(left, right, reach * first, reach * second)
+                is_at_switch = (h < _SHORT_CELL * END) & (bend <= _LINEAR * self._scale.get())
+                judged = reach * where(is_at_switch, END / h, 1)
+                unit = _projected(left, right, judged * first, judged * second)
                 distance.set(distance.get() + h * (abs(unit[0]) + abs(unit[1])))
                 step = _projected(left, right, length * reach * first, length * reach * second)
                 cell.trial[j], cell.trial[size + j] = left + step[0], right + step[1]
