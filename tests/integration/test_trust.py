@@ -13,7 +13,7 @@ import sweep
 from benchmarks.attacks.families import families
 from benchmarks.attacks.reference import truth
 from benchmarks.trust import trials
-from sweep.records.stage import CAUSE, Status
+from sweep.records.stage import Status
 from sweep.result.metadata import metadata
 from sweep_kernels.ode.conclusion import Cause
 
@@ -147,10 +147,6 @@ def test_roundoff_over_many_steps_is_counted():
     result = integrate(decay, {"k": k}, t_end=1, dt=1e-6, method="rk4", tolerance=1e-12)
     errors = abs(result.final[:, 0] / np.exp(-k) - 1)
     assert (result.error > errors).all() and (result.cause == Cause.ROUNDOFF).all()
-
-
-def test_the_stored_causes_are_the_kernels():
-    assert CAUSE.flags == tuple(cause.name.lower() for cause in Cause)
 
 
 def test_the_guards_hold_for_states_in_memory():

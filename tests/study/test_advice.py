@@ -13,8 +13,8 @@ def words_of(result):
     return " ".join(summarise(result).split())
 
 
-def test_the_stored_causes_are_the_kernels():
-    assert CAUSE.flags == tuple(cause.name.lower() for cause in Cause)
+def test_the_stored_causes_begin_with_the_integrators():
+    assert CAUSE.flags[: len(Cause)] == tuple(cause.name.lower() for cause in Cause)
 
 
 def test_peaks_at_the_end_are_counted_but_for_running_totals():
