@@ -11,33 +11,12 @@ import sys
 
 from sweep_kernels.codegen.target import cpu_features
 
-_SOLVERS = ("integrators", "against_peers", "against_heyoka", "stratified")  # repeated with narrower vectors
+# These are repeated with narrower vectors.
+_SOLVERS = ("as_asked", "integrators", "against_peers", "against_heyoka", "stratified")
 _OTHERS = (
-    *(
-        "analysis",
-        "large_r0",
-        "attractors",
-        "events",
-        "conditions",
-        "stochastic",
-        "sensitivity",
-        "summaries",
-        "fitting",
-        "two_waves",
-        "gradients",
-        "control",
-    ),
-    *(
-        "history",
-        "throughput",
-        "published_files",
-        "start_up",
-        "large_start_up",
-        "trust",
-        "event_trust",
-        "posterior_trust",
-        "calibration",
-    ),
+    *("analysis", "large_r0", "attractors", "events", "conditions", "history", "stochastic", "control"),
+    *("sensitivity", "summaries", "published_files", "gradients", "fitting", "two_waves"),
+    *("throughput", "start_up", "large_start_up", "trust", "event_trust", "posterior_trust", "calibration"),
 )
 
 
