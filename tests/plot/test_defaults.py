@@ -127,6 +127,7 @@ TUTORIALS = {
         (SOBOL, ["Sobol index of peak I", "Sobol index of time of the peak of I"]),
     ],
     "tutorial-fit": [(FIT, ["reports"]), (["none", "mild", "strict", *INTERVAL], ["time (day)", "I"])],
+    "tutorial-school": [([], ["S = 50; 100,000 runs", "cases", "share of the runs"])],
     "tutorial-strata": [(SOBOL, ["Sobol index of final deaths", "coverage[old]"])],
 }
 
@@ -189,8 +190,12 @@ def test_the_demo_is_endemic_where_R0_is_above_one_and_disease_free_elsewhere(fi
     assert 0.3 < above.mean() < 0.7
 
 
+# The files of the two waves make one example together, which tests/policy/test_forecasts.py runs.
+SINGLE_FILES = sorted(path.stem for path in ROOT.glob("examples/*.toml") if "two_waves" not in path.stem)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.toml")))
+@pytest.mark.parametrize("name", SINGLE_FILES)
 def test_each_example(figures, name):
     run_example(name)
     assert_shows(*figures, *EXAMPLES[name])
