@@ -65,7 +65,7 @@ def _load(folder: Path | None, source: str, announcement: str) -> Compiled:
             entry = _CacheEntry(folder, source)
             if entry.is_sound():  # a sound entry is never changed, so reading it needs no lock
                 with announced("Loading a kernel"):
-                    return entry.load()
+                    return entry.load_without_compiler() or entry.load()
             with announced(announcement.rstrip(".")), build_lock(folder / "building", entry.is_sound):
                 return entry.load() if entry.is_sound() else entry.build()
     with announced(announcement.rstrip(".")):
@@ -90,6 +90,32 @@ class _CacheEntry:
         if code.function.stats.cache_misses:
             write_atomically(self._seal, _checksum(self._binaries))
         return code
+
+    def load_without_compiler(self) -> Compiled | None:
+        """The entry's machine code, or None if it cannot be had in this way.
+
+        Before Numba reads its cache it loads its whole compiler, which is a fifth of a small study's time. A
+        kernel of lanes calls only Numba's runtime. This skips the rest, through a private method of Numba's.
+        """
+        module = self._module
+        if not hasattr(module, "block"):
+            return None
+        try:
+            from numba.core.compiler_lock import global_compiler_lock
+            from numba.core.runtime import rtsys
+
+            with global_compiler_lock:
+                rtsys.initialize(module.kernel.targetctx)
+                found = module.kernel._cache._load_overload(_SIGNATURE, module.kernel.targetctx)
+                if found is None:
+                    return None
+                module.kernel.targetctx.insert_user_function(found.entry_point, found.fndesc, [found.library])
+                module.kernel.add_overload(found)
+        except (ImportError, AttributeError, TypeError):  # another version of Numba
+            return None
+        module.kernel.stats.cache_hits[_SIGNATURE] += 1
+        module.kernel.disable_compile()
+        return Compiled(module.kernel, module.block.lanes)
 
     def build(self) -> Compiled:
         if _contents(self._path) != self._source.encode():
