@@ -1,5 +1,7 @@
 """Hamdin, Sani and Djafar (2024): tuberculosis with vaccination and treatment, and four simpler models"""
 
+import warnings
+
 import sweep
 from experiments.paper import Paper, equilibria, meanings, quantities
 
@@ -19,7 +21,9 @@ def run(paper: Paper) -> None:
             sweep.plot.trajectories(runs[scenario], ax=ax)
             ax.set_title(f"{scenario}: $R_0$ = {runs[scenario]['R0'].item():.4g}", loc="left")
 
-    reviewed = {model: paper.run("review", model=model) for model in (*REVIEWED, "seir_printed")}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "R0 is infinite")  # rightly so for SI, in which nobody recovers
+        reviewed = {model: paper.run("review", model=model) for model in (*REVIEWED, "seir_printed")}
     paper.table(
         "The reviewed models. As printed, SEIR has no births and so no endemic state.",
         [
