@@ -56,7 +56,7 @@ class LoopedRungeKutta(RungeKutta):
         base, after = rows[-2], y if request.into is y else rows[-1]
         fractions = [fraction / row[-1] for fraction, row in zip(b, a, strict=False)]
         update = Update(b[-1] * h, y, tuple(zip(fractions, stages, strict=True)))
-        if len(space.rates_plan(problem.rates)[0].assignments) > _MOST_COMPILED_TWICE:
+        if len(space.plan_and_arguments(problem.rates)[0].assignments) > _MOST_COMPILED_TWICE:
             for i in space.each(space.size):
                 base[i] = update.applied(i, ZERO)
             update = Update(update.factor, base)

@@ -76,7 +76,7 @@ class _LinearSystem:
 
     def __init__(self, space: MemorySpace, problem: Problem) -> None:
         self._space, build = space, space.build
-        plan, self._arguments = space.rates_plan(problem.rates)
+        plan, self._arguments = space.plan_and_arguments(problem.rates)
         self._jacobian = jacobian = sparse_jacobian(plan)
         self._derive = LoopedFunction(build, jacobian.plan)
         self._derivatives = build.scratch(jacobian.plan.sizes[Region.RESULT])
@@ -125,7 +125,7 @@ class _Steps:
         *self._k, self._stage, self._rates = (build.scratch(space.size) for _ in range(method.stages + 2))
         self._ends = build.scratch(space.size), build.scratch(space.size)
         self._highest = build.scratch(space.size)  # so far; infinite for a seed that did not start at 0
-        self._is_seed = build.table(feeds_back(space.rates_plan(problem.rates)[0]).astype(float))
+        self._is_seed = build.table(feeds_back(space.plan_and_arguments(problem.rates)[0]).astype(float))
         with build.subroutine("prepare") as start:
             for i in space.each(space.size):
                 self._highest[i] = ZERO

@@ -26,10 +26,14 @@ _TIME_RATE = symbol("(rate of time)")
 
 
 class Vector(Protocol):
+    """Expressions by position: a list, rows of memory, or entries that are `Computed`."""
+
     def __getitem__(self, position: Position, /) -> Expr: ...
 
 
 class Lookup(Protocol):
+    """Fixed whole numbers by position, each of which can be a position in turn."""
+
     def __getitem__(self, position: Position, /) -> Position: ...
 
 
@@ -48,26 +52,29 @@ class Computed:
 
 
 class Moment(NamedTuple):
+    """A time, with the states at that time."""
+
     time: Expr
     states: Vector
 
 
 class StateSpace(abc.ABC):
-    """A list of expressions stands for the vector of all their elements.
+    """Writes a kernel's loops over the state, and its evaluations of the model's expressions.
 
-    A vector that a method returns holds until the same place in the kernel runs again.
+    A list of expressions, some of which may be arrays, stands for the vector of all their elements. A vector
+    that a method returns is overwritten when the kernel next passes that call, as in the next step.
     """
 
     def __init__(self, build: Builder, problem: Problem) -> None:
         self.build = build
         self.problem = problem
         self.size = problem.size
-        # The states, and two more sets of symbols and arrays of the same shapes.
+        # The symbols that `evaluate` fills from vectors: the states, their rates, and a step's end states.
         self.layouts = (problem.states, *(renamed(problem.states, role) for role in ("rate", "end")))
 
     @abc.abstractmethod
     def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
-        """Each position, after its number in the list."""
+        """Loops over the positions as `enumerate` does: each comes after its number in the list."""
 
     @abc.abstractmethod
     def reduce(
@@ -77,15 +84,15 @@ class StateSpace(abc.ABC):
         positions: Positions,
         term: Callable[[Position], Expr],
     ) -> Expr:
-        """The terms combined, in any grouping."""
+        """Each position's `term`, combined in any grouping. `empty` is the result of no terms."""
 
     @abc.abstractmethod
     def lookup(self, numbers: Sequence[int]) -> Lookup:
-        """Whole numbers, to be looked up by a position. Each can be a position in turn."""
+        """The numbers, in a form that a loop's position can index."""
 
     @abc.abstractmethod
     def carried(self, stem: str, size: int, initial: Vector) -> MutableVector:
-        """A vector that a point keeps for its whole run."""
+        """A vector that a point keeps for its whole run. `stem` names it in the kernel's listing."""
 
     @abc.abstractmethod
     def current(self, vector: MutableVector) -> Vector:
@@ -97,7 +104,7 @@ class StateSpace(abc.ABC):
 
     @abc.abstractmethod
     def at(self, expressions: Sequence[Expr], moment: Moment) -> Vector:
-        """The values of the expressions."""
+        """The values of expressions of the time and the states, at that moment."""
 
     @abc.abstractmethod
     def constants(self, expressions: Sequence[Expr]) -> Vector:
@@ -107,7 +114,11 @@ class StateSpace(abc.ABC):
     def evaluate(
         self, expressions: Sequence[Expr], numbers: Mapping[Expr, Expr], vectors: Sequence[Vector]
     ) -> Vector:
-        """The values of the expressions, given those of some symbols, and of each of `layouts` in turn."""
+        """The values of the expressions.
+
+        `numbers` gives values to single symbols, such as the time. The first of `vectors` gives values to the
+        first of `layouts`, and so on; layouts that the expressions do not read may be left off the end.
+        """
 
     def together(self, vectors: Sequence[Vector]) -> Sequence[Vector]:
         """Vectors of the state's size, worked out once and side by side, since they read the same values."""
@@ -123,6 +134,7 @@ class StateSpace(abc.ABC):
         return self.evaluate(slopes, numbers, [moment.states, direction.states])
 
     def each(self, positions: Positions) -> Iterator[Position]:
+        """Loops over the positions."""
         for _, position in self.numbered(positions):
             yield position
 
@@ -142,6 +154,7 @@ class StateSpace(abc.ABC):
 
 
 def renamed(states: Sequence[Expr], role: str) -> tuple[Expr, ...]:
+    """A new symbol or array of the same shape for each state, named for its role, as "(rate of S)"."""
     names = (f"({role} of {name_of(state)})" for state in states)
     return tuple(
         array(name, shape_of(x)) if x.op == "array" else symbol(name)
@@ -157,6 +170,7 @@ def positions_read(states: Sequence[Expr], expressions: Sequence[Expr]) -> list[
 
 
 def filled(value: Expr) -> Vector:
+    """A vector with that value at every position."""
     return Computed(lambda position: value)
 
 

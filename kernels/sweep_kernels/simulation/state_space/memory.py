@@ -26,14 +26,16 @@ from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, symbol
 from sweep_kernels.symbolic.graph import substitute, symbols_in
 from sweep_kernels.symbolic.indexing import size_of
 
-_MOST_RUNS = 3  # of neighbouring positions that get a loop each; more are looked up in a table
+# Up to this many runs of neighbouring positions get a loop each. More share one loop that reads its positions
+# from a table, which is less code but slower.
+_MOST_RUNS = 3
 
 
 class MemorySpace(StateSpace):
     def __init__(self, build: Builder, problem: Problem) -> None:
         super().__init__(build, problem)
         self._functions: dict[LoopPlan, LoopedFunction] = {}
-        self._rates: set[tuple[Expr, ...]] = set()  # those that `euler` has compiled
+        self._rates: set[tuple[Expr, ...]] = set()  # lists that `euler` has compiled, which `at` reuses
         self.zeros = build.scratch(self.size)
         with build.unmasked():
             for i in self.each(self.size):
@@ -117,14 +119,17 @@ class MemorySpace(StateSpace):
     def euler(
         self, rates: Sequence[Expr], moment: Moment, update: Update, into: Array, *, backwards: bool = False
     ) -> None:
-        """Puts the update by the rates into rows other than the moment's, in every lane."""
+        """Writes `update.base + update.factor * rates` at the moment `into` rows, in every lane.
+
+        Those rows must not be the moment's own. `backwards` is as for a `LoopedFunction`.
+        """
         self._rates.add(tuple(rates))
-        plan, values = self.rates_plan(rates)
+        plan, values = self.plan_and_arguments(rates)
         vectors = [self.in_rows(moment.states)]
         self._function(plan)([moment.time, *values], vectors, into, update, backwards=backwards)
 
-    def rates_plan(self, rates: Sequence[Expr]) -> tuple[LoopPlan, list[Expr]]:
-        """How the rates are computed, and the values of the plan's arguments after the time."""
+    def plan_and_arguments(self, rates: Sequence[Expr]) -> tuple[LoopPlan, list[Expr]]:
+        """How this kernel computes the rates, and the values of the plan's arguments after the time."""
         return self._planned(rates, [self.problem.time], 1, regroups=True)
 
     def _function(self, plan: LoopPlan) -> LoopedFunction:
@@ -150,7 +155,7 @@ def with_arguments(expressions: Sequence[Expr]) -> tuple[tuple[Expr, ...], dict[
 
 
 def rates_plan(problem: Problem) -> LoopPlan:
-    """How a problem's rates are computed, before any of their switches is frozen."""
+    """How a problem's rates are computed as written, outside any kernel and with no switch frozen."""
     return plan_of(problem.rates, (problem.time,), (problem.states,), problem.data, True)
 
 

@@ -65,4 +65,5 @@ class RegisterSpace(StateSpace):
 
 
 def listed(vector: Vector, size: int) -> list[Expr]:
+    """The vector's first `size` entries."""
     return [vector[i] for i in range(size)]
