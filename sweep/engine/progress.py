@@ -16,6 +16,9 @@ _LOG_SECONDS = 30.0  # between updates where the output is a file
 @contextlib.contextmanager
 def progress_counter(total: int, done: int, show: bool | None) -> Iterator[Callable[[int], None]]:
     """A function that moves a bar on by some points, from any thread."""
+    if not (is_watched() if show is None else show):  # tqdm need not be imported, then
+        yield lambda points: None
+        return
     lock = threading.Lock()
     with progress_bar(total, done, show) as bar:
 

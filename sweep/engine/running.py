@@ -5,10 +5,12 @@ from __future__ import annotations
 import collections
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from sweep.engine.estimate import check_fits, check_fits_in_memory
 from sweep.engine.plan import Part, Plan, chunks_of
@@ -93,19 +95,25 @@ def fill(
 def _run_in_memory(plan: Plan, pool: Pool, progress: bool | None) -> xr.Dataset:
     check_fits_in_memory(plan, pool)
     schema, layout, chunks = plan.schema, plan.layout, range(plan.layout.chunks)
-    arrays = {one.name: np.empty((*one.shape, layout.points), one.dtype) for one in schema.columns}
-    tallies = {}
-    for chunk, report in compute_chunks(Job(plan, layout, None), pool, chunks, chunks, progress):
+    job, tallies = Job(plan, layout, None), {}
+    arrays = job.allocate(layout.points)
+    job.result = arrays if isinstance(pool, ThreadPool) else None
+    for chunk, report in compute_chunks(job, pool, chunks, chunks, progress):
         tallies[chunk] = report.tally
         for name, values in (report.values or {}).items():
             arrays[name][..., slice(*layout.span(chunk))] = values
-    variables = {name: (one.dims, one.values, plain(one.attrs)) for name, one in schema.labels.items()}
+    variables = {name: _variable(one.dims, one.values, one.attrs) for name, one in schema.labels.items()}
     for column in schema.columns:
         values = np.moveaxis(arrays[column.name], -1, 0).reshape(layout.shape + column.shape)
-        variables[column.name] = ((*schema.dims, *column.dims), values, plain(column.attrs))
+        variables[column.name] = _variable((*schema.dims, *column.dims), values, column.attrs)
     attrs = sweep_attrs(schema, layout, plan.result_attrs)
     attrs |= {"complete": 1, "summary": summary(layout, tallies.values())}
     return with_shared_draws(xr.Dataset(variables, attrs=attrs).set_coords(schema.sample_coordinates))
+
+
+def _variable(dims: Sequence[str], values: NDArray[Any], attrs: Mapping[str, Any]) -> xr.Variable:
+    """An array that xarray takes as it is. To inspect one, it imports dask's arrays and much of SciPy."""
+    return xr.Variable(dims, values, plain(attrs), fastpath=values.dtype.kind not in "Mm")
 
 
 def compute_chunks(
@@ -122,8 +130,10 @@ def compute_chunks(
     def groups() -> Iterator[Sequence[Sequence[int]]]:
         at = 0
         while at < len(batches):
-            share = (len(batches) - at) // (_TASKS_A_THREAD * max(pool.threads, 1))
-            size = max(min(int(_TASK_SECONDS / pace), share), 1)
+            share, threads = len(batches) - at, max(pool.threads, 1)
+            if threads > 1 or not is_embedded:
+                share //= _TASKS_A_THREAD * threads
+            size = max(min(job.most_joined if is_embedded else int(_TASK_SECONDS / pace), share), 1)
             yield batches[at : at + size]
             at += size
 
@@ -132,14 +142,10 @@ def compute_chunks(
     )
     with progress_counter(total, total - left, progress) as advance:
         job.on_tile = advance if is_embedded else None
-        for group, results in pool.map(_run_group, groups(), job):
+        for group, results in pool.map(Job.run_batches, groups(), job):
             if job.manifest and not is_embedded:
                 pace = max(result.seconds["compute"] + result.seconds["write"] for result in results)
                 pace *= job.plan.sharing
             if not is_embedded:
                 advance(sum(result.tally["computed"] for result in results))
             yield from zip(itertools.chain(*group), results, strict=True)
-
-
-def _run_group(job: Job, batches: Sequence[Sequence[int]]) -> list[ChunkReport]:
-    return [report for batch in batches for report in job.run_together(batch)]

@@ -2,12 +2,14 @@
 
 A chunk is computed in tiles: the points that the stages see at once. Tiles bound the stages' scratch memory
 and the wait after Ctrl-C. A point's values do not depend on its neighbours, so tiles may follow the clock.
+One tile covers several small chunks, since lanes stand idle at the end of each call of a kernel.
 """
 
 from __future__ import annotations
 
 import collections
 import contextlib
+import itertools
 import math
 import queue
 import threading
@@ -43,7 +45,7 @@ _TILE_SECONDS, _GROWTH = 1.0, 64
 class ChunkReport:
     tally: Tally
     seconds: Mapping[str, float]  # compile, compute and write
-    values: Values | None  # when there is no store
+    values: Values | None  # when they have not been put into a store or into `Job.result`
 
 
 class Job:
@@ -54,6 +56,7 @@ class Job:
         self._columns = plan.schema.columns
         self.threads_a_chunk = 1  # more where a machine has fewer chunks than threads
         self.on_tile: Callable[[int], None] | None = None  # told the points of each tile, in its thread
+        self.result: Values | None = None  # arrays over all points, for this process's threads to fill
         self._tile = TileSize(plan.working_bytes, plan.least_points)
         self._compiled = False
         self._compiling = threading.Lock()
@@ -80,20 +83,47 @@ class Job:
             batches[chunk % each].append(chunk)
         return list(batches.values())
 
-    def run(self, chunk: int) -> ChunkReport:
-        return self.run_together([chunk])[0]
+    @property
+    def most_joined(self) -> int:
+        """The most neighbouring chunks that are worth computing in one tile."""
+        return max(_SMALLEST // self.layout.chunk_points, 1)
 
-    def run_together(self, chunks: Sequence[int]) -> list[ChunkReport]:
-        """Computes and writes one of the `batches`. Its chunks are charged equal shares of the time."""
+    def run(self, chunk: int) -> ChunkReport:
+        return self.run_batches([[chunk]])[0]
+
+    def run_batches(self, batches: Sequence[Sequence[int]]) -> list[ChunkReport]:
+        """Computes and writes some of the `batches`, and reports on each chunk in their order."""
+        reports, left = [], collections.deque(batches)
+        while left:
+            joined = [left.popleft()]
+            most = min(self._tile.points // self.layout.chunk_points, self.most_joined)
+            while left and len(joined) < most and self._can_join(joined[-1], left[0]):
+                joined.append(left.popleft())
+            reports += self._run_joined(joined)
+        return reports
+
+    def _can_join(self, batch: Sequence[int], following: Sequence[int]) -> bool:
+        """Whether the chunks of two batches are neighbours, and none needs padding."""
+        counts = {len(range(*self.layout.span(one[0]))) for one in (batch, following)}
+        return [chunk + 1 for chunk in batch] == list(following) and counts == {self.layout.chunk_points}
+
+    def _run_joined(self, batches: Sequence[Sequence[int]]) -> list[ChunkReport]:
+        """Runs neighbouring batches as one. Their chunks are charged equal shares of the time."""
         began = time.perf_counter()
         self.compile()
         compiled = time.perf_counter()
-        spans = [range(*self.layout.span(chunk)) for chunk in chunks]
-        values = self._compute(spans)
-        counted = [tally(self._columns, own, len(spans[0])) for own in values]
+        ends = zip(batches[0], batches[-1], strict=True)
+        spans = [range(self.layout.span(first)[0], self.layout.span(last)[1]) for first, last in ends]
+        whole, size = self._compute(spans), self.layout.chunk_points
+        values = [
+            {name: array[..., place * size : (place + 1) * size] for name, array in own.items()}
+            for place in range(len(batches))
+            for own in whole
+        ]
+        counted = [tally(self._columns, own, len(spans[0]) // len(batches)) for own in values]
         computed = time.perf_counter()
         stop_if_asked()
-        for chunk, own, count in zip(chunks, values, counted, strict=True):
+        for chunk, own, count in zip(itertools.chain(*batches), values, counted, strict=True):
             if self.manifest:
                 self.manifest.write_chunk(chunk, own, count)
                 self._spare_file_cache(self.manifest, chunk)
@@ -102,9 +132,9 @@ class Job:
             "compute": computed - compiled,
             "write": time.perf_counter() - computed,
         }
-        seconds = {phase: total / len(chunks) for phase, total in spent.items()}
+        seconds = {phase: total / len(values) for phase, total in spent.items()}
         return [
-            ChunkReport(count, seconds, None if self.manifest else own)
+            ChunkReport(count, seconds, None if self.manifest or self.result else own)
             for own, count in zip(values, counted, strict=True)
         ]
 
@@ -122,9 +152,9 @@ class Job:
                     manifest.uncache(self._leaving.get_nowait())
 
     def _compute(self, spans: Sequence[range]) -> list[Values]:
-        """The values of chunks of one length. Each tile is computed in all of them before the next."""
-        count = len(spans[0])
-        values, left = [self._blank(count, number) for number in range(len(spans))], PointsLeft(0, count)
+        """The values over spans of one length. Each tile is computed in all of them before the next."""
+        values = [self._blank(span, number) for number, span in enumerate(spans)]
+        left = PointsLeft(0, len(spans[0]))
 
         def next_tile(threads: int) -> None:
             stop_if_asked()
@@ -158,18 +188,21 @@ class Job:
         if self.on_tile:
             self.on_tile(count)
 
-    def _blank(self, count: int, number: int) -> Values:
-        """The arrays of one chunk of a batch. A thread reuses its own: fresh pages cost more than a copy."""
-        if not self.manifest:
-            return self._allocate(count)
+    def _blank(self, span: range, number: int) -> Values:
+        """The arrays for one span of a batch. A thread reuses its own: fresh pages cost more than a copy."""
+        if self.result:
+            return {name: array[..., span.start : span.stop] for name, array in self.result.items()}
+        count = len(span)
+        if not self.manifest or count > self.layout.chunk_points:
+            return self.allocate(count)
         kept: dict[int, Values] = vars(self._this_thread).setdefault("values", {})
         if number not in kept:
-            kept[number] = self._allocate(self.layout.chunk_points)
+            kept[number] = self.allocate(self.layout.chunk_points)
         for column in self._columns:
             kept[number][column.name][..., count:] = column.fill  # zarr pads a chunk at the edge
         return kept[number]
 
-    def _allocate(self, count: int) -> Values:
+    def allocate(self, count: int) -> Values:
         return {column.name: np.empty((*column.shape, count), column.dtype) for column in self._columns}
 
 

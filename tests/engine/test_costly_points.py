@@ -60,6 +60,19 @@ def test_two_hundred_points_use_both_threads_and_give_the_same_bytes(tmp_path, i
     assert contents(tmp_path / "one.zarr") == contents(tmp_path / "two.zarr")
 
 
+@pytest.mark.parametrize("part", [None, (1, 2)])
+def test_small_neighbouring_chunks_share_a_call_and_keep_their_own_values(tmp_path, part):
+    plan = costly_plan(200, stage := Costly(seconds=0), is_indexed=True)
+    with open_pool(1) as pool:
+        fill(plan, tmp_path / "out.zarr", pool, part=part)
+        assert (max(count for _, count in stage.calls) > plan.layout.chunk_points) == (part is None)
+        stored, in_memory = (run(plan, store, pool) for store in (tmp_path / "out.zarr", None))
+    for result in (stored, in_memory):
+        np.testing.assert_array_equal(result.a, plan.design.points(0, 200)["a"])
+        np.testing.assert_array_equal(result.final, np.sqrt(np.outer(result.a, np.arange(STATES))))
+    assert stored.attrs["summary"] == in_memory.attrs["summary"]
+
+
 def test_progress_moves_within_a_chunk_and_a_stop_leaves_the_rest_undone(monkeypatch):
     plan, steps = costly_plan(1000, stage := Costly()), []
 

@@ -11,6 +11,7 @@ import functools
 import json
 import math
 import re
+import sys
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -98,7 +99,12 @@ def new_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    return {"episweep": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
+    return {"episweep": __version__} | {name: _version(name) for name in _LIBRARIES}
+
+
+def _version(library: str) -> str:
+    """A loaded library is asked itself, which spares the search for its metadata."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
 def find_root(files: Files) -> Root | None:
