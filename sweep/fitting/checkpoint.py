@@ -7,13 +7,14 @@ import hashlib
 import io
 import json
 import time
+import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sweep.errors import InputError, Place
+from sweep.errors import InputError, Place, SweepWarning
 from sweep.fitting.likelihood import Flagged
 from sweep.fitting.modes import Cloud
 from sweep.fitting.population import Population
@@ -22,7 +23,7 @@ from sweep.result.fits import BEST_FIT, POSTERIOR
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.format.root import Root, new_attrs, plain, read_root
 from sweep.store.writing.overwriting import REPLACE, claim
-from sweep.store.writing.same_study import changes, of_another_release
+from sweep.store.writing.same_study import changes, study_as_then
 from sweep.version import __version__
 
 _FILE, _PROGRESS = "sampler.npz", "progress.txt"
@@ -34,28 +35,54 @@ _CHANGES_SHOWN = 8
 class Checkpoint:
     """A store that is claimed for one fit. It becomes an ordinary sweep's once the draws are known."""
 
-    def __init__(self, store: StorePath, inputs: Mapping[str, Any], *, overwrite: bool) -> None:
-        """`inputs` has the `kind`, the `model` and the `study`, as a store's attributes do."""
+    def __init__(
+        self,
+        store: StorePath,
+        inputs: Mapping[str, Any],
+        stated: Mapping[str, Any],
+        last_array: str,
+        *,
+        overwrite: bool,
+    ) -> None:
+        """Claims the store. An unfinished fit of another release is begun again, with a warning.
+
+        Args:
+            store: Where the fit goes.
+            inputs: The `kind`, the `model` and the `study`, as a store's attributes have them.
+            stated: The study as its user wrote it, without the defaults, which differ between releases.
+            last_array: One that a fit adds in its last step.
+            overwrite: Whether to replace whatever store is there.
+        """
         self._files, inputs = files_at(store), plain(inputs)
         self._identity = hashlib.sha256(
             json.dumps([inputs, __version__], sort_keys=True).encode()
         ).hexdigest()
-        self._saved_at = time.monotonic()
-        present = claim(self._files, Root(new_attrs(inputs), {}), overwrite=overwrite)
+        self._saved_at, root = time.monotonic(), Root(new_attrs(inputs), {})
+        present = claim(self._files, root, overwrite=overwrite)
+        self.is_finished = bool(present and present.complete and last_array in present.attrs.get("added", ()))
+        if present:
+            self._check_same(present, inputs, stated)
+        if present and present.release != __version__ and not self.is_finished:
+            message = (
+                f"{self._files.location}: episweep {present.release} left this fit unfinished. This is "
+                f"{__version__}, which cannot go on from there, so the fit begins again."
+            )
+            warnings.warn(message, SweepWarning, stacklevel=2)
+            present, overwrite = claim(self._files, root, overwrite=True), True
         if overwrite:
             self.remove()
-        if present:
-            self._check_same(present, inputs)
         self.has_draws = bool(present and present.is_sweep)
-        self.added: Sequence[str] = present.attrs.get("added", ()) if present and present.complete else ()
 
-    def _check_same(self, present: Root, inputs: Mapping[str, Any]) -> None:
-        place = Place(self._files.location)
-        if present.attrs.get("kind") != inputs["kind"]:
+    def _check_same(self, present: Root, inputs: Mapping[str, Any], stated: Mapping[str, Any]) -> None:
+        place, stored = Place(self._files.location), present.attrs
+        if stored.get("kind") != inputs["kind"]:
             raise InputError("This store holds another kind of result.", REPLACE, place)
-        if present.release != __version__ and not present.complete:
-            raise of_another_release(self._files, present, "is an unfinished fit")
-        if found := list(changes({key: present.attrs.get(key) for key in inputs}, inputs)):
+        if present.release != __version__:
+            study = study_as_then(inputs["study"], stored, stated)
+            if "record" not in stated and not self.is_finished:  # it will be made with today's default
+                study["record"] = stored["study"]["record"]
+            inputs = {**inputs, "study": study}
+        if found := list(changes({key: stored.get(key) for key in inputs}, inputs)):
             lines = ["This fit was made from other inputs:", *found[:_CHANGES_SHOWN]]
             raise InputError("\n  ".join(lines), REPLACE, place)
 
@@ -120,12 +147,10 @@ def describe_unfinished(store: StorePath) -> str:
         return ""
     line, _, when = (files.read(_PROGRESS) or b"").decode(errors="replace").partition("\n")
     command = "`sweep fit --best`" if root.attrs["kind"] == BEST_FIT else "`sweep fit`"
-    goes_on = files.read(_FILE)
+    goes_on = files.read(_FILE) and root.release == __version__
     advice = f"If it is not still running, the same {command} " + (
         "goes on from its last saved step." if goes_on else "begins it again."
     )
-    if root.release != __version__:
-        advice = f"Finish it with {root.release}, or begin it again with {command} and --overwrite."
     return "\n".join(
         [
             f"{root.attrs['study']['model']}: an unfinished fit, by episweep {root.release}",

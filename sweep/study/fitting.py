@@ -114,9 +114,11 @@ def execute_fit(
 
     `find` takes the place of the sampler.
     """
-    checkpoint = None if store is None else Checkpoint(store, fit.inputs, overwrite=overwrite)
-    if store is not None and checkpoint and result_name(DATA_VALUE, fit.priors.names) in checkpoint.added:
-        return open_store(store)
+    checkpoint, last_array = None, result_name(DATA_VALUE, fit.priors.names)
+    if store is not None:
+        checkpoint = Checkpoint(store, fit.inputs, fit.setup.study.data, last_array, overwrite=overwrite)
+        if checkpoint.is_finished:
+            return open_store(store)
     found = (find or _sample)(fit, pool, checkpoint, progress)
     with announced("Checking the fit against the data"):
         predicted = _predicted(fit, found.points.columns)

@@ -17,8 +17,6 @@ import sweep
 from sweep.cli import main
 from sweep.fitting import checkpoint, likelihood, progress
 from sweep.plot.choice import draw
-from sweep.store.backends.files import files_at
-from sweep.store.format.root import read_root
 from sweep.study.summary import summarise
 
 PRIORS = {
@@ -256,8 +254,3 @@ def test_progress_reaches_the_log_and_describes_a_stopped_fit(tmp_path, monkeypa
     assert re.search(line, capsys.readouterr().err) and re.search(line, caplog.text)
     assert main(["info", store]) == 0
     assert re.search(f"(?s)decay: an unfinished fit.*{line}", capsys.readouterr().out)
-    root = read_root(files := files_at(store))
-    root.attrs["versions"]["episweep"] = "0.2.0"
-    root.save(files)
-    with pytest.raises(sweep.InputError, match="0.2.0 and is an unfinished fit"):
-        study.fit(store)

@@ -78,7 +78,7 @@ def test_going_on_from_any_step_gives_the_same_draws(count, tmp_path, monkeypatc
     log_likelihood = gaussian(np.ones(count), 1e-2 * np.eye(count))
     sampler = Sampler(Formula(log_likelihood, 3.0), normal_priors(count), FitSettings(draws=101, seed=7))
     store, state, saved = (
-        checkpoint.Checkpoint(tmp_path, {"kind": "fit"}, overwrite=False),
+        checkpoint.Checkpoint(tmp_path, {"kind": "fit"}, {}, "data_value", overwrite=False),
         SamplerState(),
         [],
     )

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from engine.toy import contents
 from store.first_release import program
-from store.second_release import program as second
+from store.second_release import program as second, stopped_fits
 
 import sweep
 from sweep.cli import main
@@ -32,8 +32,8 @@ TOLERANCES |= dict.fromkeys(("policies", "hospital", "flagged"), 1e-4)
 INTEGRATED = ("final", "peak", "peak_time", "trajectory", "outcome")
 
 
-def unpacked(release, folder):
-    with tarfile.open(release.HERE / "stores.tar.xz") as archive:
+def unpacked(release, folder, name="stores"):
+    with tarfile.open(release.HERE / f"{name}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
@@ -270,6 +270,28 @@ def test_a_fit_of_the_second_release_is_still_a_table_of_points(second_stores):
     fit = second_stores / "fit.zarr"
     result = sweep.Study(second.HERE / "town.toml", table=fit, record=["final"], solver={"t_end": 28}).run()
     np.testing.assert_array_equal(result["beta"], sweep.open(fit)["beta"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", stopped_fits.STOPS)
+def test_a_fit_that_the_second_release_left_unfinished_is_begun_again(stage, tmp_path):
+    store = unpacked(second, tmp_path, "stopped_fits") / f"{stage}.zarr"
+    before = contents(store)
+    assert main(["info", store]) == 0
+    with pytest.raises(sweep.InputError, match="fit.seed was 1 and is now 2"):
+        stopped_fits.study(seed=2).fit(store)
+    assert contents(store) == before
+    with pytest.warns(sweep.SweepWarning, match="0.2.0 left this fit unfinished.*begins again"):
+        again = stopped_fits.study().fit(store)
+    xr.testing.assert_equal(again, stopped_fits.study().fit())
+    assert again.versions["episweep"] == sweep.__version__ and main(["verify", store]) == 0
+
+
+@pytest.mark.slow
+def test_a_finished_fit_of_the_second_release_keeps_the_default_record_of_its_time(tmp_path):
+    store = unpacked(second, tmp_path, "stopped_fits") / "finished.zarr"
+    before, fit = contents(store), stopped_fits.study().fit(store)
+    assert fit.study["record"] == ["final", "log_likelihood"] and contents(store) == before
 
 
 @pytest.mark.slow

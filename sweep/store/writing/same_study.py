@@ -73,14 +73,20 @@ def _as_then(
     now: Mapping[str, Any], stored: Mapping[str, Any], stated: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     """The model, study and design, less what this release adds of itself and the store's did not."""
-    study, design = now["study"], now["design"]
-    if stated is not None:
-        study = _without_new_defaults(study, stored["study"], stated)
-        if "record" not in stated and _is_default_record(stored, study.get("record", ())):
-            study["record"] = stored["study"]["record"]
+    study = now["study"] if stated is None else study_as_then(now["study"], stored, stated)
     # A key that is new in a design's description follows from the study, which is compared in full.
-    known = {key: value for key, value in design.items() if key in stored["design"]}
+    known = {key: value for key, value in now["design"].items() if key in stored["design"]}
     return {"study": study, "model": now["model"], "design": known}
+
+
+def study_as_then(
+    study: Mapping[str, Any], stored: Mapping[str, Any], stated: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A study's description, with the defaults of the release that wrote the attributes `stored`."""
+    then = _without_new_defaults(study, stored["study"], stated)
+    if "record" not in stated and _is_default_record(stored, then.get("record", ())):
+        then["record"] = stored["study"]["record"]
+    return then
 
 
 def _without_new_defaults(now: Mapping[str, Any], then: Mapping[str, Any], stated: Any) -> dict[str, Any]:
