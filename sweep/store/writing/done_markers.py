@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from sweep.errors import Place
@@ -61,7 +62,7 @@ class Manifest:
         self.check_present()
         written = {}
         for name, key in self.keys(chunk).items():
-            pieces = codec.encode(with_plain_nans(values[name]))
+            pieces = codec.encode(with_plain_nans(np.ascontiguousarray(values[name])))
             self.files.write(key, *pieces)
             written[name] = [sum(map(len, pieces)), pieces[-1].hex()]
         marker = {"identity": self.identity, "chunk": chunk, "files": written, "tally": tally}
