@@ -12,9 +12,10 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from benchmarks.workloads import Workload
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.problem import problem_of
 from sweep.dynamics.integration.settings import Solver
-from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
+from sweep.dynamics.integration.stage import IntegrationStage
 from sweep.model.loading import load_system
 from sweep_kernels.array_types import Floats
 from sweep_kernels.ode.integrator import Method

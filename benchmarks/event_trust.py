@@ -16,8 +16,8 @@ from scipy.integrate import solve_ivp
 
 from benchmarks.harness import report
 from sweep.data.observations import ObservedSeries, observed_series
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.settings import Solver
-from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.records.stage import Points, Status
 from sweep_kernels.array_types import Floats

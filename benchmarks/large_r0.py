@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.harness import cold_cache, is_tiny, report, use_one_core
 from sweep.dynamics.analysis.stage import analysis_stage
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.settings import Solver
-from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
 from sweep.model.system import System

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.settings import Solver
-from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.records.stage import Points, Status
 

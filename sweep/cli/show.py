@@ -69,7 +69,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
         print(to_toml(system), end="")
     elif arguments.source:
-        from sweep.dynamics.integration.stage import kernel_source
+        from sweep.dynamics.integration.planning import kernel_source
 
         print(kernel_source(system))
     else:

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sweep.data.observations import LONGER, time_before_long_first
 from sweep.errors import InputError, Place
 from sweep.model.dates import is_date, time_of
 from sweep.model.time_columns import TimeKeys
@@ -29,7 +30,6 @@ KEYS = ("from", "to", "dated", "interval", "cumulative", "replicates", "skip_neg
 Measure = Literal["incidence", "total", "level"]  # what a series' mean is: over an interval, since 0, or now
 
 _IRREGULAR = "irregular"
-_LONGER = 1.5  # an interval this many times the usual one suggests absent rows; months differ by only 1.11
 _CLOSE = 1e-9  # times that differ by this share of the series' span are one time, reached in two ways
 _WITH_UNIT = re.compile(r"([\d.]*) ?([a-z]+)", re.IGNORECASE)
 
@@ -309,17 +309,17 @@ class Timing:
         lengths, first = ends - starts, int(not self._begins_intervals)
         usual = _usual(np.diff(series.times[rows]))
         advice = f"If each count covers {usual:g}, add interval = {usual:g}."
-        if first and is_seen[0] and lengths[0] > _LONGER * lengths[1:].max():
+        if first and is_seen[0] and (before := time_before_long_first(ends)) is not None:
             guess = f"the first value is read as the incidence from time 0 to {ends[0]:g}, "
             guess += "far longer than the others."
-            fix = f"If it is not, add a row with no value at {2 * ends[0] - ends[1]:g}. {advice}"
+            fix = f"If it is not, add a row with no value at {before:g}. {advice}"
             self._report("first", self.keys.place, guess, fix)
         if first and is_seen[0] and ends[0] == 0:
             guess = "a count that ends at time 0 is compared with an incidence of 0."
             self._report(
                 "first", series.place(int(rows[0])), guess, 'Set `from` after it, or add dated = "start".'
             )
-        for at in first + np.flatnonzero((is_seen & (lengths > _LONGER * usual))[first:])[:1]:
+        for at in first + np.flatnonzero((is_seen & (lengths > LONGER * usual))[first:])[:1]:
             guess = (
                 f"this count is read as the whole incidence from {series.shown(starts[at])} to "
                 f"{series.shown(ends[at])}, since there is no row between."

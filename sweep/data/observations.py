@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from sweep.text.builtins import log1p
+from sweep_kernels import Floats
 from sweep_kernels.symbolic import INF, ONE, Expr, equal, log, polynomial, symbol, where
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+LONGER = 1.5  # an interval this many times the others suggests absent rows; months differ by only 1.11
 _SHIFT = 8  # from here on, these terms of Stirling's series are exact to 1e-14
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
@@ -207,3 +209,8 @@ FAMILIES = {
         lambda random, median, sd: median * np.exp(random.normal(0, sd, np.shape(median))),
     ),
 }
+
+
+def time_before_long_first(ends: Sequence[float] | Floats) -> float | None:
+    """The time to add so that the first interval is like the second, if from 0 it is far the longest."""
+    return 2 * ends[0] - ends[1] if ends[0] > LONGER * np.diff(ends).max() else None

@@ -167,6 +167,10 @@ class System:
                 inputs.update({key + suffix: number for key, number in numbers if not math.isnan(number)})
         return inputs
 
+    def trial_inputs(self) -> dict[str, float]:
+        """The inputs, with 1 in place of a parameter that is still to be solved for."""
+        return self.inputs() | dict.fromkeys(self.indexed.from_R0, 1.0)
+
     def start(self) -> list[Expr]:
         """The initial state, in terms of parameters and inputs."""
         return self._views.start()

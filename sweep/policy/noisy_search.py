@@ -13,8 +13,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep.dynamics.analysis.threshold_search import Excess, Rows, ThresholdKind
-from sweep_kernels import Floats
+from sweep.dynamics.analysis.threshold_search import Excess, ThresholdKind
+from sweep_kernels import Floats, Indices
 
 _MOST_HALVINGS = 30
 _CLEAR = 8  # standard errors between two ends. Fewer would give a noisy slope, and more a less local one
@@ -23,14 +23,14 @@ _SURE = 2  # standard errors from the target, at which a node is on one side of 
 
 
 def noisy_zeros(
-    excess: Callable[[Floats, Rows], Excess], nodes: Sequence[float], count: int
+    excess: Callable[[Floats, Indices], Excess], nodes: Sequence[float], count: int
 ) -> tuple[Floats, Floats, NDArray[np.int8]]:
     """The lowest zero at each of `count` points, its standard error, and its `ThresholdKind`."""
     # Over (end, point): where each bracket ends, the excess there, and its standard error.
     ends, values, noises = np.full((3, 2, count), np.nan)
     kinds, is_near = np.full(count, ThresholdKind.NOT_COMPUTED, np.int8), np.zeros(count, bool)
 
-    def try_at(trial: Floats, rows: Rows) -> Rows:
+    def try_at(trial: Floats, rows: Indices) -> Indices:
         """Moves the end of each bracket that is on the trial's side. Gives the rows that have a value."""
         found = excess(trial, rows)
         kinds[rows[np.isnan(found.value)]] = ThresholdKind.UNDETERMINED

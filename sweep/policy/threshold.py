@@ -12,7 +12,7 @@ import numpy as np
 
 from sweep.design.streams import uniform
 from sweep.dynamics.analysis.threshold import read_search
-from sweep.dynamics.analysis.threshold_search import Excess, Rows, Search, ThresholdKind
+from sweep.dynamics.analysis.threshold_search import Excess, Search, ThresholdKind
 from sweep.engine.plan import Piloted
 from sweep.errors import InputError
 from sweep.model.settings import current_values, unit_of
@@ -25,7 +25,7 @@ from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Stage,
 from sweep.result.outputs import Contents, OutputName, label_key, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE, numeric, on_stable_branch, output_dims, stable_types
 from sweep.text.numbers import number
-from sweep_kernels import Floats
+from sweep_kernels import Floats, Indices
 
 TABLE = "threshold"
 _TIGHTER = 10  # the search integrates to this much below the study's tolerance
@@ -85,10 +85,10 @@ class ThresholdStage:
     def compute(self, points: Points) -> Results:
         known = points.with_inputs({**self.inputs, **points.inputs})
 
-        def excess(trial: Floats, rows: Rows) -> Excess:
+        def excess(trial: Floats, rows: Indices) -> Excess:
             return self._excess(_with_trial(known.take(rows), self.keys, trial))
 
-        def mean_excess(trial: Floats, rows: Rows) -> Excess:
+        def mean_excess(trial: Floats, rows: Indices) -> Excess:
             return self._mean_excess(_with_trial(known.take(rows), self.keys, trial))
 
         if self.replicates:

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import support
 
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.settings import Solver
-from sweep.dynamics.integration.stage import integration_stage
 from sweep.model.loading import load_system
 from sweep.model.settings import configure
 from sweep.model.writing import to_toml

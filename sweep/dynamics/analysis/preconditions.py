@@ -101,9 +101,7 @@ def _require_R0(system: System, varied: Collection[str]) -> None:
 def _require_no_empty_group(system: System, solver: RegimeSolver, varied: Collection[str]) -> None:
     """Raises if the formulas give no R0 because a group is empty. The model's arrays still have its name."""
     with np.errstate(all="ignore"):
-        R0 = solver.reproduction_numbers(system.inputs() | dict.fromkeys(system.indexed.from_R0, 1.0), 1)[
-            "R0"
-        ]
+        R0 = solver.reproduction_numbers(system.trial_inputs(), 1)["R0"]
     if not np.isfinite(R0).all() and not isinstance(solver.reproduction, ChoiceNeeded):
         from sweep.dynamics.reproduction.matrix_free.model_graph import EmptyGroup
         from sweep.dynamics.reproduction.matrix_free.r0 import matrix_free_R0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +23,9 @@ from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import Regime, specialised, typical_regime
 from sweep.errors import InputError
 from sweep.model.system import System
+from sweep.records.stage import Results
 from sweep_kernels import Flags, Floats, Indices, Values
 from sweep_kernels.codegen import select
-
-Results: TypeAlias = dict[str, NDArray[Any]]
 
 
 class SolverRequest(NamedTuple):

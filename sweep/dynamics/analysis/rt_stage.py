@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sweep.dynamics.analysis.quantities import RT
-from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage, integration_stage
+from sweep.dynamics.integration.planning import integration_stage
+from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage
 from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.model.system import System
 from sweep.records.record import Setup

@@ -26,7 +26,6 @@ from sweep.dynamics.reproduction.strains import persistence_flags, strains_of
 from sweep.dynamics.structure.equations import Equations, equations_of
 from sweep.dynamics.structure.regimes import split_by_regime
 from sweep.dynamics.structure.size import too_large_for_formulas
-from sweep.errors import InputError
 from sweep.model.system import System
 from sweep.records.stage import Inputs, Points, Quantity
 from sweep_kernels import Floats, Values, announced
@@ -50,7 +49,10 @@ def analysis_stage(
     points: int = 0,
     keep: Sequence[str] | None = None,
 ) -> AnalysisStage:
-    """The stage for these records. `points`, the study's size, decides whether `compile` does anything."""
+    """The stage for these records, of which "threshold" comes with a `threshold`.
+
+    `points`, the study's size, decides whether `compile` does anything.
+    """
     for record in records:
         if error := refusal(system, record, varied=varied):
             raise error
@@ -61,7 +63,9 @@ def analysis_stage(
     by_formula = set(records) - by_operator
     operator = cast(R0ByOperator, r0_function(system, varied)) if by_operator else None
     solver = typical_solver(system, varied) if by_formula else None
-    solved = _solved_apart(system, records, varied, threshold)
+    solved: dict[str, Callable[[Values, int], Floats]] = {"threshold": threshold} if threshold else {}
+    if "R0_periodic" in records:
+        solved["R0_periodic"] = periodic_of(system, varied)
     request = (
         _request(system, solver, by_formula - solved.keys(), max_equilibria) if solver else SolverRequest()
     )
@@ -88,25 +92,8 @@ def analysis_stage(
         operator=operator if by_operator - solved.keys() else None,
         solved=solved,
         rows=None if keep is None else [rows[name] for name in keep],
-        warm_up=system.inputs() | dict.fromkeys(system.indexed.from_R0, 1.0)
-        if points >= _WORTH_COMPILING
-        else None,
+        warm_up=system.trial_inputs() if points >= _WORTH_COMPILING else None,
     )
-
-
-def _solved_apart(
-    system: System, records: Collection[str], varied: Collection[str], threshold: Threshold | None
-) -> dict[str, Callable[[Values, int], Floats]]:
-    """The function that computes each record which is no part of a regime's solver."""
-    solved: dict[str, Callable[[Values, int], Floats]] = {}
-    if "R0_periodic" in records:
-        solved["R0_periodic"] = periodic_of(system, varied)
-    if "threshold" in records:
-        if threshold is None:
-            fix = 'Add a [threshold] table, such as parameter = "beta".'
-            raise InputError("'threshold' needs a parameter to solve for.", fix)
-        solved["threshold"] = threshold
-    return solved
 
 
 def _request(
@@ -137,7 +124,7 @@ def _quantities(
     ):
         held = {"comment": f"with {', '.join(system.indexed.from_R0)} held at its solved value"}
         quantities[name] = dataclasses.replace(quantities[name], attrs=held)
-    if threshold and "threshold" in records:
+    if threshold:
         quantities["threshold"] = threshold.quantity
     if request.strains:
         flags = persistence_flags(request.strains)

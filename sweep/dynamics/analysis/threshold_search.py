@@ -21,9 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweep_kernels import Floats
-
-Rows = NDArray[np.intp]
+from sweep_kernels import Floats, Indices
 
 _MOST_STEPS = 120  # to close a bracket; enough for bisection alone, at every other step, to reach rounding
 _HIDDEN_WIDTH = 0.05  # of the gap between two nodes: the widest stretch of flagged runs that may hold a zero
@@ -51,7 +49,7 @@ class Excess(NamedTuple):
 
 
 def exact_zeros(
-    function: Callable[[Floats, Rows], Floats], nodes: Sequence[float], count: int, *, tolerance: float
+    function: Callable[[Floats, Indices], Floats], nodes: Sequence[float], count: int, *, tolerance: float
 ) -> Floats:
     """The lowest zero of each of `count` functions that are known to rounding, or NaN.
 
@@ -78,7 +76,7 @@ def exact_zeros(
 class Search:
     """A search of many functions at once. A bracket's `ends` and `end_values` have shape (2, points)."""
 
-    excess: Callable[[Floats, Rows], Excess]  # from a trial value for each of these points
+    excess: Callable[[Floats, Indices], Excess]  # from a trial value for each of these points
     nodes: Sequence[float]  # rising
     precision: float  # the relative width to which a bracket is closed
     floor: float  # below this size, the precision is absolute
@@ -131,7 +129,7 @@ class Search:
         return zeros, errors, kinds
 
     def _brackets(
-        self, at: int, rows: Rows, recent: Iterable[Floats], noise: Floats | float
+        self, at: int, rows: Indices, recent: Iterable[Floats], noise: Floats | float
     ) -> list[tuple[NDArray[np.bool_], Floats, Floats]]:
         """The points that may have a zero just before this node, the ends around it, and the values there.
 
@@ -163,7 +161,7 @@ class Search:
         return found
 
     def _nearest_approach(
-        self, rows: Rows, ends: Floats, middle: float, closest: Floats
+        self, rows: Indices, ends: Floats, middle: float, closest: Floats
     ) -> tuple[Floats, Floats]:
         """Where a function that turns back between three nodes comes closest to zero, or passes it."""
         (low, high), best, sign = ends, np.full(len(rows), middle), np.sign(closest)
@@ -177,7 +175,7 @@ class Search:
         return best, closest
 
     def _solved(
-        self, rows: Rows, ends: Floats, end_values: Floats
+        self, rows: Indices, ends: Floats, end_values: Floats
     ) -> tuple[Floats, Floats, NDArray[np.int8]]:
         """The zero in each bracket or NaN, its error, and its kind."""
         zeros, errors = np.full((2, len(rows)), np.nan)
@@ -201,7 +199,7 @@ class Search:
             )
         return zeros, errors, kinds
 
-    def _far_edge(self, rows: Rows, inside: Floats, far: Floats, side: Floats) -> Floats:
+    def _far_edge(self, rows: Indices, inside: Floats, far: Floats, side: Floats) -> Floats:
         """The value nearest to a stretch of flagged runs at which a function has left this side of zero."""
         for _ in range(round(-math.log2(self.edge_width))):
             middle = (inside + far) / 2
@@ -209,7 +207,7 @@ class Search:
             inside, far = np.where(has_left, inside, middle), np.where(has_left, middle, far)
         return far
 
-    def _narrow(self, rows: Rows, ends: Floats, end_values: Floats) -> None:
+    def _narrow(self, rows: Indices, ends: Floats, end_values: Floats) -> None:
         """Closes each bracket in place: by false position, and by halving where that is slow."""
         going, edge = np.arange(len(rows)), self.edge_width * np.abs(ends[1] - ends[0])
         weights, moved = end_values.copy(), np.full(len(rows), -1)  # `moved` is the end that moved last
@@ -245,7 +243,7 @@ class Search:
             moved[going], widths[step % 3][going] = side, width
 
     def _judged(
-        self, rows: Rows, ends: Floats, end_values: Floats
+        self, rows: Indices, ends: Floats, end_values: Floats
     ) -> tuple[Floats, Floats, NDArray[np.int8]]:
         """The zero in each closed bracket. Its error is the output's, over the slope on the way to it."""
         zeros = ends[0] + (ends[1] - ends[0]) * end_values[0] / (end_values[0] - end_values[1])

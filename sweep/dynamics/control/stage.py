@@ -12,8 +12,9 @@ import numpy as np
 from sweep.dynamics.control.quantities import ADJOINT, CONTROL, OBJECTIVE, QUANTITIES
 from sweep.dynamics.control.reading import ControlRequest, read_control
 from sweep.dynamics.control.search import FIRST_CELLS, Search
+from sweep.dynamics.integration.planning import integration_stage
 from sweep.dynamics.integration.problem import Extras, problem_of
-from sweep.dynamics.integration.stage import IntegrationStage, integration_stage
+from sweep.dynamics.integration.stage import IntegrationStage
 from sweep.errors import InputError
 from sweep.model.parts import Event
 from sweep.model.system import System

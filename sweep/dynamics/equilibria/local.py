@@ -23,7 +23,6 @@ from sweep_kernels.codegen import Formula, MatrixFormula, named, select
 from sweep_kernels.numerics import eigenvalues, inverses, irreducible_blocks, matrix_products, pattern
 from sweep_kernels.symbolic import (
     NAN,
-    ONE,
     SAFETY,
     UNIT_ROUNDOFF,
     Expr,
@@ -153,9 +152,7 @@ class Neighbourhood:
 
 def by_log_parameters(scaled: Equations, expressions: Sequence[Expr]) -> list[list[Expr]]:
     """p times the derivative by p, of each expression for each parameter."""
-    factors = [
-        ONE if parameter in scaled.scales else parameter for parameter in scaled.sensitivity_parameters
-    ]
+    factors = scaled.unscaled(scaled.sensitivity_parameters)
     rows = jacobian(expressions, scaled.sensitivity_parameters)
     flat = iter(scaled.unscaled(slope * p for row in rows for slope, p in zip(row, factors, strict=True)))
     return [[next(flat) for _ in factors] for _ in rows]

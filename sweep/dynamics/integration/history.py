@@ -62,10 +62,6 @@ class Leg:
     method: Method
     constants: Mapping[str, float]
 
-    @property
-    def problem(self) -> Problem:
-        return self.task.problem
-
     def run(self, inputs: Inputs, count: int, slack: float) -> Past:
         solved, _ = solve_and_rescue(
             self.task, Stepping(self.method, slack=slack), {**inputs, **self.constants}, count
@@ -77,7 +73,7 @@ class Leg:
         )
         outputs, rows = solved.outputs, (len(self.task.times) - 1) * len(self.task.recording.kept)
         return Past(
-            Handover.of(self.problem, outputs),
+            Handover.of(self.task.problem, outputs),
             status.astype(np.int8),
             outputs["error"][0],
             outputs["cause"][0].astype(np.int8),
@@ -98,10 +94,6 @@ class SteadyLeg:
     @property
     def method(self) -> Method:
         return self.search.method
-
-    @property
-    def problem(self) -> Problem:
-        return self.task.problem
 
     def run(self, inputs: Inputs, count: int, slack: float) -> Past:
         found = self.search.settle(inputs, count, slack)
@@ -142,7 +134,7 @@ class History:
 
     def inputs_for(self, problem: Problem, past: Past, source: Problem | None = None) -> dict[str, Any]:
         """The inputs that start `problem` from the end of `source`, which by default is the last leg's."""
-        source, handed = source or self.legs[-1].problem, past.handover
+        source, handed = source or self.legs[-1].task.problem, past.handover
         every, count = np.array(_places(problem, source), np.intp), len(past.status)
         read, places = np.flatnonzero(every >= 0), every[every >= 0]
         states, errors = np.full((count, problem.size), np.nan), np.zeros((count, problem.size))
@@ -163,7 +155,9 @@ class History:
     def _run(self, inputs: Inputs, count: int, slack: float) -> Past:
         past = self.legs[0].run(inputs, count, slack)
         for earlier, leg in zip(self.legs, self.legs[1:], strict=False):
-            later = leg.run({**inputs, **self.inputs_for(leg.problem, past, earlier.problem)}, count, slack)
+            later = leg.run(
+                {**inputs, **self.inputs_for(leg.task.problem, past, earlier.task.problem)}, count, slack
+            )
             past = later._replace(
                 status=np.maximum(past.status, later.status),
                 error=np.fmax(past.error, later.error),
@@ -185,18 +179,17 @@ class History:
         )
 
 
-def burn_in_problem(system: System, varied: Collection[str], *, in_memory: bool | None = None) -> Problem:
-    """The model before its scenario, with no events and nothing observed. Its time is the model's."""
+def burn_in_system(system: System) -> System:
+    """The model that a burn-in runs: as it is before its scenario, and with no events."""
     system = before_scenario(system)
-    system = system.holding(dataclasses.replace(system.indexed, events=()))
-    return problem_of(system, varied, in_memory=in_memory, extras=Extras(observed=False))
+    return system.holding(dataclasses.replace(system.indexed, events=()))
 
 
 def burn_in_history(
     system: System, solver: Solver, varied: Collection[str], floors: Sequence[float]
 ) -> History:
     """The history that ends at time 0. `floors` begin with those of the model's states."""
-    problem = burn_in_problem(system, varied)
+    problem = problem_of(burn_in_system(system), varied, extras=Extras(observed=False))
     task = Task(
         problem,
         Recording((), hands_over=True),

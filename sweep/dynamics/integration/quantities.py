@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+from typing import Any
+
 from sweep.records.stage import Quantity
 
 FINAL = Quantity(
@@ -58,3 +61,16 @@ QUANTITIES = {
     "outcome": [OUTCOME],
     "log_likelihood": [LOG_LIKELIHOOD],
 }
+
+
+OF_STATES = frozenset({"final", "peak", "trajectory"})
+
+
+def quantities_and_coords(
+    records: Collection[str], **labels: Iterable[Any]
+) -> tuple[list[Quantity], dict[str, list[Any]]]:
+    """What these records store, and the `labels` of the dimensions that those quantities have."""
+    quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
+    return quantities, {
+        dim: list(x) for dim, x in labels.items() if any(dim in one.dims for one in quantities)
+    }

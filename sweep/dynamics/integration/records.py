@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from sweep.dynamics.integration.quantities import POINTWISE, QUANTITIES
 from sweep.errors import InputError
-from sweep.model.parsing import operations_in
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Stage
 from sweep_kernels.symbolic import walk
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
-    from sweep.dynamics.integration.stage import integration_stage
+    from sweep.dynamics.integration.planning import integration_stage, on_a_long_first_interval
 
     assert setup.solver is not None
     stage = integration_stage(
@@ -25,7 +21,9 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
     )
     if "trajectory" not in records:
         return stage
-    return dataclasses.replace(stage, notes=[*stage.notes, *_on_a_long_first_interval(setup, stage.coords)])
+    return dataclasses.replace(
+        stage, notes=[*stage.notes, *on_a_long_first_interval(setup.system, stage.coords)]
+    )
 
 
 def _build_summed(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
@@ -38,22 +36,6 @@ def _build_pointwise(setup: Setup, records: Sequence[str], pilot: Points) -> Sta
     from sweep.dynamics.integration.series_stages import pointwise_stage
 
     return pointwise_stage(setup, pilot)
-
-
-def _on_a_long_first_interval(setup: Setup, coords: Mapping[str, Sequence[Any]]) -> list[str]:
-    """A note if the first recorded incidence, which counts from time 0, covers far more than the others."""
-    times, model = coords["time"], setup.system.indexed
-    if len(times) < 3 or times[0] <= 1.5 * np.diff(times).max():
-        return []
-    kept = {name.partition("[")[0] for name in coords["state"]}
-    names = [
-        x for x, value in model.observed.items() if x in kept and "incidence" in operations_in(value, model)
-    ]
-    note = (
-        f"The first value of {', '.join(names)} is the incidence from time 0 to {times[0]:g}, far longer "
-        f"than the others. To have one like them, add the time {2 * times[0] - times[1]:g} before it."
-    )
-    return [note] if names else []
 
 
 def without_run(record: str, setup: Setup) -> InputError | None:

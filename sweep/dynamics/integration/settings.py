@@ -30,3 +30,8 @@ class Solver:
     keep: tuple[str, ...] | None = None  # the states and observed names that are stored; None for all
     burn_in: float | str | None = None  # the time that is run before 0, or STEADY
     scenarios_from: float | None = None  # when listed scenarios take effect, within [0, t_end]
+
+    def stops(self, *, has_trajectory: bool) -> tuple[float, ...]:
+        """The times at which a kernel stores its values: those of a trajectory, and last `t_end`."""
+        recorded = tuple(self.times) if has_trajectory else ()
+        return recorded if recorded[-1:] == (self.t_end,) else (*recorded, self.t_end)

@@ -34,7 +34,6 @@ from sweep_kernels.symbolic import (
     substitute,
     symbol,
     symbols_in,
-    total,
     walk,
 )
 
@@ -74,13 +73,7 @@ def reduced_model(system: System, varied: Collection[str]) -> ReducedModel:
     whole = replaced(whole, equalities(typical_regime(system, varied)))
     _check_continuous(system, whole)
     unread = [state for state in whole.states if state not in _read_states(whole)]
-    laws = _laws(system, whole, unread)
-    fixed: dict[Expr, Expr] = {}
-    for order, law in laws:
-        others = total(
-            w * x for w, x in zip(law.weights, order, strict=True) if x is not order[law.dependent]
-        )
-        fixed[order[law.dependent]] = law.total - others
+    fixed = dict(_solved_laws(system, whole, unread))
     in_laws = symbols_in(fixed.values())
     totals = [state for state in unread if state not in fixed and state not in in_laws]
     if len(totals) + len(fixed) == len(whole.states):
@@ -145,11 +138,6 @@ def _without_integrals(system: System, observed: Sequence[Expr]) -> list[Expr]:
     return [NAN if has_integral(written) else value for written, value in pairs]
 
 
-def _nominal(system: System) -> dict[str, float]:
-    """The inputs, with a stand-in for a parameter that is still to be solved for."""
-    return system.inputs() | dict.fromkeys(system.from_R0, 1.0)
-
-
 def _check_events(system: System) -> None:
     for number, event in enumerate(system.events, 1):
         if event.at is None:
@@ -205,8 +193,8 @@ def _read_states(problem: Problem) -> set[Expr]:
     return read
 
 
-def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tuple[list[Expr], Law]]:
-    """The totals that the rates and the events conserve, each with the order of its weights."""
+def _solved_laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+    """For each total that the rates and the events conserve, one state and its value from the others."""
     # The first state of a law is solved for. Unread states go first, since their rounding harms no rate.
     order = sorted(problem.states, key=lambda state: state not in unread)
     rates, start = (dict(zip(problem.states, x, strict=True)) for x in (problem.rates, problem.initial))
@@ -216,7 +204,9 @@ def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tupl
     )
     spread = np.random.default_rng(0).uniform(0.5, 1.5, (len(order), 4))
     values = (
-        _nominal(system) | {TIME.value: 1.0} | {x.value: row for x, row in zip(order, spread, strict=True)}
+        system.trial_inputs()
+        | {TIME.value: 1.0}
+        | {x.value: row for x, row in zip(order, spread, strict=True)}
     )
 
     def holds(law: Law) -> bool:
@@ -225,7 +215,7 @@ def _laws(system: System, problem: Problem, unread: Sequence[Expr]) -> list[tupl
         is_kept = all(np.allclose(each, before, rtol=1e-12, atol=0) for each in sums)
         return is_kept and TIME not in symbols_in(law.weights)
 
-    return [(order, law) for law in conservation_laws(equations) if holds(law)]
+    return [law.solved(order) for law in conservation_laws(equations) if holds(law)]
 
 
 def _without(problem: Problem, values: Mapping[Expr, Expr]) -> Problem:
@@ -249,15 +239,15 @@ def _without(problem: Problem, values: Mapping[Expr, Expr]) -> Problem:
 def _periods(system: System, problem: Problem) -> tuple[Expr, ...]:
     """The period of each part of the forcing, events included. Raises InputError if they share none."""
     roots = [*problem.rates, *(value for jump in problem.jumps for _, value in jump.changes)]
-    if (periods := periods_in(roots, problem.states, _nominal(system))) is None:
+    if (periods := periods_in(roots, problem.states, system.trial_inputs())) is None:
         raise InputError(
             "Long-run behaviour needs rates that are constant or periodic, and these change with t for good.",
             "Let t enter only through sin, cos or mod, as in cos(2*pi*t/365) or a table read at mod(t, 365).",
             system.place,
         )
     periods += [jump.every for jump in problem.jumps if jump.every is not None]
-    if periods and np.isnan(common_period(periods, _nominal(system), 1)[0]):
-        lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, _nominal(system))))
+    if periods and np.isnan(common_period(periods, system.trial_inputs(), 1)[0]):
+        lengths = " and ".join(dict.fromkeys(f"{abs(x):g}" for x in evaluate(periods, system.trial_inputs())))
         raise InputError(
             f"The forcing has the periods {lengths}, with no common one within {MOST_HARMONICS} turns.",
             "Make the longest a whole multiple of the others.",

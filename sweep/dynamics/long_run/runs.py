@@ -63,8 +63,8 @@ class Dynamics:
         self._jacobian = MatrixFormula(slopes=jacobian(problem.rates, problem.states))
         self._observed = Formula(observed=problem.observed)
 
-    def _at(self, inputs: Values, states: Floats, time: Floats | float = 0.0) -> tuple[Values, int]:
-        return {**inputs, **named(self._model.problem.states, states), TIME.value: time}, states.shape[1]
+    def _at(self, inputs: Values, states: Floats) -> tuple[Values, int]:
+        return {**inputs, **named(self._model.problem.states, states), TIME.value: 0.0}, states.shape[1]
 
     def start(self, inputs: Values, count: int) -> Floats:
         return self._start(inputs, count)["start"].copy()
@@ -84,9 +84,9 @@ class Dynamics:
         """The derivatives of the rates by the states, as (point, rate, state)."""
         return self._jacobian(*self._at(inputs, states))["slopes"]
 
-    def observed(self, inputs: Values, states: Floats, time: Floats | float = 0.0) -> Floats:
+    def observed(self, inputs: Values, states: Floats) -> Floats:
         """Every state of the whole model, and then its observed expressions."""
-        return self._observed(*self._at(inputs, states, time))["observed"]
+        return self._observed(*self._at(inputs, states))["observed"]
 
     def is_at_rest(self, inputs: Values, states: Floats) -> Flags:
         """Whether every rate is zero, to rounding."""

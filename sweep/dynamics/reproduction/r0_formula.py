@@ -151,8 +151,7 @@ class R0Formula:
         scaled, number = self._scaled, self._number
         radius = functools.reduce(maximum, self._radii(True))
         slopes = scaled.unscaled(gradient(radius, [*scaled.sensitivity_parameters, *self._sought]))
-        factors = [ONE if p in scaled.scales else p for p in scaled.sensitivity_parameters]
-        factors += [ONE] * len(self._sought)
+        factors = scaled.unscaled(scaled.sensitivity_parameters) + [ONE] * len(self._sought)
         # Where two strains share the lead, R0 has a corner.
         leaders = total(other >= number * (1 - 1e-12) for other in scaled.unscaled(self._radii(False)))
         per_R0 = where(all_of([number > 0, number < INF, leaders < 2]), 1 / number, NAN)

@@ -16,20 +16,32 @@ from sweep.dynamics.reproduction.disease_free import disease_free_subsystem
 from sweep.dynamics.reproduction.next_generation import linearised
 from sweep.dynamics.reproduction.r0_formula import DiseaseFree
 from sweep.dynamics.structure.equations import Equations
+from sweep.dynamics.structure.forcing import common_period
 from sweep.dynamics.structure.new_infections import new_infections
 from sweep.dynamics.structure.regimes import Regime, specialised
 from sweep.errors import InputError
 from sweep.model.system import TIME
 from sweep_kernels import Floats, Indices, Values
-from sweep_kernels.codegen import Formula, MatrixFormula, named, select
+from sweep_kernels.codegen import MatrixFormula, named, select
 from sweep_kernels.numerics import entries, inverses, log_multiplier, matrix_products, pattern
-from sweep_kernels.symbolic import NONSMOOTH, ONE, Expr, dependants, directional, symbols_in, walk
+from sweep_kernels.symbolic import (
+    INF,
+    NONSMOOTH,
+    ONE,
+    Expr,
+    all_of,
+    dependants,
+    directional,
+    equal,
+    symbols_in,
+    walk,
+    where,
+)
 
 _NODES = (15, 31, 63, 127, 255)
 _FLOQUET_NODES = [2**k + 1 for k in range(10, 19)]
 _MOST_UNKNOWNS = 2048  # of one dense solve, whose cost is cubic; beyond it the Floquet method is cheaper
 _AGREEMENT = 1e-8  # relative, between two numbers of nodes
-_MOST_HARMONICS = 24  # cycles of the slowest wave within which all the waves must repeat together
 
 
 @functools.lru_cache(maxsize=64)
@@ -53,10 +65,12 @@ class PeriodicOperator:
         self._begins = np.flatnonzero(pattern(F).any(axis=1))
         self._matrices = MatrixFormula(F=F, V=V)
         self._size = len(F)
-        self._frequencies = Formula(frequencies=_frequencies(entries(F) + entries(V)) or [ONE])
+        frequencies = _frequencies(entries(F) + entries(V))
+        stands_still = all_of(equal(frequency, 0) for frequency in frequencies)  # and then any period will do
+        self._periods = [*(2 * math.pi / x for x in frequencies), where(stands_still, 1, INF)]
 
     def radius(self, values: Values, count: int) -> Floats:
-        periods = _common_period(self._frequencies(values, count)["frequencies"])
+        periods = common_period(self._periods, values, count)
         values = {**values, **named(self._states, self._disease_free(values, count))}
         numbers, previous = np.full((2, count), np.nan)
         waiting = np.flatnonzero(np.isfinite(periods))
@@ -140,16 +154,3 @@ def _frequencies(roots: list[Expr]) -> list[Expr]:
         cause = "R0_periodic needs smooth rates, in which the time enters only through sin and cos."
         raise InputError(cause, "Write the forcing as in 1 + a*cos(2*pi*t/365), or record 'final'.")
     return rates
-
-
-def _common_period(frequencies: Floats) -> Floats:
-    """The shortest period that all the frequencies fit into, over points; or NaN."""
-    sizes = np.abs(frequencies)
-    slowest = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    slowest[slowest == np.inf] = 1
-    periods = np.full(len(slowest), np.nan)
-    for turns in range(_MOST_HARMONICS, 0, -1):
-        cycles = sizes / slowest * turns
-        fits = (np.abs(cycles - np.round(cycles)) < 1e-9).all(axis=0)
-        periods[fits] = 2 * math.pi * turns / slowest[fits]
-    return periods

@@ -57,7 +57,7 @@ class OutbreakStage:
         return {name: value for name, value in vars(self).items() if name != "_process"}
 
     def compile(self) -> None:
-        self._process(self.system.inputs() | dict.fromkeys(self.system.from_R0, 1.0), 1)
+        self._process(self.system.trial_inputs(), 1)
 
     def compute(self, points: Points) -> Results:
         found, batch = np.empty((2, points.count)), self._process.batch

@@ -8,15 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sweep.dynamics.integration.history import BURN_IN, burn_in_system
+from sweep.dynamics.integration.planning import kept_positions
 from sweep.dynamics.integration.problem import Extras
-from sweep.dynamics.integration.quantities import QUANTITIES
+from sweep.dynamics.integration.quantities import OF_STATES, quantities_and_coords
 from sweep.dynamics.stochastic.chain import chain_of
 from sweep.dynamics.stochastic.notes import modelling_notes
 from sweep.dynamics.stochastic.settings import AUTO, BINOMIAL, EXACT, TABLE
-from sweep.dynamics.stochastic.stage import BURN_IN, StochasticStage
+from sweep.dynamics.stochastic.stage import StochasticStage
 from sweep.dynamics.stochastic.step_bias import with_step_bias
 from sweep.errors import InputError
-from sweep.model.switching import before_scenario
 from sweep.records.record import Setup
 from sweep.records.stage import CAUSE, STATUS, Points
 from sweep_kernels import announced
@@ -51,37 +52,34 @@ def stochastic_stage(
 
 def _exact_stage(setup: Setup, records: Sequence[str], in_memory: bool | None) -> StochasticStage:
     system, solver, settings = setup.system, setup.solver, setup.stochastic
-    stores_states = bool({"final", "peak", "trajectory"}.intersection(records))
+    stores_states = not OF_STATES.isdisjoint(records)
     with announced("Preparing the flows for stochastic runs"):
         extras = Extras(stores_states, solver.times, "outcome" in records)
         chain = chain_of(system, setup.varied, extras, in_memory)
-    numbered = (*enumerate(system.states), *enumerate(system.observed, chain.problem.size))
-    wanted = set(solver.keep or (*system.states, *system.observed)) if stores_states else set()
-    kept = {name: position for position, name in numbered if name in wanted}
-    recorded = tuple(solver.times) if "trajectory" in records else ()
-    times = recorded if recorded[-1:] == (solver.t_end,) else (*recorded, solver.t_end)
-    quantities = [one for record, own in QUANTITIES.items() if record in records for one in own]
-    coords = {"state": kept, "time": recorded, "measure": system.outcomes if extras.outcomes else ()}
+    kept = kept_positions(system, chain.problem, solver) if stores_states else {}
+    quantities, coords = quantities_and_coords(
+        records, state=kept, time=solver.times, measure=system.outcomes
+    )
     return StochasticStage(
         Simulation(
             chain,
             Recording(tuple(kept.values()), "peak" in records, bool(solver.burn_in)),
-            times,
+            solver.stops(has_trajectory="trajectory" in records),
             settings.max_moves,
         ),
         settings.seed,
         settings.replicates,
         [STATUS, CAUSE, *quantities],
-        {dim: list(labels) for dim, labels in coords.items() if any(dim in one.dims for one in quantities)},
+        coords,
         burn_in=_burn_in(setup, in_memory) if solver.burn_in else None,
     )
 
 
 def _burn_in(setup: Setup, in_memory: bool | None) -> Simulation:
     """That of the model before its scenario, with no events. Every scenario's has the same random numbers."""
-    system = before_scenario(setup.system)
-    system = system.holding(dataclasses.replace(system.indexed, events=()))
-    chain = chain_of(system, setup.varied, Extras(observed=False), in_memory).earlier(BURN_IN)
+    chain = chain_of(burn_in_system(setup.system), setup.varied, Extras(observed=False), in_memory).earlier(
+        BURN_IN
+    )
     return Simulation(
         chain, Recording(tuple(range(chain.size))), (setup.solver.burn_in,), setup.stochastic.max_moves
     )

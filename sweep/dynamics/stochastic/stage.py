@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from sweep.design.streams import as_array, random_bits, stream_key
+from sweep.dynamics.integration.history import BURN_IN
 from sweep.dynamics.stochastic.settings import BINOMIAL, EXACT
 from sweep.records.stage import CAUSE, Points, Quantity, Results, Status
 from sweep_kernels import Floats
 from sweep_kernels.stochastic import Fault, Simulation
-from sweep_kernels.symbolic import symbol
-
-BURN_IN = symbol("(length of the burn-in)")
 
 _VERDICTS = {
     Fault.NONE: (Status.OK, "none"),

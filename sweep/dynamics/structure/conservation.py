@@ -23,6 +23,11 @@ class Law:
     total: Expr
     dependent: int  # a state with weight 1 here and 0 in the other laws, whose own equation is redundant
 
+    def solved(self, states: Sequence[Expr]) -> tuple[Expr, Expr]:
+        """The dependent state, and its value as the total less the others."""
+        others = (self.weights[i] * state for i, state in enumerate(states) if i != self.dependent)
+        return states[self.dependent], self.total - total(others)
+
 
 @functools.lru_cache(maxsize=256)
 def conservation_laws(equations: Equations) -> tuple[Law, ...]:

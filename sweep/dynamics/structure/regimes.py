@@ -26,7 +26,7 @@ from sweep.errors import InputError
 from sweep.model.system import TIME, System
 from sweep_kernels import Indices, Values
 from sweep_kernels.codegen import select
-from sweep_kernels.symbolic import NAN, ONE, ZERO, Expr, substitute, symbols_in, total, walk
+from sweep_kernels.symbolic import NAN, ONE, ZERO, Expr, substitute, symbols_in, walk
 
 _INSTEAD = "Record 'Rt', 'final', 'peak' or 'trajectory' instead"
 
@@ -213,11 +213,7 @@ def steady_system(system: System, *, varied: Collection[str] = ()) -> Steady:
     whole = autonomous(system, varied)
     equations = whole.without(totals := running_totals(whole))
     states, laws = equations.states, conservation_laws(equations)
-    fixed = {
-        states[law.dependent]: law.total
-        - total(weight * states[i] for i, weight in enumerate(law.weights) if i != law.dependent)
-        for law in laws
-    }
+    fixed = dict(law.solved(states) for law in laws)
     free = tuple(state for state in states if state not in fixed)
     rates = tuple(substitute(equations.rates_of(free), fixed))
     every = tuple(NAN if state in totals else fixed.get(state, state) for state in whole.states)

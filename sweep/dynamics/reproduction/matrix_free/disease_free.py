@@ -119,9 +119,8 @@ class Demography:
     def __init__(self, model: ModelGraph, terms: Sequence[RateTerm]) -> None:
         self._model = model
         terms = [term for term in terms if not model.on_infected.vanishes(term.transfer.rate)]
-        read = {x for one in model.graph.needed(model.graph.assignments) for x in one.sources}
         # A state that nothing reads may grow for ever without bearing on R0.
-        is_read = np.concatenate([np.full(element_count(x), x in read) for x in model.offsets])
+        is_read = model.is_read_by(model.graph.needed(model.graph.assignments))
         is_unknown = is_read & ~model.is_infected & (np.arange(model.size) < model.model.size)
         self._unknown = np.flatnonzero(is_unknown)
         self._parts = [

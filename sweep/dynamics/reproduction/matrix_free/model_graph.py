@@ -10,7 +10,7 @@ import numpy as np
 from sweep.errors import InputError
 from sweep.model.array_model import array_model
 from sweep.model.system import TIME, System
-from sweep_kernels import Floats, Values
+from sweep_kernels import Flags, Floats, Values
 from sweep_kernels.arrays import (
     ArrayGraph,
     Arrays,
@@ -118,6 +118,11 @@ class ModelGraph:
         """The values of the assignments at a flat state."""
         states = self._by_array(np.where(self.is_infected, np.maximum(state, TRACE), state))
         return evaluate_all(assignments, constants | states | {TIME: np.reshape(time, (-1, 1)).astype(float)})
+
+    def is_read_by(self, assignments: Iterable[Assignment]) -> Flags:
+        """For each position of the flat state, whether one of the assignments reads its array."""
+        read = {source for one in assignments for source in one.sources}
+        return np.concatenate([np.full(element_count(x), x in read) for x in self.offsets])
 
     def _by_array(self, state: Floats) -> Arrays:
         return {x: state[:, first : first + element_count(x)] for x, first in self.offsets.items()}

@@ -58,7 +58,7 @@ class MatrixFreeR0:
     @announced("Deriving R0")
     def __init__(self, system: System, varied: Sequence[str]) -> None:
         self.model = model = ModelGraph(system, varied)
-        self.transmission = transmission = Transmission(model)
+        transmission = Transmission(model)
         if transmission.imported:
             state = transmission.imported
             cause = f"There is no disease-free state: {state} changes even when nobody is infected."

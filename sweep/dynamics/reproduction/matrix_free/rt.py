@@ -13,7 +13,7 @@ from sweep.dynamics.reproduction.matrix_free.r0 import batches, operator_of
 from sweep.dynamics.reproduction.matrix_free.transmission import Transmission
 from sweep.model.system import System
 from sweep_kernels import Floats, Values, announced
-from sweep_kernels.arrays import element_count, pull_back_all
+from sweep_kernels.arrays import pull_back_all
 from sweep_kernels.codegen import select
 
 _ROUGH = 1e-6  # of the left eigenvector, which serves only the error estimate
@@ -27,10 +27,7 @@ class EffectiveNumber:
         self.model = model = ModelGraph(system, varied)
         self._operator = operator_of(model, Transmission(model), secant=True)
         self._constant, self._changing = model.split(self._operator.factors)
-        read = {source for one in self._changing for source in one.sources}
-        self.positions = np.flatnonzero(
-            np.concatenate([np.full(element_count(x), x in read) for x in model.offsets])
-        )
+        self.positions = np.flatnonzero(model.is_read_by(self._changing))
 
     def __call__(
         self, inputs: Values, times: Floats, states: Floats, errors: Floats | None
