@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from sweep.policy.economics import cost_effectiveness
     from sweep.policy.forecasts import export_forecast, score
     from sweep.policy.summarising import summarise
-    from sweep.result.comparing import inference_data
-    from sweep.result.fits import posterior
+    from sweep.result.fits import inference_data, posterior
     from sweep.result.strata import strata
     from sweep.sensitivity.analysis import analyse as indices
     from sweep.store.reading.opening import open_store as open
@@ -52,7 +51,7 @@ _LAZY = {
     "export_forecast": ("sweep.policy.forecasts", "export_forecast"),
     "score": ("sweep.policy.forecasts", "score"),
     "indices": ("sweep.sensitivity.analysis", "analyse"),
-    "inference_data": ("sweep.result.comparing", "inference_data"),
+    "inference_data": ("sweep.result.fits", "inference_data"),
     "posterior": ("sweep.result.fits", "posterior"),
     "strata": ("sweep.result.strata", "strata"),
     "open": ("sweep.store.reading.opening", "open_store"),

@@ -9,14 +9,14 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from sweep.design.design import Design
 from sweep.errors import InputError
 from sweep.records.evaluator import Evaluator
-from sweep.records.stage import Points, Stage
+from sweep.records.stage import Piloted, Points, Stage
 from sweep.store.format.layout import Layout
 from sweep.store.format.root import plain
 from sweep.store.format.schema import Schema, make_schema
@@ -29,14 +29,6 @@ _FEW_STATES = 32
 _MOST_BYTES = 2**26
 
 Part: TypeAlias = tuple[int, int]
-
-
-@runtime_checkable
-class Piloted(Protocol):
-    """A stage whose settings come from a pilot, which another CPU's rounding could sway."""
-
-    def following(self, attrs: Mapping[str, Any]) -> Stage:
-        """This stage with the settings that a store has recorded."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +74,8 @@ class Plan:
 
     @property
     def result_attrs(self) -> dict[str, Any]:
-        notes = [*self.attrs.get("notes", ()), *(note for stage in self.stages for note in stage.notes)]
-        from_stages = {key: value for stage in self.stages for key, value in stage.attrs.items()}
-        own = {"design": self.design.describe(), "notes": list(dict.fromkeys(notes))}
-        return {**self.attrs, **from_stages, **own}
+        notes = list(dict.fromkeys([*self.attrs.get("notes", ()), *self.evaluator.notes]))
+        return {**self.attrs, **self.evaluator.attrs, "design": self.design.describe(), "notes": notes}
 
     def following(self, attrs: Mapping[str, Any]) -> Plan:
         """This plan with the step of a store of the same study, so that two steps are never mixed."""

@@ -16,10 +16,11 @@ from sweep.plot.labels import is_log, label_varied, slice_text, typeset
 from sweep.plot.selection import Result, Selection, choose_axes, cut_to, opened
 from sweep.plot.style import HALO, LINE_COLOURS, axes_or_new, legend_below, open_frame, plain
 from sweep.policy.discovery import case_sample, discover, factors_of, judged, levels_of
-from sweep.policy.report import limit_texts, percent
+from sweep.policy.report import limit_texts
 from sweep.result.blocks import point_dims
 from sweep.result.cells import scenario_name
 from sweep.result.selecting import narrowed
+from sweep.result.wording import percent
 
 _Spread = Callable[[Any, Any], Any]
 

@@ -23,6 +23,7 @@ from sweep.plot.guides import label_time
 from sweep.plot.labels import tidy_log_ticks
 from sweep.plot.style import LINE_COLOURS, SIZE, SMALL, open_frame, plain
 from sweep.result import fits
+from sweep.result.blocks import array_name
 from sweep.result.conditions import labels_meant
 from sweep_kernels import Floats
 
@@ -67,7 +68,7 @@ def _chosen(of: Sequence[str], known: Sequence[str], what: str) -> list[str]:
 
 
 def _series_names(dataset: xr.Dataset) -> list[str]:
-    if (name := fits.data_array(dataset, fits.DATA_SERIES)) not in dataset:
+    if (name := array_name(dataset, fits.DATA_SERIES)) not in dataset:
         raise InputError(
             "This fit lacks its data.", "Give the whole result, or run `sweep fit` again to end it."
         )
@@ -92,7 +93,7 @@ def _label_series(ax: Axes, dataset: xr.Dataset, name: str, times: Floats, is_lo
 def _series_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
     axes = _grid(canvas, len(names))
     keys = (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_VALUE, fits.DATA_MEAN, fits.DATA_PREDICTED)
-    series, *arrays = (dataset[fits.data_array(dataset, key)].values for key in keys)
+    series, *arrays = (dataset[array_name(dataset, key)].values for key in keys)
     for ax, name in zip(axes, names, strict=True):
         times, values, means, bands = (array[series == name] for array in arrays)
         for low, high, alpha in ((0, -1, 0.18), (1, -2, 0.3)):
@@ -118,7 +119,7 @@ def _is_lowest(ax: Axes, axes: Sequence[Axes]) -> bool:
 
 
 def _residual_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
-    keys = [fits.data_array(dataset, key) for key in (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_RESIDUAL)]
+    keys = [array_name(dataset, key) for key in (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_RESIDUAL)]
     if keys[-1] not in dataset:
         raise InputError("This fit was stored without residuals.", "Fit the study again, into another store.")
     series, times, residuals = (dataset[key].values for key in keys)
@@ -137,7 +138,7 @@ def _residual_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) 
 
 def _profile_panels(canvas: Figure, dataset: xr.Dataset, names: Sequence[str]) -> list[Artist]:
     report = fits.fit_report(dataset)
-    keys = [fits.data_array(dataset, key) for key in (fits.PROFILE_VALUE, fits.PROFILE_LOG_LIKELIHOOD)]
+    keys = [array_name(dataset, key) for key in (fits.PROFILE_VALUE, fits.PROFILE_LOG_LIKELIHOOD)]
     if keys[0] not in dataset:
         raise InputError("This fit has no profiles.", "Make them with `sweep fit --best --profile`.")
     values, heights = (dataset[key].values for key in keys)

@@ -17,7 +17,7 @@ from sweep.plot.guides import Guides, draw_marks, draw_references, label_time
 from sweep.plot.labels import name_label, room_along, slice_text
 from sweep.plot.selection import Result, Selection, opened
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain, readable_numbers
-from sweep.result.fits import data_array
+from sweep.result.blocks import array_name
 from sweep.result.forecasts import FORECAST, FORECAST_MEAN, FORECAST_POINT, ForecastSeries, forecast_series
 from sweep.result.outputs import Contents
 
@@ -53,7 +53,7 @@ def forecast(
     dataset = opened(result)
     series = forecast_series(dataset, [of] if of else [])[0]
     grouping = Grouping.of(dataset, select, None, None, None)
-    points = grouping.cut(grouping.points).isel({data_array(dataset, FORECAST_POINT): list(series.points)})
+    points = grouping.cut(grouping.points).isel({array_name(dataset, FORECAST_POINT): list(series.points)})
     if noise and not series.has_noise:
         cause = f"No new observations of '{series.name}' can be drawn: the fit read its noise from each row."
         raise InputError(cause, "Draw its mean, with --no-noise.")

@@ -12,7 +12,7 @@ from sweep.errors import InputError, suggest
 from sweep.plot.selection import labels_along
 from sweep.result.metadata import metadata
 from sweep.result.outputs import OutputName
-from sweep.result.strata import Stratification
+from sweep.result.strata import Stratification, by_array
 from sweep.result.values import MOST_NAMED, is_additive
 
 TOTAL = re.compile(r"sum\((\w+)\)")
@@ -29,11 +29,8 @@ def overview(dataset: xr.Dataset) -> list[str]:
     labels, states = labels_along(dataset, "state"), set(metadata(dataset).facts.states)
     if len(labels) <= MOST_NAMED:
         return labels
-    arrays: dict[str, list[str]] = {}
-    for label in sorted(labels, key=lambda label: label in states):
-        arrays.setdefault(label.partition("[")[0], []).append(label)
     shown: list[str] = []
-    for name, elements in arrays.items():
+    for name, elements in by_array(sorted(labels, key=lambda label: label in states)).items():
         if elements[0] in states and elements != [name]:
             shown.append(f"sum({name})")
         else:

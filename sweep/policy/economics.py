@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place, SweepWarning
 from sweep.policy.draws import Draws
-from sweep.policy.report import aligned, percent, rounded
 from sweep.policy.summarising import left_out
 from sweep.result.cells import (
     baseline_of,
@@ -35,6 +34,7 @@ from sweep.result.outputs import Contents, OutputName
 from sweep.result.replicates import replicate_dim, with_means
 from sweep.result.selecting import Result, Select, narrowed, opened_sweep
 from sweep.result.values import numeric, output_dims
+from sweep.result.wording import aligned, percent, rounded
 from sweep.text.numbers import number
 from sweep_kernels import Floats
 

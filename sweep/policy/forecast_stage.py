@@ -14,7 +14,6 @@ from sweep.data.observations import FAMILIES, ObservedSeries
 from sweep.dynamics.integration.series_stages import (
     SeveralRuns,
     arguments_of,
-    observed_by_label,
     runs_of_arguments,
 )
 from sweep.policy.quantities import FORECAST, FORECAST_MEAN
@@ -49,10 +48,7 @@ class ForecastStage(SeveralRuns):
         return []  # the study's own run has given them
 
     def compute(self, points: Points) -> Results:
-        runs, checks = self._runs(_with_draws(points, self.draws))
-        observed: dict[str, Floats] = {}
-        for part, run in zip(self.parts.values(), runs, strict=True):
-            observed |= observed_by_label(part, run)
+        observed, checks = self._observed(_with_draws(points, self.draws))
         generators = [np.random.default_rng(int(number)) for number in points.numbers]
         means, drawn = [], []
         for series in self.series:

@@ -17,14 +17,13 @@ import xarray as xr
 from sweep.errors import InputError, Place
 from sweep.exporting import write_columns
 from sweep.model.time_units import DAYS_IN, unit_named
-from sweep.policy.report import aligned, percent
 from sweep.policy.summarising import read_levels, summarise
-from sweep.result.blocks import typed_name
+from sweep.result.blocks import array_name, typed_name
 from sweep.result.cells import cell_text, each_cell, scenario_name
-from sweep.result.fits import data_array
 from sweep.result.forecasts import FORECAST, FORECAST_POINT, ForecastSeries, forecast_series
 from sweep.result.metadata import metadata
 from sweep.result.selecting import Result, Select, opened_sweep
+from sweep.result.wording import aligned, percent
 
 # The 23 levels that the COVID-19 and influenza forecast hubs ask for: a median and eleven central intervals.
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
@@ -159,7 +158,7 @@ def _quantiles(
 ) -> xr.DataArray:
     """The quantiles at some rows of some series, over the cells, `observation` and `quantile`."""
     dim, points = (
-        data_array(dataset, FORECAST_POINT),
+        array_name(dataset, FORECAST_POINT),
         [one.points[row] for one, rows in chosen for row in rows],
     )
     summary = summarise(dataset.isel({dim: points}), FORECAST, quantiles=levels, select=select)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from sweep.result.cells import cell_text, each_cell
 from sweep.result.outputs import label_text
+from sweep.result.wording import aligned, percent, rounded
 
-_DIGITS = 3
 _MOST_TIMES = 12
 
 
@@ -166,29 +166,3 @@ def _interval(levels: np.ndarray, values: np.ndarray) -> str:
 
 def _spread(values: np.ndarray) -> float:
     return float(values.max() - values.min())
-
-
-def rounded(value: float, spread: float) -> str:
-    """A number to three digits, or up to six where fewer would hide its spread."""
-    if not math.isfinite(value) or value == 0:
-        return "0" if value == 0 else "NaN"
-    size = math.floor(math.log10(abs(value)))
-    digits = min(max(_DIGITS, size - math.floor(math.log10(spread)) + 2), 6) if spread > 0 else 6
-    if not -4 <= size < 12:
-        return f"{value:.{digits}g}"
-    decimals = digits - 1 - size
-    text = f"{round(value, decimals):,.{max(decimals, 0)}f}"
-    return text if spread > 0 or "." not in text else text.rstrip("0").rstrip(".")
-
-
-def percent(share: float) -> str:
-    """A percentage that is never rounded to none or to all."""
-    if math.isnan(share):
-        return "NaN"
-    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table. A row of one entry is a heading, and may be of any width."""
-    widths = [max(len(row[column]) for row in rows if len(row) > 1) for column in range(len(rows[0]))]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweep.design.crossed import SCENARIO
-from sweep.engine.plan import Piloted
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import Points, Quantity, Results
 
@@ -45,21 +44,16 @@ class ScenarioStage:
     @property
     def attrs(self) -> dict[str, Any]:
         """Each scenario's attributes, such as its step, and beside them those on which all agree."""
-        each = {
-            name: {key: value for stage in evaluator.stages for key, value in stage.attrs.items()}
-            for name, evaluator in self.evaluators.items()
-        }
+        each = {name: evaluator.attrs for name, evaluator in self.evaluators.items()}
         first, *others = each.values()
         agreed = {key: value for key, value in first.items() if all(one.get(key) == value for one in others)}
         return agreed | {"by_scenario": each}
 
     def following(self, attrs: Mapping[str, Any]) -> ScenarioStage:
         """This stage with the steps that a store records."""
-        evaluators = {}
-        for name, evaluator in self.evaluators.items():
-            own = attrs["by_scenario"][name]
-            stages = [one.following(own) if isinstance(one, Piloted) else one for one in evaluator.stages]
-            evaluators[name] = dataclasses.replace(evaluator, stages=stages)
+        evaluators = {
+            name: one.following(attrs["by_scenario"][name]) for name, one in self.evaluators.items()
+        }
         return dataclasses.replace(self, evaluators=evaluators)
 
     def compile(self) -> None:
@@ -90,10 +84,7 @@ class ScenarioStage:
 
     @cached_property
     def _own_coords(self) -> list[dict[str, list[Any]]]:
-        return [
-            {dim: list(labels) for stage in evaluator.stages for dim, labels in stage.coords.items()}
-            for evaluator in self.evaluators.values()
-        ]
+        return [evaluator.coords for evaluator in self.evaluators.values()]
 
     def _positions(self, dim: str, labels: Sequence[Any]) -> NDArray[np.intp]:
         merged = {label: position for position, label in enumerate(self.coords[dim])}

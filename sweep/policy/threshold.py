@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 
 from sweep.design.streams import uniform
-from sweep.dynamics.analysis.threshold import read_search
+from sweep.dynamics.analysis.threshold import read_search, threshold_quantity, unit_attributes
 from sweep.dynamics.analysis.threshold_search import Excess, Search, ThresholdKind
-from sweep.engine.plan import Piloted
 from sweep.errors import InputError
-from sweep.model.settings import current_values, unit_of
+from sweep.model.settings import current_values
 from sweep.policy.noisy_search import noisy_zeros
 from sweep.policy.quantities import THRESHOLD, THRESHOLD_ERROR, THRESHOLD_KIND
-from sweep.records.evaluator import build_stages, run_stages
-from sweep.records.record import Record, Setup, Wanted
-from sweep.records.registry import records_for
-from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Stage, Status
+from sweep.records.evaluator import Evaluator, build_stages, run_stages
+from sweep.records.record import Record, Setup
+from sweep.records.registry import records_with
+from sweep.records.stage import ERROR, STATUS, Points, Quantity, Results, Status
 from sweep.result.outputs import Contents, OutputName, label_key, record_needed, split_output
 from sweep.result.values import BRANCH, EQUILIBRIUM_TYPE, numeric, on_stable_branch, output_dims, stable_types
 from sweep.text.numbers import number
@@ -51,10 +50,9 @@ class Target:
 
 @dataclass(frozen=True)
 class ThresholdStage:
-    stages: Sequence[Stage]
+    inner: Evaluator  # of the output. Its inputs are those of the search that the study itself lacks
     output: OutputName
     stable_types: tuple[int, ...]
-    inputs: Mapping[str, float]  # those of the search that the study itself lacks
     keys: tuple[str, ...]
     equals: float | str
     nodes: tuple[float, ...]
@@ -68,35 +66,30 @@ class ThresholdStage:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {
-            "threshold_search": {key: value for stage in self.stages for key, value in stage.attrs.items()}
-        }
+        return {"threshold_search": self.inner.attrs}
 
     def following(self, attrs: Mapping[str, Any]) -> ThresholdStage:
         """This stage with the steps that a store records."""
-        own = attrs["threshold_search"]
-        stages = [stage.following(own) if isinstance(stage, Piloted) else stage for stage in self.stages]
-        return dataclasses.replace(self, stages=stages)
+        return dataclasses.replace(self, inner=self.inner.following(attrs["threshold_search"]))
 
     def compile(self) -> None:
-        for stage in self.stages:
-            stage.compile()
+        self.inner.compile()
 
     def compute(self, points: Points) -> Results:
-        known = points.with_inputs({**self.inputs, **points.inputs})
+        known = points.with_inputs({**self.inner.inputs, **points.inputs})
 
         def excess(trial: Floats, rows: Indices) -> Excess:
-            return self._excess(_with_trial(known.take(rows), self.keys, trial))
-
-        def mean_excess(trial: Floats, rows: Indices) -> Excess:
-            return self._mean_excess(_with_trial(known.take(rows), self.keys, trial))
+            tried = _with_trial(known.take(rows), self.keys, trial)
+            return self._mean_excess(tried) if self.replicates else self._excess(tried)
 
         if self.replicates:
-            zeros, errors, kinds = noisy_zeros(mean_excess, self.nodes, points.count)
-            return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
-        search = Search(excess, self.nodes, self.tolerance / (3 * _TIGHTER), self.floor)
-        zeros, errors, kinds = search.lowest_zeros(points.count)
-        kinds[errors > 10 * self.tolerance * np.maximum(np.abs(zeros), self.floor)] = ThresholdKind.IMPRECISE
+            zeros, errors, kinds = noisy_zeros(excess, self.nodes, points.count)
+        else:
+            search = Search(excess, self.nodes, self.tolerance / (3 * _TIGHTER), self.floor)
+            zeros, errors, kinds = search.lowest_zeros(points.count)
+            kinds[errors > 10 * self.tolerance * np.maximum(np.abs(zeros), self.floor)] = (
+                ThresholdKind.IMPRECISE
+            )
         return {THRESHOLD.name: zeros, THRESHOLD_ERROR.name: errors, THRESHOLD_KIND.name: kinds}
 
     def _mean_excess(self, points: Points) -> Excess:
@@ -107,7 +100,7 @@ class ThresholdStage:
         return Excess(values.mean(axis=1), values.std(axis=1, ddof=1) / math.sqrt(self.replicates))
 
     def _excess(self, points: Points) -> Excess:
-        results, quantity = run_stages(self.stages, points), self.output.quantity
+        results, quantity = run_stages(self.inner.stages, points), self.output.quantity
         index = (self.output.positions.get(dim, slice(None)) for dim in quantity.dims)
         values = results[quantity.name][:, *index]
         if self.stable_types:
@@ -134,8 +127,8 @@ def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
     if math.isfinite(width):
         trial = target.low + width * uniform(0, range(pilot.count))
     sample = _with_trial(pilot.with_inputs({**inputs, **pilot.inputs}), keys, trial)
-    stages = build_stages(target.setup, target.records, sample)
-    contents, place = Contents.planned(stages), setup.study.place(TABLE, "of")
+    evaluator = Evaluator(build_stages(target.setup, target.records, sample), inputs, {})
+    contents, place = Contents.planned(evaluator.stages), setup.study.place(TABLE, "of")
     output = numeric(contents.output(target.of, place), place)
     if output_dims(output) or output.code is not None:
         fix = 'Name one such as "peak.I", "R0" or "outcome.worst".'
@@ -146,17 +139,16 @@ def threshold_stage(setup: Setup, pilot: Points) -> ThresholdStage:
         fix = f"Give [threshold] a 'from' and a 'to', and use at least {_FEWEST_REPLICATES} replicates."
         raise InputError(cause, fix, setup.study.place(TABLE))
     return ThresholdStage(
-        stages,
+        evaluator,
         output,
         stable_types(contents, output) if BRANCH in output.free_dims else (),
-        inputs,
         keys,
         target.equals,
         _nodes(target.low, target.high, abs(own)),
         setup.solver.tolerance if output.quantity.checked else _EXACT,
         0.01 * (min(width, abs(own) or math.inf) if math.isfinite(width) else abs(own) or 1e-6),
         _quantities(setup, target, output),
-        notes=[note for stage in stages for note in stage.notes] if replicates else (),
+        notes=evaluator.notes if replicates else (),
         replicates=replicates,
     )
 
@@ -178,11 +170,9 @@ def read_target(setup: Setup) -> Target:
     )
     if (needed := record_needed(of, place, setup.study.table("outcomes"))) == THRESHOLD.name:
         raise InputError("A threshold cannot be of a threshold.", 'Name an output such as "peak.I".', place)
-    records = [
-        one for one in records_for(inner).values() if one.name == needed or one.wanted(inner) is Wanted.ALWAYS
-    ]
-    for error in filter(None, (record.refusal(inner) for record in records)):
-        raise error if error.place.line else InputError(error.cause, error.fix, place)
+    records = records_with(inner, needed)
+    for record in records:
+        record.require(inner, place)
     return Target(names, low, high, of, _equals(inner), inner, records)
 
 
@@ -229,14 +219,7 @@ def _nodes(low: float, high: float, size: float) -> tuple[float, ...]:
 
 
 def _quantities(setup: Setup, target: Target, output: OutputName) -> list[Quantity]:
-    name, *others = target.names
     equals = target.equals if isinstance(target.equals, str) else f"{target.equals:g}"
-    about = f"{name} at which {output} = {equals}" + f", with {', '.join(others)} in proportion" * bool(
-        others
-    )
-    units = {"units": unit} if (unit := unit_of(setup.system, name)) else {}
-    return [
-        dataclasses.replace(THRESHOLD, about=about, attrs={"parameter": name} | units),
-        dataclasses.replace(THRESHOLD_ERROR, attrs=units),
-        THRESHOLD_KIND,
-    ]
+    found = threshold_quantity(THRESHOLD, setup.system, target.names, f"{output} = {equals}")
+    units = unit_attributes(setup.system, target.names[0])
+    return [found, dataclasses.replace(THRESHOLD_ERROR, attrs=units), THRESHOLD_KIND]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sweep.records.record import Computation, Record, Setup
 from sweep.records.replicated import OncePerPoint
-from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Numbers, Points, Results, Stage, Status
+from sweep.records.stage import CAUSE, ERROR, STATUS, Inputs, Numbers, Piloted, Points, Results, Stage, Status
 
-_WORST = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
+# How the verdicts of several runs of one point are joined.
+WORST = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,23 @@ class Evaluator:
     stages: Sequence[Stage]
     inputs: Mapping[str, float]  # `System.inputs()`
     input_names: Mapping[str, str]  # the key in `inputs` of each varied name
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        return {dim: list(labels) for stage in self.stages for dim, labels in stage.coords.items()}
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {key: value for stage in self.stages for key, value in stage.attrs.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for stage in self.stages for note in stage.notes]
+
+    def following(self, attrs: Mapping[str, Any]) -> Evaluator:
+        """This evaluator with the settings that a store has recorded."""
+        stages = [one.following(attrs) if isinstance(one, Piloted) else one for one in self.stages]
+        return dataclasses.replace(self, stages=stages)
 
     def compile(self) -> None:
         for stage in self.stages:
@@ -46,7 +66,7 @@ def run_stages(stages: Sequence[Stage], points: Points) -> Results:
     inputs, results = points.inputs, dict(points.results)
     for stage in stages:
         computed = stage.compute(Points(inputs, points.count, points.numbers, results))
-        for name, worst in _WORST:
+        for name, worst in WORST:
             if name in results and name in computed:
                 computed[name] = worst(results[name], computed[name])
         results = results | computed

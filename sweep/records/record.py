@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sweep.errors import InputError
+from sweep.errors import InputError, Place
 from sweep.records.stage import Points, Quantity, Stage
 
 if TYPE_CHECKING:
@@ -86,8 +86,7 @@ class Record:
     name: str
     quantities: Sequence[Quantity]  # as far as they are known without a study
     computation: Computation
-    # Why a study cannot have it. An error with no line is placed where the record was asked for.
-    refusal: Callable[[Setup], InputError | None] = lambda setup: None
+    refusal: Callable[[Setup], InputError | None] = lambda setup: None  # why a study cannot have it
     wanted: Callable[[Setup], Wanted] = lambda setup: Wanted.NO
     setting: tuple[str, ...] = ()  # the keys of a setting in a study that serves this record alone
     listed: bool = True  # whether `record` may name it
@@ -95,3 +94,8 @@ class Record:
     replaces_when: Callable[[Setup], bool] | None = None
     # More lines for a summary, by their labels, from the counts of each flag of each variable.
     remarks: Callable[[Mapping[str, Mapping[str, int]]], Mapping[str, str]] = lambda counts: {}
+
+    def require(self, setup: Setup, place: Place) -> None:
+        """Raises the refusal, if there is one. `place` is where the record was asked for."""
+        if error := self.refusal(setup):
+            raise error if error.place.line else InputError(error.cause, error.fix, place)

@@ -9,7 +9,7 @@ import functools
 import importlib
 from pathlib import Path
 
-from sweep.records.record import Record, Setup
+from sweep.records.record import Record, Setup, Wanted
 from sweep.records.stage import CAUSE, ERROR, STATUS, Quantity
 
 
@@ -23,6 +23,13 @@ def records_for(setup: Setup) -> dict[str, Record]:
     records = all_records()
     plain = {record.name: record for record in records if record.replaces_when is None}
     return plain | {one.name: one for one in records if one.replaces_when and one.replaces_when(setup)}
+
+
+def records_with(setup: Setup, name: str) -> list[Record]:
+    """The record of this name, and those that a study has whatever it lists, such as `from_R0`."""
+    return [
+        one for one in records_for(setup).values() if one.name == name or one.wanted(setup) is Wanted.ALWAYS
+    ]
 
 
 def quantities() -> dict[str, Quantity]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -182,3 +182,11 @@ class Stage(Protocol):
 
         A point's values do not depend, even in the last bit, on the other points.
         """
+
+
+@runtime_checkable
+class Piloted(Protocol):
+    """A stage whose settings come from a pilot, which another CPU's rounding could sway."""
+
+    def following(self, attrs: Mapping[str, Any]) -> Stage:
+        """This stage with the settings that a store has recorded."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import xarray as xr
 
 from sweep.result.metadata import metadata
+from sweep.store.format.names import result_name
 
 BLOCK_VALUES = 1 << 22
 
@@ -37,6 +38,12 @@ def blocks(array: xr.DataArray, dims: Sequence[str] | None = None) -> Iterator[B
 def codes_of(array: xr.DataArray) -> dict[str, int]:
     """The code of each meaning of a flag variable."""
     return dict(zip(array.attrs["flag_meanings"].split(), map(int, array.attrs["flag_values"]), strict=True))
+
+
+def array_name(dataset: xr.Dataset, name: str) -> str:
+    """The name under which a dataset holds a variable or a dimension, which gives way to a varied name."""
+    about = metadata(dataset)
+    return result_name(name, (*about.varied, *about.carried))
 
 
 def typed_name(dataset: xr.Dataset, stored: str) -> str:

@@ -9,17 +9,15 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError, Place, suggest
-from sweep.result.blocks import point_dims, typed_name, varied_coordinates
+from sweep.result.blocks import array_name, point_dims, typed_name, varied_coordinates
 from sweep.result.metadata import metadata
-from sweep.store.format.names import result_name
 
 _ROUND_OFF = 1e-12
 
 
 def scenario_name(dataset: xr.Dataset) -> str:
     """The coordinate that holds the scenarios, whether or not this result has one."""
-    about = metadata(dataset)
-    return result_name("scenario", (*about.varied, *about.carried))
+    return array_name(dataset, "scenario")
 
 
 def cell_names(dataset: xr.Dataset) -> list[str]:

@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError
-from sweep.result.blocks import typed_name
+from sweep.result.blocks import array_name, typed_name
 from sweep.result.metadata import metadata
 from sweep.result.selecting import Result, opened_sweep
+from sweep.result.wording import aligned
 from sweep.store.format.names import result_name
 
 POSTERIOR, BEST_FIT = "fit", "best_fit"  # the two kinds of result
@@ -24,6 +25,7 @@ DATA_MEAN, DATA_PREDICTED = "data_mean", "data_predicted"
 DATA_RESIDUAL = "data_residual"  # along `observation`; the stores of 0.2.0 lack it
 PROFILE_VALUE, PROFILE_LOG_LIKELIHOOD = "profile_value", "profile_log_likelihood"
 PREDICTIVE_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_POINTWISE = "pointwise_log_likelihood"
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class FitReport:
             rows.append(
                 [name, median, f"{low} to {high}", best, f"{one.effective_size:,.0f}", f"{one.r_hat:.3f}"]
             )
-        return _aligned(rows)
+        return aligned(rows)
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ class BestFitReport:
             error = missing if one.standard_error is None else f"{one.standard_error:.3g}"
             ends = ("open" if end is None else f"{end:.{digits}g}" for end in (one.low, one.high))
             rows.append([name, f"{one.best:.{digits}g}", error, " to ".join(ends)])
-        return _aligned(rows if self.profiled else [row[:-1] for row in rows])
+        return aligned(rows if self.profiled else [row[:-1] for row in rows])
 
 
 def any_fit_report(dataset: xr.Dataset) -> FitReport | BestFitReport | None:
@@ -151,11 +153,6 @@ def posterior_report(dataset: xr.Dataset) -> FitReport:
     return report
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
 def _digits(value: float, width: float) -> int:
     """Enough significant digits to tell the ends of an interval of this width apart."""
     return next((digits for digits in range(4, 15) if width >= abs(value) * 10.0 ** (2 - digits)), 15)
@@ -168,11 +165,6 @@ def fitted_draws(dataset: xr.Dataset) -> dict[str, np.ndarray]:
     }
 
 
-def data_array(dataset: xr.Dataset, name: str) -> str:
-    """The stored name of an array along `observation`, which gives way to a fitted name."""
-    return result_name(name, (*metadata(dataset).varied, *metadata(dataset).carried))
-
-
 def posterior(fit: Result) -> xr.Dataset:
     """The draws of a fit, or of its store, over `chain` and `draw`, as ArviZ's functions take them.
 
@@ -182,11 +174,33 @@ def posterior(fit: Result) -> xr.Dataset:
         fit: The result of `Study.fit`, or its store.
     """
     dataset = opened_sweep(fit)
-    report = posterior_report(dataset)
-    chains = np.atleast_1d(dataset[metadata(dataset).carried[0]].values)
-    rows = [np.flatnonzero(chains == chain) for chain in range(report.runs)]
-    rows = [each for each in rows if each.size]
-    table = np.stack([each[: min(map(len, rows))] for each in rows])
+    table = _rows_by_chain(dataset)
     variables = {name: (("chain", "draw"), values[table]) for name, values in fitted_draws(dataset).items()}
     coords = {"chain": np.arange(table.shape[0]), "draw": np.arange(table.shape[1])}
     return xr.Dataset({result_name(name, coords): one for name, one in variables.items()}, coords)
+
+
+def inference_data(fit: Result) -> xr.DataTree:
+    """A fit with the groups `posterior` and `log_likelihood`, as `arviz.loo` and `arviz.compare` take it.
+
+    Args:
+        fit: The result of a fit, or its store. Its study must record "pointwise_log_likelihood".
+    """
+    dataset = opened_sweep(fit)
+    draws, name = posterior(dataset), array_name(dataset, _POINTWISE)
+    if name not in dataset:
+        fix = f'Add "{_POINTWISE}" to `record`, and fit again.'
+        raise InputError("This fit does not have the log-likelihood of each observation.", fix)
+    pointwise, rows = dataset[name], _rows_by_chain(dataset)
+    dim = pointwise.dims[-1]
+    coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, dim: pointwise[dim].values}
+    each = xr.Dataset({"data": (tuple(coords), pointwise.values[rows])}, coords)
+    return xr.DataTree.from_dict({"posterior": draws, "log_likelihood": each})
+
+
+def _rows_by_chain(dataset: xr.Dataset) -> np.ndarray:
+    """The position of each draw, over (chain, draw). Every chain is cut to the length of the shortest."""
+    posterior_report(dataset)
+    chains = np.atleast_1d(dataset[metadata(dataset).carried[0]].values)
+    rows = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
+    return np.stack([each[: min(map(len, rows))] for each in rows])

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from sweep.errors import InputError, suggest
+from sweep.result.blocks import array_name
 from sweep.result.conditions import labels_meant
-from sweep.result.fits import data_array
 from sweep_kernels import Floats
 
 FORECAST, FORECAST_MEAN = "forecast", "forecast_mean"
@@ -35,7 +35,7 @@ class ForecastSeries:
 
 
 def has_forecast(dataset: xr.Dataset) -> bool:
-    return "forecast" in dataset.attrs and data_array(dataset, FORECAST) in dataset
+    return "forecast" in dataset.attrs and array_name(dataset, FORECAST) in dataset
 
 
 def forecast_series(dataset: xr.Dataset, of: Sequence[str] = ()) -> list[ForecastSeries]:
@@ -50,7 +50,7 @@ def forecast_series(dataset: xr.Dataset, of: Sequence[str] = ()) -> list[Forecas
         found[one["name"]] = ForecastSeries(
             one["name"], times, values, one["fitted_until"], one["has_noise"], points
         )
-    if dataset.sizes.get(data_array(dataset, FORECAST_POINT)) != first:
+    if dataset.sizes.get(array_name(dataset, FORECAST_POINT)) != first:
         raise InputError(f"Some of '{FORECAST_POINT}' has been cut away.", "Keep it, and choose with 'of'.")
     for name in (name for name in of if not labels_meant(name, list(found))):
         raise InputError(f"This forecast has no series '{name}'.", suggest(name, found))

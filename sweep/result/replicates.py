@@ -8,23 +8,18 @@ import numpy as np
 import xarray as xr
 
 from sweep.records.stage import CAUSE, STATUS, Status
-from sweep.result.blocks import blocks, point_dims
+from sweep.result.blocks import array_name, blocks, point_dims
 from sweep.result.metadata import metadata
 from sweep.result.outputs import OutputName
 from sweep.result.values import SELECTED, output_values, selected_points
-from sweep.store.format.names import result_name
 from sweep.store.format.schema import REPLICATE
 
 
 def replicate_dim(dataset: xr.Dataset) -> str | None:
     """The dimension of the replicates, if the result is stochastic and has not been cut to one of them."""
-    about = metadata(dataset)
-    dim = result_name(REPLICATE, (*about.varied, *about.carried))
-    return (
-        dim
-        if "replicates" in about.design and STATUS.name in dataset and dim in point_dims(dataset)
-        else None
-    )
+    dim = array_name(dataset, REPLICATE)
+    is_stochastic = "replicates" in metadata(dataset).design and STATUS.name in dataset
+    return dim if is_stochastic and dim in point_dims(dataset) else None
 
 
 def replicate_means(dataset: xr.Dataset, output: OutputName) -> tuple[xr.Variable, xr.Variable]:
@@ -60,8 +55,7 @@ def without_replicates(dataset: xr.Dataset) -> xr.Dataset:
     """The first replicate of each point, with the worst status of them all."""
     dim = replicate_dim(dataset)
     first = dataset.isel({dim: 0}, drop=True).drop_vars(SELECTED, errors="ignore")
-    about = metadata(dataset)
-    for name in {STATUS.name, result_name(CAUSE.name, (*about.varied, *about.carried))} & dataset.keys():
+    for name in {STATUS.name, array_name(dataset, CAUSE.name)} & dataset.keys():
         worst = first.variables[name].compute().copy()
         for block in blocks(dataset[name], point_dims(first)):
             codes = dataset.variables[name].isel(block).compute()

@@ -102,6 +102,14 @@ def strata(values: xr.DataArray, name: str) -> xr.DataArray:
     return array if (positions >= 0).all() else array.where(xr.Variable(axes, positions >= 0))
 
 
+def by_array(names: Iterable[str]) -> dict[str, list[str]]:
+    """The names of elements, under the name of their array. Any other name stands under itself."""
+    arrays: dict[str, list[str]] = {}
+    for name in names:
+        arrays.setdefault(name.partition("[")[0], []).append(name)
+    return arrays
+
+
 def strata_columns(dataset: xr.Dataset, dim: str) -> dict[str, NDArray[np.object_]]:
     """The columns that tell apart the elements along this dimension; none if it has no elements."""
     if dim not in dataset.coords or dataset[dim].dtype.kind not in "OUT":

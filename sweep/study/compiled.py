@@ -64,7 +64,7 @@ class CompiledStudy:
 
     def __init__(self, plan: Plan) -> None:
         self.names: tuple[str, ...] = plan.design.names
-        self.coords = {dim: tuple(labels) for stage in plan.stages for dim, labels in stage.coords.items()}
+        self.coords = {dim: tuple(labels) for dim, labels in plan.evaluator.coords.items()}
         self._evaluator: Evaluator = plan.evaluator
         self._expected = frozenset(self.names)
         self._batch = max(64, min(_LARGEST_BATCH, _BATCH_BYTES // plan.schema.point_bytes))

@@ -24,6 +24,7 @@ from sweep.fitting.sampler import Sampler, SamplerState
 from sweep.fitting.settings import FitSettings, check_fittable, read_fit
 from sweep.records.evaluator import Evaluator
 from sweep.records.record import Record, Setup
+from sweep.records.registry import records_with
 from sweep.result.fits import DATA_VALUE, POSTERIOR, BestFitReport, FitReport
 from sweep.sensitivity.request import read_request
 from sweep.store.backends.files import StorePath
@@ -33,7 +34,7 @@ from sweep.store.writing.datasets import add_variables
 from sweep.study.description import describe_sweep
 from sweep.study.execution import execute
 from sweep.study.planning import PreparedStudy, plan_of, priors_of, setup_of
-from sweep.study.recording import choose_records, required_records
+from sweep.study.recording import choose_records
 from sweep.study.source import Source
 from sweep_kernels import Floats, announced
 
@@ -63,7 +64,9 @@ class PreparedFit:
 
     def evaluator(self, setup: Setup, record: str, pilot: Sampled | TableDesign) -> Evaluator:
         """The evaluator of one record, with the step that suits these points."""
-        records = required_records(setup, [record], setup.study.place("data"))
+        records = records_with(setup, record)
+        for one in records:
+            one.require(setup, setup.study.place("data"))
         return plan_of(setup, pilot, records).evaluator
 
     def likelihood(self, pool: Pool, **solver: Any) -> Evaluator:

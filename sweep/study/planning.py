@@ -130,12 +130,9 @@ def _plan_one(source: Source, design: Design, fit: xr.Dataset | None) -> Plan:
     return dataclasses.replace(plan, attrs={**plan.attrs, "forecast": series}) if series else plan
 
 
-def setup_of(source: Source, design: Design, also: Sequence[str] = ()) -> Setup:
-    """The model as the study runs it over this design, with the study's settings.
-
-    The names in `also` become inputs like the varied ones, at their present values.
-    """
-    study, varied = source.document, tuple(dict.fromkeys([*design.names, *also]))
+def setup_of(source: Source, design: Design) -> Setup:
+    """The model as the study runs it over this design, with the study's settings."""
+    study, varied = source.document, tuple(design.names)
     system = configure(source.system, study, varied)
     for name in design.names:
         for value, place in extremes(study, design, name):

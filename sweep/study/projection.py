@@ -96,11 +96,11 @@ def with_observation_model(study: Document, base: Path, system: System) -> tuple
 def projected(setup: Setup, fit: xr.Dataset) -> tuple[Setup, list[dict[str, Any]], list[str]]:
     """The setup with its `projection`, the series as the result's attribute `forecast`, and notes."""
     from sweep.result import fits
+    from sweep.result.blocks import array_name
     from sweep.result.metadata import metadata
 
     keys = [
-        fits.data_array(fit, key)
-        for key in (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_VALUE, fits.DATA_MEAN)
+        array_name(fit, key) for key in (fits.DATA_SERIES, fits.DATA_TIME, fits.DATA_VALUE, fits.DATA_MEAN)
     ]
     if setup.solver is None or not all(key in fit for key in keys):
         return setup, [], []

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from sweep.errors import InputError, Place, SweepWarning, suggest
+from sweep.errors import InputError, SweepWarning, suggest
 from sweep.model.idle_input import run_notes
 from sweep.model.switching import in_force, switch_notes
 from sweep.records.record import ChoiceNeeded, Record, Setup, Wanted
@@ -51,7 +51,7 @@ def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Recor
         elif wanted is Wanted.IF_POSSIBLE and asked is None and name not in places:
             optional.append(record)
         if name in places:
-            _require(record, setup, places[name])
+            record.require(setup, places[name])
     possible, notes = _possible(optional, setup)
     chosen = {name: record for name, record in records.items() if name in places or name in possible}
     if not any(record.listed for record in chosen.values()):
@@ -62,20 +62,6 @@ def choose_records(setup: Setup, also: Collection[str] = ()) -> tuple[list[Recor
         notes += run_notes(in_force(setup.system), setup.solver.t_end, setup.solver.times, setup.varied)
         notes += switch_notes(setup.system)
     return list(chosen.values()), notes
-
-
-def required_records(setup: Setup, names: Collection[str], place: Place) -> list[Record]:
-    """These records, with those that the study has whatever it lists."""
-    records = records_for(setup).values()
-    chosen = [one for one in records if one.name in names or one.wanted(setup) is Wanted.ALWAYS]
-    for record in chosen:
-        _require(record, setup, place)
-    return chosen
-
-
-def _require(record: Record, setup: Setup, place: Place) -> None:
-    if error := record.refusal(setup):
-        raise error if error.place.line else InputError(error.cause, error.fix, place)
 
 
 def _possible(records: Collection[Record], setup: Setup) -> tuple[set[str], list[str]]:

@@ -17,7 +17,6 @@ from sweep.model.parts import IN_SCENARIO
 from sweep.model.settings import configure, plainly_set
 from sweep.model.system import System
 from sweep.policy.scenario_stage import ScenarioStage
-from sweep.records.evaluator import Evaluator
 from sweep.records.sharing import sharing
 from sweep.study.source import Source
 from sweep.text.names import canonical
@@ -48,7 +47,7 @@ def _plan_scenarios(source: Source, design: Crossed, plan_one: PlanOne) -> Plan:
                 raise
             raise InputError(f"In the scenario '{name}': {error.cause}", error.fix, error.place) from None
     stage = ScenarioStage(
-        {name: Evaluator(plan.stages, plan.inputs, plan.input_names) for name, plan in plans.items()},
+        {name: plan.evaluator for name, plan in plans.items()},
         _merged_notes({name: plan.result_attrs["notes"] for name, plan in plans.items()}),
         math.prod(within.shape),
     )

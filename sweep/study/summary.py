@@ -11,14 +11,15 @@ import xarray as xr
 
 from sweep.records.registry import all_records, quantities
 from sweep.records.stage import CAUSE, STATUS, Quantity
-from sweep.result.blocks import blocks, codes_of, point_dims, typed_name, varied_coordinates
+from sweep.result.blocks import array_name, blocks, codes_of, point_dims, typed_name, varied_coordinates
 from sweep.result.fits import any_fit_report
 from sweep.result.flags import count_flags, locate
 from sweep.result.metadata import Extent, metadata
 from sweep.result.outputs import Contents
 from sweep.result.replicates import replicate_dim, replicate_means
+from sweep.result.strata import by_array
+from sweep.result.wording import interval_text, points_text, share_text
 from sweep.sensitivity.report import describe_indices
-from sweep.store.format.names import result_name
 
 _WIDTH, _INDENT = 100, 11
 _MOST_NAMES = 3
@@ -134,12 +135,9 @@ def _heading(dataset: xr.Dataset) -> str:
 
 def _listed(names: Sequence[str]) -> str:
     """Names in a row, where many elements of one array are counted instead."""
-    arrays: dict[str, list[str]] = {}
-    for name in names:
-        arrays.setdefault(name.partition("[")[0], []).append(name)
     return ", ".join(
         ", ".join(each) if len(each) <= _MOST_NAMES else f"{array} ({len(each):,} elements)"
-        for array, each in arrays.items()
+        for array, each in by_array(names).items()
     )
 
 
@@ -190,15 +188,12 @@ def _values_text(array: xr.DataArray) -> str:
     """A single point's values. An array with many elements is given by their range."""
     if not array.dims:
         return f"{float(array):.6g}"
-    arrays: dict[str, dict[str, float]] = {}
-    for label, value in zip(map(str, array[array.dims[0]].values), array.values, strict=True):
-        arrays.setdefault(label.partition("[")[0], {})[label] = value
-    pairs = []
-    for name, values in arrays.items():
-        if len(values) <= _MOST_NAMES:
-            pairs += [f"{label}={value:.6g}" for label, value in values.items()]
+    values, pairs = dict(zip(map(str, array[array.dims[0]].values), array.values, strict=True)), []
+    for name, labels in by_array(values).items():
+        if len(labels) <= _MOST_NAMES:
+            pairs += [f"{label}={values[label]:.6g}" for label in labels]
         else:
-            numbers = list(values.values())
+            numbers = [values[label] for label in labels]
             pairs.append(f"{name}[...]={interval_text(np.fmin.reduce(numbers), np.fmax.reduce(numbers))}")
     return ", ".join(pairs[:_MOST_VALUES] + ["..."] * (len(pairs) > _MOST_VALUES))
 
@@ -206,22 +201,6 @@ def _values_text(array: xr.DataArray) -> str:
 def _wrapped(label: str, text: str, extra: str = "") -> list[str]:
     first, rest = f"{label:<{_INDENT - 1}} {extra}", " " * _INDENT + extra
     return textwrap.wrap(text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
-
-
-def interval_text(low: float, high: float, digits: int = 4) -> str:
-    return " to ".join(dict.fromkeys((f"{low:.{digits}g}", f"{high:.{digits}g}")))
-
-
-def points_text(count: int) -> str:
-    return f"{count:,} point{'' if count == 1 else 's'}"
-
-
-def share_text(count: int, total: int) -> str:
-    """A percentage that is never rounded to none or to all, which would hide a few points."""
-    if count in (0, total):
-        return f"{count / total:.0%}"
-    share = count / total
-    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"
 
 
 def advice_on(dataset: xr.Dataset, variable: str, quantity: Quantity, meaning: str) -> str:
@@ -239,8 +218,7 @@ def advice_on(dataset: xr.Dataset, variable: str, quantity: Quantity, meaning: s
 
 def _causes(dataset: xr.Dataset, meaning: str) -> dict[str, int]:
     """The points with this status that have each cause, commonest first. An older store tells none."""
-    about, status = metadata(dataset), dataset[STATUS.name]
-    name = result_name(CAUSE.name, (*about.varied, *about.carried))
+    status, name = dataset[STATUS.name], array_name(dataset, CAUSE.name)
     if name not in dataset.data_vars or meaning == "negative":
         return {"none": 0}
     codes = codes_of(dataset[name])

@@ -12,11 +12,10 @@ import numpy as np
 
 from sweep.dynamics.analysis.preconditions import refusal
 from sweep.dynamics.analysis.r0_function import R0ByFormula, R0Function, r0_function
-from sweep.dynamics.analysis.threshold import search_nodes
+from sweep.dynamics.analysis.threshold import search_nodes, unit_attributes
 from sweep.dynamics.analysis.threshold_search import exact_zeros
 from sweep.dynamics.reproduction.next_generation import next_generation
 from sweep.dynamics.structure.size import too_large_for_formulas
-from sweep.model.settings import unit_of
 from sweep.model.system import System
 from sweep.records.registry import quantities
 from sweep.records.stage import Inputs, Points, Quantity, Results
@@ -138,7 +137,7 @@ def _quantity(system: System, name: str) -> Quantity:
     return Quantity(
         f"{name}_solved" if name.casefold() in map(str.casefold, taken) else name,
         f"{name} that gives the R0 asked for",
-        attrs={"units": unit} if (unit := unit_of(system, name)) else {},
+        attrs=unit_attributes(system, name),
         supplies=name,
         summary="range",
         advice={"nan": f"No value of {name} within its min and max gives the R0 asked for."},

@@ -71,7 +71,8 @@ def read_threshold(study: Document, system: System, varied: Collection[str] = ()
             cause, "Solve for the from_R0 parameter, or another.", study.place("threshold", "parameter")
         )
     R0 = r0_function(system.with_values(dict.fromkeys(names, 1.0)), dict.fromkeys([*varied, *names]))
-    return Threshold(R0, tuple(map(system.input_name, names)), low, high, _quantity(system, *names))
+    quantity = threshold_quantity(QUANTITIES["threshold"][0], system, names, "R0 = 1")
+    return Threshold(R0, tuple(map(system.input_name, names)), low, high, quantity)
 
 
 def read_search(
@@ -90,10 +91,18 @@ def read_search(
     return names, low, high
 
 
-def _quantity(system: System, name: str, *others: str) -> Quantity:
-    about = f"{name} at which R0 = 1" + (f", with {', '.join(others)} in proportion" if others else "")
-    attrs = {"parameter": name} | ({"units": unit} if (unit := unit_of(system, name)) else {})
-    return dataclasses.replace(QUANTITIES["threshold"][0], about=about, attrs=attrs)
+def threshold_quantity(declared: Quantity, system: System, names: Sequence[str], condition: str) -> Quantity:
+    """The declared quantity, with what is solved for, and the `condition` that holds there, in words."""
+    name, *others = names
+    about = f"{name} at which {condition}" + (f", with {', '.join(others)} in proportion" if others else "")
+    return dataclasses.replace(
+        declared, about=about, attrs={"parameter": name} | unit_attributes(system, name)
+    )
+
+
+def unit_attributes(system: System, name: str) -> dict[str, str]:
+    """The attribute `units` of a variable that holds values of this name, if the model gives it a unit."""
+    return {"units": unit} if (unit := unit_of(system, name)) else {}
 
 
 def _names(study: Document, system: System) -> tuple[str, ...]:

@@ -14,9 +14,9 @@ from sweep.data.observations import FAMILIES, OBSERVED, ObservedSeries
 from sweep.dynamics.integration.quantities import DATA_POINT, LOG_LIKELIHOOD, POINTWISE, TRAJECTORY
 from sweep.model.parts import TIME
 from sweep.model.rate_table import RateTable
-from sweep.records.evaluator import Evaluator, build_stages
-from sweep.records.record import Setup, Wanted
-from sweep.records.registry import records_for
+from sweep.records.evaluator import WORST, Evaluator, build_stages
+from sweep.records.record import Setup
+from sweep.records.registry import records_with
 from sweep.records.stage import CAUSE, ERROR, STATUS, Points, Quantity, Results, Status
 from sweep_kernels import Floats
 from sweep_kernels.symbolic import Expr, evaluate, substitute, symbol
@@ -31,25 +31,15 @@ class SeveralRuns:
 
     @property
     def notes(self) -> Sequence[str]:
-        return list(
-            dict.fromkeys(x for part in self.parts.values() for stage in part.stages for x in stage.notes)
-        )
+        return list(dict.fromkeys(note for part in self.parts.values() for note in part.notes))
 
     @property
     def attrs(self) -> dict[str, Any]:
-        each = {
-            name: {k: x for stage in part.stages for k, x in stage.attrs.items()}
-            for name, part in self.parts.items()
-        }
-        return {self.key: each}
+        return {self.key: {name: part.attrs for name, part in self.parts.items()}}
 
     def following(self, attrs: Mapping[str, Any]) -> Self:
         """This stage with the steps that a store records."""
-        parts = {}
-        for name, part in self.parts.items():
-            own = attrs[self.key][name]
-            stages = [one.following(own) if hasattr(one, "following") else one for one in part.stages]
-            parts[name] = dataclasses.replace(part, stages=stages)
+        parts = {name: part.following(attrs[self.key][name]) for name, part in self.parts.items()}
         return dataclasses.replace(self, parts=parts)
 
     def compile(self) -> None:
@@ -62,8 +52,13 @@ class SeveralRuns:
             part.at({name: points.inputs[key] for name, key in part.input_names.items()}, points.numbers)
             for part in self.parts.values()
         ]
-        worst = ((STATUS.name, np.maximum), (ERROR.name, np.fmax), (CAUSE.name, np.maximum))
-        return runs, {name: of.reduce([run[name] for run in runs]) for name, of in worst}
+        return runs, {name: of.reduce([run[name] for run in runs]) for name, of in WORST}
+
+    def _observed(self, points: Points) -> tuple[dict[str, Floats], Results]:
+        """The trajectories of all the parts by their labels, and the worst of the checks."""
+        runs, checks = self._runs(points)
+        each = map(observed_by_label, self.parts.values(), runs)
+        return {label: values for one in each for label, values in one.items()}, checks
 
 
 @dataclass(frozen=True)
@@ -114,10 +109,7 @@ class PointwiseStage(SeveralRuns):
         return {DATA_POINT: [f"{name}@{time:.15g}" for name, times in seen for time in times]}
 
     def compute(self, points: Points) -> Results:
-        runs, checks = self._runs(points)
-        observed: dict[str, Floats] = {}
-        for part, run in zip(self.parts.values(), runs, strict=True):
-            observed |= observed_by_label(part, run)
+        observed, checks = self._observed(points)
         columns = [_densities_and_means(series, observed) for series in self.data]
         densities, means = (np.concatenate(each, axis=1) for each in zip(*columns, strict=True))
         status = checks[STATUS.name]
@@ -153,13 +145,12 @@ def _densities_and_means(series: ObservedSeries, observed: Mapping[str, Floats])
 
 
 def _evaluator(setup: Setup, record: str, pilot: Points) -> Evaluator:
-    """The stages of one record, after those that a study always has, such as `from_R0`."""
-    records = [x for x in records_for(setup).values() if x.name == record or x.wanted(setup) is Wanted.ALWAYS]
+    """The stages of one record, after those that a study always has."""
     inputs, names = setup.system.inputs(), {name: setup.system.input_name(name) for name in setup.varied}
     sample = Points(
         {**inputs, **{key: pilot.inputs[key] for key in names.values()}}, pilot.count, pilot.numbers
     )
-    return Evaluator(build_stages(setup, records, sample), inputs, names)
+    return Evaluator(build_stages(setup, records_with(setup, record), sample), inputs, names)
 
 
 def run_together(data: Sequence[ObservedSeries]) -> list[list[ObservedSeries]]:
@@ -187,8 +178,7 @@ def with_arguments_observed(setup: Setup, group: Sequence[ObservedSeries]) -> Se
 
 def observed_by_label(evaluator: Evaluator, results: Results) -> dict[str, Floats]:
     """Each trajectory among an evaluator's results, with shape (points, times)."""
-    labels = next(stage.coords["state"] for stage in evaluator.stages if "time" in stage.coords)
-    return dict(zip(labels, np.moveaxis(results[TRAJECTORY.name], -1, 0), strict=True))
+    return dict(zip(evaluator.coords["state"], np.moveaxis(results[TRAJECTORY.name], -1, 0), strict=True))
 
 
 def arguments_of(series: ObservedSeries, observed: Mapping[str, Floats]) -> list[Floats]:
