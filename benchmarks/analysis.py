@@ -27,7 +27,7 @@ CLASS_NAMES = np.array([code.name.lower() for code in Stability])
 
 def _scenario(model: str, scenario: str) -> System:
     system = load_system(model)
-    return system.with_values(system.scenarios[scenario])
+    return system.holding(system.indexed.changed(system.indexed.scenarios[scenario]))
 
 
 def _ready(system: System, records: Sequence[str], varied: dict[str, Any]) -> AnalysisStage:

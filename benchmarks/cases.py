@@ -79,7 +79,9 @@ class Case:
 
     def __init__(self, workload: Workload, *, judged: int = 256, stiff: bool = False) -> None:
         system = load_system(workload["model"])
-        self.system = system.with_values(system.scenarios.get(workload.get("scenario", ""), {}))
+        self.system = system.holding(
+            system.indexed.changed(system.indexed.scenarios.get(workload.get("scenario", ""), {}))
+        )
         self.count = workload["design"]["n"]
         self.t_end = float(workload["solver"]["t_end"])
         rng = np.random.default_rng(0)

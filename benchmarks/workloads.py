@@ -22,7 +22,7 @@ def _around(values: dict[str, float]) -> dict[str, Any]:
 
 def _catalogue(model: str, scenario: str, fixed: tuple[str, ...], t_end: float, n: int) -> Workload:
     system = load_system(model)
-    inputs = system.with_values(system.scenarios[scenario]).inputs()
+    inputs = system.holding(system.indexed.changed(system.indexed.scenarios[scenario])).inputs()
     return {
         "model": model,
         "scenario": scenario,

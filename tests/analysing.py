@@ -21,7 +21,7 @@ def model(infected, parameters, initial, **equations):
 
 def scenario(name, which):
     system = load_system(name)
-    return system.with_values(system.scenarios[which])
+    return system.holding(system.indexed.changed(system.indexed.scenarios[which]))
 
 
 def analyse(source, *records, solve_for=None, max_equilibria=None, **changes):

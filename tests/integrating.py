@@ -23,7 +23,7 @@ def model(equations, initial, parameters=None, **more):
 def integrate(source, values=None, record=("final",), scenario=None, in_memory=None, data=(), **solver):
     """`values` holds numbers, or arrays with one value for each point. Statuses come back as names."""
     system, values = load_system(source), values or {}
-    system = system.with_values(system.scenarios[scenario] if scenario else {})
+    system = system.holding(system.indexed.changed(system.indexed.scenarios[scenario] if scenario else {}))
     system = system.with_values(dict.fromkeys(values, 0.0))
     inputs = system.inputs() | {system.input_name(k): np.asarray(v, dtype=float) for k, v in values.items()}
     count = max((np.size(value) for value in values.values()), default=1)

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from sweep.model.parsing import parse_indexed
 from sweep.records import registry
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -62,3 +63,8 @@ def reference_solution(rates, initial, times, rtol=1e-10, atol=1e-30, method="Ra
 def registered(record):
     """Adds a record to those of the package, for the length of a `with` block."""
     return mock.patch.object(registry, "_declared", return_value=(*registry._declared(), record))
+
+
+def parse(text, system, place):
+    """An expression in the system's names, definitions and observed names included, in scalar terms."""
+    return system.written_out(parse_indexed(text, system, place))

@@ -18,7 +18,7 @@ from sweep.text.builtins import log1p
 from sweep.text.grammar import parse_tokens
 from sweep.text.scope import Scope
 from sweep.text.selections import selection_named
-from sweep.text.shapes import Shape
+from sweep.text.shapes import Shape, indices_of
 from sweep.text.tokens import tokenize
 from sweep_kernels.arrays import ElementWriter, outer_bounds
 from sweep_kernels.symbolic import INF, ONE, ZERO, Expr, const, load, log, name_of, sqrt, symbol, symbols_in
@@ -90,8 +90,7 @@ class _Arguments:
     ) -> None:
         self._varied, self._shapes = {entry.name for entry in entries}, shapes
         scalars = {name: symbol(name) for name in known if "[" not in name}
-        dimensions = (dimension for shape in shapes.values() for dimension in shape.dimensions)
-        indices = {index: dimension for dimension in dimensions for index in dimension.index_names}
+        indices = indices_of(dimension for shape in shapes.values() for dimension in shape.dimensions)
         values = scalars | {name: shape.source() for name, shape in shapes.items()}
         self._scope = Scope(values, shapes=shapes, indices=indices)
         self._writer = ElementWriter(lambda array, at: symbol(shapes[name_of(array)].name_at(at)))

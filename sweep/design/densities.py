@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sweep.design.distributions import triangular_quantile
 from sweep_kernels import Floats
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(math.tau)
@@ -46,11 +47,6 @@ def _loguniform_shifts(x: Floats, low: Floats, high: Floats) -> Sequence[Floats]
 def _triangular_cdf(x: Floats, low: Floats, mode: Floats, high: Floats) -> Floats:
     rising, falling = (x - low) ** 2 / (mode - low), (high - x) ** 2 / (high - mode)
     return np.where((x <= mode) & (mode > low), rising / (high - low), 1 - falling / (high - low))
-
-
-def _triangular_quantile(p: Floats, low: Floats, mode: Floats, high: Floats) -> Floats:
-    peak = (mode - low) / (high - low)
-    return low + (high - low) * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
 
 
 def _triangular_log(x: Floats, low: Floats, mode: Floats, high: Floats) -> Floats:
@@ -146,7 +142,7 @@ DENSITIES = {
     "triangular": Density(
         lambda low, mode, high: (low <= mode) & (mode <= high) & (low < high),
         _triangular_cdf,
-        _triangular_quantile,
+        triangular_quantile,
         _triangular_log,
         _triangular_slopes,
         _triangular_shifts,

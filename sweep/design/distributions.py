@@ -36,7 +36,7 @@ def _triangular_cdf(x: float, low: float, mode: float, high: float) -> float:
     return 1 - (high - x) / (high - low) * (high - x) / (high - mode)
 
 
-def _triangular_quantile(p: Floats, low: float, mode: float, high: float) -> Floats:
+def triangular_quantile(p: Floats, low: Any, mode: Any, high: Any) -> Floats:
     peak = (mode - low) / (high - low)
     return low + (high - low) * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
 
@@ -83,7 +83,7 @@ FAMILIES = {
         lambda p, mean, sd: np.exp(mean + sd * _special().ndtri(p)),
     ),
     "triangular": DistributionFamily(
-        ("from", "mode", "to"), lambda low, mode, high: (low, high), _triangular_cdf, _triangular_quantile
+        ("from", "mode", "to"), lambda low, mode, high: (low, high), _triangular_cdf, triangular_quantile
     ),
     "beta": DistributionFamily(
         ("alpha", "beta", "from", "to"),

@@ -31,9 +31,8 @@ from sweep_kernels.symbolic import (
     where,
 )
 
-RUNNING = (
-    "(t)"  # after the name of a parameter that changes in a run; the bare name is its value at the start
-)
+# After the name of a parameter that changes in a run. The bare name is its value at the start.
+RUNNING = "(t)"
 _HELD = "(held)"
 
 

@@ -17,7 +17,7 @@ from sweep.model.parsing import in_order, read_expression
 from sweep.model.parts import Label
 from sweep.model.pieces import Piece, covered, formula_of
 from sweep.text.document import Document
-from sweep.text.limits import MAX_FORMULAS, check_limit
+from sweep.text.limits import check_formula_count
 from sweep.text.locating import Keys
 from sweep.text.names import canonical, spelt_out, suggest_name
 from sweep.text.scope import Scope
@@ -100,8 +100,7 @@ class Declaration:
     def formula(self, scope: Scope, otherwise: Expr | None = None) -> Expr:
         """One formula for all elements. Those that no key gives are `otherwise`, or else are refused."""
         pieces = self.pieces(scope)
-        fix = "Give them as one list of numbers, or by one formula."
-        check_limit(len(pieces), MAX_FORMULAS, "keys and formulas for this array", fix, self.place)
+        check_formula_count(len(pieces), self.place)
         if otherwise is not None:
             return formula_of(pieces, otherwise)
         if not self.entries[0].selection.is_whole and not (mask := self.covered()).all():

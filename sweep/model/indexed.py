@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sweep.model.parts import AT_START, IN_SCENARIO, INTEGRALS, OF_START, Event, Label, Outcome
 from sweep.model.pieces import ArrayValue, Piece, Value, with_pieces
 from sweep.model.rate_table import RateTable
-from sweep.text.shapes import Dimension, Shape
+from sweep.text.shapes import Dimension, Shape, indices_of
 from sweep_kernels.arrays import Definition, Transfer
 from sweep_kernels.symbolic import Expr, name_of, substitute, walk
 
@@ -61,7 +61,7 @@ class IndexedSystem:
 
     @functools.cached_property
     def indices(self) -> dict[str, Dimension]:
-        return indices_of(self.dimensions)
+        return indices_of(self.dimensions.values())
 
     def size(self, names: Iterable[str]) -> int:
         """The number of elements that these declared names have."""
@@ -169,11 +169,6 @@ class IndexedSystem:
                 for name, one in self.tables.items()
             },
         )
-
-
-def indices_of(dimensions: Mapping[str, Dimension]) -> dict[str, Dimension]:
-    """The dimension of each index."""
-    return {name: dimension for dimension in dimensions.values() for name in dimension.index_names}
 
 
 def sources_in(roots: Iterable[Expr]) -> list[Expr]:

@@ -22,15 +22,10 @@ from sweep.text.tokens import tokenize
 from sweep_kernels.symbolic import ZERO, Expr, apply, const, element, free_indices, length_of, name_of, walk
 
 
-def parse(text: object, system: System, place: Place) -> Expr:
-    """An expression in the system's names, definitions and observed names included, in scalar terms."""
-    return system.written_out(parse_indexed(text, system, place))
-
-
 def parse_indexed(
     text: object, system: System, place: Place, indices: Collection[Expr] = (), *, integrals: bool = False
 ) -> Expr:
-    """The same with nothing written out. It may hold these free indices, and perhaps integrals."""
+    """An expression in the system's names. It may hold these free indices, and perhaps integrals."""
     model = system.indexed
     value = read_expression(text, scope_of(model, integrals=integrals).binding(indices), place)
     check_integrals(value, model, place)
@@ -77,8 +72,7 @@ def index_over(
     if name is not None and name in scope.shapes:
         formula = element(scope.values[name], *scope.shapes[name].indices)
     else:
-        every = [dimension.index(index) for index, dimension in scope.indices.items()]
-        formula = read_expression(text, scope.binding(every), place)
+        formula = read_expression(text, scope.binding(scope.every_index), place)
     others = sorted(free_indices([formula])[formula].difference(own), key=name_of)
     if len(others) > 1:
         cause = f"This has the indices {', '.join(map(name_of, others))}, and only one can run over {what}."

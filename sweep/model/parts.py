@@ -75,9 +75,7 @@ class Event:
     once: bool = False  # only the first time that the condition turns true counts
     at_start: bool = True  # a condition that is true at time 0 has turned true there
     persistent: bool = True  # otherwise a waiting change is dropped if the condition turns false
-    values_from_trigger: bool = (
-        False  # the changes are worked out when the condition turns true, not when made
-    )
+    values_from_trigger: bool = False  # the changes are worked out when the condition turns true
     priority: Expr | None = None  # of changes that are due together the highest goes first, then file order
     # It stands for one event at each value of these, in C order. They are free in its times and its trigger,
     # and in its changes they say which of those events is meant.

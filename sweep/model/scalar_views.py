@@ -11,9 +11,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from sweep.model.indexed import Changes, Elements, IndexedSystem
+from sweep.model.indexed import Elements, IndexedSystem
 from sweep.model.parts import AT_START, OUTCOME, Event, Flow, Parameter
-from sweep.model.pieces import ArrayValue, formula_of
+from sweep.model.pieces import ArrayValue
+from sweep.text.shapes import Shape
 from sweep_kernels.arrays import Definition, ElementWriter, transfer_ends
 from sweep_kernels.symbolic import (
     ZERO,
@@ -77,8 +78,7 @@ class ScalarViews:
         return substitute([expression], elements)[0] if elements else expression
 
     def _element(self, formula: Expr, name: str, flat: int) -> Expr:
-        shape = self._model.shape(name)
-        return self.write(formula, dict(zip(shape.indices, shape.unravel(flat), strict=True)))
+        return self.write(formula, _binding(self._model.shape(name), flat))
 
     def _by_element(self, names: Collection[str], value: Callable[[str, int], _T]) -> Mapping[str, _T]:
         if self._model.dimensions:
@@ -116,10 +116,7 @@ class ScalarViews:
         )
 
         def value(name: str, flat: int) -> Expr:
-            shape = outcomes[name].shape
-            return self.write(
-                outcomes[name].formula, dict(zip(shape.indices, shape.unravel(flat), strict=True))
-            )
+            return self.write(outcomes[name].formula, _binding(outcomes[name].shape, flat))
 
         return ByElement(layout, outcomes, value)
 
@@ -173,39 +170,13 @@ class ScalarViews:
             for declared, formula in event.changes.items():
                 shape = self._model.shape(declared)
                 for flat, name in enumerate(shape.names()):
-                    own = dict(zip(shape.indices, shape.unravel(flat), strict=True))
+                    own = _binding(shape, flat)
                     if (value := self.write(formula, binding | own)) is not symbol(name) or not own:
                         changes[name] = value
             timing = event.mapped(functools.partial(self.write, binding=binding))
             yield dataclasses.replace(timing, changes=changes, indices=())
 
-    def changes(self, changes: Changes) -> Mapping[str, Expr]:
-        """The new value of each element that is given one."""
-        values = self.formulas({name: formula_of(pieces) for name, pieces in changes.items()})
-        names = (name for pieces in changes.values() for piece in pieces for name in piece.selection.names())
-        return _Some(values, names) if self._model.dimensions else values
 
-
-class _Some(Mapping[str, Expr]):
-    """Some entries of a view, whose names too are worked out only when they are needed."""
-
-    def __init__(self, values: Mapping[str, Expr], names: Iterator[str]) -> None:
-        self._values = values
-        self._waiting = names
-        self._found: dict[str, None] = {}
-
-    @property
-    def _names(self) -> dict[str, None]:
-        self._found.update(dict.fromkeys(self._waiting))
-        return self._found
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def __getitem__(self, key: str) -> Expr:
-        if key not in self._names:
-            raise KeyError(key)
-        return self._values[key]
+def _binding(shape: Shape, flat: int) -> dict[Expr, int]:
+    """The position of each of an array's indices at one element."""
+    return dict(zip(shape.indices, shape.unravel(flat), strict=True))

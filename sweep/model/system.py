@@ -119,10 +119,6 @@ class System:
         return tuple(one for event in self.indexed.events for one in self._views.events(event))
 
     @functools.cached_property
-    def scenarios(self) -> Mapping[str, Mapping[str, Expr]]:
-        return {name: self._views.changes(changes) for name, changes in self.indexed.scenarios.items()}
-
-    @functools.cached_property
     def from_R0(self) -> Mapping[str, Expr]:
         """The parameter, if any, that is solved for, with the value that R0 must have. Its input is NaN."""
         return self._views.formulas(self.indexed.from_R0)

@@ -17,7 +17,7 @@ from sweep.model.parts import AT_START
 from sweep.model.pieces import ArrayValue, Piece, covered
 from sweep.model.system import System
 from sweep.text.document import Document
-from sweep.text.limits import MAX_FORMULAS, check_limit
+from sweep.text.limits import check_formula_count
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic import Expr
@@ -44,8 +44,7 @@ def read_value(declaration: Declaration, model: IndexedSystem, scope: Scope) -> 
                 require_constant(value, model, "A parameter", entry.place, advice)
             pieces.append(Piece(piece.selection, value))
     formulas = sum(isinstance(piece.value, Expr) and piece.value.op != "const" for piece in pieces)
-    fix = "Write one formula with indices."
-    check_limit(formulas, MAX_FORMULAS, "keys and formulas for this array", fix, declaration.place)
+    check_formula_count(formulas, declaration.place)
     return pieces
 
 

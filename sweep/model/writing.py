@@ -19,7 +19,8 @@ from sweep.text import grammar
 from sweep.text.builtins import FACTORIALS
 from sweep.text.grammar import ATOM, CHOICE, COMPARISON, NOT, OR, POWER, SIGN, SUM
 from sweep.text.limits import MAX_EXPRESSION_CHARACTERS
-from sweep_kernels.symbolic import ONE, Expr, name_of, split_subscript
+from sweep.text.shapes import is_position
+from sweep_kernels.symbolic import Expr, name_of, split_subscript
 
 _SIGNS = {op: (sign, level) for sign, (op, level) in grammar.BINARY.items()} | {
     op: (sign, COMPARISON) for sign, op in grammar.COMPARISONS.items()
@@ -65,7 +66,7 @@ def _pieces(node: Expr, declared: Collection[str]) -> tuple[list[_Piece], int]:
         return (["-", digits], SIGN) if node.value < 0 else ([digits], ATOM)
     if op == "symbol":
         return [builtin("t") if node is TIME else node.value], ATOM
-    if op in ("array", "index", "element", "sum") or _is_position(node):
+    if op in ("array", "index", "element", "sum") or is_position(node):
         return _indexed_pieces(node, builtin("sum"))
     if op == "table":
         return [f"[{len(node.value)} values]"], ATOM
@@ -86,11 +87,6 @@ def _pieces(node: Expr, declared: Collection[str]) -> tuple[list[_Piece], int]:
         op, args = "factorial", args[1:]
     listed: list[_Piece] = [piece for arg in args for piece in (", ", (arg, CHOICE))]
     return [f"{builtin(op)}(", *listed[1:], ")"], ATOM
-
-
-def _is_position(node: Expr) -> bool:
-    """Whether it is an index as a number, which counts from 1."""
-    return node.op == "add" and node.args[0].op == "index" and node.args[1] is ONE
 
 
 def _indexed_pieces(node: Expr, sum_name: str) -> tuple[list[_Piece], int]:

@@ -19,7 +19,6 @@ from sweep.plot.labels import label_varied, name_label, slice_text, typeset
 from sweep.plot.maps import MapPlane, overlay, paint, plane_of, plane_title
 from sweep.plot.selection import (
     Result,
-    Selection,
     choose_axes,
     cut_to,
     labels_along,
@@ -32,6 +31,7 @@ from sweep.plot.selection import (
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain, swatch
 from sweep.result.blocks import codes_of, typed_name, varied_coordinates
 from sweep.result.metadata import metadata
+from sweep.result.selecting import Select
 from sweep.result.values import selected_points
 
 Region = tuple[str, str, NDArray[np.bool_]]  # a label, a colour and the points that have it
@@ -85,7 +85,7 @@ def attractor_map(
     x: str | None = None,
     y: str | None = None,
     curves: Result | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The class of each attractor. Period-k repeats after k periods of the forcing, or else k maxima.
@@ -113,7 +113,7 @@ def basins(
     *,
     x: str | None = None,
     y: str | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The attractor that each pair of initial values leads to, named by its range of the state `of`.
@@ -159,7 +159,7 @@ def orbit_diagram(
     of: str | None = None,
     *,
     x: str | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The state or observed name `of` at each crossing of the attractor, against one varied name.
@@ -215,9 +215,7 @@ def _sampled(shown: xr.Dataset) -> str:
     return f"at each maximum of {first}" + f" (at some points, of {' or '.join(others)})" * bool(others)
 
 
-def _plane(
-    result: Result, x: str | None, y: str | None, curves: Result | None, select: Selection
-) -> MapPlane:
+def _plane(result: Result, x: str | None, y: str | None, curves: Result | None, select: Select) -> MapPlane:
     plane = plane_of(result, x, y, curves, select)
     recorded(plane.shown, "attractor")
     if plane.has_draws:

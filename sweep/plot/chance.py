@@ -18,7 +18,6 @@ from sweep.plot.guides import Guides, draw_marks, draw_references, label_time
 from sweep.plot.labels import name_label, output_label, slice_text, values_text
 from sweep.plot.selection import (
     Result,
-    Selection,
     class_names,
     cut_to,
     full_name,
@@ -30,13 +29,21 @@ from sweep.plot.selection import (
     position,
     recorded,
 )
-from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain, readable_numbers
+from sweep.plot.style import (
+    LINE_COLOURS,
+    axes_or_new,
+    legend_beside,
+    open_frame,
+    plain,
+    readable_numbers,
+)
 from sweep.records.stage import Status
 from sweep.result.blocks import blocks, point_dims, typed_name
 from sweep.result.cells import cell_dims, each_cell, scenario_name
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents, OutputName, split_output
 from sweep.result.replicates import replicate_dim, replicate_means, without_replicates
+from sweep.result.selecting import Select
 from sweep.result.values import selected_points, usable_values
 from sweep_kernels import Floats
 
@@ -66,7 +73,7 @@ def sample_paths(
     result: Result,
     of: str | None = None,
     *,
-    select: Selection = None,
+    select: Select = None,
     reference: Guides = None,
     mark: Guides = None,
     ax: Axes | None = None,
@@ -134,7 +141,7 @@ def _solution(runs: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def size_distribution(
-    result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None
+    result: Result, of: str | None = None, *, select: Select = None, ax: Axes | None = None
 ) -> Axes:
     """The share of the runs at each value of an output, such as the size of the outbreak.
 
@@ -170,11 +177,11 @@ def size_distribution(
     readable_numbers(ax.xaxis)
     open_frame(ax)
     total = f"{int(np.max(np.sum(counts, axis=1))):,} runs{' each' * bool(dims)}"
-    legend_beside(ax, handles, "; ".join(filter(None, [slice_text(runs), total])))
+    legend_beside(ax, handles, slice_text(runs), total)
     return ax
 
 
-def _runs(result: Result, select: Selection) -> tuple[xr.Dataset, str]:
+def _runs(result: Result, select: Select) -> tuple[xr.Dataset, str]:
     points = points_of(result, select)
     if (dim := replicate_dim(points)) is None:
         raise InputError(
@@ -212,9 +219,7 @@ def _edges(cells: list[xr.Dataset], output: OutputName) -> Floats:
     return np.asarray(np.arange(low, high + width + 1, width)[: int((high - low) // width) + 2] - 0.5)
 
 
-def over_replicates(
-    result: Result, of: str | None, select: Selection
-) -> tuple[Result, str | None, Selection]:
+def over_replicates(result: Result, of: str | None, select: Select) -> tuple[Result, str | None, Select]:
     """The arguments of a map or a response, with the means of `of` in place of any replicates.
 
     The mean of an outcome that is a yes or no is its probability.

@@ -30,7 +30,6 @@ from sweep.plot.rankings import METHODS, elasticities, has_indices, index_chart
 from sweep.plot.responses import response
 from sweep.plot.selection import (
     Result,
-    Selection,
     class_names,
     full_name,
     labels_along,
@@ -48,7 +47,7 @@ from sweep.result.conditions import labels_meant
 from sweep.result.forecasts import forecast_series, has_forecast
 from sweep.result.metadata import metadata
 from sweep.result.outputs import Contents
-from sweep.result.selecting import narrowed
+from sweep.result.selecting import Select, narrowed
 from sweep.result.values import headline_outputs
 
 _OF_GROUPS = ("of", "select", "by", "pool", "baseline", "quantiles", "reference")
@@ -95,7 +94,7 @@ def figure(
     x: str | None = None,
     y: str | None = None,
     curves: Result | None = None,
-    select: Selection = None,
+    select: Select = None,
     by: Names = None,
     pool: Names = None,
     baseline: str | None = None,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -28,7 +27,7 @@ from sweep.plot.groups import (
 )
 from sweep.plot.guides import Guides, draw_references
 from sweep.plot.labels import minus, output_label, room_along, slice_text
-from sweep.plot.selection import Result, Selection, full_name, opened, output_at
+from sweep.plot.selection import Result, full_name, opened, output_at
 from sweep.plot.strata import array_named, by_stratum, holding, split_by, summed_text
 from sweep.plot.style import (
     LINE_COLOURS,
@@ -42,6 +41,7 @@ from sweep.plot.style import (
 )
 from sweep.result.cells import cell_dims
 from sweep.result.outputs import Contents, OutputName, split_output
+from sweep.result.selecting import Select
 from sweep_kernels import Floats
 
 MOST_ROWS = 24
@@ -54,7 +54,7 @@ def comparison(
     result: Result,
     of: str | None = None,
     *,
-    select: Selection = None,
+    select: Select = None,
     by: Names = None,
     pool: Names = None,
     baseline: str | None = None,
@@ -89,11 +89,7 @@ def comparison(
         shown = grouping.points if cells <= MOST_ROWS else grouping.cut(grouping.points)
         (points, output), dim = output_at(shown, of), ""
     most = len(LINE_COLOURS) if dim else MOST_ROWS
-    groups = list(itertools.islice(grouping.groups(points, output, levels), most + 1))
-    if not groups:
-        raise InputError(
-            "Only the baseline is selected.", "Select another scenario, or leave out 'baseline'."
-        )
+    groups = grouping.first_groups(points, output, levels, most + 1)
     ax = axes_or_new(ax)
     handles = _draw_strata(ax, groups[:most], dim) if dim else _draw_rows(ax, groups[:most])
     axis = ax.yaxis if dim else ax.xaxis
@@ -106,9 +102,7 @@ def comparison(
     handles += draw_references(ax, points, reference, upright=not dim)
     notes = [slice_text(points), note, coverage_text(points, groups[:most], output)]
     open_frame(ax)
-    legend_beside(
-        ax, handles, "; ".join(filter(None, [*notes, f"the first {most} groups" * (len(groups) > most)]))
-    )
+    legend_beside(ax, handles, *notes, f"the first {most} groups" * (len(groups) > most))
     return ax
 
 

@@ -13,13 +13,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from sweep.plot.labels import is_log, label_varied, slice_text, typeset
-from sweep.plot.selection import Result, Selection, choose_axes, cut_to, opened
+from sweep.plot.selection import Result, choose_axes, cut_to, opened
 from sweep.plot.style import HALO, LINE_COLOURS, axes_or_new, legend_below, open_frame, plain
 from sweep.policy.discovery import case_sample, discover, factors_of, judged, levels_of
 from sweep.policy.report import limit_texts
 from sweep.result.blocks import point_dims
 from sweep.result.cells import scenario_name
-from sweep.result.selecting import narrowed
+from sweep.result.selecting import Select, narrowed
 from sweep.result.wording import percent
 
 _Spread = Callable[[Any, Any], Any]
@@ -36,7 +36,7 @@ def boxes(
     x: str | None = None,
     y: str | None = None,
     density: float | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The points where a condition holds in one scenario, and the boxes that `sweep.discover` finds.
@@ -81,9 +81,7 @@ def boxes(
         ax.set_yticks([0, 1], ["fails", "holds"])
     open_frame(ax)
     cases = f"{sample.counts['cases']:,} of {sample.counts['points']:,} points"
-    legend_below(
-        ax, handles, "; ".join(filter(None, [slice_text(dataset), cases, str(found["note"].item())]))
-    )
+    legend_below(ax, handles, slice_text(dataset), cases, str(found["note"].item()))
     return ax
 
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 
 from sweep.errors import InputError
 from sweep.plot.labels import minus, output_label, room_along, slice_text
-from sweep.plot.selection import Result, Selection, cut_to, opened
+from sweep.plot.selection import Result, cut_to, opened
 from sweep.plot.style import (
     LINE_COLOURS,
     SIZE,
@@ -28,7 +28,7 @@ from sweep.plot.style import (
 from sweep.policy.economics import PairedDraws, cost_effectiveness
 from sweep.result.blocks import point_dims
 from sweep.result.cells import cell_dims, scenario_name
-from sweep.result.selecting import narrowed, opened_sweep
+from sweep.result.selecting import Select, narrowed, opened_sweep
 
 ECONOMIC_KINDS = ("plane", "acceptability")
 _MOST_DOTS = 1000  # for each scenario
@@ -37,7 +37,7 @@ _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 
 def cost_effectiveness_plane(
-    result: Result, cost: str, burden: str, *, baseline: str, select: Selection = None, ax: Axes | None = None
+    result: Result, cost: str, burden: str, *, baseline: str, select: Select = None, ax: Axes | None = None
 ) -> Axes:
     """Each scenario's extra cost against the burden that it averts: the draws, the means and the frontier.
 
@@ -59,7 +59,7 @@ def acceptability(
     *,
     baseline: str,
     willingness: Sequence[float] | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The share of the draws in which each scenario is best, against the willingness to pay.
@@ -94,7 +94,7 @@ def draw_economics(
 
 
 def _compared(
-    result: Result, cost: Any, burden: Any, baseline: Any, willingness: Any, select: Selection
+    result: Result, cost: Any, burden: Any, baseline: Any, willingness: Any, select: Select
 ) -> tuple[PairedDraws, xr.Dataset]:
     """The draws and the table, at one combination of the crossed values."""
     dataset = narrowed(opened_sweep(opened(result)), select)
@@ -134,7 +134,7 @@ def _plane(ax: Axes, pairs: PairedDraws, table: xr.Dataset) -> Axes:
         readable_numbers(axis)
     open_frame(ax)
     notes = [slice_text(pairs.dataset), f"means of {count:,} draws" * (count > 1)]
-    legend_beside(ax, handles, "; ".join(filter(None, notes)))
+    legend_beside(ax, handles, *notes)
     return ax
 
 

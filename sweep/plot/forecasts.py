@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,11 +14,19 @@ from sweep.errors import InputError
 from sweep.plot.groups import Group, Grouping, band_key, coverage_text, draw_band, group_colours
 from sweep.plot.guides import Guides, draw_marks, draw_references, label_time
 from sweep.plot.labels import name_label, room_along, slice_text
-from sweep.plot.selection import Result, Selection, opened
-from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, open_frame, plain, readable_numbers
+from sweep.plot.selection import Result, opened
+from sweep.plot.style import (
+    LINE_COLOURS,
+    axes_or_new,
+    legend_beside,
+    open_frame,
+    plain,
+    readable_numbers,
+)
 from sweep.result.blocks import array_name
 from sweep.result.forecasts import FORECAST, FORECAST_MEAN, FORECAST_POINT, ForecastSeries, forecast_series
 from sweep.result.outputs import Contents
+from sweep.result.selecting import Select
 
 _FITTED = "0.35"
 _ALIKE = 1e-3  # scenarios whose means differ by less than this fraction have not yet parted
@@ -29,7 +36,7 @@ def forecast(
     result: Result,
     of: str | None = None,
     *,
-    select: Selection = None,
+    select: Select = None,
     quantiles: Sequence[float] | None = None,
     noise: bool | None = None,
     reference: Guides = None,
@@ -60,7 +67,7 @@ def forecast(
 
     def groups_of(name: str) -> list[Group]:
         output, levels = Contents.of(points).output(name, whole=True), grouping.levels(quantiles)
-        return list(itertools.islice(grouping.groups(points, output, levels), len(LINE_COLOURS)))
+        return grouping.first_groups(points, output, levels, len(LINE_COLOURS))
 
     means = groups_of(FORECAST_MEAN)
     has_spread = int(means[0].summary["draws"].max()) > 1
@@ -77,7 +84,7 @@ def forecast(
     kind = ("bands of new observations" if noise else "bands of the mean") * has_spread
     output = Contents.of(points).output(FORECAST_MEAN, whole=True)
     counts = coverage_text(points, groups, output, counts_undefined=False)
-    legend_beside(ax, handles, "; ".join(filter(None, [slice_text(points), kind, counts])))
+    legend_beside(ax, handles, slice_text(points), kind, counts)
     return ax
 
 

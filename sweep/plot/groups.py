@@ -16,8 +16,8 @@ from matplotlib.patches import Patch
 
 from sweep.errors import InputError
 from sweep.plot.labels import values_text
-from sweep.plot.selection import Result, Selection, cut_to, opened, points_of, stored_name
-from sweep.plot.style import LINE_COLOURS, line_style
+from sweep.plot.selection import Result, cut_to, opened, points_of, stored_name
+from sweep.plot.style import LINE_COLOURS, joined, line_style
 from sweep.policy.summarising import QUANTILES, read_levels, summary_of
 from sweep.records.stage import FLAGGED
 from sweep.result.blocks import point_dims, varied_coordinates
@@ -26,7 +26,7 @@ from sweep.result.conditions import is_text
 from sweep.result.flags import count_flags
 from sweep.result.metadata import metadata
 from sweep.result.outputs import OutputName
-from sweep.result.selecting import narrowed
+from sweep.result.selecting import Select, narrowed
 from sweep_kernels import Floats
 
 Names: TypeAlias = str | Sequence[str] | None
@@ -50,10 +50,10 @@ class Grouping:
     by: list[str]  # the coordinates to keep apart, beside the cells
     pooled: list[str]
     baseline: str | None
-    scenarios: Selection  # those to show, where the baseline had to stay among the points
+    scenarios: Select  # those to show, where the baseline had to stay among the points
 
     @classmethod
-    def of(cls, result: Result, select: Selection, by: Names, pool: Names, baseline: str | None) -> Grouping:
+    def of(cls, result: Result, select: Select, by: Names, pool: Names, baseline: str | None) -> Grouping:
         dataset, select = opened(result), dict(select or {})
         if baseline is not None:
             baseline_of(dataset, baseline)
@@ -80,7 +80,7 @@ class Grouping:
         cells = [dim for dim in cell_dims(points) if dim not in self.pooled]
         return cut_to(points, [*draw_dims(points), *self.pooled, *self.by, *cells[:1]])
 
-    def groups(self, points: xr.Dataset, output: OutputName, levels: Floats) -> Iterator[Group]:
+    def _groups(self, points: xr.Dataset, output: OutputName, levels: Floats) -> Iterator[Group]:
         """The summary of each group of these points, which are `self.points` or a part of them."""
         dim, listed_ = scenario_name(points), metadata(points).design.get("scenarios", [])
         for words, part in _subsets(points, [name for name in self.by if name not in cell_dims(points)]):
@@ -91,6 +91,14 @@ class Grouping:
                 if self.baseline is None or scenario != self.baseline:
                     label = ", ".join(filter(None, [values_text(cell, dims), words]))
                     yield Group(label, cell, listed_.index(scenario) if scenario in listed_ else 0)
+
+    def first_groups(self, points: xr.Dataset, output: OutputName, levels: Floats, most: int) -> list[Group]:
+        """At most `most` of the groups, and at least one."""
+        if groups := list(itertools.islice(self._groups(points, output, levels), most)):
+            return groups
+        raise InputError(
+            "Only the baseline is selected.", "Select another scenario, or leave out 'baseline'."
+        )
 
     def levels(self, quantiles: Sequence[float] | None, *, is_alone: bool = False) -> Floats:
         """Rising levels, with the median among them if no other is in the middle."""
@@ -159,7 +167,7 @@ def coverage_text(
         left_out = [f"{flags[name]:,} {name}" for name in unfit if name in flags]
     if counts_undefined and (undefined := max(int(one.summary["undefined"].max()) for one in groups)):
         left_out.append(f"up to {undefined:,} with no value")
-    return "; ".join(filter(None, [text, f"left out: {', '.join(left_out)}" * bool(left_out)]))
+    return joined(text, f"left out: {', '.join(left_out)}" * bool(left_out))
 
 
 def _carried(points: xr.Dataset) -> list[str]:

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from sweep.plot.style import in_words, plain, symbol_text, tied
+from sweep.plot.style import in_words, joined, plain, symbol_text, tied
 from sweep.records.registry import quantities
 from sweep.result.blocks import typed_name
 from sweep.result.cells import scenario_name
@@ -130,7 +130,7 @@ def slice_text(dataset: xr.Dataset) -> str:
     """The values at which the dimensions that a figure does not show were cut."""
     names = dict.fromkeys((scenario_name(dataset), *metadata(dataset).varied, "time", "branch"))
     cut = values_text(dataset, [name for name in names if name in dataset.coords and not dataset[name].ndim])
-    return "; ".join(filter(None, [cut, dataset.attrs.get("averaged")]))
+    return joined(cut, dataset.attrs.get("averaged", ""))
 
 
 def room_along(ax: Axes, axis: Any) -> int:

@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from sweep.plot.comparisons import MOST_ROWS
 from sweep.plot.maps import colour_scale
 from sweep.plot.rankings import METHODS, MOST_BARS
-from sweep.plot.style import MISSING, SIZE, SMALL
+from sweep.plot.style import MISSING, SIZE, SMALL, joined
 from sweep.result.cells import cell_dims
 
 _LEGEND_WIDTH = 90  # characters, where a key and its gaps take eleven
@@ -86,7 +86,7 @@ def share_legend(canvas: Figure, axes: Sequence[Axes], note: str) -> None:
     for ax, title in zip(axes, titles, strict=True):
         words = "; ".join(part for part in title if part not in shared)
         ax.set_title(textwrap.fill(words, 36), loc="left", fontsize=SMALL)
-    if heading := "; ".join(filter(None, [*shared, note])):
+    if heading := joined(*shared, note):
         canvas.suptitle(textwrap.fill(heading, 100), fontsize=SMALL)
 
 

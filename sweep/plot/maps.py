@@ -25,7 +25,6 @@ from sweep.plot.flags import mark_flagged, trusted_values
 from sweep.plot.labels import is_log, label_varied, output_label, slice_text, tidy_log_ticks
 from sweep.plot.selection import (
     Result,
-    Selection,
     choose_axes,
     cut_to,
     full_name,
@@ -43,6 +42,7 @@ from sweep.plot.style import (
     axes_or_new,
     class_colour,
     in_words,
+    joined,
     legend_above,
     legend_beside,
     plain,
@@ -50,6 +50,7 @@ from sweep.plot.style import (
 )
 from sweep.policy.summarising import summary_of
 from sweep.result.blocks import codes_of, point_dims, varied_coordinates
+from sweep.result.selecting import Select
 from sweep.result.values import SELECTED, selected_points
 from sweep.text.numbers import number
 
@@ -82,7 +83,7 @@ def stability_map(
     x: str | None = None,
     y: str | None = None,
     curves: Result | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Stability classes, with the line R0 = 1 and any `curves` from `Study.branch`.
@@ -103,7 +104,7 @@ def persistence_map(
     *,
     x: str | None = None,
     y: str | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The strains that persist at each point, with the lines on which each one's invasion number is 1.
@@ -159,7 +160,7 @@ def heat_map(
     x: str | None = None,
     y: str | None = None,
     curves: Result | None = None,
-    select: Selection = None,
+    select: Select = None,
     contours: bool | Sequence[float] = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -213,9 +214,7 @@ def cell_edges(centres: NDArray[np.float64], log: bool) -> NDArray[np.float64]:
     return np.concatenate([centres[:1], between, centres[-1:]])
 
 
-def plane_of(
-    result: Result, x: str | None, y: str | None, curves: Result | None, select: Selection
-) -> MapPlane:
+def plane_of(result: Result, x: str | None, y: str | None, curves: Result | None, select: Select) -> MapPlane:
     """The plane through a result that a map shows."""
     dataset = points_of(result, select)
     traced = None
@@ -287,7 +286,7 @@ def colour_scale(values: NDArray[np.float64]) -> tuple[Normalize, str, str]:
 def plane_title(plane: MapPlane, cut: xr.Dataset) -> str:
     shown, total = plane.shown["status"].size, plane.whole["status"].size
     sampled = f"{shown:,} of {total:,} points" if shown < total and not plane.is_grid else ""
-    return "; ".join(filter(None, [slice_text(cut), sampled]))
+    return joined(slice_text(cut), sampled)
 
 
 def _draw_contours(

@@ -37,12 +37,13 @@ from sweep.plot.labels import (
     values_text,
 )
 from sweep.plot.maps import cell_edges
-from sweep.plot.selection import Result, Selection, labels_along, opened, position, scattered
+from sweep.plot.selection import Result, labels_along, opened, position, scattered
 from sweep.plot.strata import TOTAL, array_named, by_stratum, holding, overview, split_by, summed_text
 from sweep.plot.style import (
     LINE_COLOURS,
     SMALL,
     axes_or_new,
+    joined,
     legend_beside,
     line_style,
     name_ticks,
@@ -56,6 +57,7 @@ from sweep.records.stage import FLAGGED
 from sweep.result.blocks import codes_of, varied_coordinates
 from sweep.result.cells import cell_dims, draw_dims, scenario_name
 from sweep.result.outputs import Contents, OutputName, split_output
+from sweep.result.selecting import Select
 from sweep.result.values import SELECTED
 
 STATE = "state"
@@ -80,7 +82,7 @@ def trajectories(
     result: Result,
     of: str | Sequence[str] | None = None,
     *,
-    select: Selection = None,
+    select: Select = None,
     by: Names = None,
     pool: Names = None,
     baseline: str | None = None,
@@ -131,7 +133,7 @@ def trajectories(
     handles += draw_marks(ax, points, mark)
     label_time(ax, points)
     open_frame(ax)
-    legend_beside(ax, handles, "; ".join(filter(None, [slice_text(points), curves.note, note])))
+    legend_beside(ax, handles, slice_text(points), curves.note, note)
     return ax
 
 
@@ -235,18 +237,14 @@ def _draw_groups(
     levels = grouping.levels(quantiles, is_alone=not (grouping.is_split or curves.is_stratified))
     if not draw_dims(points) and not grouping.pooled:
         levels = levels[len(levels) // 2 :][:1]
-    groups = list(itertools.islice(grouping.groups(points, curves.output, levels), most + 1))
-    if not groups:
-        raise InputError(
-            "Only the baseline is selected.", "Select another scenario, or leave out 'baseline'."
-        )
+    groups = grouping.first_groups(points, curves.output, levels, most + 1)
     notes = [groups[0].label * curves.is_stratified, coverage_text(points, groups[:most], curves.output)]
     if len(groups) > most and not curves.is_stratified:
         notes.append(f"the first {most} groups: select others, or pool them")
     if points.sizes[STATE] > _MOST_STRATA and curves.is_stratified:
         _draw_rows(ax, curves, groups[0], grouping.baseline)
-        return [], "; ".join(filter(None, notes))
-    return _draw_bands(ax, curves, groups[:most]), "; ".join(filter(None, notes))
+        return [], joined(*notes)
+    return _draw_bands(ax, curves, groups[:most]), joined(*notes)
 
 
 def _draw_bands(ax: Axes, curves: _Curves, groups: Sequence[Group]) -> list[Artist]:

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, suggest
 from sweep.plot.labels import name_label, slice_text, typeset
-from sweep.plot.selection import Result, Selection, cut_to, labels_along, points_of, scattered
+from sweep.plot.selection import Result, cut_to, labels_along, points_of, scattered
 from sweep.plot.style import LINE_COLOURS, axes_or_new, legend_beside, plain
 from sweep.result.blocks import point_dims, typed_name
 from sweep.result.cells import scenario_name
 from sweep.result.metadata import metadata
+from sweep.result.selecting import Select
 from sweep.text.names import canonical
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def phase_portrait(
     *,
     x: str | None = None,
     y: str | None = None,
-    select: Selection = None,
+    select: Select = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The plane of the states `x` and `y`, at one value of each parameter.
@@ -78,7 +79,7 @@ def phase_portrait(
             handles += ax.plot(*equilibria[:, chosen], "o", label=f"{label} equilibrium", **look)
     ax.set(xlabel=name_label(dataset, names[0]), ylabel=name_label(dataset, names[1]))
     projection = "" if plane.is_whole else f"a projection of {len(states)} states"
-    legend_beside(ax, handles, "; ".join(filter(None, [slice_text(dataset), projection])))
+    legend_beside(ax, handles, slice_text(dataset), projection)
     return ax
 
 

@@ -20,7 +20,6 @@ from sweep.plot.labels import R0, slice_text, typeset
 from sweep.plot.selection import (
     MOST_SAMPLES,
     Result,
-    Selection,
     cut_at_own,
     cut_to,
     labels_along,
@@ -30,12 +29,20 @@ from sweep.plot.selection import (
     recorded,
     scattered,
 )
-from sweep.plot.style import LINE_COLOURS, SMALL, axes_or_new, legend_beside, line_style, open_frame, plain
+from sweep.plot.style import (
+    LINE_COLOURS,
+    SMALL,
+    axes_or_new,
+    legend_beside,
+    line_style,
+    open_frame,
+    plain,
+)
 from sweep.records.registry import quantities
 from sweep.result.blocks import BLOCK_VALUES
 from sweep.result.cells import draw_dims
 from sweep.result.outputs import split_output
-from sweep.result.selecting import narrowed
+from sweep.result.selecting import Select, narrowed
 from sweep.result.values import selected_points
 from sweep.sensitivity.runs import is_over_time
 
@@ -68,7 +75,7 @@ class _Bars:
     unsettled: NDArray[np.bool_] | None = None
 
 
-def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+def elasticities(result: Result, *, select: Select = None, ax: Axes | None = None) -> Axes:
     """The elasticity of R0 to each parameter: at one point, or its median and spread over many.
 
     Args:
@@ -104,11 +111,11 @@ def elasticities(result: Result, *, select: Selection = None, ax: Axes | None = 
         )
     if zeros := int(np.count_nonzero(known & ~matters)):
         notes.append(f"{zeros:,} more {'is' if zeros == 1 else 'are'} 0")
-    legend_beside(ax, handles, "; ".join(filter(None, [*notes, cut])))
+    legend_beside(ax, handles, *notes, cut)
     return ax
 
 
-def sobol(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+def sobol(result: Result, of: str | None = None, *, select: Select = None, ax: Axes | None = None) -> Axes:
     """Total and first-order indices of one output, or the total indices of a trajectory over time.
 
     Args:
@@ -120,7 +127,7 @@ def sobol(result: Result, of: str | None = None, *, select: Selection = None, ax
     return index_chart("sobol", result, of, select=select, ax=ax)
 
 
-def prcc(result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None) -> Axes:
+def prcc(result: Result, of: str | None = None, *, select: Select = None, ax: Axes | None = None) -> Axes:
     """Partial rank correlations of one output, or of a trajectory over time.
 
     Args:
@@ -132,9 +139,7 @@ def prcc(result: Result, of: str | None = None, *, select: Selection = None, ax:
     return index_chart("prcc", result, of, select=select, ax=ax)
 
 
-def morris(
-    result: Result, of: str | None = None, *, select: Selection = None, ax: Axes | None = None
-) -> Axes:
+def morris(result: Result, of: str | None = None, *, select: Select = None, ax: Axes | None = None) -> Axes:
     """The mean size and the spread of the elementary effects on one output, or their size over time.
 
     Args:
@@ -150,7 +155,7 @@ def has_indices(dataset: xr.Dataset, kind: str) -> bool:
     return next(iter(METHODS[kind].variables)) in dataset.data_vars
 
 
-def index_chart(kind: str, result: Result, of: str | None, *, select: Selection, ax: Axes | None) -> Axes:
+def index_chart(kind: str, result: Result, of: str | None, *, select: Select, ax: Axes | None) -> Axes:
     dataset, method = narrowed(opened(result), select), METHODS[kind]
     if not has_indices(dataset, kind):
         fix = f'Run a study with kind = "{method.design}" under [design] and a [sensitivity] table.'
@@ -175,7 +180,7 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Selection,
         handles.append(_whisker("confidence bounds"))
     flagged = int(one["indices_flagged"])
     notes = [slice_text(one), cut, f"{flagged:,} flagged runs" * (flagged > 0)]
-    legend_beside(ax, handles, "; ".join(filter(None, notes)))
+    legend_beside(ax, handles, *notes)
     return ax
 
 

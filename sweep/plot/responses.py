@@ -19,7 +19,6 @@ from sweep.plot.labels import is_log, label_varied, output_label, slice_text, va
 from sweep.plot.maps import cell_edges
 from sweep.plot.selection import (
     Result,
-    Selection,
     choose_axes,
     class_names,
     cut_to,
@@ -44,6 +43,7 @@ from sweep.policy.summarising import QUANTILES, summary_of
 from sweep.result.blocks import codes_of, point_dims
 from sweep.result.cells import cell_dims, each_cell
 from sweep.result.outputs import OutputName
+from sweep.result.selecting import Select
 
 _MOST_STEPS = 5000
 _MOST_MARKERS = 30
@@ -55,7 +55,7 @@ def response(
     of: str | None = None,
     *,
     x: str | None = None,
-    select: Selection = None,
+    select: Select = None,
     reference: Guides = None,
     ax: Axes | None = None,
 ) -> Axes:

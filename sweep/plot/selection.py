@@ -19,8 +19,6 @@ from sweep.result.values import numeric, output_dims
 from sweep.store.reading.opening import as_recorded, open_store
 from sweep.text.names import canonical
 
-Selection = Select
-
 MOST_CELLS = 1500  # along one side of a map: more than a page has dots
 MOST_SAMPLES = 20_000
 
@@ -34,7 +32,7 @@ def opened(result: Result) -> xr.Dataset:
     return dataset
 
 
-def points_of(result: Result, select: Selection) -> xr.Dataset:
+def points_of(result: Result, select: Select) -> xr.Dataset:
     """The points of a run that remain after `select`, with no dimension of one value."""
     dataset = opened(result)
     if "status" not in dataset:

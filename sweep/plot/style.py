@@ -107,6 +107,11 @@ def line_style(colour: Any, turn: int = 0) -> dict[str, Any]:
     return {"color": colour, "linestyle": _DASHES[(index + 3 * turn) % len(_DASHES)]}
 
 
+def joined(*notes: str) -> str:
+    """The notes that are not empty, as one title."""
+    return "; ".join(filter(None, notes))
+
+
 def tied(text: str) -> str:
     """Words that `plain` keeps on one line."""
     return text.replace(" ", _TIE)
@@ -120,27 +125,31 @@ def swatch(colour: str, label: str) -> Patch:
     return Patch(facecolor=colour, edgecolor="0.4", linewidth=0.5, label=label)
 
 
-def legend_beside(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
-    """A legend outside the axes, where it can hide no data."""
-    _title(ax, title)
+def legend_beside(ax: Axes, handles: Sequence[Artist], *notes: str) -> None:
+    """A legend outside the axes, where it can hide no data. The notes become the title."""
+    _title(ax, joined(*notes))
     if handles:
         where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
         ax.legend(handles=handles, frameon=False, fontsize=SMALL, handlelength=3, **where)
 
 
-def legend_above(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
+def legend_above(ax: Axes, handles: Sequence[Artist], *notes: str) -> None:
     """A legend over axes that have a colour bar. It holds the title, so the two cannot collide."""
     if not handles:
-        _title(ax, title)
+        _title(ax, joined(*notes))
         return
     where: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    heading: dict[str, Any] = {"title": plain(title, 70), "title_fontsize": SMALL, "alignment": "left"}
+    heading: dict[str, Any] = {
+        "title": plain(joined(*notes), 70),
+        "title_fontsize": SMALL,
+        "alignment": "left",
+    }
     ax.legend(handles=handles, frameon=False, fontsize=SMALL, ncols=3, columnspacing=1.2, **where, **heading)
 
 
-def legend_below(ax: Axes, handles: Sequence[Artist], title: str = "") -> None:
+def legend_below(ax: Axes, handles: Sequence[Artist], *notes: str) -> None:
     """A legend under the axes, for long labels."""
-    _title(ax, title)
+    _title(ax, joined(*notes))
     below = offset_copy(ax.transAxes, ax.figure, y=-0.5)  # type: ignore[arg-type]
     where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
     ax.legend(handles=handles, frameon=False, fontsize=SMALL, borderaxespad=0, **where)

@@ -11,8 +11,8 @@ from sweep.model.parts import AT_START, TIME
 from sweep.model.pieces import ArrayValue
 from sweep.model.system import System
 from sweep.report.styles import Text
-from sweep.text.shapes import Dimension
-from sweep_kernels.symbolic import ONE, Expr, apply, name_of, split_subscript, substitute, symbol, walk
+from sweep.text.shapes import Dimension, is_position
+from sweep_kernels.symbolic import Expr, apply, name_of, split_subscript, substitute, symbol, walk
 
 _MOST_LISTED = 8
 
@@ -105,17 +105,13 @@ class IndexedListing:
             return symbol(f"{shape.name}[{subscripts}]{name[len(shape.name) :]}")
         if node.op == "sum":
             return apply("sum", args[0], *(symbol(name_of(axis)) for axis in node.args[1:]))
-        if _is_position(node):
+        if is_position(node):
             return symbol(name_of(node.args[0]))
-        if node.op in ("eq", "ne") and _is_position(node.args[0]) and node.args[1].op == "const":
+        if node.op in ("eq", "ne") and is_position(node.args[0]) and node.args[1].op == "const":
             dimension = self._model.indices.get(args[0].value)
             if dimension and node.args[1].value in range(1, dimension.size + 1):
                 return apply(node.op, args[0], symbol(_subscript(node.args[1] - 1, dimension)))
         return apply(node.op, *args) if args else node
-
-
-def _is_position(node: Expr) -> bool:
-    return node.op == "add" and node.args[0].op == "index" and node.args[1] is ONE
 
 
 def _subscript(subscript: Expr, dimension: Dimension) -> str:

@@ -56,7 +56,7 @@ class Model:
     @property
     def scenarios(self) -> tuple[str, ...]:
         """The names of the model's own scenarios."""
-        return tuple(self._system.scenarios)
+        return tuple(self._system.indexed.scenarios)
 
     @property
     def parameters(self) -> dict[str, float]:

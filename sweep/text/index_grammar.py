@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from sweep.errors import Place, SweepWarning
 from sweep.text.cursor import TokenCursor
 from sweep.text.scope import Scope
-from sweep.text.shapes import Dimension, Shape
+from sweep.text.shapes import Dimension, Shape, is_position
 from sweep.text.subscripts import check_count, counted_position, label_position, read_subscripts
 from sweep.text.tokens import Token, unquoted
-from sweep_kernels.symbolic import ONE, ZERO, Expr, const, element, free_indices, name_of, sum_over, symbol
+from sweep_kernels.symbolic import ZERO, Expr, const, element, free_indices, name_of, sum_over, symbol
 
 _SUM_FORMS = "Write sum(S) for a whole array, or list the indices to sum over, as in sum(S[a]*x[a], a)."
 
@@ -85,16 +85,12 @@ class IndexParser(TokenCursor):
         self._labels[stand_in] = text
         return stand_in
 
-    def is_index(self, value: Expr) -> bool:
-        """Whether it is an index as a number, which counts from 1."""
-        return value.op == "add" and value.args[0].op == "index" and value.args[1] is ONE
-
     def compared(self, left: Expr, right: Expr, sign: str) -> tuple[Expr, Expr]:
         """The two sides of a comparison, with a label that faces an index turned into its position."""
-        if self.is_index(right) and not self.is_index(left):
+        if is_position(right) and not is_position(left):
             second, first = self.compared(right, left, sign)
             return first, second
-        if not self.is_index(left):
+        if not is_position(left):
             return left, right
         dimension = self.scope.indices[name_of(left.args[0])]
         if right in self._labels:

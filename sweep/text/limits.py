@@ -36,3 +36,9 @@ def check_limit(count: float, limit: int, what: str, fix: str, place: Place | No
     """Refuses a `count` of `what` (a plural, such as "states") that is past its limit."""
     if count > limit:
         raise InputError(f"There are too many {what}: the limit is {limit:,}.", fix, place)
+
+
+def check_formula_count(count: int, place: Place) -> None:
+    """Refuses an array that is given in too many pieces."""
+    fix = "Give them as one list of numbers, or by one formula with indices."
+    check_limit(count, MAX_FORMULAS, "keys and formulas for this array", fix, place)

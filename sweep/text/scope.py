@@ -29,6 +29,10 @@ class Scope:
     def binding(self, indices: Collection[Expr], implied: str = "") -> Scope:
         return dataclasses.replace(self, bound=(*self.bound, *indices), implied=implied) if indices else self
 
+    @property
+    def every_index(self) -> list[Expr]:
+        return [dimension.index(name) for name, dimension in self.indices.items()]
+
     def declared(self, name: str) -> str | None:
         """The declared name that is meant. An undeclared Greek letter stands for its English spelling."""
         if name in self.values:

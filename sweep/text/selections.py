@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweep.errors import InputError, Place
 from sweep.text.names import canonical, checked_name
-from sweep.text.shapes import Dimension, Shape
+from sweep.text.shapes import Dimension, Shape, indices_of
 from sweep.text.subscripts import check_count, counted_position, index_at, label_position
 from sweep.text.tokens import LABEL, unquoted
 from sweep_kernels.arrays import flat_positions
@@ -176,8 +176,7 @@ def selection_named(text: str, shapes: Mapping[str, Shape], place: Place) -> Ele
     name = canonical(text).partition("[")[0].strip()
     if name not in shapes:
         return None
-    dimensions = (dimension for shape in shapes.values() for dimension in shape.dimensions)
-    indices = {index: dimension for dimension in dimensions for index in dimension.index_names}
+    indices = indices_of(dimension for shape in shapes.values() for dimension in shape.dimensions)
     return select(shapes[name], split_key(text, place)[1], indices, place, by_label=True)
 
 

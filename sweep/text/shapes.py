@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sweep_kernels.symbolic import Expr, array, element, index, symbol
+from sweep_kernels.symbolic import ONE, Expr, array, element, index, symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,3 +92,13 @@ class Shape:
                 return (known[labels[:end]], *rest)
             end = labels.find(",", end + 1)
         return None
+
+
+def is_position(node: Expr) -> bool:
+    """Whether it is an index as a number, which counts from 1."""
+    return node.op == "add" and node.args[0].op == "index" and node.args[1] is ONE
+
+
+def indices_of(dimensions: Iterable[Dimension]) -> dict[str, Dimension]:
+    """The dimension of each index."""
+    return {name: dimension for dimension in dimensions for name in dimension.index_names}

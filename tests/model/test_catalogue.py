@@ -46,7 +46,7 @@ def test_model_describes_itself_and_survives_being_written_out(name):
     system, entry = load_system(name), support.MODELS[name]
     assert (system.name, system.time_unit) == (name, entry["time_unit"])
     assert (list(system.states), list(system.infected)) == (entry["states"], entry["infected"])
-    assert list(system.scenarios) == list(entry["scenarios"])
+    assert list(system.indexed.scenarios) == list(entry["scenarios"])
     assert entry["source"]["title"] in system.document["source"]
     for parameter, facts in entry["parameters"].items():
         assert (unit_of(system, parameter), about(system, parameter)) == (facts["unit"], facts["meaning"])

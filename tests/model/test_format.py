@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
+from support import parse
 
 from sweep.errors import InputError, Place
 from sweep.model.loading import load_system
-from sweep.model.parsing import parse
 from sweep.model.settings import check_range, configure, current_values
 from sweep.model.system import TIME
 from sweep.model.writing import names_of, to_text

@@ -5,12 +5,12 @@ import tomllib
 
 import numpy as np
 import pytest
+from support import parse
 
 import sweep
 from sweep.errors import InputError, Place, SweepWarning
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
-from sweep.model.parsing import parse
 from sweep.model.settings import configure, current_values, unit_of
 from sweep.text.document import Document
 from sweep.text.selections import element_names

@@ -12,7 +12,7 @@ from sweep.text import limits
 def test_every_model_has_its_row():
     page = (support.ROOT / "docs/catalogue.md").read_text(encoding="utf-8")
     for system in map(load_system, catalogue.names()):
-        scenarios = ", ".join(f"`{name}`" for name in system.scenarios)
+        scenarios = ", ".join(f"`{name}`" for name in system.indexed.scenarios)
         states = " ".join(system.indexed.states)
         last = f"{len(system.states):,}" if system.is_indexed else scenarios
         assert f"| `{system.name}` | {states} | {system.time_unit} | {last} |" in page

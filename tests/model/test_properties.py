@@ -7,10 +7,10 @@ import tomllib
 import numpy as np
 import pytest
 from sbml_files import RICH_SBML
+from support import parse
 
 from sweep.errors import InputError, Place
 from sweep.model.loading import load_system
-from sweep.model.parsing import parse
 from sweep.model.settings import configure
 from sweep.model.writing import to_text, to_toml
 from sweep.text.document import Document

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 import sympy
 import tomli_w
-from support import LITERATURE, MODELS, literature_model, reference_rates
+from support import LITERATURE, MODELS, literature_model, parse, reference_rates
 
 from sweep.cli import main
 from sweep.model.loading import load_system
-from sweep.model.parsing import parse
 from sweep.report import latex, stability, tidying
 from sweep_kernels.symbolic.expr import const, symbol
 from sweep_kernels.symbolic.functions import exp

@@ -57,13 +57,13 @@ class Orbit:
         basis = legendre.legvander(2 * shares - 1, DEGREE) @ _TO_LEGENDRE
         return (basis[..., None, :] @ self.nodes[intervals])[..., 0, :]
 
-    def on(self, mesh: Array, shift: float = 0.0) -> Orbit:
-        """The same curve on another mesh, started `shift` later."""
-        if mesh is self.mesh and not shift:
+    def on(self, mesh: Array) -> Orbit:
+        """The same curve on another mesh."""
+        if mesh is self.mesh:
             return self
         # A hair inside each interval, so that both sides of an event keep their values.
         phases = phases_of(mesh, NODES) + 4e-16 * np.sign(0.5 - NODES)
-        return dataclasses.replace(self, mesh=mesh, nodes=self.at(phases + shift))
+        return dataclasses.replace(self, mesh=mesh, nodes=self.at(phases))
 
     def twice(self, sign: int = 1) -> Orbit:
         """Two turns of this orbit as one orbit. The states of the second turn are multiplied by `sign`."""

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from sweep.errors import InputError, Place
-from sweep.model.indexed import IndexedSystem, names_in
+from sweep.model.indexed import IndexedSystem
 from sweep.model.parsing import operations_in, require_constant, scope_of
 from sweep.model.parts import MEASURES
 from sweep.model.sections.outcomes import with_outcomes
 from sweep.model.system import System
-from sweep.model.values import check_pieces, settable
+from sweep.model.values import check_pieces, names_in_pieces, settable
 from sweep.text.document import Document
 from sweep.text.names import canonical
 from sweep.text.selections import element_names
@@ -87,7 +87,7 @@ def _bounds(study: Document, model: IndexedSystem, side: int) -> dict[str, Expr]
         check_pieces(model, pieces, declaration.place)
         formulas[name] = declaration.formula(scope, declaration.shape.general())
         require_constant(formulas[name], model, "A bound", declaration.place)
-        for used in keys.keys() & names_in(*(one.value for one in pieces if isinstance(one.value, Expr))):
+        for used in keys.keys() & names_in_pieces(pieces):
             fix = (
                 f"Give each control bounds of its own. To share a budget, write a rate as (1 - {used})*share."
             )

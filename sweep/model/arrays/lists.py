@@ -10,7 +10,7 @@ import numpy as np
 from sweep.errors import InputError, Place
 from sweep.model.parsing import read_expression
 from sweep.model.pieces import Piece
-from sweep.text.limits import MAX_FORMULAS, check_limit
+from sweep.text.limits import check_formula_count
 from sweep.text.scope import Scope
 from sweep.text.selections import ElementSelection
 
@@ -32,8 +32,7 @@ def list_pieces(lists: Sequence[Any], selection: ElementSelection, scope: Scope,
             numbers[at] = value.value
         else:
             pieces.append(Piece(ElementSelection(shape, shape.unravel(flat)), value))
-            fix = "Write one formula with indices."
-            check_limit(len(pieces), MAX_FORMULAS, "keys and formulas for this array", fix, place)
+            check_formula_count(len(pieces), place)
     return [Piece(selection, numbers.reshape(selection.positions.shape)), *pieces]
 
 

@@ -83,8 +83,7 @@ def _end(text: str, states: Mapping[str, Declaration], scope: Scope, place: Plac
         raise InputError(f"{text[:60]!r} is not one state.", fix, place)
     if name not in states:
         raise not_one_of(name, states, "a state under [initial]", place)
-    every_index = [dimension.index(index) for index, dimension in scope.indices.items()]
-    end = read_expression(text, scope.binding(every_index), place)
+    end = read_expression(text, scope.binding(scope.every_index), place)
     if source_of(end) is not states[name].shape.source():
         raise InputError(f"{text[:60]!r} is not one state.", "Name one state at each end of a flow.", place)
     return end

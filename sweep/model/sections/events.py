@@ -17,7 +17,7 @@ from sweep.model.parts import Event
 from sweep.model.pieces import Piece, piece_formula
 from sweep.model.values import check_pieces, settable
 from sweep.text.document import Document
-from sweep.text.limits import MAX_EVENTS, MAX_FORMULAS, check_limit
+from sweep.text.limits import MAX_EVENTS, check_formula_count, check_limit
 from sweep.text.locating import Keys
 from sweep.text.scope import Scope
 from sweep_kernels.symbolic import (
@@ -50,7 +50,7 @@ def _event(document: Document, keys: Keys, model: IndexedSystem, scope: Scope) -
     document.check_keys((*_TIMED, "set", *_TRIGGERED, *_FLAGS, "late", "about"), *keys)
     document.text(*keys, "about")
     written = {key: value for key, value in document.table(*keys).items() if value is not None}
-    anywhere = scope.binding([dimension.index(name) for name, dimension in scope.indices.items()])
+    anywhere = scope.binding(scope.every_index)
     timing = {
         key: read_expression(written[key], anywhere, document.place(*keys, key))
         for key in (*_TIMED, *_TRIGGERED)
@@ -80,8 +80,7 @@ def _strata(timing: Iterable[Expr], scope: Scope) -> dict[Expr, Expr]:
     """The indices that an event leaves free, each with a primed one that no array has as its own."""
     roots = list(timing)
     free = free_indices(roots)
-    known = (dimension.index(name) for name, dimension in scope.indices.items())
-    used = (axis for axis in known if any(axis in free[root] for root in roots))
+    used = (axis for axis in scope.every_index if any(axis in free[root] for root in roots))
     return {axis: index(f"{name_of(axis)}'", length_of(axis)) for axis in used}
 
 
@@ -97,8 +96,7 @@ def _change(target: Declaration, strata: Mapping[Expr, Expr], scope: Scope) -> E
         fix = f"Give it subscripts: '{name}' for the event's own stratum, or another index for all of them."
         raise InputError(cause, fix, bare[0].place)
     pieces = target.pieces(scope)
-    fix = "Give them as one list of numbers, or by one formula."
-    check_limit(len(pieces), MAX_FORMULAS, "keys and formulas for this array", fix, target.place)
+    check_formula_count(len(pieces), target.place)
     for piece in pieces:
         selection, value = piece.selection, piece.value
         in_key = {axis: shape.indices[at] for axis, at in selection.free.items() if axis in strata}
