@@ -15,7 +15,7 @@ from benchmarks.harness import is_tiny, report, timed, use_one_core
 from benchmarks.peers import with_numba
 from sweep.records.stage import Points, Status
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.codegen.compiling import compile_afresh
+from sweep_kernels.codegen.compiling import assembly
 from sweep_kernels.codegen.target import vector_width
 from sweep_kernels.ode.methods import RK4
 from sweep_kernels.symbolic.expr import symbol
@@ -87,17 +87,15 @@ def share_of_the_limit(case: Case, repeats: int) -> None:
     """Reports the inner loop's rate of arithmetic, which leaves out minimum and compare instructions."""
     steps = 3650  # so that all but the inner loop is negligible
     stage = case.stage(dt=case.t_end / steps, method="rk4", check=False)
-    code = compile_afresh(stage.task.kernel(RK4).source)
-    blocks = re.split(
-        r"^\.?LBB\w+:", code.function.inspect_asm(code.function.signatures[0]), flags=re.MULTILINE
-    )
+    kernel = stage.task.kernel(RK4)
+    blocks = re.split(r"^\.?LBB\w+:", assembly(kernel.source), flags=re.MULTILINE)
     instructions = max(len(_PACKED_ARITHMETIC.findall(block)) for block in blocks)
     if not instructions:
         print("The share of the CPU's limit is measured only on x86 with AVX.")
         return
     (alone, count), run, points = multiply_adds(), ours(case, stage), min(4096, case.count)
     fastest = np.min([(timed(alone), timed(lambda: run(points))) for _ in range(repeats)], axis=0)
-    limit, rate = np.array([count, instructions * steps * points / code.lanes]) / fastest
+    limit, rate = np.array([count, instructions * steps * points / kernel.compile().lanes]) / fastest
     report("Packed multiply-adds that this core can do, 1e9 a second", limit / 1e9)
     report("W1 inner loop: packed arithmetic instructions, per cent of that", 100 * rate / limit, at_least=80)
 

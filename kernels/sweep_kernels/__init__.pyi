@@ -5,6 +5,6 @@ from .announcing import (
     is_watched as is_watched,
 )
 from .array_types import Flags as Flags, Floats as Floats, Indices as Indices, Values as Values
-from .cache import remembered as remembered
+from .cache import installed_version as installed_version, remembered as remembered
 from .garbage_collection import allow_pauses as allow_pauses, collector_paused as collector_paused
 from .shielding import shielded as shielded

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import json
 import os
 import tempfile
@@ -38,6 +39,17 @@ def source_digest(folder: Path) -> str:
     return digest(*(path.read_bytes() for path in sorted(folder.rglob("*.py"))))
 
 
+@functools.cache
+def installed_version(library: str) -> str:
+    """The version of a library, which is not imported. The name of its metadata's folder is quickest."""
+    spec = importlib.util.find_spec(library)
+    beside = os.listdir(Path(spec.origin).parents[1]) if spec and spec.origin else ()
+    named = [name for name in beside if name.startswith(f"{library}-") and name.endswith(".dist-info")]
+    if len(named) == 1:
+        return named[0].removeprefix(f"{library}-").removesuffix(".dist-info")
+    return str(importlib.import_module("importlib.metadata").version(library))
+
+
 def cache_folder(*parts: str) -> Path | None:
     """The folder, made if need be, or None where it cannot be written."""
     try:
@@ -49,11 +61,11 @@ def cache_folder(*parts: str) -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def write_atomically(path: Path, contents: str | bytes) -> None:
+def _write_atomically(path: Path, contents: bytes) -> None:
     handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
     try:
         with os.fdopen(handle, "wb") as file:  # text mode would change the line ends on Windows
-            file.write(contents.encode() if isinstance(contents, str) else contents)
+            file.write(contents)
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
@@ -70,15 +82,26 @@ def remembered_bytes(kind: str, suffix: str, key: str, build: Callable[[], bytes
     if folder is None:
         return build()
     path = folder / f"{digest(key, source_digest(Path(__file__).parent))}{suffix}"
+    if (contents := read_checked(path)) is None:
+        write_checked(path, contents := build())
+        with contextlib.suppress(OSError):
+            _remove_oldest(folder, suffix)
+    return contents
+
+
+def read_checked(path: Path) -> bytes | None:
+    """What `write_checked` wrote there, or None if that is missing or damaged."""
     with contextlib.suppress(OSError):
         checksum, _, contents = path.read_bytes().partition(b"\n")
         if checksum == digest(contents).encode():
             return contents
-    contents = build()
+    return None
+
+
+def write_checked(path: Path, contents: bytes) -> None:
+    """Writes an entry under its checksum, if the folder allows."""
     with contextlib.suppress(OSError):
-        write_atomically(path, digest(contents).encode() + b"\n" + contents)
-        _remove_oldest(folder, suffix)
-    return contents
+        _write_atomically(path, digest(contents).encode() + b"\n" + contents)
 
 
 def _remove_oldest(folder: Path, suffix: str) -> None:

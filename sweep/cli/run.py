@@ -52,6 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _run(job: PreparedStudy, arguments: argparse.Namespace, batch: Batch | None) -> str:
     with announced("Loading libraries"), collector_paused():
+        import sweep.store.reading.zarr_store  # noqa: F401
         from sweep.result.metadata import metadata
         from sweep.study import execution
         from sweep.study.summary import summarise

@@ -1,6 +1,6 @@
 """The streams of `streams.py` as compiled loops, for large designs. They give the same bits.
 
-This file is never imported: `compiled_streams.py` hands its text to the kernels' cache.
+This file is never imported: `sampled.py` hands its text to the kernels' cache.
 """
 
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from numba import njit
 from numpy import float64, int64, uint32, uint64
 
+_ARGUMENTS = 16  # as in `sampled.py`
 _inlined = njit(inline="always", error_model="numpy")
 
 
@@ -39,29 +40,36 @@ def _feistel(number: Any, keys: Any, low_bits: Any, rows: Any) -> Any:
     return int64(high) << low_bits | int64(low)
 
 
-@njit(nogil=True, error_model="numpy")
+@_inlined
+def _real(bits: Any) -> Any:
+    return int64(bits).view(float64)
+
+
+@_inlined
+def _bits_within(value: Any, least: Any, most: Any) -> Any:
+    return float64(min(max(value, least), most)).view(int64)
+
+
 def kernel(work: Any, count: int) -> None:
-    """`work` holds the arguments, and then room for `count` values."""
-    offset, slope, least, most = work[:4].view(float64)
+    """`work` points to whole numbers: the arguments, and then room for the bits of `count` values."""
+    offset, slope, least, most = _real(work[0]), _real(work[1]), _real(work[2]), _real(work[3])
     start, key, strata, low_bits, rows = work[4], uint64(work[5]), work[6], work[7] & 31, uint32(work[8])
-    keys = (work[9], work[10], work[11], work[12])
-    places = work[len(work) - count :]
-    values = places.view(float64)
+    keys, end = (work[9], work[10], work[11], work[12]), _ARGUMENTS + count
     step = uint64(0x9E3779B97F4A7C15)
     state = key + uint64(start) * step
     if strata == 0:
-        for i in range(count):
-            values[i] = min(max(_fraction(state) * slope + offset, least), most)
+        for i in range(_ARGUMENTS, end):
+            work[i] = _bits_within(_fraction(state) * slope + offset, least, most)
             state += step
         return
     largest = 0
     for i in range(count):
-        places[i] = place = _feistel(start + i, keys, low_bits, rows)
+        work[_ARGUMENTS + i] = place = _feistel(start + i, keys, low_bits, rows)
         largest = max(largest, place)
-    for i in range(count if largest >= strata else 0):
-        while places[i] >= strata:
-            places[i] = _feistel(places[i], keys, low_bits, rows)
-    for i in range(count):
-        fraction = (_fraction(state) + float64(float64(values[i]).view(int64))) * (1 / strata)
-        values[i] = min(max(fraction * slope + offset, least), most)
+    for i in range(_ARGUMENTS, end if largest >= strata else 0):
+        while work[i] >= strata:
+            work[i] = _feistel(work[i], keys, low_bits, rows)
+    for i in range(_ARGUMENTS, end):
+        fraction = (_fraction(state) + float64(work[i])) * (1 / strata)
+        work[i] = _bits_within(fraction * slope + offset, least, most)
         state += step

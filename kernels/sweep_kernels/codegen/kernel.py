@@ -21,14 +21,11 @@ from sweep_kernels.codegen.listing import listing
 from sweep_kernels.codegen.statements import Program, programs
 
 _CACHE_LINE, _BYTES = 64, 8
-_MODULE = """from numba import njit
-
-from sweep_kernels.codegen.lowering import intrinsic_for
+_MODULE = """from sweep_kernels.codegen.lowering import intrinsic_for
 
 block = intrinsic_for({key!r})
 
 
-@njit(nogil=True, error_model="numpy")
 def kernel(frame, count):
     block(frame, count)
 """
@@ -46,7 +43,7 @@ class Kernel:
 
     @property
     def source(self) -> str:
-        """The module that Numba compiles and caches."""
+        """The module that Numba compiles."""
         programs[self.program.key] = self.program
         return _module(self.program.key)
 

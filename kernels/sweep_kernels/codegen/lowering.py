@@ -38,8 +38,7 @@ def intrinsic_for(key: str) -> Any:
     lanes = program.registers * vector_width()
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: list[Value]) -> Value:
-        frame = context.make_array(signature.args[0])(context, builder, args[0]).data
-        builder.call(lower(program, builder.module, lanes, architecture()), [frame, args[1]])
+        builder.call(lower(program, builder.module, lanes, architecture()), args)
         return context.get_dummy_value()
 
     block: Any = intrinsic(lambda typing_context, frame, count: (types.void(frame, count), generate))

@@ -136,7 +136,7 @@ class Program:
         return digest(repr(self))
 
 
-# Numba caches a function by its source file, so a kernel's module names its program by key.
+# Machine code is cached by its source, so a kernel's module names its program by key.
 programs: weakref.WeakValueDictionary[str, Program] = weakref.WeakValueDictionary()
 
 

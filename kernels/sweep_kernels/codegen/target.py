@@ -1,21 +1,33 @@
-"""What the CPU that Numba compiles for can do. `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` change it."""
+"""What the CPU that Numba compiles for can do. `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` change it.
+
+This reads Numba's environment variables itself, so that finding a cached kernel does not load Numba.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import sys
+import os
 
-import llvmlite
 import llvmlite.binding as llvm
-import numba
-from numba.core import codegen, config
+
+from sweep_kernels.cache import installed_version
+
+
+def _setting(name: str) -> str | None:
+    return os.environ.get(f"NUMBA_{name}")
 
 
 @functools.cache
 def cpu_features() -> frozenset[str]:
-    chosen = getattr(config, "CPU_FEATURES", None)
-    listed = codegen.get_host_cpu_features() if chosen is None else chosen
-    return frozenset(feature[1:] for feature in listed.split(",") if feature.startswith("+"))
+    if (chosen := _setting("CPU_FEATURES")) is not None:
+        return frozenset(feature[1:] for feature in chosen.split(",") if feature.startswith("+"))
+    features: dict[str, bool] = {}
+    if (_setting("CPU_NAME") or "").lower() != "generic":
+        with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every system
+            features = llvm.get_host_cpu_features()
+    is_avx_off = _setting("ENABLE_AVX") == "0"
+    return frozenset(name for name, has in features.items() if has and not (is_avx_off and "avx" in name))
 
 
 def architecture() -> str:
@@ -30,7 +42,6 @@ def vector_width() -> int:
 @functools.cache
 def describe_target() -> str:
     """Everything but a kernel's source that decides its machine code."""
-    cpu = getattr(config, "CPU_NAME", None) or llvm.get_host_cpu_name()
-    versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
-    flags = (llvm.get_process_triple(), cpu, repr(getattr(config, "OPT", None)), *sorted(cpu_features()))
-    return " ".join(map(str, (*versions, *flags)))
+    cpu = _setting("CPU_NAME") or llvm.get_host_cpu_name()
+    flags = (llvm.get_process_triple(), cpu, _setting("OPT"), _setting("ENABLE_AVX"), *sorted(cpu_features()))
+    return " ".join(map(str, (installed_version("numba"), installed_version("llvmlite"), *flags)))

@@ -26,6 +26,7 @@ from sweep_kernels.ode.methods import DOP853, METHODS, RK4, Stepping
 from sweep_kernels.ode.rescue import fallback_of, impatient
 from sweep_kernels.ode.task import Task
 from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.remembering import remembered_derivation
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**20  # of a fixed-step method; with fewer, a short dip would pass unseen
 _TURNS_A_STEP = 10  # of triggers and conditions, past which a trial has too few steps
@@ -256,4 +257,4 @@ class _Pilot:
 
 @functools.lru_cache(maxsize=16)
 def _step_cost(method: Method, problem: Problem) -> float:
-    return method.step_cost(problem)
+    return remembered_derivation(("cost of a step", method, problem), lambda: method.step_cost(problem))

@@ -24,7 +24,7 @@ from sweep_kernels.ode.methods import Stepping
 from sweep_kernels.ode.run import Recording
 from sweep_kernels.simulation import problem as settings
 from sweep_kernels.simulation.problem import Problem
-from sweep_kernels.simulation.remembering import remembered_kernel
+from sweep_kernels.simulation.remembering import remembered_derivation
 
 _PASSES = 5  # of the adaptive method, each with a tighter local tolerance than the last
 _UNCHECKED_FRACTION = 0.1  # of the tolerance: the loosest local tolerance without a check
@@ -38,7 +38,7 @@ def _kernel(method: Method, problem: Problem, recording: Recording) -> Kernel:
         with announced(f"Deriving the {method.name} kernel"):
             return method.kernel(problem, recording)
 
-    return remembered_kernel((method, problem, recording), derive)
+    return remembered_derivation((method, problem, recording), derive)
 
 
 @dataclass(frozen=True)

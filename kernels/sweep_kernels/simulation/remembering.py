@@ -1,4 +1,4 @@
-"""Keeps derived kernels in the cache, under a digest of everything that they were derived from.
+"""Keeps kernels and their costs in the cache, under a digest of all that they were derived from.
 
 Machine code is cached by its statements, but writing those for a large model takes as long as many runs.
 """
@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import pickle
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,29 +20,36 @@ from sweep_kernels.codegen.target import describe_target
 from sweep_kernels.garbage_collection import collector_paused
 from sweep_kernels.symbolic.expr import Expr, dump
 
+Derived = TypeVar("Derived")
+
 
 class _ForeignError(Exception):
     """An object whose code lies outside this package, so that no digest of the package covers it."""
 
 
-def remembered_kernel(sources: object, derive: Callable[[], Kernel]) -> Kernel:
+def remembered_derivation(sources: tuple[Hashable, ...], derive: Callable[[], Derived]) -> Derived:
     """What `derive` gives. It must depend only on `sources`: dataclasses, containers, arrays and graphs."""
-    graphs: list[Expr] = []
-    try:
-        described = _described(sources, graphs)
-    except _ForeignError:
-        return derive()
-    derived: list[Kernel] = []
+    derived: list[Derived] = []
 
     def pickled() -> bytes:
         derived.append(derive())
-        _ = derived[0].program.key  # worked out now, so that it is kept too
+        if isinstance(derived[0], Kernel):
+            _ = derived[0].program.key  # worked out now, so that it is kept too
         return pickle.dumps(derived[0])
 
     with collector_paused():
-        key = digest(repr(described), repr(dump(graphs)), describe_target())
+        try:
+            key = digest(*map(_fingerprint, sources), describe_target())
+        except _ForeignError:
+            return derive()
         contents = remembered_bytes("derived", ".pickle", key, pickled)
         return derived[0] if derived else pickle.loads(contents)
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _fingerprint(source: Hashable) -> str:
+    graphs: list[Expr] = []
+    return digest(repr(_described(source, graphs)), repr(dump(graphs)))
 
 
 def _described(value: Any, graphs: list[Expr]) -> Any:

@@ -14,6 +14,7 @@ from sweep_kernels.announcing import announced
 from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.simulation.problem import TIME_COUNT, TIMES, WORK_LIMIT
+from sweep_kernels.simulation.remembering import remembered_derivation
 from sweep_kernels.simulation.state_space.memory import rates_work
 from sweep_kernels.stochastic.binomial_chain import DT
 from sweep_kernels.stochastic.chain import SEVERAL, Chain, depends
@@ -28,8 +29,11 @@ _writing = threading.Lock()
 
 @functools.lru_cache(maxsize=64)
 def _kernel(chain: Chain, recording: Recording, exact: bool) -> Kernel:
-    with announced("Deriving the stochastic kernel"):
-        return stochastic_kernel(chain, recording, exact=exact)
+    def derive() -> Kernel:
+        with announced("Deriving the stochastic kernel"):
+            return stochastic_kernel(chain, recording, exact=exact)
+
+    return remembered_derivation((chain, recording, exact), derive)
 
 
 @dataclass(frozen=True)

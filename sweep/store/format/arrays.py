@@ -8,9 +8,6 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, TransposeCodec
-from zarr.storage import MemoryStore
 
 from sweep.store.format import codec
 from sweep.store.format.checksums import METADATA
@@ -20,6 +17,7 @@ from sweep.store.format.schema import Column, Schema, StaticArray, as_labels, es
 
 if TYPE_CHECKING:
     import xarray as xr
+    import zarr
 
 _STATIC_CHUNK = 2**20  # values in one file of a static array
 
@@ -66,6 +64,8 @@ def metadata_in(contents: Mapping[str, bytes]) -> dict[str, Any]:
 
 
 def _declare_column(memory: dict[str, Any], column: Column, schema: Schema, layout: Layout) -> None:
+    from zarr.codecs import BytesCodec, TransposeCodec
+
     attrs = dict(column.attrs)
     if schema.sample_coordinates and not column.is_input:
         attrs["coordinates"] = " ".join(schema.sample_coordinates)
@@ -89,6 +89,10 @@ def _declare_column(memory: dict[str, Any], column: Column, schema: Schema, layo
 def _declare(
     memory: dict[str, Any], name: str, dims: Iterable[str], attrs: Mapping[str, Any], **options: Any
 ) -> zarr.Array[Any]:
+    import zarr  # a run in memory need not load it
+    from zarr.codecs import BloscCodec, Crc32cCodec
+    from zarr.storage import MemoryStore
+
     size = 1 if options["dtype"] is str else np.dtype(options["dtype"]).itemsize
     blosc = BloscCodec(cname=codec.COMPRESSOR, clevel=codec.LEVEL, shuffle="shuffle", typesize=size)
     return zarr.create_array(

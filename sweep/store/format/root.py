@@ -11,11 +11,9 @@ import functools
 import json
 import math
 import re
-import sys
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,7 @@ from sweep.store.backends.interface import Files
 from sweep.store.format.checksums import METADATA
 from sweep.store.format.layout import Layout
 from sweep.version import __version__
+from sweep_kernels import installed_version
 
 FORMAT_VERSION = 1
 MARKERS = "done-chunks"  # the folder of our own files, which zarr sees as an empty group
@@ -99,12 +98,7 @@ def new_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    return {"episweep": __version__} | {name: _version(name) for name in _LIBRARIES}
-
-
-def _version(library: str) -> str:
-    """A loaded library is asked itself, which spares the search for its metadata."""
-    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
+    return {"episweep": __version__} | {name: installed_version(name) for name in _LIBRARIES}
 
 
 def find_root(files: Files) -> Root | None:

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-import asyncio
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
 
 import xarray as xr
-from zarr.abc.store import ByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
-from zarr.storage import MemoryStore
 
 from sweep.errors import InputError, Place, SweepError, SweepWarning
 from sweep.store.backends.files import StorePath, files_at
 from sweep.store.backends.interface import Files
-from sweep.store.format.checksums import METADATA
 from sweep.store.format.root import Root, read_root
 from sweep.store.format.schema import SAMPLE
 from sweep.store.format.tally import summary
-from sweep.store.reading.checking import CheckedFiles
 from sweep.store.writing.done_markers import Manifest
 from sweep.text.arguments import true_or_false
 from sweep.version import __version__
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
@@ -41,6 +31,8 @@ def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
 
 def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | None) -> xr.Dataset:
     """The result in a store. With `chunks` None it has no dask graph, for a reader that takes slices."""
+    from sweep.store.reading.zarr_store import CheckedStore  # a run in memory need not load zarr
+
     files = files_at(store)
     root = read_root(files)
     if root.attrs.get("emptying"):
@@ -56,7 +48,7 @@ def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | No
     if not root.complete and not unfinished:
         raise _unfinished(files, root)
     dataset = xr.open_zarr(
-        _CheckedStore(files, root),
+        CheckedStore(files, root),
         chunks=chunks,
         consolidated=True,
         zarr_format=3,
@@ -102,36 +94,6 @@ def _unfinished(files: Files, root: Root) -> SweepError:
         f"Run the study again{release} to finish it. Or add --unfinished (unfinished=True in Python).",
         Place(files.location),
     )
-
-
-class _CheckedStore(MemoryStore):
-    """The root as it was read, and each chunk checked as it is fetched.
-
-    Zarr's own stores read a lost file as NaN, and name neither the file nor a remedy for a damaged one.
-    """
-
-    def __init__(self, files: Files, root: Root) -> None:
-        super().__init__(read_only=True)
-        self._files, self._chunks, self._encoded = files, CheckedFiles(files, root), root.encode()
-        self._ours = frozenset(root.checked)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _CheckedStore) and self.__dask_tokenize__() == other.__dask_tokenize__()
-
-    def __dask_tokenize__(self) -> Any:
-        return self._files.location, self._encoded
-
-    async def get(
-        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        data = self._encoded if key == METADATA else await asyncio.to_thread(self._fetch, key)
-        found = {} if data is None else {key: default_buffer_prototype().buffer.from_bytes(data)}
-        return await MemoryStore(found).get(key, prototype, byte_range)
-
-    def _fetch(self, key: str) -> bytes | None:
-        array, _, name = key.partition("/")
-        is_ours = array in self._ours and name.split(".")[0] == "c"
-        return self._chunks.read(key) if is_ours else self._files.read(key)
 
 
 def with_shared_draws(dataset: xr.Dataset) -> xr.Dataset:
