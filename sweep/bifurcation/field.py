@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from sweep.dynamics.structure.regimes import steady_system
 from sweep.model.parts import has_integral
 from sweep.model.system import TIME, System
+from sweep_kernels.numerics import entries
 from sweep_kernels.symbolic import (
     NAN,
     NONSMOOTH,
@@ -86,7 +87,7 @@ class Field:
         self._rates = self._bind(steady.rates)
         self.has_kinks = any(node.op in NONSMOOTH for node in walk(self._rates))
         self._full = self._bind(steady.states)
-        self._first = Tape([*self._rates, *_flat(jacobian(self._rates, self._symbols))], self._symbols)
+        self._first = Tape([*self._rates, *entries(jacobian(self._rates, self._symbols))], self._symbols)
         self._full_tape = Tape(self._full, self._symbols)
 
         self._is_total = np.isin(system.states, self.totals)
@@ -181,7 +182,7 @@ class Field:
     def _hessian(self) -> Tape:
         weights = self._direction(0)
         slope = gradient(total(w * rate for w, rate in zip(weights, self._rates, strict=True)), self._symbols)
-        return Tape(_flat(jacobian(slope, self._symbols)), [*self._symbols, *weights])
+        return Tape(entries(jacobian(slope, self._symbols)), [*self._symbols, *weights])
 
     @functools.cached_property
     def _along(self) -> dict[int, Tape]:
@@ -203,10 +204,6 @@ class Field:
         # An observed expression that depends on time, or holds an integral, has no value at an equilibrium.
         observed = [NAN if has_integral(value) else value for value in self.system.observed.values()]
         return Tape(substitute(self._bind(observed), {TIME: math.nan}), symbols)
-
-
-def _flat(rows: Iterable[Iterable[Expr]]) -> list[Expr]:
-    return [entry for row in rows for entry in row]
 
 
 def _sizes(samples: Array) -> tuple[Array, float]:

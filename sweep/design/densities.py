@@ -22,7 +22,6 @@ class Density:
     """A family's functions of a value or a fraction, and then of its arguments, all of which broadcast."""
 
     is_valid: Callable[..., Any]  # of the arguments alone
-    cdf: Callable[..., Floats]
     quantile: Callable[..., Floats]
     log: Callable[..., Floats]
     slopes: Callable[..., Sequence[Any]]  # of the log density: by the value, and then by each argument
@@ -42,11 +41,6 @@ def _lognormal_slopes(x: Floats, mean: Floats, sd: Floats) -> Sequence[Floats]:
 def _loguniform_shifts(x: Floats, low: Floats, high: Floats) -> Sequence[Floats]:
     fraction = np.log(x / low) / np.log(high / low)
     return x * (1 - fraction) / low, x * fraction / high
-
-
-def _triangular_cdf(x: Floats, low: Floats, mode: Floats, high: Floats) -> Floats:
-    rising, falling = (x - low) ** 2 / (mode - low), (high - x) ** 2 / (high - mode)
-    return np.where((x <= mode) & (mode > low), rising / (high - low), 1 - falling / (high - low))
 
 
 def _triangular_log(x: Floats, low: Floats, mode: Floats, high: Floats) -> Floats:
@@ -109,7 +103,6 @@ def _gamma_shifts(x: Floats, shape: Floats, rate: Floats) -> Sequence[Floats]:
 DENSITIES = {
     "uniform": Density(
         lambda low, high: low < high,
-        lambda x, low, high: (x - low) / (high - low),
         lambda p, low, high: low + p * (high - low),
         lambda x, low, high: -np.log(high - low),
         lambda x, low, high: (0.0, 1 / (high - low), -1 / (high - low)),
@@ -117,7 +110,6 @@ DENSITIES = {
     ),
     "loguniform": Density(
         lambda low, high: (low > 0) & (low < high),
-        lambda x, low, high: np.log(x / low) / np.log(high / low),
         lambda p, low, high: np.exp(np.log(low) + p * (np.log(high) - np.log(low))),
         lambda x, low, high: -np.log(x * np.log(high / low)),
         lambda x, low, high: (-1 / x, 1 / (low * np.log(high / low)), -1 / (high * np.log(high / low))),
@@ -125,7 +117,6 @@ DENSITIES = {
     ),
     "normal": Density(
         lambda mean, sd: np.isfinite(mean) & (sd > 0),
-        lambda x, mean, sd: special.ndtr((x - mean) / sd),
         lambda p, mean, sd: mean + sd * special.ndtri(p),
         lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2 - np.log(sd) - LOG_ROOT_TWO_PI,
         _normal_slopes,
@@ -133,7 +124,6 @@ DENSITIES = {
     ),
     "lognormal": Density(
         lambda mean, sd: np.isfinite(mean) & (sd > 0),
-        lambda x, mean, sd: special.ndtr((np.log(x) - mean) / sd),
         lambda p, mean, sd: np.exp(mean + sd * special.ndtri(p)),
         lambda x, mean, sd: -0.5 * ((np.log(x) - mean) / sd) ** 2 - np.log(sd * x) - LOG_ROOT_TWO_PI,
         _lognormal_slopes,
@@ -141,7 +131,6 @@ DENSITIES = {
     ),
     "triangular": Density(
         lambda low, mode, high: (low <= mode) & (mode <= high) & (low < high),
-        _triangular_cdf,
         triangular_quantile,
         _triangular_log,
         _triangular_slopes,
@@ -149,7 +138,6 @@ DENSITIES = {
     ),
     "beta": Density(
         lambda a, b, low, high: (a > 0) & (b > 0) & (low < high),
-        lambda x, a, b, low, high: special.betainc(a, b, (x - low) / (high - low)),
         lambda p, a, b, low, high: low + (high - low) * special.betaincinv(a, b, p),
         _beta_log,
         _beta_slopes,
@@ -157,7 +145,6 @@ DENSITIES = {
     ),
     "gamma": Density(
         lambda shape, rate: (shape > 0) & (rate > 0),
-        lambda x, shape, rate: special.gammainc(shape, x * rate),
         lambda p, shape, rate: special.gammaincinv(shape, p) / rate,
         lambda x, shape, rate: (
             special.xlogy(shape - 1, x) + shape * np.log(rate) - rate * x - special.gammaln(shape)

@@ -30,10 +30,11 @@ def _special() -> Any:
     return scipy.special
 
 
-def _triangular_cdf(x: float, low: float, mode: float, high: float) -> float:
-    if x <= mode and mode > low:
-        return (x - low) / (high - low) * (x - low) / (mode - low)
-    return 1 - (high - x) / (high - low) * (high - x) / (high - mode)
+def _triangular_cdf(x: Any, low: Any, mode: Any, high: Any) -> Floats:
+    rises = (x <= mode) & (mode > low)
+    end = np.where(rises, low, high)
+    tail = (x - end) / (high - low) * (x - end) / abs(mode - end)
+    return np.where(rises, tail, 1 - tail)
 
 
 def triangular_quantile(p: Floats, low: Any, mode: Any, high: Any) -> Floats:
@@ -53,7 +54,7 @@ class DistributionFamily:
 
     arguments: tuple[str, ...]
     support: Callable[..., tuple[float, float]]
-    cdf: Callable[..., float]
+    cdf: Callable[..., Any]  # of numbers, or of arrays that broadcast
     quantile: Callable[..., Floats]
 
 
@@ -67,7 +68,7 @@ FAMILIES = {
     "loguniform": DistributionFamily(
         ("from", "to"),
         lambda low, high: (low, high),
-        lambda x, low, high: (math.log(x) - math.log(low)) / (math.log(high) - math.log(low)),
+        lambda x, low, high: (np.log(x) - np.log(low)) / (np.log(high) - np.log(low)),
         lambda p, low, high: np.exp(_uniform_quantile(p, math.log(low), math.log(high)), out=p),
     ),
     "normal": DistributionFamily(
@@ -79,7 +80,7 @@ FAMILIES = {
     "lognormal": DistributionFamily(
         ("mean_of_log", "sd_of_log"),
         lambda mean, sd: (0.0, math.inf),
-        lambda x, mean, sd: _special().ndtr((math.log(x) - mean) / sd),
+        lambda x, mean, sd: _special().ndtr((np.log(x) - mean) / sd),
         lambda p, mean, sd: np.exp(mean + sd * _special().ndtri(p)),
     ),
     "triangular": DistributionFamily(

@@ -131,8 +131,8 @@ class _Given:
 
     def __init__(self, family: str, terms: Sequence[Any], fixed: Distribution | None = None) -> None:
         *self._arguments, minimum, maximum = terms
-        self._density, self._fixed = DENSITIES[family], fixed
-        low, high = FAMILIES[family].support(*self._arguments)
+        self._family, self._density, self._fixed = FAMILIES[family], DENSITIES[family], fixed
+        low, high = self._family.support(*self._arguments)
         self._cuts, self._is_cutting = (minimum, maximum), (minimum > low, maximum < high)
         self._ends = np.maximum(low, minimum), np.minimum(high, maximum)
         self._is_whole = not (self._is_cutting[0].any() or self._is_cutting[1].any())
@@ -145,7 +145,7 @@ class _Given:
 
     def _cdf(self, x: Floats, side: Any) -> Floats:
         """The fraction below x; or, where `side` is -1, the fraction above it."""
-        return ndtr(side * self._standard(x)) if self._is_normal else self._density.cdf(x, *self._arguments)
+        return ndtr(side * self._standard(x)) if self._is_normal else self._family.cdf(x, *self._arguments)
 
     def _fractions_at_ends(self, side: Any) -> tuple[Floats, Floats]:
         low, high = (self._cdf(end, side) for end in self._ends)

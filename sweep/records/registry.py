@@ -50,6 +50,6 @@ def record_of(variable: str) -> str | None:
 @functools.cache
 def _declared() -> tuple[Record, ...]:
     root = Path(__file__).parents[1]
-    paths = sorted([*root.glob("*/records.py"), *root.glob("*/*/records.py")], key=lambda path: path.parts)
+    paths = sorted(root.rglob("records.py"), key=lambda path: path.parts)
     modules = (".".join(path.relative_to(root.parent).with_suffix("").parts) for path in paths)
     return tuple(record for module in modules for record in importlib.import_module(module).RECORDS)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from sweep.model.writing import to_text
 from sweep.report import latex
 from sweep.report.tidying import written_size
+from sweep.result.wording import aligned
 from sweep_kernels.symbolic import Expr
 
 _WIDTH = 110
@@ -65,12 +66,11 @@ class Text:
 
     def table(self, rows: Rows) -> str:
         """A table. Each row has a name, a number and then words."""
-        return _columns(rows)
+        return "\n".join(aligned(rows, indent="  "))
 
     def matrix(self, title: str, labels: Sequence[str], rows: Rows) -> str:
-        whole = _columns(
-            [[title, *labels], *([label, *row] for label, row in zip(labels, rows, strict=True))]
-        )
+        body = ([label, *row] for label, row in zip(labels, rows, strict=True))
+        whole = self.table([[title, *labels], *body])
         fits = max(map(len, whole.splitlines())) <= _WIDTH
         return "\n" + (whole if fits else self._entries(title, labels, rows))
 
@@ -132,11 +132,6 @@ class Latex(Text):
         if len(rows) > 10:  # the most columns that amsmath allows by default
             return self._entries(title, labels, rows)
         return f"\\[ {title} = {_environment('pmatrix', [' & '.join(row) for row in rows])} \\]"
-
-
-def _columns(rows: Rows) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows)
 
 
 def _environment(kind: str, lines: Sequence[str], arguments: str = "") -> str:

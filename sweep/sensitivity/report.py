@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sweep.result.cells import cell_text, each_cell
+from sweep.result.wording import aligned
 from sweep.sensitivity.runs import is_over_time
 
 _MOST_CELLS = 4  # in a short report
@@ -47,8 +48,9 @@ def _section(label: str, indices: xr.Dataset, shown: dict[str, str], most: int |
         label += f" at time {indices['time'].item():g}" * is_over_time(label)
     sizes = np.abs(indices[next(iter(shown))].values)
     order = np.argsort(-sizes, kind="stable")[: most if np.isfinite(sizes).any() else 0]
-    headings = [label, *shown.values(), *["p"] * ("prcc" in shown)] if len(order) else [label]
-    lines = _aligned([headings, *(_row(indices.isel(factor=position), shown) for position in order)])
+    headings = [f" {heading}" for heading in (*shown.values(), *["p"] * ("prcc" in shown))]
+    rows = [_row(indices.isel(factor=position), shown) for position in order]
+    lines = aligned([[label, *headings], *rows], indent="  ") if rows else [f"  {label}"]
     if 0 < len(order) < len(sizes):
         lines.append(f"    and {len(sizes) - len(order)} more")
     if "sobol_chance" in indices:
@@ -69,9 +71,3 @@ def _row(factor: xr.Dataset, shown: dict[str, str]) -> list[str]:
             " NaN" if np.isnan(factor[name].item()) else f"{value} [{low.strip()}, {high.strip()}]{mark}"
         )
     return cells + [f" {factor['prcc_p_value'].item():.2g}"] if "prcc" in shown else cells
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    rows[0][1:] = [f" {heading}" for heading in rows[0][1:]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -17,7 +17,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from sweep_kernels.codegen.builder import Builder
-from sweep_kernels.numerics.hurwitz import characteristic_polynomial
+from sweep_kernels.numerics.hurwitz import characteristic_polynomial, routh_array
 from sweep_kernels.numerics.linear import Matrix, irreducible_blocks, pattern, submatrix
 from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller, sqrt
@@ -102,13 +102,7 @@ def _routh_arrays(slopes: Matrix, states: Sequence[Expr], rates: Sequence[Expr])
     """Routh's array for each block. Each row takes out the fastest stable mode that is left, so where the
     first column turns negative, the leading terms of the rows above are those of the growing mode or pair.
     """
-    for coefficients in mode_polynomials(slopes, states, rates):
-        rows = [coefficients[0::2], coefficients[1::2]]
-        while len(rows[-2]) > 1:
-            ratio = rows[-2][0] * (1 / rows[-1][0])
-            pairs = itertools.zip_longest(rows[-2][1:], rows[-1][1:], fillvalue=ZERO)
-            rows.append([above - ratio * below for above, below in pairs])
-        yield rows
+    return map(routh_array, mode_polynomials(slopes, states, rates))
 
 
 def _squared_frequency(rows: _Rows) -> Expr:

@@ -38,15 +38,14 @@ def characteristic_polynomial(matrix: Matrix) -> list[Expr]:
     return minor(tuple(range(size)))[::-1]
 
 
-def routh_column(coefficients: list[Expr]) -> list[Expr]:
-    """The first column of Routh's array, below its leading 1: the ratios of the Hurwitz determinants."""
-    upper, lower, column = coefficients[0::2], coefficients[1::2], []
-    while lower:
-        column.append(lower[0])
-        ratio = upper[0] / lower[0]
-        pairs = itertools.zip_longest(upper[1:], lower[1:], fillvalue=ZERO)
-        upper, lower = lower, [above - ratio * below for above, below in pairs]
-    return column
+def routh_array(coefficients: list[Expr]) -> list[list[Expr]]:
+    """Its first column, below the leading 1, holds the ratios of the Hurwitz determinants."""
+    rows = [coefficients[0::2], coefficients[1::2]]
+    while len(rows[-2]) > 1:
+        ratio = rows[-2][0] * (1 / rows[-1][0])
+        pairs = itertools.zip_longest(rows[-2][1:], rows[-1][1:], fillvalue=ZERO)
+        rows.append([above - ratio * below for above, below in pairs])
+    return rows
 
 
 def stability_tests(matrix: Matrix, rounding: Rounding) -> tuple[Expr, Expr]:
@@ -60,7 +59,7 @@ def stability_tests(matrix: Matrix, rounding: Rounding) -> tuple[Expr, Expr]:
         coefficients = characteristic_polynomial(submatrix(matrix, block))
         unstable += map(rounding.is_negative, coefficients[1:])
         so_far = ONE
-        for entry in routh_column(coefficients):
+        for entry, *_ in routh_array(coefficients)[1:]:
             unstable.append(so_far & rounding.is_negative(entry))
             so_far = so_far & rounding.is_positive(entry)
         stable.append(so_far)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
 from sweep_kernels.arrays.system import Transfer
@@ -69,12 +69,17 @@ def _states_needed(problem: Problem, roots: list[Expr]) -> set[Expr]:
         reads[latch.state].append(latch.condition)
     for measure in problem.measures:
         reads[measure.state].append(problem.observed[measure.observed])
+    return states_read(roots, reads)
+
+
+def states_read(roots: list[Expr], reads: Mapping[Expr, Iterable[Expr]]) -> set[Expr]:
+    """The states that the roots read, directly or not. `reads` has the expressions that set each state."""
     seen: set[Expr] = set()
     while roots:
         found = walk(roots, seen)
         seen.update(found)
         roots = [one for node in found for one in reads.get(node, ())]
-    return seen.intersection(problem.states)
+    return seen.intersection(reads)
 
 
 def _with_changes_to(needed: set[Expr], events: Collection[_Event]) -> tuple[_Event, ...]:

@@ -15,6 +15,7 @@ from sweep.bifurcation.field import Array, Range
 from sweep.dynamics.long_run.reduced import ReducedModel, replaced
 from sweep.dynamics.structure.forcing import common_period
 from sweep.model.system import TIME
+from sweep_kernels.numerics import entries
 from sweep_kernels.simulation import Problem
 from sweep_kernels.symbolic import (
     COMPARISONS,
@@ -66,7 +67,7 @@ class CycleModel:
         # The rates, and then the states after each event.
         self.values = [_Function(roots, symbols) for roots in (problem.rates, *changes)]
         self.slopes = [
-            _Function([x for row in jacobian(roots, problem.states) for x in row], symbols)
+            _Function(entries(jacobian(roots, problem.states)), symbols)
             for roots in (problem.rates, *changes)
         ]
         self.quantities = _Function(problem.observed, symbols)

@@ -2,7 +2,7 @@
 
 All that an event remembers becomes a state: how often a jump has happened, whether a condition held, and when
 a delayed change is due. What happens at one time is then a chain of plain functions of the state. The first
-rule whose guard holds is applied, until none does. This is the hybrid automaton of Hiskens and Pai (2000,
+rule whose guard holds is applied, until none does. This is a system with resets, as in Hiskens and Pai (2000,
 Trajectory sensitivity analysis of hybrid systems), and it keeps the order of `Schedule` and `Triggers`.
 """
 
@@ -17,6 +17,7 @@ import numpy as np
 from sweep_kernels.arrays.system import axes_of, flat_position
 from sweep_kernels.simulation.adjoint import zeros_like
 from sweep_kernels.simulation.problem import ROW, STRATUM, Jump, Latch, Problem, Trigger
+from sweep_kernels.simulation.pruning import states_read
 from sweep_kernels.simulation.schedule import due_time, passed_before_start
 from sweep_kernels.simulation.state_space.base import renamed
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, const, symbol, table, walk, where
@@ -105,13 +106,7 @@ def _needed(objective: Expr, rates: dict[Expr, Expr], rules: Sequence[Rule]) -> 
     for rule in rules:
         for state, value in rule.changes:
             causes[state] += [rule.guard, value]
-    seen: set[Expr] = set()
-    waiting = [objective]
-    while waiting:
-        found = walk(waiting, seen)
-        seen.update(found)
-        waiting = [cause for node in found for cause in causes.get(node, ())]
-    return seen.intersection(rates)
+    return states_read([objective], causes)
 
 
 def _in_stratum(stratum: int, whole: Expr | None) -> Expr | None:
