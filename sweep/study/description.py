@@ -45,7 +45,7 @@ _MODEL_KEYS = (
     "new_infections",
     "disease_free",
 )
-_SWEEP_KEYS = ("sensitivity", "threshold", "cross", "outcomes", "attractor")
+_SWEEP_KEYS = ("sensitivity", "threshold", "cross", "outcomes", "attractor", "control")
 
 
 def describe_study(study: Document, system: System) -> dict[str, Any]:

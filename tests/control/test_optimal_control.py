@@ -5,6 +5,8 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
+from distributed import LocalCluster
 from scipy.integrate import solve_bvp
 from support import ROOT
 
@@ -129,6 +131,44 @@ def test_events_and_derived_parameters_follow_the_control():
     assert result["status"].isin(OK).all()
     np.testing.assert_allclose(result["objective"], 2 - (4 * a + (1 - a)), rtol=1e-4)
     np.testing.assert_allclose(result["control"][:, :, 0], np.where(a[:, None] > TIMES, -2, -1), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_parts_on_a_cluster_resume_to_the_same_values(tmp_path):
+    nine = {"vary": {"a": np.linspace(0.5, 3, 9)}, "run": {"chunk": 3}}
+    study, path = regulator(**nine), tmp_path / "out.zarr"
+    assert (study.run(path, part=(1, 2))["status"] == 0).any()
+    with LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None) as cluster:
+        xr.testing.assert_equal(regulator(**nine).run(path, client=cluster), study.run())
+    keys = {"outcomes": {"effort": "total(u^2)"}, "record": ["trajectory", "outcome"], **nine}
+    other = controlled({"x": "u"}, "total(a^2*x^2) + effort", {"u": [-1, 1]}, **keys)
+    with pytest.raises(sweep.InputError, match="bounds"):
+        other.run(path)
+
+
+@pytest.mark.slow
+def test_peaks_are_those_under_the_controls():
+    """The control is 1 - t, so x rises to 1/8 at time 1/2."""
+    more = {"initial": {"x": 0, "y": 0}, "outcomes": {"top": "peak(x)"}, "record": ["peak", "outcome"]}
+    equations = {"x": "u - 0.5", "y": "u"}
+    result = controlled(equations, "total(u^2/2 - y)", {"u": [-5, 5]}, **more).run()
+    found = [result[name].sel(state="x").item() for name in ("peak", "peak_time")]
+    assert [*found, result["outcome"].item()] == pytest.approx([1 / 8, 1 / 2, 1 / 8], rel=1e-4)
+    assert result["status"].isin(OK).all()
+
+
+@pytest.mark.slow
+def test_the_controls_allow_for_a_trigger_that_they_move():
+    """A fine of `a` runs until y reaches 0.1. The least cost is 4/3 of the fine, up to time (0.09/a)^0.25."""
+    model = {"parameters": {"u": 0, "a": 9, "on": 1}, "events": [{"when": "y > 0.1", "set": {"on": 0}}]}
+    more = {"initial": {"x": 0, "y": 0}, "model": model, "vary": {"a": [9, 16, 30]}, "times": [0.05, 0.9]}
+    with pytest.warns(sweep.SweepWarning, match="may all miss a better one"):
+        result = controlled({"x": "u", "y": "x"}, "total(u^2 + a*on)", {"u": [0, 8]}, **more).run()
+    a = result["a"].values
+    end = (0.09 / a) ** 0.25
+    assert result["status"].isin(OK).all() and (result["optimum"] == SEVERAL).all()
+    np.testing.assert_allclose(result["objective"], 4 * a * end / 3, rtol=1e-4)
+    np.testing.assert_allclose(result["control"][:, :, 0].T, [0.3 * (end - 0.05) / end**3, 0 * a], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -30,6 +30,10 @@ _INTEGRATION_SHARE = 0.25  # of the tolerance; the rest is for the error of the 
 # Two events that never happen set the controls to their bounds. So the usual lowering makes the controls
 # states, lets derived parameters follow them, and puts the bounds in the problem's terms.
 _LOWER, _UPPER = const(-1), const(-2)
+_TRIGGERED = (
+    "Controls under which a triggered event fires, and those under which it does not, can each have an "
+    "optimum of their own. The starts of the search may all miss a better one: try narrower bounds too."
+)
 
 
 @dataclass(frozen=True)
@@ -114,8 +118,10 @@ def control_stage(setup: Setup, records: Sequence[str], pilot: Points) -> Contro
         coords["measure"] = measures
     quantities = [one for one in integration.quantities if one.name != "outcome" or "outcome" in records]
     columns = np.array(list(map(names.index, request.names)))
+    has_trigger = any(event.when is not None for event in setup.system.indexed.events)
+    notes = [_TRIGGERED] if has_trigger and not all(held) else []
     return ControlStage(
-        task, integration, held, columns, solver.tolerance, [*quantities, *QUANTITIES], coords, []
+        task, integration, held, columns, solver.tolerance, [*quantities, *QUANTITIES], coords, notes
     )
 
 
