@@ -13,6 +13,7 @@ from sweep.model.switching import in_force, switch_notes
 from sweep.records.record import ChoiceNeeded, Record, Setup, Wanted
 from sweep.records.registry import all_records, record_of, records_for
 from sweep.records.stage import CAUSE, ERROR, STATUS
+from sweep.result.outputs import record_needed
 from sweep.sensitivity.request import records_needed
 from sweep.text.document import Document
 
@@ -82,6 +83,9 @@ def _possible(records: Collection[Record], setup: Setup) -> tuple[set[str], list
 
 def _warn_of_unused(study: Document, records: Mapping[str, Record], chosen: Mapping[str, Record]) -> None:
     seen = {record.setting for record in chosen.values()}
+    if "threshold" in chosen and (of := study.text("threshold", "of")):  # its search records that output
+        searched = record_needed(of, study.place("threshold", "of"), study.table("outcomes"))
+        seen |= {record.setting for name, record in records.items() if name == searched}
     for name, record in records.items():
         if record.setting and record.setting not in seen and study.get(*record.setting) is not None:
             seen.add(record.setting)

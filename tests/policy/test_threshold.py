@@ -1,5 +1,7 @@
 """Thresholds of outputs, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 from policy_model import CONTACT, SIR, peak, study
@@ -124,3 +126,15 @@ def test_a_shallow_slope_shows_in_the_error():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(sweep.InputError, match=message):
         study(n=2, scenario=None, cross=None, record=["threshold"], threshold=LEAST_COVER | changes).run()
+
+
+@pytest.mark.slow
+def test_an_outcome_that_only_the_search_reads_has_an_effect():
+    def run(of):
+        keys = {"record": ["threshold"], "outcomes": {"worst": "peak(I)"}, "solver": {"t_end": 365}}
+        return sweep.Study(SIR, threshold=LEAST_COVER | {"of": of}, set={"beta": 0.5}, **keys).run()
+
+    with warnings.catch_warnings(action="error", category=sweep.SweepWarning):
+        assert peak(5, run("outcome.worst")["threshold"].item()) == pytest.approx(0.2, rel=1e-4)
+    with pytest.warns(sweep.SweepWarning, match="no effect until 'outcome'"):
+        run("peak.I")
