@@ -40,6 +40,7 @@ def summarise(dataset: xr.Dataset) -> str:
     for variable, quantity in _held(dataset, "range").items():
         if extent := about.totals.ranges.get(variable):
             lines += _wrapped(quantity.name, _range_text(quantity, extent, about.totals.computed))
+            lines += _wrapped("", quantity.advice.get("infinite", "") if extent.infinite else "", extra="  ")
     remarks = {
         label: text for one in all_records() for label, text in one.remarks(about.totals.counts).items()
     }

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.cli import main
 from sweep.dynamics.reproduction.matrix_free.rt import effective_number
 from sweep.dynamics.reproduction.next_generation import next_generation
 from sweep.dynamics.structure import size as limits
@@ -200,12 +201,15 @@ def test_an_empty_group_without_a_guard_is_named(divisor, named, size):
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("size", "power", "gamma"), [(2, 1, 0), (30, 1, 0), (2, 0.5, 1)])
-def test_an_infinite_number_is_never_silent(size, power, gamma):
+def test_an_infinite_number_is_never_silent(size, power, gamma, tmp_path, capsys):
     flows = f"S[a] -> I[a]: S[a]*I[a]^{power}", "I[a] ->: gamma*I[a]"
     mapping = by_age(size, *flows, parameters={"gamma": 1}, initial={"S[a]": 1, "I[a]": 0})
     study = {"model": mapping, "vary": {"gamma": [gamma]}}
     with pytest.warns(sweep.SweepWarning, match="R0 is infinite at 1 of 1"):
-        assert sweep.Study(**study, record=["R0"]).run()["R0"] == np.inf
+        assert sweep.Study(**study, record=["R0"]).run(tmp_path / "out.zarr")["R0"] == np.inf
+    with pytest.warns(sweep.SweepWarning, match="R0 is infinite at 1 of this store's points"):
+        sweep.open(tmp_path / "out.zarr")
+    assert main(["info", tmp_path / "out.zarr"]) == 0 and "nobody leaves" in capsys.readouterr().out
     result = run(**study, record=["Rt"], solver=TIMES)
     assert not (result["Rt"] < 1e30).any() and result["status"] == 4
 

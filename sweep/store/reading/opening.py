@@ -25,8 +25,16 @@ def open_store(store: StorePath, *, unfinished: bool = False) -> xr.Dataset:
         store: A folder or "s3://BUCKET/NAME".
         unfinished: Whether an unfinished store is accepted. Its missing points are then `not_computed` and
             NaN.
+
+    An infinite R0 raises a `SweepWarning`, since `status` speaks only of the integration.
     """
-    return open_dataset(store, true_or_false("unfinished", unfinished), chunks={})
+    dataset = open_dataset(store, true_or_false("unfinished", unfinished), chunks={})
+    ranges = dataset.attrs.get("summary", {}).get("ranges", {})
+    for name in ("R0", "R0_periodic"):
+        if count := ranges.get(name, {}).get("infinite"):
+            message = f"{name} is infinite at {count:,} of this store's points, whatever their status."
+            warnings.warn(f"{dataset.encoding['source']}: {message}", SweepWarning, stacklevel=2)
+    return dataset
 
 
 def open_dataset(store: StorePath, unfinished: bool, chunks: dict[str, int] | None) -> xr.Dataset:
