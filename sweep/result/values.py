@@ -37,7 +37,7 @@ def with_arrays(dataset: xr.Dataset, text: str, place: Place | None = None) -> t
 
 
 def headline_outputs(dataset: xr.Dataset) -> list[str]:
-    """What a summary shows unasked: the outcomes, or else the final values; and any threshold or R0.
+    """What a summary shows unasked: the outcomes, or else the final values; and each headline number.
 
     Of many states, it takes only what is observed, if anything is. An array is named once.
     """
@@ -51,7 +51,9 @@ def headline_outputs(dataset: xr.Dataset) -> list[str]:
         if len(labels) > MOST_NAMED:
             labels = [label for label in labels if label not in states] or labels
         outputs += [f"{name}.{array}" for array in dict.fromkeys(label.partition("[")[0] for label in labels)]
-    return outputs + [name for name in ("threshold", "R0") if name in held]
+    return outputs + [
+        name for name in ("threshold", "R0", "outbreak_probability", "objective") if name in held
+    ]
 
 
 def numeric(output: OutputName, place: Place | None = None) -> OutputName:

@@ -195,6 +195,12 @@ REFUSED = [
     ),
     (TWO_RESTS, "R0", "one stable equilibrium", "disease_free"),
     (SEASONAL, "R0", "depend on the time t", "R0_periodic.*beta1 fixed at 0"),
+    (
+        model("I", {"b": 1}, {"S": 1, "I": 0}, S="-b*t*S*I", I="b*t*S*I - I"),
+        "R0",
+        "the time t",
+        r"periodic\.$",
+    ),
     (SEASONAL, "stability", "depend on the time t", "final"),
     (sir("(b if t < 30 else b/2)*S*I"), "threshold", "depend on the time t", "final"),
     (sir("(b if t < 30 else b/2)*S*I"), "R0_periodic", "only through sin and cos", "cos"),

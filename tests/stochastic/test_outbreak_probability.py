@@ -101,6 +101,30 @@ def test_a_fractional_start_has_none_and_says_why():
     assert np.isnan(found).tolist() == [True, False]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contact", "more"),
+    [
+        ("c", {"tables": {"c": {"times": [0, 50], "values": ["0.5*k", 1]}}}),
+        ("k*(1 - 0.5*cos(t/60))", {}),
+        ("0.5*k", {"events": [{"at": 30, "set": {"k": 0.1}}]}),
+    ],
+)
+@pytest.mark.parametrize("size", [1, 30])
+def test_rates_that_change_are_held_at_the_start_and_a_note_says_so(contact, more, size):
+    model = more | {
+        "infected": ["I"],
+        "dimensions": {"place": {"size": size, "index": "p"}},
+        "flows": [f"S[p] -> I[p]: {contact}*S[p]*I[p]/100", "I[p] ->: 0.1*I[p]"],
+        "parameters": {"k": 1},
+        "initial": {"S[p]": "100 - I[p]", "I[p]": "p == 1"},
+    }
+    susceptible = {"S[p]": 100}
+    with pytest.warns(sweep.SweepWarning, match="as they are at time 0"):
+        found, _ = chances(model | {"disease_free": susceptible}, vary={"k": [0.1, 0.4, 1]})
+    assert found == pytest.approx([0, 0.5, 0.8])
+
+
 def test_a_model_without_an_R0_is_refused():
     with pytest.raises(sweep.InputError, match="needs an R0"):
         chances({"flows": ["X ->: X"], "initial": {"X": 1}})

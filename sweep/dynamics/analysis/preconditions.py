@@ -13,7 +13,12 @@ from sweep.dynamics.reproduction.disease_free import GIVE_IT
 from sweep.dynamics.reproduction.next_generation import require_infected
 from sweep.dynamics.reproduction.strains import strains_of
 from sweep.dynamics.structure.equations import equations_of
-from sweep.dynamics.structure.regimes import require_constant_rates, require_no_events, typical_regime
+from sweep.dynamics.structure.regimes import (
+    RatesChange,
+    require_constant_rates,
+    require_no_events,
+    typical_regime,
+)
 from sweep.dynamics.structure.size import MOST_NUMBERS, most_states, require_small, too_large_for_formulas
 from sweep.errors import InputError
 from sweep.model.system import TIME, System
@@ -76,7 +81,7 @@ def _require_large_R0(system: System, varied: Collection[str], *, at_start: bool
     assert isinstance(function, R0ByOperator)
     if function.derived.has_time and not at_start:
         cause = "R0 describes rates that never change, and this model's depend on the time t."
-        raise InputError(cause, "Record 'Rt', 'final', 'peak' or 'trajectory' instead.")
+        raise RatesChange(cause, "Record 'Rt', 'final', 'peak' or 'trajectory' instead.")
     if function.derived.never_settles:
         raise InputError(_NO_REST, GIVE_IT)
 

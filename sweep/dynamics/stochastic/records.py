@@ -22,6 +22,10 @@ _NO_RT = (
     "'Rt' is worked out along the solution of the equations, and not along a stochastic run.",
     'Observe its formula, as in Rt = "beta/gamma*S/N", or record it in a study without [stochastic].',
 )
+_RATES_HELD = (
+    "This model's rates change with time, and 'outbreak_probability' holds them as they are at time 0, "
+    "before any event. If they change much within a few generations of cases, simulate with [stochastic]."
+)
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
@@ -52,17 +56,24 @@ def _by_chance(record: Record) -> Record:
 
 
 def _build_outbreak(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.analysis.preconditions import refusal
     from sweep.dynamics.stochastic.outbreak import OutbreakStage
 
-    return OutbreakStage(setup.in_force.system, setup.varied, OUTBREAK_QUANTITIES)
+    system = setup.in_force.system
+    notes = [_RATES_HELD] if refusal(system, "R0", varied=setup.varied) else []
+    return OutbreakStage(system, setup.varied, OUTBREAK_QUANTITIES, notes=notes)
 
 
 def _outbreak_refusal(setup: Setup) -> InputError | None:
     from sweep.dynamics.analysis.preconditions import refusal
     from sweep.dynamics.stochastic.outbreak import branching_process
+    from sweep.dynamics.structure.regimes import RatesChange
 
     setup = setup.in_force
-    if error := refusal(setup.system, "R0", varied=setup.varied):
+    error = refusal(setup.system, "R0", varied=setup.varied)
+    if isinstance(error, RatesChange):
+        error = refusal(setup.system, "from_R0", varied=setup.varied)  # which needs an R0 at time 0 alone
+    if error:
         return type(error)(f"'outbreak_probability' needs an R0. {error.cause}", error.fix, error.place)
     process = branching_process(setup.system, setup.varied)
     return process if isinstance(process, InputError) else None

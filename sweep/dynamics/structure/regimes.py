@@ -144,10 +144,14 @@ def specialised(equations: Equations, regime: Regime) -> tuple[Equations, Equati
     return scaled, plain
 
 
+class RatesChange(InputError):
+    """The refusal of an analysis that needs constant rates, for a model with events or with `t` in a rate."""
+
+
 def require_no_events(system: System, *, but_triggered: bool = False) -> None:
     """Raises if the model has events. R0 allows triggered ones, which answer an outbreak that has begun."""
     if any(event.when is None or not but_triggered for event in system.indexed.events):
-        raise InputError(
+        raise RatesChange(
             "R0 and equilibria describe rates that never change, and this model has events.",
             f"{_INSTEAD}, or analyse a copy of the model without its [[events]].",
             system.place,
@@ -161,14 +165,24 @@ def require_constant_rates(system: System, varied: Collection[str], *, before_tr
     equations = equations_of(system)
     _, plain = specialised(equations, typical_regime(system, varied))
     if plain.has_time:
-        switches = [p for p in equations.sensitivity_parameters if not plain.replaced({p: ZERO}).has_time]
+        switches = [p for p in equations.sensitivity_parameters if _is_amplitude(p, plain)]
         # The last is the likeliest amplitude: the rate that it modulates is declared before it.
         hint = f" With {switches[-1].value} fixed at 0, the time drops out." if switches else ""
-        raise InputError(
+        raise RatesChange(
             "R0 and equilibria describe rates that never change, and this model's depend on the time t.",
             f"{_INSTEAD}, or 'R0_periodic' if the rates are periodic.{hint}",
             system.place,
         )
+
+
+def _is_amplitude(parameter: Expr, plain: Equations) -> bool:
+    """Whether the rates are constant with it at 0, and not merely because nobody is then infected."""
+
+    def infects(equations: Equations) -> bool:
+        return not set(plain.uninfected).isdisjoint(symbols_in(equations.rates_of(plain.infected)))
+
+    without = plain.replaced({parameter: ZERO})
+    return not without.has_time and infects(without) == infects(plain)
 
 
 def autonomous(system: System, varied: Collection[str], *, before_triggers: bool = False) -> Equations:
