@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import itertools
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ import pandas as pd
 
 from benchmarks.harness import is_tiny, report
 from sweep.data.reading import read_data
+from sweep.errors import InputError
 from sweep.model.array_values import value_arrays
 from sweep.model.loading import load_system
 from sweep.text.document import Document
@@ -86,6 +88,14 @@ def _pandas_total(path: Path, keys: dict[str, Any]) -> float:
     return float(frame[keys["column"]].sum())
 
 
+def _is_asked_for_where(read: Callable[..., float], path: Path, keys: dict[str, Any]) -> float:
+    try:
+        read(path, {key: value for key, value in keys.items() if key != "where"})
+    except InputError as error:
+        return "where" in error.fix
+    return False
+
+
 def _with_cpu_time(read: Callable[..., float], *arguments: Any) -> tuple[float, float]:
     start = time.process_time()
     return read(*arguments), time.process_time() - start
@@ -103,9 +113,12 @@ def main() -> None:
             (ours, seconds), (theirs, peer) = (
                 _with_cpu_time(one, path, keys) for one in (read, _pandas_total)
             )
+            is_asked, refusing = _with_cpu_time(_is_asked_for_where, read, path, keys)
         report(f"{size / 1e6:g} MB of {name}: CPU seconds", seconds, at_most=10)
         report(f"{size / 1e6:g} MB of {name}: time over pandas.read_csv", seconds / peer)
         report(f"{size / 1e6:g} MB of {name}: difference in the total", abs(ours - theirs), at_most=0)
+        refusing = refusing if is_asked else math.inf
+        report(f"{size / 1e6:g} MB of {name}: CPU seconds to ask for `where`", refusing, at_most=10)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import importlib
 import os
 import sys
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _survive_narrow_encodings()
     with warnings.catch_warnings():
         warnings.simplefilter("default", SweepWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = functools.partial(_show_warning, set())
         return _execute(arguments)
 
 
@@ -102,8 +103,11 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _show_warning(message: Warning | str, *_where: Any, **_output: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_where: Any, **_output: Any) -> None:
+    """Prints each warning once, though a study's files are read for each of its scenarios."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _survive_narrow_encodings() -> None:

@@ -47,7 +47,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _cost_effectiveness(arguments: argparse.Namespace) -> xr.Dataset:
     from sweep.policy.economics import cost_effectiveness, describe_cost_effectiveness
-    from sweep.result.cells import scenario_name
+    from sweep.result.cells import first_scenario
     from sweep.result.outputs import split_outside_brackets
     from sweep.result.selecting import opened_sweep
 
@@ -58,14 +58,12 @@ def _cost_effectiveness(arguments: argparse.Namespace) -> xr.Dataset:
         fix = "Ask for --of and --quantiles in another command."
         raise InputError("Cost-effectiveness is a table of its own, of means.", fix)
     dataset = opened_sweep(arguments.store)
-    dim = scenario_name(dataset)
-    first = str(dataset[dim].values[0]) if dim in dataset.dims else ""
     prices = [price for text in arguments.willingness or () for price in split_outside_brackets(text)]
     table = cost_effectiveness(
         dataset,
         arguments.cost,
         arguments.burden,
-        baseline=arguments.baseline or first,
+        baseline=arguments.baseline or first_scenario(dataset),
         willingness=prices or None,  # type: ignore[arg-type]
         select=read_select(arguments.select),
     )

@@ -160,6 +160,12 @@ class Timing:
         return starts, ends
 
     @property
+    def names_whole_days(self) -> bool:
+        """Whether each count is of a period or begins at a date, so that it ends as its last day does."""
+        is_dated = self.measure == "incidence" and self.series.calendar is not None
+        return is_dated and (self._begins_intervals or not np.isnan(self.series.ends).all())
+
+    @property
     def _begins_intervals(self) -> bool:
         heading = self.series.time_heading
         return self._dated == "start" if self._dated else says_start(heading) and not says_end(heading)

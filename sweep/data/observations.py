@@ -49,6 +49,7 @@ class ObservedSeries:
     columns: Mapping[Expr, tuple[float, ...]] = field(default_factory=dict)  # other numbers at each time
     scenario: str = ""  # whose run it is compared with; by default the study's own
     rowless: tuple[int, ...] = ()  # the positions of times that the data lack, as where a gap ends
+    whole_days: bool = False  # whether each count names the days that it covers, as a week's label does
 
     @property
     def count(self) -> int:

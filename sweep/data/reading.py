@@ -38,6 +38,11 @@ from sweep_kernels.symbolic import Expr, substitute, symbol, walk
 
 MOST_SERIES, MOST_OBSERVATIONS = 1000, 1_000_000
 _KEYS = (*time_series.KEYS, "label_columns", *intervals.KEYS, "distribution", *ARGUMENTS, "delay", "scenario")
+_READING_KEYS = tuple(
+    key
+    for key in (*time_series.KEYS, "label_columns", *intervals.KEYS)
+    if key not in ("file", "times", "values", "to")
+)
 _LARGEST_COUNT = 2.0**53
 _MEND = "Correct it, or leave the value's cell empty if it is not known."
 
@@ -99,6 +104,21 @@ def describe_data(study: Document, data: Sequence[ObservedSeries]) -> dict[str, 
     return dict(sorted(described.items()))
 
 
+def describe_reading(study: Document, data: Sequence[ObservedSeries]) -> dict[str, Any]:
+    """How each series was read, as plain JSON, so that a forecast reads its later observations alike."""
+    whole_days = {re.split(r"[\[#]", series.name)[0] for series in data if series.whole_days}
+    described = {}
+    for key, table in study.table("data").items():
+        keys = {word: table[word] for word in _READING_KEYS if table.get(word) is not None}
+        columns = {word: table[word] for word in ARGUMENTS[1:] if isinstance(table.get(word), str)}
+        described[str(key)] = {
+            "keys": as_json(keys | columns),
+            "from_file": "file" in table,
+            "whole_days": split_key(key, Place())[0] in whole_days,
+        }
+    return described
+
+
 def series_like(
     key: str,
     described: Mapping[str, Any],
@@ -143,7 +163,7 @@ class _SeriesTable:
     def get(self, key: str) -> Any:
         return self.study.get("data", self.key, key)
 
-    def read(self, room: int) -> Iterator[ObservedSeries]:
+    def read(self, room: int, *, top_only: bool = False) -> Iterator[ObservedSeries]:
         if not isinstance(self.study.get("data", self.key), Mapping):
             fix = "Give each series a table of its own, such as [data.cases]."
             raise InputError(f"'{self.key}' stands in [data] itself.", fix, self.place())
@@ -151,7 +171,13 @@ class _SeriesTable:
         shape, distribution = self._shape(), self._distribution()
         check_limit(shape.size, room, "more series", "Sum over some of the indices.", self.place())
         keys = TimeKeys(self.study, ("data", self.key), Document.of(self.system.document))
-        table = time_series.read_series(self.study, keys.keys, keys.model, self.base, shape.name, gaps=True)
+        if not top_only:
+            time_series.refuse_from_the_top(
+                self.study, keys.keys, self.base, lambda: list(self.read(room, top_only=True))
+            )
+        table = time_series.read_series(
+            self.study, keys.keys, keys.model, self.base, shape.name, gaps=True, top_only=top_only
+        )
         listed = {key: columns for key in ARGUMENTS[1:] if (columns := self._listed(key, shape, table, keys))}
         arguments = self._arguments(shape, distribution, listed)
         timing = Timing(keys, table, self._measure(arguments["mean"]), self.t_end)
@@ -193,7 +219,8 @@ class _SeriesTable:
                     per_row,
                     self.get("scenario") or "",
                 )
-                yield dataclasses.replace(series, rowless=tuple(np.flatnonzero(rows < 0).tolist()))
+                rowless = tuple(np.flatnonzero(rows < 0).tolist())
+                yield dataclasses.replace(series, rowless=rowless, whole_days=timing.names_whole_days)
         self._report_reading(table, found, timing.measure, listed)
 
     def _check_delayable(self, measure: Measure, mean: Expr) -> None:

@@ -68,7 +68,11 @@ def on_flagged(flagged: Flagged, priors: Mapping[str, Factor]) -> list[str]:
 
 def _on_priors(estimates: Mapping[str, ParameterEstimate], priors: Mapping[str, Factor]) -> list[str]:
     sentences = []
-    if names := [name for name, one in estimates.items() if not one.informed]:
+    # A prior that uses other names is compared at their values, as a random walk is by its steps.
+    given = {
+        name: f" (given {' and '.join(one.parents)})" * bool(one.parents) for name, one in priors.items()
+    }
+    if names := [name + given[name] for name, one in estimates.items() if not one.informed]:
         sentences.append(
             f"The data say little about {', '.join(names)}: the draws are much like the prior's."
         )
@@ -80,6 +84,6 @@ def _on_priors(estimates: Mapping[str, ParameterEstimate], priors: Mapping[str, 
             )
         else:
             sentences.append(
-                f"{name} lies far in the {end} tail of its prior. Check the prior and its units."
+                f"{name}{given[name]} lies far in the {end} tail of its prior. Check the prior and its units."
             )
     return sentences

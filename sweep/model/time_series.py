@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.errors import InputError, Place
+from sweep.errors import InputError, Place, SweepWarning
 from sweep.model.dates import Calendar, is_date
 from sweep.model.series_layouts import rows_by_time
 from sweep.model.time_columns import Columns, TimeKeys
@@ -31,6 +33,10 @@ FILE_KEYS = (*files.FILE_KEYS, "time_column", "decimal")
 KEYS = ("times", "values", "day_first", "weeks", "time_unit", *FILE_KEYS)
 _ENDS = ("from", "to")
 _CALENDAR_FROM = 1800
+
+
+class SeveralSeries(InputError):
+    """The refusal of a file that holds more than the one series. More rows could not lift it."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +73,10 @@ class TimeSeries:
         for at in () if repeats else np.flatnonzero(np.diff(self.times[order]) == 0):
             same = order[self.times[order] == self.times[order[at]]]
             apart = self.file.telling_apart(same, values) if self.file else ""
-            cause = f"This time does not come after the one before it: {len(same)} rows share it."
+            count = f"{len(same)}{' or more' if self.file and self.file.source.top_only else ''}"
+            cause = f"This time does not come after the one before it: {count} rows share it."
             fix = f"{apart or 'Give each time once.'} {advice}".strip()
-            raise InputError(cause, fix, self.place(int(same[1])))
+            raise SeveralSeries(cause, fix, self.place(int(same[1])))
         steps = np.diff(self.times[rows])
         if not (repeats or (self.calendar and self.file) or (steps > 0).all()):
             self._doubt_order(rows, steps)
@@ -153,7 +160,7 @@ class FileColumns:
         if len(found) != 1 or found[0] in self.of_times:
             shown = [headings[at] for at in found] if len(found) > 1 else headings
             fix = 'Name the values with column = "...", and if need be the times with time_column = "...".'
-            raise InputError(
+            raise (SeveralSeries if len(found) > 1 else InputError)(
                 f"It is not clear which of the columns {listed(shown)} to read.", fix, self.keys.place
             )
         return found[0]
@@ -192,6 +199,24 @@ class FileColumns:
         return [f"columns: times in {listed(self.time_headings)}; values in {listed(values)}", *rows]
 
 
+def refuse_from_the_top(document: Document, keys: Keys, base: Path, read_top: Callable[[], object]) -> None:
+    """Raises at once if the top of a large file shows that it needs `where` or `column`.
+
+    `read_top` reads the table at `keys` with `top_only`. All else that it finds is left to the whole file.
+    """
+    if document.get(*keys, "file") is None:
+        return
+    source = files.TableFile.named(document, keys, base)
+    if source.where or not source.is_large_text:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore", category=SweepWarning):
+            read_top()
+    except InputError as error:
+        if isinstance(error, SeveralSeries):
+            raise
+
+
 def read_series(
     document: Document,
     keys: Keys,
@@ -201,11 +226,13 @@ def read_series(
     *,
     gaps: bool = False,
     formula: bool = False,
+    top_only: bool = False,
 ) -> TimeSeries:
     """The times of the table at `keys`, and its file's columns. `model` gives the start date and the unit.
 
     `name` heads the column that is meant by default. With `gaps`, an empty cell is NaN, and not a mistake.
-    With `formula`, one text under `values` may stand for them all.
+    With `formula`, one text under `values` may stand for them all. With `top_only`, most of a large file is
+    left unread.
     """
     written, time_keys = document.table(*keys), TimeKeys(document, keys, model)
     document.flag(*keys, "day_first")
@@ -213,7 +240,11 @@ def read_series(
         if key in written:
             fix = "Give either `times` and `values`, or a `file`."
             raise InputError(f"`{key}` has no use in this table.", fix, document.place(*keys, key))
-    series = _from_file(time_keys, base, name, gaps) if "file" in written else _inline(time_keys, formula)
+    if "file" in written:
+        source = dataclasses.replace(files.TableFile.named(document, keys, base), top_only=top_only)
+        series = _from_file(time_keys, source, name, gaps)
+    else:
+        series = _inline(time_keys, formula)
     if time_keys.weeks and np.isnan(series.ends).all():
         fix = 'Remove it, or name the columns of the year and the week, as in time_column = ["YEAR", "WEEK"].'
         raise InputError("These times are not weeks of a year.", fix, document.place(*keys, "weeks"))
@@ -275,8 +306,7 @@ def _listed_times(keys: TimeKeys, times: Sequence[Any], place: Callable[[int], P
     return TimeSeries(moments, np.full(len(times), np.nan), None, scale, place)
 
 
-def _from_file(keys: TimeKeys, base: Path, name: str, gaps: bool) -> TimeSeries:
-    source = files.TableFile.named(keys.document, keys.keys, base)
+def _from_file(keys: TimeKeys, source: files.TableFile, name: str, gaps: bool) -> TimeSeries:
     cells, columns = rows_by_time(keys, source, name)
     file, at = FileColumns(keys, source, cells, columns, gaps), columns[-1]
     place, heading = functools.partial(cells.place, at), cells.headings[at]

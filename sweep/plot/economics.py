@@ -27,7 +27,7 @@ from sweep.plot.style import (
 )
 from sweep.policy.economics import PairedDraws, cost_effectiveness
 from sweep.result.blocks import point_dims
-from sweep.result.cells import cell_dims, scenario_name
+from sweep.result.cells import cell_dims, first_scenario, scenario_name
 from sweep.result.selecting import Select, narrowed, opened_sweep
 
 ECONOMIC_KINDS = ("plane", "acceptability")
@@ -80,9 +80,10 @@ def draw_economics(
     make_figure: Callable[[], Figure], dataset: xr.Dataset, kind: str | None, options: dict[str, Any]
 ) -> Figure:
     """One kind of picture. With none named, the plane, and under it the curves if there are draws."""
-    if missing := [key for key in ("cost", "burden", "baseline") if key not in options]:
-        fix = "Give all three, as in --cost outcome.cost --burden outcome.deaths --baseline none."
+    if missing := [key for key in ("cost", "burden") if key not in options]:
+        fix = "Give both, as in --cost outcome.cost --burden outcome.deaths."
         raise InputError(f"A picture of cost-effectiveness needs '{missing[0]}'.", fix)
+    options = {"baseline": first_scenario(dataset)} | options
     keys = ("cost", "burden", "baseline", "willingness", "select")
     pairs, table = _compared(dataset, *(options.get(key) for key in keys))
     kinds = [kind] if kind else ECONOMIC_KINDS[: 1 + (int(table["draws"][0]) > 1)]

@@ -124,15 +124,17 @@ def export_forecast(
     found = _quantiles(dataset, chosen, np.sort(read_levels(quantiles)).tolist(), select)
     last = np.concatenate([np.full(rows.size, one.fitted_until) for one, rows in chosen])
     horizons = np.concatenate([np.arange(1, rows.size + 1) for _, rows in chosen])
-    found = found.assign_coords(last=("observation", last), horizon=("observation", horizons))
+    whole_days = np.concatenate([np.full(rows.size, one.whole_days) for one, rows in chosen])
+    more = {"last": last, "horizon": horizons, "whole_days": whole_days}
+    found = found.assign_coords({name: ("observation", values) for name, values in more.items()})
     is_known = np.isfinite(found.values).ravel()
 
     def column(name: str) -> np.ndarray:
         return found[name].broadcast_like(found).transpose(*found.dims).values.ravel()[is_known]
 
-    table: dict[str, Any] = dict(_when(dataset, "reference", column("last")))
+    table: dict[str, Any] = dict(_when(dataset, "reference", column("last"), column("whole_days")))
     table |= {"target": column("series"), "horizon": column("horizon")}
-    table |= _when(dataset, "target_end", column("time"))
+    table |= _when(dataset, "target_end", column("time"), column("whole_days"))
     for dim in map(str, found.dims[:-2]):
         table["scenario_id" if dim == scenario_name(dataset) else typed_name(dataset, dim)] = column(dim)
     table |= {name: [str(text)] * int(is_known.sum()) if text else None for name, text in columns.items()}
@@ -172,12 +174,17 @@ def _quantiles(
     return found.transpose(..., "observation", "quantile")
 
 
-def _when(dataset: xr.Dataset, stem: str, times: np.ndarray) -> Iterator[tuple[str, Any]]:
-    """A column of dates, or of model times where the model has no calendar."""
+def _when(
+    dataset: xr.Dataset, stem: str, times: np.ndarray, whole_days: np.ndarray
+) -> Iterator[tuple[str, Any]]:
+    """A column of dates, or of model times where the model has no calendar.
+
+    Hubs date a week by its last day, which is the day before the moment at which it ends.
+    """
     facts = metadata(dataset).facts
     if facts.start_date and (unit := unit_named(facts.time_unit or "none")):
         start = datetime.datetime.fromisoformat(facts.start_date)
-        days = np.round(times * DAYS_IN[unit], 4).tolist()
+        days = np.round(times * DAYS_IN[unit] - whole_days, 4).tolist()
         yield f"{stem}_date", [(start + datetime.timedelta(days=day)).date() for day in days]
     else:
         yield f"{stem}_time", times

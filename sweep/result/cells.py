@@ -20,6 +20,12 @@ def scenario_name(dataset: xr.Dataset) -> str:
     return array_name(dataset, "scenario")
 
 
+def first_scenario(dataset: xr.Dataset) -> str:
+    """The baseline of a command that names none. It is empty if the result lists no scenarios."""
+    dim = scenario_name(dataset)
+    return str(dataset[dim].values[0]) if dim in dataset.dims else ""
+
+
 def cell_names(dataset: xr.Dataset) -> list[str]:
     """The coordinates that tell cells apart, with any that a selection has cut to one value."""
     about = metadata(dataset)

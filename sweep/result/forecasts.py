@@ -26,6 +26,7 @@ class ForecastSeries:
     values: Floats  # NaN where nothing was observed
     fitted_until: float  # the last time that the fit saw. Later values were held back
     has_noise: bool  # whether new observations could be drawn
+    whole_days: bool  # whether each count is of whole days, and so is known by the last of them
     points: range  # along FORECAST_POINT
 
     @property
@@ -48,7 +49,7 @@ def forecast_series(dataset: xr.Dataset, of: Sequence[str] = ()) -> list[Forecas
         times, values = (np.array(one[key], np.float64) for key in ("times", "values"))
         points = range(first, first := first + len(times))
         found[one["name"]] = ForecastSeries(
-            one["name"], times, values, one["fitted_until"], one["has_noise"], points
+            one["name"], times, values, one["fitted_until"], one["has_noise"], one["whole_days"], points
         )
     if dataset.sizes.get(array_name(dataset, FORECAST_POINT)) != first:
         raise InputError(f"Some of '{FORECAST_POINT}' has been cut away.", "Keep it, and choose with 'of'.")

@@ -16,7 +16,7 @@ from sweep.result.outputs import Contents, split_output
 from sweep.study.least_squares import with_shared_sd
 from sweep.study.planning import Planner, nominal_values, priors_of, setup_of
 from sweep.study.recording import choose_records, read_record
-from sweep.study.solver import read_chunk, read_solver
+from sweep.study.solver import ends_with_data, read_chunk, read_solver
 from sweep.study.source import Source
 
 _FOR_RUNS = ("record", "design", "sensitivity", "threshold", "cross", "data", "stochastic")
@@ -33,7 +33,7 @@ def check_study(planner: Planner) -> None:
     read_fit(study)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):  # the run gives them
         scenarios = [source.in_listed_scenario(name) for name in listed_scenarios(study)] or [source]
-        for one in scenarios:
+        for one in () if ends_with_data(study) else scenarios:
             read_solver(study, configure(one.system, one.document))
         if "fit" in study.data:
             check_fittable(study)

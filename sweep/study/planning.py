@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from sweep.data.reading import read_data
+from sweep.data.reading import describe_reading, read_data
 from sweep.design.design import Design
 from sweep.design.reading import extremes, read_design
 from sweep.design.sampled import Sampled
@@ -26,10 +26,10 @@ from sweep.records.evaluator import build_stages
 from sweep.records.record import Record, Setup
 from sweep.sensitivity.request import Request, read_request
 from sweep.study.description import coordinate_attributes, describe_sweep, model_facts
-from sweep.study.projection import differences, named_fit, projected, with_draws
+from sweep.study.projection import READING, differences, named_fit, projected, with_draws
 from sweep.study.recording import choose_records
 from sweep.study.scenarios import plan_cells, systems_of_data
-from sweep.study.solver import read_chunk, read_keep, read_max_equilibria, read_solver
+from sweep.study.solver import ends_with_data, read_chunk, read_keep, read_max_equilibria, read_solver
 from sweep.study.source import Source
 from sweep_kernels import announced
 
@@ -137,7 +137,11 @@ def setup_of(source: Source, design: Design) -> Setup:
     for name in design.names:
         for value, place in extremes(study, design, name):
             check_range(system, name, value, value, place)
-    solver, scenarios = read_solver(study, system), systems_of_data(source, varied)
+    scenarios, t_end = systems_of_data(source, varied), None
+    if ends_with_data(study):
+        data = read_data(study, system, source.base, None, scenarios)
+        t_end = max(series.times[-1] for series in data)
+    solver = read_solver(study, system, t_end)
     if solver and (scenario := source.later_scenario) is not None:
         changes = scenario_changes(source.system, study, scenario)
         keys = ("scenarios", scenario) if scenario in study.table("scenarios") else ("scenario",)
@@ -180,6 +184,8 @@ def plan_of(setup: Setup, design: Design, records: Sequence[Record], notes: Sequ
         "notes": list(notes),
         "labels": model_facts(in_force(system), design.names),
     }
+    if setup.data:
+        attrs[READING] = describe_reading(study, setup.data)
     return Plan(
         design,
         stages,

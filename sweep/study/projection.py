@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import os
 import re
@@ -18,20 +19,24 @@ from sweep.data.observations import ObservedSeries
 from sweep.data.parameters import ARGUMENTS, with_parameters
 from sweep.data.reading import series_like
 from sweep.errors import InputError, Place, SweepWarning
+from sweep.model.parsing import operations_in
 from sweep.model.settings import configure, current_values
 from sweep.model.system import System
 from sweep.records.record import Projection, Setup
 from sweep.text.document import Document
-from sweep.text.selections import split_key
+from sweep.text.names import canonical
+from sweep.text.selections import element_names, split_key
 from sweep_kernels import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
 
+READING = "data_reading"  # the attribute of a result that says how its series were read
 _MODEL_OF_SERIES = (*ARGUMENTS, "distribution", "delay")
 # What a model may change with no effect on the fitted run. Values are compared by themselves.
 _HARMLESS = ("name", "about", "source", "scenarios", "outcomes", "observe")
 _MOST_TIMES, _MOST_CHANGES = 100_000, 4
+_CLOSE = 1e-9  # times that differ by this share are one time
 _LAST_INTERVALS = 9  # of a series, whose median is the interval of its forecast
 
 
@@ -66,12 +71,26 @@ def with_draws(study: Document, system: System, fit: xr.Dataset) -> Document:
         warnings.warn(f"The fit that gives these points is in doubt. {doubt}", SweepWarning, stacklevel=2)
     # What only the data used is no part of the design, unless this study has it too.
     idle = set(report.observation_parameters) - set(system.indexed.values)
+    idle |= set(_replaced(study, system, fit))
     columns = {name: values for name, values in fitted_draws(fit).items() if name not in idle}
+    if not columns:
+        cause = "None of the names that this fit drew is left to vary in the model."
+        fix = "Take a fitted name out of [set], or run the study without the fit."
+        raise InputError(cause, fix, study.place("design", "file"))
     return study.holding({**study.data, "design": {**study.table("design"), "file": columns}})
 
 
+def _replaced(study: Document, system: System, fit: xr.Dataset) -> list[str]:
+    """The fitted names that `[set]` gives a value, in place of their draws."""
+    from sweep.result.fits import fitted_draws
+
+    shapes, place = system.indexed.shapes, study.place("set")
+    given = {name for key in study.table("set") for name in element_names(canonical(str(key)), shapes, place)}
+    return [name for name in fitted_draws(fit) if name in given]
+
+
 def with_observation_model(study: Document, base: Path, system: System) -> tuple[Document, tuple[str, ...]]:
-    """The study with the fit's mean and distribution for each of its series that gives none.
+    """The study with the fit's mean, distribution and way of reading for each series that gives no mean.
 
     Also gives the parameters of the observations that this adds to the model.
     """
@@ -84,10 +103,13 @@ def with_observation_model(study: Document, base: Path, system: System) -> tuple
 
     fitted, added = metadata(fit).study.get("data", {}), fit_report(fit).observation_parameters
     added = [name for name in added if name not in system.indexed.values]
-    inherited = {
-        key: {word: x for word, x in fitted.get(key, {}).items() if word in _MODEL_OF_SERIES} | tables[key]
-        for key in bare
-    }
+    inherited = {}
+    for key in bare:
+        inherited[key] = {word: x for word, x in fitted.get(key, {}).items() if word in _MODEL_OF_SERIES}
+        reading = fit.attrs.get(READING, {}).get(key)
+        if reading and reading["from_file"] == ("file" in tables[key]):
+            inherited[key] |= reading["keys"]
+        inherited[key] |= tables[key]
     fixed = {name: metadata(fit).facts.values[name] for name in added if name not in fitted_draws(fit)}
     changed = {"data": {**tables, **inherited}} | ({"set": {**fixed, **study.table("set")}} if fixed else {})
     return study.holding({**study.data, **changed}), tuple(added)
@@ -116,6 +138,8 @@ def projected(setup: Setup, fit: xr.Dataset) -> tuple[Setup, list[dict[str, Any]
     for name in dict.fromkeys(str(name) for name in names if "#" not in name):
         key, table = tables[re.split(r"\[", name)[0]]
         own, later = names == name, next((one for one in setup.data if one.name == name), None)
+        if later is not None:
+            _check_follows_on(later, times[own][-1], setup.system, setup.study.place("data", key))
         rows = _rows(times[own], values[own], np.isnan(means[own, 0]), later, setup.solver.t_end)
         if not len(rows[0]):
             continue
@@ -134,10 +158,30 @@ def projected(setup: Setup, fit: xr.Dataset) -> tuple[Setup, list[dict[str, Any]
                 "values": [None if math.isnan(value) else value for value in one.values],
                 "fitted_until": float(times[own][-1]),
                 "has_noise": not one.columns,
+                "whole_days": fit.attrs.get(READING, {}).get(key, {}).get("whole_days", False),
             }
         )
     projection = Projection(system, tuple(series), {name: draws[name] for name in added if name in draws})
     return dataclasses.replace(setup, projection=projection if series else None), described, notes
+
+
+def _check_follows_on(later: ObservedSeries, fitted_until: float, system: System, place: Place) -> None:
+    """Refuses a count that lies partly before the end of the fit, since it would meet a part of its mean."""
+    if "incidence" not in operations_in(later.arguments["mean"], system.indexed):
+        return
+    for (start, end), count in zip(itertools.pairwise(later.times), later.values[1:], strict=True):
+        if (
+            start < fitted_until * (1 - _CLOSE)
+            and end > fitted_until * (1 + _CLOSE)
+            and not math.isnan(count)
+        ):
+            cause = (
+                f"The count from time {start:g} to {end:g} overlaps the last one that was fitted, which ends "
+                f"at {fitted_until:g}."
+            )
+            raise InputError(
+                cause, "Read it as the fit did: compare `weeks`, `dated` and `start_date`.", place
+            )
 
 
 def _rows(
@@ -148,7 +192,7 @@ def _rows(
         float(np.median(np.diff(times, prepend=0)[1:][-_LAST_INTERVALS:])) if len(times) > 1 else times[0]
     )
     if later is not None:
-        is_new = np.array(later.times) > times[-1] * (1 + 1e-9)
+        is_new = np.array(later.times) > times[-1] * (1 + _CLOSE)
         own_gaps = np.isin(np.arange(len(is_new)), later.rowless)
         parts = zip((times, values, is_gap), (later.times, later.values, own_gaps), strict=True)
         times, values, is_gap = (np.append(old, np.array(new)[is_new]) for old, new in parts)
@@ -172,9 +216,10 @@ def differences(study: Document, system: System, fit: xr.Dataset) -> list[str]:
         {key: _without_labels(x) for key, x in one.items() if key not in _HARMLESS}
         for one in (then.model, plain(system.document))
     )
-    found = list(changes(old_model, new_model))
+    found, replaced = list(changes(old_model, new_model)), _replaced(study, system, fit)
+    as_fitted = {name: then.facts.values[name] for name in replaced if name in then.facts.values}
     if not found:
-        values = current_values(configure(system, study))
+        values = current_values(configure(system, study).with_values(as_fitted))
         free = {*fitted_draws(fit), *study.table("cross")}
         found += _other_values(then.facts.values, values, free)
         # The facts of a result hold no arrays, so those are compared as they were written.
@@ -183,10 +228,13 @@ def differences(study: Document, system: System, fit: xr.Dataset) -> list[str]:
                 key: x
                 for key, x in one.get("set", {}).items()
                 if key.partition("[")[0] in system.indexed.shapes
+                and not set(element_names(key, system.indexed.shapes, Place())) <= set(replaced)
             }
             for one in (then.study, now)
         )
         found += changes(old_arrays, new_arrays, path="set")
+    if "t_end" in study.table("solver"):  # with no run, nothing is meant to follow the data
+        found += [f"{name} was fitted and is now set" for name in replaced]
     burn_ins = then.study.get("solver", {}).get("burn_in") or 0, study.get("solver", "burn_in") or 0
     found += changes(plain(burn_ins[0]), plain(burn_ins[1]), path="burn_in")
     if not found:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,8 +38,15 @@ MAX_TIMES = 1_000_000
 MAX_EQUILIBRIA = 1024
 
 
-def read_solver(study: Document, system: System) -> Solver | None:
-    """The settings of the integration, or None without `t_end`."""
+def ends_with_data(study: Document) -> bool:
+    """Whether the last observation ends the run, as it does in a study that has data and no `t_end`."""
+    return bool(study.table("data")) and "t_end" not in study.table("solver")
+
+
+def read_solver(study: Document, system: System, default_end: float | None = None) -> Solver | None:
+    """The settings of the integration, or None without `t_end` or a default for it."""
+    if default_end is not None:
+        study = study.holding({**study.data, "solver": {"t_end": default_end, **study.table("solver")}})
     table = _table(study, "solver", SOLVER_KEYS)
     given = [key for key in SOLVER_KEYS if key in table and key != "max_equilibria"]
     if not given:
@@ -113,6 +121,9 @@ def _rounding(value: Any) -> float:
 
 def _time(value: Any, place: Place) -> float:
     """A time. A short float stands for the decimal that it prints as, so float32(0.1) is 0.1."""
+    if isinstance(value, str) and re.fullmatch(r"\d{4}-?W\d\d?", value.strip()):
+        fix = "Write the date that you mean. 'sweep show' prints the dates of the data's weeks."
+        raise InputError(f"{value!r} is a week, where one moment is needed.", fix, place)
     time = number(value, place)
     return float(str(value.dtype.type(time))) if _rounding(value) else time
 

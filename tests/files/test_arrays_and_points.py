@@ -66,6 +66,8 @@ def matrix(corner, start):
             MATRIX,
         ),
         ("C[a, b]", pairs("a", "contact"), {}, MATRIX),
+        ("C[a, b]", pairs("from", "to"), {"label_columns": ["from", "to"]}, MATRIX),
+        ("C[a, b]", pairs("to", "from"), {"label_columns": ["from", "to"]}, np.transpose(MATRIX).tolist()),
         ("C[b, a]", pairs("a", "b"), {}, np.transpose(MATRIX).tolist()),
     ],
     ids=lambda _: "",

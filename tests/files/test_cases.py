@@ -1,7 +1,9 @@
 """Whole studies that were once misread or refused, with their right results."""
 
 import datetime
+import shutil
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +100,20 @@ def test_what_is_refused_names_its_remedy(study, name, message):
 def test_a_guess_is_reported(name, message, capsys):
     assert main(["show", str(CASES / name / "study.toml")]) == 0
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_command_gives_a_warning_once_for_all_scenarios(tmp_path, capsys):
+    shutil.copytree(CASES / "absent_dates", tmp_path, dirs_exist_ok=True)
+    text = Path("study.toml").read_text()
+    Path("study.toml").write_text(f'scenario = ["a", "b"]\nscenarios = {{ a = {{}}, b = {{}} }}\n{text}')
+    assert main(["run", "study.toml", "-o", "out.zarr"]) == 0
+    assert capsys.readouterr().err.count("add interval = 1") == 1
+
+
+def test_a_week_is_no_end_time(study):
+    with pytest.raises(sweep.InputError, match="is a week, where one moment is needed"):
+        study("week_label_shift/study", ("solver",), t_end="2022-W10")
 
 
 @pytest.mark.slow

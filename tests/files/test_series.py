@@ -13,6 +13,7 @@ import sweep
 from sweep.data.observations import column_symbol
 from sweep.model.loading import load_system
 from sweep.text.periods import period_of
+from sweep.text.tables import files
 
 WEEKS = [(7, 14, 5), (14, 21, 6)]
 MONTHS = [(29, 57, 5), (57, 88, 6)]
@@ -181,6 +182,8 @@ def test_a_guess_is_reported_with_the_key_that_settles_it(content, keys, message
         ('t,n\n7,"1,000"\n', {}, "may be 1000 or 1"),
         ("area,t,n\nx,7,1\nTotal,14,1\n", {}, "may not be an observation"),
         ("t,area,n\n7,x,1.5\n", {}, "column 'n'.*must be whole"),
+        ("year,week,n\n2022,2,5\n2022,3,-1\n", ISO, "line 3.*column 'n'.*cannot be negative"),
+        (LONG.replace(",6", ",-6"), NORTH, "line 3.*column 'cases'.*cannot be negative"),
         ("t,n\n0,0\n7,5\n14,4\n", {"cumulative": True}, "line 4.*column 'n'.*changes by -1"),
         ("t,n\n7,5\n", {"cumulative": True, "mean": "R"}, "mean is not"),
         ("t,n,se\n7,5,0\n", {"distribution": "normal", "sd": "se"}, "column 'se'.*not a positive"),
@@ -274,6 +277,38 @@ def test_replicates_keep_their_own_spreads():
     )
 
 
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        ("week,n\n2022-W02,5\n2022-W03,6\n2022-W02,7\n2022-W03,8\n", {}),
+        ("date,lab,n\n2022-01-24,a,6\n2022-01-17,a,5\n2022-01-17,b,7\n2022-01-24,b,8\n", {"interval": 7}),
+        (
+            "t;place;n\n14;North;5\n14;South;1\n14;North;7\n21;North;6\n21;North;8\n",
+            NORTH | {"interval": 7},
+        ),
+    ],
+    ids=["weeks", "dates out of order", "part of a long table"],
+)
+def test_counts_that_share_a_time_are_refused_or_are_replicates(content, keys):
+    with pytest.raises(sweep.InputError, match="replicates = true"):
+        series_in(content, **keys)
+    with no_guesses():
+        found = series_in(content, replicates=True, **keys)
+    assert list(map(intervals, found)) == [WEEKS, [(7, 14, 7), (14, 21, 8)]]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        ("t,n,k\n7,5,2\n14,6,3\n", {"distribution": "negative_binomial", "size": "k"}),
+        ("t;SE of n;n\n14;3,0;6\n7;2,0;5\n", {"distribution": "lognormal", "sd": "SE of n"}),
+    ],
+)
+def test_each_row_may_have_its_own_spread(content, keys):
+    (series,) = series_in(content, **keys)
+    assert (series.values, *series.columns.values()) == ((5, 6), (2, 3))
+
+
 def test_a_name_in_the_model_wins_over_a_column_of_spreads():
     (series,) = series_in("t,cases,cut\n5,1,9\n", mean="I", distribution="normal", sd="cut")
     assert not series.columns and series.arguments["sd"].value == "cut"
@@ -294,3 +329,29 @@ def test_a_key_that_a_series_cannot_have_is_not_sent_to_the_top(key):
             MODEL, data={"cases": COUNTED | {"times": [7], "values": [1], key: "I"}}, solver={"t_end": 7}
         )
     assert "Move" not in str(caught.value)
+
+
+@pytest.fixture
+def all_files_are_large(monkeypatch):
+    monkeypatch.setattr(files, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(files, "_TOP_CHARACTERS", 80)
+
+
+def test_the_top_of_a_large_file_is_enough_to_ask_for_where(all_files_are_large):
+    unread = "2022-01-24,North,1\n" * 9 + "a row,of the wrong,length,0\n"
+    with pytest.raises(sweep.InputError, match='(?s)2 or more rows.*where = { place = "South" }'):
+        counts_in(LONG + unread)
+    with pytest.raises(sweep.InputError, match="2 or more rows"):
+        load_system(MODEL | {"tables": {"level": {"file": "x.csv"}}}, Path())
+    with pytest.raises(sweep.InputError, match="which of the columns 'n', 'm'"):
+        counts_in("t,n,m\n" + "7,1,2\n" * 20 + "a,row,too,long\n")
+
+
+def test_nothing_else_is_decided_by_the_top_of_a_large_file(all_files_are_large):
+    """The first rows settle neither the order of day and month, nor the window, nor that a time repeats."""
+    dates = [f"{date:02}/01/2022" for date in range(4, 20)]
+    with no_guesses():
+        assert counts_in(rows("date", *dates), **{"from": 15}) == [(14, 15, 19), (15, 16, 20)]
+        assert counts_in(rows("t", *range(1, 40)), **{"from": 39}) == [(38, 39, 43)]
+    with pytest.raises(sweep.InputError, match=": 2 rows share it"):
+        counts_in(rows("t", *range(1, 40), 1))

@@ -1,5 +1,6 @@
 """What `sweep plot` shows without options: for each kind of store, each example and each tutorial."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -120,13 +121,22 @@ EXAMPLES = {
     "school_influenza": (FIT, ["time (day)", "in_bed"]),
     "hospital_policies": (INTERVAL, ["deaths (person)", "days_over", "distancing", "more_beds"]),
 }
+POLICIES = ["none", "vaccine", "closure"]
 TUTORIALS = {
     "tutorial": [
         ([*CLASSES, "none stable", THRESHOLD, "fold", "Hopf, supercritical", "Hopf, subcritical"], ["beds"]),
         (BRANCHES, ["equilibrium I"]),
         (SOBOL, ["Sobol index of peak I", "Sobol index of time of the peak of I"]),
     ],
-    "tutorial-fit": [(FIT, ["reports"]), (["none", "mild", "strict", *INTERVAL], ["time (day)", "I"])],
+    "tutorial-fit": [
+        (FIT, ["cases", "date (Nov 2022 to Jan 2023)"]),
+        (["observed", "held back", "fitted", *POLICIES, INTERVAL[1]], ["cases"]),
+        ([*POLICIES, *INTERVAL, "1"], ["effective reproduction number"]),
+        (
+            ["none: cheapest", "vaccine: ICER", "closure: ICER", "frontier", *POLICIES, "best on average"],
+            ["averted infections", "willingness to pay"],
+        ),
+    ],
     "tutorial-school": [([], ["S = 50; 100,000 runs", "cases", "share of the runs"])],
     "tutorial-strata": [(SOBOL, ["Sobol index of final deaths", "coverage[old]"])],
 }
@@ -143,6 +153,7 @@ def assert_shows(figure, legend, labels):
     canvas.draw()
     legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in figure.axes))]
     entries = {" ".join(text.get_text().split()) for box in legends for text in box.get_texts()}
+    entries = {re.sub(r"(?<=ICER) .*", "", entry) for entry in entries}  # which follows a sampler's draws
     assert {entry for entry in entries if "not converged" not in entry} == set(legend)
     words = [text for ax in figure.axes for text in (ax.get_title("left"), ax.get_xlabel(), ax.get_ylabel())]
     words += [tick.get_text() for ax in figure.axes for tick in ax.get_yticklabels()]

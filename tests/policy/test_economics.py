@@ -115,7 +115,7 @@ def test_the_command_reads_a_store_in_chunks(store, result, tmp_path, capsys):
 @pytest.mark.slow
 def test_the_figures_show_the_table(result):
     changed = holding(result, [1, 31, 41], [10, 5, 2])
-    plane, curves = sweep.plot.figure(changed, cost="final.S", burden="final.R", baseline="none").axes
+    plane, curves = sweep.plot.figure(changed, cost="final.S", burden="final.R").axes
     lines = {line.get_label(): line.get_xydata().tolist() for line in plane.lines}
     assert lines["frontier"] == [[0, 0], [8, 40]] and lines["masks: dominated"] == [[5, 30]]
     prices, shares = next(line for line in curves.lines if line.get_label() == "closed").get_data()

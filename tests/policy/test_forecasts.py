@@ -3,10 +3,11 @@
 import csv
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from support import ROOT
 
 import sweep
@@ -33,7 +34,7 @@ SERIES = {"mean": "rho*incidence(gamma*I)", "distribution": "poisson"}
 def fit():
     data = {"cases": SERIES | {"times": TIMES[:6], "values": COUNTS[:6]}}
     vary = {"gamma": {"from": 0.02, "to": 0.1}, "rho": {"from": 0.2, "to": 0.8}}
-    return sweep.Study(DECAY, vary=vary, data=data, solver={"t_end": 42}, fit={"draws": 2000}).fit()
+    return sweep.Study(DECAY, vary=vary, data=data, fit={"draws": 2000}).fit()
 
 
 def following(fit, model=DECAY, **more):
@@ -133,6 +134,116 @@ def test_the_commands(fit, tmp_path, capsys):
         sweep.score(fit)
 
 
+def test_a_fitted_name_may_be_set(fit):
+    model = DECAY | {"parameters": DECAY["parameters"] | {"rho": 0.5}}
+    with pytest.raises(InputError, match="left to vary"):
+        following(fit, set={"gamma": 0.1})
+    with pytest.warns(SweepWarning, match="gamma was fitted and is now set"):
+        result = following(fit, model, set={"gamma": 0.1}).run()
+    first = result["forecast_mean"].sel(scenario="none", forecast_point="cases@7")
+    np.testing.assert_allclose(first, fit["rho"] * 4000 * -np.expm1(-0.7), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("labels", "keys"),
+    [
+        ([f"2024,{week}" for week in range(2, 12)], {"weeks": "mmwr"}),
+        ([f"x,{np.datetime64('2024-01-07') + 7 * week}" for week in range(10)], {"dated": "start"}),
+    ],
+)
+def test_later_counts_are_read_as_the_fit_read_its_own(labels, keys, tmp_path, monkeypatch):
+    """The first week begins on Sunday 7 January, and hubs date a week by its Saturday."""
+    monkeypatch.chdir(tmp_path)
+    rows = [f"{place},{x},{n}" for place in "AB" for x, n in zip(labels, COUNTS, strict=True)]
+    Path("cases.csv").write_text(
+        "\n".join([f"place,{'year,week' if 'weeks' in keys else 'note,date'},n", *rows])
+    )
+    series = SERIES | keys | {"file": "cases.csv", "where": {"place": "A"}, "to": "2024-02-17"}
+    vary = {"gamma": {"from": 0.02, "to": 0.1}, "rho": {"from": 0.2, "to": 0.8}}
+    sweep.Study(DECAY, vary=vary, data={"cases": series}, fit={"draws": 500}).fit("fit.zarr")
+
+    def ahead(**more):
+        data = {"cases": {"file": "cases.csv", **more}}
+        return sweep.Study(DECAY, table="fit.zarr", data=data, record=["final"]).run()
+
+    with warnings.catch_warnings(action="error", category=SweepWarning):
+        result = ahead()
+    scores = sweep.score(result)
+    assert scores["time"].values.tolist() == [50, 57, 64, 71]
+    assert scores["observed"].values.tolist() == COUNTS[6:]
+    sweep.export_forecast(result, "hub.csv")
+    with open("hub.csv") as file:
+        first = next(csv.DictReader(file))
+    assert (first["reference_date"], first["target_end_date"]) == ("2024-02-17", "2024-02-24")
+    if "weeks" in keys:
+        with pytest.raises(InputError, match="from time 37 to 44 overlaps the last one that was fitted"):
+            ahead(weeks="iso")
+
+
+@pytest.mark.parametrize("delay", [None, [0.5, 0.3, 0.2]])
+def test_an_indexed_series_goes_on_with_its_delay(delay, tmp_path):
+    model = DECAY | {
+        "dimensions": {"age": {"labels": ["young", "old"], "index": "a"}},
+        "initial": {"I[a]": 4000, "I[old]": 1000},
+        "flows": ["I[a] ->: (gamma + delta)*I[a]"],
+    }
+
+    def means(gamma, delta=0):
+        """Over draws, ages and eleven weeks."""
+        gamma, times = np.reshape(gamma, (-1, 1, 1)), np.arange(0.0, 78, 7)
+        ill = np.array([[4000], [1000]]) * np.exp(-gamma * times - delta * np.maximum(times - 42, 0))
+        counts = -np.diff(ill) * gamma / (gamma + delta * (times[1:] > 42))
+        return signal.lfilter(delay or [1], [1], counts)
+
+    seen = np.rint(means(0.05)[0].T)
+    series = {"mean": "incidence(gamma*I[a])", "distribution": "poisson", "delay": delay}
+    data = {"cases[a]": series | {"times": TIMES[:6], "values": seen[:6]}}
+    fit = sweep.Study(model, vary={"gamma": {"from": 0.02, "to": 0.1}}, data=data, fit={"draws": 500}).fit()
+    result = following(fit, model, data={"cases[a]": {"times": TIMES, "values": seen[:10]}}).run()
+    for name, delta in (("none", 0), ("treat", 0.05)):
+        found = result["forecast_mean"].sel(scenario=name).values.reshape(-1, 2, 11)
+        np.testing.assert_allclose(found, means(fit["gamma"].values, delta), rtol=1e-4)
+    assert sweep.score(result, "cases[old]").sel(scenario="none")["covered"].all()
+    assert [ax.get_ylabel() for ax in sweep.plot.figure(result).axes] == ["cases[young]", "cases[old]"]
+    sweep.export_forecast(result, tmp_path / "hub.csv")
+    assert len((tmp_path / "hub.csv").read_text().splitlines()) == 1 + 2 * 2 * 5 * 23
+
+
+@pytest.mark.parametrize("burn_in", [400, "steady"])
+def test_a_fit_after_a_burn_in_and_its_forecast(burn_in):
+    """From its equilibrium `inflow/gamma`, the state doubles at time 0 and then returns."""
+    model = {
+        "parameters": {"inflow": 10, "gamma": 0.1},
+        "initial": {"I": 1},
+        "flows": ["-> I: inflow", "I ->: gamma*I"],
+        "events": [{"at": 0, "set": {"I": "2*I"}}],
+    }
+
+    def level(inflow, gamma, times):
+        return inflow[..., None] / gamma[..., None] * (1 + np.exp(-gamma[..., None] * times))
+
+    times, counts = np.arange(3.0, 31, 3), [1760, 1530, 1420, 1290, 1235, 1150, 1130, 1080, 1075, 1040]
+    data = {"ill": {"times": times, "values": counts, "mean": "I", "distribution": "poisson"}}
+    vary = {"inflow": {"from": 50, "to": 150}, "gamma": {"from": 0.05, "to": 0.15}}
+    keys = {"solver": {"burn_in": burn_in}, "record": ["log_likelihood"], "fit": {"draws": 2000}}
+    fit = sweep.Study(model, vary=vary, data=data, **keys).fit()
+    inflow, gamma = np.meshgrid(np.linspace(50, 150, 500), np.linspace(0.05, 0.15, 500))
+    weights = np.exp(stats.poisson.logpmf(counts, level(inflow, gamma, times)).sum(axis=-1))
+    assert fit.attrs["log_evidence"] == pytest.approx(np.log(weights.mean()), abs=0.2)
+    mean = np.average(gamma, weights=weights)
+    spread = np.average((gamma - mean) ** 2, weights=weights) ** 0.5
+    assert fit["gamma"].values.mean() == pytest.approx(mean, abs=0.15 * spread)
+    assert fit["gamma"].values.std() == pytest.approx(spread, rel=0.1)
+
+    def ahead(**solver):
+        return sweep.Study(model, table=fit, record=["final"], solver={"t_end": 36, **solver}).run()
+
+    expected = level(fit["inflow"].values, fit["gamma"].values, np.arange(3.0, 37, 3))
+    np.testing.assert_allclose(ahead(burn_in=burn_in)["forecast_mean"], expected, rtol=1e-4)
+    with pytest.warns(SweepWarning, match="burn_in was"):
+        ahead()
+
+
 def test_the_two_waves_example(tmp_path, monkeypatch):
     """The commands that open docs/forecasts.md."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -141,3 +252,10 @@ def test_the_two_waves_example(tmp_path, monkeypatch):
         assert main(line.split()[1:]) == 0
     last = sweep.open("scenarios.zarr")["forecast_mean"].isel(forecast_point=-1).median("sample")
     assert last.sel(scenario="tighten") < last.sel(scenario="as now") < last.sel(scenario="reopen")
+    (ax,) = sweep.plot.figure("scenarios.zarr").axes
+    lines = {line.get_label(): line.get_xydata() for line in ax.lines}
+    assert list(lines) == ["observed", "fitted", "as now", "reopen", "tighten"]
+    assert len(lines["observed"]) == 44 and np.abs(np.log(lines["fitted"] / lines["observed"])).max() < 0.25
+    for name in ("as now", "reopen", "tighten"):
+        assert lines[name][[0, -1], 0].tolist() == [308, 364]
+        assert lines[name][-1, 1] == pytest.approx(float(last.sel(scenario=name)), rel=0.05)

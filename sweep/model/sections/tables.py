@@ -31,7 +31,7 @@ _MOST_WRITTEN_OUT = 400  # values of an array of rates; above this, a model is i
 
 
 def read_table(
-    declaration: Declaration, model: IndexedSystem, base: Path
+    declaration: Declaration, model: IndexedSystem, base: Path, *, top_only: bool = False
 ) -> tuple[RateTable, dict[str, Any]]:
     """The table, and how to write it in a model that needs no other file.
 
@@ -44,7 +44,12 @@ def read_table(
         raise InputError(f"The table '{shape.name}' is given more than once.", fix, others[0].place)
     written = dict(document.table(*keys))
     interpolation = document.choice((*keys, "interpolation"), INTERPOLATIONS) or "linear"
-    series = time_series.read_series(document, keys, document, base, shape.name, formula=True)
+    if not top_only:
+        read_top = functools.partial(read_table, declaration, model, base, top_only=True)
+        time_series.refuse_from_the_top(document, keys, base, read_top)
+    series = time_series.read_series(
+        document, keys, document, base, shape.name, formula=True, top_only=top_only
+    )
     formulas, along = _formulas(document, keys, shape, model, len(series.times))
     if formulas:
         place_of = functools.partial(document.place, *keys, "values")

@@ -24,9 +24,11 @@ from sweep.text.tables.rows import Row
 from sweep.text.tables.values import MARKS, decimal_mark
 
 FILE_KEYS = ("file", "sheet", "where", "column")  # what every table that names a file may say of it
+_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1\x15"  # how such files begin
 # A larger file is searched before it is split, and its chosen rows are kept, since a study is read more than
 # once. A smaller one is read afresh, which costs little and does not rely on the time at which it changed.
 _LARGE_BYTES = 5_000_000
+_TOP_CHARACTERS = 1_000_000  # of a large file: enough rows to show what is wrong with most, and quick to read
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class TableFile:
     named_at: Place
     sheet: str = ""
     where: RowFilter = RowFilter()
+    top_only: bool = False  # whether only the first lines of a large text are read
 
     @classmethod
     def named(cls, document: Document, keys: Keys, base: Path) -> TableFile:
@@ -42,6 +45,14 @@ class TableFile:
         file = document.get(*keys, "file")
         path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
         return cls(path, document.place(*keys), document.text(*keys, "sheet"), RowFilter.read(document, keys))
+
+    @property
+    def is_large_text(self) -> bool:
+        if not os.path.isfile(self.path) or self.path.stat().st_size <= _LARGE_BYTES:
+            return False
+        with contextlib.suppress(OSError), open(self.path, "rb") as file:
+            return not file.read(5).startswith((_WORKBOOK, _PARQUET))
+        return False
 
     def cells(self, vocabulary: Vocabulary, *, footnotes: bool = False) -> Cells:
         """Every row under the headings, which are found by the names that are expected among them."""
@@ -54,9 +65,7 @@ class TableFile:
             from sweep.text.tables.frames import read_parquet
 
             return read_parquet(self.path)
-        return read_text(
-            decode(content, Place(str(self.path))), str(self.path), vocabulary, footnotes=footnotes
-        )
+        return read_text(self._text(content), str(self.path), vocabulary, footnotes=footnotes)
 
     def grid(self, most_rows: int | None = None) -> CellGrid:
         """The rows that `where` chooses as a rectangle, less titles, comments and empty margins."""
@@ -78,13 +87,17 @@ class TableFile:
             with sheet_rows(content, file, self.sheet) as (file, rows):
                 chosen = self.where.select(rows, ragged=True) if self.where else rows
                 return rectangle(_limited(chosen, most_rows, file), file, "")
-        text = decode(content, Place(file))
+        text = self._text(content)
         del content
         if self.where and len(text) > _LARGE_BYTES:
             # If anything is amiss, it is told from all the rows, whose values may be what was meant.
             with contextlib.suppress(InputError):
                 return self._text_grid(text, most_rows, self.where.patterns)
         return self._text_grid(text, most_rows, ())
+
+    def _text(self, content: bytes) -> str:
+        text = decode(content, Place(str(self.path)))
+        return text[: text.rfind("\n", 0, _TOP_CHARACTERS) + 1] if self.top_only else text
 
     def _text_grid(self, text: str, most_rows: int | None, patterns: Sequence[str]) -> CellGrid:
         file = str(self.path)
@@ -111,9 +124,9 @@ class TableFile:
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             cause = "This is an old Excel file (.xls), or a workbook with a password."
             raise InputError(cause, "Save it as .xlsx without a password, or as CSV.", place)
-        if content.startswith(b"PK\x03\x04"):
+        if content.startswith(_WORKBOOK):
             return "workbook", content
-        return "parquet" if content.startswith(b"PAR1\x15") else "text", content
+        return "parquet" if content.startswith(_PARQUET) else "text", content
 
 
 @functools.lru_cache(maxsize=8)
