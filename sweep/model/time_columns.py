@@ -187,6 +187,12 @@ class TimeKeys:
         roles = self._roles(cells, columns)
         rows, inverse = distinct(list(zip(*(part.tolist() for part in parts), strict=True)))
         texts = [_joined(dict(zip(roles, map(_part_text, row), strict=True))) for row in rows]
+        for at, text in enumerate(texts) if len(columns) == 2 and "year" in roles else ():
+            if not (period_label(text) or is_calendar_date(text)):
+                headings = listed([cells.headings[column] for column in columns])
+                cause = f"{listed(list(map(cell_text, rows[at])))} under {headings} make up no time."
+                fix = "Correct them, or put '#' before the row."
+                raise InputError(cause, fix, place_of(int(np.argmax(inverse == at))))
         return self.dated(np.array(texts, object)[inverse], heading, place_of)
 
     def _roles(self, cells: Cells, columns: Columns) -> Sequence[str]:

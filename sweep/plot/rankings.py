@@ -41,6 +41,7 @@ from sweep.plot.style import (
 from sweep.records.registry import quantities
 from sweep.result.blocks import BLOCK_VALUES
 from sweep.result.cells import draw_dims
+from sweep.result.metadata import metadata
 from sweep.result.outputs import split_output
 from sweep.result.selecting import Select, narrowed
 from sweep.result.values import selected_points
@@ -176,7 +177,7 @@ def index_chart(kind: str, result: Result, of: str | None, *, select: Select, ax
         handles = _draw_over_time(ax, one, series[0], order)
         ax.set_ylabel(plain(f"{label} ({series[0].label})" if len(series) > 1 else label, 30))
     else:
-        handles, cut = _draw_bars(ax, [typeset(name, one) for name in labels_along(one, "factor")], series)
+        handles, cut = _draw_bars(ax, _factor_names(one), series)
         handles.append(_whisker("confidence bounds"))
     flagged = int(one["indices_flagged"])
     notes = [slice_text(one), cut, f"{flagged:,} flagged runs" * (flagged > 0)]
@@ -191,6 +192,14 @@ def _in_words(of: str) -> str:
     return (
         pattern.format(typeset(rest)) if "{}" in pattern else f"{variable.replace('R0', R0)} {rest}".strip()
     )
+
+
+def _factor_names(dataset: xr.Dataset) -> list[str]:
+    """A varied state is an initial value, which the state's bare name would not tell from the output."""
+    states = metadata(dataset).facts.states
+    return [
+        "initial " * (name in states) + typeset(name, dataset) for name in labels_along(dataset, "factor")
+    ]
 
 
 def _bars(dataset: xr.Dataset, variable: str, label: str) -> _Bars:
@@ -237,12 +246,10 @@ def _leading_over_time(indices: xr.DataArray) -> tuple[NDArray[np.intp], str]:
 
 
 def _draw_over_time(ax: Axes, dataset: xr.Dataset, bars: _Bars, order: NDArray[np.intp]) -> list[Artist]:
-    times, names, handles = dataset["time"].values, labels_along(dataset, "factor"), list[Artist]()
+    times, names, handles = dataset["time"].values, _factor_names(dataset), list[Artist]()
     for index, colour in zip(order, LINE_COLOURS, strict=False):
         ax.fill_between(times, bars.bounds[0][index], bars.bounds[1][index], color=colour, alpha=0.2, lw=0)
-        handles += ax.plot(
-            times, bars.values[index], label=plain(typeset(names[index], dataset), 24), **line_style(colour)
-        )
+        handles += ax.plot(times, bars.values[index], label=plain(names[index], 24), **line_style(colour))
     label_time(ax, dataset)
     open_frame(ax)
     unsettled = bars.unsettled is not None and bars.unsettled[order].any()

@@ -157,6 +157,12 @@ def test_a_guess_is_reported_with_the_key_that_settles_it(content, keys, message
     ("content", "keys", "message"),
     [
         (rows("year,week", "2025,53"), ISO, '(?s)no ISO week 53.*weeks = "mmwr"'),
+        (
+            rows("year,week", "2022,2", "2022,"),
+            ISO,
+            "line 3.*'2022', '' under 'year', 'week' make up no time",
+        ),
+        (rows("year,month", "2022,Feb", "2022,soon"), {}, "line 3.*'soon' under"),
         (rows("week", "2022-W00"), {}, "no ISO week 0"),
         (rows("month", "2022-13"), {}, "no month 13"),
         (rows("season", "2022-23", "2023-24"), {}, "a season"),

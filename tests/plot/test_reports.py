@@ -141,6 +141,29 @@ def test_boxes_are_those_that_discover_finds(cells):
     assert len(ax.collections[1].get_offsets()) == box["cases"] and "β ≥" in legend(ax)[2]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "index"), [("saltelli", "sobol_total"), ("lhs", "prcc")])
+@pytest.mark.filterwarnings("ignore::sweep.SweepWarning")
+def test_indices_over_time_are_a_line_for_each_factor(kind, index):
+    """At first x is its initial value, and in the end only its rate of decay matters."""
+    model = {"parameters": {"k": 1}, "initial": {"x": 1}, "equations": {"x": "-k*x"}}
+    result = sweep.Study(
+        model,
+        vary={"k": {"from": 0.5, "to": 1.5}, "x": {"from": 0.9, "to": 1.1}},
+        design={"kind": kind, "n": 256},
+        record=["trajectory"],
+        solver={"t_end": 4, "times": [0.001, 0.2, 4]},
+        sensitivity={"of": ["trajectory.x"]},
+    ).run()
+    (ax,) = plot.figure(result).axes
+    assert set(legend(ax)[:2]) == {"k", "initial x"} and ax.get_xlabel() == "time"
+    for label, factor in (("k", "k"), ("initial x", "x")):
+        np.testing.assert_array_equal(
+            lines(ax)[label].get_ydata(), result[index].sel(factor=factor).squeeze()
+        )
+    assert lines(ax)["initial x"].get_ydata()[0] > 0.95 and abs(lines(ax)["k"].get_ydata()[-1]) > 0.95
+
+
 def test_an_array_is_drawn_by_stratum(towns):
     times, fast = towns["time"].values, {"scenario": "fast"}
     ax = plot.trajectories(towns, "x", by="age", select=fast)
