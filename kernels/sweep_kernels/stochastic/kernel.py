@@ -2,7 +2,8 @@
 
 The kernel is one round of a loop. In a round, all lanes make moves until one of them has to stop: to record a
 value, for an event, or because its run is over. The lanes that have stopped are dealt with, and the others go
-on. Its outputs are:
+on. In a binomial chain, a lane whose run is over waits a while for the others: see `_Waiting`. The
+kernel's outputs are:
 
     values           each kept quantity at each time, NaN from a fault on (the caller sizes it)
     peak, peak_time  of each kept quantity, if they are wanted
@@ -16,7 +17,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,7 +42,7 @@ from sweep_kernels.symbolic.operations import NONSMOOTH
 
 STARTS, RUN = table("(starting counts)"), symbol("(row of the starting counts)")
 
-_REGISTERS = 2  # for each value: each move waits on the last, so the second's work fills the first's waits
+_PATIENCE = 0.25  # more keeps more unequal runs together, and leaves a lane idle for up to that share
 
 
 class Method(Protocol):
@@ -82,7 +83,7 @@ def stochastic_kernel(chain: Chain, recording: Recording, *, exact: bool) -> Ker
     """The kernel of the exact method, or else of the binomial chain."""
     problem = _read_just_after(chain.problem)
     title = f"Simulates by {'the exact method' if exact else 'the binomial chain'}."
-    build = Builder(title, registers=_REGISTERS, flush_subnormals=True, refills=True)
+    build = Builder(title, flush_subnormals=True, refills=True)
     space = (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
     space.layouts = (problem.states, chain.moves)
     population = Population(space, chain)
@@ -111,6 +112,36 @@ def _positions(problem: Problem, measure: Measure) -> range:
     return range(first, first + size_of([measure.state]))
 
 
+class _Waiting:
+    """Keeps the lanes of a binomial chain at the same phase of their epidemics, by starting runs together.
+
+    A step costs what its dearest lane does: a large mean needs rejection, and a small one inversion. So a
+    lane whose run is over waits until all are, or until it has waited for a fraction of the steps it took.
+    """
+
+    def __init__(self, population: Population, is_over: Callable[[], Expr]) -> None:
+        self._build, self._is_over = population.build, is_over
+        self._patience = population.carried("patience")  # in steps
+
+    def ends_round(self, has_stopped: Expr) -> Expr:
+        return where(self._is_over(), self._patience.get() <= 0, has_stopped)
+
+    @contextlib.contextmanager
+    def step(self) -> Iterator[None]:
+        """Limits a step to the lanes that have a run under way."""
+        self._patience.set(self._patience.get() + where(self._is_over(), -1, _PATIENCE))
+        with self._build.only(~self._is_over()):
+            yield
+
+    def released(self) -> Expr:
+        """The lanes that take new runs now: all that wait, or none."""
+        goes = self._build.variable("goes", ONE)
+        for decides, verdict in ((~self._is_over(), 0), (self._is_over() & (self._patience.get() <= 0), 1)):
+            with self._build.when(decides):
+                goes.set(verdict, masked=False)
+        return self._is_over() & goes.get()
+
+
 class _Round:
     def __init__(self, population: Population, method: Method, recording: Recording) -> None:
         self._population, self._method, self._recording = population, method, recording
@@ -133,28 +164,33 @@ class _Round:
         latest, horizon = stop + resolution(stop), self._horizon.get()
         all_under_way = build.variable("all_under_way", 1)
 
+        waiting = None if self._method.is_exact else _Waiting(population, self._is_over)
+
         def has_stopped() -> Expr:
             is_due = (population.due.get() <= latest) & (self._moves.get() < WORK_LIMIT)
             return ~is_due | self._is_interrupted.get()
 
         with build.repeat(INF):
-            with build.when(has_stopped()):
+            with build.when(waiting.ends_round(has_stopped()) if waiting else has_stopped()):
                 all_under_way.set(0, masked=False)
             build.break_unless(all_under_way.get())
             # Every lane with a run moves. The others may too, unless their garbage could keep a loop going.
             has_loops = type(self._method) is not Direct or population.chain.reads_time(
                 self._space.problem.rates
             )
-            with contextlib.nullcontext() if has_loops else build.unmasked():
+            with waiting.step() if waiting else contextlib.nullcontext() if has_loops else build.unmasked():
                 self._move(horizon)
-        with build.when(has_stopped()):
+        with build.when(has_stopped() & ~self._is_over() if waiting else has_stopped()):
             self._arrive(stop, latest)
             self._record()
-            with build.when(self._row.get() >= TIME_COUNT):
+            with build.when(self._is_over()):
                 self._conclude()
-            with build.when((self._row.get() < TIME_COUNT) & equal(population.fault.get(), 0)):
+            with build.when(~self._is_over() & equal(population.fault.get(), 0)):
                 self._depart()
-        build.release(self._row.get() >= TIME_COUNT)
+        build.release(waiting.released() if waiting else self._is_over())
+
+    def _is_over(self) -> Expr:
+        return self._row.get() >= TIME_COUNT
 
     def _move(self, horizon: Expr) -> None:
         population = self._population

@@ -61,8 +61,10 @@ def binomial(generator: Generator, trials: Expr, chance: Expr, hazard: Expr = NA
         hat = _Hat(a, b, mean + 0.5, 0.92 - 4.2 * (1 / b), (2.83 + 5.1 * (1 / b)) * spread)
 
         def log_ratio_to_mode(k: Expr) -> Expr:
-            beyond, successes, failures = k - mode, mode + 1, trials - mode + 1
-            stirling = _stirling_rest(mode) + _stirling_rest(trials - mode)
+            # Were the mode not tied to k, the compiler would work out these terms before every draw.
+            top = where(k >= 0, mode, 0)
+            beyond, successes, failures = k - top, top + 1, trials - top + 1
+            stirling = _stirling_rest(top) + _stirling_rest(trials - top)
             return (
                 beyond * _log(odds * failures / successes)
                 - (k + 0.5) * _log1p(beyond / successes)
