@@ -12,7 +12,7 @@ from sweep_kernels.stochastic import samplers
 from sweep_kernels.stochastic.generator import SEEDS, Generator
 from sweep_kernels.symbolic.expr import ONE, symbol
 
-MEANS = [1e-6, 1e-3, 0.3, 5, 47.9, 48, 70, 1e3, 1e6, 1e9]
+MEANS = [1e-6, 1e-3, 0.3, 5, 63.9, 64, 90, 1e3, 1e6, 1e9]
 
 
 @functools.cache
@@ -22,6 +22,7 @@ def kernel():
     build.output("uniform", uniforms := generator.uniforms(3))
     build.output("exponential", [samplers.exponential(uniforms[0])])
     build.output("chance", [samplers.chance_of(a)])
+    build.output("rough_log", [samplers.rough_log(a)])
     build.output("poisson", [samplers.poisson(generator, a)])
     build.output("binomial", [samplers.binomial(generator, a, b)])
     build.release(ONE)
@@ -55,6 +56,11 @@ def test_the_short_logarithm_and_exponential_keep_their_digits():
         0
     ]
     np.testing.assert_allclose(found, -np.expm1(-hazards), rtol=2e-15)
+
+
+def test_the_rough_logarithm_is_within_the_error_that_rejection_allows_it():
+    numbers = np.geomspace(1e-70, 1e3, 200_000)
+    assert np.abs(draws("rough_log", numbers) - np.log(numbers)).max() < samplers.ROUGH_LOG_ERROR
 
 
 @pytest.mark.parametrize("mean", MEANS)
@@ -93,7 +99,7 @@ def test_a_tiny_mean_gives_one_just_where_its_uniform_number_says():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("trials", "chance"), [(96, 0.5), (490, 0.1), (1e15, 6e-14), (1e4, 0.3)])
+@pytest.mark.parametrize(("trials", "chance"), [(128, 0.5), (650, 0.1), (1e15, 7e-14), (1e4, 0.3)])
 def test_rejection_is_right_in_a_large_sample(trials, chance):
     assert fit_of(draws("binomial", trials, chance, 3_000_000), stats.binom(trials, chance), 2000) > 1e-3
 

@@ -30,7 +30,7 @@ from sweep_kernels.symbolic.indexing import (
     tabulate,
 )
 
-OUTSIDE, SEVERAL = -1, -2  # in place of the state that a move takes one individual from
+OUTSIDE, SEVERAL = -1, -2  # in place of the state that a move takes one individual from, or adds one to
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Chain:
         moves: For each of those, the symbol or array that holds how many have just moved.
         increments: What those moves add to each state.
         sources: For each element of the rates, the position of the state that it takes from.
+        targets: Likewise, of the state that it adds to. Empty for reactions, which may add to several.
         volumes: For each count, how many individuals make one unit of it. Empty if that is always 1.
     """
 
@@ -60,6 +61,7 @@ class Chain:
     moves: tuple[Expr, ...]
     increments: tuple[Expr, ...]
     sources: tuple[int, ...]
+    targets: tuple[int, ...] = ()
     volumes: tuple[Expr, ...] = ()
 
     @functools.cached_property
@@ -91,7 +93,9 @@ def depends(roots: Iterable[Expr], sources: Iterable[Expr]) -> bool:
 
 def chain_of_flows(problem: Problem, size: int) -> Chain:
     """The chain in which each of the problem's flows moves one individual at a time."""
-    flows, rates, sources = [], [], []
+    flows, rates = [], []
+    sources: list[int] = []
+    targets: list[int] = []
     system = ArraySystem(problem.time, problem.states, problem.initial, ())
     for number, flow in enumerate(problem.flows):
         name, indices, exists = f"(moves {number})", flow.indices, flow.exists & ~_returns(flow)
@@ -99,16 +103,18 @@ def chain_of_flows(problem: Problem, size: int) -> Chain:
         flows.append(CountedFlow(flow.rate, indices, exists, moves))
         rates.append(tabulate(where(exists, _while_occupied(flow, problem), ZERO), *indices))
         ends = transfer_ends(flow, system.offsets)
-        positions = np.full(ends.exists.shape, OUTSIDE)
-        positions[ends.exists] = OUTSIDE if ends.sources is None else ends.sources
-        sources += positions.ravel().tolist()
+        for listed, end in ((sources, ends.sources), (targets, ends.targets)):
+            positions = np.full(ends.exists.shape, OUTSIDE)
+            positions[ends.exists] = OUTSIDE if end is None else end
+            listed += positions.ravel().tolist()
     pairs = list(zip(problem.flows, flows, strict=True))
     moved = tuple(Transfer(x.source, x.target, element(one.moves, *one.indices)) for x, one in pairs)
     increments = ClosedSystem(dataclasses.replace(system, transfers=moved)).rates()
     # Of two flows with one rate, an integral means that which takes somebody from somewhere.
     counted = [one for _, one in sorted(pairs, key=lambda pair: pair[0].source is None)]
     accruing, increments = _with_integrals(problem, size, counted, increments)
-    return Chain(accruing, size, tuple(rates), tuple(one.moves for one in flows), increments, tuple(sources))
+    movers = tuple(one.moves for one in flows)
+    return Chain(accruing, size, tuple(rates), movers, increments, tuple(sources), tuple(targets))
 
 
 def chain_of_reactions(
@@ -129,7 +135,7 @@ def chain_of_reactions(
     flows = [CountedFlow(one.rate, (), ONE, moved) for one, moved in zip(reactions, moves, strict=True)]
     accruing, increments = _with_integrals(problem, size, flows, tuple(map(total, gains.values())))
     each = tuple(volumes.get(state, ONE) for state in problem.states[:size]) if volumes else ()
-    return Chain(accruing, size, tuple(rates), moves, increments, tuple(sources), each)
+    return Chain(accruing, size, tuple(rates), moves, increments, tuple(sources), volumes=each)
 
 
 def _while_occupied(flow: Transfer, problem: Problem) -> Expr:

@@ -12,13 +12,12 @@ keeps what is left of the wait. So the random numbers are spent in the same way 
 from __future__ import annotations
 
 from sweep_kernels.simulation.problem import TINY
-from sweep_kernels.simulation.state_space.base import Computed, Vector
 from sweep_kernels.simulation.time_switches import resolution
 from sweep_kernels.stochastic.population import Population
 from sweep_kernels.stochastic.samplers import exponential
 from sweep_kernels.symbolic.enclosures import enclosures
 from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, symbol, where
-from sweep_kernels.symbolic.functions import equal, is_finite, larger, smaller
+from sweep_kernels.symbolic.functions import is_finite, larger, smaller
 
 _WINDOW_END = symbol("(end of the window)")
 _MOST_SHRINKINGS = 40  # of a window, each to a quarter, in search of a finite bound
@@ -50,7 +49,7 @@ class Direct:
             self._schedule()
 
     def move(self, horizon: Expr) -> None:
-        self._make(self._chosen.get())
+        self._population.make_move(self._chosen.get())
         self._draw()
         self._schedule()
 
@@ -67,19 +66,10 @@ class Direct:
         total, are_sound = population.summed(rates)
         self._since.set(now)
         self._total.set(total)
-        self._chosen.set(self._choose(rates, self._choice.get() * total, len(population.chain.sources) - 1))
+        self._chosen.set(
+            population.chosen(rates, self._choice.get() * total, len(population.chain.sources) - 1)
+        )
         population.due.set(where(are_sound, now + self._hazard.get() / total, NAN))
-
-    def _choose(self, rates: Vector, level: Expr, among: int) -> Expr:
-        """The number of the move at which the running sum of the rates passes `level`, or else `among`."""
-        search = self._build.variables("choosing", [ZERO, ZERO])
-        for j in self._space.each(among):
-            running = search[0] + larger(0, rates[j])
-            search.set([running, search[1] + (running <= level)], masked=False)
-        return search[1]
-
-    def _make(self, chosen: Expr) -> None:
-        self._population.make_moves(Computed(lambda j: equal(chosen, j)), self._population.clock.get())
 
 
 class Thinning(Direct):
@@ -94,7 +84,7 @@ class Thinning(Direct):
         rates = self._space.at(population.chain.rates, population.at(population.clock.get()))
         total, are_sound = population.summed(rates)
         level = where(is_candidate, self._choice.get() * bound, INF)
-        self._make(self._choose(rates, level, len(population.chain.sources)))
+        population.make_move(population.chosen(rates, level, len(population.chain.sources)))
         self._window.set(self._window.get() * where(is_candidate, where(level < total, 1, 0.5), 2))
         self._draw()
         self._schedule()

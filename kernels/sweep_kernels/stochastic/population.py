@@ -8,15 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sweep_kernels.codegen.builder import Array, Variable
-from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector, filled
+from sweep_kernels.simulation.state_space.base import Computed, Moment, Position, StateSpace, Vector, filled
 from sweep_kernels.simulation.time_switches import resolution
-from sweep_kernels.stochastic.chain import Chain
+from sweep_kernels.stochastic.chain import OUTSIDE, Chain
 from sweep_kernels.stochastic.generator import Generator
 from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, apply, where
 from sweep_kernels.symbolic.functions import equal, larger, smaller
 
 # A rate may be this fraction of their sum below 0, as (1 - p - q)*I can be through rounding.
 _ROUNDING = 1e-12
+_FEWEST_SEARCHED = 128  # moves. Among fewer, going through all is quicker than a search in each lane
 # Boole's rule, and its difference from Simpson's, which bounds its error.
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _BOOLE_LESS_SIMPSON = _BOOLE - np.array([1, 0, 4, 0, 1]) / 6
@@ -44,6 +45,9 @@ class Population:
         self.generator = Generator(self.build)
         self.clock, self.fault, self.lowest_rate = (self.carried(stem) for stem in ("t", "fault", "lowest"))
         self.due = self.carried("due", INF)
+        # For a binary search: the sum of the rates up to each move, as `summed` last found it.
+        is_long = space.problem.in_memory and len(chain.sources) >= _FEWEST_SEARCHED
+        self._running = self.build.scratch(len(chain.sources)) if is_long else None
 
     def carried(self, stem: str, initial: Expr = ZERO) -> Variable:
         return Variable(self.build.carried(stem, [initial]))
@@ -74,19 +78,59 @@ class Population:
         for j in self.space.each(len(self.chain.sources)):
             (total, lowest), rate = sums.get(), rates[j]
             sums.set([total + larger(0, rate), smaller(rate, lowest)], masked=False)
+            if self._running:
+                self._running.write(j, [sums[0]], masked=False)
         total, lowest = sums.get()
         self.lowest_rate.set(lowest)
         return total, (lowest >= -_ROUNDING * total) & (total < INF)
 
+    def chosen(self, rates: Vector, level: Expr, among: int) -> Expr:
+        """The number of the move at which the running sum of the rates passes `level`, or else `among`.
+
+        The rates must be those that were last `summed`.
+        """
+        if self._running is None:
+            search = self.build.variables("choosing", [ZERO, ZERO])
+            for j in self.space.each(among):
+                running = search[0] + larger(0, rates[j])
+                search.set([running, search[1] + (running <= level)], masked=False)
+            return search[1]
+        passed = ZERO
+        for stride in (2**power for power in reversed(range(among.bit_length()))):
+            trial = smaller(passed + stride, among)
+            passed = where(self._running[trial - 1] <= level, trial, passed)
+        return passed
+
+    def make_move(self, chosen: Expr) -> None:
+        """Makes the move with this number, if there is one. In memory, only its two ends are touched."""
+        chain, moves = self.chain, Computed(lambda j: equal(chosen, j))
+        if not (chain.problem.in_memory and chain.targets):
+            self.make_moves(moves, self.clock.get())
+            return
+        integrals = [state for state in chain.stepped if chain.problem.positions_of(state)[0] >= chain.size]
+        self._add_increments(integrals, moves, self.clock.get())
+        for ends, change in ((chain.sources, -1), (chain.targets, 1)):
+            position = self.build.table(np.array([*ends, OUTSIDE], np.float64))[chosen]
+            with self.build.only(position >= 0):
+                self.states[position] = self.states[position] + change
+
     def make_moves(self, moves: Vector, time: Expr) -> None:
         """Changes the counts, and the integrals that count moves, which are weighed as at `time`."""
-        space, problem = self.space, self.space.problem
-        moves = self.in_rows(moves, len(self.chain.sources)) if problem.in_memory else moves
-        steps = space.evaluate(self.chain.increments, {problem.time: time}, [self.at(time).states, moves])
-        for i in space.each([i for state in self.chain.stepped for i in problem.positions_of(state)]):
-            self.states[i] = self.states[i] + steps[i]
+        space = self.space
+        self._add_increments(self.chain.stepped, moves, time)
         for i in space.each(len(self.chain.volumes)):
             self.states[i] = apply("nearest", self.states[i] * self.volume(i)) / self.volume(i)
+
+    def _add_increments(self, states: Sequence[Expr], moves: Vector, time: Expr) -> None:
+        if not states:
+            return
+        space, problem = self.space, self.space.problem
+        moves = self.in_rows(moves, len(self.chain.sources)) if problem.in_memory else moves
+        increments = dict(zip(problem.states, self.chain.increments, strict=True))
+        vectors = [self.at(time).states, moves]
+        steps = space.evaluate([increments[state] for state in states], {problem.time: time}, vectors)
+        for k, i in space.numbered([i for state in states for i in problem.positions_of(state)]):
+            self.states[i] = self.states[i] + steps[k]
 
     def wait_until(self, time: Expr, *, exactly: bool) -> None:
         """Moves the clock on while the counts stay as they are, and adds what accrues to the integrals.

@@ -20,9 +20,20 @@ from sweep_kernels.symbolic.expr import INF, NAN, ONE, ZERO, Expr, apply, where
 from sweep_kernels.symbolic.functions import differ, floor, larger, polynomial, smaller, sqrt
 
 # Inversion costs a little for each unit of the mean, and rejection a few logarithms. They break even here.
-LARGEST_INVERTED_MEAN = 48
-_MOST_TERMS, _TERMS_A_ROUND = 136, 8  # beyond the first, less than 1e-22 of the probability is left
+LARGEST_INVERTED_MEAN = 64
+_MOST_TERMS, _TERMS_A_ROUND = 160, 8  # beyond the first, less than 1e-22 of the probability is left
 _MOST_TRIALS = 1000  # each is accepted with a chance of over 0.7
+ROUGH_LOG_ERROR = 1e-3  # more than that of `rough_log`
+# Chebyshev's fit to 2 atanh(s)/s in powers of s^2, for |s| up to (sqrt(2) - 1)/(sqrt(2) + 1).
+_LOG_SERIES = (
+    2.0000000000000004,
+    0.6666666666655292,
+    0.40000000061741614,
+    0.2857141602110767,
+    0.22223434547517906,
+    0.18121934431215214,
+    0.16837659970680488,
+)
 
 
 class _Hat(NamedTuple):
@@ -134,12 +145,13 @@ def _by_rejection(
         steepness = 1 / to_edge
         drawn.set(k := floor((2 * hat.a * steepness + hat.b) * (u - 0.5) + hat.centre))
         is_wanted.set(~((to_edge >= 0.07) & (v <= hat.squeeze)))
-        with build.when(is_wanted.get() & (k >= 0) & (k <= largest)):
-            level = _log(v * hat.height / (hat.a * steepness * steepness + hat.b))
-            low, high = bounds(k)
-            is_wanted.set(level >= low)
-            with build.when((level >= low) & (level <= high)):
-                is_wanted.set(level > log_density(k))
+        # Some lane nearly always misses the squeeze, so the next test has no branch to mispredict.
+        with build.only(is_wanted.get() & (k >= 0) & (k <= largest)):
+            ratio = v * hat.height / (hat.a * steepness * steepness + hat.b)
+            level, (low, high) = rough_log(ratio), bounds(k)
+            is_wanted.set(level >= low - ROUGH_LOG_ERROR)
+            with build.when((level >= low - ROUGH_LOG_ERROR) & (level <= high + ROUGH_LOG_ERROR)):
+                is_wanted.set(_log(ratio) > log_density(k))
     return drawn.get()
 
 
@@ -166,11 +178,15 @@ def _exp(x: Expr) -> Expr:
 def _log(x: Expr) -> Expr:
     """The logarithm of an ordinary positive number. It takes half the operations of one for any number."""
     exponent = apply("exponent", x * math.sqrt(2))
-    near_one = x * apply("two_to", -exponent)
-    s = (near_one - 1) / (near_one + 1)
-    square = s * s
-    even, odd = (polynomial(square * square, [2 / k for k in range(first, 21, 4)]) for first in (1, 3))
-    return exponent * math.log(2) + s * (even + square * odd)
+    power = apply("two_to", exponent)
+    s = (x - power) / (x + power)
+    return exponent * math.log(2) + s * polynomial(s * s, _LOG_SERIES)
+
+
+def rough_log(x: Expr) -> Expr:
+    """The logarithm of an ordinary positive number, by Chebyshev's cubic for its mantissa."""
+    cubic = polynomial(apply("mantissa", x) - 1, [0.00057, 0.98126, -0.39420, 0.10584])
+    return apply("exponent", x) * math.log(2) + cubic
 
 
 def _log1p(x: Expr) -> Expr:
