@@ -1,16 +1,24 @@
-"""A large stiff model beside `odeint`, and the wait for a study with many conditions beside one with few."""
+"""A first result beside a repeat, a large stiff model beside `odeint`, and many conditions beside few.
+
+A first result is timed in a new process with the kernels cached, from the study's keywords to its dataset.
+"""
 
 from __future__ import annotations
 
 import argparse
 import itertools
+import pickle
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.integrate import odeint
 
 import sweep
-from benchmarks.harness import report, timed
+from benchmarks.harness import best_time, report, timed
 from benchmarks.large_start_up import first_run
 from sweep_kernels import Floats
 
@@ -26,6 +34,35 @@ WARD = {
 }
 _WARD_POINTS = {"k": [1e2, 1e3, 1e4, 1e5], "level": [1e-6, 1]}
 _TOLERANCE = 1e-4
+_WARD_STUDY = {"model": WARD, "vary": _WARD_POINTS, "record": ["outcome"], "solver": {"t_end": _END}}
+
+# Prints the seconds to import the library, and then those of each of four runs.
+_RUNS = """
+import pickle, sys, time
+workload, marks = pickle.load(sys.stdin.buffer), [time.perf_counter()]
+from sweep import Study
+for _ in range(4):
+    marks.append(time.perf_counter())
+    Study(**workload).run(workers=1)
+marks.append(time.perf_counter())
+print(*(later - mark for mark, later in zip(marks, marks[1:])))
+"""
+
+
+def _in_new_processes(workload: dict[str, Any], count: int) -> tuple[float, float, float]:
+    """The least seconds for the imports, for the first run, and for a repeat."""
+    command, given = [sys.executable, "-W", "ignore", "-c", _RUNS], pickle.dumps(workload)
+    printed = [subprocess.check_output(command, input=given).split() for _ in range(count)]
+    imports, first, *repeats = np.array(printed, float).min(axis=0)
+    return imports, first, min(repeats)
+
+
+def _one_run() -> None:
+    workload = tomllib.loads(Path(__file__).with_name("one_run.toml").read_text())
+    imports, first, repeat = _in_new_processes(workload, 4)
+    report("One point of 400 states: seconds to import the library", imports)
+    report("One point of 400 states: seconds for a first run", first)
+    report("One point of 400 states: time over a repeat's", first / repeat, at_most=3)
 
 
 def ward_outcomes(k: Floats, level: Floats | float) -> Floats:
@@ -50,12 +87,11 @@ def _ward_by_odeint(rtol: float, atol: float) -> Floats:
     return np.array(found)
 
 
-def _stiff_ward() -> None:
+def _stiff_ward(processes: int) -> None:
     exact = ward_outcomes(*np.array(list(itertools.product(*_WARD_POINTS.values()))).T)
 
     def ours() -> Floats:
-        study = sweep.Study(WARD, vary=_WARD_POINTS, record=["outcome"], solver={"t_end": _END})
-        return study.run(workers=1)["outcome"].values.reshape(exact.shape)
+        return sweep.Study(**_WARD_STUDY).run(workers=1)["outcome"].values.reshape(exact.shape)
 
     def error(outcomes: Floats) -> float:
         return float(np.abs(outcomes / exact - 1).max())
@@ -64,9 +100,10 @@ def _stiff_ward() -> None:
     settings = itertools.product(10.0 ** -np.arange(3, 7), 10.0 ** -np.arange(8, 15))
     enough = [one for one in settings if error(_ward_by_odeint(*one)) <= _TOLERANCE]
     peer = min(timed(lambda: _ward_by_odeint(*one)) for one in enough)  # noqa: B023
-    seconds = min(timed(ours) for _ in range(3))
-    report("A stiff ward: seconds for the study, with its kernels cached", seconds)
-    report("A stiff ward: time over odeint's, at its fastest setting", seconds / peer, at_most=2)
+    _, first, repeat = _in_new_processes(_WARD_STUDY, processes)
+    report("A stiff ward: seconds for a first run", first)
+    report("A stiff ward: its time over odeint's, at its fastest setting", first / peer, at_most=2)
+    report("A stiff ward: a repeat's time over odeint's", repeat / peer, at_most=2)
 
 
 def _epidemic(levels: int = 0, triggers: int = 0) -> dict[str, Any]:
@@ -84,12 +121,27 @@ def _epidemic(levels: int = 0, triggers: int = 0) -> dict[str, Any]:
     return {"model": model, "vary": vary, "record": ["outcome"], "solver": {"t_end": 200}}
 
 
+def _time_a_level(levels: int) -> float:
+    """Seconds for each point and level. The levels are spread below the lowest peak, of about 1,500."""
+    outcomes = {f"over{k}": f"total(I > {1000 * k / levels})" for k in range(1, levels + 1)}
+    function = sweep.Study(**_epidemic(), outcomes=outcomes).compile()
+    rates = np.linspace(0.2, 0.5, 1024)
+    return best_time(lambda: function(beta=rates), repeats=3) / rates.size / levels
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only the stiff ward")
     is_tiny = parser.parse_args().tiny
-    _stiff_ward()
-    for kind, count in () if is_tiny else (("levels", 50), ("triggers", 30)):
+    _stiff_ward(1 if is_tiny else 3)
+    if is_tiny:
+        return
+    _one_run()
+    costs = {levels: _time_a_level(levels) for levels in (16, 50, 200)}
+    for levels, cost in costs.items():
+        report(f"{levels} levels: microseconds for each point and level", 1e6 * cost)
+    report("200 levels: time for each, over that with 16", costs[200] / costs[16], at_most=1.5)
+    for kind, count in (("levels", 50), ("triggers", 30)):
         few, many = (first_run(_epidemic(**{kind: n}))[1] for n in (5, count))
         report(f"{count} {kind}, from an empty cache: seconds", many)
         report(f"{count} {kind}, from an empty cache: time over that with 5", many / few, at_most=4)

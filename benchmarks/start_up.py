@@ -49,7 +49,7 @@ def main() -> None:
         ]
         imports, warm = map(min, zip(*turns, strict=True))
         report("Importing numba, xarray, zarr and dask, seconds", imports)
-        report("A small study on a warm cache: time over those imports", warm / imports, at_most=1.5)
+        report("A small study on a warm cache: time over those imports", warm / imports, at_most=1.4)
         report("sweep --help, seconds", min(_python(_COMMAND, "--help") for _ in range(3)))
 
 

@@ -7,6 +7,7 @@ from integrating import integrate, model, trusted
 import sweep
 from sweep.errors import InputError
 from sweep.records.stage import Status
+from sweep.study.planning import prepare
 
 RATES = np.array([0.2, 0.5, 1.5])
 # x[a] is exp(-rate t), and y[a] is t exp(-rate t), which peaks at 1/rate. After time 4, `scale` is 3.
@@ -95,6 +96,45 @@ def test_many_levels_are_watched_in_loops():
     result = integrate(source, record=["outcome"], t_end=4)
     assert trusted(result) and result.stage.task.problem.in_memory
     np.testing.assert_allclose(result.outcome[0], np.pi - 2 * np.arcsin(levels), rtol=1e-4)
+
+
+WAVE = model({"x": "w*y", "y": "-w*x"}, {"x": 0, "y": 1}, {"w": 1}, signed=["x", "y"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [{}, {"method": "taylor"}, {"method": "rk4"}], ids=str)
+def test_outcomes_that_differ_in_a_level_are_found_in_rounds_and_keep_their_order(solver, tmp_path):
+    """x = sin(w t), over half a turn and a little more."""
+    speeds, outcomes, exact = np.array([1.0, 1.3]), {}, {}
+    for k, level in enumerate(np.random.default_rng(0).uniform(0.02, 0.95, 23)):
+        rise = np.arcsin(level)
+        cases = {
+            "over": (f"total(x > {level})", np.pi - 2 * rise),
+            "when": (f"first(x > {level}) + {k + 1}", rise + (k + 1) * speeds),
+            "excess": (f"total(max(x - {level}, 0))", 2 * np.cos(rise) - level * (np.pi - 2 * rise)),
+        }
+        for kind in list(cases)[: 1 + (k < 11) + (k < 6)]:
+            outcomes[f"{kind}{k}"], exact[f"{kind}{k}"] = cases[kind][0], cases[kind][1] / speeds
+        if k == 5:
+            outcomes["top"], exact["top"] = "peak(x)", np.ones(2)
+            outcomes["twice"], exact["twice"] = "2*over3", 2 * exact["over3"]
+    solver = solver | {"t_end": 4, "times": [1, 2]}
+    study = sweep.Study(
+        WAVE, vary={"w": speeds}, outcomes=outcomes, record=["outcome", "trajectory"], solver=solver
+    )
+    result, (stage,) = study.run(tmp_path / "out.zarr"), prepare(study).plan.stages
+    assert len(stage.rounds) == 10 and not stage.each.task.problem.in_memory
+    assert result.measure.values.tolist() == list(outcomes) and (result.status <= Status.RESCUED).all()
+    np.testing.assert_allclose(result.outcome.T, list(exact.values()), rtol=2e-4)
+    np.testing.assert_allclose(result.trajectory.sel(state="x"), np.sin(np.outer(speeds, [1, 2])), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_level_that_is_grazed_in_any_round_flags_the_point():
+    outcomes = {f"over{k}": f"total(x > {k / 16})" for k in range(1, 17)}  # the last is the peak itself
+    study = sweep.Study(WAVE, outcomes=outcomes, record=["outcome"], solver={"t_end": 4})
+    with pytest.warns(sweep.SweepWarning, match="inaccurate"):
+        assert study.run().status == Status.INACCURATE
 
 
 @pytest.mark.slow

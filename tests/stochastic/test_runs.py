@@ -178,6 +178,23 @@ def test_conditions_and_measures_follow_every_move():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("season", ["1", "2*t"], ids=["direct", "thinning"])
+def test_each_of_many_flows_moves_at_its_own_rate(season):
+    """Enough flows for a binary search. Either season adds up to 1 by the end."""
+    model = {
+        "dimensions": {"group": {"size": 70, "index": "a"}},
+        "initial": {"X[a]": 5, "Y[a]": 0},
+        "flows": [f"X[a] -> Y[a]: {season}*a/70*X[a]", f"X[a] ->: {season}*(a > 35)*X[a]"],
+    }
+    counts = run(model, 4000, 1, record=["final"], stochastic={"method": "exact"})["final"].values
+    own, lost = np.arange(1, 71) / 70, np.arange(1, 71) > 35
+    stays = np.exp(-own - lost)
+    chances = np.concatenate([stays, (1 - stays) * own / (own + lost)])
+    scores = (counts.mean(axis=0) - 5 * chances) / np.sqrt(5 * chances * (1 - chances) / 4000)
+    assert np.abs(scores).max() < 4.5 and 0.75 < scores.std() < 1.25
+
+
+@pytest.mark.slow
 def test_a_trigger_fires_at_the_move_that_turns_it():
     model = {**DEATH, "events": [{"when": "X <= 80", "set": {"mu": 0}}]}
     assert (final(run(model, 200, 100), "X") == 80).all()

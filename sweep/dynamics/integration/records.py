@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from sweep.dynamics.integration.quantities import POINTWISE, QUANTITIES
 from sweep.errors import InputError
+from sweep.model.system import System
 from sweep.records.record import Computation, Record, Setup, Wanted
 from sweep.records.stage import Points, Stage
 from sweep_kernels.symbolic import walk
 
 
 def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
+    from sweep.dynamics.integration.levels import in_rounds
     from sweep.dynamics.integration.planning import integration_stage, on_a_long_first_interval
 
     assert setup.solver is not None
-    stage = integration_stage(
-        setup.system, setup.solver, records, pilot.inputs, pilot.count, setup.varied, data=setup.data
-    )
+
+    def stage_of(system: System, sample: Points) -> Any:
+        return integration_stage(
+            system, setup.solver, records, sample.inputs, sample.count, setup.varied, data=setup.data
+        )
+
+    # Every round would repeat a history, and a likelihood's gradient is of one run.
+    is_plain = not (setup.solver.burn_in or setup.system.switch or "log_likelihood" in records)
+    stage = in_rounds(setup.system, pilot, stage_of) if is_plain and "outcome" in records else None
+    stage = stage or stage_of(setup.system, pilot)
     if "trajectory" not in records:
         return stage
     return dataclasses.replace(
