@@ -30,6 +30,7 @@ from sweep.text.document import Document
 from sweep.text.limits import check_limit
 from sweep.text.selections import shape_from_keys, split_key
 from sweep.text.shapes import Shape
+from sweep.text.tables.files import refuse_from_the_top
 from sweep.text.tables.headings import columns_headed
 from sweep.text.tables.reporting import report_reading
 from sweep.text.tables.values import is_number
@@ -172,7 +173,7 @@ class _SeriesTable:
         check_limit(shape.size, room, "more series", "Sum over some of the indices.", self.place())
         keys = TimeKeys(self.study, ("data", self.key), Document.of(self.system.document))
         if not top_only:
-            time_series.refuse_from_the_top(
+            refuse_from_the_top(
                 self.study, keys.keys, self.base, lambda: list(self.read(room, top_only=True))
             )
         table = time_series.read_series(

@@ -17,6 +17,7 @@ from sweep.text.locating import Keys
 from sweep.text.shapes import Dimension
 from sweep.text.subscripts import suggest_label
 from sweep.text.tables.cells import Cells, cell_text
+from sweep.text.tables.files import HoldsMore
 from sweep.text.tables.headings import columns_headed, named_column
 from sweep.text.tables.reporting import report_guess
 from sweep.text.tables.values import is_text
@@ -176,7 +177,7 @@ def check_each_once(
     for position in np.flatnonzero(counts > 1):
         rows = np.flatnonzero(flat == position)
         cause = f"There is more than one value for {shown(position)}."
-        raise InputError(cause, advice(rows) or "Keep one.", place_of(int(rows[1])))
+        raise HoldsMore(cause, advice(rows) or "Keep one.", place_of(int(rows[1])))
     if (missing := np.flatnonzero(counts == 0)).size:
         more = f", nor for {missing.size - 1} more" * (missing.size > 1)
         fix = "Give a value for every label, with 0 where there is none."

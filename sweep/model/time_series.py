@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep.errors import InputError, Place, SweepWarning
+from sweep.errors import InputError, Place
 from sweep.model.dates import Calendar, is_date
 from sweep.model.series_layouts import rows_by_time
 from sweep.model.time_columns import Columns, TimeKeys
@@ -33,10 +31,6 @@ FILE_KEYS = (*files.FILE_KEYS, "time_column", "decimal")
 KEYS = ("times", "values", "day_first", "weeks", "time_unit", *FILE_KEYS)
 _ENDS = ("from", "to")
 _CALENDAR_FROM = 1800
-
-
-class SeveralSeries(InputError):
-    """The refusal of a file that holds more than the one series. More rows could not lift it."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class TimeSeries:
             count = f"{len(same)}{' or more' if self.file and self.file.source.top_only else ''}"
             cause = f"This time does not come after the one before it: {count} rows share it."
             fix = f"{apart or 'Give each time once.'} {advice}".strip()
-            raise SeveralSeries(cause, fix, self.place(int(same[1])))
+            raise files.HoldsMore(cause, fix, self.place(int(same[1])))
         steps = np.diff(self.times[rows])
         if not (repeats or (self.calendar and self.file) or (steps > 0).all()):
             self._doubt_order(rows, steps)
@@ -160,7 +154,7 @@ class FileColumns:
         if len(found) != 1 or found[0] in self.of_times:
             shown = [headings[at] for at in found] if len(found) > 1 else headings
             fix = 'Name the values with column = "...", and if need be the times with time_column = "...".'
-            raise (SeveralSeries if len(found) > 1 else InputError)(
+            raise (files.HoldsMore if len(found) > 1 else InputError)(
                 f"It is not clear which of the columns {listed(shown)} to read.", fix, self.keys.place
             )
         return found[0]
@@ -199,24 +193,6 @@ class FileColumns:
         return [f"columns: times in {listed(self.time_headings)}; values in {listed(values)}", *rows]
 
 
-def refuse_from_the_top(document: Document, keys: Keys, base: Path, read_top: Callable[[], object]) -> None:
-    """Raises at once if the top of a large file shows that it needs `where` or `column`.
-
-    `read_top` reads the table at `keys` with `top_only`. All else that it finds is left to the whole file.
-    """
-    if document.get(*keys, "file") is None:
-        return
-    source = files.TableFile.named(document, keys, base)
-    if source.where or not source.is_large_text:
-        return
-    try:
-        with warnings.catch_warnings(action="ignore", category=SweepWarning):
-            read_top()
-    except InputError as error:
-        if isinstance(error, SeveralSeries):
-            raise
-
-
 def read_series(
     document: Document,
     keys: Keys,
@@ -241,7 +217,7 @@ def read_series(
             fix = "Give either `times` and `values`, or a `file`."
             raise InputError(f"`{key}` has no use in this table.", fix, document.place(*keys, key))
     if "file" in written:
-        source = dataclasses.replace(files.TableFile.named(document, keys, base), top_only=top_only)
+        source = files.TableFile.named(document, keys, base, top_only=top_only)
         series = _from_file(time_keys, source, name, gaps)
     else:
         series = _inline(time_keys, formula)

@@ -97,8 +97,8 @@ def test_a_guess_about_an_array_is_reported(key, content, message):
 @pytest.mark.parametrize(
     ("content", "keys", "message"),
     [
-        (WIDE, {}, "(?s)3 rows.*where = { country"),
-        (WIDE, {"column": "Norland"}, "(?s)2 rows.*where = { year"),
+        (WIDE, {}, "(?s)Several rows.*where = { country"),
+        (WIDE, {"column": "Norland"}, "(?s)Several rows.*where = { year"),
         (WIDE, {"column": "Norlund"}, "Did you mean 'Norland'"),
         (LONG, {"where": {"country": "Norland"}}, "(?s)more than one value.*'year' tells them apart"),
         (LONG, {"where": {"country": "Norland", "year": 2019}}, "No row where country is Norland has '2019'"),
@@ -134,6 +134,16 @@ def test_a_total_is_no_label_wherever_it_stands(labels):
 def test_a_doubtful_label_is_reported(label):
     with pytest.warns(sweep.SweepWarning, match=f"line 3.*'{label}' is read as a"):
         labels_in(f"age,n\n0-4,1\n{label},2\n15-19,3\n")
+
+
+def test_the_top_of_a_large_file_is_enough_to_ask_for_where(monkeypatch):
+    monkeypatch.setattr(files, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(files, "_TOP_CHARACTERS", 120)
+    for content in (LONG, WIDE + "Sudland,2021,4,5,6\n" * 5):
+        with pytest.raises(sweep.InputError, match="choose rows with where"):
+            array_in("people[a]", content + "a row,of the wrong length\n")
+    with no_guesses():
+        assert array_in("C[a, b]", pairs("a", "b")) == MATRIX
 
 
 def test_a_large_file_is_read_once_for_its_rows_until_it_changes(monkeypatch):

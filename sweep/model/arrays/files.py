@@ -41,10 +41,13 @@ _ANY_VALUE = ("value", "values", "x", "0", "v1", "freq")  # what R and pandas ca
 
 
 def array_from_file(
-    document: Document, keys: Keys, selection: ElementSelection, base: Path
+    document: Document, keys: Keys, selection: ElementSelection, base: Path, *, top_only: bool = False
 ) -> NDArray[np.float64]:
     """The numbers, with an axis for each free index of the key."""
-    source = files.TableFile.named(document, keys, base)
+    if not top_only:
+        read_top = functools.partial(array_from_file, document, keys, selection, base, top_only=True)
+        files.refuse_from_the_top(document, keys, base, read_top)
+    source = files.TableFile.named(document, keys, base, top_only=top_only)
     grid = source.grid()
     if source.where:
         named = [document.text(*keys, "column"), *map(str, document.items(*keys, "label_columns"))]
@@ -147,8 +150,8 @@ class _ArrayFile:
                 )
                 raise InputError(f"The file has no column or row {wanted[:60]!r}.", fix, self.place)
         if len(rows) > 1:
-            cause = f"{len(rows)} rows hold values by {dimension.name}, where '{self.name}' needs one."
-            raise InputError(cause, self._advice(others, rows, True) or "Keep one.", self.place)
+            cause = f"Several rows hold values by {dimension.name}, where '{self.name}' needs one."
+            raise files.HoldsMore(cause, self._advice(others, rows, True) or "Keep one.", self.place)
         beside = [at for at in others if at > columns[0] or any(map(str.isdigit, self.headings[at]))]
         if passed := [self.headings[at] for at in beside if is_number(cells.columns[at][rows[0]])]:
             guess = f"{listed(passed)} is passed over, since it is no label of {dimension.name}."

@@ -22,6 +22,7 @@ from sweep.text.document import Document
 from sweep.text.limits import MAX_FORMULAS, MAX_KNOTS, check_limit
 from sweep.text.locating import Keys
 from sweep.text.shapes import Shape
+from sweep.text.tables.files import refuse_from_the_top
 from sweep.text.tables.reporting import report_reading
 from sweep_kernels import Floats
 from sweep_kernels.symbolic import Expr, length_of, name_of
@@ -46,7 +47,7 @@ def read_table(
     interpolation = document.choice((*keys, "interpolation"), INTERPOLATIONS) or "linear"
     if not top_only:
         read_top = functools.partial(read_table, declaration, model, base, top_only=True)
-        time_series.refuse_from_the_top(document, keys, base, read_top)
+        refuse_from_the_top(document, keys, base, read_top)
     series = time_series.read_series(
         document, keys, document, base, shape.name, formula=True, top_only=top_only
     )

@@ -6,11 +6,12 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sweep.errors import InputError, Place
+from sweep.errors import InputError, Place, SweepWarning
 from sweep.text.decoding import decode, read_bytes
 from sweep.text.document import Document
 from sweep.text.limits import MAX_GRID_BYTES, MAX_GRID_CELLS, MAX_TABLE_BYTES, MAX_TABLE_CELLS, check_limit
@@ -31,6 +32,10 @@ _LARGE_BYTES = 5_000_000
 _TOP_CHARACTERS = 1_000_000  # of a large file: enough rows to show what is wrong with most, and quick to read
 
 
+class HoldsMore(InputError):
+    """The refusal of a file that holds more than the one series or array. Further rows could not lift it."""
+
+
 @dataclass(frozen=True)
 class TableFile:
     path: Path
@@ -40,11 +45,12 @@ class TableFile:
     top_only: bool = False  # whether only the first lines of a large text are read
 
     @classmethod
-    def named(cls, document: Document, keys: Keys, base: Path) -> TableFile:
+    def named(cls, document: Document, keys: Keys, base: Path, *, top_only: bool = False) -> TableFile:
         """The `file`, with its `sheet` and `where`, of the table at `keys`."""
         file = document.get(*keys, "file")
         path = base / (file if isinstance(file, Path) else document.text(*keys, "file"))
-        return cls(path, document.place(*keys), document.text(*keys, "sheet"), RowFilter.read(document, keys))
+        sheet, where = document.text(*keys, "sheet"), RowFilter.read(document, keys)
+        return cls(path, document.place(*keys), sheet, where, top_only)
 
     @property
     def is_large_text(self) -> bool:
@@ -132,6 +138,25 @@ class TableFile:
 @functools.lru_cache(maxsize=8)
 def _kept_grid(file: TableFile, most_rows: int | None, _stamp: tuple[int, ...]) -> CellGrid:
     return file._grid(most_rows)
+
+
+def refuse_from_the_top(document: Document, keys: Keys, base: Path, read_top: Callable[[], object]) -> None:
+    """Raises at once if the top of a large file shows that it needs `where` or `column`.
+
+    `read_top` reads the table at `keys` with `top_only`. All else that it finds is left to the whole file.
+    """
+    if document.get(*keys, "file") is None:
+        return
+    source = TableFile.named(document, keys, base)
+    if source.where or not source.is_large_text:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore", category=SweepWarning):
+            read_top()
+    except HoldsMore:
+        raise
+    except InputError:
+        return
 
 
 def _limited(rows: Iterable[Row], most_rows: int | None, file: str) -> list[Row]:
