@@ -88,7 +88,7 @@ def share_of_the_limit(case: Case, repeats: int) -> None:
     steps = 3650  # so that all but the inner loop is negligible
     stage = case.stage(dt=case.t_end / steps, method="rk4", check=False)
     kernel = stage.task.kernel(RK4)
-    blocks = re.split(r"^\.?LBB\w+:", assembly(kernel.source), flags=re.MULTILINE)
+    blocks = re.split(r"^\.?LBB\w+:", assembly(kernel.program), flags=re.MULTILINE)
     instructions = max(len(_PACKED_ARITHMETIC.findall(block)) for block in blocks)
     if not instructions:
         print("The share of the CPU's limit is measured only on x86 with AVX.")

@@ -36,7 +36,11 @@ def digest(*parts: str | bytes) -> str:
 @functools.cache
 def source_digest(folder: Path) -> str:
     """A digest of the code in a package, so that no cached result outlives the code that made it."""
-    return digest(*(path.read_bytes() for path in sorted(folder.rglob("*.py"))))
+    paths = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = set(folders) - {"__pycache__"}
+        paths += [os.path.join(parent, name) for name in names if name.endswith(".py")]
+    return digest(*(Path(path).read_bytes() for path in sorted(paths)))
 
 
 @functools.cache

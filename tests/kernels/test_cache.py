@@ -114,7 +114,7 @@ def test_a_damaged_symbolic_result_is_worked_out_again(tmp_path, monkeypatch):
 def test_the_inner_loop_uses_packed_instructions_alone(source):
     problem = problem_of(load_system(source))
     kernel = RK4.kernel(problem, Recording(tuple(range(problem.size))))
-    body = re.search(r"^\w+_lanes:$(.*?)^\.?Lfunc_end", assembly(kernel.source), re.M | re.S)[1]
+    body = re.search(r"^\w+_lanes:$(.*?)^\.?Lfunc_end", assembly(kernel.program), re.M | re.S)[1]
     arithmetic = r"^\s+v?(?:fn?m(?:add|sub)\d+|mul|add|sub|div)"
     loop = max(re.split(r"^\.?LBB\w+:", body, flags=re.M), key=lambda b: len(re.findall(arithmetic, b, re.M)))
     register = {8: "zmm", 4: "ymm", 2: "xmm"}[vector_width()]

@@ -110,7 +110,7 @@ def test_each_kind_of_kernel_becomes_machine_code_for_arm_macos_and_windows(prog
 @pytest.mark.parametrize("flushes", [True, False], ids=["as here", "as on Arm"])
 def test_a_state_that_underflows_and_returns_is_never_trusted_when_wrong(tmp_path, monkeypatch, flushes):
     if not flushes:
-        monkeypatch.setattr(lowering, "architecture", lambda: "arm64")
+        monkeypatch.setattr(compiling, "architecture", lambda: "arm64")
         monkeypatch.setattr(compiling, "_loaded", {})
         monkeypatch.setenv("EPISWEEP_CACHE", str(tmp_path))
     dip, turn = model({"x": "(t - turn)*x"}, {"x": 1}, {"turn": 50}), np.linspace(39, 46, 300)

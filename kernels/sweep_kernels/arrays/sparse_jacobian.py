@@ -73,25 +73,32 @@ def feeds_back(plan: LoopPlan) -> NDArray[np.bool_]:
 
     A state that only decays at a constant rate is no loop. Past a size, every state counts as feeding back.
     """
-    from scipy.sparse import coo_array, csgraph  # only a stiff run pays for the import
-
     size, partials = plan.sizes[Region.RESULT], [x for one in plan.assignments for x in _partials(plan, one)]
     if sum(partial.of.repeats for partial in partials) > _MOST_ENTRIES:
         return np.ones(size, bool)
     unknowns, edges = size + plan.sizes[Region.EVALUATION], [np.empty((2, 0), np.int64)]
-    seeds = np.zeros(unknowns + 1, bool)
+    seeds = np.zeros(unknowns, bool)
     for partial in partials:
         rows, columns, _ = _entries(plan, partial)
         seeds[rows[rows == columns]] |= not _is_constant(plan, partial.value)
-        edges.append(np.stack([rows, columns]))
+        edges.append(np.stack([rows, columns])[:, rows != columns])
+    return _lead_to_loops(np.hstack(edges), seeds)[:size]
 
-    def graph(pairs: Wholes) -> coo_array:
-        return coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(unknowns + 1,) * 2)
 
-    blocks = csgraph.connected_components(graph(np.hstack(edges)), connection="strong")[1]
-    found = np.flatnonzero(seeds | (np.bincount(blocks)[blocks] > 1))
-    edges.append(np.stack([np.full_like(found, unknowns), found]))
-    return np.isin(np.arange(size), csgraph.breadth_first_order(graph(np.hstack(edges)), unknowns)[0])
+def _lead_to_loops(edges: Wholes, seeds: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The nodes that are left when those that no other reads, and are no seeds, are removed again and again.
+
+    This is Kahn's topological sort. In each column of `edges`, the first node reads the second.
+    """
+    readers, read = edges[:, np.argsort(edges[0], kind="stable")]
+    starts = np.searchsorted(readers, np.arange(seeds.size + 1))
+    uses = np.bincount(read, minlength=seeds.size) + seeds
+    unused = np.flatnonzero(uses == 0)
+    while unused.size:
+        freed = np.concatenate([read[starts[node] : starts[node + 1]] for node in unused])
+        np.subtract.at(uses, freed, 1)
+        unused = np.unique(freed[uses[freed] == 0])
+    return uses > 0
 
 
 def _is_constant(plan: LoopPlan, value: Expr) -> bool:

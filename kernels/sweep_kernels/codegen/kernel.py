@@ -6,7 +6,6 @@ scratch arrays and outputs, and then for each input. An input's stride is 0 if a
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,17 +17,9 @@ from numpy.typing import NDArray
 from sweep_kernels.array_types import Floats
 from sweep_kernels.codegen.compiling import Compiled, compiled
 from sweep_kernels.codegen.listing import listing
-from sweep_kernels.codegen.statements import Program, programs
+from sweep_kernels.codegen.statements import Program
 
 _CACHE_LINE, _BYTES = 64, 8
-_MODULE = """from sweep_kernels.codegen.lowering import intrinsic_for
-
-block = intrinsic_for({key!r})
-
-
-def kernel(frame, count):
-    block(frame, count)
-"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +33,11 @@ class Kernel:
     outputs: Mapping[str, int | None]
 
     @property
-    def source(self) -> str:
-        """The module that Numba compiles."""
-        programs[self.program.key] = self.program
-        return _module(self.program.key)
-
-    @property
     def listing(self) -> str:
         return listing(self.program)
 
     def compile(self) -> Compiled:
-        return compiled(self.source, self.program.title)
+        return compiled(self.program)
 
     def __call__(
         self, inputs: Mapping[str, Any], count: int, rows: Mapping[str, int] | None = None
@@ -88,11 +73,6 @@ class Kernel:
                 outputs = _side_by_side(address + _BYTES * start, sizes, width)
                 code.function(np.array(frame + outputs + places, dtype=np.int64), stop - start)
         return {name: results[a:b, :count] for name, (a, b) in spans.items()}
-
-
-@functools.lru_cache(maxsize=256)
-def _module(key: str) -> str:
-    return _MODULE.format(key=key)
 
 
 def _address(array: NDArray[Any]) -> int:

@@ -1,4 +1,4 @@
-"""Turns a kernel's statements into LLVM functions on explicit vectors, behind a Numba intrinsic.
+"""Turns a kernel's statements into LLVM functions on explicit vectors, for Numba to compile.
 
 Left to itself, LLVM vectorises only innermost loops, and silently gives up on a library call. With
 explicit vectors the time loop is innermost, and the state stays in registers.
@@ -8,12 +8,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
@@ -27,23 +24,8 @@ from sweep_kernels.codegen.statements import (
     Statement,
     Storage,
 )
-from sweep_kernels.codegen.target import architecture, vector_width
 
 _X86_FLUSH_BITS = 0x8040  # MXCSR: flush results to zero, and read subnormal operands as zero
-
-
-def intrinsic_for(key: str) -> Any:
-    """`block(frame, count)`, which runs the program with this key for `count` points."""
-    program = kinds.programs[key]
-    lanes = program.registers * vector_width()
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: list[Value]) -> Value:
-        builder.call(lower(program, builder.module, lanes, architecture()), args)
-        return context.get_dummy_value()
-
-    block: Any = intrinsic(lambda typing_context, frame, count: (types.void(frame, count), generate))
-    block.lanes = lanes
-    return block
 
 
 def lower(program: Program, module: ir.Module, lanes: int, processor: str) -> ir.Function:
@@ -64,7 +46,7 @@ def lower(program: Program, module: ir.Module, lanes: int, processor: str) -> ir
 
 def _begin(module: ir.Module, name: str, parameters: list[ir.Type], lanes: int, fused: bool) -> Instructions:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), *parameters]), name)
-    function.attributes.add("noinline")  # or each caller, and each of Numba's wrappers, would hold a copy
+    function.attributes.add("noinline")  # or each caller would hold a copy
     function.attributes.alignstack = 64  # or every spilled register would straddle two cache lines
     builder = ir.IRBuilder(function.append_basic_block("entry"))
     body = builder.append_basic_block("body")

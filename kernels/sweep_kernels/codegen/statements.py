@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 import functools
-import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -134,10 +133,6 @@ class Program:
     @functools.cached_property
     def key(self) -> str:
         return digest(repr(self))
-
-
-# Machine code is cached by its source, so a kernel's module names its program by key.
-programs: weakref.WeakValueDictionary[str, Program] = weakref.WeakValueDictionary()
 
 
 def atoms_read(statement: Statement) -> Iterable[Atom]:
