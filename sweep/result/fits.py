@@ -61,7 +61,8 @@ class FitReport:
     def facts(self) -> list[tuple[str, str]]:
         """Lines of a summary, each with its label."""
         work = (
-            f"{self.runs} runs of {self.particles:,} particles, {self.temperatures} temperatures, "
+            f"{self.runs} runs of {self.particles:,} particles, "
+            f"{self.temperatures} temperature{'s' * (self.temperatures != 1)}, "
             f"{self.evaluations:,} evaluations"
         )
         evidence = f"log evidence {self.log_evidence:.2f} +/- {self.log_evidence_error:.2f}"
