@@ -59,6 +59,7 @@ def main() -> None:
         ("19,000 parameters without indices", workloads.many_parameters(19_000), None),
     ):
         seconds, _, memory = first_run(with_default_record(workload))
+        report(f"{name}: seconds to the first result", seconds)
         report(f"{name}: time over cholera's", seconds / cholera, at_most=target)
         report(f"{name}: peak memory, GB", memory / 1e9, at_most=1)
     fixed = {"solver": {"t_end": 365, "dt": 0.5}}
