@@ -96,11 +96,13 @@ def measure(title: str, case: Case, count: int, target: float | None) -> None:
     inner = likelihood_gradient(function._evaluator)
     assert not isinstance(inner, str)
     works = [lambda: function(**points), lambda: function.gradient(**points), lambda: inner.at(points, count)]
-    plain, checked, unchecked = _seconds(works, 3)
+    plain, checked, guarded, steering = _seconds([*works, lambda: inner.steering(points, count)], 3)
     print(f"{title}, {len(points)} parameters")
     report("  microseconds for a log-likelihood", plain / count * 1e6)
-    report("  a gradient with its check, in log-likelihoods", checked / plain, at_most=target)
-    report("  a gradient as the sampler takes it, in log-likelihoods", unchecked / plain, at_most=target)
+    uses = {"as the sampler takes it": steering, "as a search takes it": guarded, "with its check": checked}
+    for use, seconds in uses.items():
+        report(f"  a gradient {use}, in microseconds", seconds / count * 1e6)
+        report("    in log-likelihoods", seconds / plain, at_most=target)
     found, tight = (inner.at(points, count, checked=True, tolerance=x) for x in (1e-4, 1e-8))
     sizes = np.array([np.abs(points[name]) for name in inner.names])
     errors = np.abs((found.gradient - tight.gradient) * sizes).max(0) / np.abs(tight.gradient * sizes).max(0)

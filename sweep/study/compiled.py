@@ -97,9 +97,8 @@ class CompiledStudy:
             raise InputError(f"This study has no gradient. {function}", "Take differences of calls instead.")
         flat, shape = self._points(values)
         count = math.prod(shape)
-        found = Slopes(
-            np.empty(count), np.empty((len(self.names), count)), np.empty(count, np.int8), np.empty(count)
-        )
+        value, error, work = np.empty((3, count))
+        found = Slopes(value, np.empty((len(self.names), count)), np.empty(count, np.int8), error, work)
         for start in range(0, count, self._batch):
             part = slice(start, min(start + self._batch, count))
             slopes = function.at(select(flat, part), part.stop - start, checked=True)

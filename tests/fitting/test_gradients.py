@@ -304,3 +304,34 @@ def test_an_unchecked_point_falls_back_on_an_ordinary_run():
         found = likelihood_gradient(function._evaluator).at(points, 2)
     np.testing.assert_allclose(found.log_likelihood, function(**points)["log_likelihood"], rtol=1e-4)
     assert list(np.isnan(found.gradient[0])) == [False, True] and (found.status == Status.OK).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [1, 30])
+@pytest.mark.parametrize("delay", ["w", ["w[1]", "(1 - w[1])*w[2]", "(1 - w[1])*(1 - w[2])"]])
+def test_a_delayed_series_has_the_gradient_of_its_closed_form(delay, groups):
+    """Some of the intervals that it needs are not observed, and the first begins before time 0."""
+    times, counts = np.array([3, 5, 11, 13]), [120, 150, 90, 70]
+
+    def log_likelihood(**x):
+        first, second = x["w[1]"], x["w[2]"]
+        shares = (
+            [first, second, 0.25] if delay == "w" else [first, *(1 - first) * np.array([second, 1 - second])]
+        )
+        left = [x["start"] * np.exp(-x["rate"] * np.maximum(times - 2 * late, 0)) for late in range(4)]
+        return stats.poisson.logpmf(counts, shares @ np.diff(left, axis=0)).sum()
+
+    model = {
+        "dimensions": {"group": {"size": groups, "index": "a"}, "lag": {"size": 3, "index": "d"}},
+        "parameters": {"rate": 0.1, "start": 1000, "w[d]": [0.2, 0.4, 0.25]},
+        "initial": {"X[a]": "start"},
+        "flows": ["X[a] ->: rate*X[a]"],
+    }
+    series = {"times": times, "values": counts, "interval": 2, "delay": delay, "distribution": "poisson"}
+    data = {"cases": series | {"mean": f"incidence(sum(rate*X[a], a))/{groups}"}}
+    values = {"rate": 0.11, "start": 950.0, "w[1]": 0.21, "w[2]": 0.42}
+    function = compiled(model, values, data, t_end=14, tolerance=1e-8)
+    found, expected = function.gradient(**values), differences(np.vectorize(log_likelihood), values)
+    assert found.status == Status.OK and found.log_likelihood == pytest.approx(log_likelihood(**values))
+    assert {name: float(x) for name, x in found.items()} == pytest.approx(expected, rel=1e-6)
+    np.testing.assert_allclose(function._gradient.steering(values, 1)[:, 0], list(found.values()), rtol=1e-5)

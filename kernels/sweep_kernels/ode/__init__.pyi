@@ -6,7 +6,7 @@ from .control.profiles import (
 )
 from .control.task import ControlTask as ControlTask, Improved as Improved
 from .gradient.rules import NoGradient as NoGradient
-from .gradient.task import GradientTask as GradientTask
+from .gradient.task import Differentiated as Differentiated, GradientTask as GradientTask
 from .handover import Handover as Handover
 from .integrator import Method as Method
 from .long_run.propagator import Leg as Leg, LegRequest as LegRequest, Propagator as Propagator

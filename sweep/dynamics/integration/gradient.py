@@ -15,10 +15,11 @@ from sweep.dynamics.integration.stage import ContinuedStage, IntegrationStage
 from sweep.records.evaluator import Evaluator
 from sweep.records.stage import Inputs, Points, Results, Status
 from sweep_kernels import Floats
-from sweep_kernels.ode import GradientTask, NoGradient
+from sweep_kernels.ode import Differentiated, GradientTask, NoGradient
 
 _LOG_LIKELIHOOD = "log_likelihood"
 _DISAGREEMENT = 2  # times the tolerance: two values that each meet it can differ by so much
+_STEERING_LEEWAY = 10  # about the factor by which the adjoint's estimate overstates an error
 
 
 class Slopes(NamedTuple):
@@ -28,6 +29,7 @@ class Slopes(NamedTuple):
     gradient: Floats
     status: NDArray[np.int8]
     error: Floats
+    work: Floats  # steps
 
 
 @runtime_checkable
@@ -91,7 +93,7 @@ class LikelihoodGradient:
         points, own = self._points(values, count), self._stage.task.tolerance
         tolerance, least = own if tolerance is None else tolerance, observation_count(points.inputs)
         scales = self._scales(points) if checked else None
-        value, gradient, error, has_dipped, _ = self._task.solve(
+        value, gradient, error, has_dipped, work = self._task.solve(
             points.inputs, count, tolerance, least, scales
         )
         gradient = self._through_R0(points, gradient)
@@ -120,18 +122,31 @@ class LikelihoodGradient:
             else:
                 error[lost] = plain["error"][is_lost]
             gradient[:, lost] = np.nan
-        return Slopes(value, gradient, status, error)
+        return Slopes(value, gradient, status, error, work)
+
+    def steering(self, values: Inputs, count: int) -> Floats:
+        """The gradient alone, with no guard; NaN where the run gave up.
+
+        It is for a sampler's proposals. Log-likelihoods judge those, so a wrong gradient only wastes one.
+        """
+        points = self._points(values, count)
+        found = self._roughly(points)
+        return np.where(np.isfinite(found.value), self._through_R0(points, found.gradient), np.nan)
+
+    def _roughly(self, points: Points) -> Differentiated:
+        tolerance, least = self._stage.task.tolerance, observation_count(points.inputs)
+        return self._task.solve(points.inputs, points.count, tolerance, least, leeway=_STEERING_LEEWAY)
 
     def cost(self, values: Inputs, count: int) -> float:
-        """What an unchecked gradient costs at these points, in log-likelihoods, by counts of operations."""
+        """What `steering` costs at these points, in log-likelihoods, by counts of operations."""
         points, (task, stepping) = self._points(values, count), (self._stage.task, self._stage.stepping)
-        found = self._task.solve(points.inputs, count, task.tolerance, observation_count(points.inputs))
+        found = self._roughly(points)
         if stepping.step is None:
             steps = task.solve(stepping, points.inputs, count).outputs["spent"].mean()
         else:
             steps = task.times[-1] / stepping.step
         plain = max(steps, 1) * stepping.method.step_cost(task.problem)
-        return 1 + self._task.may_miss_crossings + float(found.work.mean() * self._task.step_cost() / plain)
+        return 1 + float(found.work.mean() * self._task.step_cost() / plain)
 
     def _points(self, values: Inputs, count: int) -> Points:
         names = self._evaluator.input_names
@@ -169,8 +184,11 @@ class SummedGradient(LikelihoodGradient):
         self, values: Inputs, count: int, *, checked: bool = False, tolerance: float | None = None
     ) -> Slopes:
         each = [part.at(values, count, checked=checked, tolerance=tolerance) for part in self._parts]
-        combining = (np.add, np.add, np.maximum, np.maximum)
+        combining = (np.add, np.add, np.maximum, np.maximum, np.add)
         return Slopes(*map(functools.reduce, combining, zip(*each, strict=True)))
+
+    def steering(self, values: Inputs, count: int) -> Floats:
+        return np.asarray(sum(part.steering(values, count) for part in self._parts))
 
     def cost(self, values: Inputs, count: int) -> float:
         return float(np.mean([part.cost(values, count) for part in self._parts]))

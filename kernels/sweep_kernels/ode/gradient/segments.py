@@ -86,7 +86,9 @@ class SmoothRates:
         by_time = list(self._timed_boundaries(roots))
         self.boundaries, self.timers = (*by_state, *by_time), [one.switch_value for one in by_time]
         rates = _linear_in_time(self._held_on_sides(frozen[: len(moving)], switches), time, moving)
-        if not problem.in_memory:
+        if problem.in_memory:
+            rates = _with_reciprocals(rates, [time, *moving])
+        else:
             rates = regroup(without_overflow(rates), [time, *moving])
         self.problem = dataclasses.replace(
             problem,
@@ -174,6 +176,22 @@ def _differs(a: Expr, b: Expr) -> Expr:
     """Where two sides differ. One that is undefined has not changed."""
     axes = axes_of(b)
     return tabulate(abs(element(a, *axes) - element(b, *axes)) > 0, *axes)
+
+
+def _with_reciprocals(rates: Sequence[Expr], varying: Sequence[Expr]) -> list[Expr]:
+    """The rates with each fixed divisor as a reciprocal, which then becomes a coefficient.
+
+    One that a condition may guard stays, since its reciprocal could be infinite.
+    """
+    changing, done = dependants(rates, varying), dict[Expr, Expr]()
+    guarded = set(walk(x for node in walk(rates) if node.op == "where" for x in node.args[1:]))
+    for node in walk(rates):
+        args = [done[arg] for arg in node.args]
+        if node.op == "div" and node in changing and node.args[1] not in changing and node not in guarded:
+            done[node] = args[0] * (1 / args[1])
+        else:
+            done[node] = apply(node.op, *args) if args else node
+    return [done[rate] for rate in rates]
 
 
 def _linear_in_time(rates: Sequence[Expr], time: Expr, moving: Sequence[Expr]) -> list[Expr]:

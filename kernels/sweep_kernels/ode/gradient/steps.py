@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 
 from sweep_kernels.ode.gradient.samples import Samples
 from sweep_kernels.ode.gradient.segments import START, SmoothRates
-from sweep_kernels.ode.gradient.tape import Tape, Vectors
+from sweep_kernels.ode.gradient.tape import Room, Tape, Vectors
 from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
 from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, WORK_LIMIT, Problem
 from sweep_kernels.simulation.state_space.base import MutableVector, Position, Vector, positions_read
@@ -91,6 +91,9 @@ class Steps:
         self._unsigned = [i for i in range(self._size) if i not in whole.signed]
         # A large model's slopes are quicker to work out again than to fetch. So are a shortened step's.
         self._tapes_slopes = not whole.in_memory and not smooth.sides
+        # Going back, the derivatives by a stage's states and by the coefficients take the slopes' place.
+        self._slope_rooms = vectors.rooms(len(_ERROR), self._size, size_of(smooth.coefficients))
+        *self._stage_rooms, self._passing_room = vectors.rooms(len(_A) + 1, self._size)
         self.clock, self.work, self.has_dipped, self.error = (
             build.variable(stem, 0) for stem in ("t", "work", "dipped", "error")
         )
@@ -98,11 +101,11 @@ class Steps:
         self._wanted = build.variable("step", first_step * END)
         self._largest = build.variable("largest", where(largest > 0, largest, 1))
 
-    def rates(self, frozen: Frozen, time: Expr, states: Vector) -> MutableVector:
+    def rates(self, frozen: Frozen, time: Expr, states: Vector, into: Room = None) -> MutableVector:
         smooth = self._smooth
         vectors = {smooth.problem.states: states, smooth.coefficients: frozen.coefficients}
         numbers = {smooth.problem.time: time, START: frozen.start}
-        return self._vectors.values(smooth.problem.rates, numbers, vectors, regroups=True)
+        return self._vectors.values(smooth.problem.rates, numbers, vectors, regroups=True, into=into)
 
     def forward(self, frozen: Frozen, sides: Vector, stop: Expr) -> None:
         """Steps until `stop`, or until just past the first surface of the states that is crossed."""
@@ -110,11 +113,15 @@ class Steps:
         first = vectors.variable("slope", self._size, self.rates(frozen, frozen.start, y).__getitem__)
         longest = smaller(stop - frozen.start, END * (1 / _FEWEST_STEPS)) / FINENESS
         is_cut = build.variable("cut", ZERO)
+        tape.push_vector(y, self._read)
         with tape.loop(lambda: (clock.get() < stop) & ~is_cut.get()):
             time, wanted = clock.get(), smaller(self._wanted.get(), longest)
             count = ceil((stop - time) / (STRETCH * wanted))  # equal steps leave no sliver at the end
             h = (stop - time) / count
-            slopes, change = self._stages(frozen, time, h, y, first)
+            slopes, _ = self._stages(frozen, time, h, y, first, [self._passing_room] * len(_A))
+            change = vectors.variable("change", self._size, lambda i: h * _weighted(_A[-1], slopes, i))
+            last = vectors.made(self._size, lambda i: y[i] + change[i], self._read, self._passing_room)
+            slopes.append(self.rates(frozen, time + h, last, self._slope_rooms[-1]))
             norm = self._norm(h, slopes, change)
             self._wanted.set(next_length(h, self._wanted.get(), norm, 5, norm < 0.1))
             self.work.set(self.work.get() + 1)
@@ -143,24 +150,19 @@ class Steps:
         """
         vectors, tape, size = self._vectors, self._tape, self._size
         carried = vectors.variable("carried", size)  # the derivative by a step's first slope
-        states = vectors.variable("states", size)
         later = vectors.build.variable("later", ZERO)  # the length of the step after this one
         with tape.unwound(), tape.retraced():
             time, h, row = tape.pop(3)
-            slopes: Sequence[Vector] = [tape.pop_vector(size) for _ in range(7 * self._tapes_slopes)][::-1]
-            y = tape.pop_vector(size, self._read)
-            if not self._tapes_slopes:
-                slopes, _ = self._stages(frozen, time, h, y, self.rates(frozen, time, y))
-            end = self._step_back(frozen, time, h, row, y, slopes, costates, gathered, carried)
+            slopes, stages = self._recalled(frozen, time, h)
+            end = self._step_back(frozen, time, h, row, stages, slopes, costates, gathered, carried)
             if watcher:
                 watcher(
-                    functools.partial(self._at, frozen, time + h, *end()),
+                    functools.partial(self._at, frozen, time + h, stages[-1], end()),
                     0.5 * (h + later.get()),
                     is_start=False,
                 )
                 later.set(h)
-            for i in vectors.each(self._read):
-                states[i] = y[i]
+        states = tape.pop_vector(size, self._read)
         # The first slope of each later step is the last of the one before, and has been dealt with there.
         pulled = self._pulled(frozen, frozen.start, states, carried, gathered)
         for i in vectors.each(self._read):
@@ -171,7 +173,13 @@ class Steps:
         return self.rates(frozen, frozen.start, states)
 
     def _at(
-        self, frozen: Frozen, time: Expr, states: Vector, costates: Vector, roots: Sequence[Expr]
+        self,
+        frozen: Frozen,
+        time: Expr,
+        states: Vector,
+        costates: Vector,
+        roots: Sequence[Expr],
+        into: Room = None,
     ) -> MutableVector:
         smooth = self._smooth
         vectors = {
@@ -180,24 +188,35 @@ class Steps:
             smooth.adjoint.states[: len(smooth.problem.states)]: costates,
         }
         numbers = {smooth.problem.time: time, START: frozen.start}
-        return self._vectors.values(roots, numbers, vectors, regroups=True)
+        return self._vectors.values(roots, numbers, vectors, regroups=True, into=into)
 
-    def _stage(self, number: int, h: Expr, y: Vector, slopes: Sequence[Vector]) -> MutableVector:
+    def _stage(self, number: int, h: Expr, y: Vector, slopes: Sequence[Vector], into: Room) -> Vector:
         weights = [h * weight for weight in _A[number]]
-        return self._vectors.made(self._size, lambda i: _weighted(weights, slopes, i, y[i]), self._read)
+        return self._vectors.made(self._size, lambda i: _weighted(weights, slopes, i, y[i]), self._read, into)
 
     def _stages(
-        self, frozen: Frozen, time: Expr, h: Expr, y: Vector, first: Vector
-    ) -> tuple[list[Vector], MutableVector]:
-        """The seven slopes of a step, and the change that it makes."""
+        self, frozen: Frozen, time: Expr, h: Expr, y: Vector, first: Vector, rooms: Sequence[Room]
+    ) -> tuple[list[Vector], list[Vector]]:
+        """The first six slopes of a step, and the states of all but the first, which go in the `rooms`."""
         slopes: list[Vector] = [
             first if self._whole.in_memory else self._vectors.made(self._size, first.__getitem__)
         ]
+        stages: list[Vector] = []
         for number, node in enumerate(_NODES[:-1]):
-            slopes.append(self.rates(frozen, time + node * h, self._stage(number, h, y, slopes)))
-        change = self._vectors.variable("change", self._size, lambda i: h * _weighted(_A[-1], slopes, i))
-        last = self._vectors.made(self._size, lambda i: y[i] + change[i], self._read)
-        return [*slopes, self.rates(frozen, time + h, last)], change
+            stages.append(self._stage(number, h, y, slopes, rooms[number]))
+            slopes.append(self.rates(frozen, time + node * h, stages[-1], self._slope_rooms[number + 1]))
+        return slopes, stages
+
+    def _recalled(self, frozen: Frozen, time: Expr, h: Expr) -> tuple[Sequence[Vector], Sequence[Vector]]:
+        """The seven slopes of the step on top of the tape, and the states of all but the first."""
+        taped = [self._tape.pop_vector(self._size) for _ in range(7 * self._tapes_slopes)][::-1]
+        y, rooms = self._tape.pop_vector(self._size, self._read), self._stage_rooms
+        if taped:
+            return taped, [self._stage(number, h, y, taped, room) for number, room in enumerate(rooms)]
+        first = self.rates(frozen, time, y, self._slope_rooms[0])
+        slopes, stages = self._stages(frozen, time, h, y, first, rooms)
+        last = self._stage(len(_A) - 1, h, y, slopes, rooms[-1])
+        return [*slopes, self.rates(frozen, time + h, last, self._slope_rooms[-1])], [*stages, last]
 
     def _norm(self, h: Expr, slopes: Sequence[Vector], change: Vector) -> Expr:
         """The largest local error, as a multiple of what is allowed. NaN if any is."""
@@ -268,7 +287,13 @@ class Steps:
         return fraction.get()
 
     def _pulled(
-        self, frozen: Frozen, time: Expr, states: Vector, weights: Vector, gathered: MutableVector
+        self,
+        frozen: Frozen,
+        time: Expr,
+        states: Vector,
+        weights: Vector,
+        gathered: MutableVector,
+        into: Room = None,
     ) -> Vector:
         """The derivative of the weighted rates by the states. That by the coefficients is added up."""
         smooth, adjoint, count = self._smooth, self._smooth.adjoint, len(self._smooth.problem.states)
@@ -277,7 +302,7 @@ class Steps:
             for x, rate in zip(smooth.coefficients, adjoint.rates[count:], strict=True)
             if not is_zero(rate)
         }
-        pulled = self._at(frozen, time, states, weights, [*adjoint.rates[:count], *live.values()])
+        pulled = self._at(frozen, time, states, weights, [*adjoint.rates[:count], *live.values()], into)
         for k, position in self._vectors.places(smooth.coefficients, list(live)):
             gathered[position] = gathered[position] + pulled[self._size + k]
         return pulled
@@ -288,13 +313,13 @@ class Steps:
         time: Expr,
         h: Expr,
         row: Expr,
-        y: Vector,
+        stages: Sequence[Vector],
         slopes: Sequence[Vector],
         costates: MutableVector,
         gathered: MutableVector,
         carried: MutableVector,
-    ) -> Callable[[], tuple[Vector, Vector]]:
-        """Takes the costates back over one step. Gives what makes the states and costates at its end."""
+    ) -> Callable[[], Vector]:
+        """Takes the costates back over one step. Gives what makes the costates at its end."""
         vectors, size, sampled = self._vectors, self._size, self._samples.moving
         at_end = vectors.made(size, costates.__getitem__)
         # What the samples within the step add to the derivative by each slope, and last their weight in all.
@@ -316,25 +341,24 @@ class Steps:
 
         def by_slope(number: int) -> MutableVector:
             if number == len(_A):
-                weights = vectors.made(size, carried.__getitem__)
+                weights = vectors.made(size, carried.__getitem__, into=self._passing_room)
             else:
                 later = [h * row[number] for row in _A[number:][::-1]]
-                weights = vectors.made(size, lambda i: _weighted(later, pulled, i, later[0] * at_end[i]))
+                weights = vectors.made(
+                    size, lambda i: _weighted(later, pulled, i, later[0] * at_end[i]), into=self._passing_room
+                )
             with vectors.build.unmasked():
                 for k, i in vectors.numbered(sampled):
                     weights[i] = weights[i] + direct[number][k]
             return weights
 
-        for stage in reversed(range(len(_A))):
-            states, weights = self._stage(stage, h, y, slopes), by_slope(stage + 1)
-            pulled.append(self._pulled(frozen, time + _NODES[stage] * h, states, weights, gathered))
+        for stage, room in zip(reversed(range(len(_A))), self._slope_rooms, strict=False):
+            at, weights = time + _NODES[stage] * h, by_slope(stage + 1)
+            pulled.append(self._pulled(frozen, at, stages[stage], weights, gathered, room))
         first = by_slope(0)
         for i in vectors.each(size):
             carried[i], costates[i] = first[i], _weighted([1] * len(pulled), pulled, i, costates[i])
-        return lambda: (
-            self._stage(len(_A) - 1, h, y, slopes),
-            vectors.made(size, lambda i: at_end[i] + pulled[0][i]),
-        )
+        return lambda: vectors.made(size, lambda i: at_end[i] + pulled[0][i])
 
 
 def _weighted(

@@ -37,6 +37,7 @@ _FIRST_STEPS, _GROWTH = 128, 8  # the steps that a tape has room for at first, a
 _LARGEST_TAPE = 2**24  # rows, of 32 to 128 bytes each
 
 Layout: TypeAlias = tuple[Expr, ...]  # the symbols and arrays that lie in a vector, in order
+Room: TypeAlias = Array | None  # for working values, which in registers need none
 
 
 class Vectors:
@@ -55,11 +56,21 @@ class Vectors:
         """Room for working values."""
         return self.build.scratch(size) if self._problem.in_memory else [ZERO] * size  # type: ignore[return-value]
 
+    def rooms(self, count: int, size: int, spare: int = 0) -> list[Room]:
+        """Room for vectors side by side, to be used again and again so that it stays in the cache.
+
+        A vector may run on into the rooms after it, and past the last one by `spare` rows.
+        """
+        if not self._problem.in_memory:
+            return [None] * count
+        rows = self.build.scratch(count * size + spare)
+        return [rows.from_row(number * size) for number in range(count)]
+
     def made(
-        self, size: int, entry: Callable[[Position], Expr], only: Positions | None = None
+        self, size: int, entry: Callable[[Position], Expr], only: Positions | None = None, into: Room = None
     ) -> MutableVector:
         """Working values, in every lane. They may be changed, but not in a later branch or loop."""
-        vector = self.blank(size)
+        vector = self.blank(size) if into is None else into
         with self.build.unmasked():
             for i in self.each(size if only is None else only):
                 vector[i] = entry(i)
@@ -80,6 +91,7 @@ class Vectors:
         vectors: Mapping[Layout, Vector],
         *,
         regroups: bool = False,
+        into: Room = None,
     ) -> MutableVector:
         """The elements of the expressions as working values, given some symbols and the vectors by layout."""
         read = set(walk(expressions))
@@ -88,7 +100,7 @@ class Vectors:
         if not self._problem.in_memory:
             known = {x: vectors[layout][i] for layout in vectors for i, x in enumerate(layout) if x in read}
             return substitute(expressions, {**numbers, **known})  # type: ignore[return-value]
-        results = self.build.scratch(size_of(expressions))
+        results = self.build.scratch(size_of(expressions)) if into is None else into
         if expressions:
             plan = plan_of(tuple(expressions), tuple(numbers), tuple(vectors), self._problem.data, regroups)
             if plan not in self._functions:

@@ -117,6 +117,7 @@ class GradientTask:
         tolerance: float,
         least: float,
         scales: Floats | None = None,
+        leeway: float = 1.0,
     ) -> Differentiated:
         """The value and the gradient at `count` points.
 
@@ -127,6 +128,7 @@ class GradientTask:
             least: Errors are fractions of at least this.
             scales: The size of each input at each point. With them, the error is that of the gradient too: of
                 its largest element, once each is multiplied by its input's size.
+            leeway: A point is redone only if its error is over this many times the tolerance.
         """
         fraction = _FIRST_LOCAL_IN_MEMORY if self._ruled.problem.in_memory else 1
         is_checked, local = scales is not None, min(fraction * tolerance, _LOOSEST)
@@ -138,7 +140,7 @@ class GradientTask:
         for number in range(1, _PASSES):
             is_hopeless = found["work"][0, again] >= self._work_limit / 2
             is_hopeless |= ~np.isfinite(found["value"][0, again]) & (number > 1)
-            if not (again := again[~(error[again] <= tolerance) & ~is_hopeless]).size:
+            if not (again := again[~(error[again] <= leeway * tolerance) & ~is_hopeless]).size:
                 break
             some = select(inputs, again) if again.size < count else inputs
             finer = self._pass(some, again.size, local * _TIGHTENING**-number, number, is_checked)
