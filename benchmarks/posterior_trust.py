@@ -43,6 +43,9 @@ class Formula:
     def with_gradient(self, scores: Floats) -> tuple[Floats, Floats]:
         return by_differences(self.function)(scores)
 
+    def effort(self) -> float:
+        return 1.0
+
     def gradient(self, scores: Floats) -> Floats:
         return self.with_gradient(scores)[1]
 
@@ -175,7 +178,7 @@ def errors(case: Case, posterior: Posterior) -> tuple[Floats, float]:
     """By how much the true shares below the first score's quantiles are out, and the log evidence."""
     density = np.exp((logs := case.log_marginal(_GRID) + _normal(_GRID, 1)) - logs.max())
     log_evidence = logs.max() + math.log(density.sum() * (_GRID[1] - _GRID[0]))
-    quantiles = np.quantile([one.scores[0] for one in posterior.populations], _LEVELS)
+    quantiles = np.quantile(posterior.scores[0], _LEVELS)
     shares = np.interp(quantiles, _GRID, np.cumsum(density) / density.sum())
     return shares - _LEVELS, posterior.log_evidence[0] - log_evidence
 

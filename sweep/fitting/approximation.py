@@ -25,6 +25,7 @@ _ACCEPTANCE_WITH_GRADIENT, _ACCEPTANCE_WITHOUT = 0.7, 0.3
 _JITTER = 0.3  # the mean by which a step's log is cut, so that a narrow part of the posterior gets short ones
 _LONGEST_SLIDE, _FURTHEST = 5.0, 30.0  # in the latent space. Within the second, no map overflows
 _PASSING_MEMORY, _MOST_TAIL_MEMORY = 0.5, 0.3
+_VISITS = 4  # of each particle to the posterior, of which one becomes a draw. It is a power of 2
 _MOST_WORK = 600  # steps of glides and jumps at one temperature, after which the sampler goes on regardless
 
 _Parts = Sequence[tuple[TransportMap, NDArray[np.bool_]]]  # each map, with the particles that it moves
@@ -62,15 +63,19 @@ class Approximation:
 
     def rejuvenate(self, population: Population, random: np.random.Generator, memory: float) -> Asking[None]:
         """Moves the particles until they have forgotten where they were, or gives up."""
-        is_last, work = population.power == 1, 0
+        is_last, work, visited = population.power == 1, 0, list[Floats]()
         start = Memory(population.scores, self.log_ratio(population.scores, population.log_likelihood))
         while work < _MOST_WORK:
             work += yield from self.cycle(population, random)
             ratios = self.log_ratio(population.scores, population.log_likelihood)
             population.memory = start.correlation(population.scores, ratios)
-            if population.memory <= (memory if is_last else _PASSING_MEMORY) and (
-                not is_last or start.tail_shares(population.scores).max() <= _MOST_TAIL_MEMORY
-            ):
+            if is_last:
+                visited = [*visited, np.vstack([population.scores, population.log_likelihood])][-_VISITS:]
+                population.visited = np.array(visited)
+                has_mixed = len(visited) == _VISITS and population.memory <= memory
+                if has_mixed and start.tail_shares(population.scores).max() <= _MOST_TAIL_MEMORY:
+                    break
+            elif population.memory <= _PASSING_MEMORY:
                 break
 
     def cycle(self, population: Population, random: np.random.Generator) -> Asking[int]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from sweep.fitting.box import Box
-from sweep.fitting.optimiser import Maxima, Objective, curvature, maximise, window
+from sweep.fitting.optimiser import Effort, Maxima, Objective, curvature, maximise, window
 from sweep.fitting.profiles import CUT, Side, profiles
 from sweep.fitting.progress import Progress
 from sweep.result.fits import BestEstimate
@@ -143,12 +143,18 @@ def _listed(words: Sequence[str]) -> str:
 
 
 def find_best(
-    objective: Objective, box: Box, starts: Floats, progress: Progress, *, profile: bool = False
+    objective: Objective,
+    box: Box,
+    starts: Floats,
+    progress: Progress,
+    *,
+    profile: bool = False,
+    effort: Effort | None = None,
 ) -> BestPoint:
     """The best point that is reached from these starts. A profile that finds a better one goes on from it."""
     unbounded = box.without_bounds(objective)
     progress.begin("searching from many starts", gradients=4 * window(len(starts)) * starts.shape[1])
-    ends = maximise(unbounded, box.unfolded(starts, inset=1e-3), _TOLERANCE, margin=CUT**2 / 2)
+    ends = maximise(unbounded, box.unfolded(starts, inset=1e-3), _TOLERANCE, margin=CUT**2 / 2, effort=effort)
     maxima = Maxima(box.folded(ends.points)[0], ends.values, ends.converged, ends.inverse_hessians)
     start = ends.points[:, [ends.values.argmax()]]
     sides: list[tuple[Side, Side]] = []

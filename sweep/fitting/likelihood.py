@@ -73,6 +73,7 @@ class PooledLikelihood:
         self.evaluator, self.flagged = evaluator, flagged
         self._coordinates, self._pool, self._progress = coordinates, pool, progress
         self._best_exact = -math.inf  # the best value of a search at which there was an exact gradient
+        self._effort = np.empty(0)
         self._paces: dict[_Work, float] = {}
 
     def __call__(self, points: Floats) -> Floats:
@@ -83,8 +84,10 @@ class PooledLikelihood:
         """The log-likelihoods, and their derivatives by the coordinates: exact, or else by differences."""
         self._progress.gradient_cost = self.gradient_cost or 2 * len(points) + 1
         if not self.gradient_cost:
+            self._effort = np.ones(points.shape[1])
             return by_differences(self)(points)
-        values, gradient = self._exactly(points)
+        (values, steps), gradient = self._exactly(_differentiate, points)
+        self._effort = np.nan_to_num(steps, nan=np.fmax.reduce(steps, initial=1))  # of a point with no value
         has_one = np.isfinite(gradient).all(axis=0)
         self._best_exact = float(np.fmax.reduce(values[has_one], initial=self._best_exact))
         # Points with no gradient are the costliest, as stiff ones are. A search avoids those that fit poorly.
@@ -92,9 +95,13 @@ class PooledLikelihood:
             gradient[:, lacking] = by_differences(self)(points[:, lacking])[1]
         return values, gradient
 
+    def effort(self) -> Floats:
+        """The steps that each point of the latest `with_gradient` took."""
+        return self._effort
+
     def gradient(self, points: Floats) -> Floats:
-        """The exact derivatives by the coordinates; NaN at a point that has none."""
-        return self._exactly(points)[1]
+        """The derivatives by the coordinates, good enough to steer a move; NaN at a point that has none."""
+        return self._exactly(_steer, points)[1]
 
     @functools.cached_property
     def gradient_cost(self) -> float:
@@ -115,12 +122,14 @@ class PooledLikelihood:
                 self._pool.check(_compile, gradient)
         return gradient
 
-    def _exactly(self, points: Floats) -> tuple[Floats, Floats]:
+    def _exactly(self, work: _Work, points: Floats) -> tuple[Floats, Floats]:
+        """The rows that `work` gives before the gradient, and then that, by the coordinates."""
         assert not isinstance(self._gradient, str)
-        values = self._coordinates.values(points)
-        rows = self._rows(_differentiate, self._gradient, values, self.gradient_cost)
-        by_values = rows[[1 + self._gradient.names.index(name) for name in self._coordinates.names]]
-        return rows[0], self._coordinates.pull_back(points, values, by_values)
+        values, names = self._coordinates.values(points), self._gradient.names
+        rows = self._rows(work, self._gradient, values, self.gradient_cost)
+        before, gradient = np.vsplit(rows, [len(rows) - len(names)])
+        by_values = gradient[[names.index(name) for name in self._coordinates.names]]
+        return before, self._coordinates.pull_back(points, values, by_values)
 
     def _rows(self, work: _Work, shared: Any, matrix: Floats, cost: float) -> Floats:
         """What `work` gives at these values, with the log-likelihoods as its first row."""
@@ -170,7 +179,17 @@ def _differentiate(gradient: LikelihoodGradient, piece: _Piece) -> _Done:
     start, stop, values = piece
     began = time.perf_counter()
     slopes = gradient.at(values, stop - start)
-    return np.vstack([slopes.log_likelihood, slopes.gradient]), slopes.status, time.perf_counter() - began
+    rows = np.vstack([slopes.log_likelihood, slopes.work, slopes.gradient])
+    return rows, slopes.status, time.perf_counter() - began
+
+
+def _steer(gradient: LikelihoodGradient, piece: _Piece) -> _Done:
+    start, stop, values = piece
+    began, count = time.perf_counter(), stop - start
+    rows = np.vstack(
+        [np.full(count, -math.inf), gradient.steering(values, count)]
+    )  # no value, and no failure
+    return rows, np.full(count, Status.OK, np.int8), time.perf_counter() - began
 
 
 def _compile(gradient: LikelihoodGradient) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from sweep.fitting.approximation import Approximation
 from sweep.fitting.centring import RandomEffect, by_centred, centred
-from sweep.fitting.optimiser import curvature, maximise, promising_starts
+from sweep.fitting.optimiser import Objective, curvature, maximise, promising_starts
 from sweep.fitting.population import (
     MOST_SCORE,
     Asking,
@@ -34,6 +34,7 @@ from sweep_kernels import Floats
 MOST_MODES = 8
 _CANDIDATES = 16  # random points for each start
 _TOLERANCE = 1e-5
+_MOST_RESTARTS = 6  # of a search that seems to have found another mode, each from the curvature at its end
 _NEGLIGIBLE = 12.0  # the log of how much less mass than the largest a mode may have, and be left out
 _OVERLAP = 0.75  # of a cloud's particles, that a heavier cloud's map must cover for it to be dropped
 _ROUNDS_FITTED = 3  # whose particles a map is fitted to
@@ -101,24 +102,39 @@ def find_modes(
 
     drawn = possible_draws(likelihood, dimensions, _CANDIDATES * starts, random)
     first = promising_starts(drawn.scores, drawn.log_likelihood + log_normal(drawn.scores), starts)
-    ends = maximise(objective, centred(effects, first)[0], _TOLERANCE, margin=_NEGLIGIBLE)
+    ends = maximise(
+        objective, centred(effects, first)[0], _TOLERANCE, margin=_NEGLIGIBLE, effort=likelihood.effort
+    )
     modes: list[Mode] = []
     for end in np.argsort(-ends.values, kind="stable"):
         point, value = ends.points[:, end], float(ends.values[end])
         # Not even the prior's width would give a lower mode any mass.
         if modes and value < max(mode.log_mass for mode in modes) - _NEGLIGIBLE:
             break
-        if not any(mode.covers(point) for mode in modes):
-            curvatures, axes = curvature(objective, point, np.eye(dimensions))
-            log_jacobian = float(centred(effects, point[:, None], -1)[1][0])
-            # No mode is wider than the prior, which centring stretches by the scale.
-            of_prior = np.ones(dimensions)
-            for effect in effects:
-                of_prior[list(effect.rows)] = np.exp(-2 * effect.log_scale(point[:, None]))
-            least = of_prior @ np.square(axes)
-            modes.append(Mode(point, value, log_jacobian, curvatures.clip(min=least), axes))
+        # On a narrow ridge a search may stall short of the top, and would pass for a mode of its own.
+        for left in reversed(range(_MOST_RESTARTS)):
+            if any(mode.covers(point) for mode in modes):
+                break
+            found = _mode_at(objective, effects, point, value)
+            if modes and left:
+                inverse = (found.axes / found.curvatures @ found.axes.T)[None]
+                higher = maximise(objective, point[:, None], _TOLERANCE, inverse_hessians=inverse)
+                point, value = higher.points[:, 0], float(higher.values[0])
+            if not value > found.log_density + 100 * _TOLERANCE:
+                modes.append(found)
+                break
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - _NEGLIGIBLE]
+
+
+def _mode_at(objective: Objective, effects: Sequence[RandomEffect], point: Floats, value: float) -> Mode:
+    curvatures, axes = curvature(objective, point, np.eye(len(point)))
+    log_jacobian = float(centred(effects, point[:, None], -1)[1][0])
+    # No mode is wider than the prior, which centring stretches by the scale.
+    of_prior = np.ones(len(point))
+    for effect in effects:
+        of_prior[list(effect.rows)] = np.exp(-2 * effect.log_scale(point[:, None]))
+    return Mode(point, value, log_jacobian, curvatures.clip(min=of_prior @ np.square(axes)), axes)
 
 
 def cloud_size(dimensions: int) -> int:

@@ -2,6 +2,9 @@
 
 Each start is a BFGS iteration of its own, with a weak Wolfe line search (Lewis and Overton 2013) and the
 upward scaling of Al-Baali (1998). Coordinates should be scaled so that 1 is a long way.
+
+A stiff point can cost a thousand times what the others do. So a start that is dear to evaluate waits out some
+calls, in proportion, until the cheaper ones have ended.
 """
 
 from __future__ import annotations
@@ -17,11 +20,13 @@ from sweep_kernels import Floats
 
 # From points, with the shape (dimensions, count), to values and gradients. NaN marks a point to avoid.
 Objective = Callable[[Floats], tuple[Floats, Floats]]
+Effort = Callable[[], Floats | float]  # what each point of the objective's latest call cost, in any unit
 
 _SUFFICIENT_RISE, _STILL_STEEP = 1e-4, 0.9  # Wolfe's two constants
 _LONGEST_STEP = 1.0
 _MOST_TRIALS = 24  # along one line
 _HOPELESS = 50  # a start is dropped if it needs this many more windows, at its pace, to reach the best
+_ALLOWANCE = 2  # times the median start's effort: what any start may spend on a call, on average
 _DIFFERENCE = 1e-6  # trades the function's rounding against its third derivative
 _CURVATURE_STEP = 1e-4  # short enough not to leave a curved ridge
 
@@ -64,6 +69,7 @@ def maximise(
     free: NDArray[np.bool_] | None = None,
     inverse_hessians: Floats | None = None,
     margin: float = math.inf,
+    effort: Effort | None = None,
 ) -> Maxima:
     """Climbs from each start until less than `tolerance` is left to gain.
 
@@ -75,16 +81,17 @@ def maximise(
         inverse_hessians: Estimates from searches nearby. Without them, a search that seems to have ended
             forgets its estimate and tries once more.
         margin: A start is dropped if it is too slow to come within this of the best.
+        effort: Without it, every start takes part in every call.
     """
-    climb = _Climb(objective, starts, tolerance, free, inverse_hessians)
+    climb = _Climb(objective, starts, tolerance, free, inverse_hessians, effort)
     for _ in range(20):
-        before = climb.values.copy()
-        for _ in range(window(len(starts))):
+        before, turns = climb.values.copy(), np.zeros(starts.shape[1])
+        for _ in range(calls := window(len(starts))):
             if climb.active.any():
-                climb.step()
+                turns[climb.step()] += 1
         with np.errstate(invalid="ignore"):
             gains = climb.values - before
-            climb.end(climb.active & (gains < 100 * tolerance))
+            climb.end(climb.active & (gains < 100 * tolerance) & (turns > calls / 2))
             climb.active &= ~(climb.values + _HOPELESS * gains < climb.values.max() - margin)
     return Maxima(climb.points.T, climb.values, climb.converged, climb.inverse_hessians)
 
@@ -99,9 +106,11 @@ class _Climb:
         tolerance: float,
         free: NDArray[np.bool_] | None,
         inverse_hessians: Floats | None,
+        effort: Effort | None,
     ) -> None:
         size, count = starts.shape
-        self._objective, self._tolerance = objective, tolerance
+        self._objective, self._tolerance, self._effort = objective, tolerance, effort
+        self._efforts, self._debts = np.ones(count), np.zeros(count)
         self._free = np.ones((count, size), bool) if free is None else free.T
         self._fresh = self._free[:, :, None] * np.eye(size)
         self._retries = inverse_hessians is None
@@ -116,6 +125,8 @@ class _Climb:
 
     def _evaluate(self, rows: NDArray[np.intp], points: Floats) -> tuple[Floats, Floats]:
         values, gradients = self._objective(points.T)
+        if self._effort:
+            self._efforts[rows] = self._effort()
         gradients = np.where(self._free[rows], gradients.T, 0)
         usable = np.isfinite(values) & (np.abs(gradients) < 1e100).all(axis=1)
         return np.where(usable, values, -np.inf), np.where(usable[:, None], gradients, 0)
@@ -128,13 +139,21 @@ class _Climb:
         self._lengths[rows] = 1 / np.maximum(1, np.linalg.norm(directions, axis=1) / _LONGEST_STEP)
         self._short[rows], self._long[rows], self._trials[rows] = 0, np.inf, 0
 
-    def step(self) -> None:
-        """Tries one point for each active start."""
+    def _in_turn(self) -> NDArray[np.intp]:
+        """The active starts that have paid off their last effort, sorted so that lanes end together."""
         rows = np.flatnonzero(self.active)
+        paid = max(_ALLOWANCE * np.median(self._efforts[rows]), self._debts[rows].min())
+        self._debts[rows] = (self._debts[rows] - paid).clip(min=0)
+        rows = rows[self._debts[rows] == 0]
+        return rows[np.argsort(self._efforts[rows], kind="stable")]
+
+    def step(self) -> NDArray[np.intp]:
+        """Tries one point for each start whose turn it is, and says which those were."""
+        rows = self._in_turn()
         lengths, slopes, directions = self._lengths[rows], self._slopes[rows], self._directions[rows]
         steps = lengths[:, None] * directions
         values, gradients = self._evaluate(rows, self.points[rows] + steps)
-        gains = values - self.values[rows]
+        gains, self._debts[rows] = values - self.values[rows], self._efforts[rows]
         rose = gains > _SUFFICIENT_RISE * lengths * np.abs(slopes)
         steep = np.einsum("ni,ni->n", gradients, directions) > _STILL_STEEP * slopes
         further = rose & steep & np.isinf(self._long[rows])
@@ -146,6 +165,7 @@ class _Climb:
         promised = self._slopes[rows] * np.where(rose, 1, self._lengths[rows])
         spent = (promised < self._tolerance) & (gains < self._tolerance) & ~further
         self._retry_or_end(rows[spent | (self._trials[rows] > _MOST_TRIALS)])
+        return rows
 
     def _shorten(self, rows: NDArray[np.intp], gains: Floats) -> None:
         lengths, short = self._lengths[rows], self._short[rows]

@@ -25,6 +25,9 @@ class Likelihood(Protocol):
     def with_gradient(self, scores: Floats, /) -> tuple[Floats, Floats]:
         """The values and their gradients: exact ones, or else differences."""
 
+    def effort(self) -> Floats | float:
+        """What each point of the latest `with_gradient` cost."""
+
     def gradient(self, scores: Floats, /) -> Floats:
         """The exact gradients alone; NaN where there is none."""
 
@@ -83,6 +86,8 @@ class Population:
     log_likelihood: Floats
     ancestors: NDArray[np.int64]  # (generations, particles): the latest few, oldest first
     unmoved: Floats = field(default_factory=lambda: np.empty((0, 0)))  # the scores before the latest moves
+    # (cycles, dimensions + 1, particles): the scores and log-likelihoods after each of the last few cycles
+    visited: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     log_evidence: float = 0.0
     power: float = 0.0
     level: int = 0  # the temperatures passed

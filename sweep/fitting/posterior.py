@@ -15,6 +15,7 @@ from sweep.design.distributions import Factor
 from sweep.fitting.population import TAIL, Memory, Population
 from sweep.fitting.settings import FitSettings, values_at
 from sweep.fitting.tempering import MOST_LEVELS
+from sweep.fitting.thinning import balanced
 from sweep.result.fits import INTERVAL, ParameterEstimate
 from sweep_kernels import Floats
 
@@ -24,6 +25,7 @@ _FEWEST_EFFECTIVE = 400
 _MOST_MEMORY = 0.8
 _MOST_TAILS = 6  # that are named
 _LIKE_THE_PRIOR = 0.1  # the largest gap between the two distribution functions
+_FAR_OUT = 0.001  # the prior's share beyond a median. Of 100 names, one is seldom so far out by chance
 _MOST_STUCK = 0.3  # of a tail's particles, that the last moves may leave there
 _MOST_TAIL_GROWTH = 4.5  # standard errors
 
@@ -41,7 +43,7 @@ class Posterior:
     lost_tails: Sequence[tuple[int, ...]] = ()  # each row and side (-1 or 1) in which scouts found more
 
     @functools.cached_property
-    def _scores(self) -> Floats:
+    def _particles(self) -> Floats:
         """Every particle, with the shape (parameters, runs, particles)."""
         return np.stack([one.scores for one in self.populations], axis=1)
 
@@ -51,14 +53,25 @@ class Posterior:
         each = math.ceil(self.settings.draws / self.settings.runs)
         return np.arange(each) * self.populations[0].size // each
 
-    def _dealt(self, values: Floats) -> Floats:
-        """The draws of each run in turn, from the last two axes, so that any stretch has all runs."""
-        dealt = values[..., self._chosen].swapaxes(-1, -2)
-        return dealt.reshape(*values.shape[:-2], -1)[..., : self.settings.draws]
+    @functools.cached_property
+    def _drawn(self) -> Floats:
+        """The draws' scores, and last their log-likelihoods. Runs take turns, so any stretch has them all."""
+        each = [
+            one.visited if one.visited.size else np.vstack([one.scores, one.log_likelihood])[None]
+            for one in self.populations
+        ]
+        visits = np.stack([one[..., self._chosen] for one in each], axis=-1)
+        visits = visits.reshape(*visits.shape[:2], -1)[..., : self.settings.draws]
+        return balanced(visits, np.random.default_rng(self.settings.seed))
+
+    @property
+    def scores(self) -> Floats:
+        """Those of the draws."""
+        return self._drawn[:-1]
 
     @functools.cached_property
     def draws(self) -> dict[str, Floats]:
-        return values_at(self.priors, self._dealt(self._scores))
+        return values_at(self.priors, self.scores)
 
     @property
     def chains(self) -> Floats:
@@ -67,7 +80,7 @@ class Posterior:
 
     @property
     def log_likelihood(self) -> Floats:
-        return self._dealt(np.stack([one.log_likelihood for one in self.populations]))
+        return self._drawn[-1]
 
     @property
     def log_evidence(self) -> tuple[float, float]:
@@ -80,7 +93,7 @@ class Posterior:
     def estimates(self) -> dict[str, ParameterEstimate]:
         families = np.stack([one.ancestors[0, self._chosen] for one in self.populations])
         best, estimates = self.log_likelihood.argmax(), {}
-        for (name, values), scores in zip(self.draws.items(), self._scores, strict=True):
+        for (name, values), scores in zip(self.draws.items(), self._particles, strict=True):
             low, median, high = np.quantile(values, [(1 - INTERVAL) / 2, 0.5, (1 + INTERVAL) / 2]).tolist()
             estimates[name] = ParameterEstimate(
                 median=median,
@@ -90,7 +103,7 @@ class Posterior:
                 effective_size=min(effective_size(scores[:, self._chosen], families), self.settings.draws),
                 r_hat=r_hat(scores),
                 informed=distance_from_prior(scores) > _LIKE_THE_PRIOR,
-                crowded_end=crowded_end(scores),
+                crowded_end=crowded_end(scores, self.priors[name].extent),
             )
         return estimates
 
@@ -124,7 +137,7 @@ class Posterior:
     def _doubtful_tails(self) -> list[str]:
         """The tails that the last moves could not stir, or in which those or the scouts found more mass."""
         before = np.hstack([one.unmoved for one in self.populations])
-        after = self._scores.reshape(before.shape)
+        after = self._particles.reshape(before.shape)
         stuck = Memory(before).tail_shares(after) > _MOST_STUCK
         low, high = np.quantile(before, [TAIL, 1 - TAIL], axis=1, keepdims=True)
         growth = np.array([(after < low).mean(axis=1), (after > high).mean(axis=1)]) - TAIL
@@ -182,14 +195,17 @@ def distance_from_prior(scores: Floats) -> float:
     return float(np.abs(fractions - (np.arange(scores.size) + 0.5) / scores.size).max())
 
 
-def crowded_end(scores: Floats) -> str:
+def crowded_end(scores: Floats, extent: tuple[float, float] = (0, 1)) -> str:
     """The end of the prior, "lower" or "upper", against which the draws press; empty for neither.
 
     They do if their density just inside it is well above the prior's, and no lower than further in. A ridge
-    that another name's bound cuts short stops before the end, and so does not count.
+    that another name's bound cuts short stops before the end, and so does not count. Where the prior's
+    `extent` has no bound, they do if they lie far out in its tail.
     """
-    for end, fractions in (("lower", special.ndtr(scores)), ("upper", special.ndtr(-scores))):
+    for end, side, bound in zip(("lower", "upper"), (1, -1), extent, strict=True):
+        fractions = special.ndtr(side * scores)
         tenth, median = np.quantile(fractions, [0.1, 0.5])
-        if median < 0.2 and tenth < 0.25 * median and fractions.min() < 0.2 * tenth:
+        presses = median < 0.2 and tenth < 0.25 * median and fractions.min() < 0.2 * tenth
+        if presses if math.isfinite(bound) else median < _FAR_OUT:
             return end
     return ""

@@ -53,9 +53,11 @@ def _search(fit: PreparedFit, pool: Pool, checkpoint: Checkpoint | None, show: b
         at_scores = PooledLikelihood(evaluator, joint, pool, flagged, progress)
         candidates = possible_draws(at_scores, len(joint.names), _CANDIDATES * starts, random)
         scores = promising_starts(candidates.scores, candidates.log_likelihood, starts)
-        objective = PooledLikelihood(evaluator, box, pool, flagged, progress).with_gradient
+        in_box = PooledLikelihood(evaluator, box, pool, flagged, progress)
         points = box.points(joint.values(scores))
-        best = find_best(objective, box, points, progress, profile=fit.options["profile"])
+        best = find_best(
+            in_box.with_gradient, box, points, progress, profile=fit.options["profile"], effort=in_box.effort
+        )
     return Found(TableDesign(best.values), _report(fit, best, flagged), _profile_arrays(best))
 
 

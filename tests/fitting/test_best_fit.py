@@ -120,3 +120,20 @@ def test_every_start_climbs_a_curved_valley_and_finds_its_curvature():
     assert found.converged.all() and np.abs(found.points - 1).max() < 1e-4
     values, _ = curvature(by_differences(lambda points: objective(points)[0]), np.ones(10), np.eye(10))
     assert values == pytest.approx(np.linalg.eigvalsh(optimize.rosen_hess(np.ones(10))), rel=1e-4)
+
+
+def test_a_dear_start_waits_its_turn_and_still_ends_at_its_maximum():
+    """Each start climbs a curved valley, and the last lies in a copy of it that costs 20 times as much."""
+    calls = []
+
+    def objective(points):
+        calls.append(is_far := points[0] > 50)
+        near = points - 100 * is_far
+        values, gradients = -optimize.rosen(near), -np.transpose([optimize.rosen_der(x) for x in near.T])
+        return values + is_far, gradients
+
+    starts = np.random.default_rng(0).uniform(-1.5, -0.5, (2, 9)) + 100 * (np.arange(9) == 8)
+    ends = maximise(objective, starts, 1e-10, effort=lambda: np.where(calls[-1], 20.0, 1.0))
+    assert sum(is_far.any() for is_far in calls[:30]) <= 5
+    assert ends.converged.all()
+    np.testing.assert_allclose(ends.points - 100 * (np.arange(9) == 8), 1, atol=1e-3)

@@ -13,12 +13,14 @@ from sweep.design.distributions import Distribution
 from sweep.fitting import checkpoint
 from sweep.fitting.centring import random_effects
 from sweep.fitting.likelihood import Flagged
+from sweep.fitting.modes import find_modes
 from sweep.fitting.population import log_normal, together
 from sweep.fitting.posterior import Posterior, crowded_end, effective_size, r_hat
 from sweep.fitting.sampler import Sampler, SamplerState
 from sweep.fitting.scouts import finds_more, scouts_of
 from sweep.fitting.settings import FitSettings
 from sweep.fitting.tempering import NoSupport
+from sweep.fitting.thinning import balanced
 from sweep.fitting.transport import fit_map
 
 
@@ -183,3 +185,37 @@ def test_the_checks_see_copies_and_a_difference_in_spread():
 )
 def test_draws_that_press_against_a_bound_are_told_from_those_near_it(fractions, end):
     assert crowded_end(stats.norm.ppf(fractions.rvs(4000, random_state=0))) == end
+
+
+@pytest.mark.parametrize(("centre", "width", "end"), [(1.5, 0.6, ""), (4, 0.01, "upper"), (-4, 0.6, "lower")])
+def test_draws_from_a_prior_with_no_bound_are_named_only_far_out(centre, width, end):
+    scores = np.random.default_rng(0).normal(centre, width, 4000)
+    assert crowded_end(scores, (-np.inf, np.inf)) == end
+
+
+def test_balanced_picks_have_the_quantiles_of_all_the_visits_and_favour_none():
+    random = np.random.default_rng(0)
+    visits = random.standard_exponential((4, 10, 2000))
+    picks, levels = balanced(visits, random), np.array([0.025, 0.5, 0.975])
+    shares = (picks[..., None] < np.quantile(visits, levels, axis=(0, 2)).T[:, None]).mean(axis=1)
+    # Picks at random would be out by 0.87 of these standard errors, and by about 2 at worst.
+    assert np.abs((shares - levels) / np.sqrt(levels * (1 - levels) / 2000)).max() < 0.7
+    is_picked = (visits == picks).all(axis=1)
+    assert (is_picked.sum(axis=0) == 1).all() and np.abs(is_picked.mean(axis=1) - 0.25).max() < 0.04
+
+
+@pytest.mark.slow
+def test_starts_that_stall_on_a_curved_ridge_make_one_mode():
+    def log_likelihood(x):
+        roughness = 1e-4 * np.sin(1e7 * x.sum(axis=0))  # as from an integration's changing steps
+        return smooth(x) + roughness
+
+    def smooth(x):
+        return -np.square((x[0] - np.sin(x[1:]).sum(axis=0) - 0.3 * x[1] ** 2) / 1e-3) / 2
+
+    class Rough(Formula):
+        def with_gradient(self, scores):
+            return self(scores), Formula(smooth).gradient(scores)
+
+    found = find_modes(Rough(log_likelihood, 3.0), [], 8, 12, np.random.default_rng(0))
+    assert len(found) == 1 and np.abs(found[0].point).max() < 0.1
