@@ -18,6 +18,7 @@ from sweep_kernels.symbolic.indexing import length_of, shape_of, source_of, spli
 
 _LARGEST_ROUTINE = 1000  # nodes; the compiler's time grows faster than a routine's length
 _LARGEST_BLOCKED = 24  # nodes in the terms of sums that are worked out for a block of elements at once
+_MOST_STRIDED = 256  # elements of an array whose loops may run across its rows
 
 Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
 
@@ -164,6 +165,8 @@ class LoopNest:
                 *(axis for axis in indices if axis not in blocked),
                 *self._nested(blocked, assignments),
             )
+        elif not summed:
+            indices = self._plain_order(assignments)
         blocks = _block_shape(len(blocked), len(assignments)) if blocked else self._plain_block(assignments)
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
         with self._counting(indices, blocks) as copies:
@@ -173,6 +176,19 @@ class LoopNest:
             values = self._sums(pairs, summed) if summed else None
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
+
+    def _plain_order(self, assignments: list[ArrayWrite]) -> tuple[Expr, ...]:
+        """The indices from the outermost loop inwards, where there is no sum.
+
+        A shifted subscript must be tested against the ends of its dimension. In an outer loop that is done
+        once for many elements, which pays as long as striding through them does not overflow the cache.
+        """
+        if assignments[0].repeats > _MOST_STRIDED:
+            return assignments[0].indices
+        reads = (read for one in assignments for read in self._plan.reads(one.value))
+        subscripts = (split_subscript(at) for read in reads for at in subscripts_of(read))
+        shifted = {axis for axis, shift in subscripts if shift}
+        return tuple(sorted(assignments[0].indices, key=lambda axis: axis not in shifted))
 
     def _plain_block(self, assignments: list[ArrayWrite]) -> tuple[int, ...]:
         """How many elements along the last indices are worked out at once, where there is no blocked sum."""

@@ -8,13 +8,14 @@ from sweep_kernels.arrays.loops import Counters, LoopNest, prepared_regions, rou
 from sweep_kernels.arrays.planning import ArrayWrite, Region
 from sweep_kernels.arrays.taylor_plan import CONVOLUTIONS, PER_ORDER, START, WEIGHTED_CONVOLUTION, TaylorPlan
 from sweep_kernels.codegen.builder import Array, Builder, Number, Subroutine
-from sweep_kernels.symbolic.expr import ZERO, Expr, walk, where
-from sweep_kernels.symbolic.graph import substitute
+from sweep_kernels.symbolic.expr import ZERO, Expr, apply, symbol, walk, where
+from sweep_kernels.symbolic.graph import dependants, substitute
 
 # Convolutions that share a loop over the orders. Too few wait for each other's multiply-adds, and too many
 # run out of registers.
 _FEWEST_TOGETHER, _MOST_TOGETHER = 4, 10
 _LARGEST_BLOCKED = 120  # nodes in a loop's body; a longer one hides that wait by itself
+_FACTOR = symbol("(unit over the next order)")
 
 
 class LoopedSeries:
@@ -24,7 +25,8 @@ class LoopedSeries:
         self._build, self._plan = build, plan
         self._regions = prepared_regions(build, plan.first)
         first = [one for one in plan.first.assignments if one.place.region != Region.POINT]
-        self._first, self._followed, self._others = map(self._routines, (first, plan.followed, plan.others))
+        self._first = self._routines(first, is_first=True)
+        self._followed, self._others = map(self._routines, (plan.followed, plan.others))
 
     def expand(self, layers: Array, arguments: Sequence[Expr], unit: Expr, order: int) -> None:
         """Fills the layers up to `order`, from the states and the time in the first.
@@ -39,15 +41,16 @@ class LoopedSeries:
         for routine in self._followed:
             routine([*arguments, unit, 1 / order, order], [layers])
 
-    def _routines(self, assignments: Sequence[ArrayWrite]) -> list[Subroutine]:
+    def _routines(self, assignments: Sequence[ArrayWrite], *, is_first: bool = False) -> list[Subroutine]:
         plan, routines = self._plan, []
         kinds = [Number.REAL] * (len(plan.first.arguments) + 2) + [Number.SHARED]
         for loops in routines_of(assignments):
             with self._build.subroutine("terms", kinds, 1) as routine:
                 *arguments, factor, per_order, k = routine.numbers
-                known = {**dict(zip(plan.first.arguments, arguments, strict=True)), PER_ORDER: per_order}
+                known = dict(zip(plan.first.arguments, arguments, strict=True))
+                known |= {PER_ORDER: per_order, _FACTOR: factor}
                 for loop in loops:
-                    _TermsNest(self._build, plan, self._regions, known, routine.arrays[0], k, factor).emit(
+                    _TermsNest(self._build, plan, self._regions, known, routine.arrays[0], k, is_first).emit(
                         loop
                     )
             routines.append(routine)
@@ -55,7 +58,7 @@ class LoopedSeries:
 
 
 class _TermsNest(LoopNest):
-    """A nest of loops for the terms of order `k`. Each rate goes into the next layer, times `factor`."""
+    """A nest of loops for the terms of order `k`. Each rate goes into the next layer, times `_FACTOR`."""
 
     def __init__(
         self,
@@ -65,14 +68,25 @@ class _TermsNest(LoopNest):
         arguments: Mapping[Expr, Expr],
         layers: Array,
         k: Expr,
-        factor: Expr,
+        is_first: bool,
     ) -> None:
         present, following = (layers.from_row((k + ahead) * plan.layer) for ahead in (0, 1))
         super().__init__(
             build, plan.first, {**regions, Region.VECTORS: present, Region.RESULT: following}, arguments
         )
-        self._layers, self._layer, self._k, self._factor = layers, plan.layer, k, factor
+        self._layers, self._layer, self._k, self._is_first = layers, plan.layer, k, is_first
         self._convolved: dict[tuple[str, Expr, Expr], Expr] = {}  # by the operation and its operands' rows
+
+    def emit(self, assignments: list[ArrayWrite]) -> None:
+        if assignments[0].place.region == Region.RESULT:
+            innermost = self._plain_order(assignments)[-1:]
+            # The rates themselves keep their rounding, so that an exact equilibrium stays exact.
+            regroups = innermost and not self._is_first
+            assignments = [
+                one._replace(value=_scaled(one.value, innermost) if regroups else _FACTOR * one.value)
+                for one in assignments
+            ]
+        super().emit(assignments)
 
     def _plain_block(self, assignments: list[ArrayWrite]) -> tuple[int, ...]:
         nodes = walk(one.value for one in assignments)
@@ -122,6 +136,24 @@ class _TermsNest(LoopNest):
                 earlier[node] = where(a & b, self._convolved[self._key(node, counters)], ZERO)
         return super()._value(substitute([value], earlier)[0], counters)
 
-    def _store(self, one: ArrayWrite, counters: Counters, value: Expr) -> None:
-        is_rate = one.place.region == Region.RESULT
-        super()._store(one, counters, self._factor * value if is_rate else value)
+
+def _scaled(rate: Expr, varying: Sequence[Expr]) -> Expr:
+    """The factor times a rate, moved into those of its coefficients that do not depend on `varying`.
+
+    These products are hoisted out of the loop, which spares most rates a multiplication.
+    """
+    changing = dependants([rate], varying)
+
+    def parts(node: Expr) -> tuple[Expr, Expr]:
+        """The terms that have taken the factor, and the rest."""
+        if node.op in ("add", "sub", "neg"):
+            taken, rest = zip(*map(parts, node.args), strict=True)
+            is_split = any(one is not ZERO for one in taken)
+            return (apply(node.op, *taken), apply(node.op, *rest)) if is_split else (ZERO, node)
+        for coefficient, other in (node.args, node.args[::-1]) if node.op == "mul" else ():
+            if coefficient not in changing:
+                return (_FACTOR * coefficient) * other, ZERO
+        return ZERO, node
+
+    taken, rest = parts(rate)
+    return taken + _FACTOR * rest
