@@ -13,7 +13,10 @@ from sweep.model.loading import load_system
 Workload = dict[str, Any]
 
 UNTUNED = {"pertussis": 1825, "hiv": 40, "dengue": 365}  # and the length of each run
-HELD_OUT = {"ebola": 730, "rsv": 1456}  # written after the Taylor method was tuned, and never tuned on
+HELD_OUT = {
+    "smallpox": 540,
+    "rotavirus": 1820,
+}  # written after the Taylor method was tuned, and never tuned on
 
 
 def _around(values: dict[str, float]) -> dict[str, Any]:
@@ -148,7 +151,7 @@ def untuned(name: str, n: int) -> Workload:
 
 
 def held_out(name: str, n: int) -> Workload:
-    """A model of benchmarks/held_out, varied likewise. RSV gives the likelihood of weekly counts."""
+    """A model of benchmarks/held_out, varied likewise. Rotavirus gives the likelihood of weekly counts."""
     model = tomllib.loads(Path(__file__).with_name("held_out").joinpath(f"{name}.toml").read_text())
     workload = _written(model, HELD_OUT[name], n)
     if "admissions" not in model["definitions"]:
