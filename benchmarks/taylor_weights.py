@@ -52,25 +52,26 @@ def reach(weights: Sequence[float]) -> tuple[float, float]:
     return lengths[is_stable(-lengths).argmin() - 1], lengths[discs.argmin() - 1]
 
 
-def step_weights() -> list[float]:
-    """A wider disc or interval was measured to cost more steps through accuracy than it saves."""
-    return optimal_weights(terms=12, order=8, interval=10, radius=3.9)
+def formulas() -> dict[str, tuple[list[float], list[float]]]:
+    """The weights of each formula's step, and those of its check.
 
-
-def check_weights() -> list[float]:
-    """Its region holds the step's with room to spare, since steps swing about the edge of theirs.
-
-    With 8 terms the check loses the phase of an oscillation within a few hundred steps, and so its errors.
+    A wider disc or interval for the step was measured to cost more steps through accuracy than it saves. The
+    check's region holds the step's with room to spare, since steps swing about the edge of theirs. With 8
+    terms a check loses the phase of an oscillation within a few hundred steps, and so its errors.
     """
-    return optimal_weights(terms=9, order=4, interval=12, radius=4.7)
+    return {
+        "TWELVE_TERMS": (optimal_weights(12, 8, 10, radius=3.9), optimal_weights(9, 4, 12, radius=4.7)),
+        "SIXTEEN_TERMS": (optimal_weights(16, 12, 11, radius=4.4), optimal_weights(10, 5, 13, radius=5.2)),
+    }
 
 
 def main() -> None:
-    for name, weights in (("WEIGHTS", step_weights()), ("CHECK_WEIGHTS", check_weights())):
-        interval, radius = reach(weights)
-        print(
-            f"{name} = {tuple(weights)}  # stable on [-{interval:.1f}, 0] and a disc of radius {radius:.1f}"
-        )
+    for name, pair in formulas().items():
+        for part, weights in zip(("step", "check"), pair, strict=True):
+            interval, radius = reach(weights)
+            print(
+                f"{name}, {part}: {weights}, stable on [-{interval:.1f}, 0] and a disc of radius {radius:.1f}"
+            )
 
 
 if __name__ == "__main__":

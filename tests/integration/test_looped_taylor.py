@@ -13,8 +13,7 @@ from sweep.records.stage import Points
 from sweep_kernels.codegen.statements import flattened
 from sweep_kernels.ode.methods import TAYLOR
 from sweep_kernels.ode.run import Recording
-from sweep_kernels.ode.step_control.taylor_steps import CHECK_WEIGHTS
-from sweep_kernels.ode.steppers.taylor import WEIGHTS
+from sweep_kernels.ode.steppers import taylor
 from sweep_kernels.symbolic.expr import apply, symbol
 
 SIZE = 30
@@ -164,6 +163,10 @@ def test_the_weights_are_those_that_the_script_derives(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     from benchmarks import taylor_weights
 
-    np.testing.assert_allclose(taylor_weights.step_weights(), WEIGHTS, atol=1e-6)
-    np.testing.assert_allclose(taylor_weights.check_weights(), CHECK_WEIGHTS, atol=1e-6)
-    assert np.greater(taylor_weights.reach(CHECK_WEIGHTS), taylor_weights.reach(WEIGHTS)).all()
+    for name, (step, check) in taylor_weights.formulas().items():
+        formula = getattr(taylor, name)
+        np.testing.assert_allclose(step, formula.weights, atol=1e-6)
+        np.testing.assert_allclose(check, formula.check_weights, atol=1e-6)
+        reach = taylor_weights.reach(formula.weights)
+        assert reach[0] == pytest.approx(formula.reach, abs=0.05)
+        assert np.greater(taylor_weights.reach(formula.check_weights), reach).all()

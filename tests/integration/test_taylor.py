@@ -35,6 +35,52 @@ def test_auto_takes_taylor_steps_on_wide_ranges_and_bounds_their_error(tolerance
         assert error.max() <= result.error[point] + 1e-12
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
+def test_digits_that_are_lost_only_in_a_trough_are_counted(tolerance):
+    """The infected fall from 0.1 to about exp(-depth) and come back. Below 1e-16 the formula gives 0."""
+    growth = "(1 + depth*(2*t - 1)/100)*(1 - exp(-I))*400 - 400*I/(1 + I/2)"
+    depths = np.linspace(4, 45, 60)
+    result = integrate(
+        model({"I": growth}, {"I": 0.1}, {"depth": 1}),
+        {"depth": depths},
+        t_end=0.95,
+        method="taylor",
+        tolerance=tolerance,
+    )
+
+    def rates(t, logarithms):
+        infected = np.exp(logarithms)
+        return -(1 + depths * (2 * t - 1) / 100) * np.expm1(-infected) / infected * 400 - 400 / (
+            1 + infected / 2
+        )
+
+    start = np.full(depths.size, np.log(0.1))
+    truth = np.exp(solve_ivp(rates, (0, 0.95), start, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1])
+    is_ok = np.equal(result.status, "ok")
+    assert is_ok[0] and not is_ok[-1]
+    assert (abs(result.final[:, 0] - truth) <= tolerance * (truth + 1e-7))[is_ok].all()
+
+
+@pytest.mark.slow
+def test_the_error_of_a_cycle_that_lasts_a_thousand_steps_is_not_underestimated():
+    """Its phase errs by the square of the time, which the short check follows only for a while."""
+    rng, tolerance = np.random.default_rng(1), 3e-3
+    growth, start = rng.uniform(0.3, 1.4, 400), 10 ** rng.uniform(-4, 0, 400)
+    cycle = model({"x": "a*x*(1 - y)", "y": "y*(x - 1)"}, {"x": "x0", "y": 1}, {"a": 1, "x0": 1})
+    result = integrate(cycle, {"a": growth, "x0": start}, t_end=600, method="taylor", tolerance=tolerance)
+
+    def rates(_, logarithms):
+        x, y = np.exp(logarithms).reshape(2, -1)
+        return np.r_[growth * (1 - y), x - 1]
+
+    path = solve_ivp(
+        rates, (0, 600), np.r_[np.log(start), 0 * start], "DOP853", [600], rtol=1e-11, atol=1e-11
+    )
+    truth = np.exp(path.y).reshape(2, -1).T
+    assert trusted(result) and (abs(result.final - truth) < 3 * tolerance * (truth + 1e-5)).all()
+
+
 def test_lanes_that_take_new_points_leave_every_bit_alone():
     settings = {"record": ["trajectory"], "t_end": 730, "times": (0, 10, 11, 730), "method": "taylor"}
     whole = integrate(SEIRS, WIDE, **settings)

@@ -173,6 +173,12 @@ def test_no_point_beside_an_edge_is_wrongly_trusted(family):
 
 
 @pytest.mark.slow
+def test_a_spell_just_over_a_level_is_settled_though_tighter_passes_first_take_the_same_steps():
+    share, worst, _ = event_trust.search(event_trust.time_over(np.random.default_rng(0), 400))
+    assert share == 1 and worst < 1
+
+
+@pytest.mark.slow
 def test_many_triggers_fire_in_loops():
     """Each level halves the rate of decay, so x takes twice as long to reach the next."""
     events = [{"when": f"x < exp(-{k}/10)", "set": {"rate": "rate/2"}} for k in range(1, 31)]

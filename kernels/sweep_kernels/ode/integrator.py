@@ -75,6 +75,10 @@ class Method(abc.ABC):
     def is_adaptive(self) -> bool:
         return self.tightening is not None
 
+    def at_tolerance(self, tolerance: float) -> Method:
+        """The form of the method that serves this tolerance best."""
+        return self
+
     def suits(self, problem: Problem) -> bool:
         return True
 

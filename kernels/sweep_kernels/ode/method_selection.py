@@ -4,7 +4,9 @@ Costs are operation counts, so every run agrees. The choice decides only what a 
 method judges each point by itself. A method is compiled and tried only once the best so far looks dearer.
 
 A small problem starts from RK4, and doubles its steps until all points pass or an adaptive method looks
-cheaper. A large one starts from the adaptive methods, and has no pilot unless it has many points.
+cheaper. It does so on a few points first. Only a fixed step needs the whole pilot, since it must suit the
+hardest points too. A large problem starts from the adaptive methods, and has no pilot unless it has many
+points.
 """
 
 from __future__ import annotations
@@ -39,10 +41,12 @@ _FEWEST_POINTS_FOR_HIGH_ORDER, _FEWEST_STEPS_FOR_HIGH_ORDER = 64, 96
 # A large problem's pilot, and the fewest points in a study that can repay its two or three trials.
 _LARGE_PILOT, _FEWEST_POINTS_FOR_LARGE_PILOT = 8, 256
 _LARGE_PILOT_FOR_FIXED_STEPS = 32  # nothing rescues a point that is harder than all of these
-_RK4_STEPS_AN_ADAPTIVE_STEP = 4  # at the least, where no switch ends that step
+# The fewest steps of RK4 for one of an adaptive method, where no switch ends that. Its check is stable over a
+# seventh of a Taylor step. Below this tolerance it falls further behind, as their orders differ.
+_RK4_STEPS_AN_ADAPTIVE_STEP, _LOOSE_TOLERANCE = 6, 1e-4
 # An adaptive method's first pass may be looser than usual by these factors. A point whose error then exceeds
 # this fraction of the tolerance stands for those outside the pilot that would need a second pass.
-_SLACKS, _SAFE_FRACTION = (4, 16), 0.5
+_SLACKS, _SAFE_FRACTION = (4, 8, 16), 0.5
 
 
 class _Option(NamedTuple):
@@ -53,18 +57,24 @@ class _Option(NamedTuple):
 def sufficient_stepping(task: Task, method: Method, inputs: Mapping[str, Any], count: int) -> Stepping:
     """The longest fixed step that meets the tolerance at every pilot point. Points that no step can settle
     are ignored."""
-    pilot = _Pilot(task, inputs, count, _LARGE_PILOT_FOR_FIXED_STEPS)
+    pilot = _Pilot(task, inputs, count, _LARGE_PILOT_FOR_FIXED_STEPS if task.problem.in_memory else count)
     needed = pilot.steps_needed(method, lambda steps: steps <= max(5 * task.work_limit, _FEWEST_STEPS))
     return pilot.stepping(method, _with_margin(needed[np.isfinite(needed)].max(initial=_FEWEST_STEPS)))
 
 
 def cheapest_stepping(task: Task, inputs: Mapping[str, Any], count: int) -> Stepping:
     """The stepping with the least work over `count` sample points, counting the rescue of those that fail."""
-    pilot = _Pilot(task, inputs, count, _LARGE_PILOT)
     methods = [one for one in METHODS.values() if one.is_adaptive and one.suits(task.problem)]
     if task.problem.in_memory and count < _FEWEST_POINTS_FOR_LARGE_PILOT:
         return Stepping(min(methods, key=lambda method: method.usual_steps))
-    best = _for_large(pilot, methods) if task.problem.in_memory else _for_small(pilot, methods)
+    if task.problem.in_memory:
+        pilot = _Pilot(task, inputs, count, _LARGE_PILOT)
+        best = _for_large(pilot, methods)
+    else:
+        pilot = _Pilot(task, inputs, count, _FEWEST_POINTS_FOR_HIGH_ORDER)
+        best = _for_small(pilot, methods)
+        if not best.method.is_adaptive and pilot.count < count:
+            best = _for_small(_Pilot(task, inputs, count, count), methods)
     is_tuned = best.method.is_adaptive and task.recording.checked and count >= _FEWEST_POINTS_FOR_HIGH_ORDER
     return pilot.loosened(best.method) if is_tuned else best
 
@@ -91,7 +101,8 @@ def _for_large(pilot: _Pilot, methods: list[Method]) -> Stepping:
     best = min(adaptive.options, key=lambda option: option.work)
     outputs = pilot.adaptive_trial(Stepping(best.stepping.method))
     segments = outputs.get("segments", np.zeros(1)).mean()
-    fewest = 2 * segments + _RK4_STEPS_AN_ADAPTIVE_STEP * (outputs["work"].mean() - 2 * segments)
+    tightness = max(_LOOSE_TOLERANCE / pilot.task.tolerance, 1) ** (1 / 6)
+    fewest = 2 * segments + _RK4_STEPS_AN_ADAPTIVE_STEP * tightness * (outputs["work"].mean() - 2 * segments)
     if fewest * pilot.step_cost(RK4) < best.work:
         best = _cheapest(pilot, adaptive, RK4, best.work)
     return best.stepping
@@ -180,17 +191,17 @@ class _AdaptiveTrials:
 
 
 class _Pilot:
-    """Trial runs on a sample of points, always with the check on. A large problem has at most `most`."""
+    """Trial runs on `most` of the sample's points, always with the check on."""
 
     def __init__(self, task: Task, inputs: Mapping[str, Any], count: int, most: int) -> None:
         self.can_rescue = task.recording.checked
         self.task = dataclasses.replace(task, recording=dataclasses.replace(task.recording, checked=True))
-        self.count = min(count, most) if task.problem.in_memory else count
+        self.count = min(count, most)
         self._inputs = select(inputs, np.linspace(0, count - 1, self.count).round().astype(np.intp))
         self._trials: dict[tuple[Stepping, bool], dict[str, Floats]] = {}
 
     def step_cost(self, method: Method) -> float:
-        return _step_cost(method, self.task.problem)
+        return _step_cost(method.at_tolerance(self.task.tolerance), self.task.problem)
 
     def stepping(self, method: Method, steps: float) -> Stepping:
         return Stepping.tapered(method, float(self.task.times[-1] / steps))

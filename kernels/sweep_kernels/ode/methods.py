@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from sweep_kernels.ode.integrator import LockstepMethod, Method
 from sweep_kernels.ode.refilling import TaylorMethod
@@ -13,11 +14,14 @@ from sweep_kernels.ode.steppers.looped_runge_kutta import LoopedRungeKutta
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
 from sweep_kernels.ode.steppers.runge_kutta import CLASSICAL, DORMAND_PRINCE_8, RungeKutta, Tableau
 from sweep_kernels.ode.steppers.sparse_rosenbrock import ROS34PW2
+from sweep_kernels.ode.steppers.taylor import TWELVE_TERMS
+
+_Method = TypeVar("_Method", bound=Method)
 
 METHODS: dict[str, Method] = {}
 
 
-def register(method: Method) -> Method:
+def register(method: _Method) -> _Method:
     METHODS[method.name] = method
     return method
 
@@ -37,12 +41,12 @@ ROSENBROCK = register(
 TAYLOR = register(
     TaylorMethod(
         "taylor",
-        TaylorSteps(),
+        TaylorSteps(TWELVE_TERMS),
         fallback="rosenbrock",
         usual_steps=32,
         patience=10,
-        later_passes=TaylorMethod("taylor with a thorough check", TaylorSteps(thorough=True)),
-        for_slides=TaylorMethod("taylor with slides", TaylorSteps(follows_slides=True)),
+        later_passes=TaylorMethod("taylor with a thorough check", TaylorSteps(TWELVE_TERMS, thorough=True)),
+        for_slides=TaylorMethod("taylor with slides", TaylorSteps(TWELVE_TERMS, follows_slides=True)),
     )
 )
 

@@ -19,7 +19,7 @@ from sweep_kernels.ode.integrator import Method, Timetable, state_space
 from sweep_kernels.ode.run import Recording, Run
 from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.step_control.taylor_steps import TaylorSteps
-from sweep_kernels.ode.steppers.taylor import ORDER, expansion_work
+from sweep_kernels.ode.steppers.taylor import SIXTEEN_TERMS, TWELVE_TERMS, expansion_work
 from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, Problem
 from sweep_kernels.simulation.time_switches import resolution
 from sweep_kernels.symbolic.expr import INF, NAN, Expr, where
@@ -28,6 +28,9 @@ from sweep_kernels.symbolic.functions import entry, larger
 # A series with more operations is compiled as loops. Written out it would run faster, and take seconds more
 # to compile.
 _MOST_WRITTEN_OUT = 8000
+# From here down, sixteen terms are faster than twelve. At 1e-8 they take half the steps, at a quarter more
+# each. At loose tolerances stability limits the step, and more terms hardly lengthen it.
+_TIGHT_TOLERANCE = 1e-6
 _CHECK_COST = 2  # half as much again for the check, and as much for terms that do not fit in the registers
 _CONTROL_COST, _CONTROL_COST_A_STATE = 200, 40  # operations in each step, whose latency counts as work too
 
@@ -39,15 +42,19 @@ class TaylorMethod(Method):
     # A local tolerance ten times tighter costs a quarter more steps, and a second pass twice as many.
     tightening = Tightening(first_fraction=2.0**-7, loosest=2e-6, tightest=1e-18, factors=(1e-5, 3e-2))
 
+    def at_tolerance(self, tolerance: float) -> TaylorMethod:
+        formula = SIXTEEN_TERMS if tolerance <= _TIGHT_TOLERANCE else TWELVE_TERMS
+        return dataclasses.replace(self, control=dataclasses.replace(self.control, formula=formula))
+
     def order(self, problem: Problem) -> int:
-        return ORDER
+        return self.control.formula.order
 
     def step_cost(self, problem: Problem) -> float:
         control = _CONTROL_COST + _CONTROL_COST_A_STATE * len(problem.moving_positions)
-        return _CHECK_COST * expansion_work(problem) + control
+        return _CHECK_COST * expansion_work(problem, self.order(problem)) + control
 
     def kernel(self, problem: Problem, recording: Recording) -> Kernel:
-        if not problem.in_memory and expansion_work(problem) > _MOST_WRITTEN_OUT:
+        if not problem.in_memory and expansion_work(problem, TWELVE_TERMS.order) > _MOST_WRITTEN_OUT:
             problem = dataclasses.replace(problem, in_memory=True)
         space = state_space(self.title(recording), problem, refills=True)
         run = (CheckedRun if recording.checked else Run)(space, recording, 1)

@@ -19,7 +19,6 @@ from sweep_kernels.ode.task import Solved, Task
 # A method that was chosen for the whole study has this many times its patience. A point that needs many of
 # its steps is then more likely to be long than stiff.
 _CHOSEN_PATIENCE = 16
-_TAYLOR_REACH = 10  # its longest stable step, times the fastest rate of decay
 
 
 def fallback_of(method: Method) -> Method | None:
@@ -37,7 +36,8 @@ def impatient(task: Task, method: Method, *, is_chosen: bool = False) -> Task:
 
 def stiff_rate(task: Task, *, is_chosen: bool) -> float:
     """The rate of decay beyond which Taylor steps are sure to run out of patience, as in `impatient`."""
-    return _TAYLOR_REACH * impatient(task, TAYLOR, is_chosen=is_chosen).work_limit / task.times[-1]
+    reach = TAYLOR.at_tolerance(task.tolerance).control.formula.reach
+    return reach * impatient(task, TAYLOR, is_chosen=is_chosen).work_limit / task.times[-1]
 
 
 def solve_and_rescue(
@@ -46,7 +46,7 @@ def solve_and_rescue(
     """The results, and the points that were redone by another method."""
     first = impatient(task, stepping.method, is_chosen=True)
     solved = first.solve(stepping, inputs, count)
-    return solved, _Rescue(task, solved, inputs).after(stepping.method, np.flatnonzero(solved.doubted), first)
+    return solved, _Rescue(task, solved, inputs).after(stepping.method, np.flatnonzero(solved.flagged), first)
 
 
 class _Rescue:
@@ -94,4 +94,4 @@ class _Rescue:
             return points
         again = task.solve(Stepping(method), select(self._inputs, points), points.size)
         self._solved.overwrite(points, again)
-        return points[again.doubted]
+        return points[again.flagged]

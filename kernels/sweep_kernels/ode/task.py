@@ -27,6 +27,7 @@ from sweep_kernels.simulation.problem import Problem
 from sweep_kernels.simulation.remembering import remembered_derivation
 
 _PASSES = 5  # of the adaptive method, each with a tighter local tolerance than the last
+_LEAST_GROWTH = 1.05  # of the steps in a pass; with less, the next is tightened as far as it may be
 _UNCHECKED_FRACTION = 0.1  # of the tolerance: the loosest local tolerance without a check
 
 _writing = threading.Lock()
@@ -67,7 +68,7 @@ class Solved:
         return np.greater(sum(marks, np.zeros_like(self.outputs["work"][0])), 0)
 
     @property
-    def doubted(self) -> NDArray[np.bool_]:
+    def flagged(self) -> NDArray[np.bool_]:
         return self.failed | self.inaccurate | self.negative
 
     def only(self, points: NDArray[Any]) -> Solved:
@@ -75,7 +76,8 @@ class Solved:
 
     def overwrite(self, points: NDArray[np.intp], other: Solved) -> None:
         for name, values in self.outputs.items():
-            values[:, points] = other.outputs.get(name, 0)
+            if name != "segments":  # a count for the pilot, which only one kernel keeps
+                values[:, points] = other.outputs[name]
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,9 @@ class Task:
     def kernel(self, method: Method) -> Kernel:
         if method.name not in self._kernels:
             with _writing:
-                self._kernels[method.name] = _kernel(method, self.problem, self.recording)
+                self._kernels[method.name] = _kernel(
+                    method.at_tolerance(self.tolerance), self.problem, self.recording
+                )
         return self._kernels[method.name]
 
     def limited_to(self, work_limit: int) -> Task:
@@ -134,6 +138,7 @@ class Task:
         solved = self._run(method, {**inputs, settings.LOCAL_TOLERANCE.value: first}, count)
         again = np.flatnonzero(solved.failed | solved.inaccurate) if self.recording.checked else np.arange(0)
         local, work = np.full(again.size, first), solved.outputs["work"][0]
+        earlier_work = np.zeros_like(work)
         for retries in range(_PASSES - 1 if again.size else 0):
             repeater = (retries and method.later_passes) or method
             affordable = (work[again] < self.work_limit / 2) & ~solved.is_stuck[again]
@@ -144,6 +149,9 @@ class Task:
                 break
             with np.errstate(all="ignore"):
                 shrink = np.nan_to_num(0.3 * self.tolerance / solved.outputs["error"][0, again])
+            # If the last pass took hardly more steps than the one before, something else was limiting them.
+            shrink[work[again] < _LEAST_GROWTH * earlier_work[again]] = 0
+            earlier_work[again] = work[again]
             local = np.maximum(local * np.clip(shrink, *rule.factors), rule.tightest)
             tightened = {**select(inputs, again), settings.LOCAL_TOLERANCE.value: local}
             retry = self._run(repeater, tightened, again.size)

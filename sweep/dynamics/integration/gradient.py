@@ -145,7 +145,7 @@ class LikelihoodGradient:
             steps = task.solve(stepping, points.inputs, count).outputs["spent"].mean()
         else:
             steps = task.times[-1] / stepping.step
-        plain = max(steps, 1) * stepping.method.step_cost(task.problem)
+        plain = max(steps, 1) * stepping.method.at_tolerance(task.tolerance).step_cost(task.problem)
         return 1 + float(found.work.mean() * self._task.step_cost() / plain)
 
     def _points(self, values: Inputs, count: int) -> Points:

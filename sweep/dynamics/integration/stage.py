@@ -97,7 +97,7 @@ class IntegrationStage:
         else:
             solved = self.task.solve(stepping, inputs, count)
         error = solved.outputs["error"][0].copy() if is_checked else np.full(count, np.nan)
-        if solved.doubted.any():
+        if solved.flagged.any():
             status[solved.inaccurate] = Status.INACCURATE
             status[solved.negative] = Status.NEGATIVE
             status[solved.failed], error[solved.failed] = Status.FAILED, np.nan

@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 
 from sweep_kernels.guards.growth import growing_frequency, may_grow_and_turn, mode_polynomials
@@ -38,6 +39,12 @@ from sweep_kernels.symbolic.indexing import size_of
 # by chance, and flags more points that are right. Adaptive steps keep the solutions close throughout, while a
 # fixed step may rightly be long for a transient.
 _ADAPTIVE_ALLOWANCE, _FIXED_ALLOWANCE = 30, 500
+# The allowance under Taylor's short check. That turns the gap of an oscillation a little, so the final gap
+# can vanish where the error does not. A point that exceeds this is at last repeated with a whole check.
+_SHORT_CHECK_ALLOWANCE = 8
+# The steps over which the short check carries an error faithfully. In a lasting oscillation the error grows
+# as the square of the time, and after these the gap does not. So a longer run's estimate is raised to match.
+_SHORT_CHECK_MEMORY = 600
 # The allowance for fixed steps where the rates depend on time. The errors made on the two flanks of a pulse
 # have opposite signs, so there the solutions often do meet again.
 _FORCED_ALLOWANCE = 50
@@ -159,8 +166,7 @@ class CheckedRun(Run):
         self._drift = Drift(space, self.ranges)
         self._roundoff = Roundoff(self.fine, self.coarse, self.ranges, richardson_factor)
         self._allowance: float = _FIXED_ALLOWANCE
-        # The Taylor steps over which the check carries an error faithfully. Their control sets it.
-        self.series_memory: float | None = None
+        self._memory: float | None = None  # the Taylor steps over which the check carries an error faithfully
         self._damps_growth = space.stored(1, filled(ZERO))
 
     @contextlib.contextmanager
@@ -187,9 +193,13 @@ class CheckedRun(Run):
             self._look_for_growth(problem, time)
         self._roundoff.add(problem, time, self._drift.furthest, fixed_steps=fixed_steps)
 
+    def follows_series(self, *, is_whole: bool) -> None:
+        """Declares that the steps are Taylor's, and whether the check has a whole series of its own."""
+        self._allowance = _ADAPTIVE_ALLOWANCE if is_whole else _SHORT_CHECK_ALLOWANCE
+        self._memory = math.inf if is_whole else _SHORT_CHECK_MEMORY
+
     def note_series(self, problem: Problem, time: Expr) -> None:
         super().note_series(problem, time)
-        self._allowance = _ADAPTIVE_ALLOWANCE
         self._roundoff.add_after_series(problem, time, self._drift.furthest)
 
     def _note_state(self, position: Position) -> None:
@@ -216,9 +226,9 @@ class CheckedRun(Run):
     def error(self, richardson_factor: float) -> Expr:
         """The largest relative error of any judged value, or what the drift implies if that is more."""
         ranges, drift = self.ranges, self.largest_drift()
-        error = self.build.variable(
-            "error", where(self._damps_growth[0], INF, drift_error(drift, self._allowance))
-        )
+        forgetting = self._forgetting()  # `margin` multiplies by it in the end
+        of_drift = drift_error(drift * forgetting, self._allowance) / forgetting
+        error = self.build.variable("error", where(self._damps_growth[0], INF, of_drift))
 
         def judge(gap: Expr, value: Expr, position: Position, factor: float) -> None:
             error.set(maximum(error.get(), relative(gap, abs(value) + ranges.floor(position)) * (1 / factor)))
@@ -238,9 +248,15 @@ class CheckedRun(Run):
         return error.get()
 
     def margin(self) -> Expr:
-        if self.series_memory is not None:  # the gap of Taylor steps has a margin built in
-            return larger(self.work.get() * (1 / self.series_memory), ONE)
+        if self._memory is not None:  # the gap of Taylor steps has a margin built in
+            return self._forgetting()
         return where(self._drift.keeps_growing(), _CHAOS_MARGIN, 1)
+
+    def _forgetting(self) -> Expr:
+        """How many times too small the gap may be, because the run has outlasted the check's memory."""
+        if self._memory is None or math.isinf(self._memory):
+            return ONE
+        return larger((self.work.get() * (1 / self._memory)) ** 2, ONE)
 
     def _look_for_growth(self, problem: Problem, time: Expr) -> None:
         """Now and then, checks that fixed steps resolve any oscillation that lasts, however faint.

@@ -18,10 +18,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
+from sweep_kernels.codegen.builder import Variable
 from sweep_kernels.guards.features import shaped_like
 from sweep_kernels.ode.observers.ranges import Ranges
 from sweep_kernels.ode.run import Solution
-from sweep_kernels.simulation.problem import TINY, Problem
+from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import Computed, Moment, Vector, filled
 from sweep_kernels.symbolic.calculus import directional, without_overflow
 from sweep_kernels.symbolic.enclosures import STRUCTURAL
@@ -37,6 +38,9 @@ _ADAPTIVE_FRACTION = 1 / 4
 # Taylor steps between perturbations, which would otherwise take a fifth of the time. With many more, a state
 # could fade through the whole range of underflow unnoticed.
 _SERIES_IN_A_BATCH = 12
+# The digits that the rates lose are looked at once in a batch while they are below this fraction of each
+# state, and this of the local tolerance. Otherwise they are looked at after every step.
+_HARMLESS_LOSS, _HARMLESS_FRACTION = 1e-11, 0.05
 # What a state below TINY may have lost, whether the processor flushes it to zero or keeps a few bits.
 _UNDERFLOW = 1e-300
 _LEAST_GUARDED = 1e-270  # a state that was never larger is all underflow, and no scale can judge it
@@ -57,6 +61,7 @@ class Roundoff:
         self._space = space = fine.space
         # The number of perturbations, the time of the last, and the steps since.
         self._history = space.build.carried("noise", [0, space.problem.start, 0])
+        self._is_losing = Variable(space.build.carried("is_losing", [1]))  # digits, so that each step counts
         self._underflowed = space.stored(space.size, filled(ZERO))
         with space.build.when(space.build.fresh):
             # `N - seed` may have lost its seed before the run begins.
@@ -94,6 +99,7 @@ class Roundoff:
     def add_where_moving(self, problem: Problem, time: Expr) -> None:
         """Adds noise to each state whose rate is not 0, though its steps may be too small to change it."""
         self._perturb(self._space.at(problem.rates, self._fine.at(time)), self._history[0], 0)
+        self._is_losing.set(1)  # the rates may have changed at once
 
     def add(self, problem: Problem, time: Expr, drift: Vector, *, fixed_steps: bool) -> None:
         """Perturbs for all steps since the last call. A state with no `drift` is exact, and gets no noise."""
@@ -106,16 +112,16 @@ class Roundoff:
 
     def add_after_series(self, problem: Problem, time: Expr, drift: Vector) -> None:
         """Counts a Taylor step, and perturbs for a batch of them once it is complete."""
-        turn, last, steps = self._history.get()
-        cancels = can_cancel(problem.rates, [problem.time, *problem.moving])
-        if cancels and not problem.in_memory:  # cheap enough for every step
-            self._add_lost_digits(problem, time, time - last)
-            self._history[1] = time
+        (turn, last, steps), build = self._history.get(), self._space.build
+        is_complete = steps + 1 >= _SERIES_IN_A_BATCH
+        if can_cancel(problem.rates, [problem.time, *problem.moving]):
+            with build.when(is_complete | self._is_losing.get()):
+                lost = self._add_lost_digits(problem, time, time - last)
+                self._is_losing.set(self._matters(lost, problem))
+                self._history[1] = time
         self._history[2] = steps + 1
-        with self._space.build.when(steps + 1 >= _SERIES_IN_A_BATCH):
+        with build.when(is_complete):
             self._perturb(drift, turn, 2 * _ADAPTIVE_FRACTION * _SERIES_IN_A_BATCH)
-            if cancels and problem.in_memory:
-                self._add_lost_digits(problem, time, time - last)
             self._add_underflow()
             self._history.set([turn + _SERIES_IN_A_BATCH, time, 0])
 
@@ -130,12 +136,23 @@ class Roundoff:
                 abs(motion[i]) > 0, state + (state * rounding_noise(i, turn, self._factor) + shift), state
             )
 
-    def _add_lost_digits(self, problem: Problem, time: Expr, elapsed: Expr) -> None:
+    def _add_lost_digits(self, problem: Problem, time: Expr, elapsed: Expr) -> Vector:
+        """Moves each state by a bound on what its rate lost in the `elapsed` time, and gives the bounds."""
         space, fine, states = self._space, self._fine.at(time), self._coarse.states
-        lost = space.at(lost_digits(problem.rates), fine)
+        lost, span = (
+            space.at(lost_digits(problem.rates), fine),
+            elapsed * (self._factor * _LOST_DIGITS_MARGIN),
+        )
+        shifts = Computed(lambda i: where(lost[i] < INF, lost[i], 0) * span)
         for i in space.each(problem.moving_positions):
-            shift = where(lost[i] < INF, lost[i], 0) * (elapsed * (self._factor * _LOST_DIGITS_MARGIN))
-            states[i] = states[i] + where(states[i] < fine.states[i], -shift, shift)
+            states[i] = states[i] + where(states[i] < fine.states[i], -shifts[i], shifts[i])
+        return shifts
+
+    def _matters(self, shifts: Vector, problem: Problem) -> Expr:
+        states, fraction = self._fine.states, smaller(_HARMLESS_LOSS, _HARMLESS_FRACTION * LOCAL_TOLERANCE)
+        return self._space.reduce(
+            Expr.__or__, ZERO, problem.moving_positions, lambda i: shifts[i] > fraction * abs(states[i])
+        )
 
     def _add_underflow(self) -> None:
         space, moving = self._space, self._space.problem.moving_positions

@@ -13,7 +13,7 @@ from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
 from sweep_kernels.ode.step_control.taylor_steps import LARGEST_GROWTH, tail
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
-from sweep_kernels.ode.steppers.taylor import ORDER, WrittenOut, step_along
+from sweep_kernels.ode.steppers.taylor import TWELVE_TERMS, WrittenOut, step_along
 from sweep_kernels.simulation.problem import LOCAL_TOLERANCE, TINY, Problem
 from sweep_kernels.simulation.state_space.base import Moment, StateSpace
 from sweep_kernels.symbolic.expr import ZERO, Expr, total, where
@@ -41,7 +41,7 @@ def taylor_step(
     """A step as long as the last terms allow. The tangent counts, or its fast modes could go unstable."""
     size, unit = len(states) // 2, proposal * (1 / LARGEST_GROWTH)
     start = Moment(time, list(states))
-    terms = WrittenOut(problem, start, unit).states
+    terms = WrittenOut(problem, TWELVE_TERMS, start, unit, TWELVE_TERMS.order).states
     weights = _weights(terms[:size])
 
     def norm(part: Sequence[Sequence[Expr]], measure: Callable[[Sequence[Expr]], Expr]) -> Expr:
@@ -49,7 +49,7 @@ def taylor_step(
 
     of_tangent = norm(terms[size:], tail) / (_TANGENT_SLACK * norm(terms[size:], lambda x: abs(x[0])) + TINY)
     excess = larger(of_tangent, norm(terms[:size], tail)) * (1 / LOCAL_TOLERANCE)
-    wanted = smaller(larger(1e-20, excess) ** (-1 / ORDER), LARGEST_GROWTH)
+    wanted = smaller(larger(1e-20, excess) ** (-1 / TWELVE_TERMS.order), LARGEST_GROWTH)
     reach = smaller(wanted, left / unit)
     length = where(reach < wanted, left, reach * unit)
     step = step_along(terms, start, length, reach)

@@ -24,10 +24,9 @@ from sweep_kernels.ode.events.sliding import Slides
 from sweep_kernels.ode.run import Run
 from sweep_kernels.ode.step_control.next_switch import Switches, stopped_at_zero
 from sweep_kernels.ode.steppers.taylor import (
-    LEFT_OUT,
-    ORDER,
     ComputedPolynomials,
     Expansion,
+    Formula,
     Group,
     Polynomial,
     Polynomials,
@@ -38,19 +37,13 @@ from sweep_kernels.ode.steppers.taylor import (
 from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, TINY, TOLERANCE, Problem
 from sweep_kernels.simulation.state_space.base import Moment, Position
 from sweep_kernels.simulation.state_space.memory import rates_plan
-from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, where
+from sweep_kernels.symbolic.expr import INF, NAN, ZERO, Expr, apply, const, where
 from sweep_kernels.symbolic.functions import any_of, equal, floor, larger, maximum, smaller, sqrt
 from sweep_kernels.symbolic.indexing import size_of
 
 # The check is moved by this many times each local error. What the weights leave out is nearly all of that
 # error, and the margin covers the rest. A wider one would ask for shorter steps.
 _ENLARGEMENT = 8
-# The check's difference from the stored solution needs few digits, so it takes only these terms. They are
-# weighted so that it is stable wherever the whole series is.
-CHECK_WEIGHTS = (1, 1, 1, 1, 1, 0.98551617, 0.87547345, 0.61178635, 0.28303961, 0.06287444)
-# The short series turns an oscillation by about a thousandth too much or too little in each step. So it
-# carries an error for this many steps, and the estimate of a longer run is raised in proportion.
-_SHORT_CHECK_MEMORY = 1000
 _FIRST_STEP_FRACTION = 1 / 64  # of the run; only the unit of the first series, so it hardly matters
 _LONGEST_STEP_FRACTION = 1 / 16  # of the run, so that a dip is seen even where the solution is a polynomial
 LARGEST_GROWTH = 4  # of the step, from one to the next; last terms that vanish by chance allow no more
@@ -59,16 +52,20 @@ _ABSOLUTE_FRACTION = 1e-6  # of the largest state: the scale of one that is leav
 # A step's error also stays below a fraction of each state's change, so that it follows a faint growing mode:
 # this times the root of the local tolerance. Changes below the noise, relative to the state, do not count.
 _FRACTION_OF_CHANGE, _NOISE = 0.01, 1e-14
-# That fraction is at most this in a first pass, at which a faint oscillation turns by 1.6 radians a step. On
-# longer steps the short check would lose its phase.
-_LARGEST_FRACTION_OF_CHANGE = 4e-7
+# The short check turns an oscillation a little too far in each step. Past about 1.5 radians in all, an error
+# in the amplitude could leave no gap in it. So in a first pass that fraction also limits how far a step turns
+# a faint oscillation. These are the radians for a run of so many steps, and each loses 0.7 radians in all.
+# A still longer run has a margin on its estimate instead.
+_SHORT_RUN, _LONG_RUN = 30, 300
+_TURN_IN_SHORT_RUN, _TURN_IN_LONG_RUN = 2.4, 1.6
 # In a large problem a state counts as no smaller than these fractions: on its first rise, of the largest
 # state; and if it cannot seed growth, of its own highest value. Larger ones save steps at the front of a wave
 # and after a ward has emptied, and leave more points to a second pass.
 _RISING, _FADED = 1e-8, 5e-7
 # These three fractions are multiplied by this, which is 1 in a first pass and shrinks in later ones.
 _LENIENCY = smaller(256 * LOCAL_TOLERANCE / TOLERANCE, 1)
-_LARGEST_DEFECT = 16  # local tolerances; the defect of a sound step is about the order times its error
+# In local tolerances, for each term: the defect of a sound step is about the order times its error.
+_LARGEST_DEFECT = 2.5
 _MOST_HALVINGS = 100
 
 # Takes each solution's step and the time reached, once the solutions stand there.
@@ -79,6 +76,7 @@ AfterStep = Callable[[Sequence[Polynomial], Expr], None]
 class TaylorSteps:
     """A `thorough` check has a whole series of its own. It costs more, and is stable wherever the step is."""
 
+    formula: Formula
     thorough: bool = False
     follows_slides: bool = False
 
@@ -94,6 +92,7 @@ class _Step:
 
     def __init__(self, control: TaylorSteps, run: Run, problem: Problem, time: Expr) -> None:
         self._run, self._problem, self._time = run, problem, time
+        self._formula = formula = control.formula
         self._watched = run.fine.watched(problem)
         self._has_features = has_features(problem, self._watched)
         guess = run.next_step.get()
@@ -107,23 +106,23 @@ class _Step:
         self._curved = tuple(one for one in followed if one not in linear)
         groups = [*self._switches.groups, self._curved]
         expand = expander(
-            run.space, slides.problem if slides else problem, groups, slides.modes if slides else ()
+            run.space, slides.problem if slides else problem, formula, groups, slides.modes if slides else ()
         )
         moments = [solution.at(time) for solution in run.solutions]
         modes = [slides.modes_at(run.space, one, unit) if slides else {} for one in moments]
         self._modes = modes[0]
-        self._whole = [expand(moments[0], unit, ORDER, modes[0])]
+        self._whole = [expand(moments[0], unit, formula.order, modes[0])]
         self._expansions = list(self._whole)
         for moment, own in zip(moments[1:], modes[1:], strict=True):
             # Written out, a series for each switch value costs as much as the rest of a thorough check.
             if control.thorough or (surfaces and not problem.in_memory):
-                self._whole.append(expand(moment, unit, ORDER, own))
+                self._whole.append(expand(moment, unit, formula.order, own))
                 self._expansions.append(self._whole[-1])
             else:
-                short = expand(moment, unit, len(CHECK_WEIGHTS) - 1, own)
-                self._expansions.append(_Completed(short, self._whole[0]))
+                short = expand(moment, unit, len(formula.check_weights) - 1, own)
+                self._expansions.append(_Completed(short, self._whole[0], formula))
         if isinstance(run, CheckedRun):
-            run.series_memory = math.inf if len(self._whole) > 1 else _SHORT_CHECK_MEMORY
+            run.follows_series(is_whole=len(self._whole) > 1)
         if not problem.in_memory:
             # Order by order, which keeps few values alive at once.
             series = [one.states[i] for one in self._expansions for i in range(problem.size)]
@@ -167,20 +166,29 @@ class _Step:
             if self._curved:
                 tails = _each(_curved_tail, expansion.of(self._curved))
                 norm += space.reduce(combined, ZERO, size_of(self._curved), tails)
-        norm = norm * (1 / LOCAL_TOLERANCE) + LARGEST_GROWTH**-ORDER
-        return where(norm < INF, _inverse_root(norm, ORDER), 0)
+        norm = norm * (1 / LOCAL_TOLERANCE) + LARGEST_GROWTH**-self._formula.order
+        return where(norm < INF, _rough_power(norm, -1 / self._formula.order), 0)
 
     def _relative_tail(self, i: Position, terms: Terms) -> Expr:
         """A state's last terms, over what it may be in error by at a local tolerance of 1.
 
         Errors are also small against the state's motion, or a step could damp a faint growing mode.
         """
-        allowed = smaller(
-            _FRACTION_OF_CHANGE * sqrt(LOCAL_TOLERANCE), _LARGEST_FRACTION_OF_CHANGE * _LENIENCY
-        )
-        fraction, noise = allowed / LOCAL_TOLERANCE, _NOISE / LOCAL_TOLERANCE
+        allowed = smaller(_FRACTION_OF_CHANGE * sqrt(LOCAL_TOLERANCE), self._fraction_in_phase() * _LENIENCY)
+        fraction, noise = allowed * (1 / LOCAL_TOLERANCE), _NOISE / LOCAL_TOLERANCE
         change = fraction * (abs(terms[1]) + abs(terms[2])) + noise * abs(terms[0])
-        return _local_error(terms) / (smaller(change, _size(terms)) + self._allowance(i, terms))
+        return _local_error(terms, self._formula) / (
+            smaller(change, _size(terms)) + self._allowance(i, terms)
+        )
+
+    def _fraction_in_phase(self) -> Expr:
+        """The largest error, as a fraction of a state's change, at which the short check keeps its phase."""
+        in_short, in_long = (
+            _fraction_of_change(turn, self._formula) for turn in (_TURN_IN_SHORT_RUN, _TURN_IN_LONG_RUN)
+        )
+        steps = smaller(larger(END / self._unit, _SHORT_RUN), _LONG_RUN)
+        exponent = math.log(in_long / in_short, _LONG_RUN / _SHORT_RUN)
+        return in_long * _rough_power(steps * (1 / _LONG_RUN), exponent)
 
     def _allowance(self, i: Position, terms: Terms) -> Expr:
         """What is added to a state's size before its error is divided by it.
@@ -235,7 +243,7 @@ class _Step:
             return abs(step.length * rates[i] - slopes[i]) / (_size(terms) + self._allowance(i, terms))
 
         worst = space.reduce(larger, ZERO, self._problem.moving_positions, _each(relative, step.terms))
-        return worst / (_LARGEST_DEFECT * larger(LOCAL_TOLERANCE, 1e-15))
+        return worst / (_LARGEST_DEFECT * self._formula.order * larger(LOCAL_TOLERANCE, 1e-15))
 
     def _along(self, expansion: Expansion, units: Expr) -> Polynomial:
         return step_along(expansion.states, expansion.start, units * self._unit, units)
@@ -245,7 +253,7 @@ class _Step:
         length = arrival - time
         units = length * (1 / self._unit)
         stored, *checks = (step_along(one.states, one.start, length, units) for one in self._expansions)
-        steps = [stored, *(_enlarged(step, stored) for step in checks)]
+        steps = [stored, *(_enlarged(step, stored, self._formula) for step in checks)]
         run.take_series(
             problem,
             [
@@ -266,6 +274,7 @@ class _Completed:
 
     short: Expansion
     whole: Expansion
+    formula: Formula
 
     @property
     def start(self) -> Moment:
@@ -273,27 +282,28 @@ class _Completed:
 
     @property
     def states(self) -> Polynomials:
-        return _completed(self.short.states, self.whole.states)
+        return _completed(self.short.states, self.whole.states, self.formula)
 
     def of(self, group: Group) -> Polynomials:
-        return _completed(self.short.of(group), self.whole.of(group))
+        return _completed(self.short.of(group), self.whole.of(group), self.formula)
 
 
-def _completed(short: Polynomials, whole: Polynomials) -> Polynomials:
+def _completed(short: Polynomials, whole: Polynomials, formula: Formula) -> Polynomials:
     def terms(i: Position) -> Terms:
         own, other = short[i], whole[i]
-        pairs = zip(own, other, CHECK_WEIGHTS, strict=False)
+        pairs = zip(own, other, formula.check_weights, strict=False)
         return [*(a if weight == 1 else b + weight * (a - b) for a, b, weight in pairs), *other[len(own) :]]
 
     return ComputedPolynomials(terms)
 
 
-def _enlarged(step: Polynomial, stored: Polynomial) -> Polynomial:
+def _enlarged(step: Polynomial, stored: Polynomial, formula: Formula) -> Polynomial:
     """The check's step, with several times the local error of the stored one added."""
 
     def terms(i: Position) -> Terms:
-        parts = zip(step.terms[i], stored.terms[i], LEFT_OUT, strict=True)
-        return [own + (_ENLARGEMENT * left_out) * other for own, other, left_out in parts]
+        parts = zip(step.terms[i], stored.terms[i], formula.left_out, strict=True)
+        moved = ((own, other, _ENLARGEMENT * left_out) for own, other, left_out in parts)
+        return [(1 + x) * own if own is other else own + x * other for own, other, x in moved]
 
     return step_along(ComputedPolynomials(terms), step.start, step.length, step.units)
 
@@ -318,12 +328,18 @@ def tail(terms: Terms) -> Expr:
     return abs(terms[-1]) + 0.125 * abs(terms[-2]) + 0.0125 * abs(terms[-3])
 
 
-def _local_error(terms: Terms) -> Expr:
+def _local_error(terms: Terms, formula: Formula) -> Expr:
     """The tail, and the first weighted term, which is the largest part of a short step's error."""
-    return tail(terms) + (LEFT_OUT[-4] / LEFT_OUT[-1]) * abs(terms[-4])
+    return tail(terms) + (formula.left_out[-4] / formula.left_out[-1]) * abs(terms[-4])
 
 
-def _inverse_root(x: Expr, order: int) -> Expr:
-    """x to the power of -1/order, to within 7%, from the bits of x."""
-    power = (apply("exponent", x) + (apply("mantissa", x) - 1)) * (-1 / order)
+def _fraction_of_change(turn: float, formula: Formula) -> float:
+    """The local error of a step that turns an oscillation by so many radians, over its change."""
+    terms = [const(weight * turn**k / math.factorial(k)) for k, weight in enumerate(formula.weights)]
+    return float((_local_error(terms, formula) / (terms[1] + terms[2])).value)
+
+
+def _rough_power(x: Expr, exponent: float) -> Expr:
+    """A power of a positive x, from its bits. It is right to within about 7% if the exponent is small."""
+    power = (apply("exponent", x) + (apply("mantissa", x) - 1)) * exponent
     return apply("two_to", floor(power)) * (1 + (power - floor(power)))

@@ -87,8 +87,8 @@ class Rosenbrock:
         norm = _error_norm(y, after, k[-1], rows, time, shift)
         if problem.surfaces(problem.rates):
             crossing = rates_crossing(space, problem, step)
-            doubt = _error_norm(y, after, listed(crossing.errors, size), rows, time, shift)
-            norm = norm_over_crossing(step, crossing.happens, norm, doubt)
+            crossing_norm = _error_norm(y, after, listed(crossing.errors, size), rows, time, shift)
+            norm = norm_over_crossing(step, crossing.happens, norm, crossing_norm)
         if not is_searchable([row[:-1] for row in slopes]):
             norm = maximum(norm, _norm_against_change(y, after, k[-1]))
         speed = growth_speed([row[:-1] for row in rows], y, problem.at(problem.rates, time, y))

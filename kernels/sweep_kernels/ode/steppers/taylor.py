@@ -28,14 +28,42 @@ from sweep_kernels.symbolic.taylor_coefficients import Series, cheapest_rates, s
 Terms: TypeAlias = Sequence[Expr]  # of one polynomial, the constant first
 Group: TypeAlias = tuple[Expr, ...]  # expressions whose elements are counted through as one vector
 
-ORDER = 12
-# The plain sum damps real modes up to 5.8 times the reciprocal of the step. On most epidemics that is what
-# limits the step. These weights stretch it to 10 at little cost in accuracy.
-WEIGHTS = (*[1] * 9, 0.99804847, 0.96865841, 0.7502417, 0.29641454)
-# The part of each term that its weight leaves out, as a multiple of the weighted term.
-LEFT_OUT = tuple((1 - weight) / weight for weight in WEIGHTS)
-
 _UNIT = symbol("(unit)")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The weight of each term in a step, and in the shorter series of its check.
+
+    A step is stable while it is at most `reach` over the fastest rate of decay. The check is stable wherever
+    the step is. Its difference from the stored solution needs few digits, so it has fewer terms.
+    """
+
+    weights: tuple[float, ...]
+    check_weights: tuple[float, ...]
+    reach: float
+
+    @property
+    def order(self) -> int:
+        return len(self.weights) - 1
+
+    @property
+    def left_out(self) -> list[float]:
+        """The part of each term that its weight leaves out, as a multiple of the weighted term."""
+        return [(1 - weight) / weight for weight in self.weights]
+
+
+# With all weights 1 the reach would be 5.8, and on most epidemics that is what limits the step.
+TWELVE_TERMS = Formula(
+    (*[1] * 9, 0.99804847, 0.96865841, 0.7502417, 0.29641454),
+    (*[1] * 5, 0.98551617, 0.87547345, 0.61178635, 0.28303961, 0.06287444),
+    reach=10,
+)
+SIXTEEN_TERMS = Formula(
+    (*[1] * 13, 0.99936297, 0.98371503, 0.81301915, 0.36073051),
+    (*[1] * 6, 0.95955369, 0.80245851, 0.51729238, 0.21964328, 0.04500338),
+    reach=11,
+)
 
 
 class Polynomials(Protocol):
@@ -76,22 +104,23 @@ class Expand(Protocol):
         """
 
 
-def expander(space: StateSpace, problem: Problem, followed: Sequence[Group], modes: Sequence[Expr]) -> Expand:
+def expander(
+    space: StateSpace, problem: Problem, formula: Formula, followed: Sequence[Group], modes: Sequence[Expr]
+) -> Expand:
     """What emits the series of `problem`, and of the `followed` expressions of its time and states."""
     if problem.in_memory:
-        return _InMemory(space, problem, followed, modes).expand
-    return functools.partial(WrittenOut, problem)
+        return _InMemory(space, problem, formula, followed, modes).expand
+    return functools.partial(WrittenOut, problem, formula)
 
 
-def expansion_work(problem: Problem) -> float:
+def expansion_work(problem: Problem, order: int) -> float:
     """About the number of operations in one series, and in summing it."""
     if problem.in_memory:
-        work: float = taylor_plan(problem.time, problem.states, problem.rates, (), (), problem.data).work(
-            ORDER
-        )
+        plan = taylor_plan(problem.time, problem.states, problem.rates, (), (), problem.data)
+        work: float = plan.work(order)
     else:
-        work = series_work(problem.rates, [problem.time, *problem.moving], ORDER)
-    return work + ORDER * len(problem.moving_positions)
+        work = series_work(problem.rates, [problem.time, *problem.moving], order)
+    return work + order * len(problem.moving_positions)
 
 
 @dataclass(frozen=True)
@@ -99,9 +128,10 @@ class WrittenOut:
     """The expansion of a state in registers."""
 
     problem: Problem
+    formula: Formula
     start: Moment
     unit: Expr
-    order: int = ORDER
+    order: int
     modes: Mapping[Expr, Expr] = field(default_factory=dict)
 
     @functools.cached_property
@@ -109,26 +139,32 @@ class WrittenOut:
         return self.of(self.problem.states)
 
     def of(self, group: Group) -> list[Terms]:
-        problem, series = self.problem, _series(self.problem)
+        problem, weights = self.problem, self.formula.weights[: self.order + 1]
+        series = _series(problem, self.formula.order)
         place = {state: self.start.states[i] for i, state in enumerate(problem.states)}
-        terms = [WEIGHTS[k] * term for k in range(self.order + 1) for term in series.coefficient(group, k)]
+        terms = [weight * term for k, weight in enumerate(weights) for term in series.coefficient(group, k)]
         terms = substitute(terms, {problem.time: self.start.time, _UNIT: self.unit, **place, **self.modes})
         return [terms[i :: len(group)] for i in range(len(group))]
 
 
 @functools.lru_cache(maxsize=16)
-def _series(problem: Problem) -> Series:
+def _series(problem: Problem, order: int) -> Series:
     rates = cheapest_rates(problem.time, problem.states, problem.rates)
-    return solution_series(problem.time, problem.states, rates, _UNIT, ORDER)
+    return solution_series(problem.time, problem.states, rates, _UNIT, order)
 
 
 class _InMemory:
     """Compiles the loops once, for every solution."""
 
     def __init__(
-        self, space: StateSpace, problem: Problem, followed: Sequence[Group], modes: Sequence[Expr]
+        self,
+        space: StateSpace,
+        problem: Problem,
+        formula: Formula,
+        followed: Sequence[Group],
+        modes: Sequence[Expr],
     ) -> None:
-        self._space, self._modes, count = space, modes, len(problem.rates)
+        self._space, self._formula, self._modes, count = space, formula, modes, len(problem.rates)
         closed, self._values = with_arguments([*problem.rates, *(one for group in followed for one in group)])
         arguments = (*self._values, *modes)
         self._plan = taylor_plan(
@@ -140,7 +176,7 @@ class _InMemory:
             self._rows[group], row = row, row + size_of(group)
 
     def expand(self, start: Moment, unit: Expr, order: int, modes: Mapping[Expr, Expr]) -> Expansion:
-        space, layer = self._space, self._plan.layer
+        space, layer, weights = self._space, self._plan.layer, self._formula.weights
         layers = space.build.scratch((order + 1) * layer)
         with space.build.unmasked():
             space.assign(layers, start.states)
@@ -151,7 +187,7 @@ class _InMemory:
 
         def from_row(row: int) -> Polynomials:
             return ComputedPolynomials(
-                lambda i: [WEIGHTS[k] * layers[i + (row + k * layer)] for k in range(order + 1)]
+                lambda i: [weights[k] * layers[i + (row + k * layer)] for k in range(order + 1)]
             )
 
         return _Layers(Moment(start.time, layers), from_row(0), lambda group: from_row(self._rows[group]))
