@@ -7,6 +7,7 @@ at its loosest setting that meets the tolerance. Needs benchmarks/requirements.t
 from __future__ import annotations
 
 import argparse
+import contextlib
 import pickle
 import subprocess
 import sys
@@ -37,19 +38,18 @@ _OVER_PEER |= dict.fromkeys(("W4", "60 states"), (1.3, 2))
 _OVER_RELEASE = dict.fromkeys(set(_LARGE) - {"W4"}, (3, 6)) | dict.fromkeys(_HELD_OUT, (3, 3))
 _CALLED_POINTS = 32
 
-# Prints the seconds a point of a compiled study, for the episweep that lies in the present folder.
-_TIME_A_CALL = """
+# For each line of input, prints the seconds of a compiled study's call, by the episweep in its folder.
+_TIME_CALLS = """
 import pickle, sys, time, warnings
 sys.path[:0] = [".", "kernels"]
 import sweep
 warnings.simplefilter("ignore")
 workload, inputs = pickle.load(sys.stdin.buffer)
-compiled, seconds = sweep.Study(**workload).compile(), []
-for _ in range(4):
+compiled = sweep.Study(**workload).compile()
+for _ in sys.stdin.buffer:
     start = time.process_time()
     compiled(**inputs)
-    seconds.append(time.process_time() - start)
-print(min(seconds) / len(next(iter(inputs.values()))))
+    print(time.process_time() - start, flush=True)
 """
 
 
@@ -99,16 +99,32 @@ def over_release(name: str, workload: workloads.Workload, folder: Path, release:
     rng = np.random.default_rng(0)
     inputs = {key: rng.uniform(x["from"], x["to"], _CALLED_POINTS) for key, x in workload["vary"].items()}
 
-    def seconds(root: Path, tolerance: float) -> float:
-        given = pickle.dumps((_at(workload, tolerance), inputs))
-        command = [sys.executable, "-c", _TIME_A_CALL]
-        return float(
-            subprocess.run(command, cwd=root, input=given, stdout=subprocess.PIPE, check=True).stdout
-        )
-
     for tolerance, target in zip(_TOLERANCES, _OVER_RELEASE.get(name, (None, None)), strict=True):
-        lead = seconds(folder, tolerance) / seconds(Path(__file__).parent.parent, tolerance)
+        given = pickle.dumps((_at(workload, tolerance), inputs))
+        with _timer(folder, given) as theirs, _timer(Path(__file__).parent.parent, given) as ours:
+            lead = _lead(ours, theirs)
         report(f"{name} at {tolerance:.0e}: speed over commit {release}", lead, at_least=target)
+
+
+@contextlib.contextmanager
+def _timer(root: Path, given: bytes) -> Iterator[Callable[[], float]]:
+    """What times one call in a process of its own, which has already made the first."""
+    command = [sys.executable, "-c", _TIME_CALLS]
+    with subprocess.Popen(command, cwd=root, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+
+        def seconds(first: bytes = b"") -> float:
+            assert process.stdin and process.stdout
+            process.stdin.write(first + b"\n")
+            process.stdin.flush()
+            return float(process.stdout.readline())
+
+        seconds(given)
+        yield seconds
+
+
+def _lead(ours: Callable[[], float], theirs: Callable[[], float]) -> float:
+    own, other = np.min([(ours(), theirs()) for _ in range(5)], axis=0)
+    return float(other / own)
 
 
 def _prepared(name: str, count: int) -> tuple[workloads.Workload, Any, Callable[[float], Iterator[Curve]]]:

@@ -1,4 +1,4 @@
-"""Installs the package as a user would, away from the checkout, and runs the main job with it."""
+"""Installs the package as a user would, away from the checkout, and runs its main jobs."""
 
 import os
 import re
@@ -22,6 +22,16 @@ HOSPITAL = """model = "covid_hospital"
 record = ["final"]
 vary = { beta = [0.03, 0.05] }
 solver = { t_end = 365 }
+"""
+OUTBREAK = """record = ["outcome"]
+outcomes = { large = "final(R) > 100" }
+solver = { t_end = 1000 }
+stochastic = { replicates = 4000 }
+
+[model]
+infected = ["I"]
+flows = ["S -> I: 0.3*S*I/1000", "I -> R: 0.1*I"]
+initial = { S = 999, I = 1, R = 0 }
 """
 
 
@@ -67,7 +77,7 @@ def install(requirement, folder):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git_url"])
-def test_an_installed_copy_runs_the_main_job(origin, request, tmp_path):
+def test_an_installed_copy_runs_a_map_a_large_model_a_fit_and_stochastic_runs(origin, request, tmp_path):
     scripts = install(request.getfixturevalue(origin), tmp_path / "environment")
     where = "import sweep, sweep_kernels; print(sweep.__file__); print(sweep_kernels.__file__)"
     for path in call(scripts / "python", "-c", where, cwd=tmp_path).splitlines():
@@ -83,6 +93,13 @@ def test_an_installed_copy_runs_the_main_job(origin, request, tmp_path):
     call(scripts / "sweep", "run", "hospital.toml", "-o", "hospital.zarr", cwd=tmp_path)
     result = xr.open_zarr(tmp_path / "hospital.zarr")
     assert result.sizes["state"] >= 416 and (result["error"] <= 1e-4).all()
+    shutil.copy(ROOT / "examples/school_influenza.toml", tmp_path / "school.toml")
+    call(scripts / "sweep", "fit", "school.toml", "-o", "school.zarr", cwd=tmp_path)
+    assert xr.open_zarr(tmp_path / "school.zarr")["beta"].values.mean() == pytest.approx(1.734, abs=0.01)
+    (tmp_path / "outbreak.toml").write_text(OUTBREAK)
+    call(scripts / "sweep", "run", "outbreak.toml", "-o", "outbreak.zarr", cwd=tmp_path)
+    large = xr.open_zarr(tmp_path / "outbreak.zarr")["outcome"].values.mean()
+    assert large == pytest.approx(1 - 1 / 3, abs=0.03)
 
 
 def test_the_wheel_holds_every_file_of_the_two_packages_and_nothing_else(source, wheel):
