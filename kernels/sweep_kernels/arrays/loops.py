@@ -169,13 +169,24 @@ class LoopNest:
             indices = self._plain_order(assignments)
         blocks = _block_shape(len(blocked), len(assignments)) if blocked else self._plain_block(assignments)
         blocks = (1,) * (len(indices) - len(blocks)) + blocks
-        with self._counting(indices, blocks) as copies:
-            pairs = [(one, counters) for counters in copies for one in assignments]
+        outer = 0 if summed else len(indices) - 1
+        with contextlib.ExitStack() as loops:
+            around = loops.enter_context(self._counting(indices[:outer], blocks[:outer]))[0]
+            if around:
+                self._read_ahead(assignments, around)
+            copies = loops.enter_context(self._counting(indices[outer:], blocks[outer:]))
+            pairs = [(one, {**around, **counters}) for counters in copies for one in assignments]
             if not summed:
                 self._begin(pairs)
             values = self._sums(pairs, summed) if summed else None
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
+
+    def _read_ahead(self, assignments: list[ArrayWrite], counters: Counters) -> None:
+        """Loads what these counters select by themselves. The compiler would not move it past a store."""
+        for read in (read for one in assignments for read in self._plan.reads(one.value)):
+            if all(split_subscript(at)[0] in (None, *counters) for at in subscripts_of(read)):
+                self._read(read, counters)
 
     def _plain_order(self, assignments: list[ArrayWrite]) -> tuple[Expr, ...]:
         """The indices from the outermost loop inwards, where there is no sum.
