@@ -19,9 +19,8 @@ from sweep_kernels.ode.step_control.adaptive import Tightening
 from sweep_kernels.ode.steppers.base import Stepper
 from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Problem
 from sweep_kernels.simulation.schedule import Schedule
+from sweep_kernels.simulation.state_space import space_of
 from sweep_kernels.simulation.state_space.base import StateSpace
-from sweep_kernels.simulation.state_space.memory import MemorySpace
-from sweep_kernels.simulation.state_space.registers import RegisterSpace
 from sweep_kernels.simulation.time_switches import Segment
 from sweep_kernels.simulation.triggers import Triggers
 from sweep_kernels.symbolic.expr import NAN, ONE, ZERO, Expr, where
@@ -155,7 +154,7 @@ def state_space(title: str, problem: Problem, *, refills: bool = False) -> State
     is_crowded = refills or problem.watched or len(problem.moving) > _MOST_STATES_IN_TWO_REGISTERS
     registers = 1 if problem.in_memory or is_crowded else 2
     build = Builder(title, registers=registers, flush_subnormals=True, refills=refills)
-    return (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
+    return space_of(build, problem)
 
 
 class Timetable:

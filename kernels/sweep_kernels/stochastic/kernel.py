@@ -25,9 +25,8 @@ from sweep_kernels.codegen.builder import Builder
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.simulation.problem import END, TIME_COUNT, TIMES, WORK_LIMIT, Measure, Problem
 from sweep_kernels.simulation.schedule import Schedule
+from sweep_kernels.simulation.state_space import space_of
 from sweep_kernels.simulation.state_space.base import Moment
-from sweep_kernels.simulation.state_space.memory import MemorySpace
-from sweep_kernels.simulation.state_space.registers import RegisterSpace
 from sweep_kernels.simulation.time_switches import Segment, resolution
 from sweep_kernels.stochastic.binomial_chain import BinomialChain
 from sweep_kernels.stochastic.chain import Chain, depends
@@ -84,7 +83,7 @@ def stochastic_kernel(chain: Chain, recording: Recording, *, exact: bool) -> Ker
     problem = _read_just_after(chain.problem)
     title = f"Simulates by {'the exact method' if exact else 'the binomial chain'}."
     build = Builder(title, flush_subnormals=True, refills=True)
-    space = (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
+    space = space_of(build, problem)
     space.layouts = (problem.states, chain.moves)
     population = Population(space, chain)
     if recording.takes_over:

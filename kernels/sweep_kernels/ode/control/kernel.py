@@ -68,7 +68,6 @@ def control_kernel(controlled: Controlled, ruled: RuledProblem, reported: Sequen
     corners     for each cell, a time within it at which a control meets a bound, or NaN
     misplaced   the fraction of the run in which a linear control may be on the wrong bound
     scale       as `SCALE`
-    iterations  the runs that were made
     control     with `REPORTS`, the controls at each cell's start
     costate     likewise, and last those at the end
     """
@@ -124,11 +123,7 @@ class _Writer:
             with build.repeat(1 - REPORTS):
                 self._store()
             results = {"value": where(is_full, NAN, value.get()), "residual": residual, "full": is_full}
-            results |= {
-                "iterations": count.get(),
-                "scale": self._scale.get(),
-                "misplaced": self._misplaced.get(),
-            }
+            results |= {"scale": self._scale.get(), "misplaced": self._misplaced.get()}
             for name, result in results.items():
                 build.output(name, [result])
         build.release(is_done)

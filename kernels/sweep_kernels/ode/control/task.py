@@ -37,7 +37,6 @@ class Improved(NamedTuple):
     corners: Floats
     misplaced: Floats
     scale: Floats
-    iterations: Floats
 
 
 class ControlTask:
@@ -105,7 +104,7 @@ class ControlTask:
         """
         found = self._run(inputs, profiles, scale, threshold, local, reports=False)
         levels = np.ascontiguousarray(found["levels"].T).reshape(profiles.levels.shape)
-        rest = {name: found[name][0] for name in ("value", "residual", "misplaced", "scale", "iterations")}
+        rest = {name: found[name][0] for name in ("value", "residual", "misplaced", "scale")}
         return Improved(
             Profiles(profiles.nodes, levels), gains=found["gains"].T, corners=found["corners"].T, **rest
         )

@@ -17,6 +17,7 @@ from sweep_kernels.codegen.builder import Array, Builder, Number
 from sweep_kernels.codegen.formula import select
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.simulation.problem import Problem
+from sweep_kernels.simulation.state_space import space_of
 from sweep_kernels.simulation.state_space.base import (
     MutableVector,
     Position,
@@ -24,8 +25,6 @@ from sweep_kernels.simulation.state_space.base import (
     Vector,
     as_sequence,
 )
-from sweep_kernels.simulation.state_space.memory import MemorySpace
-from sweep_kernels.simulation.state_space.registers import RegisterSpace
 from sweep_kernels.symbolic.expr import INF, ZERO, Expr, Operand, symbol, walk, where
 from sweep_kernels.symbolic.graph import substitute
 from sweep_kernels.symbolic.indexing import size_of
@@ -46,7 +45,7 @@ class Vectors:
     def __init__(self, title: str, problem: Problem, *, refills: bool = False) -> None:
         # A step back holds so many values that a second register for each would only spill.
         build = Builder(title, flush_subnormals=True, refills=refills)
-        space = (MemorySpace if problem.in_memory else RegisterSpace)(build, problem)
+        space = space_of(build, problem)
         self.space, self.build = space, space.build
         self.each, self.numbered, self.reduce = space.each, space.numbered, space.reduce
         self._problem = space.problem

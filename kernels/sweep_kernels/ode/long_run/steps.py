@@ -10,7 +10,7 @@ from sweep_kernels.codegen.formula import unknowns
 from sweep_kernels.guards.features import Features, linear_parts, swept
 from sweep_kernels.ode.dense_output import Interpolant
 from sweep_kernels.ode.step_control.adaptive import STRETCH, next_length
-from sweep_kernels.ode.step_control.taylor_steps import LARGEST_GROWTH, tail
+from sweep_kernels.ode.step_control.taylor_errors import LARGEST_GROWTH, tail
 from sweep_kernels.ode.steppers.base import StepRequest
 from sweep_kernels.ode.steppers.rosenbrock import RODAS4
 from sweep_kernels.ode.steppers.taylor import TWELVE_TERMS, WrittenOut, step_along
