@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib.util
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -181,8 +182,10 @@ def posterior(fit: Result) -> xr.Dataset:
     return xr.Dataset({result_name(name, coords): one for name, one in variables.items()}, coords)
 
 
-def inference_data(fit: Result) -> xr.DataTree:
+def inference_data(fit: Result) -> Any:
     """A fit with the groups `posterior` and `log_likelihood`, as `arviz.loo` and `arviz.compare` take it.
+
+    It is an `xarray.DataTree`. ArviZ before version 1 takes none, so with that it is an `InferenceData`.
 
     Args:
         fit: The result of a fit, or its store. Its study must record "pointwise_log_likelihood".
@@ -196,7 +199,13 @@ def inference_data(fit: Result) -> xr.DataTree:
     dim = pointwise.dims[-1]
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, dim: pointwise[dim].values}
     each = xr.Dataset({"data": (tuple(coords), pointwise.values[rows])}, coords)
-    return xr.DataTree.from_dict({"posterior": draws, "log_likelihood": each})
+    groups = {"posterior": draws, "log_likelihood": each}
+    if importlib.util.find_spec("arviz"):
+        import arviz
+
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def _rows_by_chain(dataset: xr.Dataset) -> np.ndarray:
