@@ -26,7 +26,7 @@ def balanced(visits: Floats, random: np.random.Generator) -> Floats:
 def _halved(first: Floats, second: Floats, edges: Floats, random: np.random.Generator) -> Floats:
     """Of each pair of points, the one that better evens out the counts so far below each edge."""
     weights = 1 / (_LEVELS * (1 - _LEVELS))
-    surplus, takes_first = np.zeros(edges.shape), random.random(first.shape[1]) < 0.5
+    surplus, takes_first = np.zeros(edges.shape), np.less(random.random(first.shape[1]), 0.5)
     for at in range(len(takes_first)):
         gain = np.subtract(first[:, at, None] < edges, second[:, at, None] < edges, dtype=float)
         if lean := np.vdot(surplus, gain * weights):

@@ -199,13 +199,12 @@ def inference_data(fit: Result) -> Any:
     dim = pointwise.dims[-1]
     coords = {"chain": draws["chain"].values, "draw": draws["draw"].values, dim: pointwise[dim].values}
     each = xr.Dataset({"data": (tuple(coords), pointwise.values[rows])}, coords)
-    groups = {"posterior": draws, "log_likelihood": each}
     if importlib.util.find_spec("arviz"):
         import arviz
 
         if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+            return arviz.InferenceData(posterior=draws, log_likelihood=each)
+    return xr.DataTree.from_dict({"posterior": draws, "log_likelihood": each})
 
 
 def _rows_by_chain(dataset: xr.Dataset) -> np.ndarray:
