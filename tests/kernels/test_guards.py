@@ -104,6 +104,13 @@ def test_lost_digits_are_bounded_and_none_are_lost_at_zero(root, truth):
     assert bound.max() < 2e-15 and bound[-1] == 0
 
 
+def test_the_bound_on_an_escape_probability_holds_in_a_kernel_and_is_sharp():
+    build, x = Builder("Escape probability"), np.geomspace(1e-15, 0.015, 20_000)
+    build.output("found", [1 - exp(-X), *lost_digits([1 - exp(-X)])])
+    value, bound = build.finish()({"x": x}, x.size)["found"]
+    assert 0.8 < (abs(value + np.expm1(-x)) / bound).max() < 1
+
+
 def test_ordinary_rates_cannot_cancel():
     assert not can_cancel([1 - X * Y / (X + Y) - sin(X), Y / (3 + Y) - X], [X, Y])
 

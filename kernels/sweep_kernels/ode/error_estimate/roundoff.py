@@ -248,7 +248,9 @@ def _rounded_away(node: Expr) -> Expr:
             added = b if node.op == "add" else -b
             is_exact = equal(node - a, added) & equal(node - added, a)
             return where(is_exact, 0, smaller(smaller(abs(a), abs(b)), last_digit))
-        case (("exp" | "cos"), (a,)):
+        case "exp", (a,):  # just below 1, digits are half as large, and only its last sum rounds
+            return smaller(4 * abs(a), where((a < 0) & (a > -(2.0**-6)), 0.6 * UNIT_ROUNDOFF, last_digit))
+        case "cos", (a,):
             return smaller(4 * abs(a), last_digit)
         case "tanh", (a,):
             return smaller(2 * exp(-2 * abs(a)), last_digit)
