@@ -193,3 +193,16 @@ def test_the_estimate_covers_a_jump_anywhere_in_a_fixed_step(method):
     source = model({"x": "1", "y": "1 if x > c else 0"}, {"x": 0, "y": 1}, {"c": 1})
     result = integrate(source, {"c": levels}, t_end=1, method=method, dt=0.001)
     assert (abs(result.final[:, 1] / (2 - levels) - 1) <= result.error).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_growth_within_a_long_step_does_not_hide_a_jump(in_memory):
+    """x grows at the rate 1 until it reaches c, and then at the rate a."""
+    rng = np.random.default_rng(2)
+    level, slower = np.exp(rng.uniform(1, 4, 20_000)), rng.uniform(0.1, 0.9, 20_000)
+    source = model({"x": "(a if x > c else 1)*x"}, {"x": 1}, {"c": 1, "a": 1})
+    settings = {"t_end": 5, "method": "rk4", "dt": 0.25, "in_memory": in_memory}
+    result = integrate(source, {"c": level, "a": slower}, **settings)
+    truth = level * np.exp(slower * (5 - np.log(level)))
+    assert (abs(result.final[:, 0] / truth - 1) <= 3 * result.error).all()

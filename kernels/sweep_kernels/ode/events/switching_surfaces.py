@@ -9,6 +9,7 @@ interpolant less its slope, so that smooth changes in the other states do not co
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from sweep_kernels.ode.dense_output import Interpolant, maximum_within
 from sweep_kernels.simulation.problem import END, LOCAL_TOLERANCE, Problem, SwitchingSurface
 from sweep_kernels.simulation.state_space.base import Moment, Position, StateSpace, Vector
 from sweep_kernels.simulation.time_switches import resolution
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, where
+from sweep_kernels.symbolic.expr import INF, ONE, ZERO, Expr, where
 from sweep_kernels.symbolic.functions import differ, larger, maximum, minimum, smaller
 from sweep_kernels.symbolic.indexing import size_of
 
@@ -24,11 +25,14 @@ _BISECTIONS = 48  # narrows a bracket almost to the last digit of the fraction
 # A step may cross any jump if it is shorter than this fraction of the run, times the local tolerance. A
 # smaller fraction costs more rejected steps at each crossing.
 _CROSSING_FRACTION = 1e-3
+_LEAST_JUMP = 0.05  # of a rate's change over the step; a smaller jump is covered by that change, like a kink
 
 _DEFECT_BISECTIONS = 10  # the defect need only be sampled near a crossing, so a rough bracket will do
 # The error of a step, as a fraction of its length times the defect. Beside a jump the defect is at least half
 # of the jump, and two half steps over it err by at most a sixth.
 _ERROR_FRACTION = 1 / 3
+# The same as a fraction of a jump. The check's own error there can be a third, and must not cancel it.
+_JUMP_FRACTION = 2 / 3
 _MOST_CROSSINGS = 4  # that are located in one step; any others lie in pieces whose middles are sampled
 
 
@@ -118,19 +122,34 @@ def rates_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> Cr
     *states, time = far.get()
     farthest = Moment(time, states)
 
-    def changes(moment: Moment) -> list[Expr]:
-        first, later = space.at(problem.rates, step.start), space.at(problem.rates, moment)
-        return [step.length * (later[i] - first[i]) for i in range(space.size)]
+    def changes(earlier: Moment, later: Moment) -> list[Expr]:
+        first, last = space.at(problem.rates, earlier), space.at(problem.rates, later)
+        return [step.length * (last[i] - first[i]) for i in range(space.size)]
 
-    errors = build.variables("jump", changes(farthest))
-    # Between two surfaces lies a band, whose rates the ends of the step may not show.
-    for k in space.each(surfaces.size if surfaces.size > 1 else 0):
+    whole = build.variables("change", changes(step.start, farthest))
+    jumps = build.variables("jump", [ZERO] * space.size)
+    for k in space.each(surfaces.size):
         with build.when(surfaces.is_crossed(k)):
-            inside = changes(step.at(surfaces.bracket_one(k, ZERO, ONE)[1]))
-            errors.set([where(abs(a) > abs(b), a, b) for a, b in zip(inside, errors.get(), strict=True)])
-    found = errors.get()
+            before, after = map(step.at, surfaces.bracket_one(k, ZERO, ONE))
+            jumps.set(_greater(changes(before, after), jumps.get()))
+            if surfaces.size > 1:  # between two lies a band, whose rates the ends of the step may not show
+                whole.set(_greater(changes(step.start, after), whole.get()))
     happens = surfaces.any_differ(surfaces.first_sides, surfaces.sides(farthest))
-    return Crossing(happens, found)
+    return Crossing(happens, _along_jumps(whole.get(), jumps.get()))
+
+
+def _greater(ones: Sequence[Expr], others: Sequence[Expr]) -> list[Expr]:
+    return [where(abs(a) > abs(b), a, b) for a, b in zip(ones, others, strict=True)]
+
+
+def _along_jumps(changes: Sequence[Expr], jumps: Sequence[Expr]) -> list[Expr]:
+    """The changes in the rates over a step, or where the rates jump, a multiple of the jumps.
+
+    The step errs in the direction of a jump, and the smooth change over a long step can cancel that.
+    """
+    pairs = [(a, b, abs(b) > _LEAST_JUMP * abs(a)) for a, b in zip(changes, jumps, strict=True)]
+    repeats = functools.reduce(smaller, (where(counts, a / b, INF) for a, b, counts in pairs), INF)
+    return [where(repeats < INF, larger(repeats, 1) * b, a) for a, b, _ in pairs]
 
 
 def norm_over_crossing(step: Interpolant, happens: Expr, norm: Expr, bound: Expr) -> Expr:
@@ -153,13 +172,15 @@ def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> C
             with build.only(differ(surfaces.first_sides[k], surfaces.sides(step.at(fraction))[k])):
                 far.set(smaller(fraction, far.get()))
                 happens.set(1)
-    errors = build.scratch(space.size)
+    errors, before = build.scratch(space.size), build.scratch(space.size)
 
-    def sample(fraction: Expr) -> None:
+    def sample(fraction: Expr, is_past_crossing: Expr) -> None:
         rates, slopes = space.at(problem.rates, step.at(fraction)), step.scaled_slopes_at(fraction)
         for i in space.each(space.size):
             defect = _ERROR_FRACTION * (step.length * rates[i] - slopes[i])
-            errors[i] = where(abs(defect) <= abs(errors[i]), errors[i], defect)
+            jump = where(is_past_crossing, _JUMP_FRACTION * step.length * (rates[i] - before[i]), 0)
+            defect = where(abs(jump) > abs(defect), jump, defect)
+            errors[i], before[i] = where(abs(defect) <= abs(errors[i]), errors[i], defect), rates[i]
 
     with build.when(happens.get()):
         for i in space.each(space.size):
@@ -179,6 +200,6 @@ def defect_crossing(space: StateSpace, problem: Problem, step: Interpolant) -> C
                 )
             low, high = fractions.get()
             with build.repeat(2, rolled=True) as side:
-                sample(where(side < 1, low, high))
+                sample(where(side < 1, low, high), more & (side > 0))
             reached.set(high)
     return Crossing(happens.get(), errors)
