@@ -175,7 +175,9 @@ class LoopNest:
             if around:
                 self._read_ahead(assignments, around)
             copies = loops.enter_context(self._counting(indices[outer:], blocks[outer:]))
-            pairs = [(one, {**around, **counters}) for counters in copies for one in assignments]
+            pairs: list[tuple[ArrayWrite, Counters]] = [
+                (one, {**around, **counters}) for counters in copies for one in assignments
+            ]
             if not summed:
                 self._begin(pairs)
             values = self._sums(pairs, summed) if summed else None

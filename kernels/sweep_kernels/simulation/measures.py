@@ -27,10 +27,9 @@ from sweep_kernels.symbolic.indexing import (
     subscripts_of,
     tabulate,
 )
-from sweep_kernels.symbolic.operations import COMPARISONS, STEPWISE
+from sweep_kernels.symbolic.operations import COMPARISONS, STEPWISE, WITH_A_DOMAIN
 
 _MAY_BE_MISSING = ("first", "peak_time", "at")
-_WITH_A_DOMAIN = ("sqrt", "log", "log10", "pow")
 
 
 class Readings(NamedTuple):
@@ -158,7 +157,7 @@ class Measuring:
     def _with_sides_held(self, rate: Expr) -> Expr:
         """The rate with a latch for each jump and kink, so that steps end there and it is smooth in each."""
         model, varying = self._model, dependants([rate], self._model.moving)
-        if any(node.op in _WITH_A_DOMAIN and _has_switch(node, varying) for node in varying):
+        if any(node.op in WITH_A_DOMAIN and _has_switch(node, varying) for node in varying):
             return rate  # a branch that is held past its end could turn NaN
         # Steps cross the model's own kinks anyway, and a solution may slide along one.
         shared = set() if _is_stepwise(rate, varying) else set(walk(model.rates))

@@ -58,3 +58,4 @@ CONDITIONS = COMPARISONS | {"and", "or", "not"}
 # Operations whose value is constant between jumps.
 STEPWISE = CONDITIONS | {"floor", "entry", "rank"}
 NONSMOOTH = STEPWISE | {"abs", "min", "max", "mod"}  # with a jump or a kink
+WITH_A_DOMAIN = frozenset({"sqrt", "log", "log10", "pow"})  # undefined for some operands

@@ -36,10 +36,10 @@ from sweep_kernels.symbolic.indexing import (
     sum_over,
     tabulate,
 )
+from sweep_kernels.symbolic.operations import WITH_A_DOMAIN
 from sweep_kernels.symbolic.regrouping import regroup
 
 START = symbol("(start of the segment)")
-_WITH_A_DOMAIN = ("sqrt", "log", "log10", "pow")
 _LARGEST_COEFFICIENT = 4  # times the size of the state; a larger array is worked out from its parts each time
 
 
@@ -162,7 +162,7 @@ def _switches(roots: Sequence[Expr], varying: Sequence[Expr]) -> dict[Expr, tupl
     A kink under a root, a power or a logarithm is left out: a branch held past its end could turn NaN there.
     """
     found = dependants(roots, varying)
-    inside = set(walk(node.args[0] for node in found if node.op in _WITH_A_DOMAIN))
+    inside = set(walk(node.args[0] for node in found if node.op in WITH_A_DOMAIN))
     nodes = (x for x in walk(roots) if x in found and x.args and not (x.op in KINKS and x in inside))
     return {node: switch for node in nodes if (switch := switch_of(node))}
 
