@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import warnings
 
 import numpy as np
 import pytest
@@ -173,8 +172,9 @@ def test_a_copy_is_a_plain_dataset_that_no_command_changes(store, tmp_path, caps
 def test_a_copy_of_some_variables_opens_and_is_left_alone(store, tmp_path):
     run_toy(store)[["R0"]].to_zarr(tmp_path / "copy.zarr")
     before = contents(tmp_path / "copy.zarr")
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(sweep.SweepWarning, match="R0 is infinite at 11") as given:  # as the toy's is
         assert list(sweep.open(tmp_path / "copy.zarr")) == ["R0"]
+    assert len(given) == 1
     assert main(["verify", tmp_path / "copy.zarr"]) == 2
     assert contents(tmp_path / "copy.zarr") == before
 
