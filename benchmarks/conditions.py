@@ -6,6 +6,7 @@ A first result is timed in a new process with the kernels cached, from the study
 from __future__ import annotations
 
 import argparse
+import functools
 import itertools
 import pickle
 import subprocess
@@ -18,8 +19,13 @@ import numpy as np
 from scipy.integrate import odeint
 
 import sweep
+from benchmarks import workloads
 from benchmarks.harness import best_time, report, timed
 from benchmarks.large_start_up import first_run
+from sweep.dynamics.integration.planning import integration_stage
+from sweep.dynamics.integration.settings import Solver
+from sweep.model.loading import load_system
+from sweep.records.stage import Points
 from sweep_kernels import Floats
 
 _AGES, _PEOPLE, _DISCHARGE, _END = 15, 1e6, 0.3, 400
@@ -63,6 +69,16 @@ def _one_run() -> None:
     report("One point of 400 states: seconds to import the library", imports)
     report("One point of 400 states: seconds for a first run", first)
     report("One point of 400 states: time over a repeat's", first / repeat, at_most=3)
+
+
+def _lone_point(name: str, workload: workloads.Workload) -> None:
+    """The integration of one point with lanes across its strata, beside that with a point in each lane."""
+    system, solver = load_system(workload["model"]), Solver(**workload["solver"])
+    point = Points(system.inputs(), 1)
+    stages = [integration_stage(system, solver, ["final"], point.inputs, 1, is_lone=x) for x in (True, False)]
+    across, idle = (best_time(functools.partial(one.compute, point), repeats=30) for one in stages)
+    report(f"One point of {name}: milliseconds to integrate", 1e3 * across)
+    report(f"One point of {name}: speed over a kernel whose other lanes are idle", idle / across)
 
 
 def ward_outcomes(k: Floats, level: Floats | float) -> Floats:
@@ -137,6 +153,9 @@ def main() -> None:
     if is_tiny:
         return
     _one_run()
+    large = {"W3": workloads.w3(1), "W4": workloads.w4(1)}
+    for name, workload in (large | {name: workloads.untuned(name, 1) for name in workloads.UNTUNED}).items():
+        _lone_point(name, workload)
     costs = {levels: _time_a_level(levels) for levels in (16, 50, 200)}
     for levels, cost in costs.items():
         report(f"{levels} levels: microseconds for each point and level", 1e6 * cost)

@@ -20,7 +20,9 @@ def model(equations, initial, parameters=None, **more):
     }
 
 
-def integrate(source, values=None, record=("final",), scenario=None, in_memory=None, data=(), **solver):
+def integrate(
+    source, values=None, record=("final",), scenario=None, in_memory=None, data=(), is_lone=False, **solver
+):
     """`values` holds numbers, or arrays with one value for each point. Statuses come back as names."""
     system, values = load_system(source), values or {}
     system = system.holding(system.indexed.changed(system.indexed.scenarios[scenario] if scenario else {}))
@@ -28,9 +30,8 @@ def integrate(source, values=None, record=("final",), scenario=None, in_memory=N
     inputs = system.inputs() | {system.input_name(k): np.asarray(v, dtype=float) for k, v in values.items()}
     count = max((np.size(value) for value in values.values()), default=1)
     pilot = {name: value[:512] if np.ndim(value) else value for name, value in inputs.items()}
-    stage = integration_stage(
-        system, Solver(**solver), record, pilot, min(count, 512), values, in_memory=in_memory, data=data
-    )
+    options = {"in_memory": in_memory, "is_lone": is_lone, "data": data}
+    stage = integration_stage(system, Solver(**solver), record, pilot, min(count, 512), values, **options)
     results = stage.compute(Points(inputs, count))
     results["status"] = [Status(code).name.lower() for code in results["status"]]
     return SimpleNamespace(**results, **stage.attrs, stage=stage, inputs=inputs)

@@ -19,6 +19,7 @@ from sweep_kernels.symbolic.indexing import length_of, shape_of, source_of, spli
 _LARGEST_ROUTINE = 1000  # nodes; the compiler's time grows faster than a routine's length
 _LARGEST_BLOCKED = 24  # nodes in the terms of sums that are worked out for a block of elements at once
 _MOST_STRIDED = 256  # elements of an array whose loops may run across its rows
+_MOST_VECTORS = 2  # in a block, where lanes lie across an index. More would repeat too many elements
 
 Counters = Mapping[Expr, tuple[Expr, int]]  # for each index, a loop's counter and a number added to it
 
@@ -143,6 +144,7 @@ class LoopNest:
     ) -> None:
         self._build, self._plan, self._regions, self._update = build, plan, regions, update
         self._backwards = backwards
+        self._lanes_axis: Expr | None = None
         self._known = dict(arguments)
         self._loaded: dict[tuple[int, Expr], Expr] = {}
 
@@ -157,6 +159,7 @@ class LoopNest:
         for read in (read for one in assignments for read in self._plan.reads(one.value)):
             if all(at.op == "const" for at in subscripts_of(read)):
                 self._known[read] = self._read(read, {})
+        self._lanes_axis = self._across(assignments)
         blocked = [axis for axis in indices if not support or axis not in support.rows]
         if not summed or len(walk(one.value for one in assignments)) > _LARGEST_BLOCKED:
             blocked = []
@@ -183,6 +186,27 @@ class LoopNest:
             values = self._sums(pairs, summed) if summed else None
             for i, (one, counters) in enumerate(pairs):
                 self._store(one, counters, values[i] if values else self._value(one.value, counters))
+
+    def _across(self, assignments: list[ArrayWrite]) -> Expr | None:
+        """The index along which spare lanes lie: the one whose elements most often lie side by side."""
+        first, lanes = assignments[0], self._build.spare_lanes
+        if not lanes or self._update:  # that may replace what it reads, so no turn can be taken twice
+            return None
+        reads = {read for one in assignments for read in self._plan.reads(one.value)}
+
+        def scattered(axis: Expr) -> int:
+            """The reads and writes that take an instruction for each lane."""
+            count = sum(one.strides[first.indices.index(axis)] != 1 for one in assignments if not one.summed)
+            for read in reads:
+                strides = strides_of(shape_of(source_of(read)))
+                for at, stride in zip(subscripts_of(read), strides, strict=True):
+                    used, shift = split_subscript(at)
+                    count += used is axis and (stride != 1 or shift != 0)
+            return count
+
+        sparse = first.support.rows if first.support else ()
+        able = [axis for axis in first.indices if length_of(axis) >= lanes and axis not in sparse]
+        return min(able, key=scattered, default=None)
 
     def _read_ahead(self, assignments: list[ArrayWrite], counters: Counters) -> None:
         """Loads what these counters select by themselves. The compiler would not move it past a store."""
@@ -251,6 +275,12 @@ class LoopNest:
         with contextlib.ExitStack() as loops:
             for axis, wanted in zip(indices, blocks, strict=True):
                 length = length_of(axis)
+                if axis is self._lanes_axis:
+                    lanes = self._build.spare_lanes
+                    vectors = min(wanted, length // lanes, _MOST_VECTORS)
+                    first = loops.enter_context(self._build.across(length, vectors))
+                    shifted.append([(first, shift * lanes) for shift in range(vectors)])
+                    continue
                 block = min(wanted, length)
                 first = loops.enter_context(self._build.repeat(-(-length // block), rolled=True)) * block
                 first = apply("clamp", first, length - block) if block > 1 else first

@@ -29,7 +29,7 @@ from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.kernel import Kernel
 from sweep_kernels.codegen.scheduling import Scheduler
 from sweep_kernels.codegen.statements import Assign, Load, Number, Program, Read, Routine, Storage, Store
-from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, as_expr, symbol, where
+from sweep_kernels.symbolic.expr import ONE, ZERO, Expr, Operand, apply, as_expr, symbol, where
 
 LOCAL = "(local) "
 
@@ -43,6 +43,7 @@ class Builder:
     `fused`             allows fused multiply-adds; without them, arithmetic rounds exactly as NumPy's does
     `refills`           makes the kernel one round of a loop, after which some lanes take new points: see
                         `carried` and `release`
+    `is_lone`           makes a kernel that refills take one point at a time, in all lanes: see `across`
     """
 
     def __init__(
@@ -53,8 +54,10 @@ class Builder:
         flush_subnormals: bool = False,
         fused: bool = True,
         refills: bool = False,
+        is_lone: bool = False,
     ) -> None:
-        self._options = title, registers, flush_subnormals, fused, refills
+        self._options = title, registers, flush_subnormals, fused, refills, is_lone
+        self._is_lone, self.is_across = is_lone, False
         self._serial = itertools.count(1)
         self.scheduler = Scheduler(self._serial, self._name_leaf)
         self._inputs: dict[str, int] = {}
@@ -67,6 +70,11 @@ class Builder:
         # The lanes that the enclosing conditions leave running, and those that have just taken a point.
         self.active = local(self.scheduler, kinds.OCCUPIED) if refills else ONE
         self.fresh = local(self.scheduler, kinds.FRESH) if refills else ONE
+
+    @property
+    def spare_lanes(self) -> int:
+        """The lanes among which a loop that begins here can share its turns."""
+        return kinds.LONE_LANES if self._is_lone and not self.is_across else 0
 
     def variable(self, stem: str, initial: Operand, kind: Number = Number.REAL) -> Variable:
         return Variable(self.variables(stem, [initial], kind))
@@ -130,6 +138,36 @@ class Builder:
         scheduler.open(is_loop=True)
         yield local(scheduler, name)
         scheduler.add(kinds.Loop(name, first, last, scheduler.close(), rolled))
+
+    @contextmanager
+    def across(self, count: int, vectors: int = 1) -> Iterator[Expr]:
+        """A rolled loop whose turns may come in any order, and twice. Spare lanes each take another turn.
+
+        The body may call no subroutine. It may assign only to rows that its counter selects, and to variables
+        that it declares or that go through `of_each_lane`. It covers so many `vectors` of turns, each
+        `spare_lanes` after the last.
+        """
+        lanes = self.spare_lanes
+        if not 0 < lanes <= count:
+            with self.repeat(count, rolled=True) as counter:
+                yield counter
+            return
+        size = lanes * vectors
+        with self.repeat(-(-count // size), rolled=True) as block:
+            self.is_across, first = True, block * size
+            yield (apply("clamp", first, count - size) if count % size else first) + self._lane()
+            self.is_across = False
+
+    def of_each_lane(self, value: Expr) -> list[Expr]:
+        """What each spare lane has made of a value in a loop `across`; else just the value."""
+        if not self.spare_lanes:
+            return [value]
+        rows = self.scratch(self.spare_lanes)
+        rows.write(self._lane(), [value], masked=False)
+        return rows.read(0, self.spare_lanes)
+
+    def _lane(self) -> Expr:
+        return local(self.scheduler, kinds.LANE)
 
     @contextmanager
     def repeat_while(self, condition: Callable[[], Expr], limit: Operand) -> Iterator[Expr]:
@@ -226,6 +264,7 @@ class Subroutine:
     arrays: list[Array]
 
     def __call__(self, numbers: Sequence[Operand] = (), arrays: Sequence[Array] = ()) -> None:
+        assert not self.build.is_across, "a subroutine's memory has room for one lane"
         if self.build.active is ZERO:
             return
         scheduler = self.build.scheduler

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from sweep_kernels.announcing import announced
 from sweep_kernels.cache import build_lock, cache_folder, digest, read_checked, source_digest, write_checked
-from sweep_kernels.codegen.statements import Program
+from sweep_kernels.codegen.statements import LONE_LANES, Program
 from sweep_kernels.codegen.target import architecture, describe_target, vector_width
 from sweep_kernels.garbage_collection import collector_paused
 from sweep_kernels.shielding import shielded
@@ -108,7 +108,7 @@ def _library_of(program: Program) -> tuple[Any, str, int]:
 
     from sweep_kernels.codegen import lowering
 
-    lanes = program.registers * vector_width()
+    lanes = LONE_LANES if program.is_lone else program.registers * vector_width()
     with global_compiler_lock:
         library = cpu_target.target_context.codegen().create_library(program.key)
         library.enable_object_caching()

@@ -150,8 +150,8 @@ class Instructions(ControlFlow):
             return self.bound(value)
         if kind is Number.REAL:
             return self.vector(value)
-        if _is_index(value):
-            return self._spread(_index(value))
+        if is_index(value):
+            return self._spread(as_index(value))
         return value if self._is_whole(value) else self.builder.fptosi(self.vector(value), self._bits_type)
 
     def vector(self, value: Value) -> Value:
@@ -172,17 +172,20 @@ class Instructions(ControlFlow):
 
     def bound(self, value: Value) -> Value:
         """A loop's bound: the largest of any lane, with NaN as 0."""
-        if _is_index(value):
-            return _index(value)
+        if is_index(value):
+            return as_index(value)
         largest = self.call(f"vector.reduce.fmax.v{self.lanes}f64", DOUBLE, self._held(value, 2.0**53))
         return self.builder.fptosi(largest, INDEX)
 
+    def scratch(self, start: Value, rows: Value) -> Memory:
+        return Memory(start, rows, INDEX(self.lanes))
+
     def load(self, memory: Memory, row: Value) -> Value:
         build = self.builder
-        if _is_index(row) and memory.is_table:
+        if is_index(row) and memory.is_table:
             value = build.load(self.address(memory, row))
             return value if value.type == INDEX else self._spread(value)
-        if _is_index(row) and memory.columns is None:
+        if is_index(row) and memory.columns is None:
             return build.load(self._row(memory, row), align=8)
         offsets, gathered = self._offsets(memory, row), None
         for lane in map(INT32, range(self.lanes)):
@@ -193,7 +196,7 @@ class Instructions(ControlFlow):
 
     def store(self, memory: Memory, row: Value, value: Value, mask: Value) -> None:
         build, value = self.builder, self.vector(value)
-        if _is_index(row) and memory.columns is None:
+        if is_index(row) and memory.columns is None:
             address = self._row(memory, row)
             if not (isinstance(mask, int) and mask):
                 value = build.select(self.mask(mask), value, build.load(address, align=8))
@@ -209,7 +212,7 @@ class Instructions(ControlFlow):
 
     def address(self, memory: Memory, row: Value) -> Value:
         """Where a row begins. Its constant part is added last, so that neighbouring rows share a register."""
-        build, (terms, constant) = self.builder, _summands(_index(row))
+        build, (terms, constant) = self.builder, _summands(as_index(row))
         place = memory.start
         for part in (*terms, INDEX(constant)):
             place = build.gep(place, [build.mul(part, memory.stride)])
@@ -220,17 +223,19 @@ class Instructions(ControlFlow):
 
     def _entry(self, table: Memory, row: Value) -> Value:
         return self.load(
-            table, self._clamp(row, self.builder.sub(table.rows, INDEX(1))) if _is_index(row) else row
+            table, self._clamp(row, self.builder.sub(table.rows, INDEX(1))) if is_index(row) else row
         )
 
     def _clamp(self, row: Value, last: Value) -> Value:
         """A whole number that all lanes share, held between 0 and `last`."""
-        return self.call("smax.i64", INDEX, self.call("smin.i64", INDEX, _index(row), _index(last)), INDEX(0))
+        return self.call(
+            "smax.i64", INDEX, self.call("smin.i64", INDEX, as_index(row), as_index(last)), INDEX(0)
+        )
 
     def _offsets(self, memory: Memory, row: Value) -> Value:
         """Of each lane's value from the start of the memory."""
         build = self.builder
-        if not _is_index(row):
+        if not is_index(row):
             row = self._held(row, build.sub(memory.rows, INDEX(1)))
         offsets = build.mul(self.as_kind(Number.WHOLE, row), self._spread(memory.stride))
         if memory.is_table:
@@ -238,11 +243,11 @@ class Instructions(ControlFlow):
         return build.add(offsets, memory.columns or self._bits_type(list(range(self.lanes))))
 
     def _is_whole(self, value: Value) -> bool:
-        return _is_index(value) or getattr(value, "type", None) == self._bits_type
+        return is_index(value) or getattr(value, "type", None) == self._bits_type
 
     def _as_wholes(self, *values: Value) -> list[Value] | None:
         """The values as vectors of whole numbers, if one is such a vector and none is real."""
-        if all(map(self._is_whole, values)) and not all(map(_is_index, values)):
+        if all(map(self._is_whole, values)) and not all(map(is_index, values)):
             return [self.as_kind(Number.WHOLE, value) for value in values]
         return None
 
@@ -260,8 +265,8 @@ class Instructions(ControlFlow):
         return self.builder.shuffle_vector(first, first, ir.VectorType(INT32, self.lanes)(None))
 
     def _arithmetic(self, op: str, a: Value, b: Value) -> Value:
-        if op != "div" and _is_index(a) and _is_index(b):
-            return getattr(self.builder, op)(_index(a), _index(b))
+        if op != "div" and is_index(a) and is_index(b):
+            return getattr(self.builder, op)(as_index(a), as_index(b))
         if op != "div" and (wholes := self._as_wholes(a, b)):
             return getattr(self.builder, op)(*wholes)
         return getattr(self.builder, f"f{op}")(self.vector(a), self.vector(b), flags=self._flags)
@@ -269,8 +274,8 @@ class Instructions(ControlFlow):
     def _compare(self, sign: str, a: Value, b: Value) -> Value:
         if wholes := self._as_wholes(a, b):
             return self.builder.icmp_signed(sign, *wholes)
-        if _is_index(a) and _is_index(b):
-            return self._spread(self.builder.icmp_signed(sign, _index(a), _index(b)))
+        if is_index(a) and is_index(b):
+            return self._spread(self.builder.icmp_signed(sign, as_index(a), as_index(b)))
         return self.builder.fcmp_ordered(sign, self.vector(a), self.vector(b))
 
     def _where(self, condition: Value, yes: Value, no: Value) -> Value:
@@ -337,9 +342,9 @@ def _summands(row: Value) -> tuple[list[Value], int]:
     return first + second, a + b
 
 
-def _is_index(value: Value) -> bool:
+def is_index(value: Value) -> bool:
     return isinstance(value, int) or getattr(value, "type", None) == INDEX
 
 
-def _index(value: Value) -> Value:
+def as_index(value: Value) -> Value:
     return INDEX(value) if isinstance(value, int) else value

@@ -14,8 +14,10 @@ from numba.core import cgutils
 
 from sweep_kernels.codegen import statements as kinds
 from sweep_kernels.codegen.instructions import DOUBLE, INDEX, INT32, Instructions, Memory, Value
+from sweep_kernels.codegen.lone_point import LoneInstructions
 from sweep_kernels.codegen.statements import (
     FRESH,
+    LANE,
     OCCUPIED,
     Atom,
     Number,
@@ -33,18 +35,24 @@ def lower(program: Program, module: ir.Module, lanes: int, processor: str) -> ir
     functions: dict[str, ir.Function] = {}
     for routine in program.subroutines:
         functions[routine.name] = _subroutine(program, routine, module, lanes, functions)
-    emit = _begin(module, f"sweep_{program.key}_lanes", [INDEX], lanes, program.fused)
+    emit = _begin(module, f"sweep_{program.key}_lanes", [INDEX], lanes, program)
     frame, count = emit.builder.function.args
     flushes = program.flush_subnormals and processor == "x86_64"
     with _flushing(emit) if flushes else contextlib.nullcontext():
-        points = (RefilledLanes if program.refills else FixedLanes)(emit, program, frame)
+        points = _dealer(program)(emit, program, frame)
         with points.rounds(count) as masks:
             _Lowering(emit, program, program.main, points, functions, masks).statements(program.main.body)
     emit.builder.ret_void()
     return emit.builder.function
 
 
-def _begin(module: ir.Module, name: str, parameters: list[ir.Type], lanes: int, fused: bool) -> Instructions:
+def _dealer(program: Program) -> type[FixedLanes | RefilledLanes]:
+    return LonePoints if program.is_lone else RefilledLanes if program.refills else FixedLanes
+
+
+def _begin(
+    module: ir.Module, name: str, parameters: list[ir.Type], lanes: int, program: Program
+) -> Instructions:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX.as_pointer(), *parameters]), name)
     function.attributes.add("noinline")  # or each caller would hold a copy
     function.attributes.alignstack = 64  # or every spilled register would straddle two cache lines
@@ -52,23 +60,22 @@ def _begin(module: ir.Module, name: str, parameters: list[ir.Type], lanes: int, 
     body = builder.append_basic_block("body")
     builder.branch(body)
     builder.position_at_end(body)
-    return Instructions(builder, lanes, fused)
+    return (LoneInstructions if program.is_lone else Instructions)(builder, lanes, program.fused)
 
 
 def _subroutine(
     program: Program, routine: Routine, module: ir.Module, lanes: int, functions: dict[str, ir.Function]
 ) -> ir.Function:
     lane_types = [Instructions.type_of(kind, lanes) for _, kind in routine.numbers]
-    place_type = DOUBLE.as_pointer() if program.refills else INDEX
-    parameters = [place_type, *lane_types, *[DOUBLE.as_pointer()] * len(routine.arrays)]
-    emit = _begin(module, f"sweep_{program.key}_{routine.name}", parameters, lanes, program.fused)
+    parameters = [_dealer(program).place_type, *lane_types, *[DOUBLE.as_pointer()] * len(routine.arrays)]
+    emit = _begin(module, f"sweep_{program.key}_{routine.name}", parameters, lanes, program)
     function = emit.builder.function
     function.linkage = "internal"
     frame, place, *arguments = function.args
     values = {name: value for (name, _), value in zip(routine.numbers, arguments, strict=False)}
     for name, start in zip(routine.arrays, arguments[len(values) :], strict=True):
-        values[name] = Memory(start, INDEX(2**40), INDEX(lanes))
-    points = (RefilledLanes if program.refills else FixedLanes)(emit, program, frame, place)
+        values[name] = emit.scratch(start, INDEX(2**40))
+    points = _dealer(program)(emit, program, frame, place)
     _Lowering(emit, program, routine, points, functions, values).statements(routine.body)
     emit.builder.ret_void()
     return function
@@ -105,6 +112,8 @@ class _Lowering:
     ) -> None:
         self._emit, self._builder, self._points, self._functions = emit, emit.builder, points, functions
         self._values = values
+        if isinstance(emit, LoneInstructions):
+            values[LANE] = emit.lane_numbers
         self._loop_ends: list[ir.Block] = []
         self._kinds = routine.variables
         self._signatures = {one.name: [kind for _, kind in one.numbers] for one in program.subroutines}
@@ -122,8 +131,9 @@ class _Lowering:
         start, rows, stride = frame_entry(self._builder, self._points.frame, INDEX(slot), element)
         if storage is Storage.OUTPUT:
             return self._points.output(start, rows, stride)
-        is_table = storage is not Storage.SCRATCH
-        return Memory(start, rows, INDEX(1 if is_table else self._emit.lanes), is_table)
+        if storage is Storage.SCRATCH:
+            return self._emit.scratch(start, rows)
+        return Memory(start, rows, INDEX(1), is_table=True)
 
     def statements(self, body: list[Statement]) -> None:
         emit, builder, values, value = self._emit, self._builder, self._values, self._value
@@ -153,7 +163,7 @@ class _Lowering:
                 case kinds.Call():
                     self._call(statement)
                 case kinds.Release(mask):
-                    assert isinstance(self._points, RefilledLanes)
+                    assert isinstance(self._points, RefilledLanes | LonePoints)
                     self._points.release(emit.mask(value(mask)))
 
     def _value(self, atom: Atom) -> Value:
@@ -198,6 +208,8 @@ def frame_entry(
 class FixedLanes:
     """Deals out points a vector at a time. `place` is the number of the present vector's first point."""
 
+    place_type = INDEX
+
     def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
         self._emit, self._first_input = emit, len(program.memories)
         self.frame, self.place = frame, place
@@ -217,8 +229,39 @@ class FixedLanes:
         return Memory(self._emit.builder.gep(start, [self.place]), rows, stride)
 
 
+class LonePoints(FixedLanes):
+    """Deals out one point to all lanes, and the next once they release it. `place` is its number."""
+
+    @contextlib.contextmanager
+    def rounds(self, count: Value) -> Iterator[dict[str, Value]]:
+        emit, builder = self._emit, self._emit.builder
+        self._released = emit.slot(emit.mask_type)
+        builder.store(emit.mask(1), self._released)
+        with emit.counting(INDEX(0), count, rolled=True) as (self.place, _):
+            head, end = builder.append_basic_block("round"), builder.append_basic_block("done")
+            builder.branch(head)
+            builder.position_at_end(head)
+            yield {FRESH: builder.load(self._released), OCCUPIED: emit.mask(1)}
+            builder.cbranch(emit.any(builder.load(self._released)), end, head)
+            builder.position_at_end(end)
+
+    def release(self, mask: Value) -> None:
+        self._emit.builder.store(mask, self._released)
+
+    def output(self, start: Value, rows: Value, stride: Value) -> Memory:
+        builder = self._emit.builder
+        return self._emit.scratch(builder.gep(start, [builder.mul(self.place, rows)]), rows)
+
+    def input(self, position: int) -> Value:
+        builder = self._emit.builder
+        start, rows, stride = frame_entry(builder, self.frame, INDEX(self._first_input + position))
+        return self._emit.load(Memory(start, rows, stride, is_table=True), self.place)
+
+
 class RefilledLanes:
     """Deals out points one by one, to the lanes that were released. `place` holds each lane's inputs."""
+
+    place_type = DOUBLE.as_pointer()
 
     def __init__(self, emit: Instructions, program: Program, frame: Value, place: Value = None) -> None:
         self._emit, self._first_input, self._inputs = emit, len(program.memories), program.inputs

@@ -106,6 +106,8 @@ Statement: TypeAlias = (
 )
 # In a kernel that refills: the lanes that have just taken a point, and those that have one.
 FRESH, OCCUPIED = "fresh", "occupied"
+# In a kernel for a lone point: the number of each lane. It has so many on any CPU, as dimensions are short.
+LANE, LONE_LANES = "lane", 4
 
 
 class Routine(NamedTuple):
@@ -125,6 +127,7 @@ class Program:
     flush_subnormals: bool
     fused: bool
     refills: bool
+    is_lone: bool
     memories: dict[str, Storage]  # in the order of the frame, where the inputs follow them
     inputs: int
     subroutines: tuple[Routine, ...]

@@ -64,7 +64,7 @@ class DenseReadings:
                 time = self._next_time()
                 curves = [step.at((time - step.time) / step.length).states for step in steps]
                 with build.unmasked():
-                    for i in space.each(sorted(set(self._needed).difference(self._changed))):
+                    for i in space.across(sorted(set(self._needed).difference(self._changed))):
                         for view, value in zip(views, [curve[i] for curve in curves], strict=True):
                             view[i] = value
                     for i in space.each(self._changed):

@@ -147,13 +147,19 @@ class LockstepMethod(Method):
         return space.build.finish()
 
 
-def state_space(title: str, problem: Problem, *, refills: bool = False) -> StateSpace:
+def state_space(title: str, problem: Problem, *, refills: bool = False, is_lone: bool = False) -> StateSpace:
     """The state space of a new kernel for this problem."""
     # Twice the lanes also meet twice the surfaces, and all wait for each. A kernel that refills has a long
     # step, of which two copies outgrow the CPU's cache of decoded instructions.
     is_crowded = refills or problem.watched or len(problem.moving) > _MOST_STATES_IN_TWO_REGISTERS
     registers = 1 if problem.in_memory or is_crowded else 2
-    build = Builder(title, registers=registers, flush_subnormals=True, refills=refills)
+    build = Builder(
+        title,
+        registers=registers,
+        flush_subnormals=True,
+        refills=refills,
+        is_lone=is_lone,
+    )
     return space_of(build, problem)
 
 

@@ -56,7 +56,7 @@ class TaylorMethod(Method):
     def kernel(self, problem: Problem, recording: Recording) -> Kernel:
         if not problem.in_memory and expansion_work(problem, TWELVE_TERMS.order) > _MOST_WRITTEN_OUT:
             problem = dataclasses.replace(problem, in_memory=True)
-        space = state_space(self.title(recording), problem, refills=True)
+        space = state_space(self.title(recording), problem, refills=True, is_lone=recording.is_lone)
         run = (CheckedRun if recording.checked else Run)(space, recording, 1)
         _Round(run, self.control, reads_within_steps(problem, recording)).emit()
         return space.build.finish()

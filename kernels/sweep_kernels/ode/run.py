@@ -33,6 +33,7 @@ class Recording:
     has_trajectory: bool = False  # whether times before the end are worth reading from within steps
     takes_over: bool = False  # whether it starts from another run's `Handover`
     hands_over: bool = False
+    is_lone: bool = False  # whether the study has just one point
 
 
 class Solution:
@@ -115,7 +116,7 @@ class Run:
             return
         # One pass over the terms serves all solutions. Choosing a value is quicker than a masked store.
         with self.build.unmasked():
-            for i in space.each(problem.moving_positions):
+            for i in space.across(problem.moving_positions):
                 values = [where(active, step.states[1][i], step.states[0][i]) for step in steps]
                 for solution, value in zip(self.solutions, values, strict=True):
                     solution.states[i] = value
@@ -123,7 +124,7 @@ class Run:
     def note_series(self, problem: Problem, time: Expr) -> None:
         """Takes in the states after a Taylor step. In a lane that took none, that changes nothing."""
         with self.build.unmasked():
-            for i in self.space.each(problem.moving_positions):
+            for i in self.space.across(problem.moving_positions):
                 self._note_state(i)
         self.ranges.note_observed(problem, self.fine.at(time))
 

@@ -52,6 +52,7 @@ def integration_stage(
     varied: Collection[str] = (),
     *,
     in_memory: bool | None = None,
+    is_lone: bool = False,
     data: Sequence[ObservedSeries] = (),
     amended: Callable[[Problem], Problem] = lambda problem: problem,
 ) -> IntegrationStage | ContinuedStage:
@@ -65,6 +66,7 @@ def integration_stage(
         pilot_count: The number of points in that sample.
         varied: The names whose values differ between points.
         in_memory: Whether the state lies in memory, not in registers. By default the model's size decides.
+        is_lone: Whether the study has just one point, so that lanes are better spent on its strata.
         data: The observations, for "log_likelihood".
         amended: What to integrate in place of the model's own problem. It may add states after the others.
     """
@@ -78,6 +80,8 @@ def integration_stage(
     with announced("Preparing the equations for integration"):
         problem = amended(problem_of(system, varied, in_memory=in_memory, extras=extras))
     whole, kept = _task(system, problem, solver, records)
+    if is_lone and problem.in_memory:
+        whole = dataclasses.replace(whole, recording=dataclasses.replace(whole.recording, is_lone=True))
     constants = likelihood_inputs(extras.data) if extras.data else {}
     quantities, coords = quantities_and_coords(
         records, state=kept, time=solver.times, measure=system.outcomes

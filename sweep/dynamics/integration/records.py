@@ -22,7 +22,14 @@ def _build(setup: Setup, records: Sequence[str], pilot: Points) -> Stage:
 
     def stage_of(system: System, sample: Points) -> Any:
         return integration_stage(
-            system, setup.solver, records, sample.inputs, sample.count, setup.varied, data=setup.data
+            system,
+            setup.solver,
+            records,
+            sample.inputs,
+            sample.count,
+            setup.varied,
+            is_lone=setup.size == 1,
+            data=setup.data,
         )
 
     # Every round would repeat a history, and a likelihood's gradient is of one run.

@@ -179,7 +179,8 @@ class _InMemory:
         space, layer, weights = self._space, self._plan.layer, self._formula.weights
         layers = space.build.scratch((order + 1) * layer)
         with space.build.unmasked():
-            space.assign(layers, start.states)
+            for i in space.across(space.size):
+                layers[i] = start.states[i]
             layers[space.size] = start.time
         self._loops.expand(
             layers, [*self._values.values(), *map(modes.__getitem__, self._modes)], unit, order

@@ -84,7 +84,10 @@ class StateSpace(abc.ABC):
         positions: Positions,
         term: Callable[[Position], Expr],
     ) -> Expr:
-        """Each position's `term`, combined in any grouping. `empty` is the result of no terms."""
+        """Each position's `term`, combined in any grouping. `empty` is the result of no terms.
+
+        A term may only read. Unless they are added, terms may also count twice, and in any order.
+        """
 
     @abc.abstractmethod
     def lookup(self, numbers: Sequence[int]) -> Lookup:
@@ -137,6 +140,10 @@ class StateSpace(abc.ABC):
         """Loops over the positions."""
         for _, position in self.numbered(positions):
             yield position
+
+    def across(self, positions: Positions) -> Iterator[Position]:
+        """The same, for a body that `Builder.across` allows: a lone point then takes several at once."""
+        return self.each(positions)
 
     def assign(self, target: MutableVector, values: Vector) -> None:
         """Gives a carried state new values, in the lanes that are active."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -42,15 +44,24 @@ class MemorySpace(StateSpace):
                 self.zeros[i] = ZERO
 
     def numbered(self, positions: Positions) -> Iterator[tuple[Position, Position]]:
+        return self._numbered(positions, functools.partial(self.build.repeat, rolled=True))
+
+    def across(self, positions: Positions) -> Iterator[Position]:
+        for _, position in self._numbered(positions, self.build.across):
+            yield position
+
+    def _numbered(
+        self, positions: Positions, loop: Callable[[int], AbstractContextManager[Expr]]
+    ) -> Iterator[tuple[Position, Position]]:
         listed = np.asarray(as_sequence(positions), dtype=np.int64)
         runs = np.split(listed, np.flatnonzero(np.diff(listed) != 1) + 1) if listed.size else []
         if len(runs) > _MOST_RUNS:
             table = self.build.table(listed)
-            with self.build.repeat(listed.size, rolled=True) as number:
+            with loop(listed.size) as number:
                 yield number, table[number]
             return
         for run in runs:
-            with self.build.repeat(run.size, rolled=True) as number:
+            with loop(run.size) as number:
                 yield number + int(np.searchsorted(listed, run[0])), number + int(run[0])
 
     def reduce(
@@ -61,9 +72,10 @@ class MemorySpace(StateSpace):
         term: Callable[[Position], Expr],
     ) -> Expr:
         found = self.build.variable("found", empty)
-        for position in self.each(positions):
+        is_sum = combine is Expr.__add__  # the only one in which a term must not count twice
+        for position in (self.each if is_sum else self.across)(positions):
             found.set(combine(term(position), found.get()), masked=False)
-        return found.get()
+        return found.get() if is_sum else functools.reduce(combine, self.build.of_each_lane(found.get()))
 
     def lookup(self, numbers: Sequence[int]) -> Lookup:
         return self.build.table(np.array(numbers, np.int64))
@@ -84,7 +96,7 @@ class MemorySpace(StateSpace):
     def together(self, vectors: Sequence[Vector], positions: Positions | None = None) -> list[Array]:
         copies = [self.build.scratch(self.size) for _ in vectors]
         with self.build.unmasked():
-            for i in self.each(self.size if positions is None else positions):
+            for i in self.across(self.size if positions is None else positions):
                 for rows, value in zip(copies, [vector[i] for vector in vectors], strict=True):
                     rows[i] = value
         return copies
