@@ -121,7 +121,7 @@ def coverage_of_twenty(data_sets: int) -> None:
     report("fits that were in doubt, and are counted all the same", doubted)
 
 
-def hospital(weeks: int, draws: int) -> None:
+def hospital(weeks: int) -> None:
     """30 parameters of W3, from weekly deaths and occupancy. Each prior is 0.6 to 1.5 times the truth."""
     times, random = 7.0 * np.arange(1, weeks + 1), np.random.default_rng(0)
     observe = {f"mean_{name}": mean for name, mean in _HOSPITAL_MEANS.items()}
@@ -142,7 +142,7 @@ def hospital(weeks: int, draws: int) -> None:
     vary = {name: {"from": 0.6 * value, "to": 1.5 * value} for name, value in _HOSPITAL_TRUTH.items()}
     settings: dict[str, Any] = {"record": ["log_likelihood"], "vary": vary, "data": data}
     began = time.process_time()
-    study = Study("covid_hospital", solver={"t_end": times[-1]}, fit={"draws": draws}, **settings)
+    study = Study("covid_hospital", solver={"t_end": times[-1]}, **settings)
     fit = study.fit(workers=1, progress=True)
     print(summarise(fit))
     report("the fit, in minutes of one core", (time.process_time() - began) / 60, at_most=30)
@@ -161,7 +161,7 @@ def main() -> None:
     parser.add_argument("--twenty", type=int, metavar="N", help="only N data sets of 20 parameters")
     arguments = parser.parse_args()
     if arguments.hospital:
-        hospital(weeks=30, draws=2048)
+        hospital(weeks=30)
     elif arguments.twenty:
         coverage_of_twenty(arguments.twenty)
     else:

@@ -11,7 +11,7 @@ import collections
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special, stats
@@ -158,6 +158,12 @@ def bounds(random: np.random.Generator, size: int) -> Case:
     )
 
 
+def ranges(random: np.random.Generator, size: int) -> Case:
+    """The same, where the priors say that the values are uniform."""
+    names = ("x" * (row + 1) for row in range(size))
+    return replace(bounds(random, size), priors=dict.fromkeys(names, Distribution("uniform", (0.0, 1.0))))
+
+
 def shell(random: np.random.Generator, size: int) -> Case:
     """Only the distance from the origin is observed, which no triangular map can describe."""
     radius, noise = random.uniform(0.7, 1.3) * math.sqrt(size), _between(random, 0.01, 0.2)
@@ -171,7 +177,18 @@ def shell(random: np.random.Generator, size: int) -> Case:
     return Case(lambda x: _normal(np.linalg.norm(x, axis=0) - radius, noise), log_marginal)
 
 
-FAMILIES = (ridge, funnel, heavy_tails, two_modes, wall, random_effects, hidden_effects, bounds, shell)
+FAMILIES = (
+    ridge,
+    funnel,
+    heavy_tails,
+    two_modes,
+    wall,
+    random_effects,
+    hidden_effects,
+    bounds,
+    shell,
+    ranges,
+)
 
 
 def errors(case: Case, posterior: Posterior) -> tuple[Floats, float]:

@@ -28,7 +28,7 @@ from sweep.fitting.population import (
     log_normal,
 )
 from sweep.fitting.tempering import possible_draws
-from sweep.fitting.transport import TransportMap, fit_map
+from sweep.fitting.transport import MapFitter, TransportMap
 from sweep_kernels import Floats
 
 MOST_MODES = 8
@@ -163,11 +163,11 @@ def cloud_of(scores: Floats, log_likelihood: Floats) -> Cloud:
 
 
 def spread(
-    cloud: Cloud, effects: Sequence[RandomEffect], gradient_cost: float, random: np.random.Generator
+    cloud: Cloud, fit_map: MapFitter, gradient_cost: float, random: np.random.Generator
 ) -> Asking[None]:
     """One round: fits a map to the cloud, moves the cloud by it, and sees whether the cloud has settled."""
     particles, before, steps = cloud.particles, cloud.particles.scores, 0
-    shape = Approximation([fit_map(cloud.trail, effects)], np.ones(1), gradient_cost)
+    shape = Approximation([fit_map(cloud.trail)], np.ones(1), gradient_cost)
     while steps < _STEPS_A_ROUND * (1 if gradient_cost else 4):
         steps += yield from _fenced(shape.cycle(particles, random), cloud.fence)
     for _ in range(_SLIDES_A_ROUND):
@@ -207,7 +207,7 @@ def _drift(before: Floats, after: Floats) -> float:
     return float((np.abs(both[1].mean(axis=1) - both[0].mean(axis=1)) / errors).max())
 
 
-def worth_keeping(clouds: Sequence[Cloud], effects: Sequence[RandomEffect]) -> list[Cloud]:
+def worth_keeping(clouds: Sequence[Cloud], fit_map: MapFitter) -> list[Cloud]:
     """The clouds, without any that has settled on next to no mass, or has run into a heavier one."""
     kept: list[Cloud] = []
     maps: list[TransportMap] = []
@@ -216,15 +216,13 @@ def worth_keeping(clouds: Sequence[Cloud], effects: Sequence[RandomEffect]) -> l
             continue
         if all(one.covers(cloud.particles.scores).mean() < _OVERLAP for one in maps):
             kept.append(cloud)
-            maps += [fit_map(cloud.trail, effects)] if len(clouds) > 1 else []
+            maps += [fit_map(cloud.trail)] if len(clouds) > 1 else []
     return kept
 
 
-def approximation_of(
-    clouds: Sequence[Cloud], effects: Sequence[RandomEffect], gradient_cost: float
-) -> Approximation:
+def approximation_of(clouds: Sequence[Cloud], fit_map: MapFitter, gradient_cost: float) -> Approximation:
     masses = np.array([cloud.log_mass for cloud in clouds])
     weights = np.exp(masses - masses.max()).clip(min=_LEAST_WEIGHT)
     weights *= (1 - _PRIOR_SHARE) / weights.sum()
     stride = math.exp(np.average([math.log(cloud.particles.stride) for cloud in clouds], weights=weights))
-    return Approximation([fit_map(cloud.trail, effects) for cloud in clouds], weights, gradient_cost, stride)
+    return Approximation([fit_map(cloud.trail) for cloud in clouds], weights, gradient_cost, stride)

@@ -24,7 +24,9 @@ from sweep.fitting.population import Likelihood, Population, together
 from sweep.fitting.posterior import Posterior
 from sweep.fitting.progress import Progress
 from sweep.fitting.settings import FitSettings
+from sweep.fitting.straightening import flat_priors
 from sweep.fitting.tempering import FromPrior, Start, Tempering
+from sweep.fitting.transport import TransportMap, fit_map
 from sweep_kernels import Floats
 
 _FROM_PRIOR, _FROM_MODES, _FROM_DRAWS = range(3)  # the attempts
@@ -61,7 +63,7 @@ class Sampler:
             start: Start = FromPrior(len(self.priors))
             if state.attempt != _FROM_PRIOR:
                 yield from self._explore(state)
-                start = modes.approximation_of(state.clouds, self._effects, self.likelihood.gradient_cost)
+                start = modes.approximation_of(state.clouds, self._fit_map, self.likelihood.gradient_cost)
             yield from self._temper(state, start)
             if state.scouts is None:
                 state.scouts = self._scout(state)
@@ -78,7 +80,7 @@ class Sampler:
         lost = [tuple(cloud.fence[:2]) for cloud in state.scouts or ()]
         left_out = state.other_modes.shape[1]
         if left_out:
-            maps = modes.approximation_of(state.clouds, self._effects, 0).maps
+            maps = modes.approximation_of(state.clouds, self._fit_map, 0).maps
             left_out -= int(np.any([one.covers(state.other_modes) for one in maps], axis=0).sum())
         return Posterior(self.priors, self.settings, state.populations, left_out, lost)
 
@@ -99,6 +101,9 @@ class Sampler:
     def _effects(self) -> list[RandomEffect]:
         scores = 0.5 * self._random(0).standard_normal((len(self.priors), 4))
         return random_effects(self.likelihood, self.priors, scores)
+
+    def _fit_map(self, scores: Floats) -> TransportMap:
+        return fit_map(scores, self._effects, flat_priors(self.priors))
 
     def _explore(self, state: SamplerState) -> Iterator[None]:
         size, cost = len(self.priors), self.likelihood.gradient_cost
@@ -126,12 +131,12 @@ class Sampler:
             self.progress.begin(phase, evaluations=rounds * len(left) * a_round + tempering)
             rounds_of = [
                 modes.spread(
-                    cloud, self._effects, cost, self._random(3, state.attempt, at, cloud.particles.level)
+                    cloud, self._fit_map, cost, self._random(3, state.attempt, at, cloud.particles.level)
                 )
                 for at, cloud in left
             ]
             together(rounds_of, self.likelihood)
-            state.clouds = modes.worth_keeping(state.clouds, self._effects)
+            state.clouds = modes.worth_keeping(state.clouds, self._fit_map)
             yield
 
     def _temper(self, state: SamplerState, start: Start) -> Iterator[None]:
@@ -155,15 +160,15 @@ class Sampler:
 
     def _scout(self, state: SamplerState) -> list[Cloud]:
         scores, log_likelihood = _pooled(state.populations)
-        effects = self._effects if state.attempt != _FROM_PRIOR else []
-        if not (sent := scouts.scouts_of(scores, log_likelihood, effects)):
+        fit = self._fit_map if state.attempt != _FROM_PRIOR else fit_map
+        if not (sent := scouts.scouts_of(scores, log_likelihood, fit)):
             return []
         cost, count = self.likelihood.gradient_cost, sum(cloud.particles.size for cloud in sent)
         self.progress.begin(
             "checking the tails", evaluations=scouts.ROUNDS * _TYPICAL_STEPS * count * (cost or 4)
         )
         works = [
-            scouts.finds_more(cloud, scores, effects, cost, self._random(6, state.attempt, at))
+            scouts.finds_more(cloud, scores, fit, cost, self._random(6, state.attempt, at))
             for at, cloud in enumerate(sent)
         ]
         return list(itertools.compress(sent, together(works, self.likelihood)))
@@ -171,7 +176,7 @@ class Sampler:
     def _clouds_of_draws(self, state: SamplerState) -> list[Cloud]:
         """The clouds again, each with the last particles that its map covers best, if those are enough."""
         scores, log_likelihood = _pooled(state.populations)
-        nearest = modes.approximation_of(state.clouds, self._effects, 0).log_terms(scores).argmax(axis=0)
+        nearest = modes.approximation_of(state.clouds, self._fit_map, 0).log_terms(scores).argmax(axis=0)
         clouds, size = [], modes.cloud_size(len(scores))
         for at, cloud in enumerate(state.clouds):
             own = self._random(5, at).permutation(np.flatnonzero(nearest == at))[: 4 * size]

@@ -8,14 +8,12 @@ multilevel splitting. If the draws were right, these scouts stay as they were; i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from sweep.fitting.centring import RandomEffect
 from sweep.fitting.modes import Cloud, cloud_of, spread
 from sweep.fitting.population import Asking
-from sweep.fitting.transport import fit_map
+from sweep.fitting.transport import MapFitter
 from sweep_kernels import Floats
 
 ROUNDS = 5  # or up to twice as many, while the answer is unclear
@@ -29,11 +27,11 @@ _DUE, _MOST_EXCESS = (
 )  # of the scouts, in the far tail. Losing 0.75% of the mass gives it
 
 
-def scouts_of(scores: Floats, log_likelihood: Floats, effects: Sequence[RandomEffect]) -> list[Cloud]:
+def scouts_of(scores: Floats, log_likelihood: Floats, fit_map: MapFitter) -> list[Cloud]:
     """A fenced cloud in each tail that could be cut short. A posterior that is nearly Gaussian has none."""
     size, count = scores.shape
     some = scores[:, :: math.ceil(count / _MOST_FITTED)]
-    shape, covariance = fit_map(some, effects), np.atleast_2d(np.cov(some))
+    shape, covariance = fit_map(some), np.atleast_2d(np.cov(some))
     of_gaussian = -(np.linalg.slogdet(covariance)[1] + size * math.log(2 * math.pi * math.e)) / 2
     if shape.latent(some)[1].mean() < of_gaussian + _CURVED:
         return []
@@ -51,7 +49,7 @@ def scouts_of(scores: Floats, log_likelihood: Floats, effects: Sequence[RandomEf
 def finds_more(
     scouts: Cloud,
     scores: Floats,
-    effects: Sequence[RandomEffect],
+    fit_map: MapFitter,
     gradient_cost: float,
     random: np.random.Generator,
 ) -> Asking[bool]:
@@ -61,7 +59,7 @@ def finds_more(
     # The fewer the draws, the less exactly they place the far tail.
     allowed = _DUE + _MOST_EXCESS * max(1, math.sqrt(4096 / scores.shape[1]))
     for done in range(1, 2 * ROUNDS + 1):
-        yield from spread(scouts, effects, gradient_cost, random)
+        yield from spread(scouts, fit_map, gradient_cost, random)
         shares.append(np.mean(side * scouts.particles.scores[row] > far))
         share = np.mean(shares[-3:])
         if done >= ROUNDS and not (2 * _DUE + allowed) / 3 < share < allowed:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +19,12 @@ from scipy import linalg, special
 
 from sweep.fitting.centring import RandomEffect, by_centred, centred
 from sweep.fitting.population import log_normal
+from sweep.fitting.straightening import Straightening
 from sweep_kernels import Floats
 
 _REACH = 6.0  # deviations, beyond which the terms that are not linear stay as they are
 _EVIDENCE = 30.0  # the chi-square that earns a term its place; high, as the points are not independent
+_HIGH_DEGREE = 0.5  # of the merit of a term above degree 2, which goes further astray beyond the points
 _MOST_TERMS, _MOST_SCALE_TERMS = 24, 3  # for one coordinate
 _MOST_PAIRS, _LEADERS = 300, 3  # products of two to choose from; coordinates that may have higher powers
 _HIGHEST_POWER = 8  # of the first coordinate
@@ -37,12 +39,14 @@ PullBack = Callable[[Floats], Floats]
 class TransportMap:
     """Latent points and scores have the shape (dimensions, count).
 
-    The matrices are of the scores once these are centred, put in `order` and standardised.
+    The matrices are of the scores once these are centred, put in `order`, straightened and standardised. Each
+    coordinate is then a response in its own row, and a level in the later ones. They differ if it is `flat`.
     """
 
     effects: Sequence[RandomEffect]  # those that are centred
     order: NDArray[np.intp]
-    origin: Floats
+    flat: Mapping[int, Straightening]  # by place in `order`
+    origin: Floats  # these two have the shape (2, dimensions, 1): of the responses and the levels
     scale: Floats
     monomials: Sequence[_Monomial]  # by their last coordinate
     constant: Floats  # these three give each coordinate's mean
@@ -56,17 +60,17 @@ class TransportMap:
     def latent(self, scores: Floats) -> tuple[Floats, Floats]:
         """The latent points of some scores, and the map's log density at the scores."""
         scores, log_jacobian = centred(self.effects, scores)
-        points = (scores[self.order] - self.origin) / self.scale
-        near = points.clip(-_REACH, _REACH)
-        means = self.constant + self.linear @ points + self.polynomial @ _products(near, self.monomials)
+        both, log_stretch = _straightened(self.flat, scores[self.order])
+        points, levels = (both - self.origin) / self.scale
+        near = levels.clip(-_REACH, _REACH)
+        means = self.constant + self.linear @ levels + self.polynomial @ _products(near, self.monomials)
         logs = self.log_deviation + self.log_deviation_slopes @ near
         residuals = (points - means) * np.exp(-logs) - self.median
         stretch = np.where(residuals < 0, -self.stretch[0], self.stretch[1])
         growth = np.log1p(stretch * residuals)
         latent = growth / stretch
-        return latent, log_normal(latent) + log_jacobian - (logs + growth).sum(axis=0) - np.log(
-            self.scale
-        ).sum()
+        log_jacobian += log_stretch - (logs + growth).sum(axis=0) - np.log(self.scale[0]).sum()
+        return latent, log_normal(latent) + log_jacobian
 
     def covers(self, scores: Floats) -> NDArray[np.bool_]:
         """Whether each point lies where the map puts all but a hundredth of its mass."""
@@ -80,28 +84,46 @@ class TransportMap:
         stretch = np.where(latent < 0, -self.stretch[0], self.stretch[1])
         growth = np.expm1((stretch * latent).clip(max=30))
         residuals = self.median + growth / stretch
-        points, near, deviations = np.empty((3, *latent.shape))
+        ordered, levels, near, deviations = np.empty((4, *latent.shape))
+        slopes_of_flat: dict[int, Floats] = {}
         terms, ready = np.empty((len(self.monomials), latent.shape[1])), 0
         for row in range(len(latent)):
             slopes = self.log_deviation_slopes[row, :row]
             deviations[row] = np.exp(self.log_deviation[row] + (slopes @ near[:row] if slopes.any() else 0))
-            points[row] = self.constant[row] + self.linear[row, :row] @ points[:row]
-            points[row] += self.polynomial[row, :ready] @ terms[:ready] + deviations[row] * residuals[row]
-            near[row] = points[row].clip(-_REACH, _REACH)
+            levels[row] = self.constant[row] + self.linear[row, :row] @ levels[:row]
+            levels[row] += self.polynomial[row, :ready] @ terms[:ready] + deviations[row] * residuals[row]
+            ordered[row] = self.origin[0, row] + self.scale[0, row] * levels[row]
+            if flat := self.flat.get(row):
+                ordered[row] = flat.score(ordered[row])
+                level, slopes_of_flat[row] = flat.level(ordered[row])
+                levels[row] = (level - self.origin[1, row]) / self.scale[1, row]
+            near[row] = levels[row].clip(-_REACH, _REACH)
             while ready < len(terms) and self.monomials[ready][-1] == row:
                 terms[ready] = math.prod(near[factor] for factor in self.monomials[ready])
                 ready += 1
-        scores = centred(self.effects, (self.origin + self.scale * points)[np.argsort(self.order)], -1)[0]
+        scores = centred(self.effects, ordered[np.argsort(self.order)], -1)[0]
 
         def pull_back(gradient: Floats) -> Floats:
-            by_points = self.scale * by_centred(self.effects, scores, gradient, of_density=True)[self.order]
-            self._through_rows(by_points, near, deviations * residuals)
+            by_points = by_centred(self.effects, scores, gradient, of_density=True)[self.order]
+            gains: dict[int, Floats] = {}
+            for row, slope in slopes_of_flat.items():
+                flat = self.flat[row]
+                by_points[row] -= flat.log_stretch_slope(ordered[row], slope)
+                by_points[row] /= (stretched := 1 + flat.weight * slope)
+                gains[row] = slope / stretched * (self.scale[0, row] / self.scale[1, row])
+            by_points *= self.scale[0]
+            self._through_rows(by_points, near, deviations * residuals, gains)
             return by_points * deviations * (growth + 1) + stretch
 
         return scores, pull_back
 
-    def _through_rows(self, by_points: Floats, near: Floats, offsets: Floats) -> None:
-        """Adds to each row of `by_points` what that coordinate does through the later ones."""
+    def _through_rows(
+        self, by_points: Floats, near: Floats, offsets: Floats, gains: Mapping[int, Floats]
+    ) -> None:
+        """Adds to each row of `by_points` what that coordinate does through the later ones.
+
+        `gains` has the derivative of each flat row's level by its response.
+        """
         by_near, by_logs, left = np.zeros(near.shape), np.empty(near.shape), len(self.monomials)
         for row in reversed(range(len(near))):
             later = slice(row + 1, None)
@@ -113,8 +135,10 @@ class TransportMap:
                     by_near[factor] += math.prod((near[other] for other in others), start=by_term)
             if (slopes := self.log_deviation_slopes[later, row]).any():
                 by_near[row] += slopes @ by_logs[later]
-            by_points[row] += self.linear[later, row] @ by_points[later]
-            by_points[row] += by_near[row] * (np.abs(near[row]) < _REACH)
+            by_level = self.linear[later, row] @ by_points[later] + by_near[row] * (
+                np.abs(near[row]) < _REACH
+            )
+            by_points[row] += by_level * gains.get(row, 1)
             by_logs[row] = by_points[row] * offsets[row] + 1
 
 
@@ -123,27 +147,56 @@ def _products(points: Floats, monomials: Sequence[_Monomial]) -> Floats:
     return np.array(products).reshape(len(monomials), points.shape[1])
 
 
-def fit_map(scores: Floats, effects: Sequence[RandomEffect] = ()) -> TransportMap:
-    """The map to the shape of these points. It centres each effect that is closer to Gaussian that way."""
+MapFitter = Callable[[Floats], TransportMap]
+
+
+def _straightened(flat: Mapping[int, Straightening], scores: Floats) -> tuple[Floats, Floats]:
+    """The responses and the levels, along a new first axis, and the log Jacobian of the responses."""
+    both, log_stretch = np.array([scores, scores]), np.zeros(scores.shape[1])
+    for row, one in flat.items():
+        both[1, row], slope = one.level(scores[row])
+        both[0, row] += one.weight * both[1, row]
+        log_stretch += np.log1p(one.weight * slope)
+    return both, log_stretch
+
+
+def _standardised(points: Floats) -> tuple[Floats, Floats, Floats]:
+    """The points with mean 0 and variance 1 along their last axis, and that origin and scale."""
+    origin, scale = points.mean(axis=-1, keepdims=True), points.std(axis=-1, keepdims=True) + 1e-100
+    return (points - origin) / scale, origin, scale
+
+
+def fit_map(
+    scores: Floats, effects: Sequence[RandomEffect] = (), flat: Mapping[int, Straightening] | None = None
+) -> TransportMap:
+    """The map to the shape of these points. It centres each effect that is closer to Gaussian that way.
+
+    `flat` has the rows whose priors are flat.
+    """
     chosen = []
     for effect in effects:
         changed, log_jacobian = centred([effect], scores)
         if _log_volume(changed) - log_jacobian.mean() < _log_volume(scores):
             scores = changed
             chosen.append(effect)
-    origin, scale = scores.mean(axis=1, keepdims=True), scores.std(axis=1, keepdims=True) + 1e-100
-    points = (scores - origin) / scale
-    order = np.argsort(-_influence(points), kind="stable")
-    terms = _Regressions(points[order])
-    rows = [terms.fit(row) for row in range(len(points))]
+    flat = flat or {}
+    levels = _standardised(_straightened(flat, scores)[0][1])[0]
+    order = np.argsort(-_influence(levels), kind="stable")
+    terms = _Regressions(levels[order])
+    flat = {
+        at: flat[row].fitted(scores[row], terms.white[:at]) for at, row in enumerate(order) if row in flat
+    }
+    (points, _), origin, scale = _standardised(_straightened(flat, scores[order])[0])
+    rows = [terms.fit(row, values) for row, values in enumerate(points)]
     constant, linear, polynomial, log_deviation, slopes, residuals = map(np.array, zip(*rows, strict=True))
     median, width, stretch = _tails(residuals)
     used = np.flatnonzero(polynomial.any(axis=0))
     return TransportMap(
         chosen,
         order,
-        origin[order],
-        scale[order],
+        flat,
+        origin,
+        scale,
         [terms.monomials[index] for index in used],
         constant[:, None],
         linear,
@@ -161,9 +214,8 @@ def _root(points: Floats) -> Floats:
 
 
 def _log_volume(points: Floats) -> float:
-    scale = points.std(axis=1, keepdims=True) + 1e-100
-    root = _root((points - points.mean(axis=1, keepdims=True)) / scale)
-    return float(np.log(scale[:, 0] * np.diag(root)).sum())
+    points, _, scale = _standardised(points)
+    return float(np.log(scale[:, 0] * np.diag(_root(points))).sum())
 
 
 def _influence(points: Floats) -> Floats:
@@ -193,25 +245,26 @@ def _library(size: int) -> list[_Monomial]:
 
 
 class _Regressions:
-    """Regresses each standardised coordinate on the earlier ones, with terms chosen one by one."""
+    """Regresses each coordinate on the standardised levels of earlier ones, with terms chosen one by one."""
 
     def __init__(self, points: Floats) -> None:
         self._points, self._near, self._count = points, points.clip(-_REACH, _REACH), points.shape[1]
         self._whitening = linalg.solve_triangular(_root(points), np.eye(len(points)), lower=True)
-        self._white = self._whitening @ points
+        self.white = self._whitening @ points
         self.monomials = _library(len(points))
         self._last = np.array([monomial[-1] for monomial in self.monomials], np.intp)
+        self._preference = np.array([1 if len(one) == 2 else _HIGH_DEGREE for one in self.monomials])
         self._terms = _products(self._near, self.monomials)
         self._means = self._terms.mean(axis=1)
         self._terms -= self._means[:, None]
         self._gram = self._terms @ self._terms.T / self._count
-        self._projections = self._terms @ self._white.T / self._count
+        self._projections = self._terms @ self.white.T / self._count
 
-    def fit(self, row: int) -> tuple[float, Floats, Floats, float, Floats, Floats]:
+    def fit(self, row: int, values: Floats) -> tuple[float, Floats, Floats, float, Floats, Floats]:
         """The coordinate's coefficients, in the order of `TransportMap`, and its standardised residuals."""
-        chosen = self._chosen_terms(row)
-        design = np.vstack([np.ones(self._count), self._white[:row], self._terms[chosen]])
-        values, size = self._points[row], len(self._points)
+        chosen = self._chosen_terms(row, values)
+        design = np.vstack([np.ones(self._count), self.white[:row], self._terms[chosen]])
+        size = len(self._points)
         # Without terms, the rows of the design are orthogonal.
         coefficients = _least_squares(design, values) if chosen else design @ values / self._count
         constant, slopes = self._log_deviation(row, values - coefficients @ design)
@@ -227,15 +280,18 @@ class _Regressions:
         )
         return coefficients[0] - polynomial @ self._means, linear, polynomial, constant, slopes, residuals
 
-    def _chosen_terms(self, row: int) -> list[int]:
+    def _chosen_terms(self, row: int, values: Floats) -> list[int]:
         """Forward selection, by a Cholesky factorisation that pivots on what each term explains."""
         known = int(np.searchsorted(self._last, row))
         factors, gram = self._projections[:known, :row], self._gram[:known, :known]
-        covariances, variance, chosen = self._projections[:known, row].copy(), 1.0, list[int]()
+        rest = values - (self.white[:row] @ values / self._count) @ self.white[:row]
+        covariances = self._terms[:known] @ rest / (self._count * rest.std() + 1e-100)
+        variance, chosen = 1.0, list[int]()
         while known and len(chosen) < min(_MOST_TERMS, self._count // 40):
             left = np.diag(gram) - np.einsum("pk,pk->p", factors, factors)
             gains = covariances**2 / np.where(left > 1e-7 * np.diag(gram) + 1e-30, left, np.inf)
-            if self._count * gains[best := int(gains.argmax())] < _EVIDENCE * max(variance, 1e-10):
+            merits = gains * self._preference[:known]
+            if self._count * merits[best := int(merits.argmax())] < _EVIDENCE * max(variance, 1e-10):
                 break
             column = (gram[best] - factors @ factors[best]) / math.sqrt(left[best])
             covariances -= column * covariances[best] / math.sqrt(left[best])

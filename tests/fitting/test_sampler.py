@@ -19,6 +19,7 @@ from sweep.fitting.posterior import Posterior, crowded_end, effective_size, r_ha
 from sweep.fitting.sampler import Sampler, SamplerState
 from sweep.fitting.scouts import finds_more, scouts_of
 from sweep.fitting.settings import FitSettings
+from sweep.fitting.straightening import Straightening, flat_priors
 from sweep.fitting.tempering import NoSupport
 from sweep.fitting.thinning import balanced
 from sweep.fitting.transport import fit_map
@@ -115,11 +116,14 @@ def test_scouts_find_the_end_of_a_ridge_at_which_every_run_stops_short():
     scores = np.hstack([one.scores for one in posterior.populations])
     for kept, is_lost in ((1, False), (0.96, True)):
         some = scores[:, scores[0] <= np.quantile(scores[0], kept)]
-        (upper,) = [one for one in scouts_of(some, case.log_likelihood(some), []) if one.fence[:2] == [0, 1]]
-        assert together([finds_more(upper, some, [], 3.0, random)], sampler.likelihood) == [is_lost]
+        (upper,) = [
+            one for one in scouts_of(some, case.log_likelihood(some), fit_map) if one.fence[:2] == [0, 1]
+        ]
+        assert together([finds_more(upper, some, fit_map, 3.0, random)], sampler.likelihood) == [is_lost]
 
 
-def test_a_map_is_inverted_and_differentiated_exactly():
+@pytest.mark.parametrize("flat", [{}, {0: Straightening(2.0)}])
+def test_a_map_is_inverted_and_differentiated_exactly(flat):
     random = np.random.default_rng(0)
     case = posterior_trust.random_effects(random, 5)
     effects = random_effects(case.log_likelihood, case.priors, random.normal(0, 0.5, (5, 4)))
@@ -127,8 +131,9 @@ def test_a_map_is_inverted_and_differentiated_exactly():
     points = 0.2 * random.standard_normal((5, 2000))
     points[2] = points[1] ** 2 + points[1] * points[3] + 0.1 * points[2] * np.exp(3 * points[0])
     points[1:] = (1 + points[1:]) * np.exp(-effects[0].log_scale(points))
-    shape, latent = fit_map(points, effects), random.standard_normal((5, 20))
+    shape, latent = fit_map(points, effects, flat), random.standard_normal((5, 20))
     assert shape.effects and shape.monomials and shape.log_deviation_slopes.any()
+    assert [one.weight > 0 for one in shape.flat.values()] == [True] * len(flat)
     scores, pull_back = shape.scores(latent)
     np.testing.assert_allclose(shape.latent(scores)[0], latent, atol=1e-9)
     steps = 1e-6 * np.eye(5)[:, :, None]
@@ -143,6 +148,21 @@ def test_a_map_is_inverted_and_differentiated_exactly():
     np.testing.assert_allclose(
         pull_back(-scores), Formula(log_density).gradient(latent), rtol=1e-4, atol=1e-5
     )
+
+
+def test_a_map_from_the_middle_of_a_ridge_follows_it_to_the_bounds():
+    prior, random = Distribution("uniform", (0.5, 2.0)), np.random.default_rng(0)
+    first = random.uniform(0.52, 1.9, 4000)
+    values = np.array([first, np.exp(1e-3 * random.standard_normal(4000)) / first])  # their product is known
+    scores, is_middle = stats.norm.ppf((values - 0.5) / 1.5), np.abs(np.log(first)) < 0.3
+    shape = fit_map(scores[:, is_middle], flat=flat_priors({"a": prior, "b": prior}))
+    across = shape.latent(scores[:, np.abs(np.log(first)) < 0.5])[0][1]
+    assert np.abs(across).max() < 6 and across.std() == pytest.approx(1, abs=0.15)
+
+
+def test_draws_that_press_against_a_bound_stay_scores():
+    scores = stats.norm.ppf(np.random.default_rng(0).exponential(0.003, (1, 2000)))
+    assert fit_map(scores, flat=flat_priors({"a": Distribution("uniform", (0.0, 1.0))})).flat[0].weight == 0
 
 
 def test_a_tail_that_every_run_leaves_stuck_or_spreading_is_doubted():
