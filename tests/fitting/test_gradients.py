@@ -112,6 +112,21 @@ def test_a_point_without_a_likelihood_is_flagged(decay):
     assert list(found.status >= Status.NEGATIVE) == list(np.isnan(found["k"])) == [False, True, True]
 
 
+@pytest.mark.slow
+def test_an_outbreak_that_has_long_died_out_keeps_its_gradient():
+    values, weeks = {"beta": 2.0, "gamma": 1.0}, np.arange(5.0, 301, 5)
+    data = cases(times=weeks, values=[140, 240, 12, 1] + [0] * (weeks.size - 4))
+    function = compiled(sir(), values, data, t_end=300)
+    tight = compiled(sir(), values, data, t_end=300, tolerance=1e-9)
+    for beta in np.linspace(1.8, 2.2, 5):
+        point = values | {"beta": beta}
+        expected = differences(lambda **x: tight(**x)["log_likelihood"], point)
+        steering = dict(zip(function.names, function._gradient.steering(point, 1)[:, 0], strict=True))
+        found = function.gradient(**point)
+        assert found.status == Status.OK
+        assert gap(found, expected, point) < 1e-4 and gap(steering, expected, point) < 1e-2
+
+
 def test_a_study_without_data_has_no_gradient():
     function = sweep.Study(sir(), vary={"beta": [0.2, 0.3]}, record=["R0"]).compile()
     with pytest.raises(sweep.InputError, match="records no log-likelihood"):

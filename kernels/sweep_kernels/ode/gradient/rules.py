@@ -58,6 +58,7 @@ class RuledProblem(NamedTuple):
     events: tuple[Rule, ...]
     readings: tuple[Rule, ...]
     objective: Expr
+    is_missing: Expr  # where the outcome would be NaN in place of the objective
 
     @property
     def guards(self) -> list[Expr]:
@@ -68,11 +69,15 @@ class RuledProblem(NamedTuple):
 def with_rules(problem: Problem) -> RuledProblem:
     """The part of a problem that its last outcome depends on. Raises `NoGradient` if that has none."""
     writer = _RuleWriter(problem)
-    objective = problem.outcomes[-1].value + writer.overflow
+    outcome = problem.outcomes[-1].value
+    is_missing, value = (
+        outcome.args[::2] if outcome.op == "where" and outcome.args[1] is NAN else (ZERO, outcome)
+    )
+    objective = value + writer.overflow
     rates = dict(zip(problem.states, problem.rates, strict=True))
     initial = dict(zip(problem.states, problem.initial, strict=True)) | writer.initial
     rates |= {x: zeros_like(x) for x in writer.initial}
-    needed = _needed(objective, rates, writer.rules)
+    needed = _needed(objective + is_missing, rates, writer.rules)
     if any(one.state in needed for one in problem.measures):
         raise NoGradient("It depends on a peak, or on a value at a given time.")
     states = sorted((x for x in rates if x in needed), key=lambda x: is_zero(rates[x]))
@@ -97,7 +102,8 @@ def with_rules(problem: Problem) -> RuledProblem:
     driving = walk([*kept.rates, *(x for one in events for x in (one.guard, *one.targets, *one.values))])
     if not {x for one in readings for x in one.targets}.isdisjoint(driving):
         raise NoGradient("The model's rates or events read a value that an observation resets.")
-    return RuledProblem(dataclasses.replace(kept, signed=frozenset(signed)), events, readings, objective)
+    kept = dataclasses.replace(kept, signed=frozenset(signed))
+    return RuledProblem(kept, events, readings, objective, is_missing)
 
 
 def _needed(objective: Expr, rates: dict[Expr, Expr], rules: Sequence[Rule]) -> set[Expr]:

@@ -85,6 +85,14 @@ class AdjointRun:
         value = self._at([self._ruled.objective], END, self.y)[0]
         return where((self.steps.clock.get() >= END) & self.tape.has_room(), value, NAN)
 
+    def has_dipped(self) -> Expr:
+        """Whether a state went below 0, or the outcome is missing as a mean did. Call `objective` first.
+
+        Steps do not follow an outbreak that has died out, so its incidence may be a hair below 0. That must
+        not cost the gradient, and an ordinary run can tell whether it is real.
+        """
+        return self.steps.has_dipped.get() | self._at([self._ruled.is_missing], END, self.y)[0]
+
     @contextlib.contextmanager
     def turning_back(self) -> Iterator[None]:
         """Encloses the way back, which a full tape skips. The costates begin as those at the end."""

@@ -45,7 +45,7 @@ class Differentiated(NamedTuple):
     value: Floats  # NaN where the run gave up
     gradient: Floats  # over (input, point)
     error: Floats  # relative
-    has_dipped: Flags  # whether a state that is not signed went below 0
+    has_dipped: Flags  # whether a mean, or a state that is not signed, went below 0
     work: Floats  # steps, in all passes
 
 
@@ -185,12 +185,13 @@ def _gradient_kernel(
 ) -> TapedKernel:
     """A kernel that gives the objective's `value`, and its `gradient` by each element of the parameters.
 
-    Other outputs are the value's absolute `error`, the `work` done, and whether a state `dipped` below 0.
+    Other outputs are the value's absolute `error`, the `work` done, and whether anything `dipped` below 0.
     """
     vectors = Vectors("Finds an outcome and its gradient, by the adjoint method.", ruled.problem)
     build, run = vectors.build, AdjointRun(vectors, ruled, smooth, parameters, times)
     run.forward(settings.END)
     build.output("value", [run.objective()])
+    build.output("dipped", [run.has_dipped()])
     build.output("full", [~run.tape.has_room()])
     with run.turning_back():
         run.backward()
@@ -198,12 +199,8 @@ def _gradient_kernel(
     gradient = build.output_array("gradient", size_of(parameters))
     for k in vectors.each(size_of(parameters)):
         gradient[k] = run.costates[ruled.problem.size + k]
-    for name, result in (
-        ("error", run.steps.error),
-        ("work", run.steps.work),
-        ("dipped", run.steps.has_dipped),
-    ):
-        build.output(name, [result.get()])
+    build.output("error", [run.steps.error.get()])
+    build.output("work", [run.steps.work.get()])
     return TapedKernel(build.finish(), run.tape)
 
 
