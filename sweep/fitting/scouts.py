@@ -12,14 +12,14 @@ import math
 import numpy as np
 
 from sweep.fitting.modes import Cloud, cloud_of, spread
-from sweep.fitting.population import Asking
+from sweep.fitting.population import Asking, log_normal
 from sweep.fitting.transport import MapFitter
 from sweep_kernels import Floats
 
 ROUNDS = 5  # or up to twice as many, while the answer is unclear
 _CURVED = 0.35  # the log density by which a map must beat a Gaussian, for scouts to be worth their cost
 _MOST_FITTED = 8192  # draws, from which that is judged
-_COORDINATES = 2  # the most influential, whose tails are scouted
+_COORDINATES = 2  # the most influential, whose tails are scouted, with the one other that the map fits worst
 _TAIL, _FAR_TAIL = 0.06, 0.006  # of the draws
 _DUE, _MOST_EXCESS = (
     _FAR_TAIL / _TAIL,
@@ -35,14 +35,24 @@ def scouts_of(scores: Floats, log_likelihood: Floats, fit_map: MapFitter) -> lis
     of_gaussian = -(np.linalg.slogdet(covariance)[1] + size * math.log(2 * math.pi * math.e)) / 2
     if shape.latent(some)[1].mean() < of_gaussian + _CURVED:
         return []
-    scouts = []
-    for row in shape.order[:_COORDINATES].tolist():
-        for side in (-1, 1):
-            outermost = np.argsort(-side * scores[row], kind="stable")[: math.ceil(_TAIL * count) + 1]
-            wanted = max(256, 12 * size)
-            chosen = outermost[np.arange(wanted) * (len(outermost) - 1) // wanted]
-            scouts.append(cloud_of(scores[:, chosen], log_likelihood[chosen]))
-            scouts[-1].fence = [row, side, float(scores[row, outermost[-1]])]
+    ranked = {
+        (row, side): np.argsort(-side * scores[row], kind="stable")
+        for row in shape.order.tolist()
+        for side in (-1, 1)
+    }
+    # Where the map falls furthest below the posterior, moves seldom arrive.
+    shortfall, far = (
+        log_likelihood + log_normal(scores) - shape.latent(scores)[1],
+        math.ceil(_FAR_TAIL * count),
+    )
+    tails, others = list(ranked)[: 2 * _COORDINATES], list(ranked)[2 * _COORDINATES :]
+    tails += sorted(others, key=lambda tail: -shortfall[ranked[tail][:far]].mean())[:1]
+    scouts, wanted = [], max(256, 12 * size)
+    for row, side in tails:
+        outermost = ranked[row, side][: math.ceil(_TAIL * count) + 1]
+        chosen = outermost[np.arange(wanted) * (len(outermost) - 1) // wanted]
+        scouts.append(cloud_of(scores[:, chosen], log_likelihood[chosen]))
+        scouts[-1].fence = [row, side, float(scores[row, outermost[-1]])]
     return scouts
 
 
