@@ -7,9 +7,11 @@ multilevel splitting. If the draws were right, these scouts stay as they were; i
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sweep.fitting.modes import Cloud, cloud_of, spread
 from sweep.fitting.population import Asking, log_normal
@@ -35,21 +37,19 @@ def scouts_of(scores: Floats, log_likelihood: Floats, fit_map: MapFitter) -> lis
     of_gaussian = -(np.linalg.slogdet(covariance)[1] + size * math.log(2 * math.pi * math.e)) / 2
     if shape.latent(some)[1].mean() < of_gaussian + _CURVED:
         return []
-    ranked = {
-        (row, side): np.argsort(-side * scores[row], kind="stable")
-        for row in shape.order.tolist()
-        for side in (-1, 1)
-    }
+
+    def outermost_of(tail: tuple[int, int], number: int) -> NDArray[np.intp]:
+        row, side = tail
+        return np.argsort(-side * scores[row], kind="stable")[:number]
+
     # Where the map falls furthest below the posterior, moves seldom arrive.
-    shortfall, far = (
-        log_likelihood + log_normal(scores) - shape.latent(scores)[1],
-        math.ceil(_FAR_TAIL * count),
-    )
-    tails, others = list(ranked)[: 2 * _COORDINATES], list(ranked)[2 * _COORDINATES :]
-    tails += sorted(others, key=lambda tail: -shortfall[ranked[tail][:far]].mean())[:1]
+    shortfall = log_likelihood + log_normal(scores) - shape.latent(scores)[1]
+    every, far = list(itertools.product(shape.order.tolist(), (-1, 1))), math.ceil(_FAR_TAIL * count)
+    tails, others = every[: 2 * _COORDINATES], every[2 * _COORDINATES :]
+    tails += sorted(others, key=lambda tail: -shortfall[outermost_of(tail, far)].mean())[:1]
     scouts, wanted = [], max(256, 12 * size)
     for row, side in tails:
-        outermost = ranked[row, side][: math.ceil(_TAIL * count) + 1]
+        outermost = outermost_of((row, side), math.ceil(_TAIL * count) + 1)
         chosen = outermost[np.arange(wanted) * (len(outermost) - 1) // wanted]
         scouts.append(cloud_of(scores[:, chosen], log_likelihood[chosen]))
         scouts[-1].fence = [row, side, float(scores[row, outermost[-1]])]

@@ -24,9 +24,8 @@ _LEAST_BEND, _MOST_BEND = 1e-6, 30.0  # the first stands for no log; the second 
 # A level's weight is about this over its deviation. More is straighter, and makes harder walls of the bounds.
 _SHARPNESS, _MOST_WEIGHT = 3.0, 1e9
 _LOOSE = 0.7  # of the prior's deviation. A wider coordinate is closer to Gaussian as a plain score
-_CLEARLY_WORSE = (
-    0.05  # in log density. A narrow cloud cannot tell the two apart, and then levels reach further
-)
+# The loss of log density at which a plain score wins. A narrow cloud cannot tell, and levels reach further.
+_CLEARLY_WORSE = 0.05
 _GRID = np.r_[-1e9, np.linspace(-8, 8, 321), 1e9]  # of scores, from which two Newton steps reach rounding
 
 
@@ -52,14 +51,11 @@ class Straightening:
             values = values - values.mean()
             return float((values - (earlier @ values / len(values)) @ earlier).std()) + 1e-100
 
-        (level, slope), loosest = (
-            self.level(score),
-            _LOOSE * math.log1p(self.bend) / self.bend / math.sqrt(12),
-        )
+        level, slope = self.level(score)
+        loosest = _LOOSE * math.log1p(self.bend) / self.bend / math.sqrt(12)
         weight = min(_SHARPNESS * max(1 / deviation(level) - 1 / loosest, 0), _MOST_WEIGHT)
-        loss = (
-            math.log(deviation(score + weight * level) / deviation(score)) - np.log1p(weight * slope).mean()
-        )
+        widening = deviation(score + weight * level) / deviation(score)
+        loss = math.log(widening) - np.log1p(weight * slope).mean()
         return Straightening(self.bend, weight if loss < _CLEARLY_WORSE else 0.0)
 
     def score(self, response: Floats) -> Floats:
